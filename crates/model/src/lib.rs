@@ -1,0 +1,1 @@
+//! The cluster model. It knows no guest.
