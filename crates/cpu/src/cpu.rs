@@ -1,0 +1,237 @@
+//! The CPU's fields, and access to its registers from outside.
+
+use crate::{
+    ARITHMETIC_FLAGS, Exit, Fpu, Input, Model, Output, Pager, Ram, State, System, UserState, Virtual,
+    blocks::Blocks,
+    exit::{Exception, Fault, Outcome, Trap},
+    flags::{self, CONTROL_FLAGS, Flags},
+    mmu::Mmu,
+    op::{OpRef, slot},
+    state::segment,
+    trace::Tracer,
+};
+use std::{collections::VecDeque, sync::Arc};
+
+/// One x86-64 CPU in 64-bit mode, with the memory that it runs on.
+#[repr(C)]
+pub struct Cpu {
+    /// The general registers, then the pseudo-registers of [`slot`]. Any `u8` is a valid index.
+    pub(crate) regs: [u64; 256],
+    pub(crate) flags: Flags,
+    /// Steps left until chained blocks return to the dispatcher.
+    pub(crate) budget: i64,
+    /// Blocks stamped with this value may run without a look at the page tables.
+    pub(crate) epoch: u64,
+    /// Makes the running block stop after the current instruction.
+    pub(crate) attention: bool,
+    /// The position of the running instruction in its block, from 1. Kept on the full path only.
+    pub(crate) current: u8,
+    pub(crate) mmu: Mmu,
+    pub(crate) blocks: Blocks,
+    pub(crate) tracer: Tracer,
+    pub(crate) fpu: Fpu,
+    /// Valid outside blocks only.
+    pub(crate) rip: u64,
+    pub(crate) control_flags: u64,
+    pub(crate) system: System,
+    pub(crate) model: Model,
+    /// The step count at which `budget` is zero.
+    pub(crate) horizon: u64,
+    /// Steps that completed no instruction: exceptions, and unfinished parts of repeated ones.
+    pub(crate) extra_steps: u64,
+    /// The step count right after the last `sti`, at which no interrupt is taken.
+    pub(crate) shadow: u64,
+    pub(crate) trap: Option<Trap>,
+    pub(crate) answer: Option<u64>,
+    pub(crate) exits: VecDeque<Exit>,
+    pub(crate) breakpoint: Option<u64>,
+    /// The step count at which the breakpoint was last reported.
+    pub(crate) breakpoint_reported: u64,
+    /// The jump that left its block for want of a valid link.
+    pub(crate) unlinked: Option<OpRef>,
+    /// Room for the operands of string instructions.
+    pub(crate) string_buffers: [Vec<u8>; 2],
+}
+
+impl Cpu {
+    pub fn new(model: Model, ram: Arc<Ram>, pager: Box<dyn Pager>, state: &State) -> Box<Self> {
+        let mut cpu = Box::new(Self {
+            regs: [0; 256],
+            flags: Flags::default(),
+            budget: 0,
+            epoch: 0,
+            attention: false,
+            current: 0,
+            mmu: Mmu::new(ram, pager),
+            blocks: Blocks::new(),
+            tracer: Tracer::default(),
+            fpu: Fpu::default(),
+            rip: 0,
+            control_flags: 0,
+            system: System::default(),
+            model,
+            horizon: 0,
+            extra_steps: 0,
+            shadow: u64::MAX,
+            trap: None,
+            answer: None,
+            exits: VecDeque::new(),
+            breakpoint: None,
+            breakpoint_reported: u64::MAX,
+            unlinked: None,
+            string_buffers: Default::default(),
+        });
+        cpu.set_state(state);
+        cpu
+    }
+
+    pub fn state(&self) -> State {
+        State { user: self.user_state(), system: self.system.clone() }
+    }
+
+    /// Replaces the whole state, and drops any input or output that was under way.
+    pub fn set_state(&mut self, state: &State) {
+        self.set_user_state(&state.user);
+        self.system = state.system.clone();
+        self.answer = None;
+        self.exits.clear();
+        self.shadow = u64::MAX;
+        self.flush_translations();
+    }
+
+    pub fn user_state(&self) -> UserState {
+        UserState {
+            gpr: *self.gpr(),
+            rip: self.rip,
+            rflags: self.rflags(),
+            fs_base: self.regs[slot::FS_BASE as usize],
+            gs_base: self.regs[slot::GS_BASE as usize],
+            fpu: self.fpu.clone(),
+        }
+    }
+
+    pub fn set_user_state(&mut self, state: &UserState) {
+        self.regs[..16].copy_from_slice(&state.gpr);
+        self.rip = state.rip;
+        self.set_rflags(state.rflags, u64::MAX);
+        self.regs[slot::FS_BASE as usize] = state.fs_base;
+        self.regs[slot::GS_BASE as usize] = state.gs_base;
+        self.fpu = state.fpu.clone();
+        self.unlinked = None;
+    }
+
+    pub fn model(&self) -> Model {
+        self.model
+    }
+
+    pub fn gpr(&self) -> &[u64; 16] {
+        self.regs.first_chunk().expect("the register file is longer")
+    }
+
+    pub fn rip(&self) -> Virtual {
+        Virtual(self.rip)
+    }
+
+    pub fn fpu(&self) -> &Fpu {
+        &self.fpu
+    }
+
+    pub fn rflags(&self) -> u64 {
+        self.flags.bits() | self.control_flags | flags::FIXED
+    }
+
+    pub fn set_arithmetic_flags(&mut self, bits: u64) {
+        self.set_rflags(bits, ARITHMETIC_FLAGS);
+    }
+
+    /// Takes the flags in `mask` from `bits`.
+    pub(crate) fn set_rflags(&mut self, bits: u64, mask: u64) {
+        let bits = bits & mask | self.rflags() & !mask;
+        self.flags = Flags::from_bits(bits);
+        self.control_flags = bits & CONTROL_FLAGS;
+    }
+
+    #[inline]
+    pub fn in_user_mode(&self) -> bool {
+        self.system.selectors[segment::CS] & 3 != 0
+    }
+
+    /// Whether user mode is running with nothing switched on that only the interpreter honours.
+    pub fn in_plain_user_mode(&self) -> bool {
+        self.in_user_mode()
+            && self.is_settled()
+            && self.control_flags & (flags::TF | flags::AC) == 0
+            && self.fpu_is_enabled()
+    }
+
+    /// The unit of landmarks. A step is an instruction, an exception, or the part of a repeated string
+    /// instruction that lies in one page.
+    pub fn steps(&self) -> u64 {
+        self.horizon.wrapping_sub(self.budget as u64)
+    }
+
+    /// How many instructions have completed.
+    pub fn instructions(&self) -> u64 {
+        self.steps() - self.extra_steps
+    }
+
+    /// Whether no input or output is under way, so that [`Self::state`] says all.
+    pub fn is_settled(&self) -> bool {
+        self.answer.is_none() && self.exits.is_empty()
+    }
+
+    pub fn interrupts_enabled(&self) -> bool {
+        self.control_flags & flags::IF != 0
+    }
+
+    pub fn is_interruptible(&self) -> bool {
+        self.interrupts_enabled() && self.is_settled() && self.shadow != self.steps()
+    }
+
+    /// Supplies the value for the last [`Exit::Input`].
+    pub fn answer(&mut self, value: u64) {
+        self.answer = Some(value);
+    }
+
+    /// Gets a value from outside: the instruction stops, and runs again once it is answered.
+    pub(crate) fn input(&mut self, input: Input) -> Outcome<u64> {
+        self.attention = true;
+        self.answer.ok_or_else(|| self.stop(Exit::Input(input)))
+    }
+
+    pub(crate) fn output(&mut self, output: Output) {
+        self.exit_afterwards(Exit::Output(output));
+    }
+
+    pub(crate) fn exit_afterwards(&mut self, exit: Exit) {
+        self.attention = true;
+        self.exits.push_back(exit);
+    }
+
+    #[cold]
+    pub(crate) fn stop(&mut self, exit: Exit) -> Fault {
+        self.trap = Some(Trap::Exit(exit));
+        Fault
+    }
+
+    #[cold]
+    pub(crate) fn raise(&mut self, exception: Exception) -> Fault {
+        self.trap = Some(Trap::Exception(exception));
+        Fault
+    }
+
+    #[cold]
+    pub(crate) fn unsupported(&mut self, what: &str) -> Fault {
+        self.stop(Exit::Unsupported(what.to_owned()))
+    }
+
+    /// Raises #GP(0) unless `allowed`.
+    #[inline]
+    pub(crate) fn require(&mut self, allowed: bool) -> Outcome {
+        if allowed { Ok(()) } else { Err(self.raise(Exception::Protection(0))) }
+    }
+
+    pub(crate) fn require_kernel(&mut self) -> Outcome {
+        self.require(!self.in_user_mode())
+    }
+}

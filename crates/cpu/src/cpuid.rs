@@ -1,0 +1,123 @@
+//! The CPU models that a guest can see. They are the same on every host.
+
+use iced_x86::{CpuidFeature, Instruction, Mnemonic};
+use serde::{Deserialize, Serialize};
+
+/// The time-stamp counter counts nanoseconds.
+pub const TSC_HZ: u64 = 1_000_000_000;
+
+/// A micro-architecture level of the x86-64 psABI.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Model {
+    /// x87 and SSE up to 4.2.
+    V2,
+    /// Adds AVX2, FMA, BMI, F16C, MOVBE and XSAVE, and also AES, PCLMUL and SHA.
+    V3,
+}
+
+const fn bits(positions: &[u32]) -> u32 {
+    match positions {
+        [] => 0,
+        [first, rest @ ..] => 1 << *first | bits(rest),
+    }
+}
+
+/// FPU, DE, PSE, TSC, MSR, PAE, CX8, APIC, PGE, CMOV, PAT, CLFSH, MMX, FXSR, SSE, SSE2.
+const LEAF_1_EDX: u32 = bits(&[0, 2, 3, 4, 5, 6, 8, 9, 13, 15, 16, 19, 23, 24, 25, 26]);
+/// SSE3, SSSE3, CX16, SSE4.1, SSE4.2, POPCNT, TSC-deadline, hypervisor.
+const LEAF_1_ECX: u32 = bits(&[0, 9, 13, 19, 20, 23, 24, 31]);
+/// PCLMUL, FMA, MOVBE, AES, XSAVE, AVX, F16C.
+const LEAF_1_ECX_V3: u32 = bits(&[1, 12, 22, 25, 26, 28, 29]);
+/// BMI1, AVX2, BMI2, SHA.
+const LEAF_7_EBX_V3: u32 = bits(&[3, 5, 8, 29]);
+/// SYSCALL, NX, 1 GiB pages, RDTSCP, long mode.
+const EXTENDED_EDX: u32 = bits(&[11, 20, 26, 27, 29]);
+
+impl Model {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::V2 => "x86-64-v2",
+            Self::V3 => "x86-64-v3",
+        }
+    }
+
+    /// Vector and floating-point instructions run on the host's own, so it must have them.
+    pub fn runs_on_this_host(self) -> bool {
+        macro_rules! host_has {
+            ($($feature:tt),+) => { $(std::arch::is_x86_feature_detected!($feature))&&+ };
+        }
+        host_has!("ssse3", "sse4.1", "sse4.2", "popcnt")
+            && (self == Self::V2
+                || host_has!("avx2", "fma", "f16c", "bmi1", "bmi2", "movbe", "aes", "pclmulqdq", "sha"))
+    }
+
+    /// Whether `instruction` exists on this model. Any other raises #UD.
+    pub(crate) fn has(self, instruction: &Instruction) -> bool {
+        use CpuidFeature::*;
+        // Compilers emit these as `rep bsf` and `rep bsr`, and hosts run them whatever CPUID says.
+        matches!(instruction.mnemonic(), Mnemonic::Tzcnt | Mnemonic::Lzcnt)
+            || !instruction.is_invalid()
+                && instruction.cpuid_features().iter().all(|feature| match feature {
+                    INTEL8086 | INTEL186 | INTEL286 | INTEL386 | INTEL486 | X64 | CPUID | TSC | RDTSCP
+                    | MSR | CX8 | CMOV | CLFSH | SYSCALL | CMPXCHG16B | POPCNT | RDPMC | FPU | FPU287
+                    | FPU387 | MMX | FXSR | SSE | SSE2 | SSE3 | SSSE3 | SSE4_1 | SSE4_2 => true,
+                    AVX | AVX2 | FMA | F16C | BMI1 | BMI2 | MOVBE | XSAVE | AES | PCLMULQDQ | SHA => {
+                        self == Self::V3
+                    }
+                    _ => false,
+                })
+    }
+
+    /// EAX, EBX, ECX and EDX for a leaf.
+    pub(crate) fn cpuid(self, leaf: u32, subleaf: u32, xsave_enabled: bool, xcr0: u64) -> [u32; 4] {
+        let if_v3 = |value: u32| if self == Self::V3 { value } else { 0 };
+        let text = |text: &[u8], at: usize| {
+            u32::from_le_bytes(std::array::from_fn(|i| *text.get(at + i).unwrap_or(&0)))
+        };
+        // Type, level, ways and sets of a cache with 64-byte lines.
+        let cache = |kind: u32, level: u32, ways: u32, sets: u32| {
+            [kind | level << 5 | 1 << 8, (ways - 1) << 22 | 63, sets - 1, 0]
+        };
+        let megahertz = (TSC_HZ / 1_000_000) as u32;
+        match (leaf, subleaf) {
+            (0, _) => [0x16, text(b"Genu", 0), text(b"ntel", 0), text(b"ineI", 0)],
+            (1, _) => {
+                // Nehalem and Haswell, the first of each level.
+                let signature = if self == Self::V3 { 0x306c3 } else { 0x106a5 };
+                [
+                    signature,
+                    0x10800,
+                    LEAF_1_ECX | if_v3(LEAF_1_ECX_V3) | u32::from(xsave_enabled) << 27,
+                    LEAF_1_EDX,
+                ]
+            }
+            // Descriptor 0xff: see leaf 4.
+            (2, _) => [0xff01, 0, 0, 0],
+            (4, 0) => cache(1, 1, 8, 64),
+            (4, 1) => cache(2, 1, 8, 64),
+            (4, 2) => cache(3, 2, 8, 512),
+            (4, 3) => cache(3, 3, 16, 8192),
+            // The APIC timer always runs.
+            (6, _) => [4, 0, 0, 0],
+            (7, 0) => [0, if_v3(LEAF_7_EBX_V3), 0, 0],
+            (0xd, 0) => [7, if xcr0 & 4 != 0 { 832 } else { 576 }, 832, 0].map(if_v3),
+            (0xd, 2) => [256, 576, 0, 0].map(if_v3),
+            (0x15, _) => [1, 1, TSC_HZ as u32, 0],
+            (0x16, _) => [megahertz, megahertz, 100, 0],
+            (0x8000_0000, _) => [0x8000_0008, 0, 0, 0],
+            // LAHF, and LZCNT.
+            (0x8000_0001, _) => [0, 0, 1 | if_v3(1 << 5), EXTENDED_EDX],
+            (0x8000_0002..=0x8000_0004, _) => {
+                let brand = format!("tracefan {}", self.name());
+                std::array::from_fn(|word| {
+                    text(brand.as_bytes(), (leaf - 0x8000_0002) as usize * 16 + word * 4)
+                })
+            }
+            (0x8000_0006, _) => [0, 0, 256 << 16 | 6 << 12 | 64, 0],
+            // The TSC is invariant.
+            (0x8000_0007, _) => [0, 0, 0, 1 << 8],
+            (0x8000_0008, _) => [48 << 8 | 40, 0, 0, 0],
+            _ => [0; 4],
+        }
+    }
+}

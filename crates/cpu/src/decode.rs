@@ -1,0 +1,225 @@
+//! Turns guest code into blocks of operations.
+
+use crate::{
+    Cpu, MAX_BLOCK_STEPS, PAGE_SIZE, Virtual,
+    blocks::{Block, Key},
+    exit::{Exception, Outcome},
+    insn::{self, Decoded},
+    op::{Handlers, Op, OpRef, simple, slot, slow},
+    trace::{self, Code},
+};
+use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
+
+const MAX_INSTRUCTION: usize = 15;
+
+fn register_slot(register: Register) -> u8 {
+    match register {
+        Register::None | Register::RIP | Register::EIP => slot::ZERO,
+        Register::AH | Register::CH | Register::DH | Register::BH => {
+            register.full_register().number() as u8 + slot::HIGH_BYTE
+        }
+        _ if register.is_gpr() => register.full_register().number() as u8,
+        _ => register.number() as u8,
+    }
+}
+
+fn segment_slot(instruction: &Instruction) -> u8 {
+    match instruction.segment_prefix() {
+        Register::FS if instruction.mnemonic() != Mnemonic::Lea => slot::FS_BASE,
+        Register::GS if instruction.mnemonic() != Mnemonic::Lea => slot::GS_BASE,
+        _ => slot::ZERO,
+    }
+}
+
+/// Fills in the operands, and gives the operation that must compute the address first, if any.
+///
+/// Handlers add one base, one scaled index and a displacement. A segment base takes a free place among these.
+fn operands(instruction: &Instruction) -> (Op, Option<(Op, Handlers)>) {
+    let mut op = Op::blank();
+    op.aux = match instruction.op0_kind() {
+        OpKind::Register => instruction.op0_register().size(),
+        _ => instruction.memory_size().size(),
+    } as u8;
+    let mut has_memory = false;
+    for number in 0..instruction.op_count() {
+        let place = match instruction.op_kind(number) {
+            OpKind::Register => register_slot(instruction.op_register(number)),
+            OpKind::Memory => {
+                has_memory = true;
+                slot::MEMORY
+            }
+            OpKind::NearBranch64 => {
+                op.imm = instruction.near_branch64();
+                slot::IMMEDIATE
+            }
+            _ => {
+                op.imm = instruction.try_immediate(number).unwrap_or(0);
+                slot::IMMEDIATE
+            }
+        };
+        match number {
+            0 => op.dst = place,
+            1 => op.src = place,
+            2 if place != slot::IMMEDIATE => op.aux = place,
+            _ => {}
+        }
+    }
+    let segment = segment_slot(instruction);
+    if !has_memory {
+        // String instructions and others with an implied address add this to it.
+        op.base = segment;
+        return (op, None);
+    }
+    let (base, index) = (instruction.memory_base(), instruction.memory_index());
+    op.base = register_slot(base);
+    op.index = register_slot(index);
+    op.scale = instruction.memory_index_scale().trailing_zeros() as u8;
+    op.disp.set(instruction.memory_displacement64());
+    if index.is_vector_register() {
+        // A gather computes its own addresses; it finds the segment base in `imm`.
+        op.imm = segment.into();
+        return (op, None);
+    }
+    let narrow = base.is_gpr32() || index.is_gpr32() || base == Register::EIP;
+    if !narrow && index != Register::AL {
+        if segment == slot::ZERO {
+            return (op, None);
+        } else if op.base == slot::ZERO {
+            return (Op { base: segment, ..op }, None);
+        } else if op.index == slot::ZERO {
+            return (Op { index: segment, scale: 0, ..op }, None);
+        }
+    }
+    let index_mask = if index == Register::AL { 0xff } else { u64::MAX };
+    let address = Op { src: segment, imm: index_mask, aux: if narrow { 4 } else { 8 }, ..op.clone() };
+    let compute = simple(|c, op| {
+        let index = (c.regs[usize::from(op.index)] & op.imm) << op.scale;
+        let offset = c.regs[usize::from(op.base)].wrapping_add(index).wrapping_add(op.disp.get());
+        c.regs[usize::from(slot::ADDRESS)] =
+            crate::flags::truncate(offset, op.size()).wrapping_add(c.regs[usize::from(op.src)]);
+    });
+    (Op { base: slot::ADDRESS, index: slot::ZERO, scale: 0, disp: 0.into(), ..op }, Some((address, compute)))
+}
+
+struct Builder {
+    ops: Vec<Op>,
+    ends: Vec<u16>,
+    traced: bool,
+    nowhere: u64,
+}
+
+impl Builder {
+    fn push(&mut self, op: Op, handlers: Handlers) {
+        let handler = if self.traced { handlers.traced } else { handlers.plain };
+        self.ops.push(Op { handler, position: self.ops.len() as u8, count: self.ends.len() as u8, ..op });
+    }
+
+    fn push_jump(&mut self, target: u64) {
+        self.push(Op { imm: target, disp: self.nowhere.into(), ..Op::blank() }, insn::jump());
+    }
+}
+
+impl Cpu {
+    /// Decodes and stores the block at `key`. One that is cut to `limit` instructions runs only once.
+    pub(crate) fn decode_block(&mut self, key: Key, limit: Option<usize>) -> Outcome<OpRef> {
+        let mut buffer = [0; MAX_BLOCK_STEPS as usize * MAX_INSTRUCTION];
+        let mut available = buffer.len().min(PAGE_SIZE - key.physical.offset());
+        self.mmu.ram.read(key.physical, &mut buffer[..available]);
+        let mut second_frame = None;
+        if available < MAX_INSTRUCTION {
+            let mut probe = Decoder::new(64, &buffer[..available], DecoderOptions::NONE);
+            if probe.decode().is_invalid() && probe.last_error() == DecoderError::NoMoreBytes {
+                let rest = self.translate_fetch(key.rip.wrapping_add(available as u64))?;
+                self.mmu.ram.read(rest, &mut buffer[available..MAX_INSTRUCTION]);
+                (second_frame, available) = (Some(rest.frame()), MAX_INSTRUCTION);
+            }
+        }
+        let longest = if second_frame.is_some() { 1 } else { limit.unwrap_or(MAX_BLOCK_STEPS as usize) };
+        let Builder { ops, ends, .. } = self.build(key.rip, &buffer[..available], longest);
+        let bytes = buffer[..ends.last().map_or(0, |&end| end.into())].into();
+        let code = Code {
+            address: Virtual(key.rip),
+            physical: key.physical,
+            user: key.user,
+            bytes,
+            ends: ends.into(),
+        };
+        for frame in [key.physical.frame()].into_iter().chain(second_frame) {
+            self.watch_code(frame);
+        }
+        Ok(self.blocks.insert(Block { ops, second_frame, live: limit.is_none() }, code))
+    }
+
+    fn build(&self, rip: u64, bytes: &[u8], longest: usize) -> Builder {
+        let id = self.blocks.next_id();
+        let mut block = Builder {
+            ops: Vec::with_capacity(MAX_BLOCK_STEPS as usize + 4),
+            ends: Vec::new(),
+            traced: self.tracer.enabled,
+            nowhere: self.blocks.nowhere().as_link(),
+        };
+        block.ops.push(Op::header(rip, id));
+        if block.traced {
+            block.push(Op { imm: id.into(), ..Op::blank() }, trace::enter_block());
+        }
+        let mut decoder = Decoder::with_ip(64, bytes, rip, DecoderOptions::NONE);
+        let mut previous = Instruction::default();
+        loop {
+            let start = decoder.ip();
+            if block.ends.len() == longest {
+                block.push_jump(start);
+                break;
+            }
+            let instruction = decoder.decode();
+            // Repeated and straddling instructions start a block of their own.
+            let cut_short = decoder.last_error() == DecoderError::NoMoreBytes;
+            if !block.ends.is_empty() && (cut_short || insn::is_repeated(&instruction)) {
+                block.push_jump(start);
+                break;
+            }
+            block.ends.push(decoder.position() as u16);
+            if insn::is_nop(&instruction) {
+                previous = instruction;
+                continue;
+            }
+            let (mut op, address) = operands(&instruction);
+            if let Some((op, handlers)) = address {
+                block.push(op, handlers);
+            }
+            if instruction.op0_kind() == OpKind::NearBranch64 {
+                op.disp.set(block.nowhere);
+            }
+            let mut decoded =
+                Decoded { instruction: &instruction, op: &mut op, block_rip: rip, model: self.model };
+            let handlers = if self.model.has(&instruction) {
+                insn::select(&mut decoded).unwrap_or_else(unimplemented)
+            } else {
+                slow(|c, _| Err(c.raise(Exception::InvalidOpcode))).ending_block()
+            };
+            let last = block.ops.last_mut().expect("a block has a header");
+            if let Some(fused) = insn::fuse(&previous, last, &instruction) {
+                last.handler = if block.traced { fused.traced } else { fused.plain };
+            }
+            block.push(op, handlers);
+            if handlers.ends_block {
+                // Reached by an instruction that ends its block only because it changes what is decoded next.
+                block.push(Op::blank(), Handlers::same(Cpu::leave_after));
+                break;
+            }
+            previous = instruction;
+        }
+        block.ops.shrink_to_fit();
+        block
+    }
+}
+
+fn unimplemented() -> Handlers {
+    slow(|c, op| {
+        let code = &c.blocks.code[op.header().block_id() as usize];
+        let bytes = code.instruction(usize::from(op.count) - 1);
+        let mnemonic = Decoder::new(64, bytes, DecoderOptions::NONE).decode().mnemonic();
+        let what = format!("the instruction {mnemonic:?} (bytes {bytes:02x?})").to_lowercase();
+        Err(c.unsupported(&what))
+    })
+    .ending_block()
+}

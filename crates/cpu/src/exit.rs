@@ -1,0 +1,89 @@
+//! Why the interpreter stops.
+
+use crate::Physical;
+use serde::{Deserialize, Serialize};
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Exit {
+    /// The steps that were asked for have run.
+    Limit,
+    /// The next block starts at the breakpoint. Running again goes past it.
+    Breakpoint,
+    /// `hlt` has run.
+    Halt,
+    /// The instruction at RIP needs [`crate::Cpu::answer`] before it can run.
+    Input(Input),
+    /// The last instruction sent something out.
+    Output(Output),
+    /// An exception could not be delivered: a triple fault.
+    Shutdown,
+    /// The guest needs something that this CPU lacks.
+    Unsupported(String),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Input {
+    Port {
+        port: u16,
+        size: u8,
+    },
+    Mmio {
+        address: Physical,
+        size: u8,
+    },
+    Msr(u32),
+    Time,
+    /// User mode is about to enter the kernel, which stores its flags. The answer is ignored.
+    KernelEntry,
+    /// User mode is about to read its flags, undefined ones included. The answer is ignored.
+    Flags,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Output {
+    Port { port: u16, size: u8, value: u32 },
+    Mmio { address: Physical, size: u8, value: u64 },
+    Msr { index: u32, value: u64 },
+}
+
+/// An instruction did not complete. The reason waits in `Cpu::trap`, so that results stay in registers.
+pub(crate) struct Fault;
+
+pub(crate) type Outcome<T = ()> = Result<T, Fault>;
+
+pub(crate) enum Trap {
+    Exception(Exception),
+    Exit(Exit),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Exception {
+    Divide,
+    Debug,
+    InvalidOpcode,
+    DeviceNotAvailable,
+    DoubleFault,
+    NotPresent(u16),
+    Protection(u16),
+    Page { address: u64, error: u16 },
+    X87,
+    Simd,
+}
+
+impl Exception {
+    /// The vector, and the error code if it has one.
+    pub fn encode(self) -> (u8, Option<u16>) {
+        match self {
+            Self::Divide => (0, None),
+            Self::Debug => (1, None),
+            Self::InvalidOpcode => (6, None),
+            Self::DeviceNotAvailable => (7, None),
+            Self::DoubleFault => (8, Some(0)),
+            Self::NotPresent(error) => (11, Some(error)),
+            Self::Protection(error) => (13, Some(error)),
+            Self::Page { error, .. } => (14, Some(error)),
+            Self::X87 => (16, None),
+            Self::Simd => (19, None),
+        }
+    }
+}

@@ -1,0 +1,25 @@
+//! Which instructions a host would run differently from the interpreter.
+
+use crate::{Model, insn};
+use iced_x86::{Instruction, Mnemonic::*, OpKind};
+
+/// Whether `instruction`, run natively in ring 3, could complete with an effect that differs from the
+/// interpreter's. One that always faults is no hazard, because the interpreter then takes it over.
+pub fn is_hazard(instruction: &Instruction, model: Model) -> bool {
+    let names_segment = (0..instruction.op_count()).any(|operand| {
+        instruction.op_kind(operand) == OpKind::Register
+            && instruction.op_register(operand).is_segment_register()
+    });
+    match instruction.mnemonic() {
+        // These show the host's identity, tables or flags.
+        Cpuid | Xgetbv | Rdpmc | Lsl | Lar | Verr | Verw | Sgdt | Sidt | Sldt | Str | Smsw => true,
+        Pushf | Pushfq | Popf | Popfq | Lahf => true,
+        // These store or load the x87 pointers, or fields that differ between CPUs.
+        Fxsave | Fxsave64 | Xsave | Xsave64 | Xrstor | Xrstor64 | Fnstenv | Fnsave => true,
+        // These depend on the descriptor tables.
+        Int | Int1 | Iret | Iretd | Iretq | Retf | Lfs | Lgs | Lss => true,
+        Call | Jmp if instruction.is_call_far_indirect() || instruction.is_jmp_far_indirect() => true,
+        INVALID => false,
+        _ => names_segment || !insn::is_nop(instruction) && !model.has(instruction),
+    }
+}

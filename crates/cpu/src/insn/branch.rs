@@ -1,0 +1,105 @@
+//! Near branches.
+
+use super::{
+    Decoded,
+    arithmetic::compute,
+    condition,
+    operand::{IMMEDIATE, REGISTER, form, register_or_memory},
+};
+use crate::{
+    Cpu,
+    gpr::{RCX, RSP},
+    op::{Handlers, Op, OpRef, Path, branch, conditional, slot, specialise},
+};
+use iced_x86::{
+    Code, Instruction,
+    Mnemonic::{self, *},
+};
+
+pub(crate) fn jump() -> Handlers {
+    Handlers::same(|c, op| c.follow_link(op)).ending_block()
+}
+
+#[inline(always)]
+fn jump_if(c: &mut Cpu, op: OpRef, taken: bool) {
+    if taken { c.follow_link(op) } else { op.next().run(c) }
+}
+
+/// One handler for a comparison of registers and the conditional branch right after it.
+pub(crate) fn fuse(first: &Instruction, first_op: &Op, second: &Instruction) -> Option<Handlers> {
+    let fusable = second.is_jcc_short_or_near()
+        && matches!(first.mnemonic(), Cmp | Test)
+        && first_op.dst != slot::MEMORY
+        && first_op.src != slot::MEMORY
+        && first_op.size() != 2;
+    fusable.then(|| {
+        specialise!(KIND: Mnemonic = first.mnemonic(), [Cmp; Test] =>
+            specialise!(S: u8 = form(first_op.src), [REGISTER; IMMEDIATE] =>
+                specialise!(N: usize = first_op.size(), [1, 4; 8] => conditional!(C = condition(second) =>
+                    Handlers::same(|c, op| {
+                        let b = c.read::<S>(op, op.src, N, Path::Fast).unwrap_or(0);
+                        let a = c.register(op.dst, N);
+                        compute(KIND, &mut c.flags, a, b, N);
+                        jump_if(c, op.next(), c.flags.test(C))
+                    })
+                ))
+            )
+        )
+    })
+}
+
+pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
+    let instruction = d.instruction;
+    Some(match instruction.code() {
+        _ if instruction.is_jcc_short_or_near() => {
+            conditional!(C = condition(instruction) => Handlers::same(|c, op| jump_if(c, op, c.flags.test(C))))
+        }
+        Code::Jmp_rel8_64 | Code::Jmp_rel32_64 => jump(),
+        Code::Jmp_rm64 => register_or_memory!(S, M = d.op.dst =>
+            branch::<false, _>(#[inline(always)] |c, op, path| c.read::<S>(op, op.dst, 8, path))
+        ),
+        Code::Call_rel32_64 => {
+            // Both words are taken, so the return address is kept as an offset into the block.
+            [d.op.dst, d.op.src] = (instruction.next_ip().wrapping_sub(d.block_rip) as u16).to_le_bytes();
+            branch::<true, _>(
+                #[inline(always)]
+                |c, op, path| {
+                    c.push(
+                        op.header().imm.wrapping_add(u16::from_le_bytes([op.dst, op.src]).into()),
+                        8,
+                        path,
+                    )?;
+                    Ok(op.imm)
+                },
+            )
+        }
+        Code::Call_rm64 => {
+            d.op.imm = instruction.next_ip();
+            register_or_memory!(S, M = d.op.dst => branch::<false, _>(#[inline(always)] |c, op, path| {
+                let target = c.read::<S>(op, op.dst, 8, path)?;
+                c.push(op.imm, 8, path)?;
+                Ok(target)
+            }))
+        }
+        Code::Retnq | Code::Retnq_imm16 => branch::<false, _>(
+            #[inline(always)]
+            |c, op, path| {
+                let target = c.load(c.regs[RSP], 8, path)?;
+                c.regs[RSP] = c.regs[RSP].wrapping_add(8 + op.imm);
+                Ok(target)
+            },
+        ),
+        Code::Jrcxz_rel8_64 => Handlers::same(|c, op| jump_if(c, op, c.regs[RCX] == 0)),
+        Code::Jecxz_rel8_64 => Handlers::same(|c, op| jump_if(c, op, c.regs[RCX] as u32 == 0)),
+        Code::Loop_rel8_64_RCX | Code::Loope_rel8_64_RCX | Code::Loopne_rel8_64_RCX => count_down::<8>(d),
+        Code::Loop_rel8_64_ECX | Code::Loope_rel8_64_ECX | Code::Loopne_rel8_64_ECX => count_down::<4>(d),
+        _ => return None,
+    })
+}
+
+fn count_down<const N: usize>(d: &Decoded) -> Handlers {
+    specialise!(KIND: Mnemonic = d.mnemonic(), [Loope, Loopne; Loop] => Handlers::same(|c, op| {
+        c.set_register(RCX as u8, N, c.regs[RCX].wrapping_sub(1));
+        jump_if(c, op, c.regs[RCX] != 0 && (KIND == Loop || c.flags.zero() == (KIND == Loope)))
+    }))
+}

@@ -1,0 +1,99 @@
+//! The integer and system instructions, one file for each family.
+
+mod arithmetic;
+mod atomic;
+mod bits;
+mod branch;
+mod io;
+mod moves;
+mod multiply;
+mod operand;
+mod segment;
+mod shift;
+mod stack;
+mod string;
+mod system;
+
+pub(crate) use branch::{fuse, jump};
+pub(crate) use string::is_repeated;
+
+use crate::{
+    Model,
+    op::{Handlers, Op},
+};
+use iced_x86::{ConditionCode, Instruction, Mnemonic, OpKind};
+
+/// An instruction on its way to becoming an operation.
+pub(crate) struct Decoded<'a> {
+    pub instruction: &'a Instruction,
+    /// Comes with its operands filled in. A family may put what else it needs into unused fields.
+    pub op: &'a mut Op,
+    pub block_rip: u64,
+    pub model: Model,
+}
+
+impl Decoded<'_> {
+    pub fn mnemonic(&self) -> Mnemonic {
+        self.instruction.mnemonic()
+    }
+
+    /// The size in bytes of a register or memory operand.
+    pub fn size_of(&self, operand: u32) -> usize {
+        match self.instruction.op_kind(operand) {
+            OpKind::Register => self.instruction.op_register(operand).size(),
+            _ => self.instruction.memory_size().size(),
+        }
+    }
+}
+
+/// The number of the condition that a `jcc`, `setcc` or `cmovcc` tests.
+fn condition(instruction: &Instruction) -> u8 {
+    instruction.condition_code() as u8 - ConditionCode::o as u8
+}
+
+/// Whether `instruction` does nothing on this CPU: it has no caches, no second core and no shadow stack.
+pub(crate) fn is_nop(instruction: &Instruction) -> bool {
+    use Mnemonic::*;
+    matches!(
+        instruction.mnemonic(),
+        Nop | Reservednop
+            | Pause
+            | Endbr32
+            | Endbr64
+            | Rdsspd
+            | Rdsspq
+            | Lfence
+            | Mfence
+            | Sfence
+            | Cldemote
+            | Prefetch
+            | Prefetchw
+            | Prefetchwt1
+            | Prefetchnta
+            | Prefetcht0
+            | Prefetcht1
+            | Prefetcht2
+            | Prefetchit0
+            | Prefetchit1
+    )
+}
+
+/// The handlers for an instruction of the CPU's model, or `None` if it is not implemented.
+pub(crate) fn select(decoded: &mut Decoded) -> Option<Handlers> {
+    const FAMILIES: [fn(&mut Decoded) -> Option<Handlers>; 13] = [
+        moves::select,
+        arithmetic::select,
+        branch::select,
+        stack::select,
+        shift::select,
+        multiply::select,
+        bits::select,
+        atomic::select,
+        string::select,
+        io::select,
+        segment::select,
+        system::select,
+        crate::fpu::select,
+    ];
+    FAMILIES.iter().find_map(|family| family(decoded))
+}

@@ -1,0 +1,112 @@
+//! Pushes, pops and stack frames.
+
+use super::{
+    Decoded,
+    operand::{IMMEDIATE, MEMORY, REGISTER, form},
+};
+use crate::{
+    Cpu, Input,
+    exit::Outcome,
+    flags::{IF, IOPL, TF, truncate},
+    gpr::{RBP, RSP},
+    op::{Handlers, OpRef, Path, quick, slot, slow, specialise},
+};
+use iced_x86::{Code, Mnemonic::*};
+
+impl Cpu {
+    #[inline(always)]
+    pub(super) fn push(&mut self, value: u64, size: usize, path: Path) -> Outcome {
+        let top = self.regs[RSP].wrapping_sub(size as u64);
+        self.store(top, size, value, path)?;
+        self.regs[RSP] = top;
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn pop(&mut self, size: usize, path: Path) -> Outcome<u64> {
+        let value = self.load(self.regs[RSP], size, path)?;
+        self.regs[RSP] = self.regs[RSP].wrapping_add(size as u64);
+        Ok(value)
+    }
+
+    /// The flags that `popf` and `iret` may change at the current privilege.
+    pub(super) fn changeable_flags(&self) -> u64 {
+        match (self.in_user_mode(), self.has_io_privilege()) {
+            (false, _) => u64::MAX,
+            (true, true) => !IOPL,
+            (true, false) => !(IOPL | IF),
+        }
+    }
+}
+
+pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
+    let size = d.instruction.stack_pointer_increment().unsigned_abs() as usize;
+    Some(match d.mnemonic() {
+        Push | Pop if d.instruction.op0_register().is_segment_register() => return None,
+        Push => {
+            specialise!(N: usize = size, [2; 8] => specialise!(S: u8 = form(d.op.dst), [REGISTER, IMMEDIATE; MEMORY] =>
+                quick(#[inline(always)] |c, op, path| {
+                    let value = c.read::<S>(op, op.dst, N, path)?;
+                    c.push(value, N, path)
+                })
+            ))
+        }
+        Pop if d.op.dst == slot::MEMORY => slow(|c, op| {
+            // The address is computed with the new RSP.
+            let old = c.regs[RSP];
+            let value = c.pop(op.size(), Path::Full)?;
+            c.write_any(op, op.size(), value).inspect_err(|_| c.regs[RSP] = old)
+        }),
+        Pop => specialise!(N: usize = size, [2; 8] => quick(#[inline(always)] |c, op, path| {
+            let value = c.pop(N, path)?;
+            c.set_register(op.dst, N, value);
+            Ok(())
+        })),
+        Pushf | Pushfq => specialise!(N: usize = size, [2; 8] => slow(|c, _| {
+            if c.in_user_mode() {
+                c.input(Input::Flags)?;
+            }
+            c.push(c.rflags(), N, Path::Full)
+        })),
+        Popf | Popfq => specialise!(N: usize = size, [2; 8] => slow(|c, _| {
+            let bits = c.pop(N, Path::Full)?;
+            c.set_rflags(bits, truncate(c.changeable_flags(), N));
+            c.attention |= bits & TF != 0;
+            Ok(())
+        })),
+        Leave => specialise!(N: usize = if d.instruction.code() == Code::Leavew { 2 } else { 8 }, [2; 8] =>
+            quick(#[inline(always)] |c, _, path| {
+                let saved = c.load(c.regs[RBP], N, path)?;
+                c.regs[RSP] = c.regs[RBP].wrapping_add(N as u64);
+                c.set_register(RBP as u8, N, saved);
+                Ok(())
+            })
+        ),
+        Enter => {
+            d.op.imm = d.instruction.immediate16().into();
+            d.op.src = d.instruction.immediate8_2nd() % 32;
+            d.op.aux = if d.instruction.code() == Code::Enterw_imm16_imm8 { 2 } else { 8 };
+            slow(|c, op| {
+                let old = c.regs[RSP];
+                enter(c, op).inspect_err(|_| c.regs[RSP] = old)
+            })
+        }
+        _ => return None,
+    })
+}
+
+fn enter(c: &mut Cpu, op: OpRef) -> Outcome {
+    let size = op.size();
+    c.push(c.regs[RBP], size, Path::Full)?;
+    let frame = c.regs[RSP];
+    for level in 1..u64::from(op.src) {
+        let outer = c.load(c.regs[RBP].wrapping_sub(level * size as u64), size, Path::Full)?;
+        c.push(outer, size, Path::Full)?;
+    }
+    if op.src > 0 {
+        c.push(frame, size, Path::Full)?;
+    }
+    c.set_register(RBP as u8, size, frame);
+    c.regs[RSP] = c.regs[RSP].wrapping_sub(op.imm);
+    Ok(())
+}

@@ -1,0 +1,166 @@
+//! String instructions.
+//!
+//! A repeated one runs in steps, each as far as the next page border of either operand. The steps
+//! depend on the registers and the mappings alone, so the producer and a consumer count them alike.
+
+use super::Decoded;
+use crate::{
+    Cpu, PAGE_SIZE, Virtual,
+    exit::Outcome,
+    flags::DF,
+    gpr::{RAX, RCX, RDI, RSI},
+    op::{Handlers, OpRef, slow, specialise, transfer},
+    trace::AccessKind,
+};
+use iced_x86::{Instruction, Mnemonic::*, OpKind};
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Kind {
+    Move,
+    Store,
+    Load,
+    Compare,
+    Scan,
+}
+
+fn kind_of(instruction: &Instruction) -> Option<Kind> {
+    Some(match instruction.mnemonic() {
+        _ if !instruction.is_string_instruction() => return None,
+        Movsb | Movsw | Movsd | Movsq => Kind::Move,
+        Stosb | Stosw | Stosd | Stosq => Kind::Store,
+        Lodsb | Lodsw | Lodsd | Lodsq => Kind::Load,
+        Cmpsb | Cmpsw | Cmpsd | Cmpsq => Kind::Compare,
+        Scasb | Scasw | Scasd | Scasq => Kind::Scan,
+        _ => return None,
+    })
+}
+
+pub(crate) fn is_repeated(instruction: &Instruction) -> bool {
+    (instruction.has_rep_prefix() || instruction.has_repne_prefix()) && kind_of(instruction).is_some()
+}
+
+/// The fields hold the element size (`aux`), the address size (`dst`) and whether `repe` is meant (`src`).
+pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
+    let kind = kind_of(d.instruction)?;
+    let narrow = (0..2)
+        .any(|operand| matches!(d.instruction.op_kind(operand), OpKind::MemorySegESI | OpKind::MemoryESEDI));
+    d.op.aux = d.instruction.memory_size().size() as u8;
+    d.op.dst = if narrow { 4 } else { 8 };
+    d.op.src = d.instruction.has_repe_prefix().into();
+    Some(specialise!(KIND: Kind = kind, [Kind::Move, Kind::Store, Kind::Load, Kind::Compare; Kind::Scan] => {
+        if is_repeated(d.instruction) {
+            transfer(|c, op| repeat(c, op, KIND))
+        } else {
+            slow(|c, op| step(c, op, KIND, 1).map(drop))
+        }
+    }))
+}
+
+fn repeat(c: &mut Cpu, op: OpRef, kind: Kind) -> Outcome<u64> {
+    let wanted = c.register(RCX as u8, op.dst.into());
+    let (done, stopped) = if wanted == 0 { (0, true) } else { step(c, op, kind, wanted)? };
+    if done > 0 {
+        c.set_register(RCX as u8, op.dst.into(), wanted - done as u64);
+    }
+    let finished = stopped || done as u64 == wanted;
+    c.tracer.repeat(done, c.control_flags & DF != 0, finished);
+    c.extra_steps += u64::from(!finished);
+    Ok(if finished { c.rip_after(op) } else { op.header().imm })
+}
+
+/// How many elements from `address` on lie wholly in its page; one if the first straddles the border.
+fn room(address: u64, size: usize, backward: bool) -> usize {
+    match Virtual(address).offset() {
+        offset if offset + size > PAGE_SIZE => 1,
+        offset if backward => offset / size + 1,
+        offset => (PAGE_SIZE - offset) / size,
+    }
+}
+
+/// Runs up to `wanted` iterations. Gives their number, and whether a comparison ended the repetition.
+#[inline(always)]
+fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool)> {
+    let (size, address_size) = (op.size(), usize::from(op.dst));
+    let (backward, user) = (c.control_flags & DF != 0, c.in_user_mode());
+    let mut count = wanted.min(PAGE_SIZE as u64) as usize;
+    let mut operand = |c: &mut Cpu, address: u64, access: AccessKind| {
+        let span = c.span(address, size, access, user)?;
+        let is_ram = c.ram().layout().contains(span.start().frame());
+        count = count.min(if is_ram { room(address, size, backward) } else { 1 });
+        Ok(Some(span))
+    };
+    let from = c.register(RSI as u8, address_size).wrapping_add(c.regs[usize::from(op.base)]);
+    let to = c.register(RDI as u8, address_size);
+    let source =
+        if matches!(kind, Kind::Store | Kind::Scan) { None } else { operand(c, from, AccessKind::Read)? };
+    let target = match kind {
+        Kind::Move | Kind::Store => operand(c, to, AccessKind::Write)?,
+        Kind::Compare | Kind::Scan => operand(c, to, AccessKind::Read)?,
+        Kind::Load => None,
+    };
+    let mut buffers = std::mem::take(&mut c.string_buffers);
+    let [left, right] = buffers.each_mut().map(|buffer| {
+        buffer.resize(PAGE_SIZE, 0);
+        &mut buffer[..count * size]
+    });
+    match source {
+        Some(source) => c.read_span(source.repeated(count, backward), left)?,
+        None => fill(left, c.regs[RAX], size),
+    }
+    let element = |bytes: &[u8], iteration: usize| {
+        let index = if backward { count - 1 - iteration } else { iteration };
+        bytes[index * size..][..size].iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+    };
+    let (mut done, mut stopped) = (count, false);
+    match target.map(|target| target.repeated(count, backward)) {
+        None => c.set_register(RAX as u8, size, element(left, count - 1)),
+        Some(all) if matches!(kind, Kind::Compare | Kind::Scan) => {
+            c.read_span(all, right)?;
+            let end = (0..count).find(|&i| (element(left, i) == element(right, i)) != (op.src != 0));
+            (done, stopped) = (end.map_or(count, |i| i + 1), end.is_some());
+            c.flags.add_or_subtract(true, element(left, done - 1), element(right, done - 1), false, size);
+        }
+        Some(all) => {
+            if let (Some(source), Some(target)) = (source, target) {
+                let ahead = target.start().0.wrapping_sub(source.start().0);
+                propagate(left, size, if backward { ahead.wrapping_neg() } else { ahead }, backward);
+            }
+            c.write_span(all, left);
+        }
+    }
+    c.string_buffers = buffers;
+    let distance = (done * size) as i64 * if backward { -1 } else { 1 };
+    for register in [source.map(|_| RSI), target.map(|_| RDI)].into_iter().flatten() {
+        c.set_register(register as u8, address_size, c.regs[register].wrapping_add_signed(distance));
+    }
+    Ok((done, stopped))
+}
+
+fn fill(bytes: &mut [u8], value: u64, size: usize) {
+    let pattern =
+        crate::flags::truncate(value, size).wrapping_mul(u64::MAX / crate::flags::truncate(u64::MAX, size));
+    let (words, rest) = bytes.as_chunks_mut();
+    words.fill(pattern.to_le_bytes());
+    rest.copy_from_slice(&pattern.to_le_bytes()[..rest.len()]);
+}
+
+/// Corrects the source bytes of a move whose target runs `ahead` bytes in front of its source, so that
+/// later iterations read what earlier ones wrote.
+fn propagate(bytes: &mut [u8], size: usize, ahead: u64, backward: bool) {
+    if ahead == 0 || ahead >= bytes.len() as u64 {
+        return;
+    }
+    let ahead = ahead as usize;
+    if backward {
+        bytes.reverse();
+    }
+    for index in ahead..bytes.len() {
+        // An iteration reads its whole element before it writes.
+        if (index - ahead) / size < index / size {
+            bytes[index] = bytes[index - ahead];
+        }
+    }
+    if backward {
+        bytes.reverse();
+    }
+}

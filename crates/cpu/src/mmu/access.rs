@@ -1,0 +1,286 @@
+//! Data accesses by virtual address.
+//!
+//! All pointer accesses here rest on one fact: a host address from the TLB or from `host_address`
+//! lies in the mapping of `Mmu::ram`, which this CPU keeps alive, and so does the rest of its page.
+
+use super::Intent;
+use crate::{
+    Cpu, Input, Output, PAGE_SIZE, Physical, Virtual,
+    exit::{Fault, Outcome},
+    op::Path,
+    trace::{Access, AccessKind, Shape},
+};
+use std::ptr::{self, with_exposed_provenance, with_exposed_provenance_mut};
+
+/// Reads `size` bytes, at most 8.
+///
+/// # Safety
+/// The bytes lie in guest RAM.
+#[inline(always)]
+unsafe fn peek(host: u64, size: usize) -> u64 {
+    let pointer = with_exposed_provenance::<u8>(host as usize);
+    // SAFETY: the caller's promise.
+    unsafe {
+        match size {
+            1 => pointer.read().into(),
+            2 => pointer.cast::<u16>().read_unaligned().into(),
+            4 => pointer.cast::<u32>().read_unaligned().into(),
+            8 => pointer.cast::<u64>().read_unaligned(),
+            _ => unreachable!("integer operands have 1, 2, 4 or 8 bytes"),
+        }
+    }
+}
+
+/// Writes `size` bytes, at most 8.
+///
+/// # Safety
+/// The bytes lie in guest RAM.
+#[inline(always)]
+unsafe fn poke(host: u64, size: usize, value: u64) {
+    let pointer = with_exposed_provenance_mut::<u8>(host as usize);
+    // SAFETY: the caller's promise.
+    unsafe {
+        match size {
+            1 => pointer.write(value as u8),
+            2 => pointer.cast::<u16>().write_unaligned(value as u16),
+            4 => pointer.cast::<u32>().write_unaligned(value as u32),
+            8 => pointer.cast::<u64>().write_unaligned(value),
+            _ => unreachable!("integer operands have 1, 2, 4 or 8 bytes"),
+        }
+    }
+}
+
+/// A checked access: its physical address and length in each of the one or two pages that it covers.
+#[derive(Clone, Copy)]
+pub(crate) struct Span([(Physical, usize); 2]);
+
+fn intent_of(kind: AccessKind) -> Intent {
+    if kind == AccessKind::Read { Intent::Read } else { Intent::Write }
+}
+
+impl Cpu {
+    #[inline(always)]
+    fn trace_access(&mut self, address: u64, physical: Physical, size: usize, kind: AccessKind) {
+        if self.tracer.enabled {
+            let shape = Shape { size: size as u16, kind, instruction: self.current };
+            self.tracer.access(Access { address: Virtual(address), physical, shape });
+        }
+    }
+
+    /// The host address of an access that hits the TLB. On the full path it is traced.
+    #[inline(always)]
+    fn hit(&mut self, address: u64, size: usize, kind: AccessKind, path: Path) -> Option<u64> {
+        let host = self.mmu.tlb.lookup(address, size, intent_of(kind))?;
+        if path == Path::Full {
+            self.trace_access(address, Physical(host - self.mmu.base), size, kind);
+        }
+        Some(host)
+    }
+
+    #[inline]
+    fn physical(&mut self, address: u64, intent: Intent, user: bool) -> Outcome<Physical> {
+        match self.mmu.tlb.lookup(address, 1, intent) {
+            Some(host) if user == self.in_user_mode() => Ok(Physical(host - self.mmu.base)),
+            _ => self.translate(address, intent, user),
+        }
+    }
+
+    pub(crate) fn translate_fetch(&mut self, address: u64) -> Outcome<Physical> {
+        self.note_fetch(address);
+        let physical = self.physical(address, Intent::Fetch, self.in_user_mode())?;
+        if self.is_ram(physical) { Ok(physical) } else { Err(self.unsupported("code outside RAM")) }
+    }
+
+    fn is_ram(&self, address: Physical) -> bool {
+        self.mmu.ram.layout().contains(address.frame())
+    }
+
+    /// Checks and traces an access of at most a page, which can then no longer fault.
+    #[inline]
+    pub(crate) fn span(&mut self, address: u64, size: usize, kind: AccessKind, user: bool) -> Outcome<Span> {
+        let head = size.min(PAGE_SIZE - Virtual(address).offset());
+        let first = self.physical(address, intent_of(kind), user)?;
+        let second = if head < size {
+            self.physical(address.wrapping_add(head as u64), intent_of(kind), user)?
+        } else {
+            first
+        };
+        self.trace_access(address, first, size, kind);
+        Ok(Span([(first, head), (second, size - head)]))
+    }
+
+    pub(crate) fn read_span(&mut self, span: Span, into: &mut [u8]) -> Outcome {
+        let (head, tail) = into.split_at_mut(span.0[0].1);
+        for ((address, size), part) in span.0.into_iter().zip([head, tail]) {
+            if self.is_ram(address) {
+                self.mmu.ram.read(address, part);
+            } else if size > 0 {
+                // No device has a register of more than 8 bytes: the value repeats.
+                let value = self.input(Input::Mmio { address, size: size.min(8) as u8 })?;
+                part.iter_mut()
+                    .zip(value.to_le_bytes().into_iter().cycle())
+                    .for_each(|(to, byte)| *to = byte);
+            }
+        }
+        Ok(())
+    }
+
+    pub(crate) fn write_span(&mut self, span: Span, bytes: &[u8]) {
+        let (head, tail) = bytes.split_at(span.0[0].1);
+        for ((address, size), part) in
+            span.0.into_iter().zip([head, tail]).filter(|(_, part)| !part.is_empty())
+        {
+            if self.is_ram(address) {
+                self.before_write(address, size);
+                self.mmu.ram.write(address, part);
+            } else {
+                let value = part.iter().take(8).rev().fold(0, |value, &byte| value << 8 | u64::from(byte));
+                self.output(Output::Mmio { address, size: size.min(8) as u8, value });
+            }
+        }
+    }
+
+    fn read_integer(&mut self, span: Span, size: usize) -> Outcome<u64> {
+        if span.0[1].1 == 0 && self.is_ram(span.0[0].0) {
+            // SAFETY: the bytes lie in one frame of RAM.
+            return Ok(unsafe { peek(self.mmu.base + span.0[0].0.0, size) });
+        }
+        let mut bytes = [0; 8];
+        self.read_span(span, &mut bytes[..size])?;
+        Ok(u64::from_le_bytes(bytes))
+    }
+
+    fn write_integer(&mut self, span: Span, size: usize, value: u64) {
+        if span.0[1].1 == 0 && self.is_ram(span.0[0].0) {
+            self.before_write(span.0[0].0, size);
+            // SAFETY: the bytes lie in one frame of RAM.
+            return unsafe { poke(self.mmu.base + span.0[0].0.0, size, value) };
+        }
+        self.write_span(span, &value.to_le_bytes()[..size]);
+    }
+
+    #[inline(never)]
+    pub(crate) fn load_as(&mut self, address: u64, size: usize, user: bool) -> Outcome<u64> {
+        let span = self.span(address, size, AccessKind::Read, user)?;
+        self.read_integer(span, size)
+    }
+
+    #[inline(never)]
+    pub(crate) fn store_as(&mut self, address: u64, size: usize, value: u64, user: bool) -> Outcome {
+        let span = self.span(address, size, AccessKind::Write, user)?;
+        self.write_integer(span, size, value);
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn modify_slowly(&mut self, address: u64, size: usize, change: &dyn Fn(&mut Cpu, u64) -> u64) -> Outcome {
+        let span = self.span(address, size, AccessKind::Modify, self.in_user_mode())?;
+        let old = self.read_integer(span, size)?;
+        let new = change(self, old);
+        self.write_integer(span, size, new);
+        Ok(())
+    }
+
+    #[inline(always)]
+    pub(crate) fn load(&mut self, address: u64, size: usize, path: Path) -> Outcome<u64> {
+        match self.hit(address, size, AccessKind::Read, path) {
+            // SAFETY: a TLB hit; see the module's comment.
+            Some(host) => Ok(unsafe { peek(host, size) }),
+            None if path == Path::Fast => Err(Fault),
+            None => self.load_as(address, size, self.in_user_mode()),
+        }
+    }
+
+    #[inline(always)]
+    pub(crate) fn store(&mut self, address: u64, size: usize, value: u64, path: Path) -> Outcome {
+        match self.hit(address, size, AccessKind::Write, path) {
+            // SAFETY: a TLB hit; see the module's comment.
+            Some(host) => unsafe { poke(host, size, value) },
+            None if path == Path::Fast => return Err(Fault),
+            None => self.store_as(address, size, value, self.in_user_mode())?,
+        }
+        Ok(())
+    }
+
+    /// Replaces a value in memory. `change` runs only once nothing can fault, so it may set flags.
+    #[inline(always)]
+    pub(crate) fn modify(
+        &mut self,
+        address: u64,
+        size: usize,
+        path: Path,
+        change: impl Fn(&mut Cpu, u64) -> u64,
+    ) -> Outcome {
+        match self.hit(address, size, AccessKind::Modify, path) {
+            Some(host) => {
+                // SAFETY: a TLB hit; see the module's comment.
+                let new = change(self, unsafe { peek(host, size) });
+                // SAFETY: the same bytes.
+                unsafe { poke(host, size, new) };
+                Ok(())
+            }
+            None if path == Path::Fast => Err(Fault),
+            None => self.modify_slowly(address, size, &change),
+        }
+    }
+
+    /// Reads from 1 byte to a page as one access.
+    #[inline(always)]
+    pub(crate) fn load_bytes(&mut self, address: u64, into: &mut [u8], path: Path) -> Outcome {
+        assert!((1..=PAGE_SIZE).contains(&into.len()));
+        match self.hit(address, into.len(), AccessKind::Read, path) {
+            // SAFETY: a TLB hit; see the module's comment.
+            Some(host) => unsafe {
+                ptr::copy_nonoverlapping(
+                    with_exposed_provenance(host as usize),
+                    into.as_mut_ptr(),
+                    into.len(),
+                )
+            },
+            None if path == Path::Fast => return Err(Fault),
+            None => {
+                let span = self.span(address, into.len(), AccessKind::Read, self.in_user_mode())?;
+                self.read_span(span, into)?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Writes from 1 byte to a page as one access: all of it, or on a fault nothing.
+    #[inline(always)]
+    pub(crate) fn store_bytes(&mut self, address: u64, bytes: &[u8], path: Path) -> Outcome {
+        assert!((1..=PAGE_SIZE).contains(&bytes.len()));
+        match self.hit(address, bytes.len(), AccessKind::Write, path) {
+            // SAFETY: a TLB hit; see the module's comment.
+            Some(host) => unsafe {
+                ptr::copy_nonoverlapping(
+                    bytes.as_ptr(),
+                    with_exposed_provenance_mut(host as usize),
+                    bytes.len(),
+                )
+            },
+            None if path == Path::Fast => return Err(Fault),
+            None => {
+                let span = self.span(address, bytes.len(), AccessKind::Write, self.in_user_mode())?;
+                self.write_span(span, bytes);
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Span {
+    /// The span of `count` elements like this one, going up or down from it within its page.
+    pub(crate) fn repeated(self, count: usize, backward: bool) -> Self {
+        let (first, size) = self.0[0];
+        if count == 1 {
+            return self;
+        }
+        let lowest = Physical(first.0 - if backward { ((count - 1) * size) as u64 } else { 0 });
+        Self([(lowest, count * size), (lowest, 0)])
+    }
+
+    pub(crate) fn start(self) -> Physical {
+        self.0[0].0
+    }
+}

@@ -1,0 +1,48 @@
+//! Address translation and the tracking of frames.
+//!
+//! The guest sees a CPU without a TLB: writes to page tables are watched, and take effect at once.
+//! Accessed and dirty bits therefore depend on the instructions run and on nothing else.
+
+mod access;
+mod tlb;
+mod usage;
+mod walk;
+mod watch;
+
+pub use usage::{Pager, Usage};
+pub use walk::{Region, pte};
+pub use watch::Change;
+
+use crate::Ram;
+use std::sync::Arc;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Intent {
+    Read,
+    Write,
+    Fetch,
+}
+
+pub(crate) struct Mmu {
+    tlb: tlb::Tlb,
+    /// `ram.base()`, as a number.
+    base: u64,
+    pub ram: Arc<Ram>,
+    watch: watch::Watch,
+    usage: Usage,
+    pager: Box<dyn Pager>,
+}
+
+impl Mmu {
+    pub fn new(ram: Arc<Ram>, pager: Box<dyn Pager>) -> Self {
+        let frames = ram.layout().frame_limit();
+        Self {
+            tlb: tlb::Tlb::new(frames),
+            base: ram.base().expose_provenance() as u64,
+            watch: watch::Watch::new(frames),
+            usage: Usage::new(frames),
+            ram,
+            pager,
+        }
+    }
+}

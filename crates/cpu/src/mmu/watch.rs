@@ -1,0 +1,223 @@
+//! Keeps the TLB and the decoded blocks coherent with memory, by watching writes to page tables and code.
+
+use super::{pte, tlb::half};
+use crate::{Cpu, Frame, PAGE_SIZE, Physical, Virtual};
+use std::ops::RangeInclusive;
+
+const CODE: u8 = 1;
+const TABLE: u8 = 2;
+/// Stands for the place of a table that is used at more than one.
+const MANY_PLACES: u64 = u64::MAX;
+
+/// What anyone else who caches the guest's mappings or code needs to hear of.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Change {
+    /// The translations of `range` that went through `table` no longer hold.
+    Unmapped { table: Frame, range: RangeInclusive<Virtual> },
+    /// From now on every write to the frame must go through this CPU.
+    Watched(Frame),
+    /// The code in the frame was overwritten.
+    CodeWritten(Frame),
+    /// User mode used this address, whose entry may now be marked accessed or dirty.
+    Used(Virtual),
+}
+
+pub(super) struct Watch {
+    roles: Vec<u8>,
+    /// For a watched table: the first address that it maps, plus its level (1 for the lowest).
+    places: Vec<u64>,
+    /// The epochs of kernel and user blocks. They are never equal, and never zero.
+    epochs: [u64; 2],
+    /// Some block runs from the half of the address space that belongs to the other privilege.
+    crossed: bool,
+    changes: Option<Vec<Change>>,
+}
+
+impl Watch {
+    pub fn new(frames: usize) -> Self {
+        Self {
+            roles: vec![0; frames],
+            places: vec![0; frames],
+            epochs: [1, 2],
+            crossed: false,
+            changes: None,
+        }
+    }
+
+    #[inline]
+    pub fn report(&mut self, change: Change) {
+        if let Some(changes) = &mut self.changes {
+            changes.push(change);
+        }
+    }
+}
+
+/// How many bytes one entry of a table at `level` maps, as a shift.
+pub(super) fn entry_shift(level: u64) -> u64 {
+    3 + 9 * level
+}
+
+impl Cpu {
+    /// Moves the changes since the last call into `changes`. They are collected from the first call on.
+    pub fn take_changes(&mut self, changes: &mut Vec<Change>) {
+        changes.append(self.mmu.watch.changes.get_or_insert_default());
+    }
+
+    /// Whether writes to `frame` must go through this CPU.
+    #[inline]
+    pub fn is_watched(&self, frame: Frame) -> bool {
+        self.mmu.watch.roles[frame.index()] != 0
+    }
+
+    /// Whether code in `frame` has run since it was last overwritten.
+    pub fn holds_code(&self, frame: Frame) -> bool {
+        self.mmu.watch.roles[frame.index()] & CODE != 0
+    }
+
+    /// Reports [`Change::CodeWritten`] at the next write to any byte of `frame`.
+    pub fn watch_whole_code(&mut self, frame: Frame) {
+        self.watch_code(frame);
+        self.blocks.cover(frame);
+    }
+
+    pub(crate) fn watch_code(&mut self, frame: Frame) {
+        self.add_role(frame, CODE);
+    }
+
+    fn add_role(&mut self, frame: Frame, role: u8) {
+        if !self.is_watched(frame) {
+            self.mmu.tlb.forbid_writes(frame, self.mmu.base + frame.start().0);
+            self.mmu.watch.report(Change::Watched(frame));
+        }
+        self.mmu.watch.roles[frame.index()] |= role;
+    }
+
+    /// Notes that the translation of `address` goes through `table`.
+    #[inline]
+    pub(super) fn watch_table(&mut self, table: Frame, level: u64, address: u64) {
+        let first = if level == 4 { 0 } else { address >> entry_shift(level + 1) << entry_shift(level + 1) };
+        let known = self.mmu.watch.places[table.index()];
+        if known != first | level {
+            self.mmu.watch.places[table.index()] = if known == 0 { first | level } else { MANY_PLACES };
+            self.add_role(table, TABLE);
+        }
+    }
+
+    /// Prepares a write of `len` bytes within one frame of RAM.
+    #[inline]
+    pub(super) fn before_write(&mut self, start: Physical, len: usize) {
+        self.mark_written(start.frame());
+        if self.is_watched(start.frame()) {
+            self.before_code_write(start, len);
+            self.before_table_write(start, len);
+        }
+    }
+
+    pub(super) fn before_code_write(&mut self, start: Physical, len: usize) {
+        let frame = start.frame();
+        if self.holds_code(frame) && self.blocks.invalidate(frame, start.offset()..start.offset() + len) {
+            self.mmu.watch.roles[frame.index()] &= !CODE;
+            self.mmu.watch.report(Change::CodeWritten(frame));
+            self.attention = true;
+        }
+    }
+
+    fn before_table_write(&mut self, start: Physical, len: usize) {
+        let table = start.frame();
+        let place = self.mmu.watch.places[table.index()];
+        if place == 0 {
+            return;
+        }
+        let (first, level) = (place & !7, place & 7);
+        if start.offset() % 8 + len <= 8 && !self.in_user_mode() && place != MANY_PLACES {
+            // Nothing is cached of an entry that no walk has used.
+            let old = self.mmu.ram.read_u64(Physical(start.0 & !7));
+            if old & pte::PRESENT != 0 && old & pte::ACCESSED != 0 {
+                let shift = entry_shift(level);
+                let address = (((first + ((start.offset() as u64 / 8) << shift)) << 16) as i64 >> 16) as u64;
+                self.unmap(table, address..=address + ((1 << shift) - 1), old & pte::NO_EXECUTE == 0);
+            }
+            return;
+        }
+        // Anything but a write to one entry suggests that the frame has found another use.
+        self.mmu.watch.places[table.index()] = 0;
+        self.mmu.watch.roles[table.index()] &= !TABLE;
+        let range =
+            if level >= 4 { 0..=u64::MAX } else { first..=first + ((1 << entry_shift(level + 1)) - 1) };
+        self.unmap(table, range, true);
+    }
+
+    fn unmap(&mut self, table: Frame, range: RangeInclusive<u64>, executable: bool) {
+        let (first, last) = range.into_inner();
+        self.mmu.watch.report(Change::Unmapped { table, range: Virtual(first)..=Virtual(last) });
+        for half in half(first)..=half(last) {
+            if last - first < PAGE_SIZE as u64 {
+                self.mmu.tlb.flush_page(first);
+            } else {
+                self.mmu.tlb.flush_half(half);
+            }
+            if executable {
+                self.recheck_blocks(half);
+            }
+        }
+    }
+
+    /// Sends each block in one half of the address space through the page tables before it runs again.
+    fn recheck_blocks(&mut self, half: usize) {
+        let watch = &mut self.mmu.watch;
+        let both = std::mem::take(&mut watch.crossed);
+        for (user, epoch) in watch.epochs.iter_mut().enumerate() {
+            if both || user != half {
+                *epoch += 2;
+            }
+        }
+        self.privilege_changed();
+    }
+
+    pub(crate) fn recheck_user_blocks(&mut self) {
+        self.recheck_blocks(0);
+    }
+
+    pub(super) fn note_fetch(&mut self, address: u64) {
+        self.mmu.watch.crossed |= half(address) == usize::from(self.in_user_mode());
+    }
+
+    pub(crate) fn privilege_changed(&mut self) {
+        let user = self.in_user_mode();
+        let epoch = self.mmu.watch.epochs[usize::from(user)];
+        self.attention |= epoch != self.epoch;
+        self.epoch = epoch;
+        self.mmu.tlb.set_user(user);
+    }
+
+    fn flush_half(&mut self, half: usize) {
+        self.mmu.tlb.flush_half(half);
+        self.recheck_blocks(half);
+    }
+
+    pub(crate) fn flush_translations(&mut self) {
+        self.flush_half(0);
+        self.flush_half(1);
+    }
+
+    /// Loads CR3. Translations of the upper half survive if both top-level tables agree on it.
+    pub(crate) fn switch_address_space(&mut self, cr3: u64) {
+        let old = self.root();
+        self.system.cr3 = cr3;
+        let new = self.root();
+        if new == old {
+            return;
+        }
+        self.flush_half(0);
+        let layout = self.mmu.ram.layout();
+        let same_upper_half = layout.contains(old) && layout.contains(new) && {
+            self.touch(old);
+            self.touch(new);
+            self.watch_table(new, 4, 0);
+            self.mmu.ram.page(old)[PAGE_SIZE / 2..] == self.mmu.ram.page(new)[PAGE_SIZE / 2..]
+        };
+        if !same_upper_half {
+            self.flush_half(1);
+        }
+    }
+}

@@ -1,0 +1,200 @@
+//! The dispatcher, and the ways in which a block ends.
+
+use crate::{
+    Cpu, Exit, Input, MAX_BLOCK_STEPS, Virtual,
+    blocks::{Key, UNCHECKED},
+    exit::{Exception, Outcome, Trap},
+    flags::TF,
+    op::OpRef,
+};
+
+/// Chained blocks return this often, which bounds the stack of a build without tail calls.
+const CHAIN_STEPS: u64 = 1024;
+
+impl Cpu {
+    /// Runs at least `steps` steps and stops at the end of a block, unless another exit comes first.
+    pub fn run(&mut self, steps: u64) -> Exit {
+        self.dispatch(steps, false)
+    }
+
+    /// Runs exactly `steps` steps, unless another exit comes first.
+    pub fn run_exactly(&mut self, steps: u64) -> Exit {
+        self.dispatch(steps, true)
+    }
+
+    /// Stops with [`Exit::Breakpoint`] whenever a block starts at `rip`, as it does after any taken branch.
+    pub fn set_breakpoint(&mut self, rip: Option<Virtual>) {
+        self.breakpoint = rip.map(|rip| rip.0);
+        self.breakpoint_reported = u64::MAX;
+        if rip.is_some() {
+            self.recheck_user_blocks();
+        }
+    }
+
+    /// Runs one block, and says whether it ended in a taken branch, which makes RIP fit for a breakpoint.
+    pub fn run_block(&mut self) -> (Exit, bool) {
+        let (start, steps) = (self.rip, self.steps());
+        let exit = self.run(1);
+        let header = *self.blocks.recent(start);
+        let ran = (self.steps() - steps) as usize;
+        let branched = exit == Exit::Limit && header != self.blocks.nowhere() && header.imm == start && {
+            let code = &self.blocks.code[header.block_id() as usize];
+            (1..=code.ends.len()).contains(&ran) && code.address_of(ran).0 != self.rip
+        };
+        (exit, branched)
+    }
+
+    fn dispatch(&mut self, steps: u64, exact: bool) -> Exit {
+        let end = self.steps().saturating_add(steps);
+        let _float_environment = self.enter_float_environment();
+        loop {
+            if let Some(exit) = self.exits.pop_front() {
+                return exit;
+            }
+            let now = self.steps();
+            if self.breakpoint == Some(self.rip) && self.breakpoint_reported != now && self.answer.is_none() {
+                self.breakpoint_reported = now;
+                return Exit::Breakpoint;
+            }
+            if now >= end {
+                return Exit::Limit;
+            }
+            if self.blocks.is_full() && self.tracer.is_drained() {
+                self.unlinked = None;
+                self.blocks.clear();
+            }
+            let single_step = self.control_flags & TF != 0;
+            let (longest, chain) = match end - now {
+                _ if single_step => (1, 0),
+                left if exact => (left, left.saturating_sub(MAX_BLOCK_STEPS)),
+                left => (MAX_BLOCK_STEPS, left),
+            };
+            if let Ok(header) = self.block_at_rip(longest) {
+                self.budget = chain.min(CHAIN_STEPS) as i64;
+                self.horizon = now + self.budget as u64;
+                self.attention = false;
+                header.next().run(self);
+                self.tracer.close_run(self.budget);
+            }
+            if self.steps() != now {
+                self.answer = None;
+            }
+            if let Some(exit) = self.settle_trap(single_step) {
+                return exit;
+            }
+        }
+    }
+
+    fn settle_trap(&mut self, single_step: bool) -> Option<Exit> {
+        let exception = match self.trap.take() {
+            Some(Trap::Exit(exit)) => return Some(exit),
+            // The instruction faults again after the answer, and then the exception is delivered.
+            Some(Trap::Exception(_)) if self.in_user_mode() && self.answer.is_none() => {
+                return Some(Exit::Input(Input::KernelEntry));
+            }
+            Some(Trap::Exception(exception)) => {
+                self.horizon += 1;
+                self.extra_steps += 1;
+                exception
+            }
+            // An instruction that cleared TF by entering the kernel is not followed by the trap.
+            None if single_step && (self.in_user_mode() || self.control_flags & TF != 0) => Exception::Debug,
+            None => return None,
+        };
+        self.answer = None;
+        self.deliver_exception(exception)
+    }
+
+    /// Finds or decodes the block at RIP, cut to `longest` instructions.
+    fn block_at_rip(&mut self, longest: u64) -> Outcome<OpRef> {
+        let rip = self.rip;
+        let unlinked = self.unlinked.take();
+        let mut header = *self.blocks.recent(rip);
+        if header.imm != rip || header.disp.get() != self.epoch {
+            header = self.checked_block(header)?;
+            *self.blocks.recent(rip) = header;
+            header.disp.set(if self.breakpoint == Some(rip) { UNCHECKED } else { self.epoch });
+        }
+        if let Some(jump) = unlinked.filter(|jump| jump.imm == rip) {
+            jump.disp.set(header.as_link());
+        }
+        if longest < MAX_BLOCK_STEPS
+            && longest < self.blocks.code[header.block_id() as usize].ends.len() as u64
+        {
+            let key = self.key_at_rip()?;
+            return self.decode_block(key, Some(longest as usize));
+        }
+        Ok(header)
+    }
+
+    fn key_at_rip(&mut self) -> Outcome<Key> {
+        Ok(Key { rip: self.rip, physical: self.translate_fetch(self.rip)?, user: self.in_user_mode() })
+    }
+
+    /// The block that the page tables give for RIP now. `guess` saves the search if it is that one.
+    fn checked_block(&mut self, guess: OpRef) -> Outcome<OpRef> {
+        let key = self.key_at_rip()?;
+        if self.blocks.matches(guess, key) {
+            return Ok(guess);
+        }
+        if let Some(block) = self.blocks.find(key) {
+            let (header, second_frame) = (OpRef::first_of(&block.ops), block.second_frame);
+            let next_page = Virtual(key.rip).page().wrapping_add(4096).0;
+            if second_frame.is_none() || second_frame == Some(self.translate_fetch(next_page)?.frame()) {
+                return Ok(header);
+            }
+        }
+        self.decode_block(key, None)
+    }
+
+    /// The address of the instruction that follows the first `count` of `op`'s block.
+    fn address_after(&self, op: OpRef, count: u8) -> u64 {
+        self.blocks.code[op.header().block_id() as usize].address_of(count.into()).0
+    }
+
+    pub(crate) fn rip_after(&self, op: OpRef) -> u64 {
+        self.address_after(op, op.count)
+    }
+
+    /// Leaves the block with `op`'s instruction undone.
+    #[cold]
+    pub(crate) fn leave_before(&mut self, op: OpRef) {
+        self.tracer.forget_instruction(op.count);
+        self.budget -= i64::from(op.count) - 1;
+        self.rip = self.address_after(op, op.count - 1);
+    }
+
+    #[cold]
+    pub(crate) fn leave_after(&mut self, op: OpRef) {
+        self.leave_to(op, self.rip_after(op));
+    }
+
+    #[inline(always)]
+    pub(crate) fn leave_to(&mut self, op: OpRef, target: u64) {
+        self.budget -= i64::from(op.count);
+        self.rip = target;
+    }
+
+    /// Takes the direct branch `op`.
+    #[inline(always)]
+    pub(crate) fn follow_link(&mut self, op: OpRef) {
+        self.budget -= i64::from(op.count);
+        let header = op.link();
+        if self.budget > 0 && header.disp.get() == self.epoch {
+            return header.next().run(self);
+        }
+        self.rip = op.imm;
+        self.unlinked = Some(op);
+    }
+
+    /// Takes the indirect branch `op`.
+    #[inline(always)]
+    pub(crate) fn jump_to(&mut self, op: OpRef, target: u64) {
+        self.budget -= i64::from(op.count);
+        let header = *self.blocks.recent(target);
+        if self.budget > 0 && header.imm == target && header.disp.get() == self.epoch {
+            return header.next().run(self);
+        }
+        self.rip = target;
+    }
+}
