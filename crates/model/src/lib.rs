@@ -1,1 +1,3 @@
 //! The cluster model. It knows no guest.
+
+pub mod schedule;
