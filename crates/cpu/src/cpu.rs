@@ -5,6 +5,7 @@ use crate::{
     blocks::Blocks,
     exit::{Exception, Fault, Outcome, Trap},
     flags::{self, CONTROL_FLAGS, Flags},
+    fpu::Units,
     mmu::Mmu,
     op::{OpRef, slot},
     state::segment,
@@ -26,6 +27,7 @@ pub struct Cpu {
     pub(crate) attention: bool,
     /// The position of the running instruction in its block, from 1. Kept on the full path only.
     pub(crate) current: u8,
+    pub(crate) units: Units,
     pub(crate) mmu: Mmu,
     pub(crate) blocks: Blocks,
     pub(crate) tracer: Tracer,
@@ -62,6 +64,7 @@ impl Cpu {
             epoch: 0,
             attention: false,
             current: 0,
+            units: Units::default(),
             mmu: Mmu::new(ram, pager),
             blocks: Blocks::new(),
             tracer: Tracer::default(),

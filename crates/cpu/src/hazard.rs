@@ -1,6 +1,6 @@
 //! Which instructions a host would run differently from the interpreter.
 
-use crate::{Model, insn};
+use crate::{Model, fpu, insn};
 use iced_x86::{Instruction, Mnemonic::*, OpKind};
 
 /// Whether `instruction`, run natively in ring 3, could complete with an effect that differs from the
@@ -16,6 +16,9 @@ pub fn is_hazard(instruction: &Instruction, model: Model) -> bool {
         Pushf | Pushfq | Popf | Popfq | Lahf => true,
         // These store or load the x87 pointers, or fields that differ between CPUs.
         Fxsave | Fxsave64 | Xsave | Xsave64 | Xrstor | Xrstor64 | Fnstenv | Fnsave => true,
+        Fxrstor | Fxrstor64 | Fldenv | Frstor => true,
+        // How far a gather gets before a fault or an interrupt is up to the host.
+        _ if fpu::is_gather(instruction) => true,
         // These depend on the descriptor tables.
         Int | Int1 | Iret | Iretd | Iretq | Retf | Lfs | Lgs | Lss => true,
         Call | Jmp if instruction.is_call_far_indirect() || instruction.is_jmp_far_indirect() => true,

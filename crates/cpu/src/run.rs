@@ -45,8 +45,12 @@ impl Cpu {
     }
 
     fn dispatch(&mut self, steps: u64, exact: bool) -> Exit {
-        let end = self.steps().saturating_add(steps);
-        let _float_environment = self.enter_float_environment();
+        let exit = self.run_until(self.steps().saturating_add(steps), exact);
+        self.release_fpu();
+        exit
+    }
+
+    fn run_until(&mut self, end: u64, exact: bool) -> Exit {
         loop {
             if let Some(exit) = self.exits.pop_front() {
                 return exit;

@@ -29,11 +29,14 @@ pub(crate) mod segment {
     pub const GS: usize = 5;
 }
 
+pub(crate) const CR0_MP: u64 = 1 << 1;
 pub(crate) const CR0_EM: u64 = 1 << 2;
 pub(crate) const CR0_TS: u64 = 1 << 3;
 pub(crate) const CR0_WP: u64 = 1 << 16;
 pub(crate) const CR0_PG: u64 = 1 << 31;
 pub(crate) const CR4_TSD: u64 = 1 << 2;
+pub(crate) const CR4_OSFXSR: u64 = 1 << 9;
+pub(crate) const CR4_OSXMMEXCPT: u64 = 1 << 10;
 pub(crate) const CR4_OSXSAVE: u64 = 1 << 18;
 pub(crate) const EFER_SCE: u64 = 1;
 pub(crate) const EFER_LONG_MODE: u64 = 0x500;

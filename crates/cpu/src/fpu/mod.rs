@@ -1,34 +1,33 @@
 //! x87, MMX, SSE and AVX.
+//!
+//! Moves and state management are written in Rust. Whatever computes runs on the host's own instruction,
+//! through a [`stub`], so its result is the one that native user mode gets.
+
+mod host;
+mod image;
+mod masked;
+mod moves;
+mod registers;
+mod save;
+mod stub;
+mod unit;
+mod vector;
+mod x87;
+
+pub(crate) use masked::is_gather;
+pub use registers::Fpu;
+pub(crate) use unit::Units;
 
 use crate::{
-    Cpu,
     insn::Decoded,
-    op::Handlers,
-    state::{CR0_EM, CR0_TS},
+    op::{Handlers, slow},
 };
-use serde::{Deserialize, Serialize};
 
-/// The x87 and vector registers.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Fpu {}
-
-impl Fpu {
-    /// Names the first register that differs, with its value here and in `recorded`.
-    pub fn first_difference(&self, _recorded: &Fpu) -> Option<String> {
-        None
+pub(crate) fn select(d: &mut Decoded) -> Option<Handlers> {
+    const FAMILIES: [fn(&mut Decoded) -> Option<Handlers>; 5] =
+        [moves::select, masked::select, save::select, x87::select, vector::select];
+    if !d.model.runs_on_this_host() {
+        return Some(slow(|c, _| Err(c.unsupported(&format!("a host with {}", c.model.name())))));
     }
-}
-
-impl Cpu {
-    /// Held while the dispatcher runs.
-    pub(crate) fn enter_float_environment(&mut self) -> impl Sized + use<> {}
-
-    /// Whether the kernel has switched on all of the model's floating-point and vector state.
-    pub(crate) fn fpu_is_enabled(&self) -> bool {
-        self.system.cr0 & (CR0_EM | CR0_TS) == 0
-    }
-}
-
-pub(crate) fn select(_decoded: &mut Decoded) -> Option<Handlers> {
-    None
+    FAMILIES.iter().find_map(|family| family(d))
 }

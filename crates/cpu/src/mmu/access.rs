@@ -69,7 +69,7 @@ impl Cpu {
 
     /// The host address of an access that hits the TLB. On the full path it is traced.
     #[inline(always)]
-    fn hit(&mut self, address: u64, size: usize, kind: AccessKind, path: Path) -> Option<u64> {
+    pub(crate) fn hit(&mut self, address: u64, size: usize, kind: AccessKind, path: Path) -> Option<u64> {
         let host = self.mmu.tlb.lookup(address, size, intent_of(kind))?;
         if path == Path::Full {
             self.trace_access(address, Physical(host - self.mmu.base), size, kind);

@@ -1,0 +1,124 @@
+//! Whether the kernel has switched a unit on, and whose MXCSR the host is running with.
+
+use super::{
+    host,
+    image::component,
+    registers::{EXCEPTIONS, MXCSR_MASK},
+};
+use crate::{
+    Cpu, Model,
+    exit::{Exception, Fault, Outcome},
+    op::Path,
+    state::{CR0_EM, CR0_TS, CR4_OSFXSR, CR4_OSXSAVE},
+};
+use iced_x86::{EncodingKind, Instruction};
+
+/// One of the two constants below.
+pub(super) type Unit = u8;
+pub(super) const SSE: Unit = 1;
+pub(super) const AVX: Unit = 2;
+/// The host runs with the guest's MXCSR, which masks every exception.
+const LOADED: u8 = 4;
+
+pub(super) fn unit_of(instruction: &Instruction) -> Unit {
+    if instruction.encoding() == EncodingKind::Legacy { SSE } else { AVX }
+}
+
+/// What the fast path may take for granted, from the first instruction that checked it until
+/// [`Cpu::release_fpu`].
+///
+/// Switching MXCSR costs more than most instructions, so the guest's stays loaded and collects the
+/// exception flags. The interpreter must therefore not compute with floats itself.
+#[derive(Default)]
+pub(crate) struct Units {
+    ready: u8,
+    host_mxcsr: u32,
+}
+
+impl Units {
+    #[inline(always)]
+    pub(super) fn can_compute(&self, unit: Unit) -> bool {
+        self.ready & (unit | LOADED) == unit | LOADED
+    }
+}
+
+impl Cpu {
+    /// Whether the kernel has switched on all of the model's floating-point and vector state.
+    pub(crate) fn fpu_is_enabled(&self) -> bool {
+        self.system.cr0 & (CR0_EM | CR0_TS) == 0
+            && self.has_unit(SSE)
+            && (self.model == Model::V2 || self.has_unit(AVX) && self.system.xcr0 == self.model.components())
+    }
+
+    fn has_unit(&self, unit: Unit) -> bool {
+        const VECTORS: u64 = component::SSE | component::AVX;
+        match unit {
+            SSE => self.system.cr0 & CR0_EM == 0 && self.system.cr4 & CR4_OSFXSR != 0,
+            _ => self.system.cr4 & CR4_OSXSAVE != 0 && self.system.xcr0 & VECTORS == VECTORS,
+        }
+    }
+
+    /// Raises #UD unless the instruction is `defined`, and #NM if the registers belong to another task.
+    pub(super) fn require_registers(&mut self, defined: bool) -> Outcome {
+        match (defined, self.system.cr0 & CR0_TS) {
+            (false, _) => Err(self.raise(Exception::InvalidOpcode)),
+            (true, 0) => Ok(()),
+            _ => Err(self.raise(Exception::DeviceNotAvailable)),
+        }
+    }
+
+    #[inline(always)]
+    pub(super) fn require_unit(&mut self, unit: Unit, path: Path) -> Outcome {
+        match path {
+            _ if self.units.ready & unit != 0 => Ok(()),
+            Path::Fast => Err(Fault),
+            Path::Full => self.require_registers(self.has_unit(unit)).map(|()| self.units.ready |= unit),
+        }
+    }
+
+    pub(super) fn require_x87(&mut self) -> Outcome {
+        if self.system.cr0 & CR0_EM != 0 {
+            return Err(self.raise(Exception::DeviceNotAvailable));
+        }
+        self.require_registers(true)
+    }
+
+    pub(super) fn require_mmx(&mut self) -> Outcome {
+        self.require_registers(self.system.cr0 & CR0_EM == 0)?;
+        self.wait_for_x87()
+    }
+
+    pub(super) fn wait_for_x87(&mut self) -> Outcome {
+        if self.fpu.x87.has_pending_exception() { Err(self.raise(Exception::X87)) } else { Ok(()) }
+    }
+
+    /// The exceptions that raise #XM, at the places of their flags.
+    pub(super) fn unmasked_simd_exceptions(&self) -> u32 {
+        !self.fpu.mxcsr >> 7 & u32::from(EXCEPTIONS)
+    }
+
+    /// Makes the host compute with the guest's MXCSR, which must mask every exception.
+    pub(super) fn lend_mxcsr(&mut self) {
+        if self.units.ready & LOADED == 0 {
+            self.units.host_mxcsr = host::mxcsr();
+            host::set_mxcsr(self.fpu.mxcsr);
+            self.units.ready |= LOADED;
+        }
+    }
+
+    /// The guest's MXCSR, with the flags that the host has collected.
+    pub(super) fn mxcsr(&self) -> u32 {
+        MXCSR_MASK & if self.units.ready & LOADED != 0 { host::mxcsr() } else { self.fpu.mxcsr }
+    }
+
+    /// Gives the host its own MXCSR back and forgets all checks. Call it before code outside this crate
+    /// runs, and whenever CR0, CR4 or XCR0 change.
+    #[inline]
+    pub(crate) fn release_fpu(&mut self) {
+        if self.units.ready & LOADED != 0 {
+            self.fpu.mxcsr = self.mxcsr();
+            host::set_mxcsr(self.units.host_mxcsr);
+        }
+        self.units.ready = 0;
+    }
+}

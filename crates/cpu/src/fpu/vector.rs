@@ -1,0 +1,160 @@
+//! MMX, SSE and AVX instructions that run on the host's own.
+
+use super::{
+    host::{self, Scratch},
+    registers::EXCEPTIONS,
+    stub::{Stub, names_vector_register},
+};
+use crate::{
+    Cpu,
+    exit::{Exception, Fault, Outcome},
+    flags::Flags,
+    insn::Decoded,
+    op::{Handlers, OpRef, Path, quick, slow, specialise},
+    state::CR4_OSXMMEXCPT,
+    trace::AccessKind,
+};
+use iced_x86::Mnemonic;
+
+/// Invalid operation, denormal operand and division by zero are found before a result is computed.
+const OPERAND_EXCEPTIONS: u32 = 7;
+const UNDERFLOW: u32 = 1 << 4;
+const FLUSH_TO_ZERO: u32 = 1 << 15;
+
+pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
+    if d.mnemonic() == Mnemonic::Crc32 {
+        d.op.aux = d.size_of(1) as u8;
+        return Some(slow(|c, op| {
+            let value = c.read_any(op, op.src, op.size())?;
+            c.set_register(op.dst, 4, host::crc32(c.register(op.dst, 4) as u32, value, op.size()).into());
+            Ok(())
+        }));
+    }
+    if !names_vector_register(d.instruction) {
+        return None;
+    }
+    Some(with_stub(d, |stub| {
+        if stub.uses_mmx {
+            return slow(run_with_all_checks);
+        }
+        let access = (stub.size > 0).then_some(access_of(stub));
+        specialise!(ACCESS: Option<AccessKind> = access, [Some(AccessKind::Read), Some(AccessKind::Write); None] =>
+            specialise!(FLAGS: bool = stub.sets_flags, [true; false] =>
+                quick(#[inline(always)] |c, op, path| run(c, op, path, ACCESS, FLAGS))
+            )
+        )
+    }))
+}
+
+/// Gives the operation its stub, and lets `handlers` choose how to run that.
+pub(super) fn with_stub(d: &mut Decoded, handlers: impl FnOnce(&Stub) -> Handlers) -> Handlers {
+    let Some(stub) = Stub::get(d.instruction) else {
+        return slow(|c, _| Err(c.unsupported("floating point on a host that refuses executable memory")));
+    };
+    stub.attach(d.op);
+    handlers(stub)
+}
+
+fn access_of(stub: &Stub) -> AccessKind {
+    if stub.stores { AccessKind::Write } else { AccessKind::Read }
+}
+
+#[inline(always)]
+fn run(c: &mut Cpu, op: OpRef, path: Path, access: Option<AccessKind>, sets_flags: bool) -> Outcome {
+    let flags = match access {
+        _ if !c.units.can_compute(Stub::of(op).unit) => None,
+        Some(kind) => c.run_stub_in_place(op, kind, path),
+        None => Some(c.run_stub_on_registers(op)),
+    };
+    match flags {
+        Some(flags) if sets_flags => c.flags = Flags::from_bits(flags),
+        Some(_) => {}
+        None if path == Path::Fast => return Err(Fault),
+        None => run_with_all_checks(c, op)?,
+    }
+    Ok(())
+}
+
+/// Runs `compute` with a copy of the stub's memory operand, once that can no longer fault.
+pub(super) fn with_operand(
+    c: &mut Cpu,
+    op: OpRef,
+    may_skip_store: bool,
+    compute: impl FnOnce(&mut Cpu, &mut Scratch) -> Outcome,
+) -> Outcome {
+    let (stub, mut scratch) = (Stub::of(op), Scratch::default());
+    if stub.size == 0 {
+        return compute(c, &mut scratch);
+    }
+    let address = c.address(op);
+    c.require(stub.is_aligned(address))?;
+    let span = c.span(address, stub.size, access_of(stub), c.in_user_mode())?;
+    if !stub.stores || may_skip_store {
+        c.read_span(span, &mut scratch.0[..stub.size])?;
+    }
+    compute(c, &mut scratch)?;
+    if stub.stores {
+        c.write_span(span, &scratch.0[..stub.size]);
+    }
+    Ok(())
+}
+
+#[inline(never)]
+fn run_with_all_checks(c: &mut Cpu, op: OpRef) -> Outcome {
+    let stub = Stub::of(op);
+    if stub.uses_mmx {
+        c.require_mmx()?;
+    } else {
+        c.require_unit(stub.unit, Path::Full)?;
+    }
+    with_operand(c, op, false, |c, memory| {
+        if stub.uses_mmx {
+            c.fpu.x87.set_mmx_tags(0xff);
+        }
+        let flags = if c.unmasked_simd_exceptions() == 0 {
+            c.lend_mxcsr();
+            c.run_stub_on(op, memory)
+        } else {
+            run_unmasked(c, op, memory)?
+        };
+        if stub.sets_flags {
+            c.flags = Flags::from_bits(flags);
+        }
+        if stub.writes_mmx {
+            c.fpu.x87.exponents[usize::from(op.dst)] = 0xffff;
+        }
+        Ok(())
+    })
+}
+
+/// The host must never trap, so it computes with masked exceptions and its flags tell what would have
+/// happened (Intel SDM volume 1, "SSE, SSE2, and SSE3 Exceptions").
+#[cold]
+fn run_unmasked(c: &mut Cpu, op: OpRef, memory: &mut Scratch) -> Outcome<u64> {
+    let (unmasked, all) = (c.unmasked_simd_exceptions(), u32::from(EXCEPTIONS));
+    let (fpu, gpr, host_mxcsr) = (c.fpu.clone(), *c.gpr(), host::mxcsr());
+    let undo = |c: &mut Cpu| {
+        c.fpu = fpu.clone();
+        c.regs[..gpr.len()].copy_from_slice(&gpr);
+    };
+    let mut attempt = |c: &mut Cpu, mode: u32| {
+        host::set_mxcsr(fpu.mxcsr & !all | mode);
+        let flags = c.run_stub_on(op, memory);
+        let raised = host::mxcsr() & all;
+        host::set_mxcsr(host_mxcsr);
+        (flags, raised)
+    };
+    // Unmasked, even an exact tiny result is an underflow. Masked, only flushing it shows that.
+    let tiny = attempt(c, FLUSH_TO_ZERO).1 & unmasked & UNDERFLOW;
+    undo(c);
+    let (flags, mut raised) = attempt(c, 0);
+    raised |= tiny;
+    if raised & unmasked == 0 {
+        c.fpu.mxcsr |= raised;
+        return Ok(flags);
+    }
+    undo(c);
+    c.fpu.mxcsr |=
+        if raised & unmasked & OPERAND_EXCEPTIONS != 0 { raised & OPERAND_EXCEPTIONS } else { raised };
+    Err(c.raise(if c.system.cr4 & CR4_OSXMMEXCPT != 0 { Exception::Simd } else { Exception::InvalidOpcode }))
+}
