@@ -10,6 +10,7 @@ use crate::{
     flags::{IF, IOPL, TF, truncate},
     gpr::{RBP, RSP},
     op::{Handlers, OpRef, Path, quick, slot, slow, specialise},
+    trace::AccessKind,
 };
 use iced_x86::{Code, Mnemonic::*};
 
@@ -63,10 +64,15 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             Ok(())
         })),
         Pushf | Pushfq => specialise!(N: usize = size, [2; 8] => slow(|c, _| {
+            // A fault must come first, or the answer would be taken for that to the kernel entry.
+            let top = c.regs[RSP].wrapping_sub(N as u64);
+            let span = c.span(top, N, AccessKind::Write, c.in_user_mode())?;
             if c.in_user_mode() {
                 c.input(Input::Flags)?;
             }
-            c.push(c.rflags(), N, Path::Full)
+            c.write_span(span, &c.rflags().to_le_bytes()[..N]);
+            c.regs[RSP] = top;
+            Ok(())
         })),
         Popf | Popfq => specialise!(N: usize = size, [2; 8] => slow(|c, _| {
             let bits = c.pop(N, Path::Full)?;
