@@ -13,8 +13,8 @@ use super::{
     unit::{AVX, Unit, unit_of},
 };
 use iced_x86::{
-    Code, Encoder, IcedError, Instruction, InstructionInfoFactory, MemoryOperand, Mnemonic, OpAccess, OpKind,
-    Register,
+    Code, Encoder, IcedError, Instruction, InstructionInfoFactory, MemoryOperand, Mnemonic, OpAccess,
+    OpCodeOperandKind, OpKind, Register,
 };
 use memmap2::MmapMut;
 use rustc_hash::FxHashMap;
@@ -73,8 +73,10 @@ fn registers(instruction: &Instruction) -> impl Iterator<Item = Register> {
         .map(|operand| instruction.op_register(operand))
 }
 
-pub(super) fn names_vector_register(instruction: &Instruction) -> bool {
+/// Whether the instruction names an MMX or vector register, or could in place of its memory operand.
+pub(super) fn is_vector(instruction: &Instruction) -> bool {
     registers(instruction).any(|register| register.is_vector_register() || register.is_mm())
+        || instruction.op_code().op_kinds().contains(&OpCodeOperandKind::xmm_or_mem)
 }
 
 /// The alignment that a vector instruction demands of its memory operand.
@@ -113,7 +115,7 @@ fn with_fixed_operands(guest: &Instruction, variant: usize) -> Instruction {
             OpKind::Register => {
                 let register = guest.op_register(operand);
                 let number = match guest.op_code().op_kind(operand) {
-                    iced_x86::OpCodeOperandKind::sti_opcode => variant as u32,
+                    OpCodeOperandKind::sti_opcode => variant as u32,
                     _ if register.is_st() || register.is_gpr() => 0,
                     // Register 0 stays free for the instructions that imply it.
                     _ => operand + 1,
@@ -212,7 +214,7 @@ fn vector_body(fixed: Instruction, variant: usize) -> Result<Vec<Instruction>, I
 
 fn assemble(guest: &Instruction, variant: usize) -> Result<Vec<u8>, IcedError> {
     let fixed = with_fixed_operands(guest, variant);
-    let body = if names_vector_register(&fixed) { vector_body(fixed, variant)? } else { vec![fixed] };
+    let body = if is_vector(&fixed) { vector_body(fixed, variant)? } else { vec![fixed] };
     let mut encoder = Encoder::new(64);
     for instruction in body.iter().chain([&Instruction::with(Code::Retnq)]) {
         encoder.encode(instruction, 0)?;

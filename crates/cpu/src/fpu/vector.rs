@@ -3,7 +3,7 @@
 use super::{
     host::{self, Scratch},
     registers::EXCEPTIONS,
-    stub::{Stub, names_vector_register},
+    stub::{Stub, is_vector},
 };
 use crate::{
     Cpu,
@@ -30,7 +30,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             Ok(())
         }));
     }
-    if !names_vector_register(d.instruction) {
+    if !is_vector(d.instruction) {
         return None;
     }
     Some(with_stub(d, |stub| {
