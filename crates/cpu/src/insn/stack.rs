@@ -13,6 +13,7 @@ use crate::{
     trace::AccessKind,
 };
 use iced_x86::{Code, Mnemonic::*};
+use std::hint::black_box;
 
 impl Cpu {
     #[inline(always)]
@@ -80,13 +81,11 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             c.attention |= bits & TF != 0;
             Ok(())
         })),
-        Leave => specialise!(N: usize = if d.instruction.code() == Code::Leavew { 2 } else { 8 }, [2; 8] =>
-            quick(#[inline(always)] |c, _, path| {
-                let saved = c.load(c.regs[RBP], N, path)?;
-                c.regs[RSP] = c.regs[RBP].wrapping_add(N as u64);
-                c.set_register(RBP as u8, N, saved);
-                Ok(())
-            })
+        // With the size as a constant, the code generator of Rust 1.95 loses the upper bits of RBP.
+        Leave if d.instruction.code() == Code::Leavew => slow(|c, _| leave(c, black_box(2), Path::Full)),
+        Leave => quick(
+            #[inline(always)]
+            |c, _, path| leave(c, 8, path),
         ),
         Enter => {
             d.op.imm = d.instruction.immediate16().into();
@@ -99,6 +98,14 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         }
         _ => return None,
     })
+}
+
+#[inline(always)]
+fn leave(c: &mut Cpu, size: usize, path: Path) -> Outcome {
+    let saved = c.load(c.regs[RBP], size, path)?;
+    c.regs[RSP] = c.regs[RBP].wrapping_add(size as u64);
+    c.set_register(RBP as u8, size, saved);
+    Ok(())
 }
 
 fn enter(c: &mut Cpu, op: OpRef) -> Outcome {
