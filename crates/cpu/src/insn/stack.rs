@@ -119,7 +119,8 @@ fn enter(c: &mut Cpu, op: OpRef) -> Outcome {
     if op.src > 0 {
         c.push(frame, size, Path::Full)?;
     }
-    c.set_register(RBP as u8, size, frame);
     c.regs[RSP] = c.regs[RSP].wrapping_sub(op.imm);
+    c.check_writable(c.regs[RSP])?;
+    c.set_register(RBP as u8, size, frame);
     Ok(())
 }

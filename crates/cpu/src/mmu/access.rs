@@ -91,6 +91,11 @@ impl Cpu {
         if self.is_ram(physical) { Ok(physical) } else { Err(self.unsupported("code outside RAM")) }
     }
 
+    /// Faults as a write to `address` would, but accesses nothing.
+    pub(crate) fn check_writable(&mut self, address: u64) -> Outcome {
+        self.physical(address, Intent::Write, self.in_user_mode()).map(drop)
+    }
+
     fn is_ram(&self, address: Physical) -> bool {
         self.mmu.ram.layout().contains(address.frame())
     }
