@@ -90,6 +90,10 @@ fn operands(instruction: &Instruction) -> (Op, Option<(Op, Handlers)>) {
             return (Op { index: segment, scale: 0, ..op }, None);
         }
     }
+    if instruction.mnemonic() == Mnemonic::Pop && base.full_register() == Register::RSP {
+        // The address is meant to be computed after the pop.
+        op.disp.set(op.disp.get().wrapping_add(op.aux.into()));
+    }
     let index_mask = if index == Register::AL { 0xff } else { u64::MAX };
     let address = Op { src: segment, imm: index_mask, aux: if narrow { 4 } else { 8 }, ..op.clone() };
     let compute = simple(|c, op| {
