@@ -17,6 +17,8 @@ pub fn is_hazard(instruction: &Instruction, model: Model) -> bool {
         // These store or load the x87 pointers, or fields that differ between CPUs.
         Fxsave | Fxsave64 | Xsave | Xsave64 | Xrstor | Xrstor64 | Fnstenv | Fnsave => true,
         Fxrstor | Fxrstor64 | Fldenv | Frstor => true,
+        // Undefined for a count above 16.
+        Shld | Shrd if instruction.op1_register().is_gpr16() => true,
         // How far a gather gets before a fault or an interrupt is up to the host.
         _ if fpu::is_gather(instruction) => true,
         // These depend on the descriptor tables.
