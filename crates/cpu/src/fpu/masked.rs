@@ -94,9 +94,9 @@ fn store_mmx_bytes(c: &mut Cpu, op: OpRef) -> Outcome {
     c.require_mmx()?;
     let [mut data, mask] =
         [op.src, op.aux].map(|number| c.fpu.x87.significands[usize::from(number)].to_le_bytes());
-    store_bytes_at_rdi(c, op, &mask, &mut data)?;
+    // Hardware has done this by the time that the store faults.
     c.fpu.x87.set_mmx_tags(0xff);
-    Ok(())
+    store_bytes_at_rdi(c, op, &mask, &mut data)
 }
 
 /// `imm` holds the unit.

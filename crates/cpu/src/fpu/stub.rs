@@ -13,8 +13,8 @@ use super::{
     unit::{AVX, Unit, unit_of},
 };
 use iced_x86::{
-    Code, Encoder, IcedError, Instruction, InstructionInfoFactory, MemoryOperand, Mnemonic, OpAccess,
-    OpCodeOperandKind, OpKind, Register,
+    Code, CpuidFeature, Encoder, IcedError, Instruction, InstructionInfoFactory, MemoryOperand, Mnemonic,
+    OpAccess, OpCodeOperandKind, OpKind, Register,
 };
 use memmap2::MmapMut;
 use rustc_hash::FxHashMap;
@@ -33,6 +33,11 @@ pub(super) struct Stub {
     /// Of the memory operand, or zero.
     pub size: usize,
     alignment_mask: u64,
+    /// Only some hosts insist on the alignment. The guest gets the lenient ones' behaviour, because the
+    /// interpreter can take over after a fault, but cannot undo what a host has completed.
+    pub alignment_is_optional: bool,
+    /// Whether it rounds more than once, so that an operand exception may follow any other.
+    pub has_stages: bool,
     pub unit: Unit,
     /// Whether the memory operand is written rather than read.
     pub stores: bool,
@@ -245,6 +250,11 @@ fn make_family(
         entry: base + entry,
         size: if has_memory { guest.memory_size().size() } else { 0 },
         alignment_mask: alignment(guest) as u64 - 1,
+        alignment_is_optional: guest.cpuid_features().contains(&CpuidFeature::SHA),
+        has_stages: matches!(
+            guest.mnemonic(),
+            Mnemonic::Dpps | Mnemonic::Dppd | Mnemonic::Vdpps | Mnemonic::Vdppd
+        ),
         unit: unit_of(guest),
         stores: writes_first && guest.op0_kind() == OpKind::Memory,
         sets_flags: guest.rflags_modified() != 0,

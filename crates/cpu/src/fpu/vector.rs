@@ -87,7 +87,7 @@ pub(super) fn with_operand(
         return compute(c, &mut scratch);
     }
     let address = c.address(op);
-    c.require(stub.is_aligned(address))?;
+    c.require(stub.is_aligned(address) || stub.alignment_is_optional)?;
     let span = c.span(address, stub.size, access_of(stub), c.in_user_mode())?;
     if !stub.stores || may_skip_store {
         c.read_span(span, &mut scratch.0[..stub.size])?;
@@ -129,6 +129,9 @@ fn run_with_all_checks(c: &mut Cpu, op: OpRef) -> Outcome {
 
 /// The host must never trap, so it computes with masked exceptions and its flags tell what would have
 /// happened (Intel SDM volume 1, "SSE, SSE2, and SSE3 Exceptions").
+///
+/// At #XM the guest may get more flags than from hardware, such as precision with an overflow, but never
+/// fewer. So the state is the same whether or not the host has tried the instruction first.
 #[cold]
 fn run_unmasked(c: &mut Cpu, op: OpRef, memory: &mut Scratch) -> Outcome<u64> {
     let (unmasked, all) = (c.unmasked_simd_exceptions(), u32::from(EXCEPTIONS));
@@ -154,7 +157,7 @@ fn run_unmasked(c: &mut Cpu, op: OpRef, memory: &mut Scratch) -> Outcome<u64> {
         return Ok(flags);
     }
     undo(c);
-    c.fpu.mxcsr |=
-        if raised & unmasked & OPERAND_EXCEPTIONS != 0 { raised & OPERAND_EXCEPTIONS } else { raised };
+    let stopped_early = raised & unmasked & OPERAND_EXCEPTIONS != 0 && !Stub::of(op).has_stages;
+    c.fpu.mxcsr |= if stopped_early { raised & OPERAND_EXCEPTIONS } else { raised };
     Err(c.raise(if c.system.cr4 & CR4_OSXMMEXCPT != 0 { Exception::Simd } else { Exception::InvalidOpcode }))
 }
