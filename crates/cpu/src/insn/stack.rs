@@ -110,8 +110,6 @@ fn leave(c: &mut Cpu, size: usize, path: Path) -> Outcome {
 
 fn enter(c: &mut Cpu, op: OpRef) -> Outcome {
     let size = op.size();
-    let top = c.regs[RSP].wrapping_sub((u64::from(op.src) + 1) * size as u64 + op.imm);
-    c.check_writable(top)?;
     c.push(c.regs[RBP], size, Path::Full)?;
     let frame = c.regs[RSP];
     for level in 1..u64::from(op.src) {
@@ -121,7 +119,8 @@ fn enter(c: &mut Cpu, op: OpRef) -> Outcome {
     if op.src > 0 {
         c.push(frame, size, Path::Full)?;
     }
-    c.regs[RSP] = top;
+    c.regs[RSP] = c.regs[RSP].wrapping_sub(op.imm);
+    c.check_writable(c.regs[RSP])?;
     c.set_register(RBP as u8, size, frame);
     Ok(())
 }
