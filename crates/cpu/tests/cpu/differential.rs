@@ -1,0 +1,245 @@
+//! Every user-mode instruction form, with the host CPU as the oracle.
+
+use crate::{
+    case::{Case, DF, Ending, Generator, is_masked},
+    forms::{Form, START, encode, forms},
+    guest::{CODE, DATA, Guest, Ring, host_has, initial_state, vector},
+    oracle::Oracle,
+    random::Random,
+};
+use iced_x86::{Code, Instruction, Mnemonic::*, RflagsBits};
+use tracefan_cpu::{ARITHMETIC_FLAGS, Exit, Fpu, Input, Model, State, UserState, is_hazard};
+
+/// Whether the result depends on the host's kernel or identity, so that it is no oracle.
+fn belongs_to_the_system(form: Form) -> bool {
+    let instruction = form.instruction(&mut Random::new(0));
+    let names_segment = (0..2).any(|operand| instruction.op_register(operand).is_segment_register());
+    form.code.is_privileged()
+        || names_segment
+        || form.code.is_call_far_indirect()
+        || form.code.is_jmp_far_indirect()
+        || matches!(form.code.mnemonic(), Cpuid | Xgetbv | Rdtsc | Rdtscp | Rdpmc)
+        || matches!(form.code.mnemonic(), Syscall | Int | Int1 | Iret | Iretd | Iretq | Retf | Lfs | Lgs | Lss)
+        || matches!(form.code.mnemonic(), Lar | Lsl | Verr | Verw | Sgdt | Sidt | Sldt | Str | Smsw)
+        // Newer hosts give these opcodes meanings.
+        || form.code.mnemonic() == Reservednop
+}
+
+/// The interpreter, untraced and traced, next to the host.
+struct Bench {
+    model: Model,
+    guests: [Guest; 2],
+    oracle: Oracle,
+}
+
+impl Bench {
+    fn new(model: Model) -> Self {
+        let mut guests = [(); 2].map(|()| Guest::new(model, Ring::User));
+        guests[1].cpu.start_tracing();
+        Self { model, guests, oracle: Oracle::new() }
+    }
+
+    fn check(&mut self, case: &Case) -> Result<(), String> {
+        let expected = self.oracle.run(self.model, case);
+        self.check_against(case, &expected)
+    }
+
+    fn check_against(&mut self, case: &Case, expected: &Ending) -> Result<(), String> {
+        let problem =
+            self.guests.iter_mut().find_map(|guest| difference(case, interpret(guest, case), expected));
+        let traced: Vec<_> = self.guests[1].cpu.drain_trace(|batch| {
+            batch
+                .buffer
+                .accesses
+                .iter()
+                .map(|access| (access.address.0, usize::from(access.shape.size)))
+                .collect()
+        });
+        let untraced = plain_operand(case).filter(|operand| completed(expected) && !traced.contains(operand));
+        match problem
+            .or(untraced.map(|operand| format!("{operand:x?} is not among the accesses {traced:x?}")))
+        {
+            None => Ok(()),
+            Some(problem) => Err(format!(
+                "{:?} `{}`: {problem}; vector {}, operand at {:x?}, flags {:#x}, registers {:x?}",
+                case.instruction.code(),
+                case.instruction,
+                expected.vector,
+                case.address,
+                case.state.rflags,
+                case.state.gpr
+            )),
+        }
+    }
+}
+
+fn completed(ending: &Ending) -> bool {
+    ending.vector == vector::BREAKPOINT
+}
+
+/// The address and size of a memory operand that is read or written whole, right where it points.
+fn plain_operand(case: &Case) -> Option<(u64, usize)> {
+    let instruction = &case.instruction;
+    let size = instruction.memory_size().size();
+    let is_plain = size > 0
+        && !instruction.is_vsib()
+        && !is_masked(instruction)
+        && !matches!(instruction.mnemonic(), Bt | Bts | Btr | Btc | Pop | Nop | Clflush)
+        && !matches!(instruction.mnemonic(), Prefetchnta | Prefetcht0 | Prefetcht1 | Prefetcht2);
+    case.address.filter(|_| is_plain).map(|address| (address, size))
+}
+
+fn interpret(guest: &mut Guest, case: &Case) -> Ending {
+    guest.write(CODE, &case.code);
+    guest.write(DATA, &case.data);
+    guest.cpu.set_state(&State { user: case.state.clone(), ..initial_state(guest.cpu.model(), Ring::User) });
+    loop {
+        match guest.cpu.run(100_000) {
+            Exit::Input(Input::Flags) => guest.cpu.answer(0),
+            Exit::Input(Input::KernelEntry) => break,
+            exit => panic!("`{}` ended in {exit:?}", case.instruction),
+        }
+    }
+    let mut state = guest.cpu.user_state();
+    guest.cpu.answer(0);
+    let vector = guest.run_to_handler();
+    state.rip += u64::from(vector == vector::BREAKPOINT);
+    Ending { vector, state, data: guest.data() }
+}
+
+fn undefined_flags(instruction: &Instruction) -> u64 {
+    use RflagsBits as Bits;
+    [(Bits::CF, 0), (Bits::PF, 2), (Bits::AF, 4), (Bits::ZF, 6), (Bits::SF, 7), (Bits::OF, 11)]
+        .into_iter()
+        .map(|(flag, bit)| u64::from(instruction.rflags_undefined() & flag != 0) << bit)
+        .sum()
+}
+
+/// The bytes of a saved state that the model fixes and hosts do not: MXCSR_MASK and XSTATE_BV.
+fn host_specific_bytes(instruction: &Instruction) -> &'static [u64] {
+    match instruction.mnemonic() {
+        Fxsave | Fxsave64 => &[30],
+        Xsave | Xsave64 => &[30, 512],
+        _ => &[],
+    }
+}
+
+/// Drops the MXCSR flags that `host` lacks. At #XM the interpreter may set more than hardware, not fewer.
+fn with_flags_of(ours: &Fpu, host: &Fpu) -> Fpu {
+    let [mut ours, host] = [ours, host].map(|fpu| {
+        let mut area = [0; 4096];
+        fpu.to_xsave(Model::V3, &mut area);
+        area
+    });
+    ours[24] &= host[24] | !0x3f;
+    Fpu::from_xsave(Model::V3, &ours)
+}
+
+fn difference(case: &Case, mut ours: Ending, host: &Ending) -> Option<String> {
+    if ours.vector != host.vector {
+        return Some(format!("the vector is {}", ours.vector));
+    }
+    if host.vector == vector::SIMD {
+        ours.state.fpu = with_flags_of(&ours.state.fpu, &host.state.fpu);
+    }
+    if case.instruction.mnemonic() == Enter && !completed(host) {
+        // A host may not have stored the whole frame yet. What it did store must match.
+        for ((ours, &host), &before) in ours.data.iter_mut().zip(&host.data).zip(&case.data) {
+            *ours = if host == before { host } else { *ours };
+        }
+    }
+    let compared = DF | ARITHMETIC_FLAGS & !undefined_flags(&case.instruction);
+    let comparable = |state: &UserState| State {
+        user: UserState { rflags: state.rflags & compared, ..state.clone() },
+        ..State::default()
+    };
+    for byte in host_specific_bytes(&case.instruction).iter().filter(|_| completed(host)) {
+        let offset = (case.address? + byte - DATA) as usize;
+        ours.data[offset] = host.data[offset];
+    }
+    comparable(&ours.state).first_difference(&comparable(&host.state)).or_else(|| {
+        let offset = (ours.data != host.data)
+            .then(|| ours.data.iter().zip(&host.data).position(|(a, b)| a != b))??;
+        Some(format!(
+            "byte {:#x} is {:#x}, not {:#x}",
+            DATA + offset as u64,
+            ours.data[offset],
+            host.data[offset]
+        ))
+    })
+}
+
+fn check_all_forms(model: Model, cases: usize) {
+    if !host_has(model) {
+        return;
+    }
+    let (mut bench, mut generator) = (Bench::new(model), Generator::new(model, model as u64));
+    let forms: Vec<_> = forms(model).into_iter().filter(|&form| !belongs_to_the_system(form)).collect();
+    let failures: Vec<_> = forms
+        .iter()
+        .filter_map(|&form| (0..cases).try_for_each(|_| bench.check(&generator.case(form))).err())
+        .collect();
+    println!("{}: {} forms, {cases} cases each", model.name(), forms.len());
+    assert!(failures.is_empty(), "{} forms differ from the host:\n{}", failures.len(), failures.join("\n"));
+}
+
+#[test]
+fn every_form_of_v2_matches_the_host() {
+    check_all_forms(Model::V2, 20);
+}
+
+#[test]
+fn every_form_of_v3_matches_the_host() {
+    check_all_forms(Model::V3, 60);
+}
+
+#[test]
+fn a_form_without_an_oracle_never_completes_natively() {
+    for form in forms(Model::V3).into_iter().filter(|&form| belongs_to_the_system(form)) {
+        let traps = form.code.is_privileged() || matches!(form.code.mnemonic(), Rdtsc | Rdtscp | Syscall);
+        let does_nothing = form.code.mnemonic() == Reservednop;
+        assert!(
+            traps || does_nothing || is_hazard(&form.instruction(&mut Random::new(0)), Model::V3),
+            "{form:?}"
+        );
+    }
+}
+
+#[test]
+fn a_branch_right_after_a_comparison_matches_the_host() {
+    let (mut bench, mut generator) = (Bench::new(Model::V2), Generator::new(Model::V2, 2));
+    let forms = forms(Model::V2);
+    for &comparison in forms.iter().filter(|form| matches!(form.code.mnemonic(), Cmp | Test)) {
+        for &branch in forms.iter().filter(|form| form.code.is_jcc_short_or_near()) {
+            for _ in 0..12 {
+                let mut case = generator.case(comparison);
+                let next = START + case.instruction.len() as u64;
+                case.put_code(next, &encode(&branch.instruction(&mut generator.random), next).unwrap());
+                assert_eq!(bench.check(&case), Ok(()), "followed by {:?}", branch.code);
+            }
+        }
+    }
+}
+
+#[test]
+fn the_comparison_catches_a_wrong_result() {
+    let (mut bench, mut generator) = (Bench::new(Model::V2), Generator::new(Model::V2, 3));
+    // Each time the interpreter gets the opcode of a sibling instruction.
+    for (code, memory, opcode, wrong, symptom) in [
+        (Code::Cdqe, false, 0x98, 0x90, "rax is"),
+        (Code::Stc, false, 0xf9, 0xf8, "rflags is"),
+        (Code::Movups_xmmm128_xmm, true, 0x11, 0x13, "byte 0x"),
+        (Code::Paddb_xmm_xmmm128, false, 0xfc, 0xf8, "ymm"),
+        (Code::Fld1, false, 0xe8, 0xee, "x87 register"),
+        (Code::Ud2, false, 0x0b, 0x09, "the vector is"),
+    ] {
+        let caught = (0..20).any(|_| {
+            let mut case = generator.case(Form { code, memory });
+            let expected = bench.oracle.run(Model::V2, &case);
+            assert_eq!(bench.check_against(&case, &expected), Ok(()));
+            *case.code[(START - CODE) as usize..].iter_mut().find(|byte| **byte == opcode).unwrap() = wrong;
+            bench.check_against(&case, &expected).is_err_and(|problem| problem.contains(symptom))
+        });
+        assert!(caught, "{code:?}");
+    }
+}

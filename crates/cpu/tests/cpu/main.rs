@@ -1,0 +1,15 @@
+//! Tests of the interpreter through its public interface.
+
+mod case;
+mod coverage;
+mod differential;
+mod float;
+mod forms;
+mod fuzz;
+mod guest;
+mod interrupts;
+mod oracle;
+mod paging;
+mod random;
+mod running;
+mod tracing;
