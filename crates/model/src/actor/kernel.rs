@@ -1,0 +1,279 @@
+//! Keeps actors and their operations, and turns the engine's events into wake-ups.
+
+use super::mailbox::Post;
+use crate::engine::slab::Slab;
+use crate::engine::{ActivityId, Engine, Event, Place, vm::VmId};
+use crate::error::{Failure, Result};
+use crate::{platform::Platform, vm::MigrationReport};
+use std::{any::Any, collections::VecDeque, pin::Pin};
+
+pub type Body = Pin<Box<dyn Future<Output = Result<(), Failure>>>>;
+
+pub struct Actor {
+    name: String,
+    pub place: Place,
+    /// Absent while it runs.
+    body: Option<Body>,
+    is_alive: bool,
+    is_suspended: bool,
+    is_queued: bool,
+    /// The operations that it started and that have not ended.
+    operations: Vec<u32>,
+    joiners: Vec<u32>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Task {
+    Compute,
+    Sleep,
+    Send { mailbox: u32, bytes: f64, cap: f64 },
+    Receive { mailbox: u32 },
+    Join(u32),
+    Migrate(VmId),
+}
+
+pub struct Slot {
+    pub task: Task,
+    pub owner: u32,
+    /// Who to wake at its end.
+    pub waiter: Option<u32>,
+    pub activity: Option<ActivityId>,
+    /// The other side of a transfer.
+    pub peer: Option<u32>,
+    pub value: Option<Box<dyn Any>>,
+    pub result: Option<Result<(), Failure>>,
+    /// The handle, and the engine while it has an activity with this tag, each keep the slot.
+    pub holders: u8,
+}
+
+pub struct Kernel {
+    pub engine: Engine,
+    pub actors: Vec<Actor>,
+    pub slots: Slab<Slot>,
+    pub post: Post,
+    pub current: u32,
+    living: usize,
+    queue: VecDeque<u32>,
+    /// Bodies and messages to drop once the kernel is no longer borrowed.
+    pub dead: Vec<Box<dyn Any>>,
+    pub failures: Vec<(String, Failure)>,
+}
+
+impl Kernel {
+    pub fn new(platform: &Platform) -> Self {
+        let (actors, slots, post, queue, dead, failures) = Default::default();
+        Self {
+            engine: Engine::new(platform),
+            actors,
+            slots,
+            post,
+            current: 0,
+            living: 0,
+            queue,
+            dead,
+            failures,
+        }
+    }
+
+    pub fn add_actor(&mut self, name: &str, place: Place) -> u32 {
+        let (name, operations, joiners) = (name.into(), Vec::new(), Vec::new());
+        let (is_alive, is_suspended, is_queued) = (true, false, false);
+        self.actors.push(Actor {
+            name,
+            place,
+            body: None,
+            is_alive,
+            is_suspended,
+            is_queued,
+            operations,
+            joiners,
+        });
+        self.living += 1;
+        let actor = self.actors.len() as u32 - 1;
+        self.wake(actor);
+        if let failure @ Err(_) = self.engine.check_on(place) {
+            self.end_actor(actor, failure);
+        }
+        actor
+    }
+
+    fn wake(&mut self, actor: u32) {
+        if !std::mem::replace(&mut self.actors[actor as usize].is_queued, true) {
+            self.queue.push_back(actor);
+        }
+    }
+
+    /// The next actor to run, with its body. Moves time on if none is ready.
+    pub fn next_actor(&mut self) -> Result<Option<(u32, Body)>> {
+        while self.living > 0 {
+            if let Some(event) = self.engine.pending_event() {
+                self.handle(event);
+            } else if let Some(number) = self.queue.pop_front() {
+                let actor = &mut self.actors[number as usize];
+                actor.is_queued = false;
+                if let Some(body) =
+                    actor.body.take_if(|_| !actor.is_suspended && !self.engine.is_frozen(actor.place))
+                {
+                    self.current = number;
+                    return Ok(Some((number, body)));
+                }
+            } else if let Some(event) = self.engine.next_event()? {
+                self.handle(event);
+            } else {
+                break;
+            }
+        }
+        Ok(None)
+    }
+
+    pub fn put_back(&mut self, actor: u32, body: Body) {
+        match &mut self.actors[actor as usize] {
+            actor if actor.is_alive => actor.body = Some(body),
+            _ => self.dead.push(Box::new(body)),
+        }
+    }
+
+    pub fn take_bodies(&mut self) -> impl Any + use<> {
+        let bodies: Vec<_> = self.actors.iter_mut().filter_map(|actor| actor.body.take()).collect();
+        (bodies, std::mem::take(&mut self.dead))
+    }
+
+    fn handle(&mut self, event: Event) {
+        match event {
+            Event::Ended(tag, result) => {
+                let slot = tag as u32;
+                if let Task::Migrate(vm) = self.slots[slot].task {
+                    let report: MigrationReport = self.engine.vm(vm).last_migration.unwrap_or_default();
+                    self.slots[slot].value = Some(Box::new(report));
+                }
+                self.conclude(slot, result);
+                self.release(slot);
+            }
+            Event::WentOff(place) => {
+                let failure = if matches!(place, Place::Vm(_)) { Failure::VmOff } else { Failure::HostOff };
+                self.actors_at(place).into_iter().for_each(|actor| self.end_actor(actor, Err(failure)));
+            }
+            Event::Resumed(vm) => self.actors_at(vm.into()).into_iter().for_each(|actor| self.wake(actor)),
+        }
+    }
+
+    fn actors_at(&self, place: Place) -> Vec<u32> {
+        (0..).zip(&self.actors).filter(|(_, it)| it.place == place && it.is_alive).map(|it| it.0).collect()
+    }
+
+    /// Its unfinished operations fail with it.
+    pub fn end_actor(&mut self, number: u32, result: Result<(), Failure>) {
+        let actor = &mut self.actors[number as usize];
+        if !std::mem::replace(&mut actor.is_alive, false) {
+            return;
+        }
+        self.living -= 1;
+        let name = std::mem::take(&mut actor.name);
+        self.failures.extend(result.err().map(|failure| (name, failure)));
+        self.dead.extend(actor.body.take().map(|body| Box::new(body) as Box<dyn Any>));
+        let (operations, joiners) =
+            (std::mem::take(&mut actor.operations), std::mem::take(&mut actor.joiners));
+        let failure = self.engine.check_on(actor.place).err().unwrap_or(Failure::Cancelled);
+        operations.into_iter().for_each(|slot| self.conclude(slot, Err(failure)));
+        joiners.into_iter().for_each(|slot| self.conclude(slot, Ok(())));
+    }
+
+    /// Freezes or thaws the actor, its computations and its transfers. Its sleeps go on.
+    pub fn set_suspended(&mut self, actor: u32, is_suspended: bool) {
+        self.actors[actor as usize].is_suspended = is_suspended;
+        for slot in self.actors[actor as usize].operations.clone() {
+            self.pause_with_owners(slot);
+        }
+        self.wake(actor);
+    }
+
+    pub fn pause_with_owners(&mut self, slot: u32) {
+        let it = &self.slots[slot];
+        let sides = [Some(slot), it.peer].into_iter().flatten();
+        let is_paused =
+            sides.map(|side| self.slots[side].owner).any(|it| self.actors[it as usize].is_suspended);
+        if let Some(activity) = it.activity.filter(|_| it.task != Task::Sleep) {
+            self.engine.set_paused(activity, is_paused);
+        }
+    }
+
+    pub fn open(&mut self, owner: u32, task: Task, value: Option<Box<dyn Any>>) -> u32 {
+        let slot =
+            Slot { task, owner, waiter: None, activity: None, peer: None, value, result: None, holders: 1 };
+        let slot = self.slots.insert(slot);
+        self.actors[owner as usize].operations.push(slot);
+        match task {
+            _ if !self.actors[owner as usize].is_alive => self.conclude(slot, Err(Failure::Cancelled)),
+            Task::Join(other) if self.actors[other as usize].is_alive => {
+                self.actors[other as usize].joiners.push(slot)
+            }
+            Task::Join(_) => self.conclude(slot, Ok(())),
+            Task::Send { mailbox, .. } | Task::Receive { mailbox } => self.meet(mailbox, slot),
+            _ => {}
+        }
+        slot
+    }
+
+    /// Has the engine carry out the operation. `start` gets the tag to use.
+    pub fn delegate(&mut self, slot: u32, start: impl FnOnce(&mut Engine, u64) -> ActivityId) {
+        if self.slots[slot].result.is_none() {
+            let activity = start(&mut self.engine, slot.into());
+            self.slots[slot].activity = Some(activity);
+            self.slots[slot].holders += 1;
+        }
+    }
+
+    /// Ends an operation and the other side of its transfer, unless it has ended already.
+    pub fn conclude(&mut self, slot: u32, result: Result<(), Failure>) {
+        let it = &mut self.slots[slot];
+        if it.result.is_some() {
+            return;
+        }
+        it.result = Some(result);
+        let (task, owner, waiter, activity, peer) = (it.task, it.owner, it.waiter, it.activity, it.peer);
+        self.actors[owner as usize].operations.retain(|&it| it != slot);
+        match task {
+            Task::Join(other) => self.actors[other as usize].joiners.retain(|&it| it != slot),
+            Task::Send { mailbox, .. } | Task::Receive { mailbox } if peer.is_none() => {
+                self.post.withdraw(mailbox, slot)
+            }
+            _ => {}
+        }
+        if let (Some(activity), Err(failure)) = (activity, result) {
+            self.engine.abort(activity, failure);
+        }
+        waiter.into_iter().for_each(|waiter| self.wake(waiter));
+        peer.into_iter().for_each(|peer| self.conclude(peer, result));
+    }
+
+    pub fn release(&mut self, slot: u32) {
+        self.slots[slot].holders -= 1;
+        if self.slots[slot].holders == 0 {
+            self.dead.extend(self.slots.remove(slot).value);
+        }
+    }
+
+    /// Says what each living actor waits for.
+    pub fn blocked(&self) -> Vec<String> {
+        let describe = |&slot: &u32| match self.slots[slot].task {
+            Task::Compute => "to compute".into(),
+            Task::Sleep => "to wake".into(),
+            Task::Migrate(_) => "for a migration".into(),
+            Task::Send { mailbox, .. } => format!("to send to `{}`", self.post.name(mailbox)),
+            Task::Receive { mailbox } => format!("to receive from `{}`", self.post.name(mailbox)),
+            Task::Join(other) => format!("for `{}` to end", self.actors[other as usize].name),
+        };
+        let report = |actor: &Actor| match &actor.operations[..] {
+            _ if actor.is_suspended || self.engine.is_frozen(actor.place) => {
+                format!("`{}` is suspended", actor.name)
+            }
+            [] => format!("`{}` waits for something that it did not start", actor.name),
+            slots => format!(
+                "`{}` waits {}",
+                actor.name,
+                slots.iter().map(describe).collect::<Vec<_>>().join(" or ")
+            ),
+        };
+        self.actors.iter().filter(|actor| actor.is_alive).map(report).collect()
+    }
+}

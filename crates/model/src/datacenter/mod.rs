@@ -1,0 +1,67 @@
+//! Data centres, brokers and cloudlets, driven by a scenario file.
+//!
+//! Hosts, VMs and cloudlets are the engine's hosts, VMs and computations, with one MIPS as one
+//! flop/s. Messages between the entities are its timers.
+
+mod balancing;
+mod broker;
+mod cloudlets;
+mod latency;
+mod meters;
+mod provisioning;
+mod report;
+mod scenario;
+mod world;
+
+pub use report::{BrokerReport, CloudletReport, Cost, DatacenterReport, Report};
+
+use crate::error::{Error, Result};
+use latency::Latencies;
+use std::path::Path;
+
+/// A host that has room for a VM.
+#[derive(Clone, Copy, Debug, PartialEq)]
+#[non_exhaustive]
+pub struct Candidate {
+    /// Its number in its data centre.
+    pub host: usize,
+    /// Negative if its VMs have more cores than it has.
+    pub free_cores: i64,
+    /// Infinite if the scenario does not limit it.
+    pub free_ram_bytes: f64,
+}
+
+type Selector<'a> = dyn FnMut(&mut dyn Iterator<Item = Candidate>) -> Option<Candidate> + 'a;
+
+/// A scenario file that has been read and checked.
+#[derive(Debug)]
+pub struct Scenario {
+    file: scenario::File,
+    latencies: Latencies,
+}
+
+impl Scenario {
+    /// Reads a scenario, and the topology that it names.
+    pub fn read(path: &Path) -> Result<Self> {
+        let file: scenario::File = crate::input::json::read(path)?;
+        file.check().map_err(|cause| Error::in_file(path, cause))?;
+        let nodes: Vec<_> =
+            file.datacenters.iter().map(|it| it.node).chain(file.brokers.iter().map(|it| it.node)).collect();
+        let latencies =
+            file.latency.as_ref().map(|source| Latencies::new(source, &nodes, path)).transpose()?;
+        Ok(Self { file, latencies: latencies.unwrap_or_default() })
+    }
+
+    /// Runs until every cloudlet has finished or never will.
+    pub fn run(&self) -> Result<Report> {
+        world::World::new(self, None).run()
+    }
+
+    /// As [`Self::run`], but `select` picks each VM's host from those that have room, or refuses it.
+    pub fn run_with(
+        &self,
+        mut select: impl FnMut(&mut dyn Iterator<Item = Candidate>) -> Option<Candidate>,
+    ) -> Result<Report> {
+        world::World::new(self, Some(&mut select)).run()
+    }
+}

@@ -1,0 +1,169 @@
+//! Flows: a latency, then a share of every link on the route.
+
+use super::activity::{Activity, Owner, Phase, Work};
+use super::solver::VariableId;
+use super::{ActivityId, Consumer, Engine, Place};
+use crate::error::Failure;
+use crate::platform::{HostId, LinkId, Route};
+
+/// What acknowledgements take of the way back, for each byte sent.
+const CROSS_TRAFFIC: f64 = 0.05;
+
+#[derive(Debug)]
+pub struct LinkState {
+    pub latency: f64,
+    pub is_on: bool,
+}
+
+#[derive(Debug)]
+pub struct Flow {
+    pub ends: [Place; 2],
+    /// Where the ends were when it began.
+    pub hosts: [Option<HostId>; 2],
+    /// The user's cap, in bytes/s.
+    cap: f64,
+    /// The bandwidth factor: how much of its share moves bytes.
+    pub efficiency: f64,
+    /// The way there, up to `forward`; then a multicast's other branches, up to `loaded`; then
+    /// the way back.
+    route: Route,
+    forward: usize,
+    loaded: usize,
+    /// A multicast's other receivers.
+    listeners: Vec<HostId>,
+}
+
+impl Flow {
+    pub fn new(ends: [Place; 2], cap: f64) -> Self {
+        let (route, listeners) = (Route::default(), Vec::new());
+        Self { ends, hosts: [None; 2], cap, efficiency: 1.0, route, forward: 0, loaded: 0, listeners }
+    }
+
+    pub fn has_links(&self) -> bool {
+        self.loaded > 0
+    }
+}
+
+fn flow_of(activity: &Activity) -> &Flow {
+    let Work::Flow(flow) = &activity.work else { unreachable!("only flows use the network") };
+    flow
+}
+
+impl Engine {
+    /// `cap` is in bytes/s, and may be infinite.
+    pub fn start_flow(&mut self, tag: u64, ends: [Place; 2], bytes: f64, cap: f64) -> ActivityId {
+        self.start(
+            Owner::Driver(tag),
+            Work::Flow(Flow::new(ends, cap)),
+            if cap > 0.0 { bytes } else { f64::NAN },
+        )
+    }
+
+    /// Sends the same bytes to all `receivers`, once over each link on the way to any of them.
+    /// Latency, weight and cross-traffic are those of the route to the first.
+    pub fn start_multicast(
+        &mut self,
+        tag: u64,
+        source: HostId,
+        receivers: &[HostId],
+        bytes: f64,
+    ) -> ActivityId {
+        let (&first, others) = receivers.split_first().unwrap_or((&source, &[]));
+        let flow =
+            Flow { listeners: others.to_vec(), ..Flow::new([source.into(), first.into()], f64::INFINITY) };
+        self.start(Owner::Driver(tag), Work::Flow(flow), bytes)
+    }
+
+    /// Finds the flow's route, and returns how long it waits before its first byte.
+    pub(super) fn open_flow(&mut self, slot: u32) -> Result<f64, Failure> {
+        let platform = &self.platform.0;
+        let flow = flow_of(&self.activities[slot]);
+        let [source, destination] = flow.ends.map(|end| self.host_of(end));
+        let mut route = Route { links: Vec::with_capacity(6), distance_seconds: 0.0 };
+        platform.route(source, destination, &mut route).ok_or(Failure::NoRoute)?;
+        let (forward, distance_seconds) = (route.links.len(), route.distance_seconds);
+        if !flow.listeners.is_empty() {
+            let mut branches = Route::default();
+            for &listener in &flow.listeners {
+                platform.route(source, listener, &mut branches).ok_or(Failure::NoRoute)?;
+            }
+            branches.links.sort_unstable();
+            branches.links.dedup();
+            branches.links.retain(|link| !route.links.contains(link));
+            route.links.extend(branches.links);
+        }
+        let loaded = route.links.len();
+        // A one-way route has no cross-traffic.
+        if platform.network.cross_traffic && platform.route(destination, source, &mut route).is_none() {
+            route.links.truncate(loaded);
+        }
+        route.distance_seconds = distance_seconds;
+        if route.links.iter().any(|&link| !self.links[link as usize].is_on) {
+            return Err(Failure::LinkOff);
+        }
+        let Activity { work: Work::Flow(flow), remaining: bytes, .. } = &mut self.activities[slot] else {
+            unreachable!("only flows use the network")
+        };
+        flow.hosts = [Some(source), Some(destination)];
+        (flow.route, flow.forward, flow.loaded) = (route, forward, loaded);
+        flow.efficiency = platform.network.bandwidth_factor.at(*bytes);
+        let factor = platform.network.latency_factor.at(*bytes);
+        Ok(factor * self.latency(flow_of(&self.activities[slot])))
+    }
+
+    fn latency(&self, flow: &Flow) -> f64 {
+        let links = &flow.route.links[..flow.forward];
+        links.iter().fold(flow.route.distance_seconds, |sum, &link| sum + self.links[link as usize].latency)
+    }
+
+    fn flow_weight_and_bound(&self, flow: &Flow) -> (f64, f64) {
+        let (model, latency) = (&self.platform.0.network, self.latency(flow));
+        let cap = flow.cap / flow.efficiency;
+        if latency == 0.0 {
+            return (1.0, cap);
+        }
+        let links = &flow.route.links[..flow.forward];
+        let weight =
+            links.iter().fold(latency, |sum, &link| sum + model.weight_s / self.solver.capacity(link));
+        (weight, if model.tcp_gamma > 0.0 { cap.min(model.tcp_gamma / (2.0 * latency)) } else { cap })
+    }
+
+    pub(super) fn enter_network(&mut self, slot: u32) -> VariableId {
+        let flow = flow_of(&self.activities[slot]);
+        let (weight, bound) = self.flow_weight_and_bound(flow);
+        let links = flow.route.links.iter().enumerate();
+        let uses = links.map(|(at, &link)| (link, if at < flow.loaded { 1.0 } else { CROSS_TRAFFIC }));
+        self.solver.add(Consumer::Activity(slot), weight, bound, uses)
+    }
+
+    pub(super) fn set_bandwidth(&mut self, link: LinkId, bandwidth: f64) {
+        self.solver.set_capacity(link, bandwidth);
+        self.trace_resource(link);
+        self.reweigh_flows(link);
+    }
+
+    pub(super) fn set_latency(&mut self, link: LinkId, latency: f64) {
+        self.links[link as usize].latency = latency;
+        self.reweigh_flows(link);
+    }
+
+    fn reweigh_flows(&mut self, link: LinkId) {
+        for consumer in self.solver.owners(link) {
+            if let Consumer::Activity(slot) = consumer
+                && let Phase::Running(variable) = self.activities[slot].phase
+            {
+                let (weight, bound) = self.flow_weight_and_bound(flow_of(&self.activities[slot]));
+                self.solver.update(variable, weight, bound);
+            }
+        }
+    }
+
+    pub(super) fn switch_link(&mut self, link: LinkId, is_on: bool) {
+        let was_on = std::mem::replace(&mut self.links[link as usize].is_on, is_on);
+        if was_on && !is_on {
+            let victims =
+                self.select(|it| matches!(&it.work, Work::Flow(flow) if flow.route.links.contains(&link)));
+            victims.into_iter().for_each(|id| self.abort(id, Failure::LinkOff));
+        }
+    }
+}

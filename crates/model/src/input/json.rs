@@ -1,0 +1,230 @@
+//! Reads JSON one value at a time, so that a huge workload is never in memory as text.
+//! `//` and `/* */` comments are allowed.
+
+use super::{MAX_FILE_BYTES, count_lines, text::TextFile};
+use crate::error::{Error, Result};
+use serde::{Deserialize, de::DeserializeOwned};
+use std::path::Path;
+
+pub struct JsonFile<'a> {
+    file: TextFile<'a>,
+    buffer: String,
+    /// Always between two tokens.
+    position: usize,
+    line: usize,
+}
+
+/// A value, and the length of its text.
+pub type Parsed<T> = serde_json::Result<(T, usize)>;
+
+/// Parses the value that `text` starts with.
+pub fn parse_prefix<'a, T: Deserialize<'a>>(text: &'a str) -> Parsed<T> {
+    let mut stream = serde_json::Deserializer::from_str(text).into_iter();
+    let value = stream.next().unwrap_or_else(|| serde_json::from_str(""))?;
+    Ok((value, stream.byte_offset()))
+}
+
+/// Reads a file that holds one object.
+pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
+    let mut file = JsonFile::open(path, MAX_FILE_BYTES)?;
+    file.expect_object()?;
+    let value = file.value()?;
+    file.end()?;
+    Ok(value)
+}
+
+impl<'a> JsonFile<'a> {
+    pub fn open(path: &'a Path, limit: u64) -> Result<Self> {
+        Ok(Self { file: TextFile::open(path, limit)?, buffer: String::new(), position: 0, line: 1 })
+    }
+
+    pub fn error(&self, cause: impl ToString) -> Error {
+        Error::at_line(self.file.path, self.line, cause)
+    }
+
+    /// Checks that an object comes next, and returns its line.
+    pub fn expect_object(&mut self) -> Result<usize> {
+        match self.peek()? {
+            Some(b'{') => Ok(self.line),
+            _ => Err(self.unexpected("an object in `{ }`")),
+        }
+    }
+
+    pub fn value<T: DeserializeOwned>(&mut self) -> Result<T> {
+        self.value_with(|text| parse_prefix(text))
+    }
+
+    /// Calls `parse` on the text ahead, again with more of it until the value is whole.
+    pub fn value_with<T>(&mut self, mut parse: impl FnMut(&str) -> Parsed<T>) -> Result<T> {
+        self.peek()?;
+        loop {
+            let error = match parse(&self.buffer[self.position..]) {
+                Ok((value, length)) => {
+                    self.line += count_lines(&self.buffer[self.position..][..length]);
+                    self.position += length;
+                    return Ok(value);
+                }
+                Err(error) => error,
+            };
+            if !(if error.is_eof() { self.refill()? } else { self.blank_comments()? }) {
+                let message = error.to_string();
+                let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+                return Err(Error::at_line(self.file.path, self.line + error.line().max(1) - 1, cause));
+            }
+        }
+    }
+
+    /// Walks an object. `member` gets each key and must read its value.
+    pub fn members(&mut self, mut member: impl FnMut(&mut Self, &str) -> Result<()>) -> Result<()> {
+        self.sequence(b'{', b'}', |file| {
+            if file.peek()? != Some(b'"') {
+                return Err(file.unexpected("a key in double quotes"));
+            }
+            let key: String = file.value()?;
+            file.expect(b':')?;
+            member(file, &key)
+        })
+    }
+
+    /// Walks an array. `element` must read one value.
+    pub fn elements(&mut self, element: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+        self.sequence(b'[', b']', element)
+    }
+
+    pub fn end(&mut self) -> Result<()> {
+        self.peek()?.map_or(Ok(()), |_| Err(self.unexpected("the end of the file")))
+    }
+
+    fn sequence(&mut self, open: u8, close: u8, mut item: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+        self.expect(open)?;
+        if self.take(close)? {
+            return Ok(());
+        }
+        loop {
+            item(self)?;
+            if !self.take(b',')? {
+                let closed = self.take(close)?;
+                return if closed {
+                    Ok(())
+                } else {
+                    Err(self.unexpected(&format!("`,` or `{}`", close as char)))
+                };
+            }
+        }
+    }
+
+    fn take(&mut self, byte: u8) -> Result<bool> {
+        let found = self.peek()? == Some(byte);
+        self.position += usize::from(found);
+        Ok(found)
+    }
+
+    fn expect(&mut self, byte: u8) -> Result<()> {
+        if self.take(byte)? { Ok(()) } else { Err(self.unexpected(&format!("`{}`", byte as char))) }
+    }
+
+    fn unexpected(&self, expected: &str) -> Error {
+        let found = self.buffer[self.position..].chars().next();
+        let found = found.map_or("the end of the file".into(), |found| format!("`{}`", found.escape_debug()));
+        self.error(format!("expected {expected}, found {found}"))
+    }
+
+    /// Skips to the next token and returns its first byte.
+    fn peek(&mut self) -> Result<Option<u8>> {
+        loop {
+            match self.buffer.as_bytes().get(self.position).copied() {
+                Some(byte @ (b' ' | b'\t' | b'\r' | b'\n')) => {
+                    self.line += usize::from(byte == b'\n');
+                    self.position += 1;
+                }
+                Some(b'/') if self.blank_comments()? => {}
+                None if self.refill()? => {}
+                next => return Ok(next),
+            }
+        }
+    }
+
+    /// At least doubles the text ahead, which keeps repeated parsing of a long value linear.
+    fn refill(&mut self) -> Result<bool> {
+        self.buffer.drain(..self.position);
+        self.position = 0;
+        let before = self.buffer.len();
+        if before as u64 > MAX_FILE_BYTES {
+            return Err(self.error(format!("one value is past the limit of {} MiB", MAX_FILE_BYTES >> 20)));
+        }
+        while self.buffer.len() <= 2 * before && self.file.append_to(&mut self.buffer)? {}
+        Ok(self.buffer.len() > before)
+    }
+
+    /// Turns the comments ahead into spaces. Returns whether the text ahead has changed.
+    fn blank_comments(&mut self) -> Result<bool> {
+        let mut blanked = String::new();
+        let mut copied = 0;
+        let ahead = &self.buffer[self.position..];
+        let (comments, is_cut) = find_comments(ahead.as_bytes());
+        for comment in comments {
+            blanked.push_str(&ahead[copied..comment.start]);
+            blanked.extend(ahead[comment.clone()].bytes().map(|byte| if byte == b'\n' { '\n' } else { ' ' }));
+            copied = comment.end;
+        }
+        self.buffer.replace_range(self.position..self.position + copied, &blanked);
+        if copied > 0 || !is_cut || self.refill()? {
+            return Ok(copied > 0 || is_cut);
+        }
+        // The end of the file also ends a line comment.
+        let lacks_newline = !self.buffer.ends_with('\n');
+        self.buffer.extend(lacks_newline.then_some('\n'));
+        Ok(lacks_newline)
+    }
+}
+
+/// The whole comments of `text`, and whether it ends inside one.
+fn find_comments(text: &[u8]) -> (Vec<std::ops::Range<usize>>, bool) {
+    let mut comments = Vec::new();
+    let (mut at, mut in_string) = (0, false);
+    while at < text.len() {
+        let length = match (&text[at..], in_string) {
+            ([b'/'], false) => None,
+            ([b'/', b'/', rest @ ..], false) => {
+                rest.iter().position(|byte| b"\r\n".contains(byte)).map(|n| n + 2)
+            }
+            ([b'/', b'*', rest @ ..], false) => rest.windows(2).position(|pair| pair == b"*/").map(|n| n + 4),
+            (other, _) => {
+                at += if in_string && other[0] == b'\\' { 2 } else { 1 };
+                in_string ^= other[0] == b'"';
+                continue;
+            }
+        };
+        let Some(length) = length else { return (comments, true) };
+        comments.push(at..at + length);
+        at += length;
+    }
+    (comments, false)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use serde_json::{Value, json};
+
+    fn parse(text: &str) -> Result<Value> {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        std::fs::write(&file, text).unwrap();
+        read(file.path())
+    }
+
+    #[test]
+    fn values_and_comments_may_be_cut_anywhere() {
+        let text = r#"/* é */ {"a": "x\"//y", // one
+            "b": /* two */ [1.5e3, true]} // end"#;
+        for cut in 0..text.len() {
+            let padded = " ".repeat((1 << 16) - cut) + text;
+            assert_eq!(parse(&padded).unwrap(), json!({"a": "x\"//y", "b": [1500.0, true]}), "cut at {cut}");
+        }
+    }
+
+    #[test]
+    fn an_open_comment_is_an_error_on_its_line() {
+        assert!(matches!(parse("{\n\"a\": /* 1}"), Err(Error::File { line: Some(2), .. })));
+    }
+}

@@ -1,0 +1,296 @@
+//! Simulates one run of the pipeline: release, upload to the store, transfer, load and replay.
+
+use super::cluster::Layout;
+use super::{Cluster, Interval, Transfer};
+use crate::engine::{Computation, Engine, Event, Place};
+use crate::error::{Error, Failure, Result};
+use crate::platform::{HostId, Platform};
+use crate::schedule::{Assignment, Job, Scheduler};
+use crate::vm::{Strategy, VmSpec};
+use std::collections::VecDeque;
+
+/// A migration that needs more rounds is given up, and its VM stays.
+const MAX_ROUNDS: u32 = 30;
+const MAX_MIGRATIONS: usize = 1_000_000;
+
+/// What an activity of the engine stands for. Its tag is `number × STEPS.len() + step`.
+#[derive(Clone, Copy, PartialEq)]
+enum Step {
+    Release,
+    Upload,
+    Multicast,
+    Fetch,
+    Load,
+    Replay,
+    MigrationDue,
+    Migration,
+}
+
+const STEPS: [Step; 8] = {
+    use Step::*;
+    [Release, Upload, Multicast, Fetch, Load, Replay, MigrationDue, Migration]
+};
+
+fn tag(step: Step, number: usize) -> u64 {
+    (number * STEPS.len() + step as usize) as u64
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Outcome {
+    pub seconds: f64,
+    pub migrations: usize,
+    pub failed_migrations: usize,
+}
+
+struct Pipeline<'a> {
+    engine: Engine,
+    intervals: &'a [Interval],
+    cluster: Option<&'a Cluster>,
+    /// Whether data takes time to move.
+    has_network: bool,
+    scheduler: Scheduler,
+    /// Where each node's consumers run.
+    places: Vec<Place>,
+    spare_hosts: VecDeque<HostId>,
+    /// For each interval that has a consumer: that, and how many steps it needs before it replays.
+    consumers: Vec<Option<(Assignment, u8)>>,
+    /// The producer uploads one interval at a time, and the store multicasts one at a time.
+    uploads: VecDeque<usize>,
+    multicasts: VecDeque<usize>,
+    unfinished: usize,
+    outcome: Outcome,
+}
+
+/// Without a cluster the layout must be local.
+pub fn simulate(
+    intervals: &[Interval],
+    cluster: Option<&Cluster>,
+    layout: &Layout,
+    has_network: bool,
+) -> Result<Outcome> {
+    let mut pipeline = Pipeline {
+        engine: Engine::new(cluster.map_or(&Platform::empty(), Cluster::platform)),
+        intervals,
+        cluster,
+        has_network,
+        scheduler: Scheduler::new(layout.nodes.iter().map(|it| it.1)),
+        places: layout.nodes.iter().map(|it| it.0.into()).collect(),
+        spare_hosts: layout.spare.iter().copied().collect(),
+        consumers: intervals.iter().map(|_| None).collect(),
+        uploads: VecDeque::new(),
+        multicasts: VecDeque::new(),
+        unfinished: intervals.len(),
+        outcome: Outcome::default(),
+    };
+    if let Some(cluster) = cluster.filter(|cluster| cluster.migrate_every.is_some()) {
+        pipeline.boot_vms(cluster, layout)?;
+    }
+    for (number, interval) in intervals.iter().enumerate() {
+        pipeline.engine.start_timer_at(tag(Step::Release, number), interval.release_seconds);
+    }
+    pipeline.run()
+}
+
+impl<'a> Pipeline<'a> {
+    fn run(mut self) -> Result<Outcome> {
+        while self.unfinished > 0 {
+            // The scheduler chooses only when it knows all that has happened at this date.
+            let event = self.engine.pending_event();
+            while let Some(assignment) = event.is_none().then(|| self.scheduler.assign()).flatten() {
+                self.start_consumer(assignment);
+            }
+            match event.map_or_else(|| self.engine.next_event(), |event| Ok(Some(event)))? {
+                Some(Event::Ended(tag, result)) => {
+                    self.advance(STEPS[tag as usize % STEPS.len()], tag as usize / STEPS.len(), result)?;
+                }
+                Some(_) => {}
+                None => {
+                    return Err(Error::Endless(
+                        "the replay never ends: a host or link has no capacity".into(),
+                    ));
+                }
+            }
+        }
+        Ok(Outcome { seconds: self.engine.now(), ..self.outcome })
+    }
+
+    /// The cluster, if data takes time to move in it.
+    fn network(&self) -> Option<&'a Cluster> {
+        self.cluster.filter(|_| self.has_network)
+    }
+
+    fn advance(&mut self, step: Step, number: usize, result: Result<(), Failure>) -> Result<()> {
+        if let Err(failure) =
+            result.or_else(|failure| if step == Step::Migration { Ok(()) } else { Err(failure) })
+        {
+            let date = self.engine.now();
+            return Err(Error::Parameter(format!(
+                "on this platform interval {number} fails at {date} s: {failure}"
+            )));
+        }
+        match step {
+            Step::Release if self.network().is_some_and(|it| it.producer != it.store) => {
+                self.enqueue(Step::Upload, number);
+            }
+            Step::Release => self.stored(number),
+            Step::Upload => {
+                self.dequeue(step);
+                self.stored(number);
+            }
+            Step::Multicast => {
+                self.dequeue(step);
+                self.submit(number);
+            }
+            Step::Fetch | Step::Load => self.prepared(step, number),
+            Step::Replay => {
+                self.consumers[number].take().into_iter().for_each(|it| self.scheduler.finish(it.0));
+                self.unfinished -= 1;
+            }
+            Step::MigrationDue => self.migrate(number),
+            Step::Migration => return self.migrated(HostId(number as u32), result),
+        }
+        Ok(())
+    }
+
+    fn queue(&mut self, step: Step) -> &mut VecDeque<usize> {
+        if step == Step::Upload { &mut self.uploads } else { &mut self.multicasts }
+    }
+
+    fn enqueue(&mut self, step: Step, number: usize) {
+        self.queue(step).push_back(number);
+        if self.queue(step).len() == 1 {
+            self.send_first(step);
+        }
+    }
+
+    fn dequeue(&mut self, step: Step) {
+        self.queue(step).pop_front();
+        self.send_first(step);
+    }
+
+    fn send_first(&mut self, step: Step) {
+        let (Some(cluster), Some(&number)) = (self.network(), self.queue(step).front()) else { return };
+        let (tag, bytes) = (tag(step, number), self.intervals[number].transfer_bytes as f64);
+        if step == Step::Upload {
+            self.engine.start_flow(
+                tag,
+                [cluster.producer.into(), cluster.store.into()],
+                bytes,
+                f64::INFINITY,
+            );
+        } else {
+            let receivers: Vec<_> = self.places.iter().map(|&place| self.engine.host_of(place)).collect();
+            self.engine.start_multicast(tag, cluster.store, &receivers, bytes);
+        }
+    }
+
+    fn stored(&mut self, number: usize) {
+        match self.network() {
+            Some(cluster) if cluster.transfer == Transfer::Multicast => self.enqueue(Step::Multicast, number),
+            _ => self.submit(number),
+        }
+    }
+
+    fn submit(&mut self, interval: usize) {
+        let Interval { load_seconds, replay_seconds, footprint_bytes, .. } = self.intervals[interval];
+        self.scheduler.submit(Job { interval, cost: load_seconds + replay_seconds, footprint_bytes });
+    }
+
+    fn start_consumer(&mut self, assignment: Assignment) {
+        let (number, place) = (assignment.interval(), self.places[assignment.node()]);
+        let remote =
+            self.network().filter(|it| it.transfer != Transfer::Multicast && place != it.store.into());
+        self.consumers[number] = Some((assignment, 1 + u8::from(remote.is_some())));
+        if let Some(cluster) = remote {
+            let bytes = self.intervals[number].transfer_bytes as f64;
+            self.engine.start_flow(
+                tag(Step::Fetch, number),
+                [cluster.store.into(), place],
+                bytes,
+                f64::INFINITY,
+            );
+        }
+        if remote.is_none_or(|cluster| cluster.transfer == Transfer::SharedFs) {
+            self.compute(Step::Load, number);
+        }
+    }
+
+    /// The interval has been fetched or loaded.
+    fn prepared(&mut self, step: Step, number: usize) {
+        let Some((_, steps_left)) = &mut self.consumers[number] else { return };
+        *steps_left -= 1;
+        if *steps_left == 0 {
+            self.compute(Step::Replay, number);
+        } else if step == Step::Fetch && self.cluster.is_some_and(|it| it.transfer == Transfer::Pull) {
+            self.compute(Step::Load, number);
+        }
+    }
+
+    fn compute(&mut self, step: Step, number: usize) {
+        let interval = &self.intervals[number];
+        let seconds = if step == Step::Load { interval.load_seconds } else { interval.replay_seconds };
+        match (self.cluster, &self.consumers[number]) {
+            (Some(cluster), Some((assignment, _))) => {
+                let work = Computation::new(seconds * cluster.platform().speed(cluster.producer));
+                self.engine.start_computation(tag(step, number), self.places[assignment.node()], work)
+            }
+            _ => self.engine.start_timer(tag(step, number), seconds),
+        };
+    }
+
+    fn boot_vms(&mut self, cluster: &Cluster, layout: &Layout) -> Result<()> {
+        let (platform, intervals) = (cluster.platform(), self.intervals.iter());
+        let footprint = intervals.clone().map(|it| it.footprint_bytes).max().unwrap_or(0) as f64;
+        let dirty_bytes: f64 = intervals.clone().map(|it| it.dirty_bytes as f64).sum();
+        let flops = intervals.map(|it| it.load_seconds + it.replay_seconds).sum::<f64>()
+            * platform.speed(cluster.producer);
+        for (place, &(host, node)) in self.places.iter_mut().zip(&layout.nodes) {
+            let spec = VmSpec {
+                cores: node.cores as u32,
+                ram_bytes: (footprint * node.cores as f64).min(node.memory_bytes as f64),
+                dirty_bytes_per_second: dirty_bytes / flops * platform.speed(host),
+                ..VmSpec::default()
+            };
+            let refused =
+                |failure| Error::Parameter(format!("no VM starts on `{}`: {failure}", platform.name(host)));
+            *place = self.engine.boot_vm(host, spec).map_err(refused)?.into();
+        }
+        self.plan_migration();
+        Ok(())
+    }
+
+    fn plan_migration(&mut self) {
+        let node = (self.outcome.migrations + self.outcome.failed_migrations) % self.places.len();
+        if let Some(seconds) = self.network().and_then(|cluster| cluster.migrate_every) {
+            self.engine.start_timer(tag(Step::MigrationDue, node), seconds);
+        }
+    }
+
+    /// Moves the node's VM to a spare host, or failing that to the next node's.
+    fn migrate(&mut self, node: usize) {
+        let Place::Vm(vm) = self.places[node] else { return };
+        let neighbour = self.engine.host_of(self.places[(node + 1) % self.places.len()]);
+        let destination = self.spare_hosts.front().copied().unwrap_or(neighbour);
+        let tag = tag(Step::Migration, self.engine.vm(vm).host.index());
+        self.engine.start_migration(tag, vm, destination, Strategy::pre_copy(MAX_ROUNDS));
+    }
+
+    fn migrated(&mut self, source: HostId, result: Result<(), Failure>) -> Result<()> {
+        if result.is_ok() {
+            self.outcome.migrations += 1;
+            self.spare_hosts.pop_front();
+            if self.places.iter().all(|&place| self.engine.host_of(place) != source) {
+                self.spare_hosts.push_back(source);
+            }
+        } else {
+            self.outcome.failed_migrations += 1;
+        }
+        if self.outcome.migrations + self.outcome.failed_migrations > MAX_MIGRATIONS {
+            return Err(Error::Endless(format!(
+                "the replay has not ended after {MAX_MIGRATIONS} migrations"
+            )));
+        }
+        self.plan_migration();
+        Ok(())
+    }
+}

@@ -1,0 +1,142 @@
+//! Reads a workload file in one pass, and resolves its names.
+
+use super::syntax::{ActivityEntry, Kind, VmEntry};
+use super::{Activity, State, Workload};
+use crate::engine::{Place, vm::VmId};
+use crate::error::{Error, Result};
+use crate::input::json::{JsonFile, parse_prefix};
+use crate::{names::Names, platform::Platform};
+use std::{collections::HashMap, path::Path};
+
+const MAX_WORKLOAD_BYTES: u64 = 1 << 30;
+
+struct Reader<'a> {
+    platform: &'a Platform,
+    path: &'a Path,
+    workload: Workload,
+    /// The hosts and VMs that activities name, and the line of each one's first mention.
+    place_names: Names,
+    place_lines: Vec<usize>,
+    vm_names: Names,
+    /// Ids in `after` that had not been defined yet, and for each mention the activity that waits.
+    later_ids: Names,
+    later_edges: Vec<(u32, u32)>,
+}
+
+pub fn read(platform: &Platform, path: &Path) -> Result<Workload> {
+    let (activities, edges, places, vms) = Default::default();
+    let workload = Workload { ids: Names::default(), activities, tuning: HashMap::new(), edges, places, vms };
+    let (place_names, place_lines, vm_names, later_ids, later_edges) = Default::default();
+    let mut reader =
+        Reader { platform, path, workload, place_names, place_lines, vm_names, later_ids, later_edges };
+    let mut file = JsonFile::open(path, MAX_WORKLOAD_BYTES)?;
+    let mut seen = Names::default();
+    file.members(|file, key| match key {
+        _ if seen.insert(key).is_err() => Err(file.error(format!("duplicate field `{key}`"))),
+        "description" => file.value::<serde_json::Value>().map(drop),
+        "vms" => file.elements(|file| reader.vm(file)),
+        "activities" => file.elements(|file| reader.activity(file)),
+        _ => Err(file.error(format!("unknown field `{key}`, expected `description`, `vms` or `activities`"))),
+    })?;
+    seen.find("activities").ok_or_else(|| file.error("missing field `activities`"))?;
+    file.end()?;
+    reader.resolve()
+}
+
+impl Reader<'_> {
+    fn vm(&mut self, file: &mut JsonFile) -> Result<()> {
+        let line = file.expect_object()?;
+        let entry: VmEntry = file.value()?;
+        let wrong = |cause: &str| Error::at_line(self.path, line, format!("VM `{}`: {cause}", entry.name));
+        if self.platform.host(&entry.name).is_some() || self.vm_names.insert(&entry.name).is_err() {
+            return Err(wrong("a host or another VM has this name"));
+        }
+        let host = self.platform.host(&entry.host);
+        let host = host.ok_or_else(|| wrong(&format!("the platform has no host `{}`", entry.host)))?;
+        self.workload.vms.push((host, entry.spec()));
+        Ok(())
+    }
+
+    fn activity(&mut self, file: &mut JsonFile) -> Result<()> {
+        let line = file.expect_object()?;
+        file.value_with(|text| {
+            let (mut entry, length) = parse_prefix::<ActivityEntry>(text)?;
+            let added = self.add(&mut entry, line);
+            Ok((added.map_err(|cause| format!("activity `{}`: {cause}", entry.id.0)), length))
+        })?
+        .map_err(|cause| Error::at_line(self.path, line, cause))
+    }
+
+    fn add(&mut self, entry: &mut ActivityEntry, line: usize) -> Result<(), String> {
+        let workload = &mut self.workload;
+        let operands = entry.take_operands()?;
+        let taken =
+            |other| format!("duplicate id, first used on line {}", workload.activities[other as usize].line);
+        let number = workload.ids.insert(&entry.id.0).map_err(taken)?;
+        for earlier in &entry.after {
+            match workload.ids.find(&earlier.0) {
+                Some(earlier) => workload.edges.push((earlier, number)),
+                None => self.later_edges.push((self.later_ids.intern(&earlier.0), number)),
+            }
+        }
+        let places = operands.places.map(|name| name.map_or(0, |name| self.place_names.intern(&name.0)));
+        self.place_lines.resize(self.place_names.len(), line);
+        workload.tuning.extend(operands.tuning.map(|tuning| (number, tuning)));
+        workload.activities.push(Activity {
+            kind: entry.kind,
+            state: State::Waiting,
+            is_tuned: operands.tuning.is_some(),
+            line: line as u32,
+            places,
+            amount: operands.amount,
+            date: entry.start.0,
+        });
+        Ok(())
+    }
+
+    fn resolve(mut self) -> Result<Workload> {
+        for (number, &line) in (0..).zip(&self.place_lines) {
+            let name = self.place_names.name(number);
+            let vm = self.vm_names.find(name).map(|vm| Place::Vm(VmId(vm)));
+            let place = vm.or_else(|| self.platform.host(name).map(Place::Host));
+            let unknown = || Error::at_line(self.path, line, format!("unknown host or VM `{name}`"));
+            self.workload.places.push(place.ok_or_else(unknown)?);
+        }
+        for &(id, number) in &self.later_edges {
+            let id = self.later_ids.name(id);
+            let earlier = self.workload.ids.find(id);
+            let unknown =
+                || self.workload.error(self.path, number, &format!("`after` names the unknown id `{id}`"));
+            self.workload.edges.push((earlier.ok_or_else(unknown)?, number));
+        }
+        for (number, activity) in (0..).zip(&self.workload.activities) {
+            self.check_vm_operation(activity)
+                .map_err(|cause| self.workload.error(self.path, number, &cause))?;
+        }
+        self.workload.ids.drop_index();
+        Ok(self.workload)
+    }
+
+    fn check_vm_operation(&self, activity: &Activity) -> Result<(), String> {
+        if matches!(activity.kind, Kind::Exec | Kind::Comm | Kind::Sleep) {
+            return Ok(());
+        }
+        let [name, destination] = activity.places.map(|place| self.place_names.name(place));
+        match activity.places.map(|place| self.workload.places[place as usize]) {
+            [Place::Host(_), _] => Err(format!("`{name}` is a physical host, not a VM")),
+            _ if activity.kind != Kind::Migrate => Ok(()),
+            [_, Place::Vm(_)] => Err(format!("`{destination}` is a VM, not a physical host")),
+            [Place::Vm(vm), _] if self.workload.vms[vm.0 as usize].1.ram_bytes == 0.0 => {
+                Err(format!("VM `{name}` needs `ram_bytes` above 0 to migrate"))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Workload {
+    pub fn error(&self, path: &Path, activity: u32, cause: &str) -> Error {
+        let line = self.activities[activity as usize].line as usize;
+        Error::at_line(path, line, format!("activity `{}`: {cause}", self.ids.name(activity)))
+    }
+}

@@ -1,0 +1,12 @@
+<?xml version="1.0"?>
+<!DOCTYPE platform SYSTEM "https://simgrid.org/simgrid.dtd">
+<platform version="4.1">
+<config>
+<prop id="network/TCP-gamma" value="600000"/>
+<prop id="network/weight-S" value="5000"/>
+</config>
+<zone id="world" routing="Full">
+<zone id="clock" routing="Full"><host id="a" speed="1f"/></zone>
+<cluster id="c001" prefix="c001-" suffix=".x" radical="0-8" speed="1Gf" core="3" bw="271.8MBps" lat="73us" sharing_policy="SHARED" topology="FAT_TREE" topo_parameters="2;3,3;2,1;2,2" loopback_bw="23090.2kBps" loopback_lat="24.42ms"/>
+</zone>
+</platform>
