@@ -100,11 +100,11 @@ fn interpret(guest: &mut Guest, case: &Case) -> Ending {
             exit => panic!("`{}` ended in {exit:?}", case.instruction),
         }
     }
-    let mut state = guest.cpu.user_state();
+    let (mut state, data) = (guest.cpu.user_state(), guest.data());
     guest.cpu.answer(0);
     let vector = guest.run_to_handler();
     state.rip += u64::from(vector == vector::BREAKPOINT);
-    Ending { vector, state, data: guest.data() }
+    Ending { vector, state, data }
 }
 
 fn undefined_flags(instruction: &Instruction) -> u64 {
