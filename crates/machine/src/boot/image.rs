@@ -1,0 +1,101 @@
+//! Kernel files: an ELF vmlinux, or a bzImage with one inside.
+
+use crate::Error;
+use linux_loader::bootparam::setup_header;
+use std::{
+    fs::File,
+    io::{self, Read},
+    path::{Path, PathBuf},
+};
+use vm_memory::ByteValued;
+
+/// Bounds both the file and what it unpacks to. A vmlinux with debugging information stays below it.
+const MAX_BYTES: u64 = 2 << 30;
+const SETUP_HEADER: usize = 0x1f1;
+const ELF_MAGIC: &[u8] = b"\x7fELF";
+
+pub struct Kernel {
+    pub(super) path: PathBuf,
+    file: Vec<u8>,
+}
+
+impl Kernel {
+    pub fn open(path: &Path) -> Result<Self, Error> {
+        let mut file = Vec::new();
+        File::open(path)
+            .and_then(|opened| match opened.metadata()? {
+                metadata if metadata.is_file() => opened.take(MAX_BYTES).read_to_end(&mut file),
+                _ => Err(io::Error::other("it is not a regular file")),
+            })
+            .map_err(Error::file("read the kernel", path))?;
+        let kernel = Self { path: path.into(), file };
+        if !kernel.file.starts_with(ELF_MAGIC) {
+            kernel.payload()?;
+        }
+        Ok(kernel)
+    }
+
+    /// Changes with anything that the booted state depends on, apart from the CPU and the memory size.
+    pub fn fingerprint(&self) -> u128 {
+        let mut hasher = xxhash_rust::xxh3::Xxh3::new();
+        let tables = super::acpi::tables(0).0;
+        for part in [&self.file, tracefan_guest_images::INIT, super::load::COMMAND_LINE.as_bytes(), &tables] {
+            hasher.update(part);
+        }
+        hasher.digest128()
+    }
+
+    pub(super) fn invalid(&self, reason: impl ToString) -> Error {
+        Error::Kernel { path: self.path.clone(), reason: reason.to_string() }
+    }
+
+    /// The compressed vmlinux of a bzImage (the kernel's Documentation/arch/x86/boot.rst).
+    fn payload(&self) -> Result<&[u8], Error> {
+        let bytes = self.file.get(SETUP_HEADER..SETUP_HEADER + size_of::<setup_header>());
+        let header = (bytes.and_then(setup_header::from_slice))
+            .filter(|header| header.header.to_le_bytes() == *b"HdrS")
+            .ok_or_else(|| self.invalid("it is neither a bzImage nor an ELF vmlinux"))?;
+        let start = (usize::from(header.setup_sects) + 1) * 512 + header.payload_offset as usize;
+        self.file
+            .get(start..start + header.payload_length as usize)
+            .ok_or_else(|| self.invalid("it is cut short"))
+    }
+
+    /// The host unpacks a bzImage: it is faster, and the kernel's own unpacker leaves 64-bit mode.
+    pub(super) fn elf(&self) -> Result<std::borrow::Cow<'_, [u8]>, Error> {
+        if self.file.starts_with(ELF_MAGIC) {
+            return Ok(self.file.as_slice().into());
+        }
+        let payload = self.payload()?;
+        // Except with gzip, whose stream ends that way itself, the unpacked size is appended.
+        let stream = &payload[..payload.len().saturating_sub(4)];
+        let unpacked = match payload {
+            [0x1f, 0x8b, ..] => read_all(flate2::read::GzDecoder::new(payload)),
+            [0xfd, b'7', b'z', ..] => read_all(liblzma::read::XzDecoder::new(stream)),
+            [0x28, 0xb5, 0x2f, 0xfd, ..] => zstd::Decoder::new(stream).and_then(read_all),
+            [0x02, 0x21, 0x4c, 0x18, ..] => legacy_lz4(stream.get(4..).unwrap_or_default()),
+            _ => return Err(self.invalid("its compression is not gzip, xz, zstd or LZ4")),
+        };
+        unpacked.map(Into::into).map_err(|error| self.invalid(format!("it does not unpack: {error}")))
+    }
+}
+
+fn read_all(from: impl Read) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    from.take(MAX_BYTES).read_to_end(&mut bytes).map(|_| bytes)
+}
+
+/// Blocks of at most 8 MiB, each behind its compressed length.
+fn legacy_lz4(mut rest: &[u8]) -> io::Result<Vec<u8>> {
+    let mut bytes = Vec::new();
+    while let Some((len, tail)) = rest.split_first_chunk().filter(|_| (bytes.len() as u64) < MAX_BYTES) {
+        let block;
+        (block, rest) =
+            tail.split_at_checked(u32::from_le_bytes(*len) as usize).ok_or(io::ErrorKind::UnexpectedEof)?;
+        let start = bytes.len();
+        bytes.resize(start + (8 << 20), 0);
+        let len = lz4_flex::block::decompress_into(block, &mut bytes[start..]).map_err(io::Error::other)?;
+        bytes.truncate(start + len);
+    }
+    Ok(bytes)
+}

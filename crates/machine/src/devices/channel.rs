@@ -1,0 +1,69 @@
+//! The host's end of init's calls; see [`tracefan_guest_images::protocol`].
+
+use crate::{Dma, Error, Job, Milestone, Streams};
+use tracefan_cpu::{PAGE_SIZE, Physical, Virtual, gpr};
+use tracefan_guest_images::protocol::{BUFFER_BYTES, call, result};
+
+#[derive(Default)]
+pub struct Channel {
+    pub job: Option<Job>,
+    pub streams: Option<Streams>,
+    pub result: u32,
+    /// Some call was told to wait for the doorbell.
+    waiting: bool,
+}
+
+fn read(dma: &mut Dma, pages: &[Physical], len: usize) -> Vec<u8> {
+    let mut bytes = vec![0; len];
+    for (part, &page) in bytes.chunks_mut(PAGE_SIZE).zip(pages) {
+        dma.read(page, part);
+    }
+    bytes
+}
+
+fn write(dma: &mut Dma, pages: &[Physical], bytes: &[u8]) -> u32 {
+    for (part, &page) in bytes.chunks(PAGE_SIZE).zip(pages) {
+        dma.write(page, part);
+    }
+    bytes.len() as u32
+}
+
+impl Channel {
+    pub fn has_news(&mut self) -> bool {
+        let news = self.waiting && self.streams.as_ref().is_some_and(|streams| streams.waker.take());
+        self.waiting &= !news;
+        news
+    }
+
+    pub fn call(&mut self, number: u32, dma: &mut Dma) -> Result<Option<Milestone>, Error> {
+        let registers = dma.cpu.gpr();
+        let (buffer, len) = (Virtual(registers[gpr::RDI]), (registers[gpr::RSI] as usize).min(BUFFER_BYTES));
+        let Some(pages) = dma.pages(buffer, len) else {
+            self.result = result::UNMAPPED;
+            return Ok(None);
+        };
+        self.result = 0;
+        match (number, &mut self.job, &self.streams) {
+            (call::READY, ..) => return Ok(Some(Milestone::Ready)),
+            (call::START, ..) => return Ok(Some(Milestone::Started)),
+            (call::EXIT, ..) => {
+                return Ok(read(dma, &pages, len).first().map(|&code| Milestone::Exited(code)));
+            }
+            (call::FAIL, ..) => {
+                let reason = String::from_utf8_lossy(&read(dma, &pages, len)).replace(char::is_control, " ");
+                return Err(Error::Init(reason));
+            }
+            (call::READ_JOB, Some(job), _) => self.result = write(dma, &pages, &job.next_bytes(len)?),
+            (call::READ_STDIN, _, Some(streams)) if len == BUFFER_BYTES => {
+                self.result = streams.read().map_or(result::LATER, |bytes| write(dma, &pages, &bytes));
+            }
+            (call::WRITE_STDOUT | call::WRITE_STDERR, _, Some(streams)) => {
+                self.result =
+                    streams.write(usize::from(number == call::WRITE_STDERR), read(dma, &pages, len));
+            }
+            _ => {}
+        }
+        self.waiting |= self.result == result::LATER;
+        Ok(None)
+    }
+}

@@ -1,0 +1,11 @@
+//! The devices: as few as Linux needs on a machine with hardware-reduced ACPI.
+
+pub mod apic;
+mod channel;
+pub mod console;
+pub mod io_apic;
+
+pub use apic::Apic;
+pub use channel::Channel;
+pub use console::{Console, ConsoleState};
+pub use io_apic::IoApic;

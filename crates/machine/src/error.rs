@@ -1,0 +1,31 @@
+use std::{io, path::PathBuf};
+
+#[derive(Debug, thiserror::Error)]
+pub enum Error {
+    #[error("cannot {action} {}: {cause}", path.display())]
+    File { action: &'static str, path: PathBuf, cause: io::Error },
+    #[error("{} is not a kernel that can boot here: {reason}", path.display())]
+    Kernel { path: PathBuf, reason: String },
+    #[error("no kernel: /boot has no readable one, and {0}; name one with --kernel")]
+    NoKernel(String),
+    #[error("{0}: command not found")]
+    CommandNotFound(String),
+    #[error("cannot run {}: {reason}", path.display())]
+    Program { path: PathBuf, reason: String },
+    #[error("too little guest memory: {0}; raise --memory")]
+    Memory(String),
+    #[error("the guest kernel panicked: {0}")]
+    Panic(String),
+    #[error("the guest {how}; its last words were: {last_words}")]
+    Stopped { how: &'static str, last_words: String },
+    #[error("the guest uses {what} at RIP {rip:#x}, which tracefan does not support")]
+    Unsupported { what: String, rip: u64 },
+    #[error("in the guest: {0}")]
+    Init(String),
+}
+
+impl Error {
+    pub(crate) fn file(action: &'static str, path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::File { action, path: path.into(), cause }
+    }
+}

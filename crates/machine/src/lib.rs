@@ -1,0 +1,19 @@
+//! The machine around the CPU: its devices, the boot of Linux, and the job that init runs.
+//!
+//! It is the producer's alone, and knows neither KVM nor the recording. This crate is internal to
+//! tracefan and promises no stable interface.
+
+mod boot;
+mod devices;
+mod dma;
+mod error;
+mod job;
+mod machine;
+mod streams;
+
+pub use boot::{Kernel, VirtualTime, find_kernel};
+pub use dma::{Dma, Transfer};
+pub use error::Error;
+pub use job::Job;
+pub use machine::{Machine, MachineState, Milestone};
+pub use streams::{Streams, Waker};

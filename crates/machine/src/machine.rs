@@ -1,0 +1,164 @@
+//! Routes the CPU's inputs and outputs to the devices.
+
+use crate::{
+    Dma, Error, Job, Streams,
+    devices::{Apic, Channel, Console, ConsoleState, IoApic, apic, console, io_apic},
+};
+use serde::{Deserialize, Serialize};
+use std::io::Write;
+use tracefan_cpu::{Cpu, Exit, Input, Output, Physical};
+use tracefan_guest_images::protocol;
+
+const MSR_MISC_ENABLE: u32 = 0x1a0;
+const FAST_STRINGS: u64 = 1;
+
+/// How far the guest has come.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Milestone {
+    /// Init waits for its job.
+    Ready,
+    /// The command is about to be executed.
+    Started,
+    Exited(u8),
+}
+
+/// The devices of a machine that has no job yet.
+#[derive(Default, Serialize, Deserialize)]
+pub struct MachineState {
+    apic: Apic,
+    io_apic: IoApic,
+    console: ConsoleState,
+    time: u64,
+}
+
+pub struct Machine {
+    apic: Apic,
+    io_apic: IoApic,
+    console: Console,
+    channel: Channel,
+    /// In nanoseconds, as the time-stamp counter shows it.
+    time: u64,
+}
+
+fn offset_in(address: Physical, base: u64) -> Option<u32> {
+    address.0.checked_sub(base).filter(|&offset| offset < 4096).map(|offset| offset as u32)
+}
+
+impl Machine {
+    pub fn new(state: MachineState) -> Self {
+        let MachineState { apic, io_apic, console, time } = state;
+        Self { apic, io_apic, console: Console::new(console), channel: Channel::default(), time }
+    }
+
+    pub fn state(&self) -> MachineState {
+        MachineState {
+            apic: self.apic.clone(),
+            io_apic: self.io_apic.clone(),
+            console: self.console.state(),
+            time: self.time,
+        }
+    }
+
+    /// Sends the kernel's messages to `log`, starting with those so far.
+    pub fn log_to(&mut self, log: Box<dyn Write>) {
+        self.console.log_to(log);
+    }
+
+    pub fn give_job(&mut self, job: Job) {
+        self.channel.job = Some(job);
+    }
+
+    pub fn connect(&mut self, streams: Streams) {
+        self.channel.streams = Some(streams);
+    }
+
+    /// Waits until the host has taken all of the command's output.
+    pub fn disconnect(&mut self) -> Result<(), Error> {
+        self.channel.streams.take().map_or(Ok(()), Streams::finish)
+    }
+
+    pub fn time(&self) -> u64 {
+        self.time
+    }
+
+    /// Moves the clock forward, and raises the interrupts that are due.
+    pub fn advance(&mut self, time: u64) {
+        self.time = self.time.max(time);
+        self.apic.advance(self.time);
+        if self.channel.has_news() {
+            self.console.ring();
+        }
+        if self.console.take_interrupt() {
+            self.io_apic.pulse(console::IRQ, &mut self.apic);
+        }
+    }
+
+    /// When the timer fires next.
+    pub fn deadline(&self) -> Option<u64> {
+        self.apic.deadline()
+    }
+
+    pub fn has_interrupt(&self) -> bool {
+        self.apic.deliverable().is_some()
+    }
+
+    /// The vector to deliver now.
+    pub fn take_interrupt(&mut self) -> Option<u8> {
+        self.apic.acknowledge()
+    }
+
+    /// What is not there reads as all ones, except that unknown MSRs read as zero.
+    pub fn input(&mut self, input: Input) -> u64 {
+        match input {
+            Input::Time => self.time,
+            Input::Port { port: protocol::PORT, .. } => self.channel.result.into(),
+            Input::Port { port, .. } if console::PORTS.contains(&port) => self.console.read(port).into(),
+            Input::Port { .. } => u32::MAX.into(),
+            Input::Mmio { address, .. } => (offset_in(address, apic::BASE)
+                .map(|offset| self.apic.read(offset)))
+            .or_else(|| offset_in(address, io_apic::BASE).map(|offset| self.io_apic.read(offset)))
+            .map_or(u64::MAX, u64::from),
+            Input::Msr(MSR_MISC_ENABLE) => FAST_STRINGS,
+            Input::Msr(index) => self.apic.read_msr(index),
+            Input::KernelEntry | Input::Flags => 0,
+        }
+    }
+
+    pub fn output(&mut self, output: Output, dma: &mut Dma) -> Result<Option<Milestone>, Error> {
+        match output {
+            Output::Port { port: protocol::PORT, value, .. } => return self.channel.call(value, dma),
+            Output::Port { port, value, .. } if console::PORTS.contains(&port) => {
+                self.console.write(port, value as u8)
+            }
+            Output::Port { .. } => {}
+            Output::Mmio { address, value, .. } => {
+                if let Some(offset) = offset_in(address, apic::BASE) {
+                    self.apic.write(offset, value as u32);
+                } else if let Some(offset) = offset_in(address, io_apic::BASE) {
+                    self.io_apic.write(offset, value as u32, &mut self.apic);
+                }
+            }
+            Output::Msr { index, value } => self.apic.write_msr(index, value),
+        }
+        Ok(None)
+    }
+
+    /// Fails if `exit` is one from which the guest never returns.
+    pub fn check_alive(&self, cpu: &Cpu, exit: &Exit) -> Result<(), Error> {
+        match exit {
+            Exit::Shutdown => Err(self.console.explain("reset itself")),
+            Exit::Halt if !cpu.interrupts_enabled() => Err(self.console.explain("halted for good")),
+            Exit::Unsupported(what) => Err(Error::Unsupported { what: what.clone(), rip: cpu.rip().0 }),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn explain(&self, how: &'static str) -> Error {
+        self.console.explain(how)
+    }
+
+    /// The kernel's words, if it killed a process for want of memory.
+    pub fn out_of_memory_kill(&self) -> Option<String> {
+        self.console.last_line_with("Out of memory: ")
+    }
+}

@@ -1,0 +1,87 @@
+//! Unpacks the job: its files, and the command to run.
+
+use crate::{
+    host::Host,
+    protocol::{BUFFER_BYTES, call, item},
+    sys,
+};
+use std::{
+    ffi::OsString,
+    fs::{self, File, Permissions},
+    io::{self, BufReader, Read},
+    os::unix::{
+        ffi::OsStringExt,
+        fs::{PermissionsExt, symlink},
+        process::CommandExt,
+    },
+    process::Command,
+    time::{Duration, UNIX_EPOCH},
+};
+
+struct Stream(Host);
+
+impl Read for Stream {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        Ok(self.0.receive(call::READ_JOB, into).unwrap_or(0))
+    }
+}
+
+fn number(stream: &mut impl Read) -> io::Result<u64> {
+    let mut bytes = [0; 8];
+    stream.read_exact(&mut bytes)?;
+    Ok(u64::from_le_bytes(bytes))
+}
+
+fn text(mut part: impl Read) -> io::Result<OsString> {
+    let mut bytes = Vec::new();
+    part.read_to_end(&mut bytes)?;
+    Ok(OsString::from_vec(bytes))
+}
+
+fn create(tag: u8, path: &OsString, mode: u64, time: Duration, data: &mut impl Read) -> io::Result<()> {
+    match tag {
+        item::SYMLINK => return symlink(text(data)?, path),
+        item::DIRECTORY => fs::create_dir_all(path)?,
+        _ => {
+            let mut file = File::create(path)?;
+            io::copy(data, &mut file)?;
+            file.set_modified(UNIX_EPOCH + time)?;
+        }
+    }
+    fs::set_permissions(path, Permissions::from_mode(mode as u32))
+}
+
+pub fn unpack(host: Host) -> io::Result<Command> {
+    let mut stream = BufReader::with_capacity(BUFFER_BYTES, Stream(host));
+    let mut command = Command::new("");
+    let mut arguments = Vec::new();
+    loop {
+        let mut tag = [0];
+        stream.read_exact(&mut tag)?;
+        let (mode, time) = (number(&mut stream)?, Duration::from_nanos(number(&mut stream)?));
+        let (name_len, data_len) = (number(&mut stream)?, number(&mut stream)?);
+        let name = text(stream.by_ref().take(name_len))?;
+        let mut data = stream.by_ref().take(data_len);
+        match tag[0] {
+            item::END => break,
+            item::PROGRAM => {
+                command = Command::new(name);
+                command.env_clear().current_dir(text(data)?);
+            }
+            item::ARGUMENT => arguments.push(name),
+            item::VARIABLE => drop(command.env(name, text(data)?)),
+            item::CLOCK_AND_SEED => sys::set_clock_and_seed(time, &text(data)?.into_vec())?,
+            tag => create(tag, &name, mode, time, &mut data).map_err(|error| match error.kind() {
+                io::ErrorKind::StorageFull | io::ErrorKind::OutOfMemory => io::Error::other(format!(
+                    "too little guest memory to hold {}; raise --memory",
+                    name.display()
+                )),
+                _ => sys::context(&format!("cannot create {}", name.display()), error),
+            })?,
+        }
+    }
+    if let Some((zeroth, rest)) = arguments.split_first() {
+        command.arg0(zeroth).args(rest);
+    }
+    Ok(command)
+}

@@ -1,0 +1,165 @@
+//! The system calls that the standard library lacks. Init is built without cargo, hence without `libc`.
+
+use std::{
+    arch::asm,
+    ffi::CString,
+    fs::File,
+    io,
+    os::{
+        fd::{AsRawFd, FromRawFd, OwnedFd},
+        unix::fs::OpenOptionsExt,
+    },
+    time::Duration,
+};
+
+pub const READABLE: i16 = 1;
+pub const WRITABLE: i16 = 4;
+
+const POLL: usize = 7;
+const MMAP: usize = 9;
+const SIGPROCMASK: usize = 14;
+const IOCTL: usize = 16;
+const WAIT4: usize = 61;
+const KILL: usize = 62;
+const FCNTL: usize = 72;
+const MOUNT: usize = 165;
+const IOPL: usize = 172;
+const CLOCK_SETTIME: usize = 227;
+const SIGNALFD4: usize = 289;
+
+/// # Safety
+/// The arguments must suit the call, and any pointer among them must be valid for it.
+unsafe fn system_call<const N: usize>(number: usize, given: [usize; N]) -> io::Result<usize> {
+    let mut arguments = [0; 6];
+    arguments[..N].copy_from_slice(&given);
+    let [a, b, c, d, e, f] = arguments;
+    let result: usize;
+    // SAFETY: the caller's promise.
+    unsafe {
+        asm!("syscall", inout("rax") number => result, in("rdi") a, in("rsi") b, in("rdx") c, in("r10") d,
+            in("r8") e, in("r9") f, out("rcx") _, out("r11") _);
+    }
+    if result > -4096_isize as usize {
+        Err(io::Error::from_raw_os_error(-(result as i32)))
+    } else {
+        Ok(result)
+    }
+}
+
+pub fn context(what: &str, error: io::Error) -> io::Error {
+    io::Error::new(error.kind(), format!("{what}: {error}"))
+}
+
+pub fn mount_new(kind: &str, path: &str) -> io::Result<()> {
+    let (kind, path) = (CString::new(kind)?, CString::new(path)?);
+    // SAFETY: three C strings.
+    unsafe { system_call(MOUNT, [kind.as_ptr() as usize, path.as_ptr() as usize, kind.as_ptr() as usize]) }
+        .map(drop)
+}
+
+pub fn set_port_access(allowed: bool) -> io::Result<()> {
+    // SAFETY: no pointers.
+    unsafe { system_call(IOPL, [if allowed { 3 } else { 0 }]) }.map(drop)
+}
+
+/// Maps locked, shared memory and gives its address.
+pub fn map_shared(len: usize) -> io::Result<usize> {
+    const SHARED_ANONYMOUS_LOCKED: usize = 0x2021;
+    // SAFETY: the kernel picks a free address.
+    unsafe { system_call(MMAP, [0, len, 3, SHARED_ANONYMOUS_LOCKED, usize::MAX]) }
+}
+
+pub fn non_blocking(pipe: OwnedFd) -> io::Result<File> {
+    const SET_FLAGS: usize = 4;
+    const NON_BLOCKING: usize = 0o4000;
+    // SAFETY: no pointers.
+    unsafe { system_call(FCNTL, [pipe.as_raw_fd() as usize, SET_FLAGS, NON_BLOCKING]) }.map(|_| pipe.into())
+}
+
+/// The serial port, without line editing or echo. The host sends a byte when it has news.
+pub fn open_doorbell() -> io::Result<File> {
+    const NO_CONTROLLING_TERMINAL: i32 = 0o400;
+    const TCGETS: usize = 0x5401;
+    const TCSETS: usize = 0x5402;
+    const LOCAL_FLAGS: usize = 3;
+    let port = File::options().read(true).custom_flags(NO_CONTROLLING_TERMINAL).open("/dev/ttyS0")?;
+    let mut termios = [0_u32; 16];
+    // SAFETY: the array is larger than the kernel's `termios`.
+    unsafe { system_call(IOCTL, [port.as_raw_fd() as usize, TCGETS, termios.as_mut_ptr() as usize]) }?;
+    termios[LOCAL_FLAGS] = 0;
+    // SAFETY: as above.
+    unsafe { system_call(IOCTL, [port.as_raw_fd() as usize, TCSETS, termios.as_ptr() as usize]) }?;
+    Ok(port)
+}
+
+fn block_only(signals: u64) -> io::Result<()> {
+    const SET_MASK: usize = 2;
+    // SAFETY: a signal set of eight bytes.
+    unsafe { system_call(SIGPROCMASK, [SET_MASK, &raw const signals as usize, 0, 8]) }.map(drop)
+}
+
+pub fn unblock_signals() {
+    let _ = block_only(0);
+}
+
+/// A file that becomes readable when a child ends.
+pub fn child_signals() -> io::Result<File> {
+    const CLOSE_ON_EXEC: usize = 0o2000000;
+    let sigchld: u64 = 1 << 16;
+    block_only(sigchld)?;
+    // SAFETY: a signal set of eight bytes.
+    let descriptor =
+        unsafe { system_call(SIGNALFD4, [usize::MAX, &raw const sigchld as usize, 8, CLOSE_ON_EXEC]) }?;
+    // SAFETY: the descriptor is new.
+    Ok(unsafe { File::from_raw_fd(descriptor as i32) })
+}
+
+/// Collects every child that has ended, and gives the exit code of `wanted` if it is among them.
+pub fn reap(wanted: u32) -> Option<u8> {
+    const NO_HANG: usize = 1;
+    let (mut status, mut code) = (0_u32, None);
+    // SAFETY: the status is an `int`.
+    while let Ok(child @ 1..) = unsafe { system_call(WAIT4, [usize::MAX, &raw mut status as usize, NO_HANG]) }
+    {
+        if child == wanted as usize {
+            code = Some(if status & 0x7f == 0 { status >> 8 } else { 128 + (status & 0x7f) } as u8);
+        }
+    }
+    code
+}
+
+/// Does nothing unless this is a guest's first process.
+pub fn kill_all_others() {
+    if std::process::id() == 1 {
+        // SAFETY: no pointers.
+        let _ = unsafe { system_call(KILL, [usize::MAX, 9]) };
+    }
+}
+
+/// Sleeps until one of the files is ready, and says which are.
+pub fn wait_for<const N: usize>(files: [(Option<&File>, i16); N]) -> io::Result<[bool; N]> {
+    #[repr(C)]
+    struct Entry(i32, i16, i16);
+    let mut entries = files.map(|(file, events)| Entry(file.map_or(-1, File::as_raw_fd), events, 0));
+    // SAFETY: `N` entries with the layout of `pollfd`.
+    match unsafe { system_call(POLL, [entries.as_mut_ptr() as usize, N, usize::MAX]) } {
+        Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
+        _ => Ok(entries.map(|entry| entry.2 != 0)),
+    }
+}
+
+/// A cached booted state has the time and the random numbers of the day that it was made.
+pub fn set_clock_and_seed(time: Duration, seed: &[u8]) -> io::Result<()> {
+    const ADD_ENTROPY: usize = 0x4008_5203;
+    const RESEED: usize = 0x5207;
+    let timespec = [time.as_secs(), time.subsec_nanos().into()];
+    // SAFETY: two 64-bit words are a `timespec`.
+    unsafe { system_call(CLOCK_SETTIME, [0, timespec.as_ptr() as usize]) }?;
+    let random = File::open("/dev/urandom")?;
+    let len = seed.len() as u32;
+    let pool = [&(8 * len).to_le_bytes()[..], &len.to_le_bytes(), seed].concat();
+    // SAFETY: a `rand_pool_info` with `len` bytes behind it.
+    unsafe { system_call(IOCTL, [random.as_raw_fd() as usize, ADD_ENTROPY, pool.as_ptr() as usize]) }?;
+    // SAFETY: no pointers.
+    unsafe { system_call(IOCTL, [random.as_raw_fd() as usize, RESEED]) }.map(drop)
+}

@@ -1,0 +1,51 @@
+//! How init talks to the host.
+//!
+//! It needs no driver, so it works with any kernel: init writes a call's number to [`PORT`], with a
+//! buffer's address in RDI and its length in RSI, and then reads the result from the same port.
+
+pub const PORT: u16 = 0xe00;
+pub const BUFFER_BYTES: usize = 64 << 10;
+
+pub mod call {
+    /// The kernel is up. The booted state is cached at this point.
+    pub const READY: u32 = 0;
+    /// Fills the buffer with the next bytes of the job, and gives their number.
+    pub const READ_JOB: u32 = 1;
+    /// The command is about to be executed.
+    pub const START: u32 = 2;
+    /// Gives a number of bytes, 0 at the end, or `LATER`.
+    pub const READ_STDIN: u32 = 3;
+    /// Gives 0, `LATER` or `CLOSED`.
+    pub const WRITE_STDOUT: u32 = 4;
+    pub const WRITE_STDERR: u32 = 5;
+    /// The buffer holds the command's exit code in one byte.
+    pub const EXIT: u32 = 6;
+    /// The buffer holds the reason why the command cannot run.
+    pub const FAIL: u32 = 7;
+}
+
+pub mod result {
+    /// A page of the buffer is not mapped just now: touch it and call again.
+    pub const UNMAPPED: u32 = u32::MAX;
+    /// Call again after the next byte on the serial port.
+    pub const LATER: u32 = u32::MAX - 1;
+    /// Nobody reads this stream any more.
+    pub const CLOSED: u32 = u32::MAX - 2;
+}
+
+/// A job is a series of items. Each has its tag (one byte), a mode, a time in nanoseconds since 1970, the
+/// length of a name and the length of its data (eight little-endian bytes each), the name and the data.
+pub mod item {
+    pub const END: u8 = 0;
+    pub const DIRECTORY: u8 = 1;
+    pub const FILE: u8 = 2;
+    /// The data is the link's target.
+    pub const SYMLINK: u8 = 3;
+    /// The name is the file to execute, and the data its working directory.
+    pub const PROGRAM: u8 = 4;
+    /// The name is the next argument, from the zeroth on.
+    pub const ARGUMENT: u8 = 5;
+    pub const VARIABLE: u8 = 6;
+    /// The time sets the clock, and the data seeds the kernel's random numbers.
+    pub const CLOCK_AND_SEED: u8 = 7;
+}
