@@ -1,0 +1,87 @@
+//! Reading a checkpoint's memory.
+
+use crate::{
+    Error, WorkingSet,
+    pages::{LEAF_FRAMES, PageReader, PageRef},
+};
+use std::sync::Arc;
+use tracefan_cpu::{Frame, FrameSet, Layout, Page, Ram, State};
+
+/// A huge page costs the host less than this many small ones.
+const DENSE_LEAF: usize = LEAF_FRAMES / 2;
+
+#[derive(Clone)]
+pub struct Checkpoint {
+    pub state: State,
+    pub(crate) root: Vec<PageRef>,
+    pub(crate) pages: Arc<PageReader>,
+    pub(crate) layout: Layout,
+}
+
+fn frames_of(leaf: usize) -> std::ops::Range<u32> {
+    (leaf * LEAF_FRAMES) as u32..((leaf + 1) * LEAF_FRAMES) as u32
+}
+
+impl Checkpoint {
+    /// Where the frames of `set`, or else all frames, are stored. Leaves without such a frame are not read.
+    fn locate(&self, set: Option<&WorkingSet>, mut found: impl FnMut(PageRef, Frame)) -> Result<(), Error> {
+        let mut frames = Vec::new();
+        for (index, &stored) in self.root.iter().enumerate() {
+            frames.clear();
+            match set {
+                Some(set) => frames.extend(set.within(frames_of(index))),
+                None if stored == PageRef::ZERO => {}
+                None => frames.extend(frames_of(index).map(Frame)),
+            }
+            frames.retain(|&frame| self.layout.contains(frame));
+            if !frames.is_empty() {
+                let leaf = self.pages.leaf(stored)?;
+                frames.iter().for_each(|&frame| found(leaf[frame.index() % LEAF_FRAMES], frame));
+            }
+        }
+        Ok(())
+    }
+
+    /// Fills empty memory with the frames of `set`, or else with all. Gives the frames that are not zero,
+    /// and the bytes read.
+    pub fn load(&self, ram: &Ram, set: Option<&WorkingSet>) -> Result<(FrameSet, u64), Error> {
+        let mut wanted = Vec::new();
+        self.locate(set, |stored, frame| {
+            wanted.extend((stored != PageRef::ZERO).then_some((stored, frame)))
+        })?;
+        for leaf in wanted.chunk_by(|(_, a), (_, b)| a.index() / LEAF_FRAMES == b.index() / LEAF_FRAMES) {
+            if leaf.len() >= DENSE_LEAF {
+                let first = leaf[0].1.index() / LEAF_FRAMES * LEAF_FRAMES;
+                ram.use_huge_pages(first..first + LEAF_FRAMES, true);
+            }
+        }
+        let mut loaded = FrameSet::new(self.layout.frame_limit());
+        let bytes = self.pages.read_all(&mut wanted, |frame, page| {
+            loaded.insert(frame);
+            ram.write(frame.start(), page);
+        })?;
+        Ok((loaded, bytes))
+    }
+
+    /// Hands over the contents of each frame of `set`, in no particular order.
+    pub fn read(&self, set: &WorkingSet, take: impl FnMut(Frame, &Page)) -> Result<(), Error> {
+        let mut wanted = Vec::new();
+        self.locate(Some(set), |stored, frame| wanted.push((stored, frame)))?;
+        self.pages.read_all(&mut wanted, take).map(drop)
+    }
+
+    /// The frames that are stored differently in `other`. Their contents may still be equal.
+    pub fn changes_to(&self, other: &Checkpoint) -> Result<Vec<Frame>, Error> {
+        let mut changed = Vec::new();
+        for (index, (&ours, &theirs)) in self.root.iter().zip(&other.root).enumerate() {
+            if ours != theirs {
+                let entries = self.pages.leaf(ours)?.into_iter().zip(other.pages.leaf(theirs)?);
+                changed.extend(
+                    frames_of(index).zip(entries).filter(|(_, (a, b))| a != b).map(|(frame, _)| Frame(frame)),
+                );
+            }
+        }
+        changed.retain(|&frame| self.layout.contains(frame));
+        Ok(changed)
+    }
+}

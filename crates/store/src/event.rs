@@ -1,0 +1,144 @@
+//! The event log: all that an interval needs beyond its checkpoint.
+
+use crate::file;
+use serde::{Deserialize, Serialize};
+use tracefan_cpu::{Cpu, Frame, GPR_NAMES, Input, Output, Physical, Virtual};
+
+/// No device reads more in one event.
+pub const MAX_TRANSFER: usize = 1 << 20;
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Event {
+    pub distance: Distance,
+    pub fingerprint: Fingerprint,
+    pub kind: EventKind,
+}
+
+/// How far an event lies from the one before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Distance {
+    Steps(u64),
+    /// Some of the way ran on the host, which counts nothing and sets undefined flags as it likes.
+    Native {
+        interpreted_steps: u64,
+        nanoseconds: u64,
+        arithmetic_flags: u16,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub enum EventKind {
+    Input {
+        input: Input,
+        value: u64,
+    },
+    Output(Output),
+    Interrupt {
+        vector: u8,
+    },
+    /// A device read guest memory. The digest is its XXH3-64.
+    DeviceRead {
+        address: Physical,
+        len: u32,
+        digest: u64,
+    },
+    DeviceWrite {
+        address: Physical,
+        #[serde(with = "serde_bytes")]
+        bytes: Vec<u8>,
+    },
+    /// Pins down a place in user mode by its state, so that the next event can be counted from it.
+    Landmark(Box<Landmark>),
+    /// The last event of every interval.
+    End,
+}
+
+/// The state at the target of a taken branch. RIP is in the event's fingerprint.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Landmark {
+    pub gpr: [u64; 16],
+    pub fpu_digest: u64,
+    /// Words that changed shortly before, and their values.
+    pub witnesses: Vec<(Physical, u64)>,
+    /// The frames at the top of the stack, and their XXH3-64.
+    pub stack: Vec<(Frame, u64)>,
+}
+
+/// Enough of the registers to catch a divergence where it starts, and to name the register.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Fingerprint {
+    pub rip: Virtual,
+    /// One byte of digest for each general register.
+    gpr: [u8; 16],
+    /// One for the x87 and vector registers, in user mode only.
+    fpu: u8,
+}
+
+impl Fingerprint {
+    pub fn of(cpu: &Cpu) -> Self {
+        // The fold makes any change within a single byte show.
+        let fold = |value: u64| {
+            value.to_le_bytes().into_iter().fold(0_u8, |sum, byte| sum.wrapping_mul(37).wrapping_add(byte))
+        };
+        Self {
+            rip: cpu.rip(),
+            gpr: cpu.gpr().map(fold),
+            fpu: if cpu.in_user_mode() { cpu.fpu().digest() as u8 } else { 0 },
+        }
+    }
+
+    /// Names the first register of `cpu` that does not fit.
+    pub fn first_difference(&self, cpu: &Cpu) -> Option<String> {
+        let ours = Self::of(cpu);
+        if ours == *self {
+            None
+        } else if ours.rip != self.rip {
+            Some(format!("rip is {}, recorded {}", ours.rip, self.rip))
+        } else if let Some(register) = (0..16).find(|&register| ours.gpr[register] != self.gpr[register]) {
+            Some(format!(
+                "{} is {:#x}, which is not the recorded value",
+                GPR_NAMES[register],
+                cpu.gpr()[register]
+            ))
+        } else {
+            Some("the x87 or vector registers are not as recorded".into())
+        }
+    }
+}
+
+impl std::fmt::Display for EventKind {
+    fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
+        match self {
+            Self::Input { input: Input::Time, .. } => write!(f, "a read of the time"),
+            Self::Input { input: Input::KernelEntry, .. } => write!(f, "an entry into the kernel"),
+            Self::Input { input, .. } => write!(f, "the input {input:x?}"),
+            Self::Output(output) => write!(f, "the output {output:x?}"),
+            Self::Interrupt { vector } => write!(f, "interrupt {vector:#x}"),
+            Self::DeviceRead { address, .. } => write!(f, "a device's read at {address}"),
+            Self::DeviceWrite { address, .. } => write!(f, "a device's write at {address}"),
+            Self::Landmark(_) => write!(f, "a landmark"),
+            Self::End => write!(f, "the end of the interval"),
+        }
+    }
+}
+
+/// The log of the open interval.
+#[derive(Default)]
+pub struct LogWriter {
+    pub(crate) bytes: Vec<u8>,
+    pub(crate) events: u64,
+}
+
+impl LogWriter {
+    /// An interval is cut early rather than let its log grow beyond this.
+    const FULL: usize = 32 << 20;
+
+    pub fn push(&mut self, event: &Event) {
+        file::encode_into(event, &mut self.bytes);
+        self.events += 1;
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.bytes.len() >= Self::FULL
+    }
+}

@@ -1,0 +1,27 @@
+//! The recording on disk: pages, checkpoints, working sets and the event log. `docs/formats.md` specifies it.
+//!
+//! It knows no device and runs no guest. A recording is untrusted input: every byte is under a checksum,
+//! and every size is checked before anything is allocated. This crate is internal to tracefan and promises
+//! no stable interface.
+
+mod checkpoint;
+mod directory;
+mod error;
+mod event;
+mod file;
+mod interval;
+mod pages;
+mod recording;
+mod working_set;
+mod writer;
+
+pub use checkpoint::Checkpoint;
+pub use directory::{KERNEL_LOG, TRACE_DIRECTORY, check_output, create_private, create_private_directory};
+pub use error::Error;
+pub use event::{Distance, Event, EventKind, Fingerprint, Landmark, LogWriter, MAX_TRANSFER};
+pub use file::{FileKind, HEADER_BYTES};
+pub use interval::{Interval, IntervalData, IntervalStats};
+pub use pages::{ChangeFilter, PageDigest};
+pub use recording::{Ending, Engine, Header, Recording, Status};
+pub use working_set::WorkingSet;
+pub use writer::Writer;

@@ -1,0 +1,199 @@
+//! Reading a recording, finished or not.
+
+use crate::{
+    Checkpoint, Error, EventKind, FileKind, Interval, IntervalData, IntervalStats, WorkingSet,
+    directory::{self, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
+    file::Sections,
+    pages::{LEAF_FRAMES, PageReader, PageRef},
+};
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    sync::Arc,
+};
+use tracefan_cpu::{Layout, Model, State};
+
+/// What runs the guest's user mode while it is recorded.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Engine {
+    Kvm,
+    Interpreter,
+}
+
+/// What is known when a recording starts.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    pub model: Model,
+    pub memory_bytes: u64,
+    pub engine: Engine,
+    /// In nanoseconds, as it was asked for.
+    pub interval: u64,
+    pub command: Vec<String>,
+    pub kernel: String,
+    /// Approximate and transcendental instructions differ between CPUs, so a replay elsewhere may diverge.
+    pub host_cpu: String,
+}
+
+/// Written when the producer stops of its own accord.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Ending {
+    pub intervals: u32,
+    /// `None` if the recording was stopped before the command ended.
+    pub exit_code: Option<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Status {
+    Recording,
+    Crashed,
+    Finished(Ending),
+}
+
+/// A recording on disk.
+#[derive(Clone)]
+pub struct Recording {
+    directory: PathBuf,
+    id: u64,
+    header: Header,
+    layout: Layout,
+    pages: Arc<PageReader>,
+}
+
+impl Recording {
+    /// Opens the recording in `directory`, which may still be growing.
+    pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
+        let directory = directory.as_ref();
+        let path = directory.join(HEADER);
+        if path.try_exists().is_ok_and(|exists| !exists) || directory.is_file() {
+            return Err(Error::NoRecording(directory.into()));
+        }
+        let mut file = Sections::open(path, FileKind::Header, 0)?;
+        let (id, header): (u64, Header) = file.next_value()?;
+        let layout =
+            Layout::new(header.memory_bytes).ok_or_else(|| file.damaged("its memory size is impossible"))?;
+        let pages = Arc::new(PageReader::open(directory.join(PAGES), id)?);
+        Ok(Self { directory: directory.into(), id, header, layout, pages })
+    }
+
+    pub fn directory(&self) -> &Path {
+        &self.directory
+    }
+
+    /// How many intervals are closed. A file that is missing among them is an error of its interval.
+    pub fn intervals(&self) -> Result<u32, Error> {
+        let path = self.directory.join(INTERVALS);
+        let names =
+            fs::read_dir(&path).map_err(Error::io("list", &path))?.flatten().map(|entry| entry.file_name());
+        let numbers: Vec<u32> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
+        let count = match self.status()? {
+            Status::Finished(ending) => ending.intervals,
+            _ => numbers.iter().max().map_or(0, |last| last.saturating_add(1)),
+        };
+        // Without this, one stray name or number could ask for billions of replays.
+        if count as usize > 2 * numbers.len() + 1000 {
+            return Err(Error::damaged(path, format!("it has only {} of {count} intervals", numbers.len())));
+        }
+        Ok(count)
+    }
+}
+
+/// For tracefan's own crates.
+#[doc(hidden)]
+impl Recording {
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    pub fn layout(&self) -> Layout {
+        self.layout
+    }
+
+    /// Seeds the checksums of an interval's files, so that one from another place or recording is noticed.
+    pub fn seed(&self, interval: Interval) -> u64 {
+        seed(self.id, interval)
+    }
+
+    pub fn status(&self) -> Result<Status, Error> {
+        // The producer writes the ending before it lets go of the lock, so the lock is looked at first.
+        let live = directory::is_being_written(&self.directory);
+        let path = self.directory.join(ENDING);
+        if path.exists() {
+            return Sections::open(path, FileKind::Ending, self.id)?.next_value().map(Status::Finished);
+        }
+        Ok(if live { Status::Recording } else { Status::Crashed })
+    }
+
+    pub fn is_closed(&self, interval: Interval) -> bool {
+        numbered(&self.directory, INTERVALS, interval).exists()
+    }
+
+    /// The state at the start of `interval`.
+    pub fn checkpoint(&self, interval: Interval) -> Result<Checkpoint, Error> {
+        let path = numbered(&self.directory, CHECKPOINTS, interval);
+        let mut file = Sections::open(path, FileKind::Checkpoint, self.seed(interval))?;
+        let (state, root): (State, Vec<PageRef>) = file.next_value()?;
+        if root.len() != self.layout.frame_limit().div_ceil(LEAF_FRAMES) {
+            return Err(file.damaged("it is for another memory size"));
+        }
+        Ok(Checkpoint { state, root, pages: self.pages.clone(), layout: self.layout })
+    }
+
+    fn open_interval(&self, interval: Interval) -> Result<Sections, Error> {
+        Sections::open(
+            numbered(&self.directory, INTERVALS, interval),
+            FileKind::Interval,
+            self.seed(interval),
+        )
+    }
+
+    pub fn stats(&self, interval: Interval) -> Result<IntervalStats, Error> {
+        self.open_interval(interval)?.next_value()
+    }
+
+    fn read_working_set(&self, file: &mut Sections) -> Result<WorkingSet, Error> {
+        WorkingSet::from_bytes(&file.next_bytes()?, self.layout.frame_limit())
+            .ok_or_else(|| file.damaged("its working set is invalid"))
+    }
+
+    pub fn working_set(&self, interval: Interval) -> Result<WorkingSet, Error> {
+        let mut file = self.open_interval(interval)?;
+        file.next_bytes()?;
+        self.read_working_set(&mut file)
+    }
+
+    pub fn interval(&self, interval: Interval) -> Result<IntervalData, Error> {
+        let mut file = self.open_interval(interval)?;
+        let stats = file.next_value()?;
+        let working_set = self.read_working_set(&mut file)?;
+        let log = file.next_bytes()?;
+        let (mut rest, mut events) = (log.as_slice(), Vec::<crate::Event>::new());
+        while !rest.is_empty() {
+            events.push(file.decode(&mut rest)?);
+        }
+        if events.last().is_none_or(|last| last.kind != EventKind::End) {
+            return Err(file.damaged("its log has no end"));
+        }
+        Ok(IntervalData { stats, working_set, events })
+    }
+
+    pub fn attachment<T: DeserializeOwned>(&self, name: &str) -> Result<T, Error> {
+        Sections::open(self.directory.join(name), FileKind::Attachment, self.id)?.next_value()
+    }
+
+    /// The recording's files, without traces.
+    pub fn files(&self) -> impl Iterator<Item = PathBuf> {
+        let numbered =
+            [CHECKPOINTS, INTERVALS].into_iter().flat_map(|name| fs::read_dir(self.directory.join(name)));
+        let paths = numbered.flatten().flatten().map(|entry| entry.path());
+        paths.chain([HEADER, PAGES, ENDING].map(|name| self.directory.join(name)))
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.files().flat_map(fs::metadata).map(|metadata| metadata.len()).sum()
+    }
+}
+
+pub(crate) fn seed(id: u64, interval: Interval) -> u64 {
+    id.wrapping_add(interval.0.into())
+}

@@ -1,0 +1,52 @@
+//! The frames that an interval may touch, as a compressed bitmap.
+
+use roaring::RoaringBitmap;
+use std::ops::Range;
+use tracefan_cpu::{Frame, FrameSet};
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct WorkingSet(RoaringBitmap);
+
+impl From<&FrameSet> for WorkingSet {
+    fn from(set: &FrameSet) -> Self {
+        set.iter().collect()
+    }
+}
+
+impl FromIterator<Frame> for WorkingSet {
+    fn from_iter<I: IntoIterator<Item = Frame>>(frames: I) -> Self {
+        let mut bitmap: RoaringBitmap = frames.into_iter().map(|frame| frame.0).collect();
+        bitmap.optimize();
+        Self(bitmap)
+    }
+}
+
+impl WorkingSet {
+    pub fn count(&self) -> u64 {
+        self.0.len()
+    }
+
+    pub fn contains(&self, frame: Frame) -> bool {
+        self.0.contains(frame.0)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = Frame> + '_ {
+        self.0.iter().map(Frame)
+    }
+
+    pub(crate) fn within(&self, frames: Range<u32>) -> impl Iterator<Item = Frame> + '_ {
+        self.0.range(frames).map(Frame)
+    }
+
+    pub(crate) fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        self.0.serialize_into(&mut bytes).expect("vectors grow");
+        bytes
+    }
+
+    /// `None` unless `bytes` is a valid set of frames below `frame_limit`.
+    pub(crate) fn from_bytes(bytes: &[u8], frame_limit: usize) -> Option<Self> {
+        let bitmap = RoaringBitmap::deserialize_from(bytes).ok()?;
+        bitmap.max().is_none_or(|last| (last as usize) < frame_limit).then_some(Self(bitmap))
+    }
+}

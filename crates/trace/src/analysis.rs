@@ -1,0 +1,80 @@
+//! Analyses that run inside the consumers.
+
+use crate::{Batch, Event, Interval};
+
+/// Why an analysis cannot go on. It fails its interval and no other.
+pub type AnalysisError = Box<dyn std::error::Error + Send + Sync>;
+
+/// An analysis of a whole recording, computed one interval at a time and in parallel.
+///
+/// The value given to a replay gathers the result. It is forked for each interval; the fork observes that
+/// interval, and is merged back in the order of execution once the interval has verified.
+pub trait Analysis: Send + Sized {
+    /// An empty result for `interval`.
+    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError>;
+
+    fn observe(&mut self, event: Event);
+
+    /// Adds the result of the interval that comes next.
+    fn merge(&mut self, later: Self) -> Result<(), AnalysisError>;
+
+    /// Override this to see many events at once, or to fail.
+    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        batch.for_each(|event| self.observe(event));
+        Ok(())
+    }
+
+    /// Called on a fork, still in its consumer, once its interval has verified.
+    fn finish(&mut self) -> Result<(), AnalysisError> {
+        Ok(())
+    }
+
+    /// Without events the interpreter runs with its hooks off.
+    fn wants_events(&self) -> bool {
+        true
+    }
+}
+
+/// No analysis: the replay only verifies.
+impl Analysis for () {
+    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
+        Ok(())
+    }
+
+    fn observe(&mut self, _: Event) {}
+
+    fn merge(&mut self, (): Self) -> Result<(), AnalysisError> {
+        Ok(())
+    }
+
+    fn wants_events(&self) -> bool {
+        false
+    }
+}
+
+/// An analysis that may be switched off.
+impl<A: Analysis> Analysis for Option<A> {
+    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
+        self.as_ref().map(|analysis| analysis.fork(interval)).transpose()
+    }
+
+    fn observe(&mut self, event: Event) {
+        self.iter_mut().for_each(|analysis| analysis.observe(event));
+    }
+
+    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+        self.as_mut().zip(later).map_or(Ok(()), |(analysis, later)| analysis.merge(later))
+    }
+
+    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.as_mut().map_or(Ok(()), |analysis| analysis.observe_batch(batch))
+    }
+
+    fn finish(&mut self) -> Result<(), AnalysisError> {
+        self.as_mut().map_or(Ok(()), A::finish)
+    }
+
+    fn wants_events(&self) -> bool {
+        self.as_ref().is_some_and(A::wants_events)
+    }
+}

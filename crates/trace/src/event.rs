@@ -1,0 +1,155 @@
+//! The events of an execution.
+
+use tracefan_cpu::trace as raw;
+
+/// One thing that the CPU did. Events come in the order of execution.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub enum Event<'a> {
+    /// An instruction completed. One that faults and is restarted appears once.
+    Instruction(Instruction<'a>),
+    /// A repeated string instruction got as far as a page border and goes on later, perhaps after an
+    /// interrupt. Its last part is an [`Event::Instruction`].
+    PartialInstruction(Instruction<'a>),
+    /// A data access of the instruction or interrupt before it. Page walks are not among them.
+    Access(Access),
+    /// The CPU entered a handler of the IDT.
+    #[non_exhaustive]
+    Interrupt { vector: u8, kind: InterruptKind },
+    /// CR3 was loaded with the page table at the physical address `root`. Each interval also starts with this.
+    #[non_exhaustive]
+    AddressSpace { root: u64 },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum Privilege {
+    User,
+    Kernel,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Instruction<'a> {
+    pub address: u64,
+    /// Of the first byte.
+    pub physical: u64,
+    /// The encoding, and with it the length.
+    pub bytes: &'a [u8],
+    pub privilege: Privilege,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Access {
+    pub address: u64,
+    /// Of the first byte.
+    pub physical: u64,
+    pub size: u16,
+    pub kind: AccessKind,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+pub enum AccessKind {
+    Read,
+    Write,
+    /// One instruction read and then wrote the same place.
+    Modify,
+}
+
+impl AccessKind {
+    pub fn reads(self) -> bool {
+        self != Self::Write
+    }
+
+    pub fn writes(self) -> bool {
+        self != Self::Read
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum InterruptKind {
+    Device,
+    Exception,
+    /// An `int` instruction, which has the accesses of the delivery.
+    Software,
+}
+
+/// Some thousand consecutive events, in a compact form.
+#[derive(Clone, Copy)]
+pub struct Batch<'a>(pub(crate) raw::Batch<'a>);
+
+#[doc(hidden)]
+impl<'a> From<raw::Batch<'a>> for Batch<'a> {
+    fn from(raw: raw::Batch<'a>) -> Self {
+        Self(raw)
+    }
+}
+
+#[inline(always)]
+fn instruction(code: &raw::Code, index: usize) -> Instruction<'_> {
+    let offset = code.offset_of(index) as u64;
+    Instruction {
+        address: code.address.0.wrapping_add(offset),
+        physical: code.physical.0.wrapping_add(offset),
+        bytes: code.instruction(index),
+        privilege: if code.user { Privilege::User } else { Privilege::Kernel },
+    }
+}
+
+#[inline(always)]
+fn access(raw: &raw::Access, moved: i64) -> Event<'static> {
+    let kind = match raw.shape.kind {
+        raw::AccessKind::Read => AccessKind::Read,
+        raw::AccessKind::Write => AccessKind::Write,
+        raw::AccessKind::Modify => AccessKind::Modify,
+    };
+    let (address, physical) =
+        (raw.address.0.wrapping_add_signed(moved), raw.physical.0.wrapping_add_signed(moved));
+    Event::Access(Access { address, physical, size: raw.shape.size, kind })
+}
+
+impl<'a> Batch<'a> {
+    #[inline]
+    pub fn for_each(self, mut take: impl FnMut(Event<'a>)) {
+        let raw::Batch { buffer, code, .. } = self.0;
+        let mut rest = buffer.accesses.as_slice();
+        let mut claim = |count: usize| rest.split_off(..count).unwrap_or_default();
+        for &record in &buffer.records {
+            match record {
+                raw::Record::Run { block, instructions, accesses } => {
+                    let mut accesses = claim(accesses.into()).iter().peekable();
+                    for index in 0..instructions {
+                        take(Event::Instruction(instruction(&code[block as usize], index.into())));
+                        while let Some(raw) = accesses.next_if(|raw| raw.shape.instruction == index + 1) {
+                            take(access(raw, 0));
+                        }
+                    }
+                }
+                raw::Record::Repeat { block, iterations, backward, finished, accesses } => {
+                    let instruction = instruction(&code[block as usize], 0);
+                    take(if finished {
+                        Event::Instruction(instruction)
+                    } else {
+                        Event::PartialInstruction(instruction)
+                    });
+                    let first = claim(accesses.into());
+                    for iteration in 0..i64::from(iterations) {
+                        let steps = if backward { -iteration } else { iteration };
+                        first.iter().for_each(|raw| take(access(raw, steps * i64::from(raw.shape.size))));
+                    }
+                }
+                raw::Record::Interrupt { vector, kind, accesses } => {
+                    let kind = match kind {
+                        raw::InterruptKind::Device => InterruptKind::Device,
+                        raw::InterruptKind::Exception => InterruptKind::Exception,
+                        raw::InterruptKind::Software => InterruptKind::Software,
+                    };
+                    take(Event::Interrupt { vector, kind });
+                    claim(accesses.into()).iter().for_each(|raw| take(access(raw, 0)));
+                }
+                raw::Record::AddressSpace { root } => take(Event::AddressSpace { root: root.start().0 }),
+            }
+        }
+    }
+}
