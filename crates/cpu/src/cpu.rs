@@ -51,6 +51,8 @@ pub struct Cpu {
     pub(crate) breakpoint_reported: u64,
     /// The jump that left its block for want of a valid link.
     pub(crate) unlinked: Option<OpRef>,
+    /// The encoding of an instruction that is to do nothing.
+    pub(crate) broken: &'static [u8],
     /// Room for the operands of string instructions.
     pub(crate) string_buffers: [Vec<u8>; 2],
 }
@@ -82,6 +84,7 @@ impl Cpu {
             breakpoint: None,
             breakpoint_reported: u64::MAX,
             unlinked: None,
+            broken: &[],
             string_buffers: Default::default(),
         });
         cpu.set_state(state);
@@ -121,6 +124,11 @@ impl Cpu {
         self.regs[slot::GS_BASE as usize] = state.gs_base;
         self.fpu = state.fpu.clone();
         self.unlinked = None;
+    }
+
+    /// Makes the instruction with this encoding do nothing, for tests of whatever should notice that.
+    pub fn break_instruction(&mut self, encoding: &'static [u8]) {
+        self.broken = encoding;
     }
 
     pub fn model(&self) -> Model {

@@ -182,8 +182,10 @@ impl Cpu {
                 break;
             }
             block.ends.push(decoder.position() as u16);
-            if insn::is_nop(&instruction) {
-                previous = instruction;
+            if insn::is_nop(&instruction)
+                || bytes[start.wrapping_sub(rip) as usize..decoder.position()] == *self.broken
+            {
+                previous = Instruction::default();
                 continue;
             }
             let (mut op, address) = operands(&instruction);

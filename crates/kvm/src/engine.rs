@@ -1,0 +1,220 @@
+//! Decides what may run natively, and runs it.
+
+pub use crate::vcpu::Stop;
+
+use crate::{
+    Capabilities, Error,
+    hazard::Scanner,
+    shadow::{PERMISSIONS, REGION_SHIFT, Shadow, frame_of},
+    supervisor::Supervisor,
+    vcpu::Vcpu,
+};
+use rustc_hash::FxHashSet;
+use std::time::{Duration, Instant};
+use tracefan_cpu::{Change, Cpu, Frame, FrameSet, PAGE_SIZE, Usage, Virtual, gpr, pte};
+
+/// Regions of the lower half. Nothing above is ever mapped for ring 3.
+const USER_REGIONS: u64 = 1 << (47 - REGION_SHIFT);
+/// At most this many regions are filled before one burst.
+const MAX_FILLS: usize = 1024;
+/// Starting afresh at a checkpoint may cost the guest one part in this many of its time.
+const REFRESH_SHARE: u32 = 40;
+
+/// How the pages that native execution writes are found.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum DirtyTracking {
+    /// By the dirty bits of the private tables.
+    #[default]
+    Scan,
+    /// By a fault into the interpreter at each page's first write in an interval.
+    WriteProtect,
+}
+
+/// One stretch of native execution.
+#[derive(Clone, Copy, Debug)]
+pub struct Burst {
+    pub stop: Stop,
+    pub time: Duration,
+}
+
+/// When to drop the private tables. Their bits cannot be cleared in any cheaper way, so until then a page
+/// that was used once counts in every interval: a superset, which is correct but costs space and loading.
+struct Refresh {
+    last: Instant,
+    /// What was mapped when the tables were last dropped, until it is known how much of that came back.
+    dropped: Option<FrameSet>,
+    /// The pages that came back, each at the price of a first touch.
+    hot_pages: u32,
+}
+
+pub struct Engine {
+    /// Declared first, so that it goes before the private memory does.
+    vcpu: Vcpu,
+    shadow: Shadow,
+    scanner: Scanner,
+    capabilities: Capabilities,
+    tracking: DirtyTracking,
+    refresh: Refresh,
+    /// KVM still remembers tables that were dropped.
+    must_forget: bool,
+    changes: Vec<Change>,
+    /// Regions that the interpreter has used, so that more of them may be allowed now.
+    used: FxHashSet<u64>,
+}
+
+impl Engine {
+    /// An engine for `cpu`, to be used on the calling thread.
+    pub fn new(cpu: &mut Cpu, capabilities: &Capabilities, tracking: DirtyTracking) -> Result<Self, Error> {
+        let layout = cpu.ram().layout();
+        let shadow = Shadow::new(Supervisor::new(layout)?, layout.frame_limit());
+        let mut vcpu = Vcpu::new(&capabilities.device, cpu.ram().clone(), &shadow.supervisor, cpu.model())?;
+        vcpu.thread_traps_rdtsc = capabilities.thread_traps_rdtsc;
+        let mut engine = Self {
+            vcpu,
+            shadow,
+            scanner: Scanner::new(cpu.model()),
+            capabilities: capabilities.clone(),
+            tracking,
+            refresh: Refresh { last: Instant::now(), dropped: None, hot_pages: 0 },
+            must_forget: false,
+            changes: Vec::new(),
+            used: FxHashSet::default(),
+        };
+        engine.follow(cpu);
+        Ok(engine)
+    }
+
+    /// Takes in what the interpreter has changed. Call it often enough to keep that list short.
+    pub fn follow(&mut self, cpu: &mut Cpu) {
+        cpu.take_changes(&mut self.changes);
+        for change in self.changes.drain(..) {
+            match change {
+                Change::Unmapped { table, range } => self.shadow.unmap(table, &range),
+                Change::Watched(frame) if self.shadow.is_writable(frame) => self.shadow.unmap_frame(frame),
+                Change::CodeWritten(frame) => {
+                    self.scanner.forget(frame);
+                    if self.shadow.is_executable(frame) {
+                        self.shadow.unmap_frame(frame);
+                    }
+                }
+                Change::Used(address) if self.used.len() < MAX_FILLS => {
+                    _ = self.used.insert(address.0 >> REGION_SHIFT)
+                }
+                _ => {}
+            }
+        }
+    }
+
+    fn may_execute(&mut self, cpu: &mut Cpu, address: Virtual, frame: Frame) -> bool {
+        // Scanning is left until the interpreter has run something there.
+        if !cpu.holds_code(frame) || self.scanner.is_known_hazard(frame) {
+            return false;
+        }
+        cpu.watch_whole_code(frame);
+        let [before, after] = [-1, 1].map(|pages| {
+            let neighbour = cpu.probe(address.wrapping_add(pages * PAGE_SIZE as i64))?;
+            Some(cpu.ram().page(neighbour.frame()))
+        });
+        !self.scanner.has_hazard(frame, &cpu.ram().page(frame), before.as_ref(), after.as_ref())
+    }
+
+    /// Brings a region's private entries up to what the guest's tables allow.
+    fn fill(&mut self, cpu: &mut Cpu, region: u64) {
+        let start = Virtual(region << REGION_SHIFT);
+        let Some(guest) = (region < USER_REGIONS).then(|| cpu.user_region(start)).flatten() else { return };
+        let mut changes = Vec::new();
+        for (index, (allowed, old)) in
+            guest.entries.into_iter().zip(self.shadow.entries(cpu.root(), region)).enumerate()
+        {
+            if allowed == 0 || allowed == old & PERMISSIONS {
+                continue;
+            }
+            let frame = frame_of(allowed);
+            let (touched, written) =
+                (cpu.usage().touched.contains(frame), cpu.usage().written.contains(frame));
+            let mut new = allowed;
+            if cpu.is_watched(frame)
+                || self.tracking == DirtyTracking::WriteProtect && !written && old & pte::WRITABLE == 0
+            {
+                new &= !pte::WRITABLE;
+            }
+            let was_executable = old != 0 && old & pte::NO_EXECUTE == 0;
+            let address = start.wrapping_add((index * PAGE_SIZE) as i64);
+            if new & pte::NO_EXECUTE == 0 && !was_executable && !self.may_execute(cpu, address, frame) {
+                new |= pte::NO_EXECUTE;
+            }
+            if new != old & PERMISSIONS {
+                // A first touch is several times cheaper with these bits set, and these frames count anyway.
+                let dirty = if written && new & pte::WRITABLE != 0 { pte::DIRTY } else { 0 };
+                changes.push((index, new | pte::USER | dirty | if touched { pte::ACCESSED } else { 0 }));
+            }
+        }
+        if !changes.is_empty() {
+            self.shadow.set(guest.tables, region, &changes);
+        }
+    }
+
+    /// Drops all private tables unless `tables` more fit into the pool.
+    fn make_room(&mut self, tables: usize) {
+        if self.shadow.supervisor.free_tables() < tables {
+            self.shadow.clear(true);
+            self.must_forget = true;
+        }
+    }
+
+    /// Runs `cpu`, which must be in plain user mode, natively until it faults or `deadline` comes. Gives
+    /// `None`, having run nothing, if the code at RIP must be interpreted.
+    ///
+    /// Unless the burst ends in a timeout, the interpreter must run the next instruction.
+    pub fn run(&mut self, cpu: &mut Cpu, deadline: Instant) -> Result<Option<Burst>, Error> {
+        self.follow(cpu);
+        let rip = cpu.rip();
+        if cpu.probe(rip).is_none_or(|code| self.scanner.is_known_hazard(code.frame())) {
+            return Ok(None);
+        }
+        self.used.extend([rip.0, cpu.gpr()[gpr::RSP]].map(|address| address >> REGION_SHIFT));
+        self.make_room(4 * self.used.len());
+        for region in std::mem::take(&mut self.used) {
+            self.fill(cpu, region);
+        }
+        // Filling walks the guest's tables, which may put more frames under watch.
+        self.follow(cpu);
+        self.make_room(self.shadow.tables_to_prepare(cpu.root()));
+        let code = self.shadow.entries(cpu.root(), rip.0 >> REGION_SHIFT)[(rip.0 >> 12) as usize % 512];
+        if code == 0 || code & pte::NO_EXECUTE != 0 {
+            return Ok(None);
+        }
+
+        if std::mem::take(&mut self.must_forget) {
+            self.vcpu.forget_tables()?;
+        }
+        let (root, stale) = self.shadow.prepare(cpu.root());
+        self.vcpu.rewrite(&self.shadow.supervisor, root, &stale)?;
+        let mut state = cpu.user_state();
+        let start = Instant::now();
+        let stop = self.vcpu.run(&self.shadow.supervisor, root, &mut state, deadline)?;
+        let time = start.elapsed();
+        cpu.set_user_state(&state);
+        if let Stop::PageFault(address) = stop {
+            self.used.insert(address.0 >> REGION_SHIFT);
+        }
+        Ok(Some(Burst { stop, time }))
+    }
+
+    /// At a checkpoint: the frames that native execution may have used in the interval.
+    pub fn take_usage(&mut self, cpu: &mut Cpu) -> Usage {
+        self.follow(cpu);
+        let usage = self.shadow.take_usage();
+        let refresh = &mut self.refresh;
+        if let Some(dropped) = refresh.dropped.take() {
+            refresh.hot_pages = dropped.shared_with(&usage.touched) as u32;
+        }
+        let cost = self.capabilities.reset_time + self.capabilities.first_touch_time * refresh.hot_pages;
+        if self.tracking == DirtyTracking::WriteProtect || refresh.last.elapsed() >= cost * REFRESH_SHARE {
+            (refresh.last, refresh.dropped) = (Instant::now(), Some(usage.touched.clone()));
+            self.shadow.clear(false);
+            self.must_forget = true;
+        }
+        usage
+    }
+}

@@ -1,0 +1,108 @@
+//! A machine whose init waits for a job: booted once, and from then on restored from the user's cache.
+
+use crate::{Error, Notice};
+use std::{
+    fs::{self, File},
+    path::Path,
+    sync::Arc,
+    time::SystemTime,
+};
+use tracefan_cpu::{Cpu, Frame, FrameSet, Layout, Ram, State};
+use tracefan_machine::{Kernel, Machine, MachineState, Milestone, VirtualTime};
+use tracefan_store::{ChangeFilter, Header, Interval, Recording, Writer, create_private_directory};
+
+const DEVICES: &str = "devices";
+/// The least recently used states go when there are more.
+const MAX_CACHED: usize = 12;
+/// A distribution's kernel takes a tenth of this.
+const BOOT: VirtualTime = VirtualTime { max_steps: 10_000_000_000 };
+
+pub(crate) struct Booted {
+    pub ram: Arc<Ram>,
+    pub state: State,
+    pub devices: MachineState,
+    /// All frames that are not zero, and perhaps more.
+    pub used: FrameSet,
+}
+
+fn new_ram(layout: Layout) -> Result<Arc<Ram>, Error> {
+    let ram = Ram::new(layout)
+        .map_err(|error| Error::Host(format!("cannot map the guest's memory: {error}; lower --memory")))?;
+    Ok(Arc::new(ram))
+}
+
+fn boot(kernel: &Kernel, header: &Header, layout: Layout) -> Result<Booted, Error> {
+    let ram = new_ram(layout)?;
+    let (state, mut used) = kernel.load(&ram)?;
+    let mut cpu = Cpu::new(header.model, ram.clone(), Box::new(()), &state);
+    let mut machine = Machine::new(MachineState::default());
+    BOOT.run_until(Milestone::Ready, &mut cpu, &mut machine)?;
+    used.union_with(&cpu.usage().written);
+    Ok(Booted { ram, state: cpu.state(), devices: machine.state(), used })
+}
+
+/// Stores those of `frames` that have changed.
+pub(crate) fn store_frames(
+    ram: &Ram,
+    mut frames: impl Iterator<Item = Frame>,
+    filter: &mut ChangeFilter,
+    writer: &mut Writer,
+) -> Result<(), tracefan_store::Error> {
+    frames.try_for_each(|frame| {
+        let page = ram.page(frame);
+        filter.changed(frame, &page).map_or(Ok(()), |digest| writer.put_page(frame, digest, &page))
+    })
+}
+
+fn save(booted: &Booted, header: &Header, states: &Path, target: &Path) -> Result<(), tracefan_store::Error> {
+    let unwritable = || tracefan_store::Error::io("write to", states);
+    create_private_directory(states)?;
+    let scratch = tempfile::tempdir_in(states).map_err(unwritable())?;
+    let header = Header { command: Vec::new(), ..header.clone() };
+    let mut writer = Writer::create(scratch.path(), false, &header)?.without_syncing();
+    store_frames(&booted.ram, booted.used.iter(), &mut ChangeFilter::new(booted.ram.layout()), &mut writer)?;
+    writer.start(&booted.state)?;
+    writer.attach(DEVICES, &booted.devices)?;
+    let _ = fs::remove_dir_all(target);
+    fs::rename(scratch.path(), target).map_err(unwritable())?;
+
+    let entries = fs::read_dir(states).map_err(unwritable())?.flatten();
+    let mut by_age: Vec<_> =
+        entries.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
+    by_age.sort();
+    by_age.iter().rev().skip(MAX_CACHED).for_each(|(_, path)| _ = fs::remove_dir_all(path));
+    Ok(())
+}
+
+fn restore(directory: &Path, layout: Layout) -> Result<Booted, Error> {
+    let recording = Recording::open(directory)?;
+    let (checkpoint, ram) = (recording.checkpoint(Interval(0))?, new_ram(layout)?);
+    if recording.layout() != layout {
+        return Err(tracefan_store::Error::damaged(directory, "it is for another memory size").into());
+    }
+    let (used, _) = checkpoint.load(&ram, None)?;
+    let _ = File::open(directory).and_then(|directory| directory.set_modified(SystemTime::now()));
+    Ok(Booted { ram, state: checkpoint.state, devices: recording.attachment(DEVICES)?, used })
+}
+
+impl Booted {
+    /// A cache that is missing, damaged or read-only costs a boot and nothing else.
+    pub fn get(
+        kernel: &Kernel,
+        header: &Header,
+        layout: Layout,
+        cache: &Path,
+        notify: &mut dyn FnMut(Notice),
+    ) -> Result<Self, Error> {
+        let states = cache.join("booted");
+        let (version, model, memory) =
+            (env!("CARGO_PKG_VERSION"), header.model.name(), header.memory_bytes >> 12);
+        let directory = states.join(format!("{:032x}-{version}-{model}-{memory}", kernel.fingerprint()));
+        restore(&directory, layout).or_else(|_| {
+            notify(Notice::Booting);
+            let booted = boot(kernel, header, layout)?;
+            let _ = save(&booted, header, &states, &directory);
+            Ok(booted)
+        })
+    }
+}

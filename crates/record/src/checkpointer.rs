@@ -1,0 +1,163 @@
+//! The two threads behind a checkpoint: one copies the dirty pages, and one compresses and writes them.
+//!
+//! Both queues are bounded. A store that falls behind holds up the copier, and with it first the return to
+//! native execution and then the next checkpoint.
+
+use crate::{Error, copy_on_write::CopyOnWrite};
+use crossbeam::channel::{Receiver, Sender, bounded};
+use std::{
+    sync::Arc,
+    thread::{self, JoinHandle},
+    time::Instant,
+};
+use tracefan_cpu::{Frame, FrameSet, Page, State};
+use tracefan_store::{ChangeFilter, IntervalStats, LogWriter, PageDigest, WorkingSet, Writer};
+
+const CHUNK_PAGES: usize = 256;
+/// At most this many chunks wait for the store: 256 MiB.
+const MAX_CHUNKS: usize = 256;
+/// At most this many intervals wait for the store, since each has its log.
+const MAX_INTERVALS: usize = 8;
+
+/// An interval that has ended.
+pub(crate) struct Closed {
+    pub end: State,
+    pub working_set: FrameSet,
+    pub log: LogWriter,
+    pub stats: IntervalStats,
+}
+
+type Chunk = Vec<(Frame, PageDigest, Page)>;
+
+enum Work {
+    Pages(Chunk),
+    /// All pages are through, after `copy` nanoseconds. The interval comes on a channel of its own.
+    Close {
+        copy: u64,
+    },
+}
+
+pub(crate) struct Checkpointer {
+    copy_on_write: Arc<CopyOnWrite>,
+    to_copy: Sender<FrameSet>,
+    copied: Receiver<()>,
+    copying: bool,
+    closed: Sender<Closed>,
+    copier: JoinHandle<()>,
+    writer: JoinHandle<Result<Writer, tracefan_store::Error>>,
+}
+
+struct Copier {
+    copy_on_write: Arc<CopyOnWrite>,
+    filter: ChangeFilter,
+    work: Sender<Work>,
+    /// Chunks that the writer is done with. Fresh memory would cost a page fault for each page.
+    spare: Receiver<Chunk>,
+}
+
+impl Copier {
+    /// If the writer has failed, the pages go nowhere, and the producer learns of it from the writer.
+    fn copy(&mut self, frames: &FrameSet) -> u64 {
+        let start = Instant::now();
+        let fresh = || self.spare.try_recv().unwrap_or_else(|_| Vec::with_capacity(CHUNK_PAGES));
+        let mut chunk = fresh();
+        self.copy_on_write.copy_all(frames, |frame, page| {
+            chunk.extend(self.filter.changed(frame, page).map(|digest| (frame, digest, *page)));
+            if chunk.len() == CHUNK_PAGES {
+                let _ = self.work.send(Work::Pages(std::mem::replace(&mut chunk, fresh())));
+            }
+        });
+        let _ = self.work.send(Work::Pages(chunk));
+        start.elapsed().as_nanos() as u64
+    }
+}
+
+fn write(
+    mut writer: Writer,
+    work: &Receiver<Work>,
+    closed: &Receiver<Closed>,
+    spare: &Sender<Chunk>,
+) -> Result<Writer, tracefan_store::Error> {
+    for work in work {
+        match work {
+            Work::Pages(mut chunk) => {
+                chunk.iter().try_for_each(|(frame, digest, page)| writer.put_page(*frame, *digest, page))?;
+                chunk.clear();
+                let _ = spare.try_send(chunk);
+            }
+            Work::Close { copy } => {
+                let Ok(Closed { end, working_set, log, stats }) = closed.recv() else { break };
+                writer.close_interval(
+                    &end,
+                    IntervalStats { copy, ..stats },
+                    &WorkingSet::from(&working_set),
+                    &log,
+                )?;
+            }
+        }
+    }
+    Ok(writer)
+}
+
+impl Checkpointer {
+    pub fn new(copy_on_write: Arc<CopyOnWrite>, filter: ChangeFilter, writer: Writer) -> Self {
+        let ((to_copy, jobs), (done, copied)) = (bounded(1), bounded(1));
+        let ((work, works), (spares, spare)) = (bounded(MAX_CHUNKS), bounded(MAX_CHUNKS));
+        let (closed, intervals) = bounded(MAX_INTERVALS);
+        let mut copier = Copier { copy_on_write: copy_on_write.clone(), filter, work, spare };
+        let copier = thread::spawn(move || {
+            for frames in jobs {
+                let copy = copier.copy(&frames);
+                let _ = copier.work.send(Work::Close { copy });
+                let _ = done.send(());
+            }
+        });
+        let writer = thread::spawn(move || write(writer, &works, &intervals, &spares));
+        Self { copy_on_write, to_copy, copied, copying: false, closed, copier, writer }
+    }
+
+    /// Whether pages of the last checkpoint are still to be copied. Until then only the interpreter may write.
+    pub fn is_copying(&mut self) -> bool {
+        self.copying = self.copying && self.copied.try_recv().is_err();
+        self.copying
+    }
+
+    pub fn wait_for_copy(&mut self) {
+        if std::mem::take(&mut self.copying) {
+            let _ = self.copied.recv();
+        }
+    }
+
+    /// Waits until the store can take another interval.
+    pub fn wait_for_room(&mut self) {
+        self.wait_for_copy();
+        while self.closed.is_full() && !self.has_failed() {
+            thread::sleep(std::time::Duration::from_micros(200));
+        }
+    }
+
+    /// Starts copying the frames of a checkpoint, after [`Self::wait_for_room`].
+    pub fn start_copy(&mut self, frames: FrameSet) {
+        self.copy_on_write.protect(&frames);
+        self.copying = self.to_copy.send(frames).is_ok();
+    }
+
+    /// Supplies the rest of the interval whose copy was started last.
+    pub fn close(&mut self, closed: Closed) {
+        let _ = self.closed.send(closed);
+    }
+
+    /// If so, [`Self::finish`] tells why.
+    pub fn has_failed(&self) -> bool {
+        self.writer.is_finished()
+    }
+
+    /// Waits until all is on disk, and marks the recording as ended.
+    pub fn finish(self, exit_code: Option<u8>) -> Result<(), Error> {
+        let Self { to_copy, copied, closed, copier, writer, .. } = self;
+        drop((to_copy, copied, closed));
+        let crashed = |_| Error::Host("a checkpoint thread crashed".into());
+        copier.join().map_err(crashed)?;
+        Ok(writer.join().map_err(crashed)??.finish(exit_code)?)
+    }
+}

@@ -1,0 +1,33 @@
+//! What the producer takes from the host and its environment.
+
+use std::{env, fs, path::PathBuf};
+use tracefan_cpu::Model;
+
+fn path_from(variable: &str) -> Option<PathBuf> {
+    env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
+}
+
+/// Where the fetched kernel and booted states are kept. `None` if the user has no home.
+pub fn cache_directory() -> Option<PathBuf> {
+    let base = || path_from("XDG_CACHE_HOME").or_else(|| Some(env::home_dir()?.join(".cache")));
+    path_from("TRACEFAN_CACHE").or_else(|| Some(base()?.join("tracefan")))
+}
+
+pub fn kvm_device() -> PathBuf {
+    path_from("TRACEFAN_KVM").unwrap_or_else(|| "/dev/kvm".into())
+}
+
+/// The best CPU model that this host can run.
+pub fn host_model() -> Model {
+    if Model::V3.runs_on_this_host() { Model::V3 } else { Model::V2 }
+}
+
+/// The host CPU's name, family and model.
+pub fn host_cpu() -> String {
+    let info = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let fields = || info.lines().filter_map(|line| line.split_once(':'));
+    let field = |name: &str| {
+        fields().find(|(key, _)| key.trim() == name).map_or("unknown", |(_, value)| value.trim())
+    };
+    format!("{} (family {}, model {})", field("model name"), field("cpu family"), field("model"))
+}

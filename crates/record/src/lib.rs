@@ -1,0 +1,23 @@
+//! The producer: runs the guest once, logs what is non-deterministic, and cuts the run into intervals.
+//!
+//! It knows nothing of replay or analyses. This crate is internal to tracefan and promises no stable
+//! interface.
+
+mod booted;
+mod checkpointer;
+mod copy_on_write;
+mod error;
+mod host;
+mod landmark;
+mod log;
+mod native;
+mod options;
+mod producer;
+mod recorder;
+
+pub use error::Error;
+pub use host::{cache_directory, host_cpu, host_model, kvm_device};
+pub use options::{CheckpointMode, EngineChoice, Notice, Options};
+pub use recorder::{Outcome, Recorder};
+pub use tracefan_kvm::{DirtyTracking, probe};
+pub use tracefan_machine::{Streams, Waker, find_kernel};

@@ -1,0 +1,47 @@
+//! What to record, and how.
+
+use std::{ffi::OsString, path::PathBuf, time::Duration};
+use tracefan_cpu::Model;
+use tracefan_kvm::DirtyTracking;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EngineChoice {
+    /// KVM if it is usable, else the interpreter.
+    Auto,
+    Kvm,
+    Interpreter,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum CheckpointMode {
+    /// The guest runs on while its dirty pages are copied.
+    CopyOnWrite,
+    StopAndCopy,
+}
+
+#[derive(Clone, Debug)]
+pub struct Options {
+    pub command: Vec<OsString>,
+    pub copies: Vec<PathBuf>,
+    pub kernel: Option<PathBuf>,
+    pub memory_bytes: u64,
+    /// The best that the host has, if `None`.
+    pub model: Option<Model>,
+    pub engine: EngineChoice,
+    pub interval: Duration,
+    pub checkpoint_mode: CheckpointMode,
+    pub dirty_tracking: DirtyTracking,
+    pub out: PathBuf,
+    /// Replace a recording that is in `out` already.
+    pub force: bool,
+}
+
+/// What a user would want to hear of while waiting.
+#[derive(Debug)]
+pub enum Notice {
+    /// User mode is going to be interpreted.
+    NoKvm(tracefan_kvm::Error),
+    FetchingKernel,
+    /// There is no cached state for this kernel, CPU and memory size.
+    Booting,
+}

@@ -1,0 +1,136 @@
+//! From options to a guest that is about to run its command, and on to a finished recording.
+
+use crate::{
+    EngineChoice, Error, Notice, Options,
+    booted::{Booted, store_frames},
+    checkpointer::Checkpointer,
+    copy_on_write::CopyOnWrite,
+    host,
+    landmark::Originals,
+    native::Native,
+    producer::{Guest, Producer, ProducerPager},
+};
+use std::{
+    io::LineWriter,
+    sync::{Arc, atomic::AtomicBool},
+};
+use tracefan_cpu::{Cpu, Layout, Model};
+use tracefan_kvm::Capabilities;
+use tracefan_machine::{Job, Kernel, Machine, Milestone, Streams, VirtualTime, find_kernel};
+use tracefan_store::{ChangeFilter, Engine, Header, KERNEL_LOG, Writer, check_output, create_private};
+
+/// How a recording ended.
+#[derive(Debug)]
+pub struct Outcome {
+    /// `None` if it was stopped before the command ended.
+    pub exit_code: Option<u8>,
+    /// The kernel's words, if it killed a process for want of memory.
+    pub out_of_memory: Option<String>,
+}
+
+/// A guest that stands just before its command, with the first checkpoint on disk.
+pub struct Recorder {
+    guest: Guest,
+    checkpointer: Checkpointer,
+    options: Options,
+}
+
+fn choose_engine(
+    choice: EngineChoice,
+    model: Model,
+    notify: &mut dyn FnMut(Notice),
+) -> Result<Option<Capabilities>, Error> {
+    if choice == EngineChoice::Interpreter {
+        return Ok(None);
+    }
+    match tracefan_kvm::probe(&host::kvm_device(), model) {
+        Err(error) if choice == EngineChoice::Auto => {
+            notify(Notice::NoKvm(error));
+            Ok(None)
+        }
+        probed => Ok(Some(probed?)),
+    }
+}
+
+fn too_small(job: &Job, layout: Layout) -> Option<Error> {
+    // The guest's root file system may take half of its memory.
+    let reason = || {
+        format!("the command's files take {} MiB, and may use only half of it", job.bytes().div_ceil(1 << 20))
+    };
+    (job.bytes() > layout.bytes() / 2).then(|| tracefan_machine::Error::Memory(reason()).into())
+}
+
+impl Recorder {
+    /// Does all that can fail for want of something, and touches the output directory only after that.
+    pub fn start(options: Options, notify: &mut dyn FnMut(Notice)) -> Result<Self, Error> {
+        check_output(&options.out, options.force)?;
+        let job = Job::new(&options.command, &options.copies)?;
+        let memory_bytes = options.memory_bytes.max(1).checked_next_multiple_of(2 << 20).unwrap_or(0);
+        let layout = Layout::new(memory_bytes).ok_or_else(|| {
+            Error::Host(format!("a guest can have at most {} GiB of memory", Layout::MAX_BYTES >> 30))
+        })?;
+        let model = options.model.unwrap_or_else(host::host_model);
+        if !model.runs_on_this_host() {
+            return Err(Error::Host(format!("this host's CPU cannot run an {} guest", model.name())));
+        }
+        let cache = host::cache_directory()
+            .ok_or_else(|| Error::Host("no home directory; set TRACEFAN_CACHE".into()))?;
+        let kernel_path = options.kernel.clone().map_or_else(
+            || {
+                find_kernel(&cache, || {
+                    notify(Notice::FetchingKernel);
+                    true
+                })
+            },
+            Ok,
+        )?;
+        let kernel = Kernel::open(&kernel_path)?;
+        too_small(&job, layout).map_or(Ok(()), Err)?;
+        let capabilities = choose_engine(options.engine, model, notify)?;
+        let header = Header {
+            model,
+            memory_bytes,
+            engine: if capabilities.is_some() { Engine::Kvm } else { Engine::Interpreter },
+            interval: options.interval.as_nanos() as u64,
+            command: options.command.iter().map(|word| word.display().to_string()).collect(),
+            kernel: kernel_path.file_name().unwrap_or_default().display().to_string(),
+            host_cpu: host::host_cpu(),
+        };
+
+        let Booted { ram, state, devices, mut used } = Booted::get(&kernel, &header, layout, &cache, notify)?;
+        ram.use_huge_pages(0..layout.frame_limit(), true);
+        let (copy_on_write, originals) = (Arc::new(CopyOnWrite::new(ram.clone())), Originals::default());
+        let pager = ProducerPager { copy_on_write: copy_on_write.clone(), originals: originals.clone() };
+        let mut cpu = Cpu::new(model, ram.clone(), Box::new(pager), &state);
+        let mut machine = Machine::new(devices);
+        let unpacking = VirtualTime { max_steps: 10_000_000_000 + 100 * job.bytes() };
+        machine.give_job(job);
+        unpacking.run_until(Milestone::Started, &mut cpu, &mut machine)?;
+        let native = capabilities.map(|capabilities| {
+            tracefan_kvm::Engine::new(&mut cpu, &capabilities, options.dirty_tracking)
+                .map(|engine| Native::new(engine, &capabilities))
+        });
+        let native = native.transpose()?;
+        used.union_with(&cpu.take_usage().written);
+
+        let mut writer = Writer::create(&options.out, options.force, &header)?;
+        machine.log_to(Box::new(LineWriter::new(create_private(&options.out.join(KERNEL_LOG))?)));
+        let mut filter = ChangeFilter::new(layout);
+        store_frames(&ram, used.iter(), &mut filter, &mut writer)?;
+        writer.start(&cpu.state())?;
+        let checkpointer = Checkpointer::new(copy_on_write, filter, writer);
+        Ok(Self { guest: Guest { cpu, machine, native, originals }, checkpointer, options })
+    }
+
+    /// Runs the command until it ends or `stop` is set. The intervals closed so far survive any error.
+    pub fn record(mut self, streams: Streams, stop: &AtomicBool) -> Result<Outcome, Error> {
+        self.guest.machine.connect(streams);
+        let ran = Producer::new(&mut self.guest, &mut self.checkpointer, &self.options).run(stop);
+        let stored = self.checkpointer.finish(*ran.as_ref().unwrap_or(&None));
+        let delivered = self.guest.machine.disconnect();
+        let exit_code = ran?;
+        stored?;
+        delivered?;
+        Ok(Outcome { exit_code, out_of_memory: self.guest.machine.out_of_memory_kill() })
+    }
+}

@@ -1,0 +1,40 @@
+//! Why an interval does not verify.
+
+use std::fmt;
+use tracefan_cpu::Frame;
+use tracefan_trace::{AnalysisError, Error};
+
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Failure {
+    #[error("{0}")]
+    Diverged(Box<Divergence>),
+    #[error(transparent)]
+    Store(#[from] Error),
+    #[error("an analysis failed: {0}")]
+    Analysis(AnalysisError),
+    /// This host cannot replay the interval, or its consumer crashed.
+    #[error("{0}")]
+    Consumer(String),
+}
+
+/// Where a replay first differed from the recording.
+#[derive(Clone, Debug)]
+#[non_exhaustive]
+pub struct Divergence {
+    /// The number of the event in the interval's log that was not reached as recorded.
+    pub event: usize,
+    pub rip: u64,
+    /// The first register, page or event that differs.
+    pub difference: String,
+    pub(crate) expected: String,
+    /// At the end of the interval: the frames that differ.
+    pub(crate) frames: Vec<Frame>,
+}
+
+impl fmt::Display for Divergence {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let Self { event, expected, rip, difference, .. } = self;
+        write!(f, "diverged at event {event} ({expected}), RIP {rip:#x}: {difference}")
+    }
+}

@@ -1,0 +1,113 @@
+//! One interval from its files to its verdict.
+
+use crate::{
+    Failure, Load,
+    consumer::{Consumer, MAX_STEPS_PER_NANOSECOND, Observer, Skips},
+    search,
+};
+use std::time::{Duration, Instant};
+use tracefan_cpu::{Cpu, Frame, Layout, Model};
+use tracefan_store::{Checkpoint, Distance, IntervalData};
+use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Interval, Recording};
+
+/// What became of one interval.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct IntervalReport {
+    pub interval: Interval,
+    /// `None` if the interval verified.
+    pub failure: Option<Failure>,
+    pub instructions: u64,
+    /// Pages outside the working set that had to be fetched.
+    pub sparse_misses: u64,
+    /// Landmarks for which a later match than the first had to be taken.
+    pub resolved_landmarks: usize,
+    pub loaded_bytes: u64,
+    pub load_time: Duration,
+    /// When its consumer started, from the start of the replay.
+    pub started: Duration,
+    /// How long its consumer took, loading and verification included.
+    pub time: Duration,
+}
+
+/// All that a consumer needs.
+pub(crate) struct Plan {
+    pub model: Model,
+    pub layout: Layout,
+    pub start: Checkpoint,
+    pub end: Checkpoint,
+    /// The frames that the producer changed.
+    pub changed: Vec<Frame>,
+    pub data: IntervalData,
+    /// No replay of the interval takes more steps.
+    pub max_steps: u64,
+    pub prepare: fn(&mut Cpu),
+}
+
+impl Plan {
+    pub fn read(recording: &Recording, interval: Interval, prepare: fn(&mut Cpu)) -> Result<Self, Failure> {
+        let model = recording.header().model;
+        if !model.runs_on_this_host() {
+            return Err(Failure::Consumer(format!(
+                "the guest's CPU is {}, which this host's is not",
+                model.name()
+            )));
+        }
+        let data = recording.interval(interval)?;
+        let max_steps = data.events.iter().fold(0_u64, |sum, event| match event.distance {
+            Distance::Steps(steps) => sum.saturating_add(steps),
+            Distance::Native { interpreted_steps, nanoseconds, .. } => sum
+                .saturating_add(interpreted_steps)
+                .saturating_add(nanoseconds.saturating_mul(MAX_STEPS_PER_NANOSECOND)),
+        });
+        if max_steps > data.stats.duration.saturating_mul(MAX_STEPS_PER_NANOSECOND + 8) {
+            let reason = format!("interval {interval} claims more steps than fit into its time");
+            return Err(Error::damaged(recording.directory(), reason).into());
+        }
+        let (start, end) = (recording.checkpoint(interval)?, recording.checkpoint(interval.next())?);
+        Ok(Self {
+            model,
+            layout: recording.layout(),
+            changed: start.changes_to(&end)?,
+            start,
+            end,
+            data,
+            max_steps,
+            prepare,
+        })
+    }
+}
+
+/// Replays and verifies an interval, and gives the fork of the analysis that observed it.
+pub(crate) fn replay<A: Analysis>(
+    plan: &Plan,
+    load: Load,
+    fork: impl Fn() -> Result<A, AnalysisError>,
+    report: &mut IntervalReport,
+) -> Result<A, Failure> {
+    let mut skips = Skips::new();
+    loop {
+        let mut analysis = fork().map_err(Failure::Analysis)?;
+        let wants_events = analysis.wants_events();
+        let mut observe = |batch: Batch| analysis.observe_batch(batch);
+        let loading = Instant::now();
+        let mut consumer = Consumer::new(plan, load, wants_events.then_some(&mut observe as Observer))?;
+        report.load_time = loading.elapsed();
+        let verdict = consumer.finish(&skips);
+        report.instructions = consumer.cpu.instructions();
+        report.sparse_misses = consumer.memory.borrow().misses.len() as u64;
+        report.loaded_bytes = consumer.memory.borrow().bytes_read;
+        report.resolved_landmarks = skips.len();
+        let landmarks = std::mem::take(&mut consumer.landmarks);
+        drop(consumer);
+        match verdict {
+            Ok(()) => return analysis.finish().map(|()| analysis).map_err(Failure::Analysis),
+            Err(Failure::Diverged(divergence)) if skips.is_empty() => {
+                drop(analysis);
+                skips = search::resolve(plan, divergence.clone(), landmarks)?
+                    .ok_or(Failure::Diverged(divergence))?;
+            }
+            Err(failure) => return Err(failure),
+        }
+    }
+}

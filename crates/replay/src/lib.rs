@@ -1,0 +1,34 @@
+//! Consumers: each replays one interval of a recording from its checkpoint, and verifies it against the next.
+//!
+//! It knows no device and no KVM: a consumer has a CPU, memory and the log.
+//!
+//! ```no_run
+//! use tracefan_replay::{Recording, Replay, TraceWriter};
+//!
+//! let recording = Recording::open("rec")?;
+//! let summary = Replay::new(&recording).jobs(2).run(&mut TraceWriter::new(&recording)?)?;
+//! assert_eq!(summary.verified(), summary.intervals.len());
+//! # Ok::<(), tracefan_replay::Error>(())
+//! ```
+
+mod consumer;
+mod failure;
+mod host;
+mod interval;
+mod landmark;
+mod memory;
+mod pool;
+mod search;
+mod verify;
+
+pub use failure::{Divergence, Failure};
+pub use interval::IntervalReport;
+pub use memory::Load;
+pub use pool::{Replay, Summary};
+pub use tracefan_trace::*;
+
+#[doc(hidden)]
+pub use {
+    host::default_jobs,
+    memory::{LoadCost, measure_load},
+};

@@ -1,0 +1,243 @@
+//! Replays intervals in parallel, and merges their results in order.
+
+use crate::{
+    Failure, IntervalReport, Load, host,
+    interval::{self, Plan},
+};
+use crossbeam::channel::{Receiver, Sender, unbounded};
+use std::{
+    collections::BTreeMap,
+    ops::Range,
+    panic::{AssertUnwindSafe, catch_unwind},
+    sync::{Mutex, PoisonError},
+    thread,
+    time::{Duration, Instant},
+};
+use tracefan_cpu::{Cpu, PAGE_SIZE};
+use tracefan_model::schedule::{Assignment, Job, Node, Scheduler};
+use tracefan_store::{IntervalStats, Status};
+use tracefan_trace::{Analysis, Error, Interval, Recording};
+
+/// How often a live recording is looked at for new intervals.
+const POLL: Duration = Duration::from_millis(20);
+/// For each job, how far the replay may run ahead of the merge. This bounds the results that wait.
+const WINDOW: u32 = 16;
+/// Without the optimiser, the interpreter's handlers call each other a thousand deep.
+const STACK_BYTES: usize = 32 << 20;
+
+/// A replay of a recording. One that is still being recorded is followed to its end.
+pub struct Replay<'a> {
+    recording: &'a Recording,
+    jobs: Option<usize>,
+    intervals: Range<u32>,
+    load: Load,
+    progress: Box<dyn FnMut(&IntervalReport) + Send + 'a>,
+    prepare: fn(&mut Cpu),
+}
+
+/// What became of a replay.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Summary {
+    /// In the order of execution.
+    pub intervals: Vec<IntervalReport>,
+    pub jobs: usize,
+    pub time: Duration,
+}
+
+impl Summary {
+    pub fn verified(&self) -> usize {
+        self.intervals.iter().filter(|report| report.failure.is_none()).count()
+    }
+
+    /// Of the verified intervals.
+    pub fn instructions(&self) -> u64 {
+        self.intervals
+            .iter()
+            .filter(|report| report.failure.is_none())
+            .map(|report| report.instructions)
+            .sum()
+    }
+}
+
+type Done<A> = (Assignment, IntervalReport, Option<A>);
+
+fn unwinding<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
+    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
+        let message =
+            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
+        Err(Failure::Consumer(format!("its consumer crashed: {}", message.unwrap_or("no message"))))
+    })
+}
+
+impl<'a> Replay<'a> {
+    /// All intervals, from sparse checkpoints, with as many jobs as the host has room for.
+    pub fn new(recording: &'a Recording) -> Self {
+        Self {
+            recording,
+            jobs: None,
+            intervals: 0..u32::MAX,
+            load: Load::Sparse,
+            progress: Box::new(|_| {}),
+            prepare: |_| {},
+        }
+    }
+
+    /// How many intervals are replayed at once.
+    pub fn jobs(self, jobs: usize) -> Self {
+        Self { jobs: Some(jobs.max(1)), ..self }
+    }
+
+    /// Replays only those of these intervals that the recording has.
+    pub fn intervals(self, intervals: Range<u32>) -> Self {
+        Self { intervals, ..self }
+    }
+
+    pub fn load(self, load: Load) -> Self {
+        Self { load, ..self }
+    }
+
+    /// Calls `progress` for each interval as soon as it is done, in no particular order.
+    pub fn on_interval(self, progress: impl FnMut(&IntervalReport) + Send + 'a) -> Self {
+        Self { progress: Box::new(progress), ..self }
+    }
+
+    /// Lets tests tamper with each consumer's CPU.
+    #[doc(hidden)]
+    pub fn prepare_cpu(self, prepare: fn(&mut Cpu)) -> Self {
+        Self { prepare, ..self }
+    }
+
+    /// Replays, and merges each verified interval into `analysis`. One that fails is reported in the
+    /// summary and does not stop the others.
+    pub fn run<A: Analysis>(mut self, analysis: &mut A) -> Result<Summary, Error> {
+        let jobs = self.jobs.unwrap_or_else(host::default_jobs);
+        let analysis = Mutex::new(analysis);
+        let worker = Worker {
+            recording: self.recording,
+            load: self.load,
+            prepare: self.prepare,
+            analysis: &analysis,
+            start: Instant::now(),
+            background: self.recording.status()? == Status::Recording,
+        };
+        let intervals = thread::scope(|scope| {
+            let ((assign, assignments), (finished, done)) = (unbounded(), unbounded());
+            let (worker, mut workers) = (&worker, 0);
+            let start = |assignment, running| {
+                if running > workers {
+                    workers += 1;
+                    let (assignments, finished) = (assignments.clone(), finished.clone());
+                    let builder = thread::Builder::new().name("consumer".into()).stack_size(STACK_BYTES);
+                    let spawned = builder.spawn_scoped(scope, move || worker.serve(&assignments, &finished));
+                    spawned.map_err(Error::io("start a consumer for", worker.recording.directory()))?;
+                }
+                assign.send(assignment).expect("a receiver is kept here");
+                Ok(())
+            };
+            self.coordinate(jobs, &analysis, start, &done)
+        })?;
+        Ok(Summary { intervals, jobs, time: worker.start.elapsed() })
+    }
+
+    fn job(&self, interval: Interval) -> Job {
+        // An interval whose file is damaged fails in its consumer.
+        let stats = self.recording.stats(interval).unwrap_or_default();
+        let pages = match self.load {
+            Load::Sparse => stats.working_set_frames.saturating_mul(PAGE_SIZE as u64),
+            Load::Full => self.recording.layout().bytes(),
+        };
+        Job {
+            interval: interval.0 as usize,
+            cost: estimated_steps(&stats),
+            footprint_bytes: pages.saturating_add(host::CONSUMER_BYTES),
+        }
+    }
+
+    fn coordinate<A: Analysis>(
+        &mut self,
+        jobs: usize,
+        analysis: &Mutex<&mut A>,
+        mut start: impl FnMut(Assignment, usize) -> Result<(), Error>,
+        done: &Receiver<Done<A>>,
+    ) -> Result<Vec<IntervalReport>, Error> {
+        let mut scheduler = Scheduler::new([Node { cores: jobs, memory_bytes: host::available_bytes() }]);
+        let window = u32::try_from(jobs).unwrap_or(u32::MAX).saturating_mul(WINDOW);
+        let (mut submitted, mut merged, mut running) = (self.intervals.start, self.intervals.start, 0);
+        let (mut waiting, mut reports) = (BTreeMap::new(), Vec::new());
+        let (mut live, mut closed) = (true, 0);
+        loop {
+            if live {
+                live = self.recording.status()? == Status::Recording;
+                while live && self.recording.is_closed(Interval(closed)) {
+                    closed += 1;
+                }
+                closed = if live { closed } else { self.recording.intervals()? };
+            }
+            while submitted < closed.min(self.intervals.end).min(merged.saturating_add(window)) {
+                scheduler.submit(self.job(Interval(submitted)));
+                submitted += 1;
+            }
+            while let Some(assignment) = scheduler.assign() {
+                running += 1;
+                start(assignment, running)?;
+            }
+            if running == 0 && (!live || submitted >= self.intervals.end) {
+                return Ok(reports);
+            }
+            let Ok((assignment, report, part)) = done.recv_timeout(if live { POLL } else { Duration::MAX })
+            else {
+                continue;
+            };
+            running -= 1;
+            scheduler.finish(assignment);
+            (self.progress)(&report);
+            waiting.insert(report.interval.0, (report, part));
+            while let Some((mut report, part)) = waiting.remove(&merged) {
+                if let Some(part) = part {
+                    let mut analysis = analysis.lock().unwrap_or_else(PoisonError::into_inner);
+                    report.failure = unwinding(|| analysis.merge(part).map_err(Failure::Analysis)).err();
+                }
+                reports.push(report);
+                merged += 1;
+            }
+        }
+    }
+}
+
+/// A host runs some five instructions in a nanosecond.
+fn estimated_steps(stats: &IntervalStats) -> f64 {
+    stats.interpreted_steps as f64 + 5.0 * stats.native as f64
+}
+
+struct Worker<'a, 'b, A> {
+    recording: &'a Recording,
+    load: Load,
+    prepare: fn(&mut Cpu),
+    analysis: &'a Mutex<&'b mut A>,
+    start: Instant,
+    /// The producer is running, and must never wait for a core.
+    background: bool,
+}
+
+impl<A: Analysis> Worker<'_, '_, A> {
+    fn serve(&self, assignments: &Receiver<Assignment>, finished: &Sender<Done<A>>) {
+        if self.background {
+            host::yield_to_others();
+        }
+        for assignment in assignments {
+            let interval = Interval(assignment.interval() as u32);
+            let mut report = IntervalReport { interval, started: self.start.elapsed(), ..Default::default() };
+            let part = unwinding(|| {
+                let plan = Plan::read(self.recording, interval, self.prepare)?;
+                let fork = || self.analysis.lock().unwrap_or_else(PoisonError::into_inner).fork(interval);
+                interval::replay(&plan, self.load, fork, &mut report)
+            });
+            let part = part.map_err(|failure| report.failure = Some(failure)).ok();
+            report.time = self.start.elapsed() - report.started;
+            if finished.send((assignment, report, part)).is_err() {
+                return;
+            }
+        }
+    }
+}
