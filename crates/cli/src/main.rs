@@ -1,36 +1,122 @@
 //! The `tracefan` binary: argument parsing and presentation only.
 
+mod analyses;
+mod bench;
 mod cluster;
+mod doctor;
+mod info;
+mod output;
+mod progress;
+mod record;
+mod replay;
 mod units;
 
-use clap::Parser;
-use std::{path::PathBuf, process::ExitCode};
+use anyhow::Context;
+use clap::{Parser, Subcommand};
+use output::{Outcome, complain};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::ExitCode,
+};
+
+/// `run` and `record` pass on their command's exit code, so their own failures use one that it is unlikely to.
+const RECORDING_FAILED: u8 = 125;
+const FAILED: u8 = 1;
+const WRONG_USAGE: u8 = 2;
 
 #[derive(Parser)]
-#[command(version, about)]
+#[command(name = "tracefan", version, about)]
 struct Cli {
     /// Write the command's summary to FILE as JSON
     #[arg(long, global = true, value_name = "FILE")]
     json: Option<PathBuf>,
     #[command(subcommand)]
-    command: Option<cluster::Command>,
+    command: Command,
 }
 
-fn run(cli: Cli) -> anyhow::Result<()> {
-    let Some(command) = cli.command else { return Ok(()) };
-    let summary = cluster::run(command)?;
-    if let Some(path) = cli.json {
-        std::fs::write(path, format!("{summary:#}\n"))?;
+#[derive(Subcommand)]
+enum Command {
+    /// Record a command in a Linux guest, and replay it while it is recorded
+    Run {
+        #[command(flatten)]
+        record: record::Arguments,
+        #[command(flatten)]
+        replay: replay::Arguments,
+    },
+    /// Record a command in a Linux guest
+    Record(record::Arguments),
+    /// Replay a recording's intervals in parallel, and verify each
+    Replay {
+        /// The recording
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+        #[command(flatten)]
+        replay: replay::Arguments,
+    },
+    /// Describe a recording
+    Info(info::Arguments),
+    /// Measure parts of tracefan
+    #[command(subcommand)]
+    Bench(bench::Command),
+    /// Say what this host can do, and how to mend what it cannot
+    Doctor,
+    #[command(flatten)]
+    Cluster(cluster::Command),
+}
+
+fn dispatch(command: Command) -> anyhow::Result<Outcome> {
+    match command {
+        Command::Run { record, replay } => record::run(record, Some(replay)),
+        Command::Record(record) => record::run(record, None),
+        Command::Replay { directory, replay } => replay::run(&directory, &replay),
+        Command::Info(arguments) => info::run(&arguments),
+        Command::Bench(command) => bench::run(&command),
+        Command::Doctor => Ok(doctor::run()),
+        Command::Cluster(command) => cluster::run(command).map(Outcome::done),
     }
+}
+
+/// Hours of work should not end in a mistyped path.
+fn check_json_path(path: &Path, command: &Command) -> anyhow::Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
+    let made_by_command =
+        matches!(command, Command::Run { record, .. } | Command::Record(record) if record.out == parent);
+    anyhow::ensure!(!path.is_dir(), "cannot write {}: it is a directory", path.display());
+    anyhow::ensure!(
+        parent.is_dir() || made_by_command,
+        "cannot write {}: its directory does not exist",
+        path.display()
+    );
     Ok(())
 }
 
-fn main() -> ExitCode {
-    match run(Cli::parse()) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("tracefan: {error:#}");
-            ExitCode::FAILURE
-        }
+fn run(Cli { json, command }: Cli) -> anyhow::Result<u8> {
+    json.iter().try_for_each(|path| check_json_path(path, &command))?;
+    let Outcome { summary, code } = dispatch(command)?;
+    if let Some(path) = json {
+        fs::write(&path, format!("{summary:#}\n"))
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
+    Ok(code)
+}
+
+/// Whether the arguments ask for `run` or `record`, even if they are otherwise wrong.
+fn asks_to_record() -> bool {
+    let matches = <Cli as clap::CommandFactory>::command().ignore_errors(true).try_get_matches();
+    matches.is_ok_and(|matches| matches!(matches.subcommand_name(), Some("run" | "record")))
+}
+
+fn main() -> ExitCode {
+    let failure = |otherwise| if asks_to_record() { RECORDING_FAILED } else { otherwise };
+    ExitCode::from(match Cli::try_parse() {
+        Ok(cli) => run(cli).unwrap_or_else(|error| {
+            complain(format_args!("{error:#}"));
+            failure(FAILED)
+        }),
+        Err(error) => {
+            let _ = error.print();
+            if error.use_stderr() { failure(WRONG_USAGE) } else { 0 }
+        }
+    })
 }

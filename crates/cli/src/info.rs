@@ -1,0 +1,137 @@
+//! `info`, and the summary at the end of a recording.
+
+use crate::output::{Outcome, counted, mean, object, printable, show};
+use indicatif::HumanBytes;
+use serde_json::{Map, Value, json};
+use std::path::PathBuf;
+use tracefan_cpu::PAGE_SIZE;
+use tracefan_store::{Ending, Engine, Interval, IntervalStats, Recording, Status};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The recording
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// Also give a line for each interval
+    #[arg(long)]
+    per_interval: bool,
+}
+
+pub struct Overview<'a> {
+    recording: &'a Recording,
+    status: Status,
+    intervals: Vec<IntervalStats>,
+    stored_bytes: u64,
+}
+
+fn milliseconds(nanoseconds: u64) -> f64 {
+    nanoseconds as f64 / 1e6
+}
+
+impl<'a> Overview<'a> {
+    pub fn of(recording: &'a Recording) -> anyhow::Result<Self> {
+        let status = recording.status()?;
+        let intervals = (0..recording.intervals()?).map(|interval| recording.stats(Interval(interval)));
+        Ok(Self {
+            recording,
+            status,
+            intervals: intervals.collect::<Result<_, _>>()?,
+            stored_bytes: recording.stored_bytes(),
+        })
+    }
+
+    fn seconds(&self, part: fn(&IntervalStats) -> u64) -> f64 {
+        self.intervals.iter().fold(0.0, |sum, stats| sum + part(stats) as f64 / 1e9)
+    }
+
+    fn pauses(&self) -> impl Iterator<Item = f64> {
+        self.intervals.iter().map(|stats| milliseconds(stats.pause))
+    }
+
+    fn exit_code(&self) -> Option<u8> {
+        if let Status::Finished(ending) = self.status { ending.exit_code } else { None }
+    }
+
+    pub fn to_json(&self) -> Map<String, Value> {
+        let header = self.recording.header();
+        object(json!({
+            "engine": if header.engine == Engine::Kvm { "kvm" } else { "interpreter" },
+            "cpu": header.model.name(),
+            "memory_bytes": header.memory_bytes,
+            "complete": self.exit_code().is_some(),
+            "intervals": self.intervals.len(),
+            "guest_exit_code": self.exit_code(),
+            "workload_seconds": self.seconds(|stats| stats.duration),
+            "native_seconds": self.seconds(|stats| stats.native),
+            "idle_seconds": self.seconds(|stats| stats.idle),
+            "downtime_ms_mean": mean(self.pauses()),
+            "downtime_ms_max": self.pauses().fold(0.0, f64::max),
+            "copy_ms_mean": mean(self.intervals.iter().map(|stats| milliseconds(stats.copy))),
+            "stored_bytes": self.stored_bytes,
+        }))
+    }
+
+    pub fn lines(&self) -> [String; 2] {
+        let seconds = self.seconds(|stats| stats.duration);
+        let engine = match self.recording.header().engine {
+            Engine::Kvm => format!(
+                "{:.0}% of it inside KVM",
+                100.0 * self.seconds(|stats| stats.native) / seconds.max(1e-9)
+            ),
+            Engine::Interpreter => "in the interpreter".into(),
+        };
+        let ending = match self.status {
+            Status::Finished(Ending { exit_code: Some(code), .. }) => format!("exit code {code}"),
+            Status::Finished(_) => "incomplete: stopped before the command ended".into(),
+            Status::Crashed => {
+                "incomplete: the producer died, and only the closed intervals are there".into()
+            }
+            Status::Recording => "incomplete: still being recorded".into(),
+        };
+        [
+            format!("recorded  {seconds:.2} s, {engine}; {ending}"),
+            format!(
+                "stored    {} in {}: {}, pauses of {:.2} ms on average",
+                HumanBytes(self.stored_bytes),
+                self.recording.directory().display(),
+                counted(self.intervals.len() as u64, "interval"),
+                mean(self.pauses()),
+            ),
+        ]
+    }
+
+    fn show_intervals(&self) {
+        show(
+            "\ninterval  start s  length ms  native ms  pause ms  copy ms  crossings  interpreted   events  working set     changed",
+        );
+        for (number, stats) in self.intervals.iter().enumerate() {
+            let [length, native, pause, copy] =
+                [stats.duration, stats.native, stats.pause, stats.copy].map(milliseconds);
+            let [working_set, changed] = [stats.working_set_frames, stats.changed_frames]
+                .map(|frames| HumanBytes(frames.saturating_mul(PAGE_SIZE as u64)).to_string());
+            let IntervalStats { crossings, interpreted_steps, events, .. } = stats;
+            show(format_args!(
+                "{number:8} {:8.2} {length:10.1} {native:10.1} {pause:9.2} {copy:8.1} {crossings:10} {interpreted_steps:12} {events:8} {working_set:>12} {changed:>11}",
+                stats.start as f64 / 1e9,
+            ));
+        }
+    }
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
+    let recording = Recording::open(&arguments.directory)?;
+    let (overview, header) = (Overview::of(&recording)?, recording.header());
+    show(format_args!("command   {}", printable(&header.command.join(" "))));
+    show(format_args!(
+        "guest     {}, {}, {}",
+        printable(&header.kernel),
+        header.model.name(),
+        HumanBytes(header.memory_bytes)
+    ));
+    show(format_args!("host      {}", printable(&header.host_cpu)));
+    overview.lines().into_iter().for_each(show);
+    if arguments.per_interval {
+        overview.show_intervals();
+    }
+    Ok(Outcome::done(overview.to_json().into()))
+}

@@ -1,0 +1,57 @@
+//! What commands print and return. A closed pipe never makes them panic.
+
+use serde_json::Value;
+use std::{
+    fmt::Display,
+    io::{self, Write},
+};
+
+pub struct Outcome {
+    /// What `--json` writes.
+    pub summary: Value,
+    pub code: u8,
+}
+
+impl Outcome {
+    pub fn done(summary: Value) -> Self {
+        Self { summary, code: 0 }
+    }
+}
+
+/// Writes a line of a command's result.
+pub fn show(line: impl Display) {
+    let _ = writeln!(io::stdout(), "{line}");
+}
+
+/// Writes a message of our own.
+pub fn tell(message: impl Display) {
+    let _ = writeln!(io::stderr(), "tracefan: {message}");
+}
+
+pub fn complain(error: impl Display) {
+    tell(format_args!("error: {error}"));
+}
+
+/// Text from a recording or a guest, which must not steer the terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, " ")
+}
+
+/// Zero for no values.
+pub fn mean(values: impl Iterator<Item = f64>) -> f64 {
+    let (sum, count) = values.fold((0.0, 0_u32), |(sum, count), value| (sum + value, count + 1));
+    sum / f64::from(count.max(1))
+}
+
+pub fn counted(count: impl Into<u64>, noun: &str) -> String {
+    let count = count.into();
+    format!("{} {noun}{}", indicatif::HumanCount(count), if count == 1 { "" } else { "s" })
+}
+
+/// The members of a JSON object.
+pub fn object(value: Value) -> serde_json::Map<String, Value> {
+    match value {
+        Value::Object(members) => members,
+        _ => unreachable!("summaries are objects"),
+    }
+}

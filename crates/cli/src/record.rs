@@ -1,0 +1,221 @@
+//! `record` and `run`.
+
+use crate::{
+    RECORDING_FAILED, info,
+    output::{Outcome, complain, tell},
+    progress::Progress,
+    replay, units,
+};
+use anyhow::Context;
+use clap::ValueEnum;
+use signal_hook::consts::{SIGINT, SIGTERM};
+use std::{
+    ffi::OsString,
+    io::{self, IsTerminal, Read},
+    path::PathBuf,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
+    time::Duration,
+};
+use tracefan_cpu::Model;
+use tracefan_record::{
+    CheckpointMode, DirtyTracking, EngineChoice, Notice, Options, Recorder, Streams, Waker,
+};
+use tracefan_store::Recording;
+
+/// What a shell reports for a command that Ctrl-C ended.
+const INTERRUPTED: u8 = 130;
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Engine {
+    /// KVM where it is usable, else the interpreter
+    Auto,
+    Kvm,
+    Interpreter,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Cpu {
+    #[value(name = "x86-64-v2")]
+    V2,
+    #[value(name = "x86-64-v3")]
+    V3,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Checkpoints {
+    CopyOnWrite,
+    StopAndCopy,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+enum Dirty {
+    /// Read the dirty bits of the page tables at each checkpoint
+    Scan,
+    /// Take a fault at each page's first write in an interval
+    WriteProtect,
+}
+
+#[derive(clap::Args)]
+#[group(id = "recording")]
+pub struct Arguments {
+    /// A bzImage or ELF vmlinux [default: the host's, else the distribution's, fetched once]
+    #[arg(long, value_name = "FILE", help_heading = "Guest")]
+    kernel: Option<PathBuf>,
+    /// The guest's memory
+    #[arg(long, default_value = "2G", value_name = "SIZE", value_parser = units::bytes, help_heading = "Guest")]
+    memory: u64,
+    /// Copy a file or directory into the guest, under the same path (repeatable)
+    #[arg(long, value_name = "PATH", help_heading = "Guest")]
+    copy: Vec<PathBuf>,
+    /// What runs the guest's user mode
+    #[arg(long, value_enum, default_value = "auto", help_heading = "Guest")]
+    engine: Engine,
+    /// The CPU that the guest sees [default: the best that this host can run]
+    #[arg(long, value_enum, value_name = "MODEL", help_heading = "Guest")]
+    cpu: Option<Cpu>,
+    /// The time between two checkpoints
+    #[arg(long, default_value = "1s", value_name = "DURATION", value_parser = interval, help_heading = "Recording")]
+    interval: Duration,
+    /// How dirty pages are saved at a checkpoint
+    #[arg(
+        long,
+        value_enum,
+        default_value = "copy-on-write",
+        value_name = "MODE",
+        help_heading = "Recording"
+    )]
+    checkpoints: Checkpoints,
+    /// How the pages that native code writes are found
+    #[arg(long, value_enum, default_value = "scan", value_name = "MODE", help_heading = "Recording")]
+    dirty_tracking: Dirty,
+    /// The directory to record into
+    #[arg(long, default_value = "tracefan-out", value_name = "DIR", help_heading = "Recording")]
+    pub out: PathBuf,
+    /// Replace a recording that is in DIR already
+    #[arg(long, help_heading = "Recording")]
+    force: bool,
+    /// A program of this host, and its arguments
+    #[arg(required = true, trailing_var_arg = true, value_name = "COMMAND")]
+    command: Vec<OsString>,
+}
+
+fn interval(text: &str) -> Result<Duration, String> {
+    match units::seconds(text)? {
+        seconds @ 0.001..=1e7 => Ok(Duration::from_secs_f64(seconds)),
+        _ => Err("an interval is at least 1ms and at most 2,777h".into()),
+    }
+}
+
+impl From<Arguments> for Options {
+    fn from(arguments: Arguments) -> Self {
+        Self {
+            command: arguments.command,
+            copies: arguments.copy,
+            kernel: arguments.kernel,
+            memory_bytes: arguments.memory,
+            model: arguments.cpu.map(|cpu| match cpu {
+                Cpu::V2 => Model::V2,
+                Cpu::V3 => Model::V3,
+            }),
+            engine: match arguments.engine {
+                Engine::Auto => EngineChoice::Auto,
+                Engine::Kvm => EngineChoice::Kvm,
+                Engine::Interpreter => EngineChoice::Interpreter,
+            },
+            interval: arguments.interval,
+            checkpoint_mode: match arguments.checkpoints {
+                Checkpoints::CopyOnWrite => CheckpointMode::CopyOnWrite,
+                Checkpoints::StopAndCopy => CheckpointMode::StopAndCopy,
+            },
+            dirty_tracking: match arguments.dirty_tracking {
+                Dirty::Scan => DirtyTracking::Scan,
+                Dirty::WriteProtect => DirtyTracking::WriteProtect,
+            },
+            out: arguments.out,
+            force: arguments.force,
+        }
+    }
+}
+
+fn announce(notice: Notice) {
+    match notice {
+        Notice::NoKvm(error) => tell(format_args!(
+            "KVM is not usable ({error}), so this recording runs in the interpreter, some ten times slower; see `tracefan doctor`"
+        )),
+        Notice::FetchingKernel => tell("fetching the distribution's kernel package, once"),
+        Notice::Booting => tell("booting the guest; later runs start from the cached state"),
+    }
+}
+
+/// Reading a terminal from the background would stop the whole process.
+fn stdin() -> Box<dyn Read + Send> {
+    let in_background =
+        io::stdin().is_terminal() && nix::unistd::tcgetpgrp(io::stdin()) != Ok(nix::unistd::getpgrp());
+    if in_background { Box::new(io::empty()) } else { Box::new(io::stdin()) }
+}
+
+/// The first signal sets the flag. One that finds it set ends the process as usual.
+fn stop_on_signals() -> io::Result<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_default(signal, stop.clone())?;
+        signal_hook::flag::register(signal, stop.clone())?;
+    }
+    Ok(stop)
+}
+
+pub fn run(arguments: Arguments, replay: Option<replay::Arguments>) -> anyhow::Result<Outcome> {
+    let progress = Progress::new();
+    let directory = arguments.out.clone();
+    let started = Recorder::start(arguments.into(), &mut |notice| progress.around(|| announce(notice)));
+    let recorder = started.inspect_err(|_| progress.finish())?;
+    let recording = Recording::open(&directory)?;
+    let replay =
+        replay.map(|arguments| replay::Job::new(&recording, &arguments.tracing_by_default())).transpose()?;
+    let stop = stop_on_signals().context("cannot handle signals")?;
+    let (stdout, stderr) = (progress.passthrough(io::stdout())?, progress.passthrough(io::stderr())?);
+    progress.recording(replay.is_some());
+
+    let (recorded, replayed) = thread::scope(|scope| {
+        let replaying = replay.map(|job| (job.range(), scope.spawn(|| job.run(&progress))));
+        let recorded =
+            recorder.record(Streams::new(stdin(), stdout, stderr, Waker::for_this_thread()), &stop);
+        stop.store(true, Ordering::Relaxed);
+        let replayed = replaying.map(|(range, thread)| {
+            progress.replaying((range.start..range.end.min(recording.intervals().unwrap_or(0))).len());
+            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+        });
+        (recorded, replayed.transpose())
+    });
+    progress.finish();
+
+    let overview = info::Overview::of(&recording)?;
+    let mut summary = overview.to_json();
+    if recorded.is_ok() {
+        overview.lines().into_iter().for_each(tell);
+    }
+    let mut failed = false;
+    if let Some(mut replayed) = replayed? {
+        failed = !replayed.present(&recording);
+        // The recording's count of intervals stands, even if only some were replayed.
+        replayed.json.append(&mut summary);
+        summary = replayed.json;
+    }
+    let code = match recorded {
+        Err(error) => {
+            complain(error);
+            RECORDING_FAILED
+        }
+        Ok(tracefan_record::Outcome { out_of_memory: Some(words), exit_code: Some(1..) }) => {
+            complain(format_args!("too little guest memory: the kernel says \"{words}\"; raise --memory"));
+            RECORDING_FAILED
+        }
+        Ok(_) if failed => RECORDING_FAILED,
+        Ok(outcome) => outcome.exit_code.unwrap_or(INTERRUPTED),
+    };
+    Ok(Outcome { summary: summary.into(), code })
+}
