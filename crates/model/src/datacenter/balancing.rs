@@ -1,6 +1,6 @@
 //! Moves VMs: within a centre to switch hosts off, and to its peers to shed load.
 
-use super::world::{Message, World};
+use super::{message::Message, world::World};
 use std::{cmp::Reverse, collections::HashMap};
 
 impl World<'_> {

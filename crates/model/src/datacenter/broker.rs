@@ -1,7 +1,7 @@
 //! Brokers: they ask for VMs, hand them cloudlets, and give each up when it has no more to do.
 
 use super::scenario::Dispatch;
-use super::world::{Message, World};
+use super::{message::Message, world::World};
 
 impl World<'_> {
     pub fn start_broker(&mut self, broker: usize) {

@@ -1,7 +1,7 @@
 //! Cloudlets within their VM.
 
 use super::scenario::{CloudletScheduling, Utilisation};
-use super::world::{Message, World};
+use super::{message::Message, world::World};
 use crate::engine::{ActivityId, Computation};
 
 impl World<'_> {

@@ -6,7 +6,9 @@
 mod balancing;
 mod broker;
 mod cloudlets;
+mod entities;
 mod latency;
+mod message;
 mod meters;
 mod provisioning;
 mod report;
@@ -45,8 +47,12 @@ impl Scenario {
     pub fn read(path: &Path) -> Result<Self> {
         let file: scenario::File = crate::input::json::read(path)?;
         file.check().map_err(|cause| Error::in_file(path, cause))?;
-        let nodes: Vec<_> =
-            file.datacenters.iter().map(|it| it.node).chain(file.brokers.iter().map(|it| it.node)).collect();
+        let nodes: Vec<_> = file
+            .datacenters
+            .iter()
+            .map(|it| it.node.0)
+            .chain(file.brokers.iter().map(|it| it.node.0))
+            .collect();
         let latencies =
             file.latency.as_ref().map(|source| Latencies::new(source, &nodes, path)).transpose()?;
         Ok(Self { file, latencies: latencies.unwrap_or_default() })

@@ -2,7 +2,7 @@
 
 use super::Candidate;
 use super::scenario::{HostSelection, VmScheduling};
-use super::world::{Message, World};
+use super::{message::Message, world::World};
 use crate::{platform::HostId, vm::VmSpec};
 
 impl World<'_> {

@@ -1,7 +1,7 @@
 //! The scenario file, and the checks that concern more than one of its values.
 
 use super::latency::LatencySource;
-use crate::input::number::{Count, Fraction, NonNegative, Positive};
+use crate::input::number::{Count, Fraction, Index, NonNegative, Positive};
 use crate::platform::MAX_HOSTS;
 use serde::Deserialize;
 
@@ -16,7 +16,7 @@ pub struct File {
     #[serde(default, rename = "description")]
     _description: serde::de::IgnoredAny,
     #[serde(default)]
-    pub seed: u64,
+    pub seed: Index,
     pub latency: Option<LatencySource>,
     pub datacenters: Vec<Datacenter>,
     pub brokers: Vec<Broker>,
@@ -27,7 +27,7 @@ pub struct File {
 pub struct Datacenter {
     pub name: String,
     #[serde(default)]
-    pub node: usize,
+    pub node: Index,
     #[serde(default)]
     pub joins: NonNegative,
     pub leaves: Option<NonNegative>,
@@ -147,7 +147,7 @@ pub struct Federation {
 pub struct Broker {
     pub name: String,
     #[serde(default)]
-    pub node: usize,
+    pub node: Index,
     #[serde(default)]
     pub joins: NonNegative,
     pub leaves: Option<NonNegative>,

@@ -1,140 +1,15 @@
 //! The state of a running scenario, and its loop of messages.
 
-use super::scenario::{self, CloudletGroup, Dispatch, HostGroup, VmGroup};
-use super::{BrokerReport, CloudletReport, DatacenterReport, Report, Scenario, Selector};
-use crate::engine::{ActivityId, Engine, Event, slab::Slab, vm::VmId};
+use super::entities::{Broker, Centre, Cloudlet, Group, Host, Vm};
+use super::scenario::{self, Dispatch, VmGroup};
+use super::{BrokerReport, DatacenterReport, Report, Scenario, Selector, message::Message};
+use crate::engine::{Engine, Event, slab::Slab};
 use crate::error::{Error, Result};
-use crate::platform::{HostId, Platform};
-use crate::random::Random;
-use std::{collections::VecDeque, ops::Range};
+use crate::{platform::Platform, random::Random};
+use std::collections::VecDeque;
 
 /// How many messages may be handled and sensors read, together, in one scenario.
 const MAX_EFFORT: usize = 200_000_000;
-
-#[derive(Clone, Copy, Debug)]
-pub enum Message {
-    CentreJoins(usize),
-    CentreLeaves(usize),
-    BrokerJoins(usize),
-    BrokerLeaves(usize),
-    /// A request reaches the centre that is this choice of the VM's.
-    Request {
-        vm: usize,
-        choice: usize,
-    },
-    /// A request that a full centre has passed on reaches its peer.
-    Forwarded {
-        vm: usize,
-        choice: usize,
-        peer: usize,
-    },
-    Refused {
-        vm: usize,
-        choice: usize,
-    },
-    /// The broker learns that the VM exists.
-    Created(usize),
-    Destroy(usize),
-    Submit(usize),
-    Arrive(usize),
-    Computed(usize),
-    /// The utilisation of this run of the cloudlet takes its value with this number.
-    Utilisation {
-        cloudlet: usize,
-        run: ActivityId,
-        step: usize,
-    },
-    Result(usize),
-    Consolidate(usize),
-    Coordinate(usize),
-    Moved(usize),
-}
-
-impl Message {
-    /// Whether the scenario must go on for its sake.
-    fn is_vital(self) -> bool {
-        use Message::*;
-        let is_upkeep = matches!(self, Consolidate(_) | Coordinate(_) | Moved(_) | Utilisation { .. });
-        !is_upkeep && !matches!(self, CentreLeaves(_) | BrokerLeaves(_))
-    }
-}
-
-pub struct Centre<'a> {
-    pub spec: &'a scenario::Datacenter,
-    pub hosts: Range<usize>,
-    pub peers: Vec<usize>,
-    pub is_present: bool,
-    pub watts: f64,
-    /// The date up to which its energy has been added up.
-    pub metered: f64,
-    pub report: DatacenterReport,
-}
-
-pub struct Host<'a> {
-    pub spec: &'a HostGroup,
-    pub centre: usize,
-    /// Made when its first VM arrives, so that idle hosts cost little.
-    pub id: Option<HostId>,
-    /// RAM, storage and bandwidth, and cores. VMs on their way to or from it hold theirs.
-    pub free: [f64; 3],
-    pub free_cores: i64,
-    pub vms: Vec<usize>,
-    pub watts: f64,
-}
-
-pub struct Broker<'a> {
-    pub spec: &'a scenario::Broker,
-    pub vms: Range<usize>,
-    pub cloudlets: Range<usize>,
-    pub has_left: bool,
-    /// With a queue: the cloudlets in it, how many have not been given a VM, and the VMs that may have room.
-    pub queue: VecDeque<usize>,
-    pub undispatched: usize,
-    pub open_vms: VecDeque<usize>,
-    pub report: BrokerReport,
-}
-
-/// VMs that are alike.
-pub struct Group<'a> {
-    pub spec: &'a VmGroup,
-    pub broker: usize,
-    pub choices: Vec<usize>,
-    /// Those that every centre has refused. They ask again when room appears.
-    pub refused: VecDeque<usize>,
-}
-
-#[derive(Default)]
-pub struct Vm {
-    pub group: usize,
-    /// Its host, and the VM of the engine.
-    pub seat: Option<(usize, VmId)>,
-    pub moving_to: Option<usize>,
-    pub billed_since: f64,
-    /// Whether the broker knows that it exists, and whether it has given it up.
-    pub is_known: bool,
-    pub is_released: bool,
-    /// [`World::vacancies`] when it began to ask.
-    pub asked_at: usize,
-    /// Its cloudlets that have no result yet, and the cores that they need.
-    pub owed: usize,
-    pub owed_cores: u64,
-    /// Its cloudlets: still at the broker, waiting in it, and running.
-    pub backlog: Vec<usize>,
-    pub waiting: VecDeque<usize>,
-    pub running: Vec<usize>,
-    pub shortfall: f64,
-}
-
-pub struct Cloudlet<'a> {
-    pub spec: &'a CloudletGroup,
-    pub broker: usize,
-    pub length: f64,
-    pub submission: f64,
-    pub vm: Option<usize>,
-    pub run: Option<ActivityId>,
-    pub utilisation: f64,
-    pub report: CloudletReport,
-}
 
 pub struct World<'a> {
     pub scenario: &'a Scenario,
@@ -160,7 +35,7 @@ pub struct World<'a> {
 impl<'a> World<'a> {
     pub fn new(scenario: &'a Scenario, selector: Option<&'a mut Selector<'a>>) -> Self {
         let (centres, hosts, brokers, groups, vms, cloudlets, touched, messages) = Default::default();
-        let (engine, random) = (Engine::new(&Platform::empty()), Random::new(scenario.file.seed));
+        let (engine, random) = (Engine::new(&Platform::empty()), Random::new(scenario.file.seed.0 as u64));
         let (vacancies, effort, vital_messages) = (0, 0, 0);
         #[rustfmt::skip]
         let mut world = Self {
@@ -307,11 +182,11 @@ impl<'a> World<'a> {
 
     /// The delays of a message from the VM's broker to the centre, and of one back.
     pub fn delays(&self, vm: usize, centre: usize) -> [f64; 2] {
-        let (broker, centre) = (self.brokers[self.owner(vm)].spec.node, self.centres[centre].spec.node);
+        let (broker, centre) = (self.brokers[self.owner(vm)].spec.node.0, self.centres[centre].spec.node.0);
         [self.scenario.latencies.seconds(broker, centre), self.scenario.latencies.seconds(centre, broker)]
     }
 
     pub fn delay_between(&self, from: usize, to: usize) -> f64 {
-        self.scenario.latencies.seconds(self.centres[from].spec.node, self.centres[to].spec.node)
+        self.scenario.latencies.seconds(self.centres[from].spec.node.0, self.centres[to].spec.node.0)
     }
 }

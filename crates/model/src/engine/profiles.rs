@@ -5,7 +5,7 @@ use crate::error::{Error, Result};
 use crate::platform::{AttachedProfile, HostId, profile::Quantity};
 
 /// How many profile changes may pass without any activity ending.
-const MAX_IDLE_CHANGES: u64 = 50_000_000;
+const MAX_IDLE_CHANGES: u64 = 20_000_000;
 
 #[derive(Debug, Default)]
 pub struct Player {

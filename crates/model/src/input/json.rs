@@ -69,6 +69,7 @@ impl<'a> JsonFile<'a> {
             if !(if error.is_eof() { self.refill()? } else { self.blank_comments()? }) {
                 let message = error.to_string();
                 let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
+                let cause = cause.replace("expected f64", "expected a number");
                 return Err(Error::at_line(self.file.path, self.line + error.line().max(1) - 1, cause));
             }
         }

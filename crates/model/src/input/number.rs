@@ -3,9 +3,9 @@
 use serde::Deserialize;
 
 macro_rules! checked_number {
-    ($name:ident($inner:ty), |$value:ident| $holds:expr, $range:literal) => {
+    ($name:ident($inner:ty) $(: $derive:ident)?, |$value:ident| $holds:expr, $range:literal) => {
         #[doc = concat!("Is ", $range, ".")]
-        #[derive(Clone, Copy, Debug, Deserialize)]
+        #[derive(Clone, Copy, Debug, Deserialize $(, $derive)?)]
         #[serde(try_from = "f64")]
         pub struct $name(pub $inner);
 
@@ -24,7 +24,7 @@ macro_rules! checked_number {
 }
 
 checked_number!(Positive(f64), |value| value > 0.0, "a number above 0");
-checked_number!(NonNegative(f64), |value| value >= 0.0, "a number of 0 or more");
+checked_number!(NonNegative(f64): Default, |value| value >= 0.0, "a number of 0 or more");
 checked_number!(Fraction(f64), |value| (0.0..=1.0).contains(&value), "a number from 0 to 1");
 checked_number!(Whole(f64), |value| value >= 0.0 && value.fract() == 0.0, "a whole number of 0 or more");
 checked_number!(
@@ -33,11 +33,11 @@ checked_number!(
     "a whole number from 1 to 4194304"
 );
 
-impl Default for NonNegative {
-    fn default() -> Self {
-        Self(0.0)
-    }
-}
+checked_number!(
+    Index(usize): Default,
+    |value| (0.0..=1e15).contains(&value) && value.fract() == 0.0,
+    "a whole number from 0 to 1e15"
+);
 
 impl Default for Count {
     fn default() -> Self {

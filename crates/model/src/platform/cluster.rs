@@ -1,6 +1,7 @@
 //! Reads the elements that generate many hosts: `<cluster>` and `<cabinet>`.
 
-use super::reader::{CableSpec, Reader, Sharing, processor};
+use super::reader::{Reader, processor};
+use super::registry::{CableSpec, Sharing};
 use super::routing::{Cables, Routing};
 use super::star::{Spoke, Star};
 use super::{MAX_HOSTS, element::Element, fat_tree::FatTree, torus::Torus, units};

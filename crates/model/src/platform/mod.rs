@@ -7,10 +7,12 @@ mod graph;
 pub(crate) mod network;
 pub(crate) mod profile;
 mod reader;
+mod registry;
 mod routes;
 mod routing;
 mod star;
 mod torus;
+mod traces;
 mod units;
 
 use crate::{error::Result, names::Names};

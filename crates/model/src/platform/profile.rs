@@ -15,7 +15,7 @@ pub enum Quantity {
 
 #[derive(Debug)]
 pub struct Profile {
-    /// Date and value, sorted by date.
+    /// Date and value, sorted by date. Never empty.
     points: Vec<(f64, f64)>,
     period: Option<f64>,
 }
@@ -44,7 +44,8 @@ impl Profile {
                 _ => return Err(wrong("expected `date value`, `PERIODICITY p` or `LOOPAFTER d`".into())),
             }
         }
-        let last = points.last().map_or(0.0, |last| last.0);
+        let empty = || Error::at_line(file, first_line, "the profile has no `date value` line");
+        let last = points.last().ok_or_else(empty)?.0;
         let period = pause.map(|pause| last + pause).or(period).filter(|&period| period > 0.0);
         if let Some(period) = period.filter(|&period| period < last) {
             return Err(Error::at_line(
@@ -58,7 +59,7 @@ impl Profile {
 
     /// The date and value of the change with this number, counting through the repetitions.
     pub fn change(&self, number: usize) -> Option<(f64, f64)> {
-        let cycle = number.checked_div(self.points.len())?;
+        let cycle = number / self.points.len();
         let (date, value) = self.points[number % self.points.len()];
         let start = if cycle == 0 { 0.0 } else { cycle as f64 * self.period? };
         Some((start + date, value))

@@ -37,10 +37,6 @@ impl Timing {
         let (interval_seconds, saturating) = (length(jobs), self.workers(length(None)));
         let count = jobs.unwrap_or(saturating);
         let (seconds, unlimited) = (self.seconds(interval_seconds, jobs), self.seconds(length(None), None));
-        require(
-            seconds.is_finite() && self.serial().is_normal(),
-            "the figures are too extreme to compute with",
-        )?;
         let bottleneck = match self.replay(interval_seconds) > seconds / 2.0 {
             _ if seconds > 1.1 * unlimited => Bottleneck::Workers,
             true => Bottleneck::LongestInterval,
@@ -65,6 +61,10 @@ impl Timing {
         require_non_negative("the downtime", self.downtime)?;
         require_non_negative("the load time", self.load)?;
         interval.map_or(Ok(()), |length| require_positive("the interval", length))?;
+        let figures = [self.runtime, self.slowdown, self.logging, self.downtime, self.load];
+        let is_moderate = |figure: f64| figure == 0.0 || (1e-12..=1e15).contains(&figure);
+        let are_moderate = figures.into_iter().chain(interval).all(is_moderate);
+        require(are_moderate, "each duration and slowdown must be from 1e-12 to 1e15")?;
         jobs.map_or(Ok(()), check_jobs)
     }
 

@@ -11,7 +11,7 @@ use std::collections::VecDeque;
 
 /// A migration that needs more rounds is given up, and its VM stays.
 const MAX_ROUNDS: u32 = 30;
-const MAX_MIGRATIONS: usize = 1_000_000;
+const MAX_MIGRATIONS: usize = 100_000;
 
 /// What an activity of the engine stands for. Its tag is `number × STEPS.len() + step`.
 #[derive(Clone, Copy, PartialEq)]

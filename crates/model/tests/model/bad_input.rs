@@ -32,6 +32,7 @@ fn a_wrong_platform_element_is_located() {
         (r#"<bypassRoute src="a" dst="b"/>"#, "bypass routes"),
         (r#"<zone id="y" routing="None"/><zoneRoute src="y" dst="a" gw_src="b"/>"#, "within `y`"),
         (r#"<trace id="t" periodicity="1">5 1</trace>"#, "ends before the date 5"),
+        (r#"<trace id="t" periodicity="0"/>"#, "no `date value` line"),
         (r#"<trace id="t" periodicity="0">1 fast</trace>"#, "`fast`"),
         (&cluster(r#"radical="3-1""#), "runs backwards"),
         (&cluster(r#"radical="0-99999999999""#), "more hosts than the limit"),

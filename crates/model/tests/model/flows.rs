@@ -36,6 +36,13 @@ fn a_profile_that_never_recovers_is_a_deadlock() {
 }
 
 #[test]
+fn a_profile_that_would_tick_for_ever_is_given_up() {
+    let xml = ideal_pair("", &trace("LATENCY", "l", "PERIODICITY 1e-15\n0 0"));
+    let error = try_files(xml.as_bytes(), TWO_SECONDS.as_bytes(), &Options::default()).unwrap_err();
+    assert!(error.to_string().contains("profile changes"), "{error}");
+}
+
+#[test]
 fn host_links_join_a_cluster_zone() {
     let xml = format!(
         r#"<platform>{IDEAL}<zone id="z" routing="Cluster"><host id="a" speed="1f"/><host id="b" speed="1f"/>

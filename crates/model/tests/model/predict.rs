@@ -87,6 +87,13 @@ fn no_length_beats_the_best() {
 }
 
 #[test]
+fn figures_out_of_range_are_refused() {
+    for runtime in [0.0, f64::NAN, 5e-324, 1e308] {
+        assert!(timing(runtime, 30.0, 1.1, 0.01, 1.0).predict(Some(4), None).is_err(), "{runtime}");
+    }
+}
+
+#[test]
 fn the_working_set_grows_with_the_logarithm() {
     let samples = [(0.5, 24362.0), (1.0, 29070.0), (2.0, 33177.0), (4.0, 37361.0), (8.0, 41640.0)];
     let fit = WorkingSet::fit(&samples).unwrap();
