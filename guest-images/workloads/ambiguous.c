@@ -4,8 +4,8 @@
 #include <stdio.h>
 #include <stdlib.h>
 
-int main(void) {
-    long *passes = calloc(1, sizeof *passes);
+// A page away from the C library's `cpuid`, or else it would never run natively.
+__attribute__((noipa, aligned(4096))) static void count(long *passes) {
     __asm__ volatile(
         "1: mov $200000, %%ecx\n"
         "2: dec %%ecx\n"
@@ -16,6 +16,11 @@ int main(void) {
         :
         : "r"(passes)
         : "rcx", "cc", "memory");
+}
+
+__attribute__((aligned(4096), section(".text"))) int main(void) {
+    long *passes = calloc(1, sizeof *passes);
+    count(passes);
     printf("%ld\n", *passes);
     return 0;
 }

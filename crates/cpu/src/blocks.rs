@@ -5,6 +5,7 @@
 
 use crate::{
     Frame, Physical,
+    compile::{Arena, Template},
     op::{Op, OpRef},
     trace::Code,
 };
@@ -13,7 +14,8 @@ use std::ops::Range;
 
 /// No block holds more instructions.
 pub const MAX_BLOCK_STEPS: u64 = 48;
-const JUMP_CACHE_SLOTS: usize = 1 << 14;
+pub(crate) const JUMP_CACHE_SHIFT: u8 = 14;
+pub(crate) const JUMP_CACHE_SLOTS: usize = 1 << JUMP_CACHE_SHIFT;
 /// Bounds the cache at about 200 MiB.
 const MAX_CACHED_OPS: usize = 3 << 20;
 /// The epoch of a block that must go through the dispatcher. The CPU never has it.
@@ -29,6 +31,8 @@ pub(crate) struct Key {
 pub(crate) struct Block {
     /// Never grows, so that pointers to operations stay valid.
     pub ops: Vec<Op>,
+    /// For each operation, until the block is compiled.
+    pub templates: Vec<Option<Template>>,
     /// For an instruction that straddles two pages, which is a block of its own: the second frame.
     pub second_frame: Option<Frame>,
     /// The frames still hold the bytes that were decoded.
@@ -53,6 +57,7 @@ pub(crate) struct Blocks {
     by_key: FxHashMap<Key, u32>,
     by_frame: FxHashMap<Frame, FrameCode>,
     cached_ops: usize,
+    pub arena: Arena,
     /// How often the cache was emptied, each time starting the block numbers again.
     pub generation: u32,
 }
@@ -74,6 +79,7 @@ impl Blocks {
             by_key: FxHashMap::default(),
             by_frame: FxHashMap::default(),
             cached_ops: 0,
+            arena: Arena::default(),
             generation: 0,
         }
     }
@@ -85,7 +91,21 @@ impl Blocks {
     /// The slot for the header of a block recently entered at `rip`. It may hold any other.
     #[inline(always)]
     pub fn recent(&mut self, rip: u64) -> &mut OpRef {
-        &mut self.jump_cache[(rip ^ rip >> 14) as usize % JUMP_CACHE_SLOTS]
+        &mut self.jump_cache[(rip ^ rip >> JUMP_CACHE_SHIFT) as usize % JUMP_CACHE_SLOTS]
+    }
+
+    pub fn jump_cache_address(&self) -> u64 {
+        self.jump_cache.as_ptr().expose_provenance() as u64
+    }
+
+    /// Takes the templates of the operations that follow `op` in its block.
+    pub fn templates_after(&mut self, mut op: OpRef) -> Vec<(OpRef, Option<Template>)> {
+        let templates = std::mem::take(&mut self.blocks[op.header().block_id() as usize].templates);
+        let following = templates.into_iter().skip(usize::from(op.position) + 1).map(|template| {
+            op = op.next();
+            (op, template)
+        });
+        following.collect()
     }
 
     pub fn next_id(&self) -> u32 {
@@ -148,7 +168,7 @@ impl Blocks {
     }
 
     pub fn is_full(&self) -> bool {
-        self.cached_ops > MAX_CACHED_OPS
+        self.cached_ops > MAX_CACHED_OPS || self.arena.is_full()
     }
 
     /// Frees every block. The caller must hold no [`OpRef`].

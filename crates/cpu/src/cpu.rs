@@ -51,6 +51,10 @@ pub struct Cpu {
     pub(crate) breakpoint_reported: u64,
     /// The jump that left its block for want of a valid link.
     pub(crate) unlinked: Option<OpRef>,
+    /// How often a block is interpreted before it is compiled.
+    pub(crate) hot: u64,
+    /// What the general registers must hold for the breakpoint to stop the CPU.
+    pub(crate) breakpoint_gpr: Option<[u64; 16]>,
     /// The encoding of an instruction that is to do nothing.
     pub(crate) broken: &'static [u8],
     /// Room for the operands of string instructions.
@@ -84,6 +88,8 @@ impl Cpu {
             breakpoint: None,
             breakpoint_reported: u64::MAX,
             unlinked: None,
+            hot: crate::compile::HOT,
+            breakpoint_gpr: None,
             broken: &[],
             string_buffers: Default::default(),
         });

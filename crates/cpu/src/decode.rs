@@ -3,6 +3,7 @@
 use crate::{
     Cpu, MAX_BLOCK_STEPS, PAGE_SIZE, Virtual,
     blocks::{Block, Key},
+    compile::{self, Template},
     exit::{Exception, Outcome},
     insn::{self, Decoded},
     op::{Handlers, Op, OpRef, simple, slot, slow},
@@ -107,6 +108,7 @@ fn operands(instruction: &Instruction) -> (Op, Option<(Op, Handlers)>) {
 
 struct Builder {
     ops: Vec<Op>,
+    templates: Vec<Option<Template>>,
     ends: Vec<u16>,
     traced: bool,
     nowhere: u64,
@@ -114,12 +116,19 @@ struct Builder {
 
 impl Builder {
     fn push(&mut self, op: Op, handlers: Handlers) {
-        let handler = if self.traced { handlers.traced } else { handlers.plain };
+        let handler = if self.traced { handlers.traced } else { handlers.plain }.into();
+        self.templates.push(None);
         self.ops.push(Op { handler, position: self.ops.len() as u8, count: self.ends.len() as u8, ..op });
     }
 
     fn push_jump(&mut self, target: u64) {
         self.push(Op { imm: target, disp: self.nowhere.into(), ..Op::blank() }, insn::jump());
+        self.set_template(Some(Template::Jump));
+    }
+
+    /// For the last operation.
+    fn set_template(&mut self, template: Option<Template>) {
+        self.templates[self.ops.len() - 1] = template;
     }
 }
 
@@ -139,7 +148,7 @@ impl Cpu {
             }
         }
         let longest = if second_frame.is_some() { 1 } else { limit.unwrap_or(MAX_BLOCK_STEPS as usize) };
-        let Builder { ops, ends, .. } = self.build(key.rip, &buffer[..available], longest);
+        let Builder { ops, templates, ends, .. } = self.build(key.rip, &buffer[..available], longest);
         let bytes = buffer[..ends.last().map_or(0, |&end| end.into())].into();
         let code = Code {
             address: Virtual(key.rip),
@@ -151,13 +160,14 @@ impl Cpu {
         for frame in [key.physical.frame()].into_iter().chain(second_frame) {
             self.watch_code(frame);
         }
-        Ok(self.blocks.insert(Block { ops, second_frame, live: limit.is_none() }, code))
+        Ok(self.blocks.insert(Block { ops, templates, second_frame, live: limit.is_none() }, code))
     }
 
     fn build(&self, rip: u64, bytes: &[u8], longest: usize) -> Builder {
         let id = self.blocks.next_id();
         let mut block = Builder {
             ops: Vec::with_capacity(MAX_BLOCK_STEPS as usize + 4),
+            templates: vec![None],
             ends: Vec::new(),
             traced: self.tracer.enabled,
             nowhere: self.blocks.nowhere().as_link(),
@@ -166,6 +176,7 @@ impl Cpu {
         if block.traced {
             block.push(Op { imm: id.into(), ..Op::blank() }, trace::enter_block());
         }
+        block.push(Op { disp: self.hot.into(), ..Op::blank() }, compile::count_entry());
         let mut decoder = Decoder::with_ip(64, bytes, rip, DecoderOptions::NONE);
         let mut previous = Instruction::default();
         loop {
@@ -197,16 +208,20 @@ impl Cpu {
             }
             let mut decoded =
                 Decoded { instruction: &instruction, op: &mut op, block_rip: rip, model: self.model };
+            let mut template = None;
             let handlers = if self.model.has(&instruction) {
-                insn::select(&mut decoded).unwrap_or_else(unimplemented)
+                insn::select(&mut decoded)
+                    .inspect(|_| template = Template::of(&decoded))
+                    .unwrap_or_else(unimplemented)
             } else {
                 slow(|c, _| Err(c.raise(Exception::InvalidOpcode))).ending_block()
             };
             let last = block.ops.last_mut().expect("a block has a header");
             if let Some(fused) = insn::fuse(&previous, last, &instruction) {
-                last.handler = if block.traced { fused.traced } else { fused.plain };
+                last.handler.set(if block.traced { fused.traced } else { fused.plain });
             }
             block.push(op, handlers);
+            block.set_template(template);
             if handlers.ends_block {
                 // Reached by an instruction that ends its block only because it changes what is decoded next.
                 block.push(Op::blank(), Handlers::same(Cpu::leave_after));

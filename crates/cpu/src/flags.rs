@@ -42,6 +42,17 @@ pub(crate) struct Flags {
     flips: u8,
 }
 
+/// Where compiled code finds the fields.
+pub(crate) mod layout {
+    use super::Flags;
+    use std::mem::offset_of;
+
+    pub const RESULT: usize = offset_of!(Flags, result);
+    pub const CARRY: usize = offset_of!(Flags, carry);
+    pub const OVERFLOW: usize = offset_of!(Flags, overflow);
+    pub const FLIPS: usize = offset_of!(Flags, flips);
+}
+
 impl Flags {
     /// The flags of `result` with the given CF and OF, and AF clear.
     #[inline(always)]

@@ -8,6 +8,7 @@
 
 mod address;
 mod blocks;
+mod compile;
 mod cpu;
 mod cpuid;
 mod decode;

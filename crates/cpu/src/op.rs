@@ -20,13 +20,14 @@ pub(crate) mod slot {
     pub const MEMORY: u8 = 0xff;
 }
 
-pub(crate) type Handler = fn(&mut Cpu, OpRef);
+/// The calling convention is fixed, because compiled code stands in for handlers and jumps to them.
+pub(crate) type Handler = extern "sysv64-unwind" fn(&mut Cpu, OpRef);
 
 /// One operation of a block. A block's first one is its header and never runs: see [`Op::header`].
 #[derive(Clone)]
 #[repr(C, align(32))]
 pub(crate) struct Op {
-    pub handler: Handler,
+    pub handler: Cell<Handler>,
     /// The immediate operand, or a direct branch's target.
     pub imm: u64,
     /// The displacement of the memory operand, or a direct branch's link to its target's header.
@@ -50,7 +51,9 @@ pub(crate) struct Op {
 impl Op {
     pub fn blank() -> Self {
         Self {
-            handler: |_, _| unreachable!("every operation that runs is given a handler"),
+            handler: Handlers::same(|_, _| unreachable!("every operation that runs is given a handler"))
+                .plain
+                .into(),
             imm: 0,
             disp: Cell::new(0),
             dst: 0,
@@ -87,6 +90,7 @@ impl Op {
 /// The cache frees blocks only all at once, between two runs of the dispatcher, and forgets every
 /// `OpRef` when it does. Each block starts with a header and ends with an operation that leaves it.
 #[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
 pub(crate) struct OpRef(NonNull<Op>);
 
 impl Deref for OpRef {
@@ -130,7 +134,7 @@ impl OpRef {
 
     #[inline(always)]
     pub fn run(self, c: &mut Cpu) {
-        (self.handler)(c, self)
+        self.handler.get()(c, self)
     }
 }
 
@@ -150,8 +154,11 @@ pub(crate) struct Handlers {
 }
 
 impl Handlers {
-    pub fn same(handler: Handler) -> Self {
-        Self { plain: handler, traced: handler, ends_block: false }
+    pub fn same<F: Fn(&mut Cpu, OpRef) + Copy>(_: F) -> Self {
+        extern "sysv64-unwind" fn handler<F: Fn(&mut Cpu, OpRef) + Copy>(c: &mut Cpu, op: OpRef) {
+            conjure::<F>()(c, op)
+        }
+        Self { plain: handler::<F>, traced: handler::<F>, ends_block: false }
     }
 
     pub fn ending_block(self) -> Self {
@@ -176,7 +183,7 @@ pub(crate) fn simple<F: Fn(&mut Cpu, OpRef) + Copy>(_: F) -> Handlers {
 }
 
 #[inline(never)]
-fn run_full<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
+extern "sysv64-unwind" fn run_full<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
     c.current = op.count;
     match conjure::<F>()(c, op, Path::Full) {
         Ok(()) if !c.attention => op.next().run(c),
@@ -185,7 +192,7 @@ fn run_full<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpR
     }
 }
 
-fn run_fast<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
+extern "sysv64-unwind" fn run_fast<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
     match conjure::<F>()(c, op, Path::Fast) {
         Ok(()) => op.next().run(c),
         Err(_) => run_full::<F>(c, op),
@@ -212,7 +219,7 @@ pub(crate) fn quick_if<const MEMORY: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outco
 /// An instruction that always takes the full path.
 pub(crate) fn slow<F: Fn(&mut Cpu, OpRef) -> Outcome + Copy>(_: F) -> Handlers {
     fn full_only<G: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(_: G) -> Handlers {
-        Handlers::same(run_full::<G>)
+        Handlers { plain: run_full::<G>, traced: run_full::<G>, ends_block: false }
     }
     full_only(|c, op, _| conjure::<F>()(c, op))
 }
@@ -238,7 +245,13 @@ pub(crate) fn branch<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome
         if DIRECT { c.follow_link(op) } else { c.jump_to(op, target) }
     }
     #[inline(never)]
-    fn full<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome<u64> + Copy>(c: &mut Cpu, op: OpRef) {
+    extern "sysv64-unwind" fn full<
+        const DIRECT: bool,
+        F: Fn(&mut Cpu, OpRef, Path) -> Outcome<u64> + Copy,
+    >(
+        c: &mut Cpu,
+        op: OpRef,
+    ) {
         c.current = op.count;
         match conjure::<F>()(c, op, Path::Full) {
             Ok(target) if !c.attention => go::<DIRECT>(c, op, target),
@@ -246,14 +259,11 @@ pub(crate) fn branch<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome
             Err(_) => c.leave_before(op),
         }
     }
-    Handlers {
-        plain: |c, op| match conjure::<F>()(c, op, Path::Fast) {
-            Ok(target) => go::<DIRECT>(c, op, target),
-            Err(_) => full::<DIRECT, F>(c, op),
-        },
-        traced: full::<DIRECT, F>,
-        ends_block: true,
-    }
+    let fast = Handlers::same(|c, op| match conjure::<F>()(c, op, Path::Fast) {
+        Ok(target) => go::<DIRECT>(c, op, target),
+        Err(_) => full::<DIRECT, F>(c, op),
+    });
+    Handlers { traced: full::<DIRECT, F>, ..fast.ending_block() }
 }
 
 /// Expands `$body` once for each listed value, with `$name` as a constant. The last value is the default.

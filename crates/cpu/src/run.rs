@@ -26,9 +26,15 @@ impl Cpu {
     pub fn set_breakpoint(&mut self, rip: Option<Virtual>) {
         self.breakpoint = rip.map(|rip| rip.0);
         self.breakpoint_reported = u64::MAX;
+        self.breakpoint_gpr = None;
         if rip.is_some() {
             self.recheck_user_blocks();
         }
+    }
+
+    /// Lets the breakpoint pass unless the general registers hold `gpr`.
+    pub fn narrow_breakpoint(&mut self, gpr: [u64; 16]) {
+        self.breakpoint_gpr = Some(gpr);
     }
 
     /// Runs one block, and says whether it ended in a taken branch, which makes RIP fit for a breakpoint.
@@ -56,7 +62,11 @@ impl Cpu {
                 return exit;
             }
             let now = self.steps();
-            if self.breakpoint == Some(self.rip) && self.breakpoint_reported != now && self.answer.is_none() {
+            if self.breakpoint == Some(self.rip)
+                && self.breakpoint_gpr.as_ref().is_none_or(|gpr| gpr.iter().eq(self.gpr()))
+                && self.breakpoint_reported != now
+                && self.answer.is_none()
+            {
                 self.breakpoint_reported = now;
                 return Exit::Breakpoint;
             }

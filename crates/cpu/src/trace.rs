@@ -53,6 +53,14 @@ pub struct Shape {
     pub instruction: u8,
 }
 
+impl Shape {
+    /// Its four bytes.
+    #[inline(always)]
+    pub fn bits(self) -> u32 {
+        u32::from(self.size) | (self.kind as u32) << 16 | u32::from(self.instruction) << 24
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Access {
     pub address: Virtual,
@@ -120,25 +128,73 @@ pub struct Batch<'a> {
     pub generation: u32,
 }
 
-#[derive(Default)]
+/// Where compiled code finds [`Tracer::cursor`] in the CPU.
+pub(crate) const CURSOR: usize = std::mem::offset_of!(Cpu, tracer.cursor);
+/// Compiled code makes at most one access for each instruction of a block, and checks for no room.
+const SPARE_ACCESSES: usize = crate::MAX_BLOCK_STEPS as usize + 1;
+
 pub(crate) struct Tracer {
     pub enabled: bool,
     /// The block that is running, and the CPU's budget when it was entered.
     open: Option<(u32, i64)>,
     /// How many accesses belong to finished records.
     owned: usize,
+    /// The true end of `buffer.accesses`, whose length lags behind. A traced block is entered with
+    /// [`SPARE_ACCESSES`] of capacity beyond it, and each access made here restores that.
+    cursor: *mut Access,
     buffer: Buffer,
+}
+
+impl Default for Tracer {
+    fn default() -> Self {
+        let mut buffer = Buffer { records: Vec::new(), accesses: Vec::with_capacity(2 * SPARE_ACCESSES) };
+        Self { enabled: false, open: None, owned: 0, cursor: buffer.accesses.as_mut_ptr(), buffer }
+    }
 }
 
 impl Tracer {
     #[inline(always)]
+    fn len(&self) -> usize {
+        (self.cursor.addr() - self.buffer.accesses.as_ptr().addr()) / size_of::<Access>()
+    }
+
+    /// Lets `change` work on the accesses as the vector that they are.
+    fn with_accesses<T>(&mut self, change: impl FnOnce(&mut Buffer) -> T) -> T {
+        let len = self.len();
+        // SAFETY: all up to the cursor has been written, and lies within the capacity.
+        unsafe { self.buffer.accesses.set_len(len) };
+        let result = change(&mut self.buffer);
+        self.buffer.accesses.reserve(2 * SPARE_ACCESSES);
+        self.cursor = self.buffer.accesses.as_mut_ptr().wrapping_add(self.buffer.accesses.len());
+        result
+    }
+
+    #[inline(always)]
+    fn make_room(&mut self) {
+        #[cold]
+        #[inline(never)]
+        fn grow(tracer: &mut Tracer) {
+            tracer.with_accesses(|_| {});
+        }
+        let accesses = &self.buffer.accesses;
+        if self.cursor.wrapping_add(SPARE_ACCESSES + 1).addr()
+            > accesses.as_ptr().wrapping_add(accesses.capacity()).addr()
+        {
+            grow(self);
+        }
+    }
+
+    #[inline(always)]
     pub fn access(&mut self, access: Access) {
-        self.buffer.accesses.push(access);
+        self.make_room();
+        // SAFETY: there is room.
+        unsafe { self.cursor.write(access) };
+        self.cursor = self.cursor.wrapping_add(1);
     }
 
     #[inline(always)]
     fn claim_accesses(&mut self) -> usize {
-        let all = self.buffer.accesses.len();
+        let all = self.len();
         all - std::mem::replace(&mut self.owned, all)
     }
 
@@ -154,10 +210,12 @@ impl Tracer {
 
     /// Drops the accesses of an instruction that will start again, so that it appears once.
     pub fn forget_instruction(&mut self, instruction: u8) {
-        let accesses = &mut self.buffer.accesses;
-        while accesses.len() > self.owned
-            && accesses.pop_if(|last| last.shape.instruction == instruction).is_some()
-        {}
+        let owned = self.owned;
+        self.with_accesses(|Buffer { accesses, .. }| {
+            while accesses.len() > owned
+                && accesses.pop_if(|last| last.shape.instruction == instruction).is_some()
+            {}
+        });
     }
 
     pub fn repeat(&mut self, iterations: usize, backward: bool, finished: bool) {
@@ -175,7 +233,10 @@ impl Tracer {
 
     pub fn interrupt(&mut self, vector: u8, kind: InterruptKind) {
         if self.enabled {
-            self.buffer.accesses[self.owned..].iter_mut().for_each(|access| access.shape.instruction = 0);
+            let owned = self.owned;
+            self.with_accesses(|buffer| {
+                buffer.accesses[owned..].iter_mut().for_each(|access| access.shape.instruction = 0)
+            });
             let accesses = self.claim_accesses() as u8;
             self.buffer.records.push(Record::Interrupt { vector, kind, accesses });
         }
@@ -196,6 +257,7 @@ impl Tracer {
 pub(crate) fn enter_block() -> Handlers {
     simple(|c, op| {
         c.tracer.close_run(c.budget);
+        c.tracer.make_room();
         c.tracer.open = Some((op.imm as u32, c.budget));
     })
 }
@@ -211,13 +273,12 @@ impl Cpu {
 
     /// Hands over what has run since the last call.
     pub fn drain_trace<T>(&mut self, take: impl FnOnce(Batch) -> T) -> T {
-        let result = take(Batch {
-            buffer: &self.tracer.buffer,
-            code: &self.blocks.code,
-            generation: self.blocks.generation,
-        });
-        self.tracer.buffer.clear();
+        let (code, generation) = (&self.blocks.code, self.blocks.generation);
         self.tracer.owned = 0;
-        result
+        self.tracer.with_accesses(|buffer| {
+            let result = take(Batch { buffer, code, generation });
+            buffer.clear();
+            result
+        })
     }
 }

@@ -80,6 +80,12 @@ impl<'a> Consumer<'a> {
         Failure::Diverged(Box::new(Divergence { event, rip: self.cpu.rip().0, difference, expected, frames }))
     }
 
+    /// The divergence of not coming to the next event as recorded.
+    fn missed(&self, how: String) -> Failure {
+        let register = self.event().fingerprint.first_difference(&self.cpu);
+        self.diverged(register.into_iter().fold(how, |how, register| format!("{how}; {register}")), vec![])
+    }
+
     /// Replays the rest of the interval, and verifies it.
     pub fn finish(&mut self, skips: &Skips) -> Result<(), Failure> {
         self.replay_up_to(self.plan.data.events.len(), skips)?;
@@ -131,6 +137,7 @@ impl<'a> Consumer<'a> {
             Distance::Native { .. } => (self.position.allowance, false),
         };
         self.cpu.set_breakpoint(landmark.map(|_| event.fingerprint.rip));
+        landmark.into_iter().for_each(|landmark| self.cpu.narrow_breakpoint(landmark.gpr));
         let mut unobserved = 0;
         loop {
             let (before, left) = (self.cpu.steps(), limit.saturating_sub(self.position.steps));
@@ -151,14 +158,7 @@ impl<'a> Consumer<'a> {
                 Exit::Limit => expected == Exit::Limit && self.position.steps == limit,
                 Exit::Halt => false,
                 _ if exit == expected => true,
-                _ => {
-                    let registers =
-                        event.fingerprint.first_difference(&self.cpu).map(|first| format!("; {first}"));
-                    return Err(self.diverged(
-                        format!("the replay came to {exit:x?} instead{}", registers.unwrap_or_default()),
-                        vec![],
-                    ));
-                }
+                _ => return Err(self.missed(format!("the replay came to {exit:x?} instead"))),
             };
             if arrived || unobserved >= BATCH_STEPS {
                 unobserved = 0;
@@ -171,7 +171,7 @@ impl<'a> Consumer<'a> {
                 } else {
                     "it did not come within".into()
                 };
-                return Err(self.diverged(format!("{how} {limit} steps"), vec![]));
+                return Err(self.missed(format!("{how} {limit} steps")));
             }
             if arrived {
                 return Ok(());

@@ -20,6 +20,12 @@ pub(crate) fn jump() -> Handlers {
     Handlers::same(|c, op| c.follow_link(op)).ending_block()
 }
 
+/// Of a direct call.
+#[inline(always)]
+pub(crate) fn return_address(op: OpRef) -> u64 {
+    op.header().imm.wrapping_add(u16::from_le_bytes([op.dst, op.src]).into())
+}
+
 #[inline(always)]
 fn jump_if(c: &mut Cpu, op: OpRef, taken: bool) {
     if taken { c.follow_link(op) } else { op.next().run(c) }
@@ -64,11 +70,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             branch::<true, _>(
                 #[inline(always)]
                 |c, op, path| {
-                    c.push(
-                        op.header().imm.wrapping_add(u16::from_le_bytes([op.dst, op.src]).into()),
-                        8,
-                        path,
-                    )?;
+                    c.push(return_address(op), 8, path)?;
                     Ok(op.imm)
                 },
             )

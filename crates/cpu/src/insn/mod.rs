@@ -14,7 +14,7 @@ mod stack;
 mod string;
 mod system;
 
-pub(crate) use branch::{fuse, jump};
+pub(crate) use branch::{fuse, jump, return_address};
 pub(crate) use string::is_repeated;
 
 use crate::{
@@ -47,7 +47,7 @@ impl Decoded<'_> {
 }
 
 /// The number of the condition that a `jcc`, `setcc` or `cmovcc` tests.
-fn condition(instruction: &Instruction) -> u8 {
+pub(crate) fn condition(instruction: &Instruction) -> u8 {
     instruction.condition_code() as u8 - ConditionCode::o as u8
 }
 

@@ -9,6 +9,7 @@ mod usage;
 mod walk;
 mod watch;
 
+pub(crate) use tlb::layout;
 pub use usage::{Pager, Usage};
 pub use walk::{Region, pte};
 pub use watch::Change;

@@ -2,12 +2,25 @@
 
 use super::Intent;
 use crate::{Frame, address::PAGE_MASK};
+use layout::{SLOTS, privilege_tag};
 
-const SLOTS: usize = 1 << 14;
+/// What compiled code needs for its own look-ups. Offsets of the CPU's fields are from its start.
+pub(crate) mod layout {
+    use super::Entry;
+    use crate::Cpu;
+    use std::mem::offset_of;
 
-/// Marks a tag with the privilege that it was checked for. No valid tag is zero.
-fn privilege_tag(user: bool) -> u64 {
-    1 + u64::from(user)
+    pub const SLOTS: usize = 1 << 14;
+    pub const ENTRIES: usize = offset_of!(Cpu, mmu.tlb.entries);
+    pub const BASE: usize = offset_of!(Cpu, mmu.base);
+    pub const ENTRY_SHIFT: u8 = size_of::<Entry>().ilog2() as u8;
+    pub const TAGS: usize = offset_of!(Entry, tags);
+    pub const OFFSET: usize = offset_of!(Entry, offset);
+
+    /// Marks a tag with the privilege that it was checked for. No valid tag is zero.
+    pub fn privilege_tag(user: bool) -> u64 {
+        1 + u64::from(user)
+    }
 }
 
 #[derive(Clone, Copy, Default)]

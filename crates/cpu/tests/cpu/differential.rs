@@ -25,16 +25,17 @@ fn belongs_to_the_system(form: Form) -> bool {
         || form.code.mnemonic() == Reservednop
 }
 
-/// The interpreter, untraced and traced, next to the host.
+/// The interpreter, untraced, traced and compiling, next to the host.
 struct Bench {
     model: Model,
-    guests: [Guest; 2],
+    guests: [Guest; 3],
     oracle: Oracle,
 }
 
 impl Bench {
     fn new(model: Model) -> Self {
-        let mut guests = [(); 2].map(|()| Guest::new(model, Ring::User));
+        let mut guests = [(); 3].map(|()| Guest::new(model, Ring::User));
+        guests[2].cpu.compile_after(0);
         guests[1].cpu.start_tracing();
         Self { model, guests, oracle: Oracle::new() }
     }
