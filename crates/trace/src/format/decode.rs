@@ -3,11 +3,15 @@
 use super::*;
 use tracefan_cpu::{
     Frame, Physical, Virtual,
-    trace::{Access, AccessKind, Batch, Buffer, Code, InterruptKind},
+    trace::{Access, Batch, Buffer, Code, InterruptKind},
 };
 
 /// A batch is handed over once it has this many records or accesses.
 const BATCH: usize = 4096;
+
+const ACCESS_KINDS: [AccessKind; 3] = [AccessKind::Read, AccessKind::Write, AccessKind::Modify];
+const INTERRUPT_KINDS: [InterruptKind; 3] =
+    [InterruptKind::Device, InterruptKind::Exception, InterruptKind::Software];
 
 pub struct Decoder {
     predictor: Predictor,
@@ -54,7 +58,8 @@ impl Decoder {
         streams: &[Vec<u8>; STREAMS],
         take: &mut impl FnMut(Batch) -> Result<(), E>,
     ) -> Option<Result<(), E>> {
-        let [mut flow, mut strides, mut distances, mut rare] = streams.each_ref().map(|bytes| Stream(bytes));
+        let [mut flow, mut strides, mut distances, mut paths, mut definitions, mut counts, mut changes] =
+            streams.each_ref().map(|bytes| Stream(bytes));
         while let Some(symbol) = flow.byte() {
             if (symbol == RESET || self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH)
                 && let Err(error) = self.hand_over(take)
@@ -63,14 +68,14 @@ impl Decoder {
             }
             let path = match symbol {
                 0 | 1 => self.predictor.successors()[usize::from(symbol)],
-                KNOWN_PATH => rare.number()?,
-                NEW_PATH => self.define_path(&mut rare)?,
+                KNOWN_PATH => paths.number()?,
+                NEW_PATH => self.define_path(&mut definitions)?,
                 NEW_BLOCK => {
-                    self.define_block(&mut rare)?;
+                    self.define_block(&mut definitions)?;
                     continue;
                 }
                 ADDRESS_SPACE => {
-                    self.buffer.records.push(Record::AddressSpace { root: Frame(rare.number()?) });
+                    self.buffer.records.push(Record::AddressSpace { root: Frame(counts.number()?) });
                     continue;
                 }
                 RESET if self.predictor.paths.len() == 1 && self.code.is_empty() => continue,
@@ -80,37 +85,70 @@ impl Decoder {
                 }
                 _ => return None,
             };
-            let Path { mut record, first_site, .. } =
-                *self.predictor.paths.get(path as usize).filter(|_| path != 0)?;
-            self.predictor.take(path);
-            let Predictor { sites, offsets, .. } = &mut self.predictor;
-            for site in &mut sites[first_site as usize..][..accesses_of(record)] {
-                let (mut stride, mut frame) = (strides.byte()?, None);
-                if stride == REMAP {
-                    (stride, frame) = (strides.byte()?, Some(rare.number::<u64>()?));
-                }
-                site.last = site.last.wrapping_add(unzigzag(if stride == FAR {
-                    distances.number()?
-                } else {
-                    stride.into()
-                }));
-                let offset = &mut offsets[page_slot(site.last)];
-                if let Some(frame) = frame {
-                    *offset = (frame << 12).wrapping_sub(Virtual(site.last).page().0);
-                }
-                let physical = Physical(site.last.wrapping_add(*offset));
-                self.buffer.accesses.push(Access {
-                    address: Virtual(site.last),
-                    physical,
-                    shape: site.shape,
-                });
+            let definition = self.predictor.paths.get(path as usize).filter(|_| path != 0)?.definition;
+            let first_site = self.predictor.take(path) as usize;
+            for site in first_site..first_site + definition.accesses() {
+                self.access(site, &mut strides, &mut distances, &mut changes)?;
             }
-            if let Record::Repeat { iterations, .. } = &mut record {
-                *iterations = rare.number()?;
-            }
-            self.buffer.records.push(record);
+            self.buffer.records.push(match definition.parts() {
+                (RUN, instructions, accesses, block) => Record::Run { block, instructions, accesses },
+                (REPEAT, flags, accesses, block) => {
+                    let (backward, finished) = (flags & 1 != 0, flags & 2 != 0);
+                    Record::Repeat {
+                        block,
+                        iterations: counts.number()?,
+                        backward,
+                        finished,
+                        accesses: accesses as u8,
+                    }
+                }
+                (kind, vector, accesses, _) => {
+                    let kind = *INTERRUPT_KINDS.get(usize::from(kind - INTERRUPT))?;
+                    Record::Interrupt { vector, kind, accesses: accesses.try_into().ok()? }
+                }
+            });
         }
-        [strides, distances, rare].iter().all(|stream| stream.0.is_empty()).then(|| self.hand_over(take))
+        let rest = [strides, distances, paths, definitions, counts, changes];
+        rest.iter().all(|stream| stream.0.is_empty()).then(|| self.hand_over(take))
+    }
+
+    #[inline(always)]
+    fn access(
+        &mut self,
+        site: usize,
+        strides: &mut Stream,
+        distances: &mut Stream,
+        changes: &mut Stream,
+    ) -> Option<()> {
+        let site = &mut self.predictor.sites[site];
+        let (mut stride, mut frame) = (strides.byte()?, None);
+        if stride == RESHAPE {
+            let (instruction, kind) = (changes.byte()?, *ACCESS_KINDS.get(usize::from(changes.byte()?))?);
+            (site.shape, stride) = (Shape { instruction, kind, size: changes.number()? }, strides.byte()?);
+        }
+        if stride == REMAP {
+            (frame, stride) = (Some(changes.number::<u64>()?), strides.byte()?);
+        }
+        let distance = match stride {
+            ..FAR => stride.into(),
+            FAR..RESHAPE => distances
+                .bytes(usize::from(stride - FAR) + 1)?
+                .iter()
+                .rev()
+                .fold(0, |sum, &byte| sum << 8 | u64::from(byte)),
+            _ => return None,
+        };
+        site.last = site.last.wrapping_add(unzigzag(distance));
+        let (address, offset) = (Virtual(site.last), &mut self.predictor.offsets[page_slot(site.last)]);
+        if let Some(frame) = frame {
+            *offset = (frame << 12).wrapping_sub(address.page().0);
+        }
+        self.buffer.accesses.push(Access {
+            address,
+            physical: Physical(address.0.wrapping_add(*offset)),
+            shape: site.shape,
+        });
+        Some(())
     }
 
     fn hand_over<E>(&mut self, take: &mut impl FnMut(Batch) -> Result<(), E>) -> Result<(), E> {
@@ -119,50 +157,31 @@ impl Decoder {
         result
     }
 
-    fn define_block(&mut self, rare: &mut Stream) -> Option<()> {
-        let address = Virtual(unzigzag(rare.number()?));
-        let physical = Physical(rare.number::<u64>()? << 12 | address.offset() as u64);
-        let (user, count) = (rare.byte()? != 0, rare.byte()?);
+    fn define_block(&mut self, stream: &mut Stream) -> Option<()> {
+        let address = Virtual(unzigzag(stream.number()?));
+        let physical = Physical(stream.number::<u64>()? << 12 | address.offset() as u64);
+        let (user, count) = (stream.byte()? != 0, stream.byte()?);
         let mut end = 0;
-        let ends = rare.bytes(count.into())?.iter().map(|&len| {
+        let ends = stream.bytes(count.into())?.iter().map(|&len| {
             end += u16::from(len);
             end
         });
         let ends = ends.collect();
         self.predictor.count_code(end.into());
-        self.code.push(Code { address, physical, user, ends, bytes: rare.bytes(end.into())?.into() });
+        self.code.push(Code { address, physical, user, ends, bytes: stream.bytes(end.into())?.into() });
         (!self.predictor.is_over(2)).then_some(())
     }
 
-    fn define_path(&mut self, rare: &mut Stream) -> Option<u32> {
-        let (kind, detail, block, count) =
-            (rare.byte()?, rare.byte()?, rare.number::<u32>()?, rare.number::<u16>()?);
-        let has = |instructions: u8| {
-            self.code.get(block as usize).is_some_and(|code| code.ends.len() >= instructions.into())
+    fn define_path(&mut self, stream: &mut Stream) -> Option<u32> {
+        let (kind, detail, accesses) = (stream.byte()?, stream.byte()?, stream.number()?);
+        let block = self.code.len().checked_sub(stream.number()?)?;
+        let instructions = self.code.get(block).map(|code| code.ends.len());
+        let valid = match kind {
+            RUN => instructions? >= detail.into(),
+            REPEAT => instructions? >= 1 && accesses <= 2,
+            _ => true,
         };
-        let record = match kind {
-            0 if has(detail) => Record::Run { block, instructions: detail, accesses: count },
-            1 if has(1) && count <= 2 => Record::Repeat {
-                block,
-                iterations: 0,
-                backward: detail & 1 != 0,
-                finished: detail & 2 != 0,
-                accesses: count as u8,
-            },
-            2..=4 => {
-                let kind = [InterruptKind::Device, InterruptKind::Exception, InterruptKind::Software]
-                    [usize::from(kind - 2)];
-                Record::Interrupt { vector: detail, kind, accesses: count.try_into().ok()? }
-            }
-            _ => return None,
-        };
-        let shapes = (0..count).map(|_| {
-            let instruction = rare.byte()?;
-            let kind =
-                *[AccessKind::Read, AccessKind::Write, AccessKind::Modify].get(usize::from(rare.byte()?))?;
-            Some(Shape { instruction, kind, size: rare.number()? })
-        });
-        let shapes: Vec<Shape> = shapes.collect::<Option<_>>()?;
-        (!self.predictor.is_over(2)).then(|| self.predictor.define(record, shapes.into_iter()))
+        (valid && !self.predictor.is_over(2))
+            .then(|| self.predictor.define(Definition::new(kind, detail, accesses, block as u32)))
     }
 }

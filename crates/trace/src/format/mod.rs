@@ -1,6 +1,6 @@
 //! The coding of a trace; `docs/formats.md` specifies it.
 //!
-//! A *path* is one way through a block: how many instructions ran, and the shape of each data access. It
+//! A *path* is one way through a block: how many instructions ran, and how many data accesses. It
 //! is defined once. After that a record is the path's number, or less if the same path came next before,
 //! and each address is its distance from the last one at that place in the path. Writer and reader keep
 //! the same [`Predictor`], and zstd packs what is left, each kind of byte in a stream of its own.
@@ -11,13 +11,27 @@ mod encode;
 pub use decode::Decoder;
 pub use encode::Encoder;
 
-use tracefan_cpu::trace::{Record, Shape};
+use tracefan_cpu::trace::{AccessKind, Record, Shape};
 
-/// The streams of a chunk: the flow, with a byte for each record; the strides, with a byte for each access;
-/// the distances that do not fit into that byte; and definitions, path numbers and all else that is rare.
-pub const STREAMS: usize = 4;
+pub const STREAMS: usize = 7;
+/// A byte for each record.
 const FLOW: usize = 0;
-const RARE: usize = 3;
+/// A byte for each access.
+const STRIDES: usize = 1;
+/// The distances that do not fit into that byte.
+const DISTANCES: usize = 2;
+/// The numbers of paths that were not predicted.
+const PATHS: usize = 3;
+const DEFINITIONS: usize = 4;
+/// Iterations, and the frames of address spaces.
+const COUNTS: usize = 5;
+/// The new shapes and frames that the strides announce.
+const CHANGES: usize = 6;
+
+// The kinds of path. Interrupts have one for each `InterruptKind`.
+const RUN: u8 = 0;
+const REPEAT: u8 = 1;
+const INTERRUPT: u8 = 2;
 
 // Bytes of the flow. 0 and 1 stand for the two paths that last followed the previous one.
 const KNOWN_PATH: u8 = 2;
@@ -28,8 +42,11 @@ const ADDRESS_SPACE: u8 = 5;
 const RESET: u8 = 6;
 
 // Bytes of the strides. Lower ones are a distance, zigzag-coded.
-const FAR: u8 = 254;
-/// The page's physical address follows in the rare stream, and then the access's own byte.
+/// This and the next seven: the distance has 1 to 8 bytes in its own stream.
+const FAR: u8 = 246;
+/// The site gets a new shape. The access's own byte follows.
+const RESHAPE: u8 = 254;
+/// The access's page gets a new frame. Its own byte follows.
 const REMAP: u8 = 255;
 
 const PAGE_SLOTS: usize = 1 << 16;
@@ -44,10 +61,31 @@ struct Site {
     last: u64,
 }
 
+/// A path's kind, a detail (the instructions, the flags of a repetition, or the vector), the number of its
+/// accesses, and its block, all in one word.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct Definition(u64);
+
+impl Definition {
+    #[inline(always)]
+    fn new(kind: u8, detail: u8, accesses: u16, block: u32) -> Self {
+        Self(u64::from(kind) | u64::from(detail) << 8 | u64::from(accesses) << 16 | u64::from(block) << 32)
+    }
+
+    #[inline(always)]
+    fn parts(self) -> (u8, u8, u16, u32) {
+        (self.0 as u8, (self.0 >> 8) as u8, (self.0 >> 16) as u16, (self.0 >> 32) as u32)
+    }
+
+    #[inline(always)]
+    fn accesses(self) -> usize {
+        self.parts().2.into()
+    }
+}
+
 #[derive(Clone, Copy)]
 struct Path {
-    /// With the trace's own block number. The iterations of a repetition are coded apart, and zero here.
-    record: Record,
+    definition: Definition,
     first_site: u32,
     /// The paths that followed this one, the latest first.
     successors: [u32; 2],
@@ -66,11 +104,7 @@ struct Predictor {
 
 impl Predictor {
     fn new() -> Self {
-        let start = Path {
-            record: Record::AddressSpace { root: Default::default() },
-            first_site: 0,
-            successors: [0; 2],
-        };
+        let start = Path { definition: Definition(u64::MAX), first_site: 0, successors: [0; 2] };
         let offsets = vec![0; PAGE_SLOTS].into_boxed_slice().try_into().expect("the length is right");
         Self { paths: vec![start], sites: Vec::new(), previous: 0, offsets, code_bytes: 0 }
     }
@@ -83,9 +117,10 @@ impl Predictor {
         self.code_bytes += bytes + 64;
     }
 
-    fn define(&mut self, record: Record, shapes: impl Iterator<Item = Shape>) -> u32 {
-        self.paths.push(Path { record, first_site: self.sites.len() as u32, successors: [0; 2] });
-        self.sites.extend(shapes.map(|shape| Site { shape, last: 0 }));
+    fn define(&mut self, definition: Definition) -> u32 {
+        self.paths.push(Path { definition, first_site: self.sites.len() as u32, successors: [0; 2] });
+        let blank = Site { shape: Shape { size: 0, kind: AccessKind::Read, instruction: 0 }, last: 0 };
+        self.sites.resize(self.sites.len() + definition.accesses(), blank);
         self.paths.len() as u32 - 1
     }
 
@@ -94,27 +129,20 @@ impl Predictor {
         self.paths[self.previous as usize].successors
     }
 
+    /// Gives the path's first site.
     #[inline(always)]
-    fn take(&mut self, path: u32) {
+    fn take(&mut self, path: u32) -> u32 {
         let successors = &mut self.paths[self.previous as usize].successors;
         *successors =
             [path, std::hint::select_unpredictable(successors[0] == path, successors[1], successors[0])];
         self.previous = path;
+        self.paths[path as usize].first_site
     }
 }
 
 #[inline(always)]
 fn page_slot(address: u64) -> usize {
     (address >> 12 ^ address >> 28) as usize % PAGE_SLOTS
-}
-
-#[inline(always)]
-fn accesses_of(record: Record) -> usize {
-    match record {
-        Record::Run { accesses, .. } => accesses.into(),
-        Record::Repeat { accesses, .. } | Record::Interrupt { accesses, .. } => accesses.into(),
-        Record::AddressSpace { .. } => 0,
-    }
 }
 
 #[inline(always)]
@@ -126,3 +154,6 @@ fn zigzag(distance: u64) -> u64 {
 fn unzigzag(coded: u64) -> u64 {
     coded >> 1 ^ (coded & 1).wrapping_neg()
 }
+
+#[cfg(test)]
+mod tests;
