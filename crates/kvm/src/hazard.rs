@@ -17,7 +17,8 @@ fn sweep(code: &[u8], range: std::ops::Range<usize>, model: Model) -> bool {
     let mut decoder = Decoder::new(64, code, DecoderOptions::NONE);
     let mut visited = [false; PAGE_SIZE + RUN_UP];
     let mut instruction = Instruction::default();
-    for mut offset in 0..MAX_INSTRUCTION {
+    for start in 0..MAX_INSTRUCTION {
+        let mut offset = start;
         while offset < range.end.min(code.len()) && !std::mem::replace(&mut visited[offset], true) {
             decoder.set_position(offset).expect("within the code");
             decoder.decode_out(&mut instruction);

@@ -21,7 +21,7 @@ pub fn has_kvm() -> bool {
     if let Err(error) = &opened {
         // Straight to the stream, because the test runner hides what passing tests print.
         let test = std::thread::current().name().unwrap_or("a test").to_owned();
-        writeln!(std::io::stderr(), "\nSKIPPED THE KVM PART of {test}: /dev/kvm: {error}").unwrap();
+        let _ = writeln!(std::io::stderr(), "\nSKIPPED THE KVM PART of {test}: /dev/kvm: {error}");
     }
     opened.is_ok()
 }

@@ -17,7 +17,7 @@ impl Random {
 fn code() -> Vec<Code> {
     let block = |number: u64| Code {
         address: Virtual((number % 2).wrapping_neg() << 40 | number << 8),
-        physical: Physical(number << 20 | (number << 8) % 4096),
+        physical: Physical((number << 20) + (number << 8) % 4096),
         user: number.is_multiple_of(2),
         bytes: [number as u8; 9].into(),
         ends: [1, 4, 9].into(),

@@ -1,0 +1,211 @@
+"""Measures tracefan and its peers side by side, and prints a Markdown table for each benchmark."""
+
+import argparse
+import json
+import os
+import statistics
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import workloads
+from qemu import Qemu
+from workloads import Workload
+
+MIB = 1 << 20
+Row = dict[str, str]
+
+
+@dataclass
+class Bench:
+    binary: str
+    directory: Path
+    names: list[str]
+    # Multiplies the length of every workload.
+    scale: float
+
+    def tracefan(self, *arguments: str) -> dict[str, Any]:
+        """The command's summary, with its peak resident memory as `peak_bytes`. Any failure ends the benchmark."""
+        summary, log = self.directory / "summary.json", self.directory / "log"
+        with log.open("w") as errors:
+            process = subprocess.Popen(
+                [self.binary, "--json", str(summary), *arguments],
+                cwd=self.directory,
+                env={**os.environ, "PATH": "/usr/bin:/bin"},
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=errors,
+            )
+            _, status, usage = os.wait4(process.pid, 0)
+        if status != 0:
+            raise SystemExit(log.read_text())
+        return {**json.loads(summary.read_text()), "peak_bytes": usage.ru_maxrss << 10}
+
+    def record(self, workload: Workload, *options: str) -> dict[str, Any]:
+        copies = [f"--copy={path}" for path in workload.files]
+        return self.tracefan(
+            "record", "--engine=kvm", "--force", "--out=rec", *copies, *options, "--", *workload.command
+        )
+
+    def host_seconds(self, workload: Workload) -> float:
+        start = time.monotonic()
+        environment = {"PATH": "/usr/bin:/bin"}
+        subprocess.run(workload.command, cwd=self.directory, env=environment, check=True, stdout=subprocess.DEVNULL)
+        return time.monotonic() - start
+
+    def each(self, seconds: float) -> Iterator[tuple[str, Workload]]:
+        for name in self.names:
+            yield name, workloads.ALL[name](self.directory, seconds * self.scale)
+
+    def qemu(self, workload: Workload) -> Qemu:
+        return Qemu(self.tracefan("doctor")["kernel"], self.directory, workload)
+
+
+def recording(bench: Bench) -> Iterator[Row]:
+    for name, workload in bench.each(12):
+        host, ours = bench.host_seconds(workload), bench.record(workload)
+        seconds = ours["workload_seconds"]
+        replayed = bench.tracefan("replay", "rec")
+        peer = bench.qemu(workload).record_seconds() if name == "gcc" else None
+        yield {
+            "workload": name,
+            "host": f"{host:.1f} s",
+            "recorded": f"{seconds:.1f} s",
+            "× the host": f"{seconds / host:.2f}",
+            "inside KVM": f"{ours['native_seconds'] / seconds:.0%}",
+            "mean pause": f"{ours['downtime_ms_mean']:.2f} ms",
+            "verified": f"{replayed['verified']} of {replayed['intervals']}",
+            "QEMU's record mode": f"{peer:.0f} s, {peer / seconds:.1f} × ours" if peer else "",
+        }
+
+
+def replay(bench: Bench) -> Iterator[Row]:
+    for name, workload in bench.each(0.7):
+        bench.record(workload, "--interval=100ms")
+        qemu = bench.qemu(workload)
+        plain, tcg = bench.tracefan("replay", "rec", "--jobs=1"), qemu.seconds()
+        traced = bench.tracefan("replay", "rec", "--jobs=1", "--analysis=trace")
+        plugin, plugin_bytes = qemu.trace_seconds_and_bytes()
+        two = bench.tracefan("replay", "rec", "--jobs=2", "--analysis=trace")
+        yield {
+            "workload": name,
+            "instructions": f"{plain['instructions'] / 1e9:.1f} G",
+            "replay": f"{plain['replay_seconds']:.1f} s",
+            "× TCG's time": f"{plain['replay_seconds'] / tcg:.2f}",
+            "with trace": f"{traced['replay_seconds']:.1f} s",
+            "× faster than the plugin": f"{plugin / traced['replay_seconds']:.1f}",
+            "bytes per instruction": f"{traced['trace_bytes'] / plain['instructions']:.3f}",
+            "× the plugin's bytes": f"{traced['trace_bytes'] / plugin_bytes:.2f}",
+            "two jobs against one": f"{traced['replay_seconds'] / two['replay_seconds']:.2f}",
+        }
+
+
+def pause(bench: Bench) -> Iterator[Row]:
+    for mode in ("copy-on-write", "stop-and-copy"):
+        ours = bench.record(workloads.memory(bench.directory, 500, 500, 10 * bench.scale), f"--checkpoints={mode}")
+        yield {
+            "500 MiB dirty": mode,
+            "mean pause": f"{ours['downtime_ms_mean']:.2f} ms",
+            "longest pause": f"{ours['downtime_ms_max']:.2f} ms",
+            "mean copy": f"{ours['copy_ms_mean']:.0f} ms",
+            "inside KVM": f"{ours['native_seconds'] / ours['workload_seconds']:.0%}",
+        }
+
+
+def modes(bench: Bench) -> Iterator[Row]:
+    workload = workloads.xz(bench.directory, 8 * bench.scale)
+    for interval in (1, 2, 4, 8):
+        row, host = {"interval": f"{interval} s"}, bench.host_seconds(workload)
+        for checkpoints, tracking in (
+            ("copy-on-write", "scan"),
+            ("stop-and-copy", "scan"),
+            ("copy-on-write", "write-protect"),
+        ):
+            options = f"--interval={interval}", f"--checkpoints={checkpoints}", f"--dirty-tracking={tracking}"
+            ours = bench.record(workload, *options)
+            row[f"{checkpoints}, {tracking}"] = (
+                f"{ours['downtime_ms_mean']:.2f} ms, {ours['workload_seconds'] / host:.2f} ×"
+            )
+        yield row
+
+
+def loading(bench: Bench) -> Iterator[Row]:
+    last = bench.record(workloads.memory(bench.directory, 1800, 128, 8))["intervals"] - 1
+    for cache, jobs in (("warm", 1), ("warm", 2), ("cold", 1)):
+        ours = bench.tracefan(
+            "bench", "load", "rec", f"--intervals={last - 2}..{last}", f"--cache={cache}", f"--jobs={jobs}"
+        )
+        sparse, full = ours["sparse_resident_bytes_mean"], ours["full_resident_bytes_mean"]
+        yield {
+            "page cache": cache,
+            "loads at once": str(jobs),
+            "sparse": f"{ours['sparse_ms_mean']:.0f} ms, {sparse / MIB:.0f} MiB",
+            "full": f"{ours['full_ms_mean']:.0f} ms, {full / MIB:.0f} MiB",
+            "less time": f"{1 - ours['sparse_ms_mean'] / ours['full_ms_mean']:.1%}",
+            "less memory": f"{1 - sparse / full:.1%}",
+        }
+
+
+def length(bench: Bench) -> Iterator[Row]:
+    for seconds in (2 * bench.scale, 20 * bench.scale):
+        ours = bench.record(workloads.memory(bench.directory, 16, 16, seconds), "--interval=100ms")
+        last = f"--intervals={ours['intervals'] - 9}..{ours['intervals'] - 1}"
+        loads = bench.tracefan("bench", "load", "rec", last)["per_interval"]
+        consumer = bench.tracefan("replay", "rec", "--jobs=1", last)
+        yield {
+            "intervals": str(ours["intervals"]),
+            "load of a late interval": f"{statistics.median(load['sparse_ms'] for load in loads):.1f} ms",
+            "producer's memory": f"{ours['peak_bytes'] / MIB:.0f} MiB",
+            "consumer's memory": f"{consumer['peak_bytes'] / MIB:.0f} MiB",
+        }
+
+
+def prediction(bench: Bench) -> Iterator[Row]:
+    for name, workload in bench.each(2):
+        bench.record(workload, "--interval=100ms")
+        for jobs in (1, 2):
+            start = time.monotonic()
+            predicted = bench.tracefan("predict", "rec", f"--jobs={jobs}")["predicted_seconds"]
+            effort = time.monotonic() - start
+            measured = bench.tracefan("replay", "rec", f"--jobs={jobs}")["replay_seconds"]
+            yield {
+                "workload": name,
+                "jobs": str(jobs),
+                "measured": f"{measured:.1f} s",
+                "predicted": f"{predicted:.1f} s",
+                "error": f"{predicted / measured - 1:+.1%}",
+                "share of the replay's time": f"{effort / measured:.0%}",
+            }
+
+
+BENCHMARKS: dict[str, Callable[[Bench], Iterator[Row]]] = {
+    benchmark.__name__: benchmark for benchmark in (recording, replay, pause, modes, loading, length, prediction)
+}
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("binary", type=Path)
+    parser.add_argument("benchmarks", nargs="*", metavar="|".join(BENCHMARKS), help="default: all")
+    parser.add_argument("--workload", action="append", choices=list(workloads.ALL), help="default: all")
+    parser.add_argument("--scale", type=float, default=1.0, help="multiplies the length of the workloads")
+    arguments = parser.parse_args()
+    for name in set(arguments.benchmarks) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark {name}")
+    for name in arguments.benchmarks or BENCHMARKS:
+        print(f"\n{name}\n")
+        with tempfile.TemporaryDirectory() as directory:
+            names = arguments.workload or list(workloads.ALL)
+            bench = Bench(str(arguments.binary.resolve()), Path(directory), names, arguments.scale)
+            for number, row in enumerate(BENCHMARKS[name](bench)):
+                if number == 0:
+                    print(f"| {' | '.join(row)} |\n|{'---|' * len(row)}")
+                print(f"| {' | '.join(row.values())} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
