@@ -28,6 +28,9 @@ fn main() {
     if env::var_os("CARGO_FEATURE_WORKLOADS").is_some() {
         for entry in fs::read_dir("workloads").expect("the workloads are part of the crate") {
             let source = entry.expect("the workloads are readable").path();
+            if source.extension().is_some_and(|extension| extension == "h") {
+                continue;
+            }
             let name = source.file_stem().expect("a workload has a name");
             let program = out.join(name);
             let flags: &[&str] = match source.extension().is_some_and(|extension| extension == "S") {

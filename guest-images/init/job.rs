@@ -1,9 +1,12 @@
 //! Unpacks the job: its files, and the command to run.
 
 use crate::{
+    drivers,
     host::Host,
+    mounts, network,
     protocol::{BUFFER_BYTES, call, item},
     sys,
+    terminal::Terminal,
 };
 use std::{
     ffi::OsString,
@@ -14,9 +17,17 @@ use std::{
         fs::{PermissionsExt, symlink},
         process::CommandExt,
     },
-    process::Command,
+    path::Path,
+    process::{Command, Stdio},
     time::{Duration, UNIX_EPOCH},
 };
+
+pub struct Job {
+    pub command: Command,
+    pub terminal: Option<Terminal>,
+    pub has_network: bool,
+    pub needs_flush: bool,
+}
 
 struct Stream(Host);
 
@@ -40,6 +51,9 @@ fn text(mut part: impl Read) -> io::Result<OsString> {
 
 fn create(tag: u8, path: &OsString, mode: u64, time: Duration, data: &mut impl Read) -> io::Result<()> {
     match tag {
+        // The root may have it already.
+        item::SYMLINK if fs::symlink_metadata(path).is_ok() => return Ok(()),
+        item::DIRECTORY if Path::new(path).is_dir() => return Ok(()),
         item::SYMLINK => return symlink(text(data)?, path),
         item::DIRECTORY => fs::create_dir_all(path)?,
         _ => {
@@ -51,9 +65,10 @@ fn create(tag: u8, path: &OsString, mode: u64, time: Duration, data: &mut impl R
     fs::set_permissions(path, Permissions::from_mode(mode as u32))
 }
 
-pub fn unpack(host: Host) -> io::Result<Command> {
+pub fn unpack(host: Host) -> io::Result<Job> {
     let mut stream = BufReader::with_capacity(BUFFER_BYTES, Stream(host));
     let mut command = Command::new("");
+    let (mut terminal, mut has_network, mut needs_flush) = (None, false, false);
     let mut arguments = Vec::new();
     loop {
         let mut tag = [0];
@@ -67,10 +82,24 @@ pub fn unpack(host: Host) -> io::Result<Command> {
             item::PROGRAM => {
                 command = Command::new(name);
                 command.env_clear().current_dir(text(data)?);
+                command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
             }
             item::ARGUMENT => arguments.push(name),
             item::VARIABLE => drop(command.env(name, text(data)?)),
             item::CLOCK_AND_SEED => sys::set_clock_and_seed(time, &text(data)?.into_vec())?,
+            item::DEVICE => drivers::probe(mode)?,
+            item::HOST_ROOT => mounts::enter_host_root()?,
+            item::DISK_ROOT => mounts::enter_disk_root()?,
+            item::SHARE => mounts::share(mode, Path::new(&name))?,
+            item::NETWORK => {
+                network::start_ethernet().map_err(|error| sys::context("cannot start the network", error))?;
+                has_network = true;
+            }
+            item::TERMINAL => {
+                let opened = Terminal::open(&mut command, mode == 1);
+                terminal = Some(opened.map_err(|error| sys::context("cannot open a terminal", error))?);
+            }
+            item::FLUSH => needs_flush = true,
             tag => create(tag, &name, mode, time, &mut data).map_err(|error| match error.kind() {
                 io::ErrorKind::StorageFull | io::ErrorKind::OutOfMemory => io::Error::other(format!(
                     "too little guest memory to hold {}; raise --memory",
@@ -83,5 +112,6 @@ pub fn unpack(host: Host) -> io::Result<Command> {
     if let Some((zeroth, rest)) = arguments.split_first() {
         command.arg0(zeroth).args(rest);
     }
-    Ok(command)
+    mounts::hide_exports()?;
+    Ok(Job { command, terminal, has_network, needs_flush })
 }

@@ -1,55 +1,57 @@
 //! The guest's first process: fetches a job from the host, runs its command, and carries the command's
 //! input, output and exit code.
 
+mod drivers;
 mod host;
 mod job;
+mod mounts;
+mod network;
 #[path = "../src/protocol.rs"]
 mod protocol;
 mod relay;
 mod sys;
+mod terminal;
 
 use host::Host;
 use protocol::call;
-use std::{
-    fs, io,
-    os::unix::{fs::symlink, process::CommandExt},
-    process::Stdio,
-};
-
-fn mount_file_systems() -> io::Result<()> {
-    for (kind, path) in [("proc", "/proc"), ("sysfs", "/sys"), ("devtmpfs", "/dev"), ("tmpfs", "/dev/shm")] {
-        fs::create_dir_all(path)?;
-        sys::mount_new(kind, path).map_err(|error| sys::context(&format!("cannot mount {path}"), error))?;
-    }
-    for (link, target) in [("fd", ""), ("stdin", "/0"), ("stdout", "/1"), ("stderr", "/2")] {
-        symlink(format!("/proc/self/fd{target}"), format!("/dev/{link}"))?;
-    }
-    fs::create_dir_all("/tmp")
-}
+use std::{io, os::unix::process::CommandExt};
+use terminal::Terminal;
 
 fn run(host: Host) -> io::Result<u8> {
-    mount_file_systems()?;
+    mounts::mount_kernel_file_systems()?;
     let doorbell =
         sys::open_doorbell().map_err(|error| sys::context("cannot open the serial port", error))?;
     let children = sys::child_signals()?;
-    host.call(call::READY, 0);
+    // A kernel without networking still runs most commands.
+    let _ = network::start_loopback();
+    host.send(call::READY, &[drivers::load()?]);
 
-    let mut command = job::unpack(host)?;
-    command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+    let job::Job { mut command, terminal, has_network, needs_flush } = job::unpack(host)?;
+    terminal.iter().try_for_each(|terminal| terminal.resize(host))?;
+    let has_terminal = terminal.is_some();
     let start = move || {
         sys::unblock_signals();
+        if has_terminal {
+            Terminal::take_control()?;
+        }
         host.call(call::START, 0);
         sys::set_port_access(false)
     };
     // SAFETY: init has one thread, so anything may run between fork and exec.
     let child = unsafe { command.pre_exec(start) }.spawn();
     let name = command.get_program().display();
-    relay::run(
-        host,
-        child.map_err(|error| sys::context(&format!("cannot execute {name}"), error))?,
-        doorbell,
-        children,
-    )
+    let child = child.map_err(|error| sys::context(&format!("cannot execute {name}"), error))?;
+    let code = relay::run(host, child, terminal, doorbell, children)?;
+    if has_network || needs_flush {
+        sys::wait_for_all_children();
+    }
+    if has_network {
+        network::linger();
+    }
+    if needs_flush {
+        mounts::flush();
+    }
+    Ok(code)
 }
 
 fn main() -> io::Result<()> {

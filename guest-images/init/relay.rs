@@ -4,6 +4,7 @@ use crate::{
     host::Host,
     protocol::{BUFFER_BYTES, call, result},
     sys::{self, READABLE, WRITABLE},
+    terminal::Terminal,
 };
 use std::{
     fs::File,
@@ -69,10 +70,18 @@ impl Stream {
 }
 
 /// Gives the command's exit code as a shell would.
-pub fn run(host: Host, mut child: Child, mut doorbell: File, mut children: File) -> io::Result<u8> {
-    let mut input = Stream::new(child.stdin.take(), call::READ_STDIN)?;
+pub fn run(
+    host: Host,
+    mut child: Child,
+    terminal: Option<Terminal>,
+    mut doorbell: File,
+    mut children: File,
+) -> io::Result<u8> {
+    let master =
+        || terminal.as_ref().map(|terminal| terminal.master.try_clone().map(OwnedFd::from)).transpose();
+    let mut input = Stream::new(master()?.or(child.stdin.take().map(OwnedFd::from)), call::READ_STDIN)?;
     let mut outputs = [
-        Stream::new(child.stdout.take(), call::WRITE_STDOUT)?,
+        Stream::new(master()?.or(child.stdout.take().map(OwnedFd::from)), call::WRITE_STDOUT)?,
         Stream::new(child.stderr.take(), call::WRITE_STDERR)?,
     ];
     let mut code = None;
@@ -99,6 +108,7 @@ pub fn run(host: Host, mut child: Child, mut doorbell: File, mut children: File)
         let mut ignored = [0; 256];
         if rung {
             doorbell.read(&mut ignored).map(drop)?;
+            terminal.iter().try_for_each(|terminal| terminal.resize(host))?;
         }
         if ended {
             children.read(&mut ignored).map(drop)?;

@@ -3,12 +3,13 @@
 use std::{
     arch::asm,
     ffi::CString,
-    fs::File,
+    fs::{self, File},
     io,
     os::{
         fd::{AsRawFd, FromRawFd, OwnedFd},
         unix::fs::OpenOptionsExt,
     },
+    path::Path,
     time::Duration,
 };
 
@@ -22,8 +23,12 @@ const IOCTL: usize = 16;
 const WAIT4: usize = 61;
 const KILL: usize = 62;
 const FCNTL: usize = 72;
+const SETSID: usize = 112;
+const SYNC: usize = 162;
 const MOUNT: usize = 165;
+const UMOUNT: usize = 166;
 const IOPL: usize = 172;
+const INIT_MODULE: usize = 175;
 const CLOCK_SETTIME: usize = 227;
 const SIGNALFD4: usize = 289;
 
@@ -50,11 +55,64 @@ pub fn context(what: &str, error: io::Error) -> io::Error {
     io::Error::new(error.kind(), format!("{what}: {error}"))
 }
 
-pub fn mount_new(kind: &str, path: &str) -> io::Result<()> {
-    let (kind, path) = (CString::new(kind)?, CString::new(path)?);
-    // SAFETY: three C strings.
-    unsafe { system_call(MOUNT, [kind.as_ptr() as usize, path.as_ptr() as usize, kind.as_ptr() as usize]) }
+pub mod mount_flag {
+    pub const REMOUNT_READ_ONLY: usize = 0x21;
+    pub const BIND: usize = 0x1000;
+    pub const MOVE: usize = 0x2000;
+    pub const SILENT: usize = 0x8000;
+}
+
+/// Creates `target` if it is missing.
+pub fn mount(
+    source: &str,
+    target: impl AsRef<Path>,
+    kind: &str,
+    flags: usize,
+    options: &str,
+) -> io::Result<()> {
+    let target = target.as_ref();
+    let path = CString::new(target.as_os_str().as_encoded_bytes())?;
+    let strings = [CString::new(source)?, path, CString::new(kind)?, CString::new(options)?];
+    let [source, path, kind, options] = strings.each_ref().map(|string| string.as_ptr() as usize);
+    fs::create_dir_all(target)
+        // SAFETY: four C strings.
+        .and_then(|()| unsafe { system_call(MOUNT, [source, path, kind, flags, options]) }.map(drop))
+        .map_err(|error| context(&format!("cannot mount {}", target.display()), error))
+}
+
+pub fn detach(path: &str) -> io::Result<()> {
+    const LAZILY: usize = 2;
+    let path = CString::new(path)?;
+    // SAFETY: a C string.
+    unsafe { system_call(UMOUNT, [path.as_ptr() as usize, LAZILY]) }.map(drop)
+}
+
+pub fn sync() {
+    // SAFETY: no pointers.
+    let _ = unsafe { system_call(SYNC, []) };
+}
+
+pub fn load_module(image: &[u8]) -> io::Result<()> {
+    // SAFETY: a buffer with its length, and a C string.
+    unsafe { system_call(INIT_MODULE, [image.as_ptr() as usize, image.len(), c"".as_ptr() as usize]) }
         .map(drop)
+}
+
+pub fn new_session() -> io::Result<()> {
+    // SAFETY: no pointers.
+    unsafe { system_call(SETSID, []) }.map(drop)
+}
+
+/// # Safety
+/// `request` must touch no more than `argument`, and leave it valid.
+pub unsafe fn control<T>(file: &impl AsRawFd, request: usize, argument: &mut T) -> io::Result<()> {
+    // SAFETY: the caller's promise.
+    unsafe { system_call(IOCTL, [file.as_raw_fd() as usize, request, &raw mut *argument as usize]) }.map(drop)
+}
+
+pub fn open_terminal(path: &str) -> io::Result<File> {
+    const NO_CONTROLLING_TERMINAL: i32 = 0o400;
+    File::options().read(true).write(true).custom_flags(NO_CONTROLLING_TERMINAL).open(path)
 }
 
 pub fn set_port_access(allowed: bool) -> io::Result<()> {
@@ -78,17 +136,16 @@ pub fn non_blocking(pipe: OwnedFd) -> io::Result<File> {
 
 /// The serial port, without line editing or echo. The host sends a byte when it has news.
 pub fn open_doorbell() -> io::Result<File> {
-    const NO_CONTROLLING_TERMINAL: i32 = 0o400;
     const TCGETS: usize = 0x5401;
     const TCSETS: usize = 0x5402;
     const LOCAL_FLAGS: usize = 3;
-    let port = File::options().read(true).custom_flags(NO_CONTROLLING_TERMINAL).open("/dev/ttyS0")?;
+    let port = open_terminal("/dev/ttyS0")?;
     let mut termios = [0_u32; 16];
     // SAFETY: the array is larger than the kernel's `termios`.
-    unsafe { system_call(IOCTL, [port.as_raw_fd() as usize, TCGETS, termios.as_mut_ptr() as usize]) }?;
+    unsafe { control(&port, TCGETS, &mut termios) }?;
     termios[LOCAL_FLAGS] = 0;
     // SAFETY: as above.
-    unsafe { system_call(IOCTL, [port.as_raw_fd() as usize, TCSETS, termios.as_ptr() as usize]) }?;
+    unsafe { control(&port, TCSETS, &mut termios) }?;
     Ok(port)
 }
 
@@ -134,6 +191,11 @@ pub fn kill_all_others() {
         // SAFETY: no pointers.
         let _ = unsafe { system_call(KILL, [usize::MAX, 9]) };
     }
+}
+
+pub fn wait_for_all_children() {
+    // SAFETY: no pointers.
+    while unsafe { system_call(WAIT4, [usize::MAX]) }.is_ok() {}
 }
 
 /// Sleeps until one of the files is ready, and says which are.

@@ -6,8 +6,23 @@
 pub const PORT: u16 = 0xe00;
 pub const BUFFER_BYTES: usize = 64 << 10;
 
+/// The directory of the initramfs whose files init loads as modules, in the order of their names.
+pub const MODULES: &str = "modules";
+/// The virtio-fs device. Its root holds [`HOST_EXPORT`], and each share under its number.
+pub const FILES_TAG: &str = "tracefan";
+pub const HOST_EXPORT: &str = "host";
+/// In a network of 256 addresses.
+pub const GUEST_ADDRESS: [u8; 4] = [10, 0, 2, 15];
+
+/// What a kernel has the drivers for.
+pub mod driver {
+    pub const FILES: u8 = 1;
+    pub const DISK: u8 = 2;
+    pub const NETWORK: u8 = 4;
+}
+
 pub mod call {
-    /// The kernel is up. The booted state is cached at this point.
+    /// The kernel is up, and the buffer holds its `driver` bits. The booted state is cached at this point.
     pub const READY: u32 = 0;
     /// Fills the buffer with the next bytes of the job, and gives their number.
     pub const READ_JOB: u32 = 1;
@@ -22,6 +37,8 @@ pub mod call {
     pub const EXIT: u32 = 6;
     /// The buffer holds the reason why the command cannot run.
     pub const FAIL: u32 = 7;
+    /// Gives the rows of the user's terminal in the lower half, and its columns in the upper.
+    pub const WINDOW: u32 = 8;
 }
 
 pub mod result {
@@ -48,4 +65,17 @@ pub mod item {
     pub const VARIABLE: u8 = 6;
     /// The time sets the clock, and the data seeds the kernel's random numbers.
     pub const CLOCK_AND_SEED: u8 = 7;
+    /// The mode is a virtio slot that has a device now.
+    pub const DEVICE: u8 = 8;
+    /// The host's files become the root, under a layer in memory.
+    pub const HOST_ROOT: u8 = 9;
+    /// The first disk becomes the root.
+    pub const DISK_ROOT: u8 = 10;
+    /// The mode is the number of a share, and the name is where it goes.
+    pub const SHARE: u8 = 11;
+    pub const NETWORK: u8 = 12;
+    /// Standard input and output are a terminal, and standard error too if the mode is 1.
+    pub const TERMINAL: u8 = 13;
+    /// Something outlives the guest, and must be written back at the end.
+    pub const FLUSH: u8 = 14;
 }

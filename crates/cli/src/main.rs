@@ -65,10 +65,10 @@ enum Command {
     Cluster(cluster::Command),
 }
 
-fn dispatch(command: Command) -> anyhow::Result<Outcome> {
+fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
     match command {
-        Command::Run { record, replay } => record::run(record, Some(replay)),
-        Command::Record(record) => record::run(record, None),
+        Command::Run { record, replay } => record::run(record, Some(replay), json),
+        Command::Record(record) => record::run(record, None, json),
         Command::Replay { directory, replay } => replay::run(&directory, &replay),
         Command::Info(arguments) => info::run(&arguments),
         Command::Bench(command) => bench::run(&command),
@@ -93,7 +93,7 @@ fn check_json_path(path: &Path, command: &Command) -> anyhow::Result<()> {
 
 fn run(Cli { json, command }: Cli) -> anyhow::Result<u8> {
     json.iter().try_for_each(|path| check_json_path(path, &command))?;
-    let Outcome { summary, code } = dispatch(command)?;
+    let Outcome { summary, code } = dispatch(command, json.as_deref())?;
     if let Some(path) = json {
         fs::write(&path, format!("{summary:#}\n"))
             .with_context(|| format!("cannot write {}", path.display()))?;

@@ -1,5 +1,8 @@
 //! `record` and `run`.
 
+mod guest;
+mod terminal;
+
 use crate::{
     RECORDING_FAILED, info,
     output::{Outcome, complain, tell},
@@ -11,8 +14,8 @@ use clap::ValueEnum;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::{
     ffi::OsString,
-    io::{self, IsTerminal, Read},
-    path::PathBuf,
+    io::{self, Read},
+    path::{Path, PathBuf},
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
@@ -68,9 +71,8 @@ pub struct Arguments {
     /// The guest's memory
     #[arg(long, default_value = "2G", value_name = "SIZE", value_parser = units::bytes, help_heading = "Guest")]
     memory: u64,
-    /// Copy a file or directory into the guest, under the same path (repeatable)
-    #[arg(long, value_name = "PATH", help_heading = "Guest")]
-    copy: Vec<PathBuf>,
+    #[command(flatten)]
+    guest: guest::Arguments,
     /// What runs the guest's user mode
     #[arg(long, value_enum, default_value = "auto", help_heading = "Guest")]
     engine: Engine,
@@ -92,6 +94,9 @@ pub struct Arguments {
     /// How the pages that native code writes are found
     #[arg(long, value_enum, default_value = "scan", value_name = "MODE", help_heading = "Recording")]
     dirty_tracking: Dirty,
+    /// Record the kernel's boot too
+    #[arg(long, help_heading = "Recording")]
+    from_boot: bool,
     /// The directory to record into
     #[arg(long, default_value = "tracefan-out", value_name = "DIR", help_heading = "Recording")]
     pub out: PathBuf,
@@ -110,11 +115,12 @@ fn interval(text: &str) -> Result<Duration, String> {
     }
 }
 
-impl From<Arguments> for Options {
-    fn from(arguments: Arguments) -> Self {
-        Self {
-            command: arguments.command,
-            copies: arguments.copy,
+impl TryFrom<Arguments> for Options {
+    type Error = anyhow::Error;
+
+    fn try_from(arguments: Arguments) -> anyhow::Result<Self> {
+        Ok(Self {
+            setup: arguments.guest.into_setup(arguments.command)?,
             kernel: arguments.kernel,
             memory_bytes: arguments.memory,
             model: arguments.cpu.map(|cpu| match cpu {
@@ -135,9 +141,11 @@ impl From<Arguments> for Options {
                 Dirty::Scan => DirtyTracking::Scan,
                 Dirty::WriteProtect => DirtyTracking::WriteProtect,
             },
+            from_boot: arguments.from_boot,
             out: arguments.out,
+            other_outputs: Vec::new(),
             force: arguments.force,
-        }
+        })
     }
 }
 
@@ -148,14 +156,15 @@ fn announce(notice: Notice) {
         )),
         Notice::FetchingKernel => tell("fetching the distribution's kernel package, once"),
         Notice::Booting => tell("booting the guest; later runs start from the cached state"),
+        Notice::NoHostFiles => tell(
+            "this kernel has no usable virtio_mmio, virtiofs and overlay modules, so the guest sees only COMMAND and --copy, as with --isolated",
+        ),
     }
 }
 
 /// Reading a terminal from the background would stop the whole process.
 fn stdin() -> Box<dyn Read + Send> {
-    let in_background =
-        io::stdin().is_terminal() && nix::unistd::tcgetpgrp(io::stdin()) != Ok(nix::unistd::getpgrp());
-    if in_background { Box::new(io::empty()) } else { Box::new(io::stdin()) }
+    if terminal::in_background() { Box::new(io::empty()) } else { Box::new(io::stdin()) }
 }
 
 /// The first signal sets the flag. One that finds it set ends the process as usual.
@@ -168,10 +177,16 @@ fn stop_on_signals() -> io::Result<Arc<AtomicBool>> {
     Ok(stop)
 }
 
-pub fn run(arguments: Arguments, replay: Option<replay::Arguments>) -> anyhow::Result<Outcome> {
+pub fn run(
+    arguments: Arguments,
+    replay: Option<replay::Arguments>,
+    json: Option<&Path>,
+) -> anyhow::Result<Outcome> {
+    let mut options = Options::try_from(arguments)?;
+    options.other_outputs.extend(json.map(PathBuf::from));
+    let (directory, terminal) = (options.out.clone(), options.setup.terminal.clone());
     let progress = Progress::new();
-    let directory = arguments.out.clone();
-    let started = Recorder::start(arguments.into(), &mut |notice| progress.around(|| announce(notice)));
+    let started = Recorder::start(options, &mut |notice| progress.around(|| announce(notice)));
     let recorder = started.inspect_err(|_| progress.finish())?;
     let recording = Recording::open(&directory)?;
     let replay =
@@ -179,11 +194,15 @@ pub fn run(arguments: Arguments, replay: Option<replay::Arguments>) -> anyhow::R
     let stop = stop_on_signals().context("cannot handle signals")?;
     let (stdout, stderr) = (progress.passthrough(io::stdout())?, progress.passthrough(io::stderr())?);
     progress.recording(replay.is_some());
+    let waker = Waker::for_this_thread();
+    let raw = terminal.map(|terminal| terminal::Raw::enter(terminal.window, waker.clone()));
+    let raw = raw.transpose().context("cannot set the terminal up")?;
+    let stdin = if raw.is_some() { terminal::keyboard(stop.clone()) } else { stdin() };
 
     let (recorded, replayed) = thread::scope(|scope| {
         let replaying = replay.map(|job| (job.range(), scope.spawn(|| job.run(&progress))));
-        let recorded =
-            recorder.record(Streams::new(stdin(), stdout, stderr, Waker::for_this_thread()), &stop);
+        let recorded = recorder.record(Streams::new(stdin, stdout, stderr, waker), &stop);
+        drop(raw);
         stop.store(true, Ordering::Relaxed);
         let replayed = replaying.map(|(range, thread)| {
             progress.replaying((range.start..range.end.min(recording.intervals().unwrap_or(0))).len());

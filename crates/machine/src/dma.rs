@@ -2,6 +2,9 @@
 
 use tracefan_cpu::{Cpu, PAGE_SIZE, Physical, Virtual};
 
+/// A consumer checks no longer read than this.
+const MAX_READ: usize = 1 << 20;
+
 #[derive(Debug)]
 pub enum Transfer {
     Read { address: Physical, len: u32, digest: u64 },
@@ -19,11 +22,14 @@ impl<'a> Dma<'a> {
     }
 
     /// `None` unless the whole range is RAM.
-    pub(crate) fn read(&mut self, address: Physical, into: &mut [u8]) -> Option<()> {
-        self.cpu.read_physical(address, into).then(|| {
-            let digest = xxhash_rust::xxh3::xxh3_64(into);
-            self.journal.push(Transfer::Read { address, len: into.len() as u32, digest });
-        })
+    pub(crate) fn read(&mut self, mut address: Physical, into: &mut [u8]) -> Option<()> {
+        for part in into.chunks_mut(MAX_READ) {
+            self.cpu.read_physical(address, part).then_some(())?;
+            let digest = xxhash_rust::xxh3::xxh3_64(part);
+            self.journal.push(Transfer::Read { address, len: part.len() as u32, digest });
+            address.0 += part.len() as u64;
+        }
+        Some(())
     }
 
     /// `None` unless the whole range is RAM.

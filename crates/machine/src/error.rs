@@ -20,6 +20,12 @@ pub enum Error {
     Stopped { how: &'static str, last_words: String },
     #[error("the guest uses {what} at RIP {rip:#x}, which tracefan does not support")]
     Unsupported { what: String, rip: u64 },
+    #[error(
+        "{what} needs a kernel with virtio_mmio and {modules}, built in or as modules in lib/modules beside its directory or in /lib/modules"
+    )]
+    NoDriver { what: &'static str, modules: &'static str },
+    #[error("a guest can have at most {0} disks")]
+    TooManyDisks(usize),
     #[error("in the guest: {0}")]
     Init(String),
 }

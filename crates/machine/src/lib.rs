@@ -5,15 +5,25 @@
 
 mod boot;
 mod devices;
+mod disk;
 mod dma;
 mod error;
+mod files;
 mod job;
 mod machine;
+mod network;
+mod peripherals;
+mod setup;
 mod streams;
+mod virtio;
+mod wire;
 
 pub use boot::{Kernel, VirtualTime, find_kernel};
 pub use dma::{Dma, Transfer};
 pub use error::Error;
 pub use job::Job;
 pub use machine::{Machine, MachineState, Milestone};
-pub use streams::{Streams, Waker};
+pub use network::Forward;
+pub use peripherals::Peripherals;
+pub use setup::{Root, Setup, Terminal};
+pub use streams::{Streams, Waker, Window};

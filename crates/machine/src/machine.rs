@@ -1,11 +1,12 @@
 //! Routes the CPU's inputs and outputs to the devices.
 
 use crate::{
-    Dma, Error, Job, Streams,
+    Dma, Error, Job, Peripherals, Streams,
     devices::{Apic, Channel, Console, ConsoleState, IoApic, apic, console, io_apic},
+    virtio,
 };
 use serde::{Deserialize, Serialize};
-use std::io::Write;
+use std::{io::Write, path::Path, time::Instant};
 use tracefan_cpu::{Cpu, Exit, Input, Output, Physical};
 use tracefan_guest_images::protocol;
 
@@ -29,6 +30,8 @@ pub struct MachineState {
     io_apic: IoApic,
     console: ConsoleState,
     time: u64,
+    /// For [`crate::Setup::adapt_to`].
+    pub drivers: u8,
 }
 
 pub struct Machine {
@@ -36,8 +39,11 @@ pub struct Machine {
     io_apic: IoApic,
     console: Console,
     channel: Channel,
+    peripherals: Peripherals,
     /// In nanoseconds, as the time-stamp counter shows it.
     time: u64,
+    /// When the job, which sets the guest's date, was given: on the host and here.
+    dated: (Instant, u64),
 }
 
 fn offset_in(address: Physical, base: u64) -> Option<u32> {
@@ -46,8 +52,17 @@ fn offset_in(address: Physical, base: u64) -> Option<u32> {
 
 impl Machine {
     pub fn new(state: MachineState) -> Self {
-        let MachineState { apic, io_apic, console, time } = state;
-        Self { apic, io_apic, console: Console::new(console), channel: Channel::default(), time }
+        let MachineState { apic, io_apic, console, time, drivers } = state;
+        let (channel, peripherals) = (Channel::new(drivers), Peripherals::default());
+        Self {
+            apic,
+            io_apic,
+            console: Console::new(console),
+            channel,
+            peripherals,
+            time,
+            dated: (Instant::now(), time),
+        }
     }
 
     pub fn state(&self) -> MachineState {
@@ -56,6 +71,7 @@ impl Machine {
             io_apic: self.io_apic.clone(),
             console: self.console.state(),
             time: self.time,
+            drivers: self.channel.drivers,
         }
     }
 
@@ -64,16 +80,27 @@ impl Machine {
         self.console.log_to(log);
     }
 
-    pub fn give_job(&mut self, job: Job) {
-        self.channel.job = Some(job);
+    pub fn give_job(&mut self, mut job: Job, peripherals: Peripherals) {
+        self.dated = (Instant::now(), self.time);
+        job.announce_devices(peripherals.count());
+        self.channel.window = job.window.clone();
+        (self.channel.job, self.peripherals) = (Some(job), peripherals);
     }
 
+    /// Keeps the guest from seeing `path` of the host, and from changing where it leads.
+    pub fn reserve(&self, path: &Path) {
+        self.peripherals.reserve(path);
+    }
+
+    /// Also makes up for the time that the guest stood still, or the host's new files would be from its future.
     pub fn connect(&mut self, streams: Streams) {
+        self.advance(self.dated.1 + self.dated.0.elapsed().as_nanos() as u64);
         self.channel.streams = Some(streams);
     }
 
     /// Waits until the host has taken all of the command's output.
     pub fn disconnect(&mut self) -> Result<(), Error> {
+        std::mem::take(&mut self.peripherals).close();
         self.channel.streams.take().map_or(Ok(()), Streams::finish)
     }
 
@@ -90,6 +117,13 @@ impl Machine {
         }
         if self.console.take_interrupt() {
             self.io_apic.pulse(console::IRQ, &mut self.apic);
+        }
+        for (line, slot) in (virtio::FIRST_IRQ..).zip(&mut self.peripherals.slots) {
+            if slot.is_empty() {
+                break;
+            } else if slot.take_interrupt() {
+                self.io_apic.pulse(line, &mut self.apic);
+            }
         }
     }
 
@@ -117,6 +151,7 @@ impl Machine {
             Input::Mmio { address, .. } => (offset_in(address, apic::BASE)
                 .map(|offset| self.apic.read(offset)))
             .or_else(|| offset_in(address, io_apic::BASE).map(|offset| self.io_apic.read(offset)))
+            .or_else(|| self.peripherals.at(address).map(|(slot, offset)| slot.read(offset)))
             .map_or(u64::MAX, u64::from),
             Input::Msr(MSR_MISC_ENABLE) => FAST_STRINGS,
             Input::Msr(index) => self.apic.read_msr(index),
@@ -136,6 +171,8 @@ impl Machine {
                     self.apic.write(offset, value as u32);
                 } else if let Some(offset) = offset_in(address, io_apic::BASE) {
                     self.io_apic.write(offset, value as u32, &mut self.apic);
+                } else if let Some((slot, offset)) = self.peripherals.at(address) {
+                    slot.write(offset, value as u32, dma);
                 }
             }
             Output::Msr { index, value } => self.apic.write_msr(index, value),

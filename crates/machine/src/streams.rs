@@ -6,7 +6,7 @@ use std::{
     io::{self, ErrorKind, Read, Write},
     sync::{
         Arc,
-        atomic::{AtomicBool, Ordering},
+        atomic::{AtomicBool, AtomicU32, Ordering},
     },
     thread::{self, JoinHandle, Thread},
 };
@@ -25,13 +25,29 @@ impl Waker {
         Self { thread: thread::current(), woken: Arc::default() }
     }
 
-    fn wake(&self) {
+    pub fn wake(&self) {
         self.woken.store(true, Ordering::Release);
         self.thread.unpark();
     }
 
     pub(crate) fn take(&self) -> bool {
         self.woken.load(Ordering::Relaxed) && self.woken.swap(false, Ordering::Acquire)
+    }
+}
+
+/// The size of the user's terminal, which any thread may change.
+#[derive(Clone, Debug, Default)]
+pub struct Window(Arc<AtomicU32>);
+
+impl Window {
+    /// A running guest takes it over when its [`Waker`] is next used.
+    pub fn set(&self, rows: u16, columns: u16) {
+        // The highest values are results of other kinds.
+        self.0.store(u32::from(columns.min(u16::MAX - 1)) << 16 | u32::from(rows), Ordering::Relaxed);
+    }
+
+    pub(crate) fn get(&self) -> u32 {
+        self.0.load(Ordering::Relaxed)
     }
 }
 

@@ -32,10 +32,9 @@ fn new_ram(layout: Layout) -> Result<Arc<Ram>, Error> {
 }
 
 fn boot(kernel: &Kernel, header: &Header, layout: Layout) -> Result<Booted, Error> {
-    let ram = new_ram(layout)?;
-    let (state, mut used) = kernel.load(&ram)?;
+    let Booted { ram, state, devices, mut used } = Booted::not_yet(kernel, layout)?;
     let mut cpu = Cpu::new(header.model, ram.clone(), Box::new(()), &state);
-    let mut machine = Machine::new(MachineState::default());
+    let mut machine = Machine::new(devices);
     BOOT.run_until(Milestone::Ready, &mut cpu, &mut machine)?;
     used.union_with(&cpu.usage().written);
     Ok(Booted { ram, state: cpu.state(), devices: machine.state(), used })
@@ -86,6 +85,13 @@ fn restore(directory: &Path, layout: Layout) -> Result<Booted, Error> {
 }
 
 impl Booted {
+    /// A machine that stands at the kernel's first instruction.
+    pub fn not_yet(kernel: &Kernel, layout: Layout) -> Result<Self, Error> {
+        let ram = new_ram(layout)?;
+        let (state, used) = kernel.load(&ram)?;
+        Ok(Self { ram, state, devices: MachineState::default(), used })
+    }
+
     /// A cache that is missing, damaged or read-only costs a boot and nothing else.
     pub fn get(
         kernel: &Kernel,

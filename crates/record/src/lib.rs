@@ -20,4 +20,4 @@ pub use host::{cache_directory, host_cpu, host_model, kvm_device};
 pub use options::{CheckpointMode, EngineChoice, Notice, Options};
 pub use recorder::{Outcome, Recorder};
 pub use tracefan_kvm::{DirtyTracking, probe};
-pub use tracefan_machine::{Streams, Waker, find_kernel};
+pub use tracefan_machine::{Forward, Root, Setup, Streams, Terminal, Waker, Window, find_kernel};

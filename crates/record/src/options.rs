@@ -1,8 +1,9 @@
 //! What to record, and how.
 
-use std::{ffi::OsString, path::PathBuf, time::Duration};
+use std::{path::PathBuf, time::Duration};
 use tracefan_cpu::Model;
 use tracefan_kvm::DirtyTracking;
+use tracefan_machine::Setup;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EngineChoice {
@@ -21,8 +22,7 @@ pub enum CheckpointMode {
 
 #[derive(Clone, Debug)]
 pub struct Options {
-    pub command: Vec<OsString>,
-    pub copies: Vec<PathBuf>,
+    pub setup: Setup,
     pub kernel: Option<PathBuf>,
     pub memory_bytes: u64,
     /// The best that the host has, if `None`.
@@ -31,7 +31,11 @@ pub struct Options {
     pub interval: Duration,
     pub checkpoint_mode: CheckpointMode,
     pub dirty_tracking: DirtyTracking,
+    /// Start with the kernel's first instruction, not with the command.
+    pub from_boot: bool,
     pub out: PathBuf,
+    /// What the caller is going to write besides `out`. The guest can neither see nor redirect it.
+    pub other_outputs: Vec<PathBuf>,
     /// Replace a recording that is in `out` already.
     pub force: bool,
 }
@@ -44,4 +48,6 @@ pub enum Notice {
     FetchingKernel,
     /// There is no cached state for this kernel, CPU and memory size.
     Booting,
+    /// The kernel lacks the drivers for the host's files, so the guest gets copies.
+    NoHostFiles,
 }

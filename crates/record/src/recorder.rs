@@ -16,7 +16,7 @@ use std::{
 };
 use tracefan_cpu::{Cpu, Layout, Model};
 use tracefan_kvm::Capabilities;
-use tracefan_machine::{Job, Kernel, Machine, Milestone, Streams, VirtualTime, find_kernel};
+use tracefan_machine::{Job, Kernel, Machine, Milestone, Peripherals, Streams, VirtualTime, find_kernel};
 use tracefan_store::{ChangeFilter, Engine, Header, KERNEL_LOG, Writer, check_output, create_private};
 
 /// How a recording ended.
@@ -62,9 +62,10 @@ fn too_small(job: &Job, layout: Layout) -> Option<Error> {
 
 impl Recorder {
     /// Does all that can fail for want of something, and touches the output directory only after that.
-    pub fn start(options: Options, notify: &mut dyn FnMut(Notice)) -> Result<Self, Error> {
+    pub fn start(mut options: Options, notify: &mut dyn FnMut(Notice)) -> Result<Self, Error> {
         check_output(&options.out, options.force)?;
-        let job = Job::new(&options.command, &options.copies)?;
+        let mut job = Job::new(&options.setup)?;
+        let mut peripherals = Peripherals::open(&options.setup)?;
         let memory_bytes = options.memory_bytes.max(1).checked_next_multiple_of(2 << 20).unwrap_or(0);
         let layout = Layout::new(memory_bytes).ok_or_else(|| {
             Error::Host(format!("a guest can have at most {} GiB of memory", Layout::MAX_BYTES >> 30))
@@ -92,20 +93,33 @@ impl Recorder {
             memory_bytes,
             engine: if capabilities.is_some() { Engine::Kvm } else { Engine::Interpreter },
             interval: options.interval.as_nanos() as u64,
-            command: options.command.iter().map(|word| word.display().to_string()).collect(),
+            command: options.setup.command.iter().map(|word| word.display().to_string()).collect(),
             kernel: kernel_path.file_name().unwrap_or_default().display().to_string(),
             host_cpu: host::host_cpu(),
         };
 
-        let Booted { ram, state, devices, mut used } = Booted::get(&kernel, &header, layout, &cache, notify)?;
+        // Even a recording from boot needs this, to learn which drivers the kernel has.
+        let mut booted = Booted::get(&kernel, &header, layout, &cache, notify)?;
+        if options.setup.adapt_to(booted.devices.drivers)? {
+            notify(Notice::NoHostFiles);
+            peripherals.close();
+            (job, peripherals) = (Job::new(&options.setup)?, Peripherals::open(&options.setup)?);
+            too_small(&job, layout).map_or(Ok(()), Err)?;
+        }
+        if options.from_boot {
+            booted = Booted::not_yet(&kernel, layout)?;
+        }
+        let Booted { ram, state, devices, mut used } = booted;
         ram.use_huge_pages(0..layout.frame_limit(), true);
         let (copy_on_write, originals) = (Arc::new(CopyOnWrite::new(ram.clone())), Originals::default());
         let pager = ProducerPager { copy_on_write: copy_on_write.clone(), originals: originals.clone() };
         let mut cpu = Cpu::new(model, ram.clone(), Box::new(pager), &state);
         let mut machine = Machine::new(devices);
         let unpacking = VirtualTime { max_steps: 10_000_000_000 + 100 * job.bytes() };
-        machine.give_job(job);
-        unpacking.run_until(Milestone::Started, &mut cpu, &mut machine)?;
+        machine.give_job(job, peripherals);
+        if !options.from_boot {
+            unpacking.run_until(Milestone::Started, &mut cpu, &mut machine)?;
+        }
         let native = capabilities.map(|capabilities| {
             tracefan_kvm::Engine::new(&mut cpu, &capabilities, options.dirty_tracking)
                 .map(|engine| Native::new(engine, &capabilities))
@@ -114,6 +128,7 @@ impl Recorder {
         used.union_with(&cpu.take_usage().written);
 
         let mut writer = Writer::create(&options.out, options.force, &header)?;
+        options.other_outputs.iter().chain([&options.out]).for_each(|path| machine.reserve(path));
         machine.log_to(Box::new(LineWriter::new(create_private(&options.out.join(KERNEL_LOG))?)));
         let mut filter = ChangeFilter::new(layout);
         store_frames(&ram, used.iter(), &mut filter, &mut writer)?;

@@ -1,9 +1,14 @@
 //! Tests that boot Linux and drive the `tracefan` binary as a user does.
 
+mod boot;
+mod disks;
 mod errors;
+mod files;
 mod harness;
 mod landmarks;
+mod network;
 mod programs;
 mod streams;
+mod terminal;
 mod traces;
 mod verification;

@@ -49,7 +49,7 @@ fn a_script_brings_its_interpreter_and_sees_copied_directories() {
     scratch.write("data/inner/word", "nested\n");
     std::os::unix::fs::symlink("inner/word", scratch.path("data/link")).unwrap();
     scratch.write_program("script", "#!/usr/bin/env sh\nread word < data/link; echo $word $1\n");
-    let ran = scratch.run("run --copy data -- ./script argument").succeeded().verified();
+    let ran = scratch.run("run --isolated --copy data -- ./script argument").succeeded().verified();
     assert_eq!(ran.text(), "nested argument\n");
 }
 

@@ -1,6 +1,9 @@
 //! The ACPI tables that describe the machine. Distribution kernels need them to use the local APIC's timer.
 
-use crate::devices::{apic, console, io_apic};
+use crate::{
+    devices::{apic, console, io_apic},
+    virtio,
+};
 use acpi_tables::{
     Aml, aml,
     fadt::{FADTBuilder, Flags},
@@ -26,6 +29,20 @@ fn devices() -> Sdt {
         ],
     )
     .to_aml_bytes(&mut body);
+    for slot in 0..virtio::SLOTS {
+        let registers =
+            aml::Memory32Fixed::new(true, virtio::BASE + slot * virtio::SLOT_BYTES, virtio::SLOT_BYTES);
+        let interrupt = aml::Interrupt::new(true, true, false, false, virtio::FIRST_IRQ + slot);
+        aml::Device::new(
+            format!("_SB_.VIO{slot}").as_str().into(),
+            vec![
+                &aml::Name::new("_HID".into(), &"LNRO0005"),
+                &aml::Name::new("_UID".into(), &slot),
+                &aml::Name::new("_CRS".into(), &aml::ResourceTemplate::new(vec![&registers, &interrupt])),
+            ],
+        )
+        .to_aml_bytes(&mut body);
+    }
     let mut dsdt = Sdt::new(*b"DSDT", 36, 2, OEM, TABLE, 1);
     dsdt.append_slice(&body);
     dsdt

@@ -17,6 +17,8 @@ const ELF_MAGIC: &[u8] = b"\x7fELF";
 pub struct Kernel {
     pub(super) path: PathBuf,
     file: Vec<u8>,
+    /// In the order in which to load them.
+    pub(super) modules: Vec<Vec<u8>>,
 }
 
 impl Kernel {
@@ -28,11 +30,30 @@ impl Kernel {
                 _ => Err(io::Error::other("it is not a regular file")),
             })
             .map_err(Error::file("read the kernel", path))?;
-        let kernel = Self { path: path.into(), file };
+        let mut kernel = Self { path: path.into(), file, modules: Vec::new() };
         if !kernel.file.starts_with(ELF_MAGIC) {
             kernel.payload()?;
         }
+        kernel.modules =
+            kernel.release().map(|release| super::modules::find(path, release)).unwrap_or_default();
         Ok(kernel)
+    }
+
+    /// What `uname -r` is going to say.
+    fn release(&self) -> Option<&str> {
+        const BANNER: &[u8] = b"Linux version ";
+        let start = if self.file.starts_with(ELF_MAGIC) {
+            let is_banner = |text: &[u8]| text.starts_with(BANNER) && text[BANNER.len()].is_ascii_digit();
+            self.file.windows(BANNER.len() + 1).position(is_banner)? + BANNER.len()
+        } else {
+            usize::from(self.header()?.kernel_version) + 512
+        };
+        str::from_utf8(self.file.get(start..)?.split(|&byte| byte <= b' ').next()?).ok()
+    }
+
+    fn header(&self) -> Option<&setup_header> {
+        let bytes = self.file.get(SETUP_HEADER..SETUP_HEADER + size_of::<setup_header>())?;
+        setup_header::from_slice(bytes).filter(|header| header.header.to_le_bytes() == *b"HdrS")
     }
 
     /// Changes with anything that the booted state depends on, apart from the CPU and the memory size.
@@ -42,6 +63,7 @@ impl Kernel {
         for part in [&self.file, tracefan_guest_images::INIT, super::load::COMMAND_LINE.as_bytes(), &tables] {
             hasher.update(part);
         }
+        self.modules.iter().for_each(|module| hasher.update(module));
         hasher.digest128()
     }
 
@@ -51,10 +73,8 @@ impl Kernel {
 
     /// The compressed vmlinux of a bzImage (the kernel's Documentation/arch/x86/boot.rst).
     fn payload(&self) -> Result<&[u8], Error> {
-        let bytes = self.file.get(SETUP_HEADER..SETUP_HEADER + size_of::<setup_header>());
-        let header = (bytes.and_then(setup_header::from_slice))
-            .filter(|header| header.header.to_le_bytes() == *b"HdrS")
-            .ok_or_else(|| self.invalid("it is neither a bzImage nor an ELF vmlinux"))?;
+        let header =
+            self.header().ok_or_else(|| self.invalid("it is neither a bzImage nor an ELF vmlinux"))?;
         let start = (usize::from(header.setup_sects) + 1) * 512 + header.payload_offset as usize;
         self.file
             .get(start..start + header.payload_length as usize)
@@ -80,7 +100,7 @@ impl Kernel {
     }
 }
 
-fn read_all(from: impl Read) -> io::Result<Vec<u8>> {
+pub(super) fn read_all(from: impl Read) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
     from.take(MAX_BYTES).read_to_end(&mut bytes).map(|_| bytes)
 }

@@ -10,6 +10,7 @@ use object::{
 };
 use std::io::{Cursor, Write};
 use tracefan_cpu::{DescriptorTable, Frame, FrameSet, Physical, Ram, State, Virtual, gpr, pte};
+use tracefan_guest_images::protocol::MODULES;
 use vm_memory::ByteValued;
 
 /// A panic resets the machine at once, by a triple fault. The CPU does not speculate, so it needs no
@@ -28,12 +29,19 @@ const HIGH_MEMORY: u64 = 0x10_0000;
 /// What a kernel needs beyond its image to get as far as saying that it is short of memory.
 const HEADROOM: u64 = 16 << 20;
 
-fn initramfs() -> std::io::Result<Vec<u8>> {
-    let init = tracefan_guest_images::INIT;
-    let mut file =
-        cpio::NewcBuilder::new("init").mode(0o100755).write(Cursor::new(Vec::new()), init.len() as u32);
-    file.write_all(init)?;
-    Ok(cpio::newc::trailer(file.finish()?)?.into_inner())
+fn initramfs(modules: &[Vec<u8>]) -> std::io::Result<Vec<u8>> {
+    let mut archive = Cursor::new(Vec::new());
+    let mut add = |name: &str, mode: u32, bytes: &[u8]| {
+        let mut file = cpio::NewcBuilder::new(name).mode(mode).write(&mut archive, bytes.len() as u32);
+        file.write_all(bytes)?;
+        file.finish().map(drop)
+    };
+    add("init", 0o100755, tracefan_guest_images::INIT)?;
+    add(MODULES, 0o40755, &[])?;
+    for (number, module) in modules.iter().enumerate() {
+        add(&format!("{MODULES}/{number:03}"), 0o100644, module)?;
+    }
+    Ok(cpio::newc::trailer(archive)?.into_inner())
 }
 
 fn parameters(ram: &Ram, initramfs: std::ops::Range<u64>, acpi_root: u64) -> boot_params {
@@ -75,7 +83,7 @@ impl Kernel {
             return Err(self.invalid("its segments and entry do not lie between 1 MiB and 2 GiB"));
         }
 
-        let initramfs = initramfs().map_err(Error::file("build", "the initramfs"))?;
+        let initramfs = initramfs(&self.modules).map_err(Error::file("build", "the initramfs"))?;
         let kernel_end = segments().map(|segment| extent(segment).end).max().unwrap_or(0);
         let needed = kernel_end + initramfs.len() as u64 + HEADROOM;
         let top = ram.layout().ranges().next().map_or(0, |low| low.end);

@@ -3,6 +3,7 @@
 mod acpi;
 mod image;
 mod load;
+mod modules;
 mod source;
 mod virtual_time;
 

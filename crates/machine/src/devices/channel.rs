@@ -1,6 +1,6 @@
 //! The host's end of init's calls; see [`tracefan_guest_images::protocol`].
 
-use crate::{Dma, Error, Job, Milestone, Streams};
+use crate::{Dma, Error, Job, Milestone, Streams, Window};
 use tracefan_cpu::{PAGE_SIZE, Physical, Virtual, gpr};
 use tracefan_guest_images::protocol::{BUFFER_BYTES, call, result};
 
@@ -9,6 +9,9 @@ pub struct Channel {
     pub job: Option<Job>,
     pub streams: Option<Streams>,
     pub result: u32,
+    /// What init said that the kernel has drivers for.
+    pub drivers: u8,
+    pub window: Window,
     /// Some call was told to wait for the doorbell.
     waiting: bool,
 }
@@ -29,6 +32,10 @@ fn write(dma: &mut Dma, pages: &[Physical], bytes: &[u8]) -> u32 {
 }
 
 impl Channel {
+    pub fn new(drivers: u8) -> Self {
+        Self { drivers, ..Self::default() }
+    }
+
     pub fn has_news(&mut self) -> bool {
         let news = self.waiting && self.streams.as_ref().is_some_and(|streams| streams.waker.take());
         self.waiting &= !news;
@@ -44,7 +51,11 @@ impl Channel {
         };
         self.result = 0;
         match (number, &mut self.job, &self.streams) {
-            (call::READY, ..) => return Ok(Some(Milestone::Ready)),
+            (call::READY, ..) => {
+                self.drivers = read(dma, &pages, len).first().copied().unwrap_or(0);
+                return Ok(Some(Milestone::Ready));
+            }
+            (call::WINDOW, ..) => self.result = self.window.get(),
             (call::START, ..) => return Ok(Some(Milestone::Started)),
             (call::EXIT, ..) => {
                 return Ok(read(dma, &pages, len).first().map(|&code| Milestone::Exited(code)));

@@ -3,7 +3,7 @@
 mod program;
 mod tree;
 
-use crate::Error;
+use crate::{Error, Root, Setup, Window};
 use std::{
     collections::VecDeque,
     env,
@@ -16,6 +16,8 @@ use std::{
 };
 use tracefan_guest_images::protocol::item;
 use tree::Tree;
+
+const STANDARD_PATH: &str = "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin";
 
 enum Data {
     Bytes(Vec<u8>),
@@ -74,6 +76,7 @@ pub struct Job {
     items: VecDeque<Item>,
     /// The item that is being sent.
     current: Option<(OsString, io::Take<Box<dyn Read>>)>,
+    pub(crate) window: Window,
 }
 
 fn is_passed_on(variable: &OsStr) -> bool {
@@ -81,37 +84,90 @@ fn is_passed_on(variable: &OsStr) -> bool {
         || variable.as_bytes().starts_with(b"LC_")
 }
 
-impl Job {
-    /// A job that runs `command` in the current directory, with the files that it needs and `copies`.
-    pub fn new(command: &[OsString], copies: &[PathBuf]) -> Result<Self, Error> {
-        let directory = env::current_dir().map_err(Error::file("find", "the current directory"))?;
-        let program = program::find(command.first().map_or(OsStr::new(""), OsString::as_os_str))?;
-        let mut tree = Tree::default();
+fn numbered(tag: u8, number: usize, name: impl AsRef<OsStr>) -> Item {
+    Item { mode: number as u32, ..Item::new(tag, name, "") }
+}
+
+/// The files to copy, then the program and where it starts.
+fn files_and_program(setup: &Setup) -> Result<(Vec<Item>, Item), Error> {
+    let mut directory = env::current_dir().map_err(Error::file("find", "the current directory"))?;
+    let mut program = PathBuf::from(setup.command.first().cloned().unwrap_or_default());
+    let mut tree = Tree::default();
+    if setup.root != Root::FirstDisk {
+        program = program::find(program.as_os_str())?;
+        program::check(&program)?;
+    }
+    // The guest has a /dev of its own, so what is in the host's /dev/shm has to be copied.
+    let unseen =
+        |path: &Path| setup.root == Root::Isolated || setup.root == Root::Host && path.starts_with("/dev");
+    if unseen(&directory) {
         tree.add_path(&directory)?;
+    }
+    if unseen(&directory.join(&program)) {
         program::add_with_dependencies(&mut tree, &directory.join(&program))?;
         program::add_locale(&mut tree)?;
-        for copy in copies {
-            let path = directory.join(copy);
-            tree.add_recursively(&path)?;
-            // A program among the copies is there to be run. If it cannot be, that is the command's to find.
-            if program::is_executable(&path) {
-                let _ = program::add_with_dependencies(&mut tree, &path);
-            }
+    }
+    for copy in &setup.copies {
+        let path = directory.join(copy);
+        tree.add_recursively(&path)?;
+        // A program among the copies is there to be run. If it cannot be, that is the command's to find.
+        if setup.root == Root::Isolated && program::is_executable(&path) {
+            let _ = program::add_with_dependencies(&mut tree, &path);
         }
+    }
+    let mut shares = Vec::new();
+    for (number, share) in setup.shares.iter().enumerate() {
+        let path = share.canonicalize().map_err(Error::file("share", share))?;
+        if path.parent().is_none() {
+            return Err(Error::file("share", share)(io::Error::other("name the directories below the root")));
+        }
+        // With the links by which the user knows it.
+        tree.add_path(&directory.join(share))?;
+        shares.push(numbered(item::SHARE, number, path));
+    }
+    if setup.root == Root::FirstDisk && !shares.iter().any(|share| directory.starts_with(&share.name)) {
+        directory = "/".into();
+    }
+    // Shares come last, or else a copy would overwrite its own original, and outer ones before inner ones.
+    shares.sort_by_key(|share| share.name.len());
+    Ok((tree.into_items().into_iter().chain(shares).collect(), Item::new(item::PROGRAM, program, directory)))
+}
 
-        let mut items = VecDeque::from(tree.into_items());
-        items.push_back(Item::new(item::PROGRAM, program, directory));
-        items.extend(command.iter().map(|argument| Item::new(item::ARGUMENT, argument, "")));
+impl Job {
+    pub fn new(setup: &Setup) -> Result<Self, Error> {
+        let steps = [
+            (setup.root == Root::Host, item::HOST_ROOT),
+            (setup.root == Root::FirstDisk, item::DISK_ROOT),
+            (!setup.forwards.is_empty(), item::NETWORK),
+            (!setup.shares.is_empty() || setup.keep_disk_writes, item::FLUSH),
+        ];
+        let mut items: VecDeque<_> =
+            steps.into_iter().filter(|(wanted, _)| *wanted).map(|(_, tag)| Item::new(tag, "", "")).collect();
+        let (files, program) = files_and_program(setup)?;
+        items.extend(files);
+        items.push_back(program);
+        items.extend(setup.command.iter().map(|argument| Item::new(item::ARGUMENT, argument, "")));
         let variables = env::vars_os().filter(|(name, _)| is_passed_on(name));
+        // The host's directories of programs mean nothing in another system.
+        let search = (setup.root == Root::FirstDisk).then(|| ("PATH".into(), STANDARD_PATH.into()));
+        let variables = variables.chain(search).chain(setup.variables.iter().cloned());
         items.extend(variables.map(|(name, value)| Item::new(item::VARIABLE, name, value)));
+        let terminal = setup.terminal.as_ref();
+        items.extend(terminal.map(|terminal| numbered(item::TERMINAL, terminal.takes_errors.into(), "")));
         let mut seed = [0; 32];
         let random = Path::new("/dev/urandom");
         File::open(random)
             .and_then(|mut file| file.read_exact(&mut seed))
             .map_err(Error::file("read", random))?;
-        items.push_back(Item::new(item::CLOCK_AND_SEED, "", OsStr::from_bytes(&seed)));
+        items.push_front(Item::new(item::CLOCK_AND_SEED, "", OsStr::from_bytes(&seed)));
         items.push_back(Item::new(item::END, "", ""));
-        Ok(Self { items, current: None })
+        let window = terminal.map(|terminal| terminal.window.clone()).unwrap_or_default();
+        Ok(Self { items, current: None, window })
+    }
+
+    /// Has init look at the first `count` slots, right after it has set the clock.
+    pub(crate) fn announce_devices(&mut self, count: usize) {
+        (0..count).rev().for_each(|slot| self.items.insert(1, numbered(item::DEVICE, slot, "")));
     }
 
     /// How much guest memory the job's files take, at least.

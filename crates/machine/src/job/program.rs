@@ -48,7 +48,21 @@ pub fn find(name: &OsStr) -> Result<PathBuf, Error> {
     candidates.find(|path| is_executable(path)).ok_or_else(not_found)
 }
 
+/// Fails if the guest could not execute `program`.
+pub fn check(program: &Path) -> Result<(), Error> {
+    with_interpreters(program, &mut Tree::default(), |_, path| loader_of(path).map(drop))
+}
+
 pub fn add_with_dependencies(tree: &mut Tree, program: &Path) -> Result<(), Error> {
+    with_interpreters(program, tree, add_libraries)
+}
+
+/// Adds `program` and its interpreters, and calls `binary` for those that are not scripts.
+fn with_interpreters(
+    program: &Path,
+    tree: &mut Tree,
+    binary: fn(&mut Tree, &Path) -> Result<(), Error>,
+) -> Result<(), Error> {
     let mut programs = vec![program.to_owned()];
     for _ in 0..2 * MAX_INTERPRETERS {
         let Some(path) = programs.pop() else { return Ok(()) };
@@ -58,7 +72,7 @@ pub fn add_with_dependencies(tree: &mut Tree, program: &Path) -> Result<(), Erro
             .and_then(|file| file.take(256).read_to_end(&mut head))
             .map_err(Error::file("read", &path))?;
         let Some(script) = head.strip_prefix(b"#!") else {
-            add_libraries(tree, &path)?;
+            binary(tree, &path)?;
             continue;
         };
         let line = script.split(|&byte| byte == b'\n').next().unwrap_or_default();
@@ -81,7 +95,8 @@ pub fn add_with_dependencies(tree: &mut Tree, program: &Path) -> Result<(), Erro
     Err(Error::Program { path: program.into(), reason: "its interpreters form a loop".into() })
 }
 
-fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
+/// `None` for a static program.
+fn loader_of(path: &Path) -> Result<Option<PathBuf>, Error> {
     let invalid = |reason: &str| Error::Program { path: path.into(), reason: reason.into() };
     let file = ReadCache::new(File::open(path).map_err(Error::file("read", path))?);
     let header = FileHeader64::<LittleEndian>::parse(&file)
@@ -90,15 +105,20 @@ fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
     let segments = header.and_then(|header| header.program_headers(LittleEndian, &file).ok());
     let segments = segments
         .ok_or_else(|| invalid("only x86-64 programs and scripts with #! are supported, not 32-bit ones"))?;
-    let Some(loader) = segments.iter().find_map(|segment| segment.interpreter(LittleEndian, &file).ok()?)
-    else {
-        return Ok(());
-    };
-    tree.add_path(Path::new(OsStr::from_bytes(loader)))?;
+    let loader = segments.iter().find_map(|segment| segment.interpreter(LittleEndian, &file).ok()?);
+    Ok(loader.map(|loader| OsStr::from_bytes(loader).into()))
+}
+
+fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
+    let Some(loader) = loader_of(path)? else { return Ok(()) };
+    tree.add_path(&loader)?;
     let listing = Command::new(LOADER).arg("--list").arg(path).env_clear().stdin(Stdio::null()).output();
     let listing = listing.map_err(Error::file("run", LOADER))?;
     if !listing.status.success() {
-        return Err(invalid(String::from_utf8_lossy(&listing.stderr).trim()));
+        return Err(Error::Program {
+            path: path.into(),
+            reason: String::from_utf8_lossy(&listing.stderr).trim().into(),
+        });
     }
     for line in String::from_utf8_lossy(&listing.stdout).lines() {
         if let Some((library, _)) = line.split_once(" => ").and_then(|(_, rest)| rest.rsplit_once(" (")) {

@@ -1,0 +1,87 @@
+//! Lends the user's terminal to the guest.
+
+use rustix::{
+    process::getpgrp,
+    termios::{OptionalActions, Termios, tcgetattr, tcgetpgrp, tcgetwinsize, tcsetattr},
+};
+use signal_hook::{consts::SIGWINCH, iterator::Signals};
+use std::{
+    io::{self, IsTerminal, Read},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    thread,
+};
+use tracefan_record::{Terminal, Waker, Window};
+
+/// Ctrl-C belongs to the guest's terminal, so Ctrl-] three times in a row stops the recording.
+const ESCAPE: u8 = 0x1d;
+const ESCAPES_TO_STOP: usize = 3;
+
+pub fn in_background() -> bool {
+    io::stdin().is_terminal() && tcgetpgrp(io::stdin()) != Ok(getpgrp())
+}
+
+fn measure(window: &Window) {
+    if let Ok(size) = tcgetwinsize(io::stdout()) {
+        window.set(size.ws_row, size.ws_col);
+    }
+}
+
+/// The guest gets a terminal only if both our input and our output are one.
+pub fn detect() -> Option<Terminal> {
+    (io::stdin().is_terminal() && io::stdout().is_terminal() && !in_background()).then(|| {
+        let window = Window::default();
+        measure(&window);
+        Terminal { window, takes_errors: io::stderr().is_terminal() }
+    })
+}
+
+/// While this lives, keys reach the guest unchanged, and so does the window's size.
+pub struct Raw(Termios);
+
+impl Raw {
+    pub fn enter(window: Window, waker: Waker) -> io::Result<Self> {
+        let mut resizes = Signals::new([SIGWINCH])?;
+        thread::spawn(move || {
+            for _ in resizes.forever() {
+                measure(&window);
+                waker.wake();
+            }
+        });
+        let before = tcgetattr(io::stdin())?;
+        let mut raw = before.clone();
+        raw.make_raw();
+        tcsetattr(io::stdin(), OptionalActions::Drain, &raw)?;
+        Ok(Self(before))
+    }
+}
+
+impl Drop for Raw {
+    fn drop(&mut self) {
+        // It fails only if the terminal is gone.
+        let _ = tcsetattr(io::stdin(), OptionalActions::Drain, &self.0);
+    }
+}
+
+struct Keyboard {
+    escapes: usize,
+    stop: Arc<AtomicBool>,
+}
+
+impl Read for Keyboard {
+    fn read(&mut self, into: &mut [u8]) -> io::Result<usize> {
+        let len = io::stdin().read(into)?;
+        for &key in &into[..len] {
+            self.escapes = if key == ESCAPE { self.escapes + 1 } else { 0 };
+            self.stop.fetch_or(self.escapes >= ESCAPES_TO_STOP, Ordering::Relaxed);
+        }
+        Ok(len)
+    }
+}
+
+/// Standard input, watched for the keys that set `stop`.
+pub fn keyboard(stop: Arc<AtomicBool>) -> Box<dyn Read + Send> {
+    Box::new(Keyboard { escapes: 0, stop })
+}

@@ -1,0 +1,100 @@
+//! The host's files, shares and the environment.
+
+use crate::harness::{Ran, Scratch, text};
+use std::fs;
+
+pub fn shell(scratch: &Scratch, flags: &str, script: &str) -> Ran {
+    let mut run = scratch.command(&format!("run --interval 100ms --analysis none --force {flags} -- sh -ec"));
+    scratch.finish(run.arg(script)).succeeded().verified()
+}
+
+#[test]
+fn the_guests_changes_to_the_hosts_files_stay_in_the_guest() {
+    let scratch = Scratch::new();
+    fs::create_dir(scratch.path("old")).unwrap();
+    scratch.write("old/note", "host\n");
+    let ran = shell(&scratch, "", "echo guest >> old/note; mv old new; cat new/note");
+    assert_eq!(ran.text(), "host\nguest\n");
+    assert_eq!(fs::read(scratch.path("old/note")).unwrap(), b"host\n");
+    assert!(!scratch.path("new").exists());
+}
+
+#[test]
+fn a_recording_replays_after_the_files_are_gone() {
+    let scratch = Scratch::new();
+    scratch.write("input", text(1_000_000));
+    let ran = scratch.run("record --interval 20ms --out rec -- cksum input").succeeded();
+    assert_eq!(ran.stdout, scratch.on_host(&["cksum", "input"]));
+    fs::remove_file(scratch.path("input")).unwrap();
+    scratch.run("replay rec").succeeded().verified();
+}
+
+#[test]
+fn a_long_directory_is_listed_in_full() {
+    let scratch = Scratch::new();
+    fs::create_dir(scratch.path("many")).unwrap();
+    (0..500).for_each(|number| scratch.write(&format!("many/file-{number}"), ""));
+    assert_eq!(shell(&scratch, "", "ls many").stdout, scratch.on_host(&["ls", "many"]));
+}
+
+#[test]
+fn a_share_takes_the_guests_changes() {
+    let scratch = Scratch::new();
+    fs::create_dir(scratch.path("share")).unwrap();
+    scratch.write("input", text(500_000));
+    scratch.write("share/old", "a long line");
+    let script = "cd share; mkdir d; cp ../input d/a; mv d/a b; rmdir d; ln b c; rm b; ln -s c link; \
+                  chmod 500 c; touch -d @1000 c; echo new > old";
+    shell(&scratch, "--share share", script);
+    assert!(fs::read(scratch.path("share/link")).unwrap() == text(500_000));
+    assert_eq!(fs::read(scratch.path("share/old")).unwrap(), b"new\n");
+    assert_eq!(scratch.on_host(&["stat", "-c", "%a %Y %h", "share/c"]), b"500 1000 1\n");
+    assert_eq!(scratch.on_host(&["ls", "share"]), b"c\nlink\nold\n");
+}
+
+#[test]
+fn links_and_dots_do_not_lead_out_of_a_share() {
+    let scratch = Scratch::new();
+    fs::create_dir(scratch.path("share")).unwrap();
+    scratch.write("outside", "kept");
+    let script = "cd share; ln -s ../outside link; echo a > link; echo b > ../outside; ! ln ../outside hard; \
+                  mkdir /raw; mount -t virtiofs tracefan /raw; ! echo c > /raw/host$OLDPWD/outside";
+    let ran = shell(&scratch, "--share share", script);
+    assert!(ran.stderr.contains("Read-only file system"), "{}", ran.stderr);
+    assert_eq!(fs::read(scratch.path("outside")).unwrap(), b"kept");
+}
+
+#[test]
+fn copying_from_a_share_leaves_the_original_whole() {
+    let scratch = Scratch::new();
+    scratch.write("input", text(200_000));
+    let ran = shell(&scratch, "--share . --copy input", "wc -c < input");
+    assert_eq!(ran.text(), "200000\n");
+    assert!(fs::read(scratch.path("input")).unwrap() == text(200_000));
+}
+
+#[test]
+fn the_guest_neither_sees_nor_redirects_our_own_output() {
+    let scratch = Scratch::new();
+    let script = "ls -A out; for try in 'mv out moved' 'ln -s x out/rec' 'ln -s x summary.json'; do \
+                  $try || echo refused; done";
+    assert_eq!(shell(&scratch, "--share . --out out/rec", script).text(), "refused\n".repeat(3));
+}
+
+#[test]
+fn an_isolated_guest_has_only_what_it_was_given() {
+    let scratch = Scratch::new();
+    fs::create_dir(scratch.path("share")).unwrap();
+    ["given", "other", "share/file"].iter().for_each(|name| scratch.write(name, ""));
+    let ran = shell(&scratch, "--isolated --copy given --share share", "echo * share/* /etc/passw?");
+    assert_eq!(ran.text(), "given share share/file /etc/passw?\n");
+}
+
+#[test]
+fn only_the_usual_variables_and_the_named_ones_go_in() {
+    let scratch = Scratch::new();
+    let mut record = scratch.command("record --env PASSED --env UNSET --env SET=a=b -- /usr/bin/env");
+    record.env_clear().env("TRACEFAN_CACHE", crate::harness::cache());
+    let ran = scratch.finish(record.envs([("PASSED", "1"), ("SECRET", "2"), ("TZ", "UTC")])).succeeded();
+    assert_eq!(ran.text(), "PASSED=1\nSET=a=b\nTZ=UTC\n");
+}

@@ -1,0 +1,85 @@
+//! A shell on a terminal.
+
+use crate::harness::Scratch;
+use rustix::{
+    fs::{Mode, OFlags},
+    pty::{OpenptFlags, openpt, ptsname, unlockpt},
+    termios::{LocalModes, Winsize, tcgetattr, tcsetwinsize},
+};
+use std::{
+    fs::File,
+    io::{Read, Write},
+    os::unix::process::CommandExt,
+    process::Child,
+};
+
+struct Session {
+    master: File,
+    child: Child,
+}
+
+impl Session {
+    fn start(scratch: &Scratch) -> Self {
+        let master =
+            File::from(openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap());
+        unlockpt(&master).unwrap();
+        let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
+        let slave = || rustix::fs::open(ptsname(&master, []).unwrap(), flags, Mode::empty()).unwrap();
+        let mut record = scratch.command("record --interval 200ms --out rec --env PS1=ready: -- bash --norc");
+        record.stdin(slave()).stdout(slave()).stderr(slave());
+        let take_control = || {
+            rustix::process::setsid()?;
+            Ok(rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?)
+        };
+        // SAFETY: two system calls, which neither allocate nor lock.
+        let child = unsafe { record.pre_exec(take_control) }.spawn().unwrap();
+        drop(record);
+        let mut session = Self { master, child };
+        session.type_and_await("", "ready:");
+        session
+    }
+
+    fn type_and_await(&mut self, keys: &str, expected: &str) {
+        self.master.write_all(keys.as_bytes()).unwrap();
+        let (mut screen, mut byte) = (Vec::new(), [0]);
+        while !screen.ends_with(expected.as_bytes()) {
+            let read = self.master.read_exact(&mut byte);
+            assert!(read.is_ok(), "no {expected:?} in {:?}", String::from_utf8_lossy(&screen));
+            screen.push(byte[0]);
+        }
+    }
+
+    fn end_with(mut self, keys: &str) -> Option<i32> {
+        self.type_and_await(keys, "tracefan: stored");
+        let code = self.child.wait().unwrap().code();
+        assert!(tcgetattr(&self.master).unwrap().local_modes.contains(LocalModes::ICANON | LocalModes::ECHO));
+        code
+    }
+}
+
+#[test]
+fn ctrl_c_ends_the_shells_job_and_not_the_shell() {
+    let scratch = Scratch::new();
+    let mut session = Session::start(&scratch);
+    session.type_and_await("sh -c 'echo $((6 * 7)); exec sleep 1000'\r", "42\r\n");
+    session.type_and_await("\x03", "ready:");
+    assert_eq!(session.end_with("exit $(($? - 100))\r"), Some(30));
+    scratch.run("replay rec").succeeded().verified();
+}
+
+#[test]
+fn the_guests_terminal_follows_the_windows_size() {
+    let scratch = Scratch::new();
+    let mut session = Session::start(&scratch);
+    tcsetwinsize(&session.master, Winsize { ws_row: 33, ws_col: 111, ws_xpixel: 0, ws_ypixel: 0 }).unwrap();
+    session
+        .type_and_await("for i in {1..20}; do stty size | grep 3 && exit; sleep 1; done; exit 1\r", "33 111");
+    assert_eq!(session.end_with(""), Some(0));
+}
+
+#[test]
+fn three_escapes_stop_the_recording() {
+    let scratch = Scratch::new();
+    assert_eq!(Session::start(&scratch).end_with("\x1d\x1d\x1d"), Some(130));
+    scratch.run("replay rec").succeeded().verified();
+}

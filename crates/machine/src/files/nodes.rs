@@ -1,0 +1,227 @@
+//! The files that the guest holds, and the rules for what it may reach from them.
+
+use crate::wire::Fields;
+use rustix::{
+    fd::{AsRawFd, OwnedFd},
+    fs::{self, FileType, Mode, OFlags, Stat},
+    io::{Errno, Result},
+    process::{self, Resource, Rlimit},
+};
+use std::{
+    collections::HashMap,
+    ffi::{CStr, OsString},
+    os::unix::ffi::OsStrExt,
+    path::Path,
+};
+
+/// The directory of the exports, which is no file of the host.
+pub const ROOT: u64 = 1;
+/// A guest that holds many files must leave the recorder some descriptors.
+const SPARE_DESCRIPTORS: u64 = 512;
+/// The magic numbers of proc, sysfs, devpts, debugfs, tracefs, securityfs, cgroup, cgroup2, bpf and efivarfs,
+/// through which the guest would see the host's processes and devices.
+const KERNEL_FILE_SYSTEMS: [u32; 10] = [
+    0x9fa0,
+    0x6265_6572,
+    0x1cd1,
+    0x6462_6720,
+    0x7472_6163,
+    0x7363_6673,
+    0x27_e0eb,
+    0x6367_7270,
+    0xcafe_4a11,
+    0xde5e_81e4,
+];
+
+/// A device and an inode of the host.
+pub type Identity = (u64, u64);
+
+pub fn identity(stat: &Stat) -> Identity {
+    (stat.st_dev, stat.st_ino)
+}
+
+/// A name that stays within its directory.
+#[derive(Clone, Copy)]
+pub struct Name<'a>(&'a CStr);
+
+impl<'a> Name<'a> {
+    pub fn read(fields: &mut Fields<'a>) -> Result<Self> {
+        Self::new(fields.string()?)
+    }
+
+    pub fn new(name: &'a CStr) -> Result<Self> {
+        let bytes = name.to_bytes();
+        if matches!(bytes, b"" | b"." | b"..") || bytes.contains(&b'/') {
+            Err(Errno::INVAL)
+        } else {
+            Ok(Self(name))
+        }
+    }
+
+    pub fn get(self) -> &'a CStr {
+        self.0
+    }
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+pub enum Export {
+    Host,
+    Share(usize),
+}
+
+pub struct Node {
+    /// Opened with `O_PATH`, unless `open_for_writing`.
+    pub file: OwnedFd,
+    pub open_for_writing: bool,
+    pub export: Export,
+    pub kind: FileType,
+    pub identity: Identity,
+    /// Shown as an empty directory.
+    pub opaque: bool,
+    lookups: u64,
+}
+
+impl Node {
+    /// Leads to this very file, even if it is a link or has been renamed.
+    pub fn path(&self) -> String {
+        format!("/proc/self/fd/{}", self.file.as_raw_fd())
+    }
+
+    /// Opens a regular file or a directory, and nothing else.
+    pub fn open(&self, access: OFlags) -> Result<OwnedFd> {
+        match self.kind {
+            _ if self.opaque => Err(Errno::ACCESS),
+            FileType::RegularFile | FileType::Directory => {
+                fs::open(self.path(), access | OFlags::CLOEXEC, Mode::empty())
+            }
+            _ => Err(Errno::ACCESS),
+        }
+    }
+}
+
+pub struct Nodes {
+    nodes: HashMap<u64, Node>,
+    numbers: HashMap<(Export, Identity), u64>,
+    next: u64,
+    capacity: usize,
+    hidden: Vec<Identity>,
+    /// Entries that may be neither made nor changed, by directory and name.
+    pinned: Vec<(Identity, OsString)>,
+}
+
+impl Nodes {
+    /// Each node holds a descriptor, so this lifts the process's limit as far as it may.
+    pub fn new() -> Self {
+        let maximum = process::getrlimit(Resource::Nofile).maximum;
+        let _ = process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+        let limit = process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        Self {
+            nodes: HashMap::new(),
+            numbers: HashMap::new(),
+            next: ROOT + 1,
+            capacity: (limit - SPARE_DESCRIPTORS.min(limit / 2)) as usize,
+            hidden: Vec::new(),
+            pinned: Vec::new(),
+        }
+    }
+
+    pub fn get(&self, number: u64) -> Result<&Node> {
+        self.nodes.get(&number).ok_or(Errno::STALE)
+    }
+
+    pub fn writable(&self, number: u64) -> Result<&Node> {
+        Some(self.get(number)?).filter(|node| node.export != Export::Host && !node.opaque).ok_or(Errno::ROFS)
+    }
+
+    /// The directory `number`, if its entry `name` may be made, removed or replaced.
+    pub fn changeable(&self, number: u64, name: Name) -> Result<&Node> {
+        let directory = self.writable(number)?;
+        let is_pinned = |(parent, pinned): &(Identity, OsString)| {
+            *parent == directory.identity && pinned.as_bytes() == name.get().to_bytes()
+        };
+        if self.pinned.iter().any(is_pinned) { Err(Errno::PERM) } else { Ok(directory) }
+    }
+
+    /// A descriptor to write through. It is kept, since the file's mode may forbid opening it again.
+    pub fn for_writing(&mut self, number: u64) -> Result<&OwnedFd> {
+        let node = self.writable(number)?;
+        if !node.open_for_writing {
+            let file = node.open(OFlags::RDWR)?;
+            // The host's kernel would keep these bits for root.
+            let (mode, privileges) =
+                (Mode::from_raw_mode(fs::fstat(&file)?.st_mode), Mode::SUID | Mode::SGID);
+            if mode.intersects(privileges) {
+                fs::fchmod(&file, mode - privileges)?;
+            }
+            self.nodes.entry(number).and_modify(|node| (node.file, node.open_for_writing) = (file, true));
+        }
+        Ok(&self.get(number)?.file)
+    }
+
+    /// Sockets and FIFOs show in shares, because the guest may make them there. Its kernel serves them itself.
+    pub fn shows(&self, export: Export, identity: Identity, kind: FileType) -> bool {
+        !self.hidden.contains(&identity)
+            && match kind {
+                FileType::CharacterDevice | FileType::BlockDevice => false,
+                FileType::Socket | FileType::Fifo => export != Export::Host,
+                _ => true,
+            }
+    }
+
+    /// Counts one more lookup of `file`.
+    pub fn insert(&mut self, export: Export, file: OwnedFd, open_for_writing: bool) -> Result<u64> {
+        let stat = fs::fstat(&file)?;
+        let (identity, kind) = (identity(&stat), FileType::from_raw_mode(stat.st_mode));
+        if !self.shows(export, identity, kind) {
+            return Err(Errno::NOENT);
+        }
+        if let Some(&number) = self.numbers.get(&(export, identity)) {
+            self.nodes.entry(number).and_modify(|node| node.lookups += 1);
+            return Ok(number);
+        }
+        if self.nodes.len() >= self.capacity {
+            return Err(Errno::NFILE);
+        }
+        let opaque = KERNEL_FILE_SYSTEMS.contains(&(fs::fstatfs(&file)?.f_type as u32));
+        self.next += 1;
+        self.nodes
+            .insert(self.next, Node { file, open_for_writing, export, kind, identity, opaque, lookups: 1 });
+        self.numbers.insert((export, identity), self.next);
+        Ok(self.next)
+    }
+
+    pub fn look_up(&mut self, parent: u64, name: Name) -> Result<u64> {
+        let parent = Some(self.get(parent)?).filter(|parent| !parent.opaque).ok_or(Errno::NOENT)?;
+        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+        self.insert(parent.export, fs::openat(&parent.file, name.get(), flags, Mode::empty())?, false)
+    }
+
+    pub fn forget(&mut self, number: u64, lookups: u64) {
+        let Some(node) = self.nodes.get_mut(&number) else { return };
+        node.lookups = node.lookups.saturating_sub(lookups);
+        if node.lookups == 0 {
+            self.numbers.remove(&(node.export, node.identity));
+            self.nodes.remove(&number);
+        }
+    }
+
+    /// Hides `path`, and pins every entry on the way to it. The host is going to write there, and a link
+    /// that the guest put in the way would lead those writes out of the share.
+    pub fn reserve(&mut self, path: &Path) {
+        if let Ok(stat) = fs::stat(path).as_ref().map(identity) {
+            self.hidden.push(stat);
+            self.nodes.values_mut().for_each(|node| node.opaque |= node.identity == stat);
+        }
+        let mut paths = Vec::from_iter(std::path::absolute(path));
+        // Bounded, since links may form a loop.
+        for _ in 0..4096 {
+            let Some(path) = paths.pop() else { break };
+            let Some(parent) = path.parent() else { continue };
+            if let (Ok(stat), Some(name)) = (fs::stat(parent), path.file_name()) {
+                self.pinned.push((identity(&stat), name.into()));
+            }
+            paths.push(parent.into());
+            paths.extend(path.read_link().map(|target| parent.join(target)));
+        }
+    }
+}
