@@ -4,6 +4,7 @@ mod boot;
 mod disks;
 mod errors;
 mod files;
+mod hard_cases;
 mod harness;
 mod landmarks;
 mod network;
