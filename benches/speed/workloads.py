@@ -37,11 +37,12 @@ def xz(directory: Path, scale: float) -> Workload:
 
 
 def sqlite3(_: Path, scale: float) -> Workload:
-    rows = int(700_000 * scale)
+    passes = max(1, round(40 * scale))
     query = (
-        f"create table t as with recursive n(i) as (select 1 union all select i + 1 from n where i < {rows}) "
+        "create table t as with recursive n(i) as (select 1 union all select i + 1 from n where i < 50000) "
         "select i, i * 7919 % 100003 as k, hex(i * 31) as s from n; create index tk on t(k); "
-        "select count(distinct k), sum(length(s)) from t where k % 3 = 0"
+        f"with recursive p(n) as (select 1 union all select n + 1 from p where n < {passes}) "
+        "select sum((select count(*) from t a join t b on a.k = b.k + n where a.s like '%3%')) from p"
     )
     return Workload(["sqlite3", ":memory:", "pragma temp_store = memory", query])
 
@@ -64,7 +65,7 @@ def c_source(number: int) -> str:
 
 
 def gcc(directory: Path, scale: float) -> Workload:
-    sources = [directory / f"unit{number}.c" for number in range(max(2, round(6 * scale)))]
+    sources = [directory / f"unit{number}.c" for number in range(max(2, round(2.5 * scale)))]
     for number, source in enumerate(sources):
         source.write_text(c_source(number))
     makefile = directory / "Makefile"

@@ -4,14 +4,14 @@ pub use crate::vcpu::Stop;
 
 use crate::{
     Capabilities, Error,
-    hazard::Scanner,
-    shadow::{PERMISSIONS, REGION_SHIFT, Shadow, frame_of},
+    hazard::{Neighbour, Scanner},
+    shadow::{PERMISSIONS, REGION_SHIFT, Shadow, frame_of, is_executable},
     supervisor::Supervisor,
     vcpu::Vcpu,
 };
 use rustc_hash::FxHashSet;
 use std::time::{Duration, Instant};
-use tracefan_cpu::{Change, Cpu, Frame, FrameSet, PAGE_SIZE, Usage, Virtual, gpr, pte};
+use tracefan_cpu::{Change, Cpu, FrameSet, PAGE_SIZE, Region, Usage, Virtual, pte};
 
 /// Regions of the lower half. Nothing above is ever mapped for ring 3.
 const USER_REGIONS: u64 = 1 << (47 - REGION_SHIFT);
@@ -105,17 +105,22 @@ impl Engine {
         }
     }
 
-    fn may_execute(&mut self, cpu: &mut Cpu, address: Virtual, frame: Frame) -> bool {
+    /// Whether page `index` of the region at `start` may run natively.
+    fn may_execute(&mut self, cpu: &mut Cpu, start: Virtual, guest: &Region, index: usize) -> bool {
+        let frame = frame_of(guest.entries[index]);
         // Scanning is left until the interpreter has run something there.
         if !cpu.holds_code(frame) || self.scanner.is_known_hazard(frame) {
             return false;
         }
         cpu.watch_whole_code(frame);
-        let [before, after] = [-1, 1].map(|pages| {
-            let neighbour = cpu.probe(address.wrapping_add(pages * PAGE_SIZE as i64))?;
-            Some(cpu.ram().page(neighbour.frame()))
-        });
-        !self.scanner.has_hazard(frame, &cpu.ram().page(frame), before.as_ref(), after.as_ref())
+        let neighbours =
+            [index as i64 - 1, index as i64 + 1].map(|index| match guest.entries.get(index as usize) {
+                Some(entry) if entry & pte::NO_EXECUTE != 0 => Neighbour::Data,
+                _ => cpu
+                    .probe(start.wrapping_add(index * PAGE_SIZE as i64))
+                    .map_or(Neighbour::Unknown, |page| Neighbour::Code(page.frame())),
+            });
+        !self.scanner.has_hazard(cpu.ram(), frame, neighbours)
     }
 
     /// Brings a region's private entries up to what the guest's tables allow.
@@ -138,9 +143,7 @@ impl Engine {
             {
                 new &= !pte::WRITABLE;
             }
-            let was_executable = old != 0 && old & pte::NO_EXECUTE == 0;
-            let address = start.wrapping_add((index * PAGE_SIZE) as i64);
-            if new & pte::NO_EXECUTE == 0 && !was_executable && !self.may_execute(cpu, address, frame) {
+            if is_executable(new) && !is_executable(old) && !self.may_execute(cpu, start, &guest, index) {
                 new |= pte::NO_EXECUTE;
             }
             if new != old & PERMISSIONS {
@@ -172,7 +175,9 @@ impl Engine {
         if cpu.probe(rip).is_none_or(|code| self.scanner.is_known_hazard(code.frame())) {
             return Ok(None);
         }
-        self.used.extend([rip.0, cpu.gpr()[gpr::RSP]].map(|address| address >> REGION_SHIFT));
+        if !is_executable(self.shadow.entry(cpu.root(), rip)) {
+            self.used.insert(rip.0 >> REGION_SHIFT);
+        }
         self.make_room(4 * self.used.len());
         for region in std::mem::take(&mut self.used) {
             self.fill(cpu, region);
@@ -180,8 +185,7 @@ impl Engine {
         // Filling walks the guest's tables, which may put more frames under watch.
         self.follow(cpu);
         self.make_room(self.shadow.tables_to_prepare(cpu.root()));
-        let code = self.shadow.entries(cpu.root(), rip.0 >> REGION_SHIFT)[(rip.0 >> 12) as usize % 512];
-        if code == 0 || code & pte::NO_EXECUTE != 0 {
+        if !is_executable(self.shadow.entry(cpu.root(), rip)) {
             return Ok(None);
         }
 

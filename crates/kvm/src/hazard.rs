@@ -4,22 +4,42 @@
 //! into step within a few instructions. Where the page before is there, they start in it, so that by the
 //! border only the true stream is left.
 
-use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction};
+use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic::*};
 use rustc_hash::FxHashMap;
-use tracefan_cpu::{Frame, Model, PAGE_SIZE, Page, is_hazard};
+use std::ops::Range;
+use tracefan_cpu::{Frame, Model, PAGE_SIZE, Ram, is_hazard};
 
 const MAX_INSTRUCTION: usize = 15;
 /// How far before a border the streams start.
 const RUN_UP: usize = 128;
+/// Streams that start at a page's border are nearly all out of step up to here.
+const UNSETTLED: usize = 32;
 
-/// Whether a stream that starts in the first bytes of `code` meets a hazard that overlaps `range`.
-fn sweep(code: &[u8], range: std::ops::Range<usize>, model: Model) -> bool {
+/// What lies next to a page in the address space.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Neighbour {
+    /// Nothing is mapped there yet.
+    Unknown,
+    /// It is not executable, so no instruction crosses the border.
+    Data,
+    Code(Frame),
+}
+
+/// Hazards of one or two common bytes, which streams that are out of step find on every tenth page. 64-bit
+/// programs have no use for them, and with Linux's own selectors they fault or do the same natively.
+fn is_far_fetched(instruction: &Instruction) -> bool {
+    matches!(instruction.mnemonic(), Int | Int1 | Iret | Iretd | Retf | Call | Jmp | Mov)
+}
+
+/// Whether a stream from one of `starts` meets a hazard that overlaps `range`. Far-fetched ones count only
+/// from `settled` on.
+fn sweep(code: &[u8], starts: Range<usize>, range: Range<usize>, settled: usize, model: Model) -> bool {
     let mut decoder = Decoder::new(64, code, DecoderOptions::NONE);
-    let mut visited = [false; PAGE_SIZE + RUN_UP];
+    let mut visited = [false; PAGE_SIZE];
     let mut instruction = Instruction::default();
-    for start in 0..MAX_INSTRUCTION {
+    for start in starts {
         let mut offset = start;
-        while offset < range.end.min(code.len()) && !std::mem::replace(&mut visited[offset], true) {
+        while offset < range.end && !std::mem::replace(&mut visited[offset], true) {
             decoder.set_position(offset).expect("within the code");
             decoder.decode_out(&mut instruction);
             match decoder.last_error() {
@@ -28,7 +48,10 @@ fn sweep(code: &[u8], range: std::ops::Range<usize>, model: Model) -> bool {
                 // Data among the code. Whatever follows could start at the next byte.
                 _ => offset += 1,
             }
-            if offset > range.start && is_hazard(&instruction, model) {
+            if offset > range.start
+                && is_hazard(&instruction, model)
+                && (offset > settled || !is_far_fetched(&instruction))
+            {
                 return true;
             }
         }
@@ -36,98 +59,131 @@ fn sweep(code: &[u8], range: std::ops::Range<usize>, model: Model) -> bool {
     false
 }
 
+#[derive(Clone, Copy)]
+enum Verdict {
+    /// There is a hazard beyond the first [`RUN_UP`] bytes, whatever the neighbours.
+    Hazard,
+    /// There is none there. With these neighbours, if any, there was one at a border.
+    Clean { but_between: Option<[Neighbour; 2]> },
+}
+
 pub struct Scanner {
     model: Model,
-    /// Whether a frame has a hazard beyond its first [`RUN_UP`] bytes, which does not depend on its neighbours.
-    bodies: FxHashMap<Frame, bool>,
+    verdicts: FxHashMap<Frame, Verdict>,
 }
 
 impl Scanner {
     pub fn new(model: Model) -> Self {
-        Self { model, bodies: FxHashMap::default() }
+        Self { model, verdicts: FxHashMap::default() }
     }
 
     /// The frame's code has changed.
     pub fn forget(&mut self, frame: Frame) {
-        self.bodies.remove(&frame);
+        self.verdicts.remove(&frame);
     }
 
     pub fn is_known_hazard(&self, frame: Frame) -> bool {
-        self.bodies.get(&frame) == Some(&true)
+        matches!(self.verdicts.get(&frame), Some(Verdict::Hazard))
     }
 
     /// An instruction across a border runs natively only if both its pages do, and whichever of them is
     /// scanned later has the other as a neighbour.
-    pub fn has_hazard(
-        &mut self,
-        frame: Frame,
-        page: &Page,
-        before: Option<&Page>,
-        after: Option<&Page>,
-    ) -> bool {
-        let model = self.model;
-        let across = |first: &Page, second: &Page, range| {
-            sweep(&[&first[PAGE_SIZE - RUN_UP..], &second[..2 * RUN_UP]].concat(), range, model)
+    pub fn has_hazard(&mut self, ram: &Ram, frame: Frame, neighbours: [Neighbour; 2]) -> bool {
+        let (model, any) = (self.model, 0..MAX_INSTRUCTION);
+        let verdict = self.verdicts.entry(frame).or_insert_with(|| {
+            let found = sweep(&ram.page(frame), any.clone(), RUN_UP..PAGE_SIZE, 0, model);
+            if found { Verdict::Hazard } else { Verdict::Clean { but_between: None } }
+        });
+        let Verdict::Clean { but_between } = verdict else { return true };
+        if *but_between == Some(neighbours) {
+            return true;
+        }
+        let border = |first: Frame, second: Frame| {
+            let mut code = [0; 3 * RUN_UP];
+            ram.read(first.at(PAGE_SIZE - RUN_UP), &mut code[..RUN_UP]);
+            ram.read(second.start(), &mut code[RUN_UP..]);
+            code
         };
-        *self.bodies.entry(frame).or_insert_with(|| sweep(page, RUN_UP..PAGE_SIZE, model))
-            || before.map_or_else(
-                || sweep(page, 0..RUN_UP, model),
-                |before| across(before, page, RUN_UP..2 * RUN_UP),
-            )
-            || after.is_some_and(|after| across(page, after, RUN_UP..RUN_UP))
+        let at_start = match neighbours[0] {
+            Neighbour::Unknown => {
+                sweep(&border(frame, frame)[RUN_UP..], any.clone(), 0..RUN_UP, UNSETTLED, model)
+            }
+            Neighbour::Data => sweep(&border(frame, frame)[RUN_UP..], 0..1, 0..RUN_UP, 0, model),
+            Neighbour::Code(before) => {
+                sweep(&border(before, frame), any.clone(), RUN_UP..2 * RUN_UP, 0, model)
+            }
+        };
+        let found = at_start
+            || matches!(neighbours[1], Neighbour::Code(after) if sweep(&border(frame, after), any, RUN_UP..RUN_UP, 0, model));
+        *but_between = found.then_some(neighbours);
+        found
     }
 }
 
 #[cfg(test)]
 mod tests {
-    use super::*;
+    use super::{Neighbour::*, *};
+    use tracefan_cpu::{Layout, Physical};
 
     const NOP: u8 = 0x90;
     const CPUID: [u8; 2] = [0x0f, 0xa2];
+    const BETWEEN_CODE: [Neighbour; 2] = [Code(Frame(0)), Code(Frame(2))];
 
-    fn page_with(offset: usize, bytes: &[u8]) -> Page {
-        let mut page = [NOP; PAGE_SIZE];
-        page[offset..offset + bytes.len()].copy_from_slice(bytes);
-        page
+    /// Three pages of `nop`, with `bytes` at `offset` from the start of the middle one.
+    fn pages_with(offset: isize, bytes: &[u8]) -> Ram {
+        let ram = Ram::new(Layout::new(3 * PAGE_SIZE as u64).unwrap()).unwrap();
+        ram.write(Physical(0), &[NOP; 3 * PAGE_SIZE]);
+        ram.write(Physical((PAGE_SIZE as isize + offset) as u64), bytes);
+        ram
     }
 
-    fn scan(page: &Page, before: Option<&Page>, after: Option<&Page>) -> bool {
-        Scanner::new(Model::V2).has_hazard(Frame(0), page, before, after)
+    fn scan(ram: &Ram, neighbours: [Neighbour; 2]) -> bool {
+        Scanner::new(Model::V2).has_hazard(ram, Frame(1), neighbours)
     }
 
     #[test]
     fn a_hazard_is_found_at_every_offset() {
-        let plain = page_with(0, &[]);
-        assert!(!scan(&plain, None, None));
-        for offset in 0..PAGE_SIZE - 1 {
-            assert!(scan(&page_with(offset, &CPUID), None, None), "{offset}");
-            assert!(scan(&page_with(offset, &CPUID), Some(&plain), Some(&plain)), "{offset}");
+        for neighbours in [[Unknown; 2], [Data; 2], BETWEEN_CODE] {
+            assert!(!scan(&pages_with(0, &[]), neighbours));
+            for offset in (0..200).chain(4000..4095) {
+                assert!(scan(&pages_with(offset, &CPUID), neighbours), "{offset}");
+            }
         }
     }
 
     #[test]
     fn the_bytes_of_a_hazard_in_an_immediate_are_none() {
-        assert!(!scan(&page_with(1000, &[0xb8, 0x0f, 0xa2, 0, 0]), None, None));
+        assert!(!scan(&pages_with(1000, &[0xb8, 0x0f, 0xa2, 0, 0]), [Unknown; 2]));
     }
 
     #[test]
     fn the_page_before_settles_where_the_first_instruction_starts() {
-        let (before, page) = (page_with(PAGE_SIZE - 1, &[0xb8]), page_with(0, &[0x0f, 0xa2, 0, 0]));
-        assert!(scan(&page, None, None));
-        assert!(!scan(&page, Some(&before), None));
+        let mut scanner = Scanner::new(Model::V2);
+        let ram = pages_with(-1, &[0xb8, 0x0f, 0xa2, 0, 0]);
+        assert!(scanner.has_hazard(&ram, Frame(1), [Unknown; 2]));
+        assert!(!scanner.has_hazard(&ram, Frame(1), BETWEEN_CODE));
+        assert!(!scan(&pages_with(0, &[0xb8, 0x0f, 0xa2, 0, 0]), [Data; 2]));
+    }
+
+    #[test]
+    fn a_far_fetched_hazard_counts_wherever_the_streams_are_in_step() {
+        let far_return = [0xcb];
+        assert!(!scan(&pages_with(5, &far_return), [Unknown; 2]));
+        assert!(
+            scan(&pages_with(5, &far_return), BETWEEN_CODE)
+                && scan(&pages_with(40, &far_return), [Unknown; 2])
+        );
     }
 
     #[test]
     fn a_hazard_across_a_border_is_seen_from_both_sides() {
-        let (first, second) = (page_with(PAGE_SIZE - 1, &CPUID[..1]), page_with(0, &CPUID[1..]));
-        assert!(scan(&first, None, Some(&second)));
-        assert!(scan(&second, Some(&first), None));
+        assert!(scan(&pages_with(-1, &CPUID), BETWEEN_CODE) && scan(&pages_with(4095, &CPUID), BETWEEN_CODE));
     }
 
     #[test]
     fn an_instruction_beyond_the_model_is_a_hazard() {
-        let vzeroupper = page_with(500, &[0xc5, 0xf8, 0x77]);
-        assert!(scan(&vzeroupper, None, None));
-        assert!(!Scanner::new(Model::V3).has_hazard(Frame(0), &vzeroupper, None, None));
+        let vzeroupper = pages_with(500, &[0xc5, 0xf8, 0x77]);
+        assert!(scan(&vzeroupper, [Unknown; 2]));
+        assert!(!Scanner::new(Model::V3).has_hazard(&vzeroupper, Frame(1), [Unknown; 2]));
     }
 }

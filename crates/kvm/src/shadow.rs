@@ -18,6 +18,10 @@ pub fn frame_of(entry: u64) -> Frame {
     Physical(entry & pte::ADDRESS).frame()
 }
 
+pub fn is_executable(entry: u64) -> bool {
+    entry != 0 && entry & pte::NO_EXECUTE == 0
+}
+
 /// The lowest table for 2 MiB of an address space.
 struct Leaf {
     table: Table,
@@ -123,10 +127,18 @@ impl Shadow {
         self.ledger.allowed[frame.index()][1] != 0
     }
 
+    fn table(&self, space: Frame, region: u64) -> Option<Table> {
+        Some(self.spaces.get(&space)?.leaves.get(&region)?.table)
+    }
+
     /// The entries of a region as they are. All are zero if it has no leaf.
     pub fn entries(&self, space: Frame, region: u64) -> [u64; 512] {
-        let leaf = self.spaces.get(&space).and_then(|space| space.leaves.get(&region));
-        leaf.map_or([0; 512], |leaf| self.supervisor.entries(leaf.table))
+        self.table(space, region).map_or([0; 512], |table| self.supervisor.entries(table))
+    }
+
+    pub fn entry(&self, space: Frame, address: Virtual) -> u64 {
+        let table = self.table(space, address.0 >> REGION_SHIFT);
+        table.map_or(0, |table| self.supervisor.read(table.entry((address.0 >> 12) as usize).0))
     }
 
     fn space<'a>(

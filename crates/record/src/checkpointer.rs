@@ -106,13 +106,17 @@ impl Checkpointer {
         let (closed, intervals) = bounded(MAX_INTERVALS);
         let mut copier = Copier { copy_on_write: copy_on_write.clone(), filter, work, spare };
         let copier = thread::spawn(move || {
+            crate::host::never_preempt();
             for frames in jobs {
                 let copy = copier.copy(&frames);
                 let _ = copier.work.send(Work::Close { copy });
                 let _ = done.send(());
             }
         });
-        let writer = thread::spawn(move || write(writer, &works, &intervals, &spares));
+        let writer = thread::spawn(move || {
+            crate::host::never_preempt();
+            write(writer, &works, &intervals, &spares)
+        });
         Self { copy_on_write, to_copy, copied, copying: false, closed, copier, writer }
     }
 

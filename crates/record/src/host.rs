@@ -31,3 +31,11 @@ pub fn host_cpu() -> String {
     };
     format!("{} (family {}, model {})", field("model name"), field("cpu family"), field("model"))
 }
+
+/// Keeps the calling thread from taking the guest's core at the moment that it is woken, which would
+/// stretch the pause to a whole time slice. It still gets its fair share.
+pub(crate) fn never_preempt() {
+    let no_priority = libc::sched_param { sched_priority: 0 };
+    // SAFETY: the pointer is valid. This changes the calling thread alone, and a failure changes nothing.
+    unsafe { libc::sched_setscheduler(0, libc::SCHED_BATCH, &no_priority) };
+}

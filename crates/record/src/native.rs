@@ -7,7 +7,7 @@ use std::time::Duration;
 use tracefan_kvm::{Burst, Capabilities, Engine, Stop};
 
 /// About what the interpreter takes for a step.
-const STEP: Duration = Duration::from_nanos(4);
+const STEP: Duration = Duration::from_nanos(3);
 /// After a fault the interpreter runs at least this far, which often gets it past the next one too.
 const MIN_PATIENCE: u64 = 200;
 /// Longer than this, in crossings, interpreting is never the better bet.
@@ -54,7 +54,8 @@ impl Native {
             self.left = (self.steps_per_crossing() / 8).max(MIN_PATIENCE);
             return;
         };
-        let paid = time > 2 * self.crossing;
+        // The burst's time includes the crossing, and the interpreter takes some ten times as long for the rest.
+        let paid = time > self.crossing * 3 / 2;
         let patience = if paid { self.patience / 4 } else { self.patience * 4 };
         if stop != Stop::Timeout || paid {
             self.patience = patience.clamp(MIN_PATIENCE, MAX_PATIENCE * self.steps_per_crossing());
