@@ -1,65 +1,46 @@
 //! When to hand user mode to KVM.
 //!
 //! A crossing costs as much as thousands of interpreted instructions. So user mode is first interpreted for
-//! a while, which grows as long as bursts are too short to pay and shrinks when they do.
+//! a while, in case it is about to enter the kernel again: briefly while bursts pay, and for a few crossings'
+//! time while they do not. The measure is time, because cold code interprets ten times slower than hot code.
 
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tracefan_kvm::{Burst, Capabilities, Engine, Stop};
-
-/// About what the interpreter takes for a step.
-const STEP: Duration = Duration::from_nanos(3);
-/// After a fault the interpreter runs at least this far, which often gets it past the next one too.
-const MIN_PATIENCE: u64 = 200;
-/// Longer than this, in crossings, interpreting is never the better bet.
-const MAX_PATIENCE: u64 = 4;
 
 pub(crate) struct Native {
     pub engine: Engine,
     crossing: Duration,
-    /// How many steps of uninterrupted user mode are interpreted before KVM takes over.
-    patience: u64,
-    /// How many of them are left.
-    left: u64,
+    /// The time of recent bursts, with their crossings.
+    typical_burst: Duration,
+    /// Since when user mode has been interpreted. `None` if it need not be any longer.
+    waiting_since: Option<Instant>,
 }
 
 impl Native {
     pub fn new(engine: Engine, capabilities: &Capabilities) -> Self {
-        let mut native = Self { engine, crossing: capabilities.crossing_time, patience: 0, left: 0 };
-        native.patience = native.steps_per_crossing();
-        native.restart();
-        native
+        let crossing = capabilities.crossing_time;
+        Self { engine, crossing, typical_burst: crossing, waiting_since: None }
     }
 
-    fn steps_per_crossing(&self) -> u64 {
-        ((self.crossing.as_nanos() / STEP.as_nanos()) as u64).max(MIN_PATIENCE)
+    pub fn is_due(&self, now: Instant) -> bool {
+        // What runs natively in half a crossing's time would take the interpreter several.
+        let bursts_pay = self.typical_burst > self.crossing * 3 / 2;
+        let patience = if bursts_pay { self.crossing / 8 } else { self.crossing * 8 };
+        self.waiting_since.is_none_or(|since| now >= since + patience)
     }
 
-    /// The steps to interpret before the next burst.
-    pub fn steps_left(&self) -> u64 {
-        self.left
+    /// The guest has just been in its kernel, or at code that cannot run natively.
+    pub fn wait(&mut self) {
+        self.waiting_since = Some(Instant::now());
     }
 
-    pub fn interpreted(&mut self, steps: u64) {
-        self.left = self.left.saturating_sub(steps);
-    }
-
-    /// The guest is in its kernel.
-    pub fn restart(&mut self) {
-        self.left = self.patience;
-    }
-
-    /// Learns from a burst, or from code that could not run natively.
-    pub fn learn(&mut self, burst: Option<Burst>) {
-        let Some(Burst { stop, time }) = burst else {
-            self.left = (self.steps_per_crossing() / 8).max(MIN_PATIENCE);
-            return;
-        };
-        // The burst's time includes the crossing, and the interpreter takes some ten times as long for the rest.
-        let paid = time > self.crossing * 3 / 2;
-        let patience = if paid { self.patience / 4 } else { self.patience * 4 };
-        if stop != Stop::Timeout || paid {
-            self.patience = patience.clamp(MIN_PATIENCE, MAX_PATIENCE * self.steps_per_crossing());
+    pub fn learn(&mut self, Burst { stop, time }: Burst) {
+        if stop == Stop::Timeout {
+            self.waiting_since = None;
+        } else {
+            self.wait();
         }
-        self.left = if stop == Stop::Timeout { 0 } else { self.patience };
+        // One long burst says little about the next.
+        self.typical_burst = (self.typical_burst * 3 + time.min(self.crossing * 6)) / 4;
     }
 }

@@ -22,9 +22,11 @@ use tracefan_store::{EventKind, IntervalStats};
 
 /// An interrupt waits this long for user mode to enter the kernel by itself, which needs no landmark.
 const MAX_INTERRUPT_DELAY: Duration = Duration::from_millis(10);
-/// The interpreter looks at the clock and the devices this often, and more often while an interrupt waits.
+/// The interpreter looks at the clock and the devices this often; more often while KVM could take over, and
+/// while an interrupt waits.
 const SLICE: u64 = 8192;
-const SHORT_SLICE: u64 = 128;
+const CROSSING_SLICE: u64 = 512;
+const INTERRUPT_SLICE: u64 = 128;
 /// An idle guest looks this often whether it is to stop.
 const MAX_SLEEP: Duration = Duration::from_millis(100);
 
@@ -168,35 +170,32 @@ impl<'a> Producer<'a> {
         let deadline =
             self.next_timer(now, MAX_INTERRUPT_DELAY).max(since + MAX_INTERRUPT_DELAY).min(self.open.due);
         let Guest { cpu, native, .. } = &mut *self.guest;
-        let ready = native.as_mut().filter(|native| native.steps_left() == 0 && cpu.in_plain_user_mode());
+        let ready = native.as_mut().filter(|native| native.is_due(now) && cpu.in_plain_user_mode());
         let Some(native) = ready.filter(|_| !self.checkpointer.is_copying()) else { return self.interpret() };
-        let burst = native.engine.run(cpu, deadline)?;
+        let Some(burst) = native.engine.run(cpu, deadline)? else {
+            native.wait();
+            return self.interpret();
+        };
         native.learn(burst);
-        if let Some(burst) = burst {
-            self.log.ran_natively(now, burst.time);
-            self.open.stats.native += nanoseconds(burst.time);
-            self.open.stats.crossings += 1;
-            self.taking_over = burst.stop != tracefan_kvm::Stop::Timeout;
-        }
+        self.log.ran_natively(now, burst.time);
+        self.open.stats.native += nanoseconds(burst.time);
+        self.open.stats.crossings += 1;
+        self.taking_over = burst.stop != tracefan_kvm::Stop::Timeout;
         Ok(())
     }
 
     fn interpret(&mut self) -> Result<(), Error> {
         let Guest { cpu, machine, native, .. } = &mut *self.guest;
-        let (before, user) = (cpu.steps(), cpu.in_user_mode());
-        let steps = match native.as_ref().map(Native::steps_left) {
-            _ if machine.has_interrupt() && !user => SHORT_SLICE,
-            // The end of the kernel's work is noticed at the end of a slice.
-            Some(left @ 1..) => left.clamp(if user { 1 } else { 8 * SHORT_SLICE }, SLICE),
+        let user = cpu.in_user_mode();
+        let exit = cpu.run(match native {
+            _ if machine.has_interrupt() && !user => INTERRUPT_SLICE,
+            Some(_) if !self.checkpointer.is_copying() => CROSSING_SLICE,
             _ => SLICE,
-        };
-        let exit = cpu.run(steps);
+        });
         if let Some(native) = native {
             native.engine.follow(cpu);
-            if user && cpu.in_user_mode() && exit == Exit::Limit {
-                native.interpreted(cpu.steps() - before);
-            } else {
-                native.restart();
+            if !user || exit != Exit::Limit {
+                native.wait();
             }
         }
         self.taking_over = false;
