@@ -81,12 +81,12 @@ pub fn unpack(host: Host) -> io::Result<Job> {
             item::END => break,
             item::PROGRAM => {
                 command = Command::new(name);
-                command.env_clear().current_dir(text(data)?);
+                command.env_clear().current_dir(text(&mut data)?);
                 command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
             }
             item::ARGUMENT => arguments.push(name),
-            item::VARIABLE => drop(command.env(name, text(data)?)),
-            item::CLOCK_AND_SEED => sys::set_clock_and_seed(time, &text(data)?.into_vec())?,
+            item::VARIABLE => drop(command.env(name, text(&mut data)?)),
+            item::CLOCK_AND_SEED => sys::set_clock_and_seed(time, &text(&mut data)?.into_vec())?,
             item::DEVICE => drivers::probe(mode)?,
             item::HOST_ROOT => mounts::enter_host_root()?,
             item::DISK_ROOT => mounts::enter_disk_root()?,
@@ -108,6 +108,8 @@ pub fn unpack(host: Host) -> io::Result<Job> {
                 _ => sys::context(&format!("cannot create {}", name.display()), error),
             })?,
         }
+        // An item that was not needed has not read its data.
+        io::copy(&mut data, &mut io::sink())?;
     }
     if let Some((zeroth, rest)) = arguments.split_first() {
         command.arg0(zeroth).args(rest);

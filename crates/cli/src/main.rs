@@ -2,9 +2,11 @@
 
 mod analyses;
 mod bench;
+mod check;
 mod cluster;
 mod doctor;
 mod info;
+mod manual;
 mod output;
 mod progress;
 mod record;
@@ -61,6 +63,19 @@ enum Command {
     Bench(bench::Command),
     /// Say what this host can do, and how to mend what it cannot
     Doctor,
+    /// Test a recording's checksums without replaying it
+    Check {
+        /// The recording
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
+    /// Print a completion script for a shell
+    Completions { shell: clap_complete::Shell },
+    /// Write the man pages into a directory
+    Manual {
+        #[arg(value_name = "DIR")]
+        directory: PathBuf,
+    },
     #[command(flatten)]
     Cluster(cluster::Command),
 }
@@ -73,6 +88,9 @@ fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
         Command::Info(arguments) => info::run(&arguments),
         Command::Bench(command) => bench::run(&command),
         Command::Doctor => Ok(doctor::run()),
+        Command::Check { directory } => check::run(&directory),
+        Command::Completions { shell } => Ok(manual::completions(shell)),
+        Command::Manual { directory } => manual::pages(&directory),
         Command::Cluster(command) => cluster::run(command).map(Outcome::done),
     }
 }

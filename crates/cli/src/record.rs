@@ -1,6 +1,7 @@
 //! `record` and `run`.
 
 mod guest;
+mod interval;
 mod terminal;
 
 use crate::{
@@ -21,7 +22,6 @@ use std::{
         atomic::{AtomicBool, Ordering},
     },
     thread,
-    time::Duration,
 };
 use tracefan_cpu::Model;
 use tracefan_record::{
@@ -79,9 +79,8 @@ pub struct Arguments {
     /// The CPU that the guest sees [default: the best that this host can run]
     #[arg(long, value_enum, value_name = "MODEL", help_heading = "Guest")]
     cpu: Option<Cpu>,
-    /// The time between two checkpoints
-    #[arg(long, default_value = "1s", value_name = "DURATION", value_parser = interval, help_heading = "Recording")]
-    interval: Duration,
+    #[command(flatten)]
+    interval: interval::Arguments,
     /// How dirty pages are saved at a checkpoint
     #[arg(
         long,
@@ -108,43 +107,34 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
-fn interval(text: &str) -> Result<Duration, String> {
-    match units::seconds(text)? {
-        seconds @ 0.001..=1e7 => Ok(Duration::from_secs_f64(seconds)),
-        _ => Err("an interval is at least 1ms and at most 2,777h".into()),
-    }
-}
-
-impl TryFrom<Arguments> for Options {
-    type Error = anyhow::Error;
-
-    fn try_from(arguments: Arguments) -> anyhow::Result<Self> {
-        Ok(Self {
-            setup: arguments.guest.into_setup(arguments.command)?,
-            kernel: arguments.kernel,
-            memory_bytes: arguments.memory,
-            model: arguments.cpu.map(|cpu| match cpu {
+impl Arguments {
+    fn into_options(self, jobs: usize) -> anyhow::Result<Options> {
+        Ok(Options {
+            setup: self.guest.into_setup(self.command)?,
+            kernel: self.kernel,
+            memory_bytes: self.memory,
+            model: self.cpu.map(|cpu| match cpu {
                 Cpu::V2 => Model::V2,
                 Cpu::V3 => Model::V3,
             }),
-            engine: match arguments.engine {
+            engine: match self.engine {
                 Engine::Auto => EngineChoice::Auto,
                 Engine::Kvm => EngineChoice::Kvm,
                 Engine::Interpreter => EngineChoice::Interpreter,
             },
-            interval: arguments.interval,
-            checkpoint_mode: match arguments.checkpoints {
+            interval: self.interval.length(jobs)?,
+            checkpoint_mode: match self.checkpoints {
                 Checkpoints::CopyOnWrite => CheckpointMode::CopyOnWrite,
                 Checkpoints::StopAndCopy => CheckpointMode::StopAndCopy,
             },
-            dirty_tracking: match arguments.dirty_tracking {
+            dirty_tracking: match self.dirty_tracking {
                 Dirty::Scan => DirtyTracking::Scan,
                 Dirty::WriteProtect => DirtyTracking::WriteProtect,
             },
-            from_boot: arguments.from_boot,
-            out: arguments.out,
+            from_boot: self.from_boot,
+            out: self.out,
             other_outputs: Vec::new(),
-            force: arguments.force,
+            force: self.force,
         })
     }
 }
@@ -182,7 +172,13 @@ pub fn run(
     replay: Option<replay::Arguments>,
     json: Option<&Path>,
 ) -> anyhow::Result<Outcome> {
-    let mut options = Options::try_from(arguments)?;
+    let jobs =
+        replay.as_ref().and_then(replay::Arguments::jobs).unwrap_or_else(tracefan_replay::default_jobs);
+    let is_auto = arguments.interval.is_auto();
+    let mut options = arguments.into_options(jobs)?;
+    if is_auto {
+        tell(format_args!("taking intervals of {:.2} s", options.interval.as_secs_f64()));
+    }
     options.other_outputs.extend(json.map(PathBuf::from));
     let (directory, terminal) = (options.out.clone(), options.setup.terminal.clone());
     let progress = Progress::new();

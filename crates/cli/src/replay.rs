@@ -46,6 +46,12 @@ impl Arguments {
     }
 }
 
+impl Arguments {
+    pub fn jobs(&self) -> Option<usize> {
+        self.jobs.map(NonZeroUsize::get)
+    }
+}
+
 pub fn interval_range(text: &str) -> Result<Range<u32>, String> {
     let bound =
         |text: &str, default| if text.trim().is_empty() { Some(default) } else { text.trim().parse().ok() };
@@ -113,7 +119,7 @@ impl<'a> Job<'a> {
     }
 }
 
-fn failures(summary: &Summary) -> impl Iterator<Item = (&IntervalReport, &Failure)> {
+pub fn failures(summary: &Summary) -> impl Iterator<Item = (&IntervalReport, &Failure)> {
     summary.intervals.iter().filter_map(|report| Some((report, report.failure.as_ref()?)))
 }
 

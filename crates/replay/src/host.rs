@@ -3,7 +3,7 @@
 use std::{collections::HashSet, fs};
 
 /// What a consumer needs beside the guest's pages: decoded blocks, the log and the trace's buffers.
-pub(crate) const CONSUMER_BYTES: u64 = 128 << 20;
+pub const CONSUMER_BYTES: u64 = 128 << 20;
 
 pub(crate) fn available_bytes() -> u64 {
     let info = fs::read_to_string("/proc/meminfo").unwrap_or_default();

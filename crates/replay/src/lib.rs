@@ -29,6 +29,6 @@ pub use tracefan_trace::*;
 
 #[doc(hidden)]
 pub use {
-    host::default_jobs,
+    host::{CONSUMER_BYTES, default_jobs},
     memory::{LoadCost, measure_load},
 };

@@ -6,7 +6,7 @@ use crate::{
 };
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, VecDeque},
     ops::Range,
     panic::{AssertUnwindSafe, catch_unwind},
     sync::{Mutex, PoisonError},
@@ -15,13 +15,13 @@ use std::{
 };
 use tracefan_cpu::{Cpu, PAGE_SIZE};
 use tracefan_model::schedule::{Assignment, Job, Node, Scheduler};
-use tracefan_store::{IntervalStats, Status};
+use tracefan_store::Status;
 use tracefan_trace::{Analysis, Error, Interval, Recording};
 
 /// How often a live recording is looked at for new intervals.
 const POLL: Duration = Duration::from_millis(20);
 /// For each job, how far the replay may run ahead of the merge. This bounds the results that wait.
-const WINDOW: u32 = 16;
+const WINDOW: usize = 16;
 /// Without the optimiser, the interpreter's handlers call each other a thousand deep.
 const STACK_BYTES: usize = 32 << 20;
 
@@ -30,6 +30,8 @@ pub struct Replay<'a> {
     recording: &'a Recording,
     jobs: Option<usize>,
     intervals: Range<u32>,
+    /// If not all of `intervals`: which, in ascending order.
+    only: Option<Vec<u32>>,
     load: Load,
     progress: Box<dyn FnMut(&IntervalReport) + Send + 'a>,
     prepare: fn(&mut Cpu),
@@ -77,6 +79,7 @@ impl<'a> Replay<'a> {
             recording,
             jobs: None,
             intervals: 0..u32::MAX,
+            only: None,
             load: Load::Sparse,
             progress: Box::new(|_| {}),
             prepare: |_| {},
@@ -91,6 +94,12 @@ impl<'a> Replay<'a> {
     /// Replays only those of these intervals that the recording has.
     pub fn intervals(self, intervals: Range<u32>) -> Self {
         Self { intervals, ..self }
+    }
+
+    /// Replays only these intervals, given in ascending order.
+    #[doc(hidden)]
+    pub fn only(self, intervals: Vec<u32>) -> Self {
+        Self { only: Some(intervals), ..self }
     }
 
     pub fn load(self, load: Load) -> Self {
@@ -149,7 +158,7 @@ impl<'a> Replay<'a> {
         };
         Job {
             interval: interval.0 as usize,
-            cost: estimated_steps(&stats),
+            cost: stats.estimated_replay_seconds(),
             footprint_bytes: pages.saturating_add(host::CONSUMER_BYTES),
         }
     }
@@ -162,8 +171,11 @@ impl<'a> Replay<'a> {
         done: &Receiver<Done<A>>,
     ) -> Result<Vec<IntervalReport>, Error> {
         let mut scheduler = Scheduler::new([Node { cores: jobs, memory_bytes: host::available_bytes() }]);
-        let window = u32::try_from(jobs).unwrap_or(u32::MAX).saturating_mul(WINDOW);
-        let (mut submitted, mut merged, mut running) = (self.intervals.start, self.intervals.start, 0);
+        let only = self.only.take();
+        let is_wanted =
+            |interval: &u32| only.as_ref().is_none_or(|only| only.binary_search(interval).is_ok());
+        // The intervals that were submitted and are not merged yet, in order.
+        let (mut unmerged, mut next, mut running) = (VecDeque::new(), self.intervals.start, 0);
         let (mut waiting, mut reports) = (BTreeMap::new(), Vec::new());
         let (mut live, mut closed) = (true, 0);
         loop {
@@ -174,15 +186,18 @@ impl<'a> Replay<'a> {
                 }
                 closed = if live { closed } else { self.recording.intervals()? };
             }
-            while submitted < closed.min(self.intervals.end).min(merged.saturating_add(window)) {
-                scheduler.submit(self.job(Interval(submitted)));
-                submitted += 1;
+            while next < closed.min(self.intervals.end) && unmerged.len() < jobs.saturating_mul(WINDOW) {
+                if is_wanted(&next) {
+                    scheduler.submit(self.job(Interval(next)));
+                    unmerged.push_back(next);
+                }
+                next += 1;
             }
             while let Some(assignment) = scheduler.assign() {
                 running += 1;
                 start(assignment, running)?;
             }
-            if running == 0 && (!live || submitted >= self.intervals.end) {
+            if running == 0 && (!live || next >= self.intervals.end) {
                 return Ok(reports);
             }
             let Ok((assignment, report, part)) = done.recv_timeout(if live { POLL } else { Duration::MAX })
@@ -193,21 +208,16 @@ impl<'a> Replay<'a> {
             scheduler.finish(assignment);
             (self.progress)(&report);
             waiting.insert(report.interval.0, (report, part));
-            while let Some((mut report, part)) = waiting.remove(&merged) {
+            while let Some((mut report, part)) = unmerged.front().and_then(|first| waiting.remove(first)) {
                 if let Some(part) = part {
                     let mut analysis = analysis.lock().unwrap_or_else(PoisonError::into_inner);
                     report.failure = unwinding(|| analysis.merge(part).map_err(Failure::Analysis)).err();
                 }
                 reports.push(report);
-                merged += 1;
+                unmerged.pop_front();
             }
         }
     }
-}
-
-/// A host runs some five instructions in a nanosecond.
-fn estimated_steps(stats: &IntervalStats) -> f64 {
-    stats.interpreted_steps as f64 + 5.0 * stats.native as f64
 }
 
 struct Worker<'a, 'b, A> {

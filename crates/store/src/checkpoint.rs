@@ -70,6 +70,14 @@ impl Checkpoint {
         self.pages.read_all(&mut wanted, take).map(drop)
     }
 
+    /// Tests the checksums of all pages, or of those that `previous` does not have.
+    pub fn check_pages(&self, previous: Option<&Checkpoint>) -> Result<(), Error> {
+        let changed = previous.map(|previous| previous.changes_to(self)).transpose()?;
+        let mut wanted = Vec::new();
+        self.locate(changed.map(WorkingSet::from_iter).as_ref(), |stored, _| wanted.push((stored, ())))?;
+        self.pages.read_all(&mut wanted, |(), _| {}).map(drop)
+    }
+
     /// The frames that are stored differently in `other`. Their contents may still be equal.
     pub fn changes_to(&self, other: &Checkpoint) -> Result<Vec<Frame>, Error> {
         let mut changed = Vec::new();

@@ -1,6 +1,7 @@
 //! The commands of the cluster model.
 
 mod admission;
+mod calibrate;
 mod datacenter;
 mod placement;
 pub mod predict;

@@ -13,6 +13,12 @@ use tracefan_model::predict::{
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true))]
 pub struct Args {
+    /// Predict the replay of this recording, by replaying a sample of its intervals
+    #[arg(value_name = "DIR", group = "source")]
+    directory: Option<PathBuf>,
+    /// With DIR: what the replay is to compute (repeatable)
+    #[arg(long, value_enum, value_name = "NAME", requires = "directory")]
+    analysis: Vec<crate::analyses::Name>,
     /// Predict from the costs of a recording's intervals, given as JSON
     #[arg(long, value_name = "FILE", group = "source")]
     costs: Option<PathBuf>,
@@ -67,7 +73,7 @@ enum TransferMode {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "A planned run (with --runtime)")]
-#[group(requires = "runtime", conflicts_with = "costs")]
+#[group(requires = "runtime", conflicts_with_all = ["costs", "directory"])]
 struct Planned {
     /// How many times longer the run takes in a consumer
     #[arg(long, value_name = "S", value_parser = values::positive)]
@@ -110,6 +116,13 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
     if let Some(path) = &args.costs {
         return from_recording(&Recording::read(path)?, &args.options);
     }
+    if let Some(directory) = &args.directory {
+        let recording = tracefan_replay::Recording::open(directory)?;
+        // The sample shares this machine as the replay's jobs would, as far as it has cores for them.
+        let jobs = args.options.jobs().min(tracefan_replay::default_jobs());
+        let costs = super::calibrate::costs(&recording, &mut (), jobs)?;
+        return from_recording(&costs, &args.options);
+    }
     let (planned, options) = (&args.planned, &args.options);
     let given = [args.runtime, planned.slowdown, planned.logging, planned.downtime, planned.load];
     let [runtime, slowdown, logging, downtime, load] = given.map(Option::unwrap_or_default);
@@ -129,12 +142,16 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
 }
 
 /// Predicts the replay of a recording, prints and plots that, and returns the summary.
-pub fn from_recording(recording: &Recording, options: &Options) -> anyhow::Result<Value> {
-    let jobs = options.jobs.unwrap_or_else(|| std::thread::available_parallelism().map_or(1, usize::from));
-    present(&recording.predict(jobs, options.cluster()?.as_ref())?, options)
+fn from_recording(recording: &Recording, options: &Options) -> anyhow::Result<Value> {
+    present(&recording.predict(options.jobs(), options.cluster()?.as_ref())?, options)
 }
 
 impl Options {
+    /// For a recording.
+    fn jobs(&self) -> usize {
+        self.jobs.unwrap_or_else(tracefan_replay::default_jobs)
+    }
+
     fn cluster(&self) -> anyhow::Result<Option<Cluster>> {
         let Some(path) = &self.platform else { return Ok(None) };
         let platform = Platform::read(path)?;

@@ -98,3 +98,11 @@ fn only_the_usual_variables_and_the_named_ones_go_in() {
     let ran = scratch.finish(record.envs([("PASSED", "1"), ("SECRET", "2"), ("TZ", "UTC")])).succeeded();
     assert_eq!(ran.text(), "PASSED=1\nSET=a=b\nTZ=UTC\n");
 }
+
+#[test]
+fn copying_a_link_that_the_host_root_has_already_works() {
+    let scratch = Scratch::new();
+    scratch.write("target", "through the link\n");
+    std::os::unix::fs::symlink("target", scratch.path("link")).unwrap();
+    assert_eq!(scratch.run("record --copy link -- cat link").succeeded().text(), "through the link\n");
+}

@@ -8,6 +8,7 @@ mod hard_cases;
 mod harness;
 mod landmarks;
 mod network;
+mod planning;
 mod programs;
 mod streams;
 mod terminal;
