@@ -60,9 +60,11 @@ fn a_wrong_logged_value_is_caught_at_the_next_event() {
         let mut forged = None;
         let change = |interval, data: &mut IntervalData| {
             for (number, event) in data.events.iter_mut().enumerate() {
-                if let (None, EventKind::Input { input: Input::Time, value }) = (forged, &mut event.kind) {
+                // All of one interval's, since the kernel may drop any single reading unused.
+                if let EventKind::Input { input: Input::Time, value } = &mut event.kind
+                    && forged.get_or_insert((interval, number)).0 == interval
+                {
                     *value += 1 << 20;
-                    forged = Some((interval, number));
                 }
             }
         };
