@@ -11,8 +11,9 @@
 typedef unsigned Function(unsigned);
 
 NATIVE int main(void) {
-    // xor eax, eax; again: add eax, CONSTANT; dec edi; jnz again; ret
-    static const unsigned char sum[] = {0x31, 0xc0, 0x05, 0, 0, 0, 0, 0xff, 0xcf, 0x75, 0xf7, 0xc3};
+    // xor eax, eax; mov ecx, edi; again: add eax, CONSTANT; dec ecx; jnz again; ret
+    // From no offset does it decode as a hazard, which would keep it from running natively.
+    static const unsigned char sum[] = {0x31, 0xc0, 0x89, 0xf9, 0x05, 0, 0, 0, 0, 0xff, 0xc9, 0x75, 0xf7, 0xc3};
     // mov [rip + 1], edi; mov eax, CONSTANT; ret
     static const unsigned char echo[] = {0x89, 0x3d, 1, 0, 0, 0, 0xb8, 0, 0, 0, 0, 0xc3};
     int file = memfd_create("code", 0);
@@ -24,9 +25,9 @@ NATIVE int main(void) {
     memcpy(code + 64, echo, sizeof echo);
     unsigned digest = 0;
     for (unsigned round = 0; round < 100; round++) {
-        memcpy((round % 2 ? code : alias) + 3, &round, 4);
+        memcpy((round % 2 ? code : alias) + 5, &round, 4);
         digest = digest * 31 + ((Function *)code)(200000);
-        digest += ((Function *)(code + 64))(digest);
+        digest += ((Function *)(code + 64))(digest & 7);
     }
     printf("%u\n", digest);
     return 0;
