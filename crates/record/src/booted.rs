@@ -11,6 +11,8 @@ use tracefan_cpu::{Cpu, Frame, FrameSet, Layout, Ram, State};
 use tracefan_machine::{Kernel, Machine, MachineState, Milestone, VirtualTime};
 use tracefan_store::{ChangeFilter, Header, Interval, Recording, Writer, create_private_directory};
 
+/// The cache's directory of booted states.
+pub(crate) const STATES: &str = "booted";
 const DEVICES: &str = "devices";
 /// The least recently used states go when there are more.
 const MAX_CACHED: usize = 12;
@@ -100,7 +102,7 @@ impl Booted {
         cache: &Path,
         notify: &mut dyn FnMut(Notice),
     ) -> Result<Self, Error> {
-        let states = cache.join("booted");
+        let states = cache.join(STATES);
         let (version, model, memory) =
             (env!("CARGO_PKG_VERSION"), header.model.name(), header.memory_bytes >> 12);
         let directory = states.join(format!("{:032x}-{version}-{model}-{memory}", kernel.fingerprint()));

@@ -2,7 +2,7 @@
 
 use crate::{
     EngineChoice, Error, Notice, Options,
-    booted::{Booted, store_frames},
+    booted::{Booted, STATES, store_frames},
     checkpointer::Checkpointer,
     copy_on_write::CopyOnWrite,
     host,
@@ -128,7 +128,11 @@ impl Recorder {
         used.union_with(&cpu.take_usage().written);
 
         let mut writer = Writer::create(&options.out, options.force, &header)?;
-        options.other_outputs.iter().chain([&options.out]).for_each(|path| machine.reserve(path));
+        options
+            .other_outputs
+            .iter()
+            .chain([&options.out, &cache.join(STATES)])
+            .for_each(|path| machine.reserve(path));
         machine.log_to(Box::new(LineWriter::new(create_private(&options.out.join(KERNEL_LOG))?)));
         let mut filter = ChangeFilter::new(layout);
         store_frames(&ram, used.iter(), &mut filter, &mut writer)?;
