@@ -118,7 +118,7 @@ impl Server {
         let made = match fs::openat(&directory.file, name.get(), new, permissions(mode)) {
             // The host has just made it. This has the kernel look the name up again.
             Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => return Err(Errno::STALE),
-            file => self.nodes.insert(directory.export, file?, true)?,
+            file => self.nodes.insert(directory.export, parent, file?, true)?,
         };
         Ok(self.entry(made)?.longs([0, 0]))
     }

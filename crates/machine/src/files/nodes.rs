@@ -69,6 +69,10 @@ pub enum Export {
     Share(usize),
 }
 
+/// What makes a file the same node. Bind mounts put one directory in several places, even below itself,
+/// which the guest's kernel refuses; so where nothing is renamed, the parent's number counts too.
+type Key = (Export, Identity, Option<u64>);
+
 pub struct Node {
     /// Opened with `O_PATH`, unless `open_for_writing`.
     pub file: OwnedFd,
@@ -78,6 +82,7 @@ pub struct Node {
     pub identity: Identity,
     /// Shown as an empty directory.
     pub opaque: bool,
+    key: Key,
     lookups: u64,
 }
 
@@ -101,7 +106,7 @@ impl Node {
 
 pub struct Nodes {
     nodes: HashMap<u64, Node>,
-    numbers: HashMap<(Export, Identity), u64>,
+    numbers: HashMap<Key, u64>,
     next: u64,
     capacity: usize,
     hidden: Vec<Identity>,
@@ -169,38 +174,54 @@ impl Nodes {
     }
 
     /// Counts one more lookup of `file`.
-    pub fn insert(&mut self, export: Export, file: OwnedFd, open_for_writing: bool) -> Result<u64> {
+    pub fn insert(
+        &mut self,
+        export: Export,
+        parent: u64,
+        file: OwnedFd,
+        open_for_writing: bool,
+    ) -> Result<u64> {
         let stat = fs::fstat(&file)?;
         let (identity, kind) = (identity(&stat), FileType::from_raw_mode(stat.st_mode));
         if !self.shows(export, identity, kind) {
             return Err(Errno::NOENT);
         }
-        if let Some(&number) = self.numbers.get(&(export, identity)) {
+        let key = (export, identity, (export == Export::Host).then_some(parent));
+        if let Some(&number) = self.numbers.get(&key) {
             self.nodes.entry(number).and_modify(|node| node.lookups += 1);
             return Ok(number);
         }
         if self.nodes.len() >= self.capacity {
             return Err(Errno::NFILE);
         }
-        let opaque = KERNEL_FILE_SYSTEMS.contains(&(fs::fstatfs(&file)?.f_type as u32));
+        // Some file systems, such as 9p, do not answer for every file. The kernel's own do.
+        let opaque =
+            fs::fstatfs(&file).is_ok_and(|system| KERNEL_FILE_SYSTEMS.contains(&(system.f_type as u32)));
         self.next += 1;
-        self.nodes
-            .insert(self.next, Node { file, open_for_writing, export, kind, identity, opaque, lookups: 1 });
-        self.numbers.insert((export, identity), self.next);
+        self.nodes.insert(
+            self.next,
+            Node { file, open_for_writing, export, kind, identity, opaque, key, lookups: 1 },
+        );
+        self.numbers.insert(key, self.next);
         Ok(self.next)
     }
 
     pub fn look_up(&mut self, parent: u64, name: Name) -> Result<u64> {
-        let parent = Some(self.get(parent)?).filter(|parent| !parent.opaque).ok_or(Errno::NOENT)?;
+        let directory = Some(self.get(parent)?).filter(|node| !node.opaque).ok_or(Errno::NOENT)?;
         let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-        self.insert(parent.export, fs::openat(&parent.file, name.get(), flags, Mode::empty())?, false)
+        self.insert(
+            directory.export,
+            parent,
+            fs::openat(&directory.file, name.get(), flags, Mode::empty())?,
+            false,
+        )
     }
 
     pub fn forget(&mut self, number: u64, lookups: u64) {
         let Some(node) = self.nodes.get_mut(&number) else { return };
         node.lookups = node.lookups.saturating_sub(lookups);
         if node.lookups == 0 {
-            self.numbers.remove(&(node.export, node.identity));
+            self.numbers.remove(&node.key);
             self.nodes.remove(&number);
         }
     }

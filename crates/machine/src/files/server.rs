@@ -129,7 +129,7 @@ impl Server {
         let found = if parent == ROOT {
             let export = self.exports.iter().find(|(known, ..)| known.as_bytes() == name.get().to_bytes());
             let (_, export, root) = export.ok_or(Errno::NOENT)?;
-            self.nodes.insert(*export, io::fcntl_dupfd_cloexec(root, 0)?, false)
+            self.nodes.insert(*export, ROOT, io::fcntl_dupfd_cloexec(root, 0)?, false)
         } else {
             self.nodes.look_up(parent, name)
         };
