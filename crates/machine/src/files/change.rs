@@ -81,13 +81,16 @@ impl Server {
     }
 
     /// Makes an entry in `parent`, and gives its name.
-    fn make<'a>(&self, opcode: u32, parent: u64, fields: &mut Fields<'a>) -> Result<Name<'a>> {
+    fn make<'a>(&mut self, opcode: u32, parent: u64, fields: &mut Fields<'a>) -> Result<Name<'a>> {
         let mut head = Fields(fields.bytes(match opcode {
             opcode::SYMLINK => 0,
             opcode::MKNOD => 16,
             _ => 8,
         })?);
         let name = Name::read(fields)?;
+        if opcode == opcode::LINK {
+            self.nodes.wake(Fields(head.0).u64()?);
+        }
         let directory = self.nodes.changeable(parent, name)?;
         match opcode {
             opcode::SYMLINK => fs::symlinkat(fields.string()?, &directory.file, name.get())?,

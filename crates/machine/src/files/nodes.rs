@@ -11,13 +11,15 @@ use std::{
     collections::HashMap,
     ffi::{CStr, OsString},
     os::unix::ffi::OsStrExt,
-    path::Path,
+    path::{Path, PathBuf},
 };
 
 /// The directory of the exports, which is no file of the host.
 pub const ROOT: u64 = 1;
 /// A guest that holds many files must leave the recorder some descriptors.
 const SPARE_DESCRIPTORS: u64 = 512;
+const MAX_NODES_PER_REQUEST: usize = 3;
+const UNOPENED: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
 /// The magic numbers of proc, sysfs, devpts, debugfs, tracefs, securityfs, cgroup, cgroup2, bpf and efivarfs,
 /// through which the guest would see the host's processes and devices.
 const KERNEL_FILE_SYSTEMS: [u32; 10] = [
@@ -84,9 +86,43 @@ pub struct Node {
     pub opaque: bool,
     key: Key,
     lookups: u64,
+    /// The number of the last request that needed it.
+    used: u64,
+}
+
+/// A node that has given up its descriptor.
+struct Parked {
+    path: PathBuf,
+    key: Key,
+    kind: FileType,
+    lookups: u64,
 }
 
 impl Node {
+    fn new(file: OwnedFd, key: Key, kind: FileType, lookups: u64, used: u64) -> Self {
+        // Some file systems, such as 9p, do not answer for every file. The kernel's own do.
+        let opaque =
+            fs::fstatfs(&file).is_ok_and(|system| KERNEL_FILE_SYSTEMS.contains(&(system.f_type as u32)));
+        Self {
+            file,
+            open_for_writing: false,
+            export: key.0,
+            kind,
+            identity: key.1,
+            opaque,
+            key,
+            lookups,
+            used,
+        }
+    }
+
+    /// Where the file is now, by a path without links. `None` if it has been removed.
+    fn location(&self) -> Option<PathBuf> {
+        std::fs::read_link(self.path())
+            .ok()
+            .filter(|_| fs::fstat(&self.file).is_ok_and(|stat| stat.st_nlink > 0))
+    }
+
     /// Leads to this very file, even if it is a link or has been renamed.
     pub fn path(&self) -> String {
         format!("/proc/self/fd/{}", self.file.as_raw_fd())
@@ -107,8 +143,10 @@ impl Node {
 pub struct Nodes {
     nodes: HashMap<u64, Node>,
     numbers: HashMap<Key, u64>,
+    parked: HashMap<u64, Parked>,
+    requests: u64,
     next: u64,
-    capacity: usize,
+    pub capacity: usize,
     hidden: Vec<Identity>,
     /// Entries that may be neither made nor changed, by directory and name.
     pinned: Vec<(Identity, OsString)>,
@@ -123,11 +161,62 @@ impl Nodes {
         Self {
             nodes: HashMap::new(),
             numbers: HashMap::new(),
+            parked: HashMap::new(),
+            requests: 0,
             next: ROOT + 1,
             capacity: (limit - SPARE_DESCRIPTORS.min(limit / 2)) as usize,
             hidden: Vec::new(),
             pinned: Vec::new(),
         }
+    }
+
+    /// Between two requests: if descriptors run short, takes them from the nodes least recently used.
+    pub fn make_room(&mut self) {
+        self.requests += 1;
+        if self.nodes.len() + MAX_NODES_PER_REQUEST <= self.capacity {
+            return;
+        }
+        // A share's directories stay, because what is below them could not be found after a rename.
+        let movable =
+            |node: &Node| !node.opaque && (node.export == Export::Host || node.kind != FileType::Directory);
+        let mut by_age: Vec<_> = self
+            .nodes
+            .iter()
+            .filter(|(_, node)| movable(node))
+            .map(|(&number, node)| (node.used, number))
+            .collect();
+        by_age.sort_unstable();
+        for &(_, number) in &by_age[..by_age.len().div_ceil(2)] {
+            if let Some(path) = self.nodes[&number].location()
+                && let Some(Node { key, kind, lookups, .. }) = self.remove(number)
+            {
+                self.parked.insert(number, Parked { path, key, kind, lookups });
+            }
+        }
+    }
+
+    /// Readies a node for this request. If its file is no longer where it was, it stays stale, which has
+    /// the guest look its name up again.
+    pub fn wake(&mut self, number: u64) {
+        self.nodes.entry(number).and_modify(|node| node.used = self.requests);
+        let Some(parked) = self.parked.get(&number) else { return };
+        let Ok(file) = fs::open(&parked.path, UNOPENED, Mode::empty()) else { return };
+        let found = fs::fstat(&file).map(|stat| (identity(&stat), FileType::from_raw_mode(stat.st_mode)));
+        let node = Node::new(file, parked.key, parked.kind, parked.lookups, self.requests);
+        // The same location means that no link has been put in the way.
+        if found == Ok((node.identity, node.kind)) && node.location().as_ref() == Some(&parked.path) {
+            self.parked.remove(&number);
+            self.numbers.entry(node.key).or_insert(number);
+            self.nodes.insert(number, node);
+        }
+    }
+
+    fn remove(&mut self, number: u64) -> Option<Node> {
+        let node = self.nodes.remove(&number)?;
+        if self.numbers.get(&node.key) == Some(&number) {
+            self.numbers.remove(&node.key);
+        }
+        Some(node)
     }
 
     pub fn get(&self, number: u64) -> Result<&Node> {
@@ -188,41 +277,38 @@ impl Nodes {
         }
         let key = (export, identity, (export == Export::Host).then_some(parent));
         if let Some(&number) = self.numbers.get(&key) {
-            self.nodes.entry(number).and_modify(|node| node.lookups += 1);
+            self.nodes
+                .entry(number)
+                .and_modify(|node| (node.lookups, node.used) = (node.lookups + 1, self.requests));
             return Ok(number);
         }
         if self.nodes.len() >= self.capacity {
             return Err(Errno::NFILE);
         }
-        // Some file systems, such as 9p, do not answer for every file. The kernel's own do.
-        let opaque =
-            fs::fstatfs(&file).is_ok_and(|system| KERNEL_FILE_SYSTEMS.contains(&(system.f_type as u32)));
         self.next += 1;
-        self.nodes.insert(
-            self.next,
-            Node { file, open_for_writing, export, kind, identity, opaque, key, lookups: 1 },
-        );
+        self.nodes
+            .insert(self.next, Node { open_for_writing, ..Node::new(file, key, kind, 1, self.requests) });
         self.numbers.insert(key, self.next);
         Ok(self.next)
     }
 
     pub fn look_up(&mut self, parent: u64, name: Name) -> Result<u64> {
         let directory = Some(self.get(parent)?).filter(|node| !node.opaque).ok_or(Errno::NOENT)?;
-        let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         self.insert(
             directory.export,
             parent,
-            fs::openat(&directory.file, name.get(), flags, Mode::empty())?,
+            fs::openat(&directory.file, name.get(), UNOPENED, Mode::empty())?,
             false,
         )
     }
 
     pub fn forget(&mut self, number: u64, lookups: u64) {
-        let Some(node) = self.nodes.get_mut(&number) else { return };
-        node.lookups = node.lookups.saturating_sub(lookups);
-        if node.lookups == 0 {
-            self.numbers.remove(&node.key);
-            self.nodes.remove(&number);
+        let parked = self.parked.get_mut(&number).map(|parked| &mut parked.lookups);
+        let Some(left) = self.nodes.get_mut(&number).map(|node| &mut node.lookups).or(parked) else { return };
+        *left = left.saturating_sub(lookups);
+        if *left == 0 {
+            self.parked.remove(&number);
+            self.remove(number);
         }
     }
 

@@ -76,6 +76,8 @@ impl Server {
             let opcode = fields.skip(4)?.u32()?;
             unique = fields.u64()?;
             let node = fields.u64()?;
+            self.nodes.make_room();
+            self.nodes.wake(node);
             self.execute(opcode, node, fields.skip(16)?, room.saturating_sub(REPLY_HEADER_BYTES))
         };
         let (error, body) = match decode() {

@@ -152,3 +152,30 @@ fn a_request_that_is_cut_short_gets_an_error() {
         assert_eq!(f.ask(opcode, f.share, Reply::default(), &[]), Err(Errno::INVAL));
     }
 }
+
+#[test]
+fn the_guest_can_hold_more_files_than_there_are_descriptors() {
+    let mut f = Fixture::new();
+    f.server.nodes.capacity = 8;
+    let hold = |number| {
+        fs::write(f.path(&format!("share/{number}")), [number]).unwrap();
+        let share = if number % 2 == 0 { f.share } else { f.find(f.host, "share").unwrap() };
+        (number, f.find(share, &number.to_string()).unwrap())
+    };
+    for (number, node) in (0..50_u8).map(hold).collect::<Vec<_>>() {
+        assert_eq!(f.ask(opcode::READ, node, Reply::default().longs([0, 0, 9]), &[]), Ok(vec![number]));
+    }
+}
+
+#[test]
+fn a_file_without_a_descriptor_is_not_found_again_through_a_link() {
+    let mut f = Fixture::new();
+    fs::create_dir(f.path("share/inner")).unwrap();
+    let inner = f.find(f.share, "inner").unwrap();
+    let file = Fields(&f.create(inner, "file", 0o644).unwrap()).u64().unwrap();
+    f.server.nodes.capacity = 0;
+    (0..3).for_each(|_| f.server.nodes.make_room());
+    fs::rename(f.path("share/inner"), f.path("outer")).unwrap();
+    symlink("../outer", f.path("share/inner")).unwrap();
+    assert_eq!(f.write(file), Err(Errno::STALE));
+}
