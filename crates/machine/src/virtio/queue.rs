@@ -114,3 +114,47 @@ impl Queue {
         Some(())
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::sync::Arc;
+    use tracefan_cpu::{Cpu, Layout, Model, Ram, State, Virtual};
+
+    const TABLE: u64 = 0x1000;
+
+    /// Offers one chain, given as address, length and flags of descriptors that all lead to the first, and
+    /// gives the request that the device got.
+    fn offer(descriptors: &[(u64, u32, u16)]) -> Option<Vec<u8>> {
+        let ram = Arc::new(Ram::new(Layout::new(4 << 20).unwrap()).unwrap());
+        for (place, &(address, len, flags)) in (TABLE..).step_by(DESCRIPTOR_BYTES).zip(descriptors) {
+            let words = [address, u64::from(len) | u64::from(flags) << 32];
+            ram.write(Physical(place), words.map(u64::to_le_bytes).as_flattened());
+        }
+        ram.write(Physical(0x2002), &[1]);
+        ram.write(Physical(0x4000), b"ping");
+        let mut cpu = Cpu::new(Model::V2, ram, Box::new(()), &State::long_mode(Physical(0), Virtual(0)));
+        let (mut queue, mut got) =
+            (Queue { size: 4, ready: true, areas: [TABLE, 0x2000, 0x3000], served: 0 }, None);
+        queue.serve(&mut Dma::new(&mut cpu, &mut Vec::new()), |request, _| got.replace(request.into()))?;
+        got
+    }
+
+    #[test]
+    fn an_indirect_table_leads_to_its_buffers() {
+        assert_eq!(offer(&[(TABLE + 16, 16, INDIRECT), (0x4000, 4, 0)]), Some(b"ping".into()));
+    }
+
+    #[test]
+    fn a_chain_that_loops_or_leaves_memory_is_refused() {
+        for descriptor in [
+            (0x4000, 4, NEXT),
+            (TABLE, 16, INDIRECT),
+            (1 << 40, 4, 0),
+            (u64::MAX, 4, 0),
+            (0, u32::MAX, WRITE),
+        ] {
+            assert_eq!(offer(&[descriptor]), None, "{descriptor:x?}");
+        }
+    }
+}
