@@ -56,11 +56,12 @@ fn create(tag: u8, path: &OsString, mode: u64, time: Duration, data: &mut impl R
         item::DIRECTORY if Path::new(path).is_dir() => return Ok(()),
         item::SYMLINK => return symlink(text(data)?, path),
         item::DIRECTORY => fs::create_dir_all(path)?,
-        _ => {
+        item::FILE => {
             let mut file = File::create(path)?;
             io::copy(data, &mut file)?;
             file.set_modified(UNIX_EPOCH + time)?;
         }
+        _ => return Err(io::ErrorKind::InvalidData.into()),
     }
     fs::set_permissions(path, Permissions::from_mode(mode as u32))
 }
