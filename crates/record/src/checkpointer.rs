@@ -1,7 +1,7 @@
 //! The two threads behind a checkpoint: one copies the dirty pages, and one compresses and writes them.
 //!
-//! Both queues are bounded. A store that falls behind holds up the copier, and with it first the return to
-//! native execution and then the next checkpoint.
+//! Both queues are bounded. A store that falls behind keeps the guest in the interpreter, and puts off the
+//! next checkpoint.
 
 use crate::{Error, copy_on_write::CopyOnWrite};
 use crossbeam::channel::{Receiver, Sender, bounded};
@@ -121,7 +121,7 @@ impl Checkpointer {
     }
 
     /// Whether pages of the last checkpoint are still to be copied. Until then only the interpreter may write.
-    pub fn is_copying(&mut self) -> bool {
+    fn is_copying(&mut self) -> bool {
         self.copying = self.copying && self.copied.try_recv().is_err();
         self.copying
     }
@@ -132,10 +132,14 @@ impl Checkpointer {
         }
     }
 
-    /// Waits until the store can take another interval.
+    /// Whether the store can take another interval.
+    pub fn has_room(&mut self) -> bool {
+        !self.is_copying() && (!self.closed.is_full() || self.has_failed())
+    }
+
     pub fn wait_for_room(&mut self) {
         self.wait_for_copy();
-        while self.closed.is_full() && !self.has_failed() {
+        while !self.has_room() {
             thread::sleep(std::time::Duration::from_micros(200));
         }
     }

@@ -30,6 +30,8 @@ const INTERRUPT_SLICE: u64 = 128;
 /// An idle guest looks this often whether it is to stop.
 const MAX_SLEEP: Duration = Duration::from_millis(100);
 
+const STORE_POLL: Duration = Duration::from_micros(500);
+
 pub(crate) struct ProducerPager {
     pub copy_on_write: Arc<CopyOnWrite>,
     pub originals: Originals,
@@ -114,7 +116,8 @@ impl<'a> Producer<'a> {
             let now = self.advance_clock();
             let stopping =
                 self.exit_code.is_some() || stop.load(Ordering::Relaxed) || self.checkpointer.has_failed();
-            let cut = stopping || now >= self.open.due || self.log.writer.is_full();
+            let due = now >= self.open.due && self.checkpointer.has_room();
+            let cut = stopping || due || self.log.writer.is_full();
             let Guest { cpu, machine, .. } = &mut *self.guest;
             let interrupt = machine.has_interrupt() && cpu.is_interruptible();
             match self.log.uncounted_since() {
@@ -148,7 +151,8 @@ impl<'a> Producer<'a> {
         let wait = machine
             .deadline()
             .map_or(limit, |deadline| Duration::from_nanos(deadline.saturating_sub(machine.time())));
-        (now + wait.min(limit)).min(self.open.due)
+        // An interval that is overdue waits for the store.
+        (now + wait.min(limit)).min(self.open.due.max(now + STORE_POLL))
     }
 
     fn interrupt(&mut self) {
@@ -171,7 +175,7 @@ impl<'a> Producer<'a> {
             self.next_timer(now, MAX_INTERRUPT_DELAY).max(since + MAX_INTERRUPT_DELAY).min(self.open.due);
         let Guest { cpu, native, .. } = &mut *self.guest;
         let ready = native.as_mut().filter(|native| native.is_due(now) && cpu.in_plain_user_mode());
-        let Some(native) = ready.filter(|_| !self.checkpointer.is_copying()) else { return self.interpret() };
+        let Some(native) = ready.filter(|_| self.checkpointer.has_room()) else { return self.interpret() };
         let Some(burst) = native.engine.run(cpu, deadline)? else {
             native.wait();
             return self.interpret();
@@ -189,7 +193,7 @@ impl<'a> Producer<'a> {
         let user = cpu.in_user_mode();
         let exit = cpu.run(match native {
             _ if machine.has_interrupt() && !user => INTERRUPT_SLICE,
-            Some(_) if !self.checkpointer.is_copying() => CROSSING_SLICE,
+            Some(_) if self.checkpointer.has_room() => CROSSING_SLICE,
             _ => SLICE,
         });
         if let Some(native) = native {
