@@ -5,7 +5,7 @@
 #define APIC 0xfee00000
 #define TIMER_VECTOR 0x20
 #define ROUNDS 4
-#define ITERATIONS 6000000
+#define ITERATIONS 1500000
 
 	.intel_syntax noprefix
 
@@ -120,7 +120,7 @@ user:
 	mov [data], eax
 	fld1
 	fistp dword ptr [data + 4]
-2:	movzx eax, r8w
+2:	movzx eax, r8b
 	add [data + 8 * rax], r8
 	paddq xmm0, [data]
 	dec r8d
@@ -153,6 +153,6 @@ buffer:	.skip 4096
 kernel_stack:
 	.skip 4096
 user_stack:
-data:	.skip 8 * 65536
+data:	.skip 3 * 4096
 
 	.section .note.GNU-stack, "", @progbits

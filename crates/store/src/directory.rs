@@ -13,6 +13,8 @@ pub(crate) const PAGES: &str = "pages";
 pub(crate) const CHECKPOINTS: &str = "checkpoints";
 pub(crate) const INTERVALS: &str = "intervals";
 pub(crate) const ENDING: &str = "ending";
+pub(crate) const RECEIPTS: &str = "receipts";
+pub const SLURM_DIRECTORY: &str = "slurm";
 pub const KERNEL_LOG: &str = "kernel.log";
 pub const TRACE_DIRECTORY: &str = "trace";
 
@@ -29,6 +31,15 @@ pub fn create_private(path: &Path) -> Result<File, Error> {
 
 pub fn create_private_directory(path: &Path) -> Result<(), Error> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(Error::io("create", path))
+}
+
+/// Makes sure that a recording has the directory `name`, and that it is not a link to elsewhere.
+pub fn create_subdirectory(recording: &Path, name: &str) -> Result<PathBuf, Error> {
+    let path = recording.join(name);
+    if path.is_symlink() {
+        return Err(Error::damaged(path, "it is a link, which could lead anywhere"));
+    }
+    create_private_directory(&path).map(|()| path)
 }
 
 /// The producer holds a lock on `pages` for as long as it runs.
@@ -69,7 +80,7 @@ pub(crate) fn remove_recording(directory: &Path) -> Result<(), Error> {
         _ => Ok(()),
     };
     remove(&directory.join(ENDING))?;
-    for name in [TRACE_DIRECTORY, INTERVALS, CHECKPOINTS] {
+    for name in [RECEIPTS, TRACE_DIRECTORY, INTERVALS, CHECKPOINTS] {
         let path = directory.join(name);
         if path.is_symlink() {
             remove(&path)?;

@@ -25,6 +25,7 @@ pub enum FileKind {
     Ending = b'E',
     Attachment = b'A',
     Trace = b'T',
+    Receipt = b'R',
 }
 
 impl FileKind {

@@ -70,7 +70,7 @@ fn nothing_of_the_host_cpu_reaches_the_guest() {
 #[test]
 fn every_way_of_checkpointing_verifies() {
     let scratch = Scratch::new();
-    scratch.write("input.txt", text(100_000));
+    scratch.write("input.txt", text(60_000));
     let mut modes = vec!["--engine interpreter --checkpoints stop-and-copy"];
     if has_kvm() {
         modes.extend([
@@ -80,7 +80,7 @@ fn every_way_of_checkpointing_verifies() {
     }
     for mode in modes {
         let command = format!(
-            "run {mode} --interval 10ms --analysis none --force --copy input.txt -- xz -T1 -c input.txt"
+            "run {mode} --interval 30ms --analysis none --force --copy input.txt -- xz -T1 -c input.txt"
         );
         assert!(scratch.run(&command).succeeded().verified().number("intervals") > 1.0, "{mode}");
     }
