@@ -1,0 +1,54 @@
+//! What is the same throughout a recording: the kernel's types and symbols.
+
+use crate::{
+    Memory, Snapshot, Symbol, Symbols, btf::Btf, kallsyms, mapping::MappingLayout, task::TaskLayout,
+};
+use std::ops::Range;
+use tracefan_cpu::PAGE_SIZE;
+use tracefan_store::Error;
+
+/// Where x86-64 Linux maps its image. Modules lie above.
+pub(crate) const IMAGE: Range<u64> = 0xffff_ffff_8000_0000..0xffff_ffff_c000_0000;
+const LARGE_PAGE: usize = 2 << 20;
+const MAX_IMAGE_PAGES: usize = (256 << 20) / PAGE_SIZE;
+
+/// Each part is missing if the kernel was built without what it comes from.
+pub struct Kernel {
+    pub functions: Symbols,
+    pub(crate) btf: Option<Btf>,
+    pub(crate) tasks: Option<TaskLayout>,
+    pub(crate) mappings: Option<MappingLayout>,
+    /// The head of the list of modules.
+    pub(crate) modules: Option<u64>,
+}
+
+fn read_only_image(snapshot: &Snapshot) -> Result<Vec<u8>, Error> {
+    let memory: &dyn Memory = snapshot;
+    // The image starts at a large page, and has holes only where it has freed something.
+    let mapped = IMAGE.step_by(LARGE_PAGE).filter(|&start| memory.walk(start).is_some());
+    let pages = mapped.flat_map(|start| (start..start + LARGE_PAGE as u64).step_by(PAGE_SIZE));
+    let frames = pages.filter_map(|page| memory.walk(page)).filter(|&(_, writable)| !writable);
+    let frames: Vec<_> = frames.map(|(physical, _)| physical.frame()).take(MAX_IMAGE_PAGES).collect();
+    snapshot.check()?;
+    snapshot.concatenate(&frames)
+}
+
+impl Kernel {
+    /// Any checkpoint of a recording gives the same.
+    pub fn read(snapshot: &Snapshot) -> Result<Self, Error> {
+        let image = read_only_image(snapshot)?;
+        let (btf, entries) = (Btf::find(&image), kallsyms::find(&image).unwrap_or_default());
+        let address_of =
+            |name: &str| entries.iter().find(|entry| entry.name == name).map(|entry| entry.address);
+        let tasks = btf.as_ref().and_then(|btf| TaskLayout::new(btf, address_of));
+        let (mappings, modules) = (btf.as_ref().and_then(MappingLayout::new), address_of("modules"));
+        let functions = entries.into_iter().filter(|entry| b"tTwW".contains(&entry.kind));
+        let functions = functions.map(|entry| Symbol { address: entry.address, size: 0, name: entry.name });
+        Ok(Self { functions: functions.collect(), btf, tasks, mappings, modules })
+    }
+
+    /// The function of the kernel's image, not of a module, that holds `address`.
+    pub fn function_at(&self, address: u64) -> Option<&Symbol> {
+        self.functions.at(address).filter(|_| IMAGE.contains(&address))
+    }
+}

@@ -1,0 +1,29 @@
+//! Reads a Linux guest from its memory alone: which task runs, what it has mapped, and the kernel's symbols.
+//!
+//! The layout of the kernel's structures comes from its BTF and its addresses from kallsyms, so it knows no
+//! kernel version. All that it reads is untrusted: a bad pointer gives `None`, and every walk is bounded.
+//! This crate is internal to tracefan and promises no stable interface.
+
+mod btf;
+mod kallsyms;
+mod kernel;
+mod mapping;
+mod memory;
+mod modules;
+mod symbols;
+mod task;
+
+pub use kernel::Kernel;
+pub use mapping::Mapping;
+pub use memory::{Memory, Running, Snapshot};
+pub use symbols::{Symbol, Symbols};
+pub use task::{Task, TaskChange, TaskWatch};
+
+/// A guest that stands still between two batches of its replay.
+#[derive(Clone, Copy)]
+pub struct Live<'a> {
+    pub memory: &'a dyn Memory,
+    pub kernel: &'a Kernel,
+    /// The address of the running task's `task_struct`.
+    task: Option<u64>,
+}

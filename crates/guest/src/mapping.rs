@@ -1,0 +1,183 @@
+//! Finds the file that the running process has mapped at an address.
+
+use crate::{Live, Memory, btf::Btf};
+use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
+
+/// No tree is deeper, and no path has more parts.
+const MAX_DEPTH: usize = 128;
+const MAX_NAME_BYTES: usize = 255;
+
+#[derive(Debug, PartialEq, Eq)]
+pub enum Mapping {
+    /// The address is at `offset` in the file.
+    File {
+        path: PathBuf,
+        offset: u64,
+    },
+    Vdso,
+    Anonymous,
+}
+
+/// How a process's areas are kept. Each has the offset of its root in `mm_struct`.
+enum Tree {
+    Maple {
+        root: u64,
+        ranges: MapleNode,
+        gaps: MapleNode,
+    },
+    /// Before Linux 6.1.
+    RedBlack {
+        root: u64,
+        node: u64,
+        left: u64,
+        right: u64,
+    },
+}
+
+#[derive(Clone, Copy)]
+struct MapleNode {
+    pivots: u64,
+    slots: u64,
+}
+
+pub(crate) struct MappingLayout {
+    tree: Tree,
+    mm: u64,
+    fs: u64,
+    fs_root: u64,
+    vdso: u64,
+    area_start: u64,
+    area_end: u64,
+    area_page: u64,
+    area_file: u64,
+    file_mount: u64,
+    file_entry: u64,
+    entry_parent: u64,
+    entry_name: u64,
+    /// Of the `vfsmount` in a `mount`.
+    mount_public: u64,
+    mount_root: u64,
+    mount_parent: u64,
+    mount_point: u64,
+}
+
+impl Tree {
+    fn new(btf: &Btf) -> Option<Self> {
+        let node =
+            |name| Some(MapleNode { pivots: btf.offset(name, "pivot")?, slots: btf.offset(name, "slot")? });
+        Some(match btf.offset("mm_struct", "mm_mt.ma_root") {
+            Some(root) => {
+                Self::Maple { root, ranges: node("maple_range_64")?, gaps: node("maple_arange_64")? }
+            }
+            None => Self::RedBlack {
+                root: btf.offset("mm_struct", "mm_rb.rb_node")?,
+                node: btf.offset("vm_area_struct", "vm_rb")?,
+                left: btf.offset("rb_node", "rb_left")?,
+                right: btf.offset("rb_node", "rb_right")?,
+            },
+        })
+    }
+}
+
+impl MappingLayout {
+    pub fn new(btf: &Btf) -> Option<Self> {
+        Some(Self {
+            tree: Tree::new(btf)?,
+            mm: btf.offset("task_struct", "mm")?,
+            fs: btf.offset("task_struct", "fs")?,
+            fs_root: btf.offset("fs_struct", "root.dentry")?,
+            vdso: btf.offset("mm_struct", "context.vdso")?,
+            area_start: btf.offset("vm_area_struct", "vm_start")?,
+            area_end: btf.offset("vm_area_struct", "vm_end")?,
+            area_page: btf.offset("vm_area_struct", "vm_pgoff")?,
+            area_file: btf.offset("vm_area_struct", "vm_file")?,
+            file_mount: btf.offset("file", "f_path.mnt")?,
+            file_entry: btf.offset("file", "f_path.dentry")?,
+            entry_parent: btf.offset("dentry", "d_parent")?,
+            entry_name: btf.offset("dentry", "d_name.name")?,
+            mount_public: btf.offset("mount", "mnt")?,
+            mount_root: btf.offset("mount", "mnt.mnt_root")?,
+            mount_parent: btf.offset("mount", "mnt_parent")?,
+            mount_point: btf.offset("mount", "mnt_mountpoint")?,
+        })
+    }
+
+    /// The `vm_area_struct` that holds `address`.
+    fn area(&self, memory: &dyn Memory, mm: u64, address: u64) -> Option<u64> {
+        match self.tree {
+            Tree::Maple { root, ranges, gaps } => {
+                let mut entry = memory.word(mm, root)?;
+                for _ in 0..MAX_DEPTH {
+                    // The low byte of a pointer holds the node's type: 1 is a leaf, and 3 also tracks gaps.
+                    let (node, kind) = (entry & !0xff, entry >> 3 & 0xf);
+                    let MapleNode { pivots, slots } = if kind == 3 { gaps } else { ranges };
+                    let is_below = |&index: &u64| {
+                        let pivot = memory.word(node, pivots + 8 * index);
+                        pivot.is_some_and(|pivot| pivot < address && (pivot != 0 || index == 0))
+                    };
+                    let index = (0..(slots.saturating_sub(pivots) / 8).min(32)).take_while(is_below).count();
+                    entry = memory.word(node, slots + 8 * index as u64)?;
+                    if kind == 1 {
+                        return Some(entry);
+                    }
+                }
+            }
+            Tree::RedBlack { root, node, left, right } => {
+                let mut entry = memory.word(mm, root)?;
+                for _ in 0..MAX_DEPTH {
+                    let area = entry.wrapping_sub(node);
+                    entry = match address {
+                        _ if address < memory.word(area, self.area_start)? => memory.word(entry, left)?,
+                        _ if address >= memory.word(area, self.area_end)? => memory.word(entry, right)?,
+                        _ => return Some(area),
+                    };
+                }
+            }
+        }
+        None
+    }
+
+    /// As the task sees it. An overlay may show the file of a layer, whose path is from that layer's root.
+    fn path(&self, memory: &dyn Memory, task: u64, file: u64) -> Option<PathBuf> {
+        let root = memory.word(memory.word(task, self.fs)?, self.fs_root)?;
+        let mut mount = memory.word(file, self.file_mount)?.wrapping_sub(self.mount_public);
+        let mut entry = memory.word(file, self.file_entry)?;
+        let mut names = Vec::new();
+        for _ in 0..MAX_DEPTH {
+            let (outer, parent) =
+                (memory.word(mount, self.mount_parent)?, memory.word(entry, self.entry_parent)?);
+            let at_top = entry == memory.word(mount, self.mount_root)? || entry == parent;
+            if entry == root || at_top && outer == mount {
+                return Some(names.into_iter().chain(["/".into()]).rev().collect());
+            } else if at_top {
+                (entry, mount) = (memory.word(mount, self.mount_point)?, outer);
+            } else {
+                names.push(OsString::from_vec(
+                    memory.string(memory.word(entry, self.entry_name)?, MAX_NAME_BYTES)?,
+                ));
+                entry = parent;
+            }
+        }
+        None
+    }
+}
+
+impl Live<'_> {
+    pub fn mapping_at(&self, address: u64) -> Option<Mapping> {
+        let (memory, layout, task) = (self.memory, self.kernel.mappings.as_ref()?, self.task?);
+        let mm = memory.word(task, layout.mm)?;
+        let area = layout.area(memory, mm, address)?;
+        let start = memory.word(area, layout.area_start)?;
+        if !(start..memory.word(area, layout.area_end)?).contains(&address) {
+            return None;
+        }
+        Some(match memory.word(area, layout.area_file)? {
+            0 if memory.word(mm, layout.vdso)? == start => Mapping::Vdso,
+            0 => Mapping::Anonymous,
+            file => Mapping::File {
+                path: layout.path(memory, task, file)?,
+                offset: (memory.word(area, layout.area_page)? << 12).checked_add(address - start)?,
+            },
+        })
+    }
+}

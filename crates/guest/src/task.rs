@@ -1,0 +1,163 @@
+//! Follows the running task.
+//!
+//! Nothing is done for each event. After a batch, the kernel's pointer to the running task and that task's
+//! names are looked at; only if they changed is the batch searched for the write that did it. A batch ends
+//! before each entry into the kernel and at each read of the clock, which the scheduler makes for every
+//! switch, so it holds one switch at most.
+
+use crate::{Kernel, Live, Memory, btf::Btf};
+use std::{ops::Range, sync::Arc};
+use tracefan_cpu::{
+    Physical, State,
+    trace::{AccessKind, Buffer, Record},
+};
+
+const NAME_BYTES: usize = 16;
+/// A name that was written this few records ago may be half copied.
+const COPY_RECORDS: usize = 8;
+
+/// A thread of the guest, as its kernel knows it. The idle task has the ids 0.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub struct Task {
+    pub pid: u32,
+    pub tid: u32,
+    /// The name of the process, which is that of its first thread: at most 15 bytes of the program's name.
+    pub name: String,
+    pub thread_name: String,
+}
+
+#[doc(hidden)]
+impl Task {
+    pub fn new(pid: u32, tid: u32, name: &[u8], thread_name: &[u8]) -> Self {
+        Self { pid, tid, name: text(name), thread_name: text(thread_name) }
+    }
+
+    /// What the kernel keeps of a program's name.
+    pub fn shorten(name: &str) -> String {
+        text(&name.as_bytes()[..name.len().min(NAME_BYTES - 1)])
+    }
+}
+
+fn text(name: &[u8]) -> String {
+    String::from_utf8_lossy(&name[..memchr::memchr(0, name).unwrap_or(name.len())]).into()
+}
+
+/// From the record with the index `record` on, `task` runs.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct TaskChange {
+    pub record: usize,
+    pub task: Task,
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct TaskLayout {
+    /// From the kernel's GS base.
+    current: u64,
+    pid: u64,
+    tgid: u64,
+    comm: u64,
+    leader: u64,
+}
+
+impl TaskLayout {
+    pub fn new(btf: &Btf, address_of: impl Fn(&str) -> Option<u64>) -> Option<Self> {
+        let per_cpu = |name| {
+            address_of(name)
+                .or_else(|| btf.per_cpu(name)?.checked_add(address_of("__per_cpu_start").unwrap_or(0)))
+        };
+        let in_structure = || per_cpu("pcpu_hot")?.checked_add(btf.offset("pcpu_hot", "current_task")?);
+        let field = |name| btf.offset("task_struct", name);
+        Some(Self {
+            current: in_structure().or_else(|| per_cpu("current_task"))?,
+            pid: field("pid")?,
+            tgid: field("tgid")?,
+            comm: field("comm")?,
+            leader: field("group_leader")?,
+        })
+    }
+}
+
+/// The running task as it was last seen.
+struct Seen {
+    address: u64,
+    /// The names of its process and its thread, and where they are.
+    names: [(Physical, [u8; NAME_BYTES]); 2],
+}
+
+pub struct TaskWatch {
+    kernel: Arc<Kernel>,
+    /// Where the kernel keeps the address of the running task.
+    current: Option<Physical>,
+    seen: Option<Seen>,
+    changes: Vec<TaskChange>,
+    /// The changes have been handed out.
+    stale: bool,
+}
+
+/// The index after that of the last record that wrote to `place`.
+fn after_last_write(buffer: &Buffer, place: Range<u64>) -> Option<usize> {
+    let mut rest = buffer.accesses.as_slice();
+    let writers = buffer.records.iter().zip(1..).filter(|&(&record, _)| {
+        let count = match record {
+            Record::Run { accesses, .. } => accesses.into(),
+            Record::Repeat { accesses, .. } | Record::Interrupt { accesses, .. } => accesses.into(),
+            Record::AddressSpace { .. } => 0_usize,
+        };
+        let mut accesses = rest.split_off(..count).unwrap_or_default().iter();
+        accesses.any(|access| access.shape.kind != AccessKind::Read && place.contains(&access.physical.0))
+    });
+    writers.map(|(_, after)| after).fold(None, |_, after| Some(after))
+}
+
+impl TaskWatch {
+    /// Starts at a checkpoint.
+    pub fn new(kernel: Arc<Kernel>, state: &State, memory: &dyn Memory) -> Self {
+        // `swapgs` moves the kernel's base between the two registers.
+        let bases =
+            [state.user.gs_base, state.system.kernel_gs_base].into_iter().filter(|base| base >> 63 == 1);
+        let current = kernel.tasks.and_then(|layout| {
+            bases.into_iter().find_map(|base| memory.translate(base.wrapping_add(layout.current)))
+        });
+        let mut watch = Self { kernel, current, seen: None, changes: Vec::new(), stale: false };
+        watch.look(memory, &Buffer::default());
+        watch
+    }
+
+    fn look(&mut self, memory: &dyn Memory, buffer: &Buffer) -> Option<()> {
+        let current = self.current?;
+        let address = u64::from_le_bytes(memory.physical(current)?);
+        let record = match &self.seen {
+            Some(seen) if seen.address == address => {
+                let (place, _) =
+                    seen.names.iter().find(|(place, name)| memory.physical(*place) != Some(*name))?;
+                match after_last_write(buffer, place.0..place.0 + NAME_BYTES as u64) {
+                    Some(after) if after + COPY_RECORDS > buffer.records.len() => return None,
+                    after => after,
+                }
+            }
+            _ => after_last_write(buffer, current.0..current.0 + 8),
+        };
+        let layout = self.kernel.tasks?;
+        let name_of = |task: u64| {
+            let place = memory.translate(task.wrapping_add(layout.comm))?;
+            Some((place, memory.physical(place)?))
+        };
+        let names = [name_of(memory.word(address, layout.leader)?)?, name_of(address)?];
+        let (pid, tid) = (memory.int(address, layout.tgid)?, memory.int(address, layout.pid)?);
+        let task = Task::new(pid, tid, &names[0].1, &names[1].1);
+        self.changes.push(TaskChange { record: record.unwrap_or(0), task });
+        self.seen = Some(Seen { address, names });
+        Some(())
+    }
+
+    /// The changes within `buffer`, which has just run, and the guest as it is now.
+    pub fn after<'b>(&'b mut self, buffer: &Buffer, memory: &'b dyn Memory) -> (&'b [TaskChange], Live<'b>) {
+        if std::mem::replace(&mut self.stale, true) {
+            self.changes.clear();
+        }
+        self.look(memory, buffer);
+        let task = self.seen.as_ref().map(|seen| seen.address);
+        (&self.changes, Live { memory, kernel: &self.kernel, task })
+    }
+}
