@@ -3,13 +3,13 @@
 use crate::{
     Divergence, Failure, Load,
     interval::Plan,
+    introspection::Observer,
     landmark,
     memory::{Memory, Shared},
 };
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 use tracefan_cpu::{Cpu, Exit, Frame, FrameSet, State};
 use tracefan_store::{Distance, Event, EventKind};
-use tracefan_trace::{AnalysisError, Batch};
 
 /// No host completes more instructions in a nanosecond: eight in each cycle at 6 GHz.
 pub(crate) const MAX_STEPS_PER_NANOSECOND: u64 = 48;
@@ -18,8 +18,6 @@ const BATCH_STEPS: u64 = 8192;
 
 /// For the landmarks where the first match is the wrong one, by event number: how many matches to pass.
 pub(crate) type Skips = BTreeMap<usize, u64>;
-
-pub(crate) type Observer<'a> = &'a mut dyn FnMut(Batch) -> Result<(), AnalysisError>;
 
 /// Where a consumer is in the log.
 #[derive(Clone, Copy)]
@@ -120,7 +118,7 @@ impl<'a> Consumer<'a> {
 
     fn observe(&mut self) -> Result<(), Failure> {
         let Some(observer) = &mut self.observer else { return Ok(()) };
-        self.cpu.drain_trace(|batch| observer(batch.into())).map_err(Failure::Analysis)
+        observer.observe(&mut self.cpu, &self.memory.borrow())
     }
 
     fn run_to_event(&mut self, mut at_match: bool) -> Result<(), Failure> {

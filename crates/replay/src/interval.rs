@@ -2,7 +2,8 @@
 
 use crate::{
     Failure, Load,
-    consumer::{Consumer, MAX_STEPS_PER_NANOSECOND, Observer, Skips},
+    consumer::{Consumer, MAX_STEPS_PER_NANOSECOND, Skips},
+    introspection::{Observer, SharedKernel},
     search,
 };
 use std::time::{Duration, Instant};
@@ -82,6 +83,7 @@ impl Plan {
 pub(crate) fn replay<A: Analysis>(
     plan: &Plan,
     load: Load,
+    kernel: &SharedKernel,
     fork: impl Fn() -> Result<A, AnalysisError>,
     report: &mut IntervalReport,
 ) -> Result<A, Failure> {
@@ -90,8 +92,9 @@ pub(crate) fn replay<A: Analysis>(
         let mut analysis = fork().map_err(Failure::Analysis)?;
         let wants_events = analysis.wants_events();
         let mut observe = |batch: Batch| analysis.observe_batch(batch);
+        let observer = wants_events.then(|| Observer::new(plan, kernel, &mut observe)).transpose()?;
         let loading = Instant::now();
-        let mut consumer = Consumer::new(plan, load, wants_events.then_some(&mut observe as Observer))?;
+        let mut consumer = Consumer::new(plan, load, observer)?;
         report.load_time = loading.elapsed();
         let verdict = consumer.finish(&skips);
         report.instructions = consumer.cpu.instructions();

@@ -15,6 +15,7 @@ mod consumer;
 mod failure;
 mod host;
 mod interval;
+mod introspection;
 mod landmark;
 mod memory;
 mod pool;

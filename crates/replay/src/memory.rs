@@ -55,6 +55,10 @@ impl Memory {
             undo: None,
         })
     }
+
+    pub fn holds(&self, frame: Frame) -> bool {
+        self.sparse.as_ref().is_none_or(|loaded| loaded.contains(frame)) || self.misses.contains(&frame)
+    }
 }
 
 /// What it takes to load one checkpoint.

@@ -3,6 +3,7 @@
 use crate::{
     Failure, IntervalReport, Load, host,
     interval::{self, Plan},
+    introspection::SharedKernel,
 };
 use crossbeam::channel::{Receiver, Sender, unbounded};
 use std::{
@@ -127,6 +128,7 @@ impl<'a> Replay<'a> {
             load: self.load,
             prepare: self.prepare,
             analysis: &analysis,
+            kernel: SharedKernel::default(),
             start: Instant::now(),
             background: self.recording.status()? == Status::Recording,
         };
@@ -225,6 +227,7 @@ struct Worker<'a, 'b, A> {
     load: Load,
     prepare: fn(&mut Cpu),
     analysis: &'a Mutex<&'b mut A>,
+    kernel: SharedKernel,
     start: Instant,
     /// The producer is running, and must never wait for a core.
     background: bool,
@@ -241,7 +244,7 @@ impl<A: Analysis> Worker<'_, '_, A> {
             let part = unwinding(|| {
                 let plan = Plan::read(self.recording, interval, self.prepare)?;
                 let fork = || self.analysis.lock().unwrap_or_else(PoisonError::into_inner).fork(interval);
-                interval::replay(&plan, self.load, fork, &mut report)
+                interval::replay(&plan, self.load, &self.kernel, fork, &mut report)
             });
             let part = part.map_err(|failure| report.failure = Some(failure)).ok();
             report.time = self.start.elapsed() - report.started;

@@ -78,3 +78,31 @@ impl<A: Analysis> Analysis for Option<A> {
         self.as_ref().is_some_and(A::wants_events)
     }
 }
+
+/// Two analyses in one replay. Pairs nest.
+impl<A: Analysis, B: Analysis> Analysis for (A, B) {
+    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
+        Ok((self.0.fork(interval)?, self.1.fork(interval)?))
+    }
+
+    fn observe(&mut self, event: Event) {
+        self.0.observe(event);
+        self.1.observe(event);
+    }
+
+    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+        self.0.merge(later.0).and_then(|()| self.1.merge(later.1))
+    }
+
+    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.0.observe_batch(batch).and_then(|()| self.1.observe_batch(batch))
+    }
+
+    fn finish(&mut self) -> Result<(), AnalysisError> {
+        self.0.finish().and_then(|()| self.1.finish())
+    }
+
+    fn wants_events(&self) -> bool {
+        self.0.wants_events() || self.1.wants_events()
+    }
+}

@@ -1,6 +1,7 @@
 //! The events of an execution.
 
 use tracefan_cpu::trace as raw;
+use tracefan_guest::{Live, Task, TaskChange};
 
 /// One thing that the CPU did. Events come in the order of execution.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,6 +20,9 @@ pub enum Event<'a> {
     /// CR3 was loaded with the page table at the physical address `root`. Each interval also starts with this.
     #[non_exhaustive]
     AddressSpace { root: u64 },
+    /// Another task runs from here on, or the same one under another name, as after `exec`. Each interval
+    /// also starts with this. It never comes if the guest's kernel was built without BTF.
+    Task(&'a Task),
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -77,12 +81,33 @@ pub enum InterruptKind {
 
 /// Some thousand consecutive events, in a compact form.
 #[derive(Clone, Copy)]
-pub struct Batch<'a>(pub(crate) raw::Batch<'a>);
+#[non_exhaustive]
+pub struct Batch<'a> {
+    #[doc(hidden)]
+    pub raw: raw::Batch<'a>,
+    /// In the order of their records.
+    #[doc(hidden)]
+    pub tasks: &'a [TaskChange],
+    /// The guest after these events; only within a consumer.
+    #[doc(hidden)]
+    pub live: Option<Live<'a>>,
+}
 
 #[doc(hidden)]
 impl<'a> From<raw::Batch<'a>> for Batch<'a> {
     fn from(raw: raw::Batch<'a>) -> Self {
-        Self(raw)
+        Self { raw, tasks: &[], live: None }
+    }
+}
+
+/// The block of a record, and how many of its instructions completed.
+#[doc(hidden)]
+#[inline(always)]
+pub fn completed(record: raw::Record) -> Option<(usize, usize)> {
+    match record {
+        raw::Record::Run { block, instructions, .. } => Some((block as usize, instructions.into())),
+        raw::Record::Repeat { block, finished, .. } => Some((block as usize, finished.into())),
+        _ => None,
     }
 }
 
@@ -110,45 +135,73 @@ fn access(raw: &raw::Access, moved: i64) -> Event<'static> {
 }
 
 impl<'a> Batch<'a> {
+    /// The records in stretches, each with the task that takes over at its start, if one does.
+    #[doc(hidden)]
+    #[inline]
+    pub fn stretches(self) -> impl Iterator<Item = (Option<&'a Task>, &'a [raw::Record])> {
+        let records = &self.raw.buffer.records;
+        let starts =
+            std::iter::once((None, 0)).chain(self.tasks.iter().map(|it| (Some(&it.task), it.record)));
+        let ends = self.tasks.iter().map(|change| change.record).chain([records.len()]);
+        starts.zip(ends).map(|((task, start), end)| (task, &records[start..end]))
+    }
+
+    /// How many instructions completed.
+    #[doc(hidden)]
+    pub fn instructions(self) -> u64 {
+        self.raw
+            .buffer
+            .records
+            .iter()
+            .filter_map(|&record| completed(record))
+            .map(|(_, count)| count as u64)
+            .sum()
+    }
+
     #[inline]
     pub fn for_each(self, mut take: impl FnMut(Event<'a>)) {
-        let raw::Batch { buffer, code, .. } = self.0;
+        let raw::Batch { buffer, code, .. } = self.raw;
         let mut rest = buffer.accesses.as_slice();
         let mut claim = |count: usize| rest.split_off(..count).unwrap_or_default();
-        for &record in &buffer.records {
-            match record {
-                raw::Record::Run { block, instructions, accesses } => {
-                    let mut accesses = claim(accesses.into()).iter().peekable();
-                    for index in 0..instructions {
-                        take(Event::Instruction(instruction(&code[block as usize], index.into())));
-                        while let Some(raw) = accesses.next_if(|raw| raw.shape.instruction == index + 1) {
-                            take(access(raw, 0));
+        for (task, records) in self.stretches() {
+            if let Some(task) = task {
+                take(Event::Task(task));
+            }
+            for &record in records {
+                match record {
+                    raw::Record::Run { block, instructions, accesses } => {
+                        let mut accesses = claim(accesses.into()).iter().peekable();
+                        for index in 0..instructions {
+                            take(Event::Instruction(instruction(&code[block as usize], index.into())));
+                            while let Some(raw) = accesses.next_if(|raw| raw.shape.instruction == index + 1) {
+                                take(access(raw, 0));
+                            }
                         }
                     }
-                }
-                raw::Record::Repeat { block, iterations, backward, finished, accesses } => {
-                    let instruction = instruction(&code[block as usize], 0);
-                    take(if finished {
-                        Event::Instruction(instruction)
-                    } else {
-                        Event::PartialInstruction(instruction)
-                    });
-                    let first = claim(accesses.into());
-                    for iteration in 0..i64::from(iterations) {
-                        let steps = if backward { -iteration } else { iteration };
-                        first.iter().for_each(|raw| take(access(raw, steps * i64::from(raw.shape.size))));
+                    raw::Record::Repeat { block, iterations, backward, finished, accesses } => {
+                        let instruction = instruction(&code[block as usize], 0);
+                        take(if finished {
+                            Event::Instruction(instruction)
+                        } else {
+                            Event::PartialInstruction(instruction)
+                        });
+                        let first = claim(accesses.into());
+                        for iteration in 0..i64::from(iterations) {
+                            let steps = if backward { -iteration } else { iteration };
+                            first.iter().for_each(|raw| take(access(raw, steps * i64::from(raw.shape.size))));
+                        }
                     }
+                    raw::Record::Interrupt { vector, kind, accesses } => {
+                        let kind = match kind {
+                            raw::InterruptKind::Device => InterruptKind::Device,
+                            raw::InterruptKind::Exception => InterruptKind::Exception,
+                            raw::InterruptKind::Software => InterruptKind::Software,
+                        };
+                        take(Event::Interrupt { vector, kind });
+                        claim(accesses.into()).iter().for_each(|raw| take(access(raw, 0)));
+                    }
+                    raw::Record::AddressSpace { root } => take(Event::AddressSpace { root: root.start().0 }),
                 }
-                raw::Record::Interrupt { vector, kind, accesses } => {
-                    let kind = match kind {
-                        raw::InterruptKind::Device => InterruptKind::Device,
-                        raw::InterruptKind::Exception => InterruptKind::Exception,
-                        raw::InterruptKind::Software => InterruptKind::Software,
-                    };
-                    take(Event::Interrupt { vector, kind });
-                    claim(accesses.into()).iter().for_each(|raw| take(access(raw, 0)));
-                }
-                raw::Record::AddressSpace { root } => take(Event::AddressSpace { root: root.start().0 }),
             }
         }
     }

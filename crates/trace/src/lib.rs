@@ -16,10 +16,19 @@
 
 mod analysis;
 mod event;
+mod filter;
 mod format;
 mod stored;
 
 pub use analysis::{Analysis, AnalysisError};
 pub use event::{Access, AccessKind, Batch, Event, Instruction, InterruptKind, Privilege};
 pub use stored::{Trace, TraceWriter};
+pub use tracefan_guest::Task;
 pub use tracefan_store::{Error, Interval, Recording};
+
+#[doc(hidden)]
+pub use {
+    event::completed,
+    filter::{Filter, Filtered, Sieve},
+    stored::Spool,
+};

@@ -1,9 +1,13 @@
-//! The trace on disk: one file for each interval, made of compressed chunks.
+//! The trace on disk: one file for each interval, made of chunks. The first holds the filter, the others
+//! compressed streams, and an empty one ends the file.
 
+mod notes;
 mod read;
+mod spool;
 mod write;
 
 pub use read::Trace;
+pub use spool::Spool;
 pub use write::TraceWriter;
 
 use crate::{Interval, Recording};

@@ -1,14 +1,14 @@
 //! The reader of stored traces.
 
-use super::{MAX_STREAM_BYTES, path_of};
+use super::{MAX_STREAM_BYTES, notes, path_of};
 use crate::{
-    Batch, Error, Event, Interval, Recording,
+    Batch, Error, Event, Filter, Interval, Recording,
     format::{Decoder, STREAMS},
 };
 use std::{
     fs::File,
     io::{self, Read},
-    path::Path,
+    path::{Path, PathBuf},
 };
 use tracefan_store::FileKind;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -47,24 +47,72 @@ impl Trace {
     pub fn read_interval<E: From<Error>>(
         &self,
         interval: Interval,
-        mut take: impl FnMut(Batch) -> Result<(), E>,
+        take: impl FnMut(Batch) -> Result<(), E>,
     ) -> Result<(), E> {
+        self.open_piece(interval)?.read(take)
+    }
+
+    /// The filter that the trace of `interval` was written with.
+    #[doc(hidden)]
+    pub fn filter(&self, interval: Interval) -> Result<Filter, Error> {
+        Ok(self.open_piece(interval)?.filter)
+    }
+
+    fn open_piece(&self, interval: Interval) -> Result<Reader, Error> {
         let path = path_of(&self.recording, interval);
-        let mut file = FileKind::Trace.open(&path)?;
-        let mut checksum = self.recording.seed(interval);
+        Reader::new(FileKind::Trace.open(&path)?, path, self.recording.seed(interval))
+    }
+}
+
+/// Reads the chunks of one interval.
+pub(super) struct Reader {
+    file: File,
+    path: PathBuf,
+    checksum: u64,
+    filter: Filter,
+}
+
+impl Reader {
+    pub fn new(file: File, path: PathBuf, seed: u64) -> Result<Self, Error> {
+        let mut reader = Self { file, path, checksum: seed, filter: Filter::default() };
+        reader.filter = notes::filter(&reader.next()?).ok_or_else(|| reader.invalid())?;
+        Ok(reader)
+    }
+
+    fn invalid(&self) -> Error {
+        Error::damaged(&self.path, "a chunk is invalid")
+    }
+
+    fn next(&mut self) -> Result<Vec<u8>, Error> {
+        next_chunk(&mut self.file, &mut self.checksum).map_err(|error| match error.kind() {
+            io::ErrorKind::UnexpectedEof => Error::damaged(&self.path, "it is cut short"),
+            io::ErrorKind::InvalidData => Error::damaged(&self.path, "a checksum is wrong"),
+            _ => Error::io("read", &self.path)(error),
+        })
+    }
+
+    pub fn read<E: From<Error>>(mut self, mut take: impl FnMut(Batch) -> Result<(), E>) -> Result<(), E> {
         let mut decoder = Decoder::new();
         loop {
-            let chunk = next_chunk(&mut file, &mut checksum).map_err(|error| match error.kind() {
-                io::ErrorKind::UnexpectedEof => Error::damaged(&path, "it is cut short"),
-                io::ErrorKind::InvalidData => Error::damaged(&path, "a checksum is wrong"),
-                _ => Error::io("read", &path)(error),
-            })?;
+            let chunk = self.next()?;
             if chunk.is_empty() {
                 return Ok(());
             }
-            unpack(&chunk)
-                .and_then(|streams| decoder.decode(&streams, &mut |batch| take(batch.into())))
-                .ok_or_else(|| Error::damaged(&path, "a chunk is invalid"))??;
+            let [streams @ .., tasks] = unpack(&chunk).ok_or_else(|| self.invalid())?;
+            let mut tasks = notes::tasks(&tasks).ok_or_else(|| self.invalid())?;
+            let (mut rest, mut start) = (tasks.as_mut_slice(), 0);
+            let decoded = decoder.decode(&streams, &mut |raw| {
+                let end = start + raw.buffer.records.len();
+                let count = rest.partition_point(|change| change.record <= end);
+                let tasks = rest.split_off_mut(..count).unwrap_or_default();
+                tasks.iter_mut().for_each(|change| change.record -= start);
+                start = end;
+                take(Batch { raw, tasks, live: None })
+            });
+            decoded.ok_or_else(|| self.invalid())??;
+            if !rest.is_empty() {
+                return Err(self.invalid().into());
+            }
         }
     }
 }
@@ -78,8 +126,8 @@ fn next_chunk(file: &mut File, checksum: &mut u64) -> io::Result<Vec<u8>> {
     if checksum.to_le_bytes() == stored { Ok(chunk) } else { Err(io::ErrorKind::InvalidData.into()) }
 }
 
-fn unpack(mut chunk: &[u8]) -> Option<[Vec<u8>; STREAMS]> {
-    let mut streams: [Vec<u8>; STREAMS] = Default::default();
+fn unpack(mut chunk: &[u8]) -> Option<[Vec<u8>; STREAMS + 1]> {
+    let mut streams: [Vec<u8>; STREAMS + 1] = Default::default();
     for stream in &mut streams {
         let mut length = || Some(u32::from_le_bytes(chunk.split_off(..4)?.try_into().ok()?) as usize);
         let (packed_len, len) = (length()?, length()?);

@@ -1,11 +1,13 @@
 //! The analysis that stores the trace.
 
-use super::{CHUNK_BYTES, path_of};
-use crate::{Analysis, AnalysisError, Batch, Error, Event, Interval, Recording, format::Encoder};
+use super::{CHUNK_BYTES, notes, path_of};
+use crate::{
+    Analysis, AnalysisError, Batch, Error, Event, Filter, Filtered, Interval, Recording, format::Encoder,
+};
 use std::{
     fs::{self, File, TryLockError},
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 use tracefan_store::{FileKind, TRACE_DIRECTORY, create_private, create_private_directory};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -13,46 +15,84 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// The analysis `trace`: writes every event into the recording's directory, for [`crate::Trace`] to read.
 pub struct TraceWriter {
     recording: Recording,
+    filter: Filter,
     piece: Option<Piece>,
     bytes: u64,
     _lock: Option<File>,
 }
 
-/// One interval's file. It gets its name only once the interval has verified.
-struct Piece {
-    path: PathBuf,
-    file: File,
+/// Writes the chunks of one interval.
+pub(super) struct Writer {
+    pub file: File,
+    pub bytes: u64,
     encoder: Encoder,
+    /// The open chunk's changes of task, and how many records it has.
+    tasks: Vec<u8>,
+    records: usize,
     compressor: zstd::bulk::Compressor<'static>,
     /// Each checksum starts from the one before, so chunks cannot be dropped or swapped.
     checksum: u64,
 }
 
-impl Piece {
-    fn temporary(&self) -> PathBuf {
-        self.path.with_extension("new")
+impl Writer {
+    pub fn new(file: File, seed: u64, filter: &Filter) -> io::Result<Self> {
+        let (encoder, compressor) = (Encoder::new(), zstd::bulk::Compressor::new(1)?);
+        let mut writer =
+            Self { file, bytes: 0, encoder, tasks: Vec::new(), records: 0, compressor, checksum: seed };
+        writer.write_chunk(&notes::put_filter(filter))?;
+        Ok(writer)
     }
 
-    /// Writes what has gathered, and gives the size. A chunk with nothing in it ends the file.
-    fn write_chunk(&mut self) -> io::Result<u64> {
-        let mut chunk = vec![0; 4];
-        for stream in self.encoder.streams.iter().filter(|_| !self.encoder.streams[0].is_empty()) {
+    pub fn write(&mut self, batch: Batch) -> io::Result<()> {
+        self.encoder.encode(batch.raw);
+        batch.tasks.iter().for_each(|change| notes::put_task(&mut self.tasks, self.records, change));
+        self.records += batch.raw.buffer.records.len();
+        if self.encoder.streams.iter().map(Vec::len).sum::<usize>() + self.tasks.len() >= CHUNK_BYTES {
+            self.write_streams()?;
+        }
+        Ok(())
+    }
+
+    pub fn close(&mut self) -> io::Result<()> {
+        self.write_streams()?;
+        self.write_chunk(&[])
+    }
+
+    fn write_streams(&mut self) -> io::Result<()> {
+        let mut chunk = Vec::new();
+        for stream in self.encoder.streams.iter_mut().chain([&mut self.tasks]) {
             let packed = self.compressor.compress(stream)?;
             chunk.extend([packed.len() as u32, stream.len() as u32].map(u32::to_le_bytes).as_flattened());
             chunk.extend(packed);
+            stream.clear();
         }
-        self.encoder.streams.iter_mut().for_each(Vec::clear);
-        let len = chunk.len() as u32 - 4;
-        chunk[..4].copy_from_slice(&len.to_le_bytes());
-        self.checksum = xxh3_64_with_seed(&chunk[4..], self.checksum);
-        chunk.extend(self.checksum.to_le_bytes());
-        self.file.write_all(&chunk).map(|()| chunk.len() as u64)
+        self.records = 0;
+        self.write_chunk(&chunk)
     }
+
+    fn write_chunk(&mut self, chunk: &[u8]) -> io::Result<()> {
+        self.checksum = xxh3_64_with_seed(chunk, self.checksum);
+        for part in [&(chunk.len() as u32).to_le_bytes(), chunk, &self.checksum.to_le_bytes()] {
+            self.file.write_all(part)?;
+            self.bytes += part.len() as u64;
+        }
+        Ok(())
+    }
+}
+
+/// One interval's file. It gets its name only once the interval has verified.
+struct Piece {
+    path: PathBuf,
+    writer: Writer,
+}
+
+fn temporary(path: &Path) -> PathBuf {
+    path.with_extension("new")
 }
 
 impl Drop for Piece {
     fn drop(&mut self) {
-        let _ = fs::remove_file(self.temporary());
+        let _ = fs::remove_file(temporary(&self.path));
     }
 }
 
@@ -68,7 +108,19 @@ impl TraceWriter {
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Err(Error::Busy(directory));
         }
-        Ok(Self { recording: recording.clone(), piece: None, bytes: 0, _lock: Some(lock) })
+        Ok(Self {
+            recording: recording.clone(),
+            filter: Filter::default(),
+            piece: None,
+            bytes: 0,
+            _lock: Some(lock),
+        })
+    }
+
+    /// Writes only what passes `filter`, and notes the filter in each file.
+    #[doc(hidden)]
+    pub fn filtered(self, filter: &Filter) -> Filtered<Self> {
+        Filtered::new(Self { filter: filter.clone(), ..self }, filter)
     }
 
     /// The size of the files written.
@@ -80,18 +132,14 @@ impl TraceWriter {
 impl Analysis for TraceWriter {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
         let path = path_of(&self.recording, interval);
-        let mut piece = Piece {
-            file: create_private(&path.with_extension("new"))?,
-            path,
-            encoder: Encoder::new(),
-            compressor: zstd::bulk::Compressor::new(1)?,
-            checksum: self.recording.seed(interval),
-        };
-        let header = FileKind::Trace.header();
-        piece.file.write_all(&header).map_err(Error::io("write", &piece.path))?;
+        let (mut file, header) = (create_private(&temporary(&path))?, FileKind::Trace.header());
+        let writer = (file.write_all(&header))
+            .and_then(|()| Writer::new(file, self.recording.seed(interval), &self.filter))
+            .map_err(Error::io("write", &path))?;
         Ok(Self {
             recording: self.recording.clone(),
-            piece: Some(piece),
+            filter: self.filter.clone(),
+            piece: Some(Piece { path, writer }),
             bytes: header.len() as u64,
             _lock: None,
         })
@@ -105,21 +153,14 @@ impl Analysis for TraceWriter {
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         let piece = self.piece.as_mut().ok_or("only a fork of a TraceWriter can observe")?;
-        piece.encoder.encode(batch.0);
-        if piece.encoder.streams.iter().map(Vec::len).sum::<usize>() >= CHUNK_BYTES {
-            self.bytes += piece.write_chunk().map_err(Error::io("write", &piece.path))?;
-        }
-        Ok(())
+        piece.writer.write(batch).map_err(|error| Error::io("write", &piece.path)(error).into())
     }
 
     fn finish(&mut self) -> Result<(), AnalysisError> {
         let Some(mut piece) = self.piece.take() else { return Ok(()) };
-        let mut close = || {
-            let last = if piece.encoder.streams[0].is_empty() { 0 } else { piece.write_chunk()? };
-            let bytes = last + piece.write_chunk()?;
-            fs::rename(piece.temporary(), &piece.path).map(|()| bytes)
-        };
-        self.bytes += close().map_err(Error::io("write", &piece.path))?;
+        let closed = piece.writer.close().and_then(|()| fs::rename(temporary(&piece.path), &piece.path));
+        closed.map_err(Error::io("write", &piece.path))?;
+        self.bytes += piece.writer.bytes;
         Ok(())
     }
 

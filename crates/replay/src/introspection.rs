@@ -1,0 +1,50 @@
+//! Hands a consumer's batches to its analysis, with the tasks that ran in them.
+
+use crate::{Failure, interval::Plan, memory::Memory};
+use std::sync::{Arc, Mutex, PoisonError};
+use tracefan_cpu::Cpu;
+use tracefan_guest::{Kernel, Running, Snapshot, TaskWatch};
+use tracefan_trace::{AnalysisError, Batch};
+
+/// The guest's kernel, read once for a replay by the first consumer that needs it.
+#[derive(Default)]
+pub(crate) struct SharedKernel(Mutex<Option<Arc<Kernel>>>);
+
+impl SharedKernel {
+    fn get(&self, start: &Snapshot) -> Result<Arc<Kernel>, Failure> {
+        Ok(match &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
+            Some(kernel) => kernel.clone(),
+            none => none.insert(Kernel::read(start)?.into()).clone(),
+        })
+    }
+}
+
+type Take<'a> = &'a mut dyn FnMut(Batch) -> Result<(), AnalysisError>;
+
+pub(crate) struct Observer<'a> {
+    take: Take<'a>,
+    start: Snapshot<'a>,
+    watch: TaskWatch,
+}
+
+impl<'a> Observer<'a> {
+    pub fn new(plan: &'a Plan, kernel: &SharedKernel, take: Take<'a>) -> Result<Self, Failure> {
+        let start = Snapshot::new(&plan.start, plan.layout);
+        let watch = TaskWatch::new(kernel.get(&start)?, &plan.start.state, &start);
+        Ok(Self { take, start, watch })
+    }
+
+    /// Must be called at each event of the log, before the event is applied: see [`TaskWatch`].
+    pub fn observe(&mut self, cpu: &mut Cpu, memory: &Memory) -> Result<(), Failure> {
+        let loaded = |frame| memory.holds(frame);
+        let memory = Running { ram: &memory.ram, loaded: &loaded, root: cpu.root(), start: &self.start };
+        let taken = cpu.drain_trace(|raw| {
+            let (tasks, live) = self.watch.after(raw.buffer, &memory);
+            let mut batch = Batch::from(raw);
+            (batch.tasks, batch.live) = (tasks, Some(live));
+            (self.take)(batch)
+        });
+        self.start.check()?;
+        taken.map_err(Failure::Analysis)
+    }
+}
