@@ -1,0 +1,125 @@
+//! Write-back, write-allocate caches by physical address, and TLBs by virtual page.
+
+use super::{Config, Counts, LEVELS, level::Level};
+use tracefan_trace::Event;
+
+/// The levels that a request passes, as indices into [`LEVELS`].
+type Route = &'static [usize];
+const FETCH: (Route, Route) = (&[0, 2, 3], &[4, 6]);
+const DATA: (Route, Route) = (&[1, 2, 3], &[5, 6]);
+const PAGE_BITS: u32 = 12;
+const PAGE_NUMBER_BITS: u32 = 36;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Request {
+    Read,
+    Write,
+    /// From the level above. It is no use of the line.
+    WriteBack,
+}
+
+pub struct Hierarchy {
+    line_bits: u32,
+    levels: [Option<Level>; LEVELS.len()],
+    /// Tells the pages of the running process from those of others.
+    address_space: u64,
+    /// The virtual and the physical line of the last fetch, where another one can only hit and changes nothing.
+    fetched: Option<[u64; 2]>,
+}
+
+impl Hierarchy {
+    pub fn new(config: &Config) -> Self {
+        let levels = config.levels.map(|level| level.map(Level::new));
+        Self { line_bits: config.line_bytes.ilog2(), levels, address_space: 0, fetched: None }
+    }
+
+    pub fn counts(&self) -> impl Iterator<Item = (&'static str, Counts)> {
+        LEVELS.into_iter().zip(&self.levels).filter_map(|(name, level)| Some((name, level.as_ref()?.counts)))
+    }
+
+    /// `memory` gets the address of each line that passes the last cache, and whether it is written.
+    #[inline(always)]
+    pub fn observe(&mut self, event: Event, memory: &mut dyn FnMut(u64, bool)) {
+        match event {
+            Event::Instruction(it) | Event::PartialInstruction(it) => {
+                self.fetch([it.address, it.physical], it.bytes.len() as u64, memory);
+            }
+            Event::Access(it) => {
+                let request = if it.kind.writes() { Request::Write } else { Request::Read };
+                self.access(DATA, [it.address, it.physical], it.size.into(), request, memory);
+            }
+            Event::AddressSpace { root, .. } => {
+                self.fetched = None;
+                self.address_space = root >> PAGE_BITS << PAGE_NUMBER_BITS & u64::MAX >> 2
+            }
+            _ => {}
+        }
+    }
+
+    #[inline(always)]
+    fn fetch(&mut self, addresses: [u64; 2], size: u64, memory: &mut dyn FnMut(u64, bool)) {
+        let lines = |offset| Some(addresses.map(|address| address.wrapping_add(offset) >> self.line_bits));
+        let (first, last) = (lines(0), lines(size.saturating_sub(1)));
+        match &mut self.levels {
+            [Some(l1i), _, _, _, Some(itlb), ..] if first == self.fetched && last == first => {
+                l1i.counts.accesses += 1;
+                itlb.counts.accesses += 1;
+            }
+            _ => {
+                self.access(FETCH, addresses, size, Request::Read, memory);
+                self.fetched = last;
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn access(
+        &mut self,
+        (caches, tlbs): (Route, Route),
+        [address, physical]: [u64; 2],
+        size: u64,
+        request: Request,
+        memory: &mut dyn FnMut(u64, bool),
+    ) {
+        let covered =
+            |start: u64, bits| start >> bits..(start.saturating_add(size.saturating_sub(1)) >> bits) + 1;
+        let tag = if address >> 63 == 0 { self.address_space } else { 0 };
+        for page in covered(address, PAGE_BITS) {
+            self.request(tlbs, (page % (1 << PAGE_NUMBER_BITS)) | tag, Request::Read, &mut |_, _| {});
+        }
+        for line in covered(physical, self.line_bits) {
+            self.request(caches, line, request, memory);
+        }
+    }
+
+    #[inline(always)]
+    fn request(&mut self, route: Route, key: u64, request: Request, memory: &mut dyn FnMut(u64, bool)) {
+        let first = route.first().and_then(|&index| self.levels[index].as_mut());
+        if !first
+            .is_some_and(|level| level.hits(key, request != Request::Read, request != Request::WriteBack))
+        {
+            self.miss(route, key, request, memory);
+        }
+    }
+
+    #[inline(never)]
+    fn miss(&mut self, route: Route, key: u64, request: Request, memory: &mut dyn FnMut(u64, bool)) {
+        let Some((&index, below)) = route.split_first() else {
+            return memory(key << self.line_bits, request != Request::Read);
+        };
+        let Some(level) = &mut self.levels[index] else { return self.request(below, key, request, memory) };
+        let evicted = level.fill(key, request != Request::Read);
+        self.request(below, key, Request::Read, memory);
+        evicted.into_iter().for_each(|key| self.request(below, key, Request::WriteBack, memory));
+    }
+
+    pub(super) fn start_counting(&mut self) {
+        self.levels.iter_mut().flatten().for_each(Level::start_counting);
+    }
+
+    pub(super) fn continue_with(&mut self, later: Self) {
+        self.fetched = None;
+        let pairs = self.levels.iter_mut().flatten().zip(later.levels.into_iter().flatten());
+        pairs.for_each(|(ours, theirs)| ours.continue_with(theirs));
+    }
+}

@@ -1,0 +1,92 @@
+//! One set-associative cache or TLB that replaces the least recently used entry.
+
+use serde::Serialize;
+
+const EMPTY: u64 = u64::MAX - 1;
+const DIRTY: u64 = 1;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+pub struct Counts {
+    pub accesses: u64,
+    pub misses: u64,
+    /// The misses that might have been hits with a full warm-up.
+    pub uncertain_misses: u64,
+    pub write_backs: u64,
+}
+
+pub struct Level {
+    /// Each is its key, shifted past the dirty bit. In each set the most recently used comes first.
+    entries: Vec<u64>,
+    sets: u64,
+    ways: usize,
+    pub counts: Counts,
+    /// The keys that missed while their set still had room.
+    cold: Vec<u64>,
+}
+
+impl Level {
+    pub fn new((sets, ways): (usize, usize)) -> Self {
+        Self {
+            entries: vec![EMPTY; sets * ways],
+            sets: sets as u64,
+            ways,
+            counts: Counts::default(),
+            cold: Vec::new(),
+        }
+    }
+
+    #[inline(always)]
+    fn set(&mut self, key: u64) -> &mut [u64] {
+        let index = if self.sets.is_power_of_two() { key & (self.sets - 1) } else { key % self.sets };
+        &mut self.entries[index as usize * self.ways..][..self.ways]
+    }
+
+    /// Whether `key` is there. Only a `used` entry becomes the most recent.
+    #[inline(always)]
+    pub fn hits(&mut self, key: u64, write: bool, used: bool) -> bool {
+        self.counts.accesses += 1;
+        let set = self.set(key);
+        let Some(way) = set.iter().position(|entry| entry >> 1 == key) else { return false };
+        set[way] |= u64::from(write);
+        if used && way > 0 {
+            set[..=way].rotate_right(1);
+        }
+        true
+    }
+
+    /// Takes `key` in after a miss, and gives the key that must be written back for it.
+    pub fn fill(&mut self, key: u64, write: bool) -> Option<u64> {
+        let set = self.set(key);
+        set.rotate_right(1);
+        let evicted = std::mem::replace(&mut set[0], key << 1 | u64::from(write));
+        self.cold.extend((evicted == EMPTY).then_some(key));
+        self.counts.misses += 1;
+        self.counts.write_backs += evicted & DIRTY;
+        (evicted & DIRTY != 0).then_some(evicted >> 1)
+    }
+
+    pub fn start_counting(&mut self) {
+        self.counts = Counts::default();
+        self.cold.clear();
+    }
+
+    /// Adds what `later` counted from this state on, and takes over its entries. Ours stay where it has room.
+    pub fn continue_with(&mut self, mut later: Self) {
+        let uncertain = later.cold.iter().filter(|&&key| self.set(key).iter().any(|entry| entry >> 1 == key));
+        let uncertain = uncertain.count() as u64;
+        self.counts.uncertain_misses += uncertain;
+        self.counts.accesses += later.counts.accesses;
+        self.counts.misses += later.counts.misses;
+        self.counts.write_backs += later.counts.write_backs;
+        for (ours, theirs) in self.entries.chunks(self.ways).zip(later.entries.chunks_mut(self.ways)) {
+            for &old in ours.iter().take_while(|&&entry| entry != EMPTY) {
+                match theirs.iter_mut().find(|entry| **entry == EMPTY || **entry >> 1 == old >> 1) {
+                    Some(entry) => *entry = old | *entry & DIRTY,
+                    None => break,
+                }
+            }
+        }
+        self.entries = later.entries;
+        self.cold.clear();
+    }
+}

@@ -1,0 +1,73 @@
+//! Caches and TLBs, simulated in parallel.
+//!
+//! A consumer starts with empty caches. It sets the first instructions of its interval aside, and counts only
+//! after them; the merge runs those on the state that the intervals before have left. With a warm-up as long as
+//! the interval the merge does all the work, and the result is that of one simulation from start to end.
+
+mod config;
+mod hierarchy;
+mod level;
+
+pub use config::{Config, Geometry, LEVELS};
+pub use hierarchy::Hierarchy;
+pub use level::Counts;
+
+use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, Spool};
+
+/// A warm-up that no interval outlasts.
+pub const FULL_WARM_UP: u64 = u64::MAX;
+
+pub struct Caches {
+    config: Config,
+    /// In instructions. In a fork: how many are left.
+    warm_up: u64,
+    /// A fork has none if its warm-up is full.
+    hierarchy: Option<Hierarchy>,
+    set_aside: Option<Spool>,
+    /// A fork has run beyond its warm-up.
+    counting: bool,
+}
+
+impl Caches {
+    pub fn new(config: Config, warm_up: u64) -> Self {
+        Self { config, warm_up, hierarchy: Some(Hierarchy::new(&config)), set_aside: None, counting: false }
+    }
+
+    pub fn counts(&self) -> impl Iterator<Item = (&'static str, Counts)> {
+        self.hierarchy.iter().flat_map(Hierarchy::counts)
+    }
+}
+
+impl Analysis for Caches {
+    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
+        let hierarchy = (self.warm_up != FULL_WARM_UP).then(|| Hierarchy::new(&self.config));
+        Ok(Self { hierarchy, set_aside: Some(Spool::new()?), ..*self })
+    }
+
+    fn observe(&mut self, _: Event) {
+        crate::needs_batches()
+    }
+
+    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        if self.warm_up > 0 {
+            self.warm_up = self.warm_up.saturating_sub(batch.instructions());
+            self.set_aside.as_mut().ok_or(crate::NEEDS_CONSUMER)?.push(batch)?;
+        } else if !std::mem::replace(&mut self.counting, true) {
+            self.hierarchy.iter_mut().for_each(Hierarchy::start_counting);
+        }
+        if let Some(hierarchy) = &mut self.hierarchy {
+            batch.for_each(|event| hierarchy.observe(event, &mut |_, _| {}));
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+        let (ours, set_aside) = self.hierarchy.as_mut().zip(later.set_aside).ok_or(crate::NEEDS_CONSUMER)?;
+        set_aside.read(|batch| {
+            batch.for_each(|event| ours.observe(event, &mut |_, _| {}));
+            Ok::<_, Error>(())
+        })?;
+        later.hierarchy.filter(|_| later.counting).into_iter().for_each(|theirs| ours.continue_with(theirs));
+        Ok(())
+    }
+}
