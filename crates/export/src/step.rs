@@ -1,0 +1,128 @@
+//! Gathers events into steps, the unit in which the formats are written.
+
+use crate::formats::Writer;
+use iced_x86::{Decoder, DecoderOptions};
+use std::{io, ops::Range};
+use tracefan_replay::{Access, Batch, Event, Instruction, Interval, Privilege, Task};
+
+/// An instruction, a part of a repeated one, or an interrupt, with its data accesses.
+pub struct Step<'a> {
+    /// One of those three events.
+    pub event: Event<'a>,
+    pub accesses: &'a [Access],
+    pub interval: Interval,
+    /// How many instructions have passed the filter before it.
+    pub number: u64,
+    pub task: Option<&'a Task>,
+    /// The task is not that of the step before, or has another name.
+    pub task_changed: bool,
+}
+
+impl<'a> Step<'a> {
+    pub fn instruction(&self) -> Option<Instruction<'a>> {
+        match self.event {
+            Event::Instruction(instruction) | Event::PartialInstruction(instruction) => Some(instruction),
+            _ => None,
+        }
+    }
+
+    pub fn completes(&self) -> bool {
+        matches!(self.event, Event::Instruction(_))
+    }
+
+    pub fn is_user(&self) -> bool {
+        self.instruction().is_some_and(|instruction| instruction.privilege == Privilege::User)
+    }
+
+    /// For a repeated string instruction: the accesses of each iteration.
+    pub fn iterations(&self) -> Option<std::slice::Chunks<'a, Access>> {
+        let (opcode, prefixes) = self.instruction()?.bytes.split_last()?;
+        let accesses = match opcode {
+            0xa4..=0xa7 => 2,
+            0xaa..=0xaf => 1,
+            _ => return None,
+        };
+        let is_prefix =
+            |byte: &u8| matches!(byte, 0x26 | 0x2e | 0x36 | 0x3e | 0x40..=0x4f | 0x64..=0x67 | 0xf2 | 0xf3);
+        (prefixes.iter().all(is_prefix) && prefixes.iter().any(|&byte| byte >= 0xf2))
+            .then(|| self.accesses.chunks(accesses))
+    }
+}
+
+pub fn decode(instruction: Instruction) -> iced_x86::Instruction {
+    Decoder::with_ip(64, instruction.bytes, instruction.address, DecoderOptions::NONE).decode()
+}
+
+pub struct Steps {
+    wanted: Range<u64>,
+    number: u64,
+    task: Option<Task>,
+    /// The task of the last step that was written.
+    written_task: Option<Task>,
+    task_may_differ: bool,
+    accesses: Vec<Access>,
+}
+
+impl Steps {
+    pub fn new(wanted: Range<u64>) -> Self {
+        Self {
+            wanted,
+            number: 0,
+            task: None,
+            written_task: None,
+            task_may_differ: false,
+            accesses: Vec::new(),
+        }
+    }
+
+    pub fn wants_more(&self) -> bool {
+        self.number < self.wanted.end
+    }
+
+    pub fn taken(&self) -> u64 {
+        self.number.min(self.wanted.end).saturating_sub(self.wanted.start)
+    }
+
+    fn set_task(&mut self, task: &Task) {
+        (self.task, self.task_may_differ) = (Some(task.clone()), true);
+    }
+
+    pub fn feed(&mut self, interval: Interval, batch: Batch, writer: &mut dyn Writer) -> io::Result<()> {
+        if self.number < self.wanted.start && self.number + batch.instructions() < self.wanted.start {
+            self.number += batch.instructions();
+            batch.tasks.iter().for_each(|change| self.set_task(&change.task));
+            return Ok(());
+        }
+        let (mut open, mut result) = (None, Ok(()));
+        batch.for_each(|event| {
+            if let Event::Access(access) = event {
+                return self.accesses.push(access);
+            }
+            if let Some(event) = open.take().filter(|_| result.is_ok()) {
+                result = self.close(interval, event, writer);
+            }
+            match event {
+                Event::Task(task) => self.set_task(task),
+                Event::AddressSpace { .. } => {}
+                _ => open = Some(event),
+            }
+        });
+        result?;
+        open.map_or(Ok(()), |event| self.close(interval, event, writer))
+    }
+
+    #[inline(always)]
+    fn close(&mut self, interval: Interval, event: Event, writer: &mut dyn Writer) -> io::Result<()> {
+        if self.wanted.contains(&self.number) {
+            let task_changed = std::mem::take(&mut self.task_may_differ) && self.task != self.written_task;
+            if task_changed {
+                self.written_task.clone_from(&self.task);
+            }
+            let (accesses, task) = (&self.accesses[..], self.task.as_ref());
+            writer.write(&Step { event, accesses, interval, number: self.number, task, task_changed })?;
+        }
+        self.number += u64::from(matches!(event, Event::Instruction(_)));
+        self.accesses.clear();
+        Ok(())
+    }
+}
