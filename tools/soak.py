@@ -218,7 +218,7 @@ def main() -> int:
     parser.add_argument("--short", action="store_true", help="small inputs, and no least number of intervals")
     parser.add_argument("--tracefan", type=os.path.abspath, default="target/release/tracefan", metavar="FILE")
     parser.add_argument("--engine", default="kvm")
-    parser.add_argument("--interval", default="10ms")
+    parser.add_argument("--interval", default="20ms")
     options = parser.parse_args()
     if unknown := set(options.names) - set(WORKLOADS):
         parser.error(f"no such workload: {', '.join(sorted(unknown))}")
