@@ -4,13 +4,16 @@ mod analyses;
 mod bench;
 mod check;
 mod cluster;
+mod destination;
 mod doctor;
+mod export;
 mod info;
 mod manual;
 mod output;
 mod progress;
 mod record;
 mod replay;
+mod report;
 mod units;
 
 use anyhow::Context;
@@ -58,6 +61,10 @@ enum Command {
     },
     /// Describe a recording
     Info(info::Arguments),
+    /// Write a recording's instructions and accesses in the format of another tool
+    Export(export::Arguments),
+    /// Replay a recording, and describe it in one HTML file
+    Report(report::Arguments),
     /// Measure parts of tracefan
     #[command(subcommand)]
     Bench(bench::Command),
@@ -86,6 +93,8 @@ fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
         Command::Record(record) => record::run(record, None, json),
         Command::Replay { directory, replay } => replay::run(&directory, &replay),
         Command::Info(arguments) => info::run(&arguments),
+        Command::Export(arguments) => export::run(&arguments),
+        Command::Report(arguments) => report::run(&arguments),
         Command::Bench(command) => bench::run(&command),
         Command::Doctor => Ok(doctor::run()),
         Command::Check { directory } => check::run(&directory),

@@ -3,12 +3,17 @@
 use crate::{
     FAILED,
     analyses::{self, Analyses},
-    output::{Outcome, complain, counted, mean, printable, tell},
+    output::{Outcome, complain, counted, mean, printable, show, tell},
     progress::Progress,
 };
 use clap::ValueEnum;
 use serde_json::{Map, Value, json};
-use std::{num::NonZeroUsize, ops::Range, path::Path};
+use std::{
+    io::{self, Write},
+    num::NonZeroUsize,
+    ops::Range,
+    path::Path,
+};
 use tracefan_replay::{Failure, IntervalReport, Load, Recording, Replay, Summary};
 use tracefan_store::Status;
 
@@ -32,15 +37,14 @@ pub struct Arguments {
     /// How much of each checkpoint to load
     #[arg(long, value_enum, default_value = "sparse", help_heading = "Replay")]
     load: Loading,
-    /// What to compute while replaying (repeatable) [default: trace for run, none for replay]
-    #[arg(long, value_enum, value_name = "NAME", help_heading = "Replay")]
-    analysis: Vec<analyses::Name>,
+    #[command(flatten)]
+    analyses: analyses::Arguments,
 }
 
 impl Arguments {
     pub fn tracing_by_default(mut self) -> Self {
-        if self.analysis.is_empty() {
-            self.analysis.push(analyses::Name::Trace);
+        if self.analyses.analysis.is_empty() {
+            self.analyses.analysis.push(analyses::Name::Trace);
         }
         self
     }
@@ -92,7 +96,7 @@ impl<'a> Job<'a> {
         Ok(Self {
             recording,
             arguments: arguments.clone(),
-            analyses: analyses::create(&arguments.analysis, recording)?,
+            analyses: Analyses::new(&arguments.analyses, recording)?,
         })
     }
 
@@ -114,7 +118,8 @@ impl<'a> Job<'a> {
         }
         let summary = replay.run(&mut self.analyses)?;
         let mut json = to_json(&summary);
-        analyses::add_to_json(&self.analyses, &mut json);
+        self.analyses.add_to_json(&mut json);
+        self.analyses.store(self.recording)?;
         Ok(Replayed { summary, analyses: self.analyses, json })
     }
 }
@@ -127,7 +132,7 @@ fn misses(summary: &Summary) -> u64 {
     summary.intervals.iter().map(|report| report.sparse_misses).sum()
 }
 
-fn to_json(summary: &Summary) -> Map<String, Value> {
+pub fn to_json(summary: &Summary) -> Map<String, Value> {
     let failures = failures(summary)
         .map(|(report, failure)| json!({"interval": report.interval.0, "reason": failure.to_string()}));
     crate::output::object(json!({
@@ -144,8 +149,13 @@ fn to_json(summary: &Summary) -> Map<String, Value> {
 }
 
 impl Replayed {
-    /// Prints the closing summary, and says whether every interval verified.
+    /// Prints the closing summary, and says whether every interval verified. Standard output is left to the
+    /// guest's command.
     pub fn present(&self, recording: &Recording) -> bool {
+        self.present_with(recording, |line| _ = writeln!(io::stderr(), "{line}"))
+    }
+
+    fn present_with(&self, recording: &Recording, print_result: fn(String)) -> bool {
         let summary = &self.summary;
         for (report, failure) in failures(summary) {
             complain(format_args!("interval {}: {failure}", report.interval));
@@ -173,7 +183,7 @@ impl Replayed {
                 String::new()
             },
         ));
-        analyses::present(&self.analyses, recording, summary);
+        self.analyses.present(recording, summary, print_result);
         summary.verified() == summary.intervals.len()
     }
 }
@@ -189,7 +199,7 @@ pub fn run(directory: &Path, arguments: &Arguments) -> anyhow::Result<Outcome> {
     let replayed = job.run(&progress);
     progress.finish();
     let replayed = replayed?;
-    let code = if replayed.present(&recording) { 0 } else { FAILED };
+    let code = if replayed.present_with(&recording, show) { 0 } else { FAILED };
     Ok(Outcome { summary: replayed.json.into(), code })
 }
 

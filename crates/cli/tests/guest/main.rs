@@ -1,15 +1,22 @@
 //! Tests that boot Linux and drive the `tracefan` binary as a user does.
 
+mod analyses;
+mod attribution;
 mod boot;
+mod caches;
 mod disks;
 mod errors;
+mod exports;
 mod files;
+mod filters;
 mod hard_cases;
 mod harness;
 mod landmarks;
 mod network;
 mod planning;
 mod programs;
+mod recordings;
+mod report;
 mod streams;
 mod terminal;
 mod traces;

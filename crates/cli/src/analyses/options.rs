@@ -1,0 +1,127 @@
+//! The flags that analyses and exports share.
+
+use crate::units;
+use tracefan_analyses::cache::{Config, FULL_WARM_UP, Geometry, LEVELS};
+use tracefan_replay::{Filter, Privilege, Task};
+
+pub const WARM_UP: u64 = 10_000_000;
+const HIERARCHY: &str = "line=64,l1i=32K:8,l1d=32K:8,l2=1M:16,l3=8M:16,itlb=128:8,dtlb=64:4,stlb=1536:12";
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Mode {
+    User,
+    Kernel,
+}
+
+#[derive(Clone, Default, clap::Args)]
+pub struct FilterArguments {
+    /// Only what runs in this mode
+    #[arg(long, value_enum, value_name = "MODE", help_heading = "Filter")]
+    only: Option<Mode>,
+    /// Only the processes of this name, from their exec on, and the kernel's work while they run
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new(), help_heading = "Filter")]
+    process: Option<String>,
+}
+
+impl FilterArguments {
+    pub fn filter(&self) -> Filter {
+        let only = self.only.map(|mode| match mode {
+            Mode::User => Privilege::User,
+            Mode::Kernel => Privilege::Kernel,
+        });
+        Filter { only, process: self.process.as_deref().map(Task::shorten) }
+    }
+}
+
+#[derive(Clone, Default, clap::Args)]
+pub struct CacheArguments {
+    #[arg(long, value_name = "LEVEL=SIZE:WAYS,...", value_parser = hierarchy, help_heading = "Caches")]
+    #[arg(help = format!("Change or, with LEVEL=none, remove levels of {HIERARCHY}"))]
+    cache: Option<Config>,
+}
+
+impl CacheArguments {
+    pub fn config(&self) -> Config {
+        self.cache.unwrap_or_else(|| hierarchy("").expect("the default is valid"))
+    }
+}
+
+fn hierarchy(changes: &str) -> Result<Config, String> {
+    let (mut line, mut levels) = (0, [None; LEVELS.len()]);
+    for part in HIERARCHY.split(',').chain(changes.split(',')).filter(|part| !part.trim().is_empty()) {
+        let wrong = || format!("`{part}` is not a level; write it like l2=512K:8, l3=none or line=128");
+        let lowercase = part.to_lowercase();
+        let (name, value) = lowercase.split_once('=').map(|(a, b)| (a.trim(), b.trim())).ok_or_else(wrong)?;
+        if name == "line" {
+            line = units::bytes(value)?;
+            continue;
+        }
+        let index = LEVELS.iter().position(|&level| level == name);
+        let index = index.ok_or_else(|| format!("there is no level `{name}`, only {}", LEVELS.join(", ")))?;
+        levels[index] = match value.split_once(':') {
+            Some((size, ways)) => {
+                Some(Geometry { size: units::bytes(size)?, ways: ways.trim().parse().map_err(|_| wrong())? })
+            }
+            None if value == "none" => None,
+            None => return Err(wrong()),
+        };
+    }
+    Config::new(line, levels)
+}
+
+/// Parses a number of instructions: `2500`, `1_000`, `100k`, `1.5M` or `2G`, in powers of ten.
+pub fn count(text: &str) -> Result<u64, String> {
+    let plain = text.trim().replace('_', "").to_lowercase();
+    let scaled = || {
+        let (digits, exponent) = [('k', 3), ('m', 6), ('g', 9)]
+            .into_iter()
+            .find_map(|(suffix, exponent)| Some((plain.strip_suffix(suffix)?, exponent)))?;
+        let value: f64 = format!("{}e{exponent}", digits.trim()).parse().ok()?;
+        ((0.0..1e19).contains(&value) && value.fract() == 0.0).then_some(value as u64)
+    };
+    plain
+        .parse()
+        .ok()
+        .or_else(scaled)
+        .ok_or_else(|| format!("`{text}` is not a count; write it like 2500, 100k, 1.5M or 2G"))
+}
+
+pub fn warm_up(text: &str) -> Result<u64, String> {
+    if text == "full" { Ok(FULL_WARM_UP) } else { count(text).map_err(|error| error + ", or as full") }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn counts_are_in_powers_of_ten() {
+        assert_eq!(
+            ["7", "1_000", "2k", "1.1M", "3g"].map(count),
+            [7, 1000, 2000, 1_100_000, 3_000_000_000].map(Ok)
+        );
+        for text in ["", "-1", "1.5", "k", "-2k", "1e30k", "0.0001k"] {
+            assert!(count(text).unwrap_err().contains("not a count"), "{text}");
+        }
+    }
+
+    #[test]
+    fn a_hierarchy_changes_only_the_levels_that_it_names() {
+        assert_eq!(hierarchy(" L2 = 1MiB : 16,"), hierarchy(""));
+        assert_ne!(hierarchy("l2=none"), hierarchy(""));
+    }
+
+    #[test]
+    fn an_impossible_hierarchy_is_explained() {
+        for (text, cause) in [
+            ("l4=1M:8", "no level `l4`"),
+            ("l2=1M", "not a level"),
+            ("l2=1M:0", "ways"),
+            ("l2=1000:8", "whole number of sets"),
+            ("l3=64G:16", "at most"),
+            ("line=48", "power of two"),
+        ] {
+            assert!(hierarchy(text).unwrap_err().contains(cause), "{text}");
+        }
+    }
+}

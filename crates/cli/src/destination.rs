@@ -1,0 +1,45 @@
+//! The file that `--output` names.
+
+use anyhow::{Context, ensure};
+use std::{
+    fs::{self, File},
+    path::{Path, PathBuf},
+};
+use tempfile::NamedTempFile;
+use tracefan_store::{Recording, TRACE_DIRECTORY};
+
+/// A regular file is written under another name and replaced at the end, so a failure leaves it as it was.
+pub enum Destination {
+    Regular(NamedTempFile, PathBuf),
+    /// A pipe or a device.
+    Stream(File),
+}
+
+impl Destination {
+    pub fn create(path: &Path, recording: &Recording) -> anyhow::Result<Self> {
+        let cannot = || format!("cannot write {}", path.display());
+        if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
+            return File::create(path).map(Self::Stream).with_context(cannot);
+        }
+        let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path)).with_context(cannot)?;
+        let mut own =
+            recording.files().chain([recording.directory().join(TRACE_DIRECTORY)]).flat_map(fs::canonicalize);
+        ensure!(!own.any(|own| target.starts_with(own)), "{}: it is part of the recording", cannot());
+        let directory = target.parent().filter(|parent| parent.is_dir());
+        let directory = directory.with_context(|| format!("{}: its directory does not exist", cannot()))?;
+        let file = tempfile::Builder::new().prefix("tracefan-unfinished-").tempfile_in(directory);
+        Ok(Self::Regular(file.with_context(cannot)?, target))
+    }
+
+    pub fn file(&self) -> &File {
+        match self {
+            Self::Regular(file, _) => file.as_file(),
+            Self::Stream(file) => file,
+        }
+    }
+
+    pub fn finish(self) -> anyhow::Result<()> {
+        let Self::Regular(file, path) = self else { return Ok(()) };
+        file.persist(&path).map(drop).with_context(|| format!("cannot write {}", path.display()))
+    }
+}

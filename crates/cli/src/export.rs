@@ -1,0 +1,157 @@
+//! `export`.
+
+use crate::{
+    analyses::options::{CacheArguments, FilterArguments, count},
+    destination::Destination,
+    output::{Outcome, counted, tell},
+    replay::{existing, interval_range},
+};
+use anyhow::{anyhow, bail, ensure};
+use serde_json::json;
+use std::{
+    fs::File,
+    io::{self, IsTerminal},
+    num::{NonZeroU64, NonZeroUsize},
+    ops::Range,
+    os::fd::AsFd,
+    path::{Path, PathBuf},
+};
+use tracefan_export::{Error, Export, Format};
+use tracefan_replay::Trace;
+
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Name {
+    /// Disassembly and accesses, for people
+    Text,
+    /// As from valgrind --tool=lackey --trace-mem=yes
+    Lackey,
+    /// For Dinero IV with -informat D
+    Dinero,
+    /// For ChampSim
+    Champsim,
+    /// What passes the caches, for DRAMsim3
+    Dramsim3,
+    /// What passes the caches, for Ramulator
+    Ramulator,
+    /// Basic block vectors for SimPoint
+    Simpoint,
+    /// The threads over time, for Perfetto
+    Perfetto,
+    /// A table for pandas and DuckDB
+    Parquet,
+}
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The recording
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// What to write
+    #[arg(long, value_enum, value_name = "NAME")]
+    format: Name,
+    /// Where to write it [default: standard output]
+    #[arg(long, value_name = "FILE")]
+    output: Option<PathBuf>,
+    /// Give physical addresses in lackey and dinero
+    #[arg(long)]
+    physical: bool,
+    /// The instructions in each line of simpoint
+    #[arg(long, value_name = "N", default_value = "100M", value_parser = slice)]
+    slice: NonZeroU64,
+    /// How many intervals to replay at once, where no trace is stored
+    #[arg(long, value_name = "N")]
+    jobs: Option<NonZeroUsize>,
+    #[command(flatten)]
+    filter: FilterArguments,
+    /// Only these intervals, counted from 0; B is excluded, and either may be left out
+    #[arg(long, value_name = "A..B", value_parser = interval_range, help_heading = "Filter")]
+    intervals: Option<Range<u32>>,
+    /// Only these of the instructions that pass the other filters, like 1G..1.2G
+    #[arg(long, value_name = "A..B", value_parser = instruction_range, help_heading = "Filter")]
+    instructions: Option<Range<u64>>,
+    #[command(flatten)]
+    cache: CacheArguments,
+}
+
+fn slice(text: &str) -> Result<NonZeroU64, String> {
+    NonZeroU64::new(count(text)?).ok_or_else(|| "a slice has at least one instruction".into())
+}
+
+fn instruction_range(text: &str) -> Result<Range<u64>, String> {
+    let bound = |text: &str, default| if text.trim().is_empty() { Ok(default) } else { count(text) };
+    let (start, end) = text
+        .split_once("..")
+        .ok_or_else(|| format!("`{text}` is not a range; write it like 0..1000, 5M.. or ..1G"))?;
+    let range = bound(start, 0)?..bound(end, u64::MAX)?;
+    if range.is_empty() { Err(format!("`{text}` is empty: the end is excluded")) } else { Ok(range) }
+}
+
+impl Arguments {
+    fn format(&self) -> Format {
+        match self.format {
+            Name::Text => Format::Text,
+            Name::Lackey => Format::Lackey { physical: self.physical },
+            Name::Dinero => Format::Dinero { physical: self.physical },
+            Name::Champsim => Format::ChampSim,
+            Name::Dramsim3 => Format::DramSim3(self.cache.config()),
+            Name::Ramulator => Format::Ramulator(self.cache.config()),
+            Name::Simpoint => Format::SimPoint { slice: self.slice },
+            Name::Perfetto => Format::Perfetto,
+            Name::Parquet => Format::Parquet,
+        }
+    }
+}
+
+/// Readers go by the name, and would take the plain file for a damaged one.
+fn refuse_compressed_name(path: &Path) -> anyhow::Result<()> {
+    let tool = match path.extension().and_then(|extension| extension.to_str()) {
+        Some("gz") => "gzip",
+        Some("xz") => "xz",
+        Some("bz2") => "bzip2",
+        Some("zst") => "zstd",
+        _ => return Ok(()),
+    };
+    bail!("export does not compress; instead of --output, write `| {tool} > {}`", path.display())
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
+    let (trace, path) = (Trace::open(&arguments.directory)?, arguments.output.as_deref());
+    let export = Export {
+        format: arguments.format(),
+        filter: arguments.filter.filter(),
+        intervals: existing(trace.recording(), arguments.intervals.clone())?,
+        instructions: arguments.instructions.clone().unwrap_or(0..u64::MAX),
+        jobs: arguments.jobs.map(NonZeroUsize::get),
+    };
+    path.into_iter().try_for_each(refuse_compressed_name)?;
+    let destination = match path {
+        Some(path) => Destination::create(path, trace.recording())?,
+        None => Destination::Stream(File::from(io::stdout().as_fd().try_clone_to_owned()?)),
+    };
+    let is_binary = matches!(export.format, Format::ChampSim | Format::Parquet);
+    ensure!(
+        !is_binary || !destination.file().is_terminal(),
+        "this format is binary; give --output or a pipe"
+    );
+    let exported = export.run(&trace, destination.file()).map_err(|error| match error {
+        Error::Output(cause) => {
+            anyhow!("cannot write {}: {cause}", path.unwrap_or("the output".as_ref()).display())
+        }
+        other => other.into(),
+    })?;
+    if exported.instructions == 0 && !exported.cut_short {
+        let hint = export.filter.process.map(|name| {
+            format!("; if no process is named {name:?}, `tracefan replay --analysis profile` shows the names")
+        });
+        bail!("no instruction passes the filters{}", hint.unwrap_or_default());
+    }
+    destination.finish()?;
+    if let Some(path) = path.filter(|_| !exported.cut_short) {
+        tell(format_args!(
+            "exported  {} to {}",
+            counted(exported.instructions, "instruction"),
+            path.display()
+        ));
+    }
+    Ok(Outcome::done(json!({"instructions": exported.instructions, "replayed": !exported.stored})))
+}

@@ -1,0 +1,70 @@
+//! `report`: one HTML file about a recording and a replay of it.
+
+mod charts;
+mod page;
+
+use crate::{
+    FAILED,
+    destination::Destination,
+    output::{Outcome, complain, tell},
+    progress::Progress,
+    replay::{self, interval_range},
+};
+use anyhow::Context;
+use std::{io::Write, num::NonZeroUsize, ops::Range, path::PathBuf};
+use tracefan_analyses::{Profile, WorkingSets};
+use tracefan_replay::{Recording, Replay};
+
+#[derive(clap::Args)]
+pub struct Arguments {
+    /// The recording
+    #[arg(value_name = "DIR")]
+    directory: PathBuf,
+    /// Where to write it [default: DIR/report.html]
+    #[arg(long, value_name = "FILE.html")]
+    output: Option<PathBuf>,
+    /// How many intervals to replay at once
+    #[arg(long, value_name = "N")]
+    jobs: Option<NonZeroUsize>,
+    /// Only these intervals, counted from 0; B is excluded, and either may be left out
+    #[arg(long, value_name = "A..B", value_parser = interval_range)]
+    intervals: Option<Range<u32>>,
+}
+
+pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
+    let recording = Recording::open(&arguments.directory)?;
+    let intervals = replay::existing(&recording, arguments.intervals.clone())?;
+    let path = arguments.output.clone().unwrap_or_else(|| {
+        let path = arguments.directory.join("report.html");
+        // A recording from elsewhere may hold a link of this name, which could lead anywhere.
+        if std::fs::symlink_metadata(&path).is_ok_and(|metadata| !metadata.is_file()) {
+            let _ = std::fs::remove_file(&path);
+        }
+        path
+    });
+    let destination = Destination::create(&path, &recording)?;
+
+    let progress = Progress::new();
+    progress.replaying(intervals.len());
+    let mut analyses = (Profile::default(), WorkingSets::new(&recording));
+    let mut replay = Replay::new(&recording).intervals(intervals).on_interval(|_| progress.interval_done());
+    if let Some(jobs) = arguments.jobs {
+        replay = replay.jobs(jobs.get());
+    }
+    let summary = replay.run(&mut analyses);
+    progress.finish();
+    let summary = summary?;
+
+    let html = page::render(&recording, &summary, &analyses.0, &analyses.1);
+    destination
+        .file()
+        .write_all(html.as_bytes())
+        .with_context(|| format!("cannot write {}", path.display()))?;
+    destination.finish()?;
+    for (report, failure) in replay::failures(&summary) {
+        complain(format_args!("interval {}: {failure}", report.interval));
+    }
+    tell(format_args!("report    {}", path.display()));
+    let code = if summary.verified() == summary.intervals.len() { 0 } else { FAILED };
+    Ok(Outcome { summary: replay::to_json(&summary).into(), code })
+}
