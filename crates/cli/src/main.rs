@@ -14,6 +14,7 @@ mod progress;
 mod record;
 mod replay;
 mod report;
+mod slurm;
 mod units;
 
 use anyhow::Context;
@@ -76,6 +77,9 @@ enum Command {
         #[arg(value_name = "DIR")]
         directory: PathBuf,
     },
+    /// One task of a Slurm array that `--slurm` has submitted
+    #[command(hide = true)]
+    Task { directory: PathBuf, plan: PathBuf },
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory
@@ -97,6 +101,7 @@ fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
         Command::Report(arguments) => report::run(&arguments),
         Command::Bench(command) => bench::run(&command),
         Command::Doctor => Ok(doctor::run()),
+        Command::Task { directory, plan } => slurm::task::run(&directory, &plan),
         Command::Check { directory } => check::run(&directory),
         Command::Completions { shell } => Ok(manual::completions(shell)),
         Command::Manual { directory } => manual::pages(&directory),

@@ -174,6 +174,8 @@ pub fn run(
 ) -> anyhow::Result<Outcome> {
     let jobs =
         replay.as_ref().and_then(replay::Arguments::jobs).unwrap_or_else(tracefan_replay::default_jobs);
+    replay.iter().try_for_each(replay::Arguments::check)?;
+    let on_slurm = replay.as_ref().is_some_and(replay::Arguments::on_slurm);
     let is_auto = arguments.interval.is_auto();
     let mut options = arguments.into_options(jobs)?;
     if is_auto {
@@ -199,7 +201,8 @@ pub fn run(
         let replaying = replay.map(|job| (job.range(), scope.spawn(|| job.run(&progress))));
         let recorded = recorder.record(Streams::new(stdin, stdout, stderr, waker), &stop);
         drop(raw);
-        stop.store(true, Ordering::Relaxed);
+        // From here on a signal ends the process, unless there are Slurm jobs to cancel first.
+        stop.fetch_or(!on_slurm, Ordering::Relaxed);
         let replayed = replaying.map(|(range, thread)| {
             progress.replaying((range.start..range.end.min(recording.intervals().unwrap_or(0))).len());
             thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))

@@ -1,12 +1,16 @@
 //! `replay`, and the replay within `run`.
 
+pub mod ledger;
+
 use crate::{
     FAILED,
     analyses::{self, Analyses},
     output::{Outcome, complain, counted, mean, printable, show, tell},
     progress::Progress,
+    slurm::{self, Dispatcher},
 };
 use clap::ValueEnum;
+use ledger::Ledger;
 use serde_json::{Map, Value, json};
 use std::{
     io::{self, Write},
@@ -14,7 +18,7 @@ use std::{
     ops::Range,
     path::Path,
 };
-use tracefan_replay::{Failure, IntervalReport, Load, Recording, Replay, Summary};
+use tracefan_replay::{Failure, Interval, IntervalReport, Load, Recording, Replay, Summary};
 use tracefan_store::Status;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -39,6 +43,11 @@ pub struct Arguments {
     load: Loading,
     #[command(flatten)]
     analyses: analyses::Arguments,
+    /// Skip the intervals that an earlier replay has finished
+    #[arg(long, help_heading = "Replay")]
+    resume: bool,
+    #[command(flatten)]
+    slurm: slurm::Arguments,
 }
 
 impl Arguments {
@@ -48,9 +57,18 @@ impl Arguments {
         }
         self
     }
-}
 
-impl Arguments {
+    pub fn on_slurm(&self) -> bool {
+        self.slurm.slurm
+    }
+
+    /// Fails for what cannot work whatever the recording, so that none is made in vain.
+    pub fn check(&self) -> anyhow::Result<()> {
+        let refusal = "--resume and --slurm work only with --analysis trace or none: the others keep their results in memory";
+        anyhow::ensure!(self.analyses.leave_only_files() || !self.resume && !self.on_slurm(), refusal);
+        if self.on_slurm() { slurm::check_reachable() } else { Ok(()) }
+    }
+
     pub fn jobs(&self) -> Option<usize> {
         self.jobs.map(NonZeroUsize::get)
     }
@@ -104,20 +122,88 @@ impl<'a> Job<'a> {
         self.arguments.intervals.clone().unwrap_or(0..u32::MAX)
     }
 
-    pub fn run(mut self, progress: &Progress) -> anyhow::Result<Replayed> {
-        let load = match self.arguments.load {
+    fn load(&self) -> Load {
+        match self.arguments.load {
             Loading::Sparse => Load::Sparse,
             Loading::Full => Load::Full,
+        }
+    }
+
+    fn replay_here(
+        &mut self,
+        ledger: &Ledger,
+        wanted: &(dyn Fn(u32) -> bool + Sync),
+        progress: &Progress,
+    ) -> anyhow::Result<Summary> {
+        let resumable = self.arguments.analyses.leave_only_files();
+        let done = |report: &IntervalReport| {
+            progress.interval_done();
+            // A recording that is read-only can still be replayed, though not resumed.
+            if resumable
+                && (ledger.trace.is_some() || report.failure.is_some() || !ledger.is_done(report.interval))
+            {
+                let _ = ledger.note(report);
+            }
         };
         let mut replay = Replay::new(self.recording)
             .intervals(self.range())
-            .load(load)
-            .on_interval(|_| progress.interval_done());
-        if let Some(jobs) = self.arguments.jobs {
-            replay = replay.jobs(jobs.get());
+            .only(wanted)
+            .load(self.load())
+            .on_interval(done);
+        if let Some(jobs) = self.arguments.jobs() {
+            replay = replay.jobs(jobs);
         }
-        let summary = replay.run(&mut self.analyses)?;
+        Ok(replay.run(&mut self.analyses)?)
+    }
+
+    fn replay_on_slurm(
+        &mut self,
+        ledger: &Ledger,
+        wanted: &dyn Fn(u32) -> bool,
+        progress: &Progress,
+    ) -> anyhow::Result<Summary> {
+        let mut dispatcher =
+            Dispatcher::new(&self.arguments.slurm, ledger, self.arguments.jobs(), self.load() == Load::Full)?;
+        let summary = dispatcher.run(ledger, self.range(), wanted, &mut |_| progress.interval_done())?;
+        self.count_traces(&summary.intervals);
+        Ok(summary)
+    }
+
+    /// Counts the traces of intervals that were replayed elsewhere or earlier.
+    fn count_traces(&mut self, reports: &[IntervalReport]) {
+        let verified = reports.iter().filter(|report| report.failure.is_none());
+        if let Some(trace) = &mut self.analyses.trace {
+            trace
+                .analysis
+                .add_bytes(verified.filter_map(|report| self.recording.trace_bytes(report.interval)).sum());
+        }
+    }
+
+    pub fn run(mut self, progress: &Progress) -> anyhow::Result<Replayed> {
+        let trace = self.analyses.trace.as_ref().map(|_| self.arguments.analyses.filter.filter());
+        let ledger = Ledger { recording: self.recording, trace };
+        let resumable =
+            if self.arguments.resume { self.recording.intervals()?.min(self.range().end) } else { 0 };
+        let finished =
+            (self.range().start..resumable).map(Interval).filter(|&interval| ledger.is_done(interval));
+        let finished: Vec<_> = finished
+            .filter_map(|interval| ledger.report(interval))
+            .inspect(|_| progress.interval_done())
+            .collect();
+        self.count_traces(&finished);
+        let wanted = |interval| finished.binary_search_by_key(&interval, |report| report.interval.0).is_err();
+        let mut summary = match self.arguments.on_slurm() {
+            true => self.replay_on_slurm(&ledger, &wanted, progress)?,
+            false => self.replay_here(&ledger, &wanted, progress)?,
+        };
+        let resumed = finished.len();
+        summary.intervals.extend(finished);
+        summary.intervals.sort_by_key(|report| report.interval);
+        if summary.verified() == summary.intervals.len() {
+            ledger.close(summary.intervals.iter().map(|report| report.interval));
+        }
         let mut json = to_json(&summary);
+        json.insert("resumed".into(), resumed.into());
         self.analyses.add_to_json(&mut json);
         self.analyses.store(self.recording)?;
         Ok(Replayed { summary, analyses: self.analyses, json })
@@ -189,6 +275,7 @@ impl Replayed {
 }
 
 pub fn run(directory: &Path, arguments: &Arguments) -> anyhow::Result<Outcome> {
+    arguments.check()?;
     let recording = Recording::open(directory)?;
     let known = (recording.status()? != Status::Recording)
         .then(|| existing(&recording, arguments.intervals.clone()))

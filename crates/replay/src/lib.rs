@@ -32,4 +32,5 @@ pub use tracefan_trace::*;
 pub use {
     host::{CONSUMER_BYTES, default_jobs},
     memory::{LoadCost, measure_load},
+    pool::job,
 };

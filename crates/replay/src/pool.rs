@@ -31,8 +31,7 @@ pub struct Replay<'a> {
     recording: &'a Recording,
     jobs: Option<usize>,
     intervals: Range<u32>,
-    /// If not all of `intervals`: which, in ascending order.
-    only: Option<Vec<u32>>,
+    is_wanted: Box<dyn Fn(u32) -> bool + Send + 'a>,
     load: Load,
     progress: Box<dyn FnMut(&IntervalReport) + Send + 'a>,
     prepare: fn(&mut Cpu),
@@ -80,7 +79,7 @@ impl<'a> Replay<'a> {
             recording,
             jobs: None,
             intervals: 0..u32::MAX,
-            only: None,
+            is_wanted: Box::new(|_| true),
             load: Load::Sparse,
             progress: Box::new(|_| {}),
             prepare: |_| {},
@@ -97,10 +96,10 @@ impl<'a> Replay<'a> {
         Self { intervals, ..self }
     }
 
-    /// Replays only these intervals, given in ascending order.
+    /// Leaves out the intervals that are not wanted.
     #[doc(hidden)]
-    pub fn only(self, intervals: Vec<u32>) -> Self {
-        Self { only: Some(intervals), ..self }
+    pub fn only(self, is_wanted: impl Fn(u32) -> bool + Send + 'a) -> Self {
+        Self { is_wanted: Box::new(is_wanted), ..self }
     }
 
     pub fn load(self, load: Load) -> Self {
@@ -151,20 +150,6 @@ impl<'a> Replay<'a> {
         Ok(Summary { intervals, jobs, time: worker.start.elapsed() })
     }
 
-    fn job(&self, interval: Interval) -> Job {
-        // An interval whose file is damaged fails in its consumer.
-        let stats = self.recording.stats(interval).unwrap_or_default();
-        let pages = match self.load {
-            Load::Sparse => stats.working_set_frames.saturating_mul(PAGE_SIZE as u64),
-            Load::Full => self.recording.layout().bytes(),
-        };
-        Job {
-            interval: interval.0 as usize,
-            cost: stats.estimated_replay_seconds(),
-            footprint_bytes: pages.saturating_add(host::CONSUMER_BYTES),
-        }
-    }
-
     fn coordinate<A: Analysis>(
         &mut self,
         jobs: usize,
@@ -173,9 +158,6 @@ impl<'a> Replay<'a> {
         done: &Receiver<Done<A>>,
     ) -> Result<Vec<IntervalReport>, Error> {
         let mut scheduler = Scheduler::new([Node { cores: jobs, memory_bytes: host::available_bytes() }]);
-        let only = self.only.take();
-        let is_wanted =
-            |interval: &u32| only.as_ref().is_none_or(|only| only.binary_search(interval).is_ok());
         // The intervals that were submitted and are not merged yet, in order.
         let (mut unmerged, mut next, mut running) = (VecDeque::new(), self.intervals.start, 0);
         let (mut waiting, mut reports) = (BTreeMap::new(), Vec::new());
@@ -189,8 +171,8 @@ impl<'a> Replay<'a> {
                 closed = if live { closed } else { self.recording.intervals()? };
             }
             while next < closed.min(self.intervals.end) && unmerged.len() < jobs.saturating_mul(WINDOW) {
-                if is_wanted(&next) {
-                    scheduler.submit(self.job(Interval(next)));
+                if (self.is_wanted)(next) {
+                    scheduler.submit(job(self.recording, Interval(next), self.load));
                     unmerged.push_back(next);
                 }
                 next += 1;
@@ -219,6 +201,21 @@ impl<'a> Replay<'a> {
                 unmerged.pop_front();
             }
         }
+    }
+}
+
+/// An interval as the scheduler sees it.
+pub fn job(recording: &Recording, interval: Interval, load: Load) -> Job {
+    // An interval whose file is damaged fails in its consumer.
+    let stats = recording.stats(interval).unwrap_or_default();
+    let pages = match load {
+        Load::Sparse => stats.working_set_frames.saturating_mul(PAGE_SIZE as u64),
+        Load::Full => recording.layout().bytes(),
+    };
+    Job {
+        interval: interval.0 as usize,
+        cost: stats.estimated_replay_seconds(),
+        footprint_bytes: pages.saturating_add(host::CONSUMER_BYTES),
     }
 }
 

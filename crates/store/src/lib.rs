@@ -17,7 +17,10 @@ mod working_set;
 mod writer;
 
 pub use checkpoint::Checkpoint;
-pub use directory::{KERNEL_LOG, SLURM_DIRECTORY, TRACE_DIRECTORY, check_output, create_private, create_private_directory, create_subdirectory};
+pub use directory::{
+    KERNEL_LOG, SLURM_DIRECTORY, TRACE_DIRECTORY, check_output, create_private, create_private_directory,
+    create_subdirectory,
+};
 pub use error::Error;
 pub use event::{Distance, Event, EventKind, Fingerprint, Landmark, LogWriter, MAX_TRANSFER};
 pub use file::{FileKind, HEADER_BYTES};

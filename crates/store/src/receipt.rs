@@ -49,6 +49,8 @@ impl Recording {
 
     /// The size of an interval's stored trace.
     pub fn trace_bytes(&self, interval: Interval) -> Option<u64> {
-        fs::metadata(numbered(self.directory(), TRACE_DIRECTORY, interval)).ok().map(|metadata| metadata.len())
+        fs::metadata(numbered(self.directory(), TRACE_DIRECTORY, interval))
+            .ok()
+            .map(|metadata| metadata.len())
     }
 }

@@ -43,6 +43,13 @@ pub struct Arguments {
     pub warm_up: Option<u64>,
 }
 
+impl Arguments {
+    /// Whether all that a replay makes is in files, one for each interval.
+    pub fn leave_only_files(&self) -> bool {
+        self.analysis.iter().all(|name| matches!(name, Name::Trace | Name::None))
+    }
+}
+
 /// Declares [`Analyses`], which passes each call on to all that are switched on.
 macro_rules! analyses {
     ($($field:ident: $analysis:ty),*) => {
@@ -85,15 +92,25 @@ analyses!(trace: TraceWriter, mix: Mix, profile: Profile, syscalls: Syscalls, ca
 
 impl Analyses {
     pub fn new(arguments: &Arguments, recording: &Recording) -> anyhow::Result<Self> {
+        Self::with_trace(arguments, recording, || TraceWriter::new(recording))
+    }
+
+    /// For measuring what the analyses cost. They leave nothing behind.
+    pub fn dry_run(arguments: &Arguments, recording: &Recording) -> anyhow::Result<Self> {
+        Self::with_trace(arguments, recording, || Ok(TraceWriter::dry_run(recording)))
+    }
+
+    fn with_trace(
+        arguments: &Arguments,
+        recording: &Recording,
+        trace: impl FnOnce() -> Result<TraceWriter, tracefan_replay::Error>,
+    ) -> anyhow::Result<Self> {
         let (wants, filter) = (|name| arguments.analysis.contains(&name), &arguments.filter.filter());
         let caches = || Caches::new(arguments.cache.config(), arguments.warm_up.unwrap_or(options::WARM_UP));
         // A call's end is seen in user mode, and its instructions in the kernel.
         let both_modes = &Filter { only: None, ..filter.clone() };
         Ok(Self {
-            trace: wants(Name::Trace)
-                .then(|| TraceWriter::new(recording))
-                .transpose()?
-                .map(|it| it.filtered(filter)),
+            trace: wants(Name::Trace).then(trace).transpose()?.map(|it| it.filtered(filter)),
             mix: wants(Name::Mix).then(|| Filtered::new(Mix::default(), filter)),
             profile: wants(Name::Profile).then(|| Filtered::new(Profile::default(), filter)),
             syscalls: wants(Name::Syscalls).then(|| Filtered::new(Syscalls::default(), both_modes)),

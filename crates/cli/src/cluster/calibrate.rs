@@ -39,7 +39,9 @@ pub fn costs(
     let stats = existing(recording, None)?.map(|interval| recording.stats(Interval(interval)));
     let stats: Vec<IntervalStats> = stats.collect::<Result<_, _>>()?;
     let estimates: Vec<f64> = stats.iter().map(IntervalStats::estimated_replay_seconds).collect();
-    let summary = Replay::new(recording).jobs(jobs).only(sample(&estimates, jobs)).run(analysis)?;
+    let sample = sample(&estimates, jobs);
+    let summary =
+        Replay::new(recording).jobs(jobs).only(|interval| sample.contains(&interval)).run(analysis)?;
     if let Some((report, failure)) = crate::replay::failures(&summary).next() {
         return Err(anyhow::anyhow!("{failure}"))
             .context(format!("interval {} does not replay", report.interval));

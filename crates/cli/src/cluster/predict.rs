@@ -1,7 +1,10 @@
 //! `tracefan predict`.
 
 use super::{print_facts, print_table, values};
-use crate::units;
+use crate::{
+    analyses::{self, Analyses},
+    units,
+};
 use anyhow::Context;
 use serde_json::{Value, json};
 use std::path::PathBuf;
@@ -16,9 +19,6 @@ pub struct Args {
     /// Predict the replay of this recording, by replaying a sample of its intervals
     #[arg(value_name = "DIR", group = "source")]
     directory: Option<PathBuf>,
-    /// With DIR: what the replay is to compute (repeatable)
-    #[arg(long, value_enum, value_name = "NAME", requires = "directory")]
-    analysis: Vec<crate::analyses::Name>,
     /// Predict from the costs of a recording's intervals, given as JSON
     #[arg(long, value_name = "FILE", group = "source")]
     costs: Option<PathBuf>,
@@ -28,6 +28,8 @@ pub struct Args {
     runtime: Option<f64>,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    analyses: analyses::Arguments,
     #[command(flatten)]
     planned: Planned,
 }
@@ -120,7 +122,8 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
         let recording = tracefan_replay::Recording::open(directory)?;
         // The sample shares this machine as the replay's jobs would, as far as it has cores for them.
         let jobs = args.options.jobs().min(tracefan_replay::default_jobs());
-        let costs = super::calibrate::costs(&recording, &mut (), jobs)?;
+        let costs =
+            super::calibrate::costs(&recording, &mut Analyses::dry_run(&args.analyses, &recording)?, jobs)?;
         return from_recording(&costs, &args.options);
     }
     let (planned, options) = (&args.planned, &args.options);

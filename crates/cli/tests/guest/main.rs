@@ -9,6 +9,7 @@ mod errors;
 mod exports;
 mod files;
 mod filters;
+mod fixture;
 mod hard_cases;
 mod harness;
 mod landmarks;

@@ -6,19 +6,28 @@ use crate::{
 };
 use std::{
     fs::{self, File, TryLockError},
+    hash::{BuildHasher, RandomState},
     io::{self, Write},
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
-use tracefan_store::{FileKind, TRACE_DIRECTORY, create_private, create_private_directory};
+use tracefan_store::{FileKind, TRACE_DIRECTORY, create_private, create_subdirectory};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// The analysis `trace`: writes every event into the recording's directory, for [`crate::Trace`] to read.
 pub struct TraceWriter {
     recording: Recording,
+    role: Role,
     filter: Filter,
     piece: Option<Piece>,
     bytes: u64,
     _lock: Option<File>,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+enum Role {
+    Owner,
+    Task,
+    DryRun,
 }
 
 /// Writes the chunks of one interval.
@@ -83,44 +92,61 @@ impl Writer {
 /// One interval's file. It gets its name only once the interval has verified.
 struct Piece {
     path: PathBuf,
+    /// `None` in a dry run.
+    temporary: Option<PathBuf>,
     writer: Writer,
-}
-
-fn temporary(path: &Path) -> PathBuf {
-    path.with_extension("new")
 }
 
 impl Drop for Piece {
     fn drop(&mut self) {
-        let _ = fs::remove_file(temporary(&self.path));
+        let _ = self.temporary.as_ref().map(fs::remove_file);
     }
 }
 
 impl TraceWriter {
     /// Fails if another replay is writing this recording's trace.
     pub fn new(recording: &Recording) -> Result<Self, Error> {
-        let directory = recording.directory().join(TRACE_DIRECTORY);
-        if directory.is_symlink() {
-            return Err(Error::damaged(directory, "it is a link, which could lead anywhere"));
-        }
-        create_private_directory(&directory)?;
+        let directory = create_subdirectory(recording.directory(), TRACE_DIRECTORY)?;
         let lock = File::open(&directory).map_err(Error::io("open", &directory))?;
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Err(Error::Busy(directory));
         }
-        Ok(Self {
+        Ok(Self { _lock: Some(lock), ..Self::unlocked(recording, Role::Owner) })
+    }
+
+    fn unlocked(recording: &Recording, role: Role) -> Self {
+        Self {
             recording: recording.clone(),
+            role,
             filter: Filter::default(),
             piece: None,
             bytes: 0,
-            _lock: Some(lock),
-        })
+            _lock: None,
+        }
+    }
+
+    /// For a task that works for the replay that holds the lock.
+    #[doc(hidden)]
+    pub fn for_task(recording: &Recording) -> Self {
+        Self::unlocked(recording, Role::Task)
+    }
+
+    /// Does all the work of writing a trace, and keeps nothing.
+    #[doc(hidden)]
+    pub fn dry_run(recording: &Recording) -> Self {
+        Self::unlocked(recording, Role::DryRun)
     }
 
     /// Writes only what passes `filter`, and notes the filter in each file.
     #[doc(hidden)]
     pub fn filtered(self, filter: &Filter) -> Filtered<Self> {
         Filtered::new(Self { filter: filter.clone(), ..self }, filter)
+    }
+
+    /// Counts a file that an earlier replay or a task wrote.
+    #[doc(hidden)]
+    pub fn add_bytes(&mut self, bytes: u64) {
+        self.bytes += bytes;
     }
 
     /// The size of the files written.
@@ -132,14 +158,25 @@ impl TraceWriter {
 impl Analysis for TraceWriter {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
         let path = path_of(&self.recording, interval);
-        let (mut file, header) = (create_private(&temporary(&path))?, FileKind::Trace.header());
+        let temporary = match self.role {
+            Role::Owner => Some(path.with_extension("new")),
+            // A task that was given up for lost may still be writing the same interval.
+            Role::Task => {
+                Some(path.with_extension(format!("{:x}.new", RandomState::new().hash_one(interval))))
+            }
+            Role::DryRun => None,
+        };
+        let unnamed = || tempfile::tempfile().map_err(Error::io("create a file in", std::env::temp_dir()));
+        let (mut file, header) =
+            (temporary.as_deref().map_or_else(unnamed, create_private)?, FileKind::Trace.header());
         let writer = (file.write_all(&header))
             .and_then(|()| Writer::new(file, self.recording.seed(interval), &self.filter))
             .map_err(Error::io("write", &path))?;
         Ok(Self {
             recording: self.recording.clone(),
+            role: self.role,
             filter: self.filter.clone(),
-            piece: Some(Piece { path, writer }),
+            piece: Some(Piece { path, temporary, writer }),
             bytes: header.len() as u64,
             _lock: None,
         })
@@ -158,7 +195,9 @@ impl Analysis for TraceWriter {
 
     fn finish(&mut self) -> Result<(), AnalysisError> {
         let Some(mut piece) = self.piece.take() else { return Ok(()) };
-        let closed = piece.writer.close().and_then(|()| fs::rename(temporary(&piece.path), &piece.path));
+        let closed = piece.writer.close().and_then(|()| {
+            piece.temporary.iter().try_for_each(|temporary| fs::rename(temporary, &piece.path))
+        });
         closed.map_err(Error::io("write", &piece.path))?;
         self.bytes += piece.writer.bytes;
         Ok(())
