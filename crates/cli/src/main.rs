@@ -48,7 +48,7 @@ enum Command {
         #[command(flatten)]
         record: record::Arguments,
         #[command(flatten)]
-        replay: replay::Arguments,
+        replay: Box<replay::Arguments>,
     },
     /// Record a command in a Linux guest
     Record(record::Arguments),
@@ -93,7 +93,7 @@ enum Command {
 
 fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
     match command {
-        Command::Run { record, replay } => record::run(record, Some(replay), json),
+        Command::Run { record, replay } => record::run(record, Some(*replay), json),
         Command::Record(record) => record::run(record, None, json),
         Command::Replay { directory, replay } => replay::run(&directory, &replay),
         Command::Info(arguments) => info::run(&arguments),

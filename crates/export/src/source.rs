@@ -82,7 +82,7 @@ impl Analysis for Relay<'_> {
 
     /// Waits for the reader, which holds the replay back.
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        later.piece.into_iter().try_for_each(|piece| self.pieces.send(piece)).or_else(|_| self.go_on())
+        later.piece.into_iter().try_for_each(|piece| self.pieces.send(piece).or_else(|_| self.go_on()))
     }
 }
 
