@@ -123,7 +123,7 @@ impl<'a> Producer<'a> {
             match self.log.uncounted_since() {
                 _ if self.taking_over || !cpu.is_settled() => self.interpret()?,
                 None if cut && (!cpu.interrupts_enabled() || cpu.is_interruptible()) => {
-                    self.close_interval();
+                    self.close_interval(stopping);
                     if stopping {
                         return Ok(self.exit_code);
                     }
@@ -246,10 +246,12 @@ impl<'a> Producer<'a> {
     }
 
     /// The pause: all that the guest waits for at a checkpoint.
-    fn close_interval(&mut self) {
-        let paused = Instant::now();
-        let Guest { cpu, native, .. } = &mut *self.guest;
+    fn close_interval(&mut self, is_last: bool) {
+        let ended = Instant::now();
         self.checkpointer.wait_for_room();
+        // After the last interval there is no guest for the store to hold up.
+        let paused = if is_last { Instant::now() } else { ended };
+        let Guest { cpu, native, .. } = &mut *self.guest;
         self.log.push(cpu, EventKind::End);
         let Open { start, first_step, stats, mut usage, .. } =
             std::mem::replace(&mut self.open, Self::open(cpu, paused, paused));
@@ -264,7 +266,7 @@ impl<'a> Producer<'a> {
         let (end, log, resumed) = (cpu.state(), std::mem::take(&mut self.log.writer), Instant::now());
         let stats = IntervalStats {
             start: nanoseconds(start - self.start.0),
-            duration: nanoseconds(resumed - start),
+            duration: nanoseconds(ended - start + (resumed - paused)),
             pause: nanoseconds(resumed - paused),
             interpreted_steps: cpu.steps() - first_step,
             ..stats
