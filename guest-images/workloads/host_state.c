@@ -32,6 +32,12 @@ ALONE static void trap(void) { __asm__ volatile("int3"); }
 
 ALONE static void save(unsigned char *area) { _fxsave64(area); }
 
+// Runs natively, with x87 pointers that are not zero.
+ALONE static void load_environment(void) {
+    static const uint32_t environment[7] = {0x27f, 0, 0xffff, 0x1234, 0x1d90033, 0x5678, 0x2b};
+    __asm__ volatile("fldenv %0" : : "m"(environment));
+}
+
 ALONE static void brand(unsigned *words) {
     for (int leaf = 0; leaf < 3; leaf++, words += 4) {
         __cpuid(0x80000002 + leaf, words[0], words[1], words[2], words[3]);
@@ -52,6 +58,7 @@ int main(void) {
         work(2);
         trap();
         work(3);
+        load_environment();
         save(saved[round]);
         work(4);
         brand(name);

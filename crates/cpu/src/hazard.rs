@@ -16,7 +16,9 @@ pub fn is_hazard(instruction: &Instruction, model: Model) -> bool {
         Pushf | Pushfq | Popf | Popfq | Lahf => true,
         // These store or load the x87 pointers, or fields that differ between CPUs.
         Fxsave | Fxsave64 | Xsave | Xsave64 | Xrstor | Xrstor64 | Fnstenv | Fnsave => true,
-        Fxrstor | Fxrstor64 | Fldenv | Frstor => true,
+        // `fldenv` is not among them: only the instructions above could show the pointers that it loads, and
+        // the C library has one on a page with hot code.
+        Fxrstor | Fxrstor64 | Frstor => true,
         // Undefined for a count above 16.
         Shld | Shrd if instruction.op1_register().is_gpr16() => true,
         // How far a gather gets before a fault or an interrupt is up to the host.

@@ -1,7 +1,7 @@
 //! The two threads behind a checkpoint: one copies the dirty pages, and one compresses and writes them.
 //!
-//! Both queues are bounded. A store that falls behind keeps the guest in the interpreter, and puts off the
-//! next checkpoint.
+//! Both queues are bounded. A store that falls behind puts off the next checkpoint, and once it holds up
+//! the copier it also keeps the guest in the interpreter.
 
 use crate::{Error, copy_on_write::CopyOnWrite};
 use crossbeam::channel::{Receiver, Sender, bounded};
@@ -121,7 +121,7 @@ impl Checkpointer {
     }
 
     /// Whether pages of the last checkpoint are still to be copied. Until then only the interpreter may write.
-    fn is_copying(&mut self) -> bool {
+    pub fn is_copying(&mut self) -> bool {
         self.copying = self.copying && self.copied.try_recv().is_err();
         self.copying
     }

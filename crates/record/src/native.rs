@@ -23,9 +23,9 @@ impl Native {
     }
 
     pub fn is_due(&self, now: Instant) -> bool {
-        // What runs natively in half a crossing's time would take the interpreter several.
-        let bursts_pay = self.typical_burst > self.crossing * 3 / 2;
-        let patience = if bursts_pay { self.crossing / 8 } else { self.crossing * 8 };
+        // What runs natively in a quarter of a crossing's time would take the interpreter several.
+        let bursts_pay = self.typical_burst > self.crossing * 5 / 4;
+        let patience = if bursts_pay { self.crossing / 8 } else { self.crossing * 4 };
         self.waiting_since.is_none_or(|since| now >= since + patience)
     }
 

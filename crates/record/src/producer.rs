@@ -30,7 +30,7 @@ const INTERRUPT_SLICE: u64 = 128;
 /// An idle guest looks this often whether it is to stop.
 const MAX_SLEEP: Duration = Duration::from_millis(100);
 
-const STORE_POLL: Duration = Duration::from_micros(500);
+const STORE_POLL: Duration = Duration::from_millis(1);
 
 pub(crate) struct ProducerPager {
     pub copy_on_write: Arc<CopyOnWrite>,
@@ -151,8 +151,12 @@ impl<'a> Producer<'a> {
         let wait = machine
             .deadline()
             .map_or(limit, |deadline| Duration::from_nanos(deadline.saturating_sub(machine.time())));
-        // An interval that is overdue waits for the store.
-        (now + wait.min(limit)).min(self.open.due.max(now + STORE_POLL))
+        (now + wait.min(limit)).min(self.next_cut(now))
+    }
+
+    /// An interval that is overdue waits for the store.
+    fn next_cut(&self, now: Instant) -> Instant {
+        if now < self.open.due { self.open.due } else { now + STORE_POLL }
     }
 
     fn interrupt(&mut self) {
@@ -171,11 +175,13 @@ impl<'a> Producer<'a> {
 
     fn execute(&mut self, now: Instant) -> Result<(), Error> {
         let since = self.log.uncounted_since().unwrap_or(now);
-        let deadline =
-            self.next_timer(now, MAX_INTERRUPT_DELAY).max(since + MAX_INTERRUPT_DELAY).min(self.open.due);
+        let deadline = self
+            .next_timer(now, MAX_INTERRUPT_DELAY)
+            .max(since + MAX_INTERRUPT_DELAY)
+            .min(self.next_cut(now));
         let Guest { cpu, native, .. } = &mut *self.guest;
         let ready = native.as_mut().filter(|native| native.is_due(now) && cpu.in_plain_user_mode());
-        let Some(native) = ready.filter(|_| self.checkpointer.has_room()) else { return self.interpret() };
+        let Some(native) = ready.filter(|_| !self.checkpointer.is_copying()) else { return self.interpret() };
         let Some(burst) = native.engine.run(cpu, deadline)? else {
             native.wait();
             return self.interpret();
@@ -193,7 +199,7 @@ impl<'a> Producer<'a> {
         let user = cpu.in_user_mode();
         let exit = cpu.run(match native {
             _ if machine.has_interrupt() && !user => INTERRUPT_SLICE,
-            Some(_) if self.checkpointer.has_room() => CROSSING_SLICE,
+            Some(_) if !self.checkpointer.is_copying() => CROSSING_SLICE,
             _ => SLICE,
         });
         if let Some(native) = native {
