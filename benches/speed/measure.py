@@ -27,6 +27,8 @@ class Bench:
     names: list[str]
     # Multiplies the length of every workload.
     scale: float
+    # The recording benchmark gives the median of this many.
+    rounds: int
 
     def tracefan(self, *arguments: str) -> dict[str, Any]:
         """The command's summary, with its peak resident memory as `peak_bytes`. Any failure ends the benchmark."""
@@ -66,8 +68,9 @@ class Bench:
 
 
 def recording(bench: Bench) -> Iterator[Row]:
-    for name, workload in bench.each(12):
-        host, ours = bench.host_seconds(workload), bench.record(workload)
+    for name, workload in bench.each(10):
+        pairs = [(bench.host_seconds(workload), bench.record(workload)) for _ in range(bench.rounds)]
+        host, ours = sorted(pairs, key=lambda pair: pair[1]["workload_seconds"] / pair[0])[len(pairs) // 2]
         seconds = ours["workload_seconds"]
         replayed = bench.tracefan("replay", "rec")
         peer = bench.qemu(workload).record_seconds() if name == "gcc" else None
@@ -193,6 +196,7 @@ def main() -> None:
     parser.add_argument("benchmarks", nargs="*", metavar="|".join(BENCHMARKS), help="default: all")
     parser.add_argument("--workload", action="append", choices=list(workloads.ALL), help="default: all")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the length of the workloads")
+    parser.add_argument("--rounds", type=int, default=3, help="of the recording benchmark")
     arguments = parser.parse_args()
     for name in set(arguments.benchmarks) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {name}")
@@ -200,7 +204,7 @@ def main() -> None:
         print(f"\n{name}\n")
         with tempfile.TemporaryDirectory() as directory:
             names = arguments.workload or list(workloads.ALL)
-            bench = Bench(str(arguments.binary.resolve()), Path(directory), names, arguments.scale)
+            bench = Bench(str(arguments.binary.resolve()), Path(directory), names, arguments.scale, arguments.rounds)
             for number, row in enumerate(BENCHMARKS[name](bench)):
                 if number == 0:
                     print(f"| {' | '.join(row)} |\n|{'---|' * len(row)}")

@@ -5,13 +5,19 @@
 //! time while they do not. The measure is time, because cold code interprets ten times slower than hot code.
 
 use std::time::{Duration, Instant};
+use tracefan_cpu::Virtual;
 use tracefan_kvm::{Burst, Capabilities, Engine, Stop};
+
+const MAX_BOUNCES: u32 = 6;
 
 pub(crate) struct Native {
     pub engine: Engine,
     crossing: Duration,
     /// The time of recent bursts, with their crossings.
     typical_burst: Duration,
+    /// Rises while short bursts end at code that must be interpreted, as when a sort on a hazard page
+    /// calls a comparison on another.
+    bounces: u32,
     /// Since when user mode has been interpreted. `None` if it need not be any longer.
     waiting_since: Option<Instant>,
 }
@@ -19,13 +25,14 @@ pub(crate) struct Native {
 impl Native {
     pub fn new(engine: Engine, capabilities: &Capabilities) -> Self {
         let crossing = capabilities.crossing_time;
-        Self { engine, crossing, typical_burst: crossing, waiting_since: None }
+        Self { engine, crossing, typical_burst: crossing, bounces: 0, waiting_since: None }
     }
 
     pub fn is_due(&self, now: Instant) -> bool {
-        // What runs natively in a quarter of a crossing's time would take the interpreter several.
-        let bursts_pay = self.typical_burst > self.crossing * 5 / 4;
+        // What runs natively in half a crossing's time would take the interpreter several.
+        let bursts_pay = self.typical_burst > self.crossing * 3 / 2;
         let patience = if bursts_pay { self.crossing / 8 } else { self.crossing * 4 };
+        let patience = patience.max(self.crossing * (1 << self.bounces) / 8);
         self.waiting_since.is_none_or(|since| now >= since + patience)
     }
 
@@ -34,7 +41,12 @@ impl Native {
         self.waiting_since = Some(Instant::now());
     }
 
-    pub fn learn(&mut self, Burst { stop, time }: Burst) {
+    pub fn learn(&mut self, Burst { stop, time }: Burst, rip: Virtual) {
+        if stop == Stop::PageFault(rip) && time < self.crossing * 2 {
+            self.bounces = (self.bounces + 2).min(MAX_BOUNCES);
+            return self.wait();
+        }
+        self.bounces = self.bounces.saturating_sub(2);
         if stop == Stop::Timeout {
             self.waiting_since = None;
         } else {

@@ -186,7 +186,7 @@ impl<'a> Producer<'a> {
             native.wait();
             return self.interpret();
         };
-        native.learn(burst);
+        native.learn(burst, cpu.rip());
         self.log.ran_natively(now, burst.time);
         self.open.stats.native += nanoseconds(burst.time);
         self.open.stats.crossings += 1;
