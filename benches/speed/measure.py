@@ -87,8 +87,8 @@ def recording(bench: Bench) -> Iterator[Row]:
 
 
 def replay(bench: Bench) -> Iterator[Row]:
-    for name, workload in bench.each(0.7):
-        bench.record(workload, "--interval=100ms")
+    for name, workload in bench.each(0.25):
+        bench.record(workload, "--interval=25ms")
         qemu = bench.qemu(workload)
         plain, tcg = bench.tracefan("replay", "rec", "--jobs=1"), qemu.seconds()
         traced = bench.tracefan("replay", "rec", "--jobs=1", "--analysis=trace")
@@ -168,8 +168,8 @@ def length(bench: Bench) -> Iterator[Row]:
 
 
 def prediction(bench: Bench) -> Iterator[Row]:
-    for name, workload in bench.each(2):
-        bench.record(workload, "--interval=100ms")
+    for name, workload in bench.each(1.2):
+        bench.record(workload, "--interval=25ms")
         for jobs in (1, 2):
             start = time.monotonic()
             predicted = bench.tracefan("predict", "rec", f"--jobs={jobs}")["predicted_seconds"]

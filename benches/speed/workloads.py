@@ -65,7 +65,7 @@ def c_source(number: int) -> str:
 
 
 def gcc(directory: Path, scale: float) -> Workload:
-    sources = [directory / f"unit{number}.c" for number in range(max(2, round(2.5 * scale)))]
+    sources = [directory / f"unit{number}.c" for number in range(max(1, round(2 * scale)))]
     for number, source in enumerate(sources):
         source.write_text(c_source(number))
     makefile = directory / "Makefile"
