@@ -1,11 +1,12 @@
 //! The cache of decoded blocks.
 //!
-//! A block is straight-line code within one page that may leave early by conditional branches. It is
-//! keyed by its virtual and physical address, and runs unchecked while its epoch is the CPU's.
+//! A block is straight-line code within one page that may leave early by conditional branches. It belongs
+//! to a *code page*: a virtual page, its frame and a privilege. The blocks of a code page run unchecked
+//! while its epoch is the CPU's.
 
 use crate::{
-    Frame, Physical,
-    compile::{Arena, Template},
+    Frame, Physical, Virtual,
+    compile::{Compiled, Template},
     op::{Op, OpRef},
     trace::Code,
 };
@@ -14,12 +15,16 @@ use std::ops::Range;
 
 /// No block holds more instructions.
 pub const MAX_BLOCK_STEPS: u64 = 48;
-pub(crate) const JUMP_CACHE_SHIFT: u8 = 14;
-pub(crate) const JUMP_CACHE_SLOTS: usize = 1 << JUMP_CACHE_SHIFT;
+const JUMP_CACHE_SHIFT: u8 = 14;
+const JUMP_CACHE_SLOTS: usize = 1 << JUMP_CACHE_SHIFT;
 /// Bounds the cache at about 200 MiB.
 const MAX_CACHED_OPS: usize = 3 << 20;
-/// The epoch of a block that must go through the dispatcher. The CPU never has it.
-pub(crate) const UNCHECKED: u64 = 0;
+const CHUNK_OPS: usize = 1 << 15;
+/// The slot of blocks that must go through the dispatcher. Its epoch stays 0, which the CPU never has.
+pub(crate) const UNCHECKED: u16 = 0;
+
+/// For each code page, by its number: the epoch in which it was last found to be mapped.
+pub(crate) type PageEpochs = [u64; 1 << u16::BITS];
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Key {
@@ -28,36 +33,57 @@ pub(crate) struct Key {
     pub user: bool,
 }
 
-pub(crate) struct Block {
-    /// Never grows, so that pointers to operations stay valid.
-    pub ops: Vec<Op>,
-    /// For each operation, until the block is compiled.
-    pub templates: Vec<Option<Template>>,
-    /// For an instruction that straddles two pages, which is a block of its own: the second frame.
-    pub second_frame: Option<Frame>,
-    /// The frames still hold the bytes that were decoded.
-    pub live: bool,
+impl Key {
+    /// The same code page at another offset.
+    pub fn at(self, offset: usize) -> Self {
+        Self {
+            rip: Virtual(self.rip).page().0 + offset as u64,
+            physical: self.physical.frame().at(offset),
+            ..self
+        }
+    }
 }
 
-/// The blocks decoded from one frame.
+struct CodePage {
+    key: Key,
+    /// An instruction that straddles two pages is a block and a code page of its own. This is its second frame.
+    second_frame: Option<Frame>,
+    /// The frames still hold the bytes that were decoded.
+    live: bool,
+}
+
+/// The code pages in one frame.
 #[derive(Default)]
 struct FrameCode {
     /// One bit for each 64 bytes that hold code.
     lines: u64,
-    blocks: Vec<u32>,
+    pages: Vec<u32>,
 }
 
 pub(crate) struct Blocks {
     jump_cache: Box<[OpRef; JUMP_CACHE_SLOTS]>,
-    /// The target of every link that has none yet.
-    nowhere: Vec<Op>,
-    blocks: Vec<Block>,
+    /// No chunk outgrows its capacity, so that pointers to operations stay valid.
+    ops: Vec<Vec<Op>>,
     /// The instructions of each block, by block number.
     pub code: Vec<Code>,
+    /// The code page of each block.
+    owners: Vec<u32>,
+    /// Those of the stretches, as their counters say.
+    pub templates: Vec<Template>,
+    pages: Vec<CodePage>,
+    /// The live code pages, by the key of their first byte.
     by_key: FxHashMap<Key, u32>,
+    /// The blocks, by the code page and the offset of their first byte.
+    by_place: FxHashMap<(u32, u16), OpRef>,
     by_frame: FxHashMap<Frame, FrameCode>,
     cached_ops: usize,
-    pub arena: Arena,
+    pub compiled: Compiled,
+    /// The blocks at the breakpoint.
+    pub armed: Vec<OpRef>,
+    /// The jump that left its block for want of a valid link.
+    pub unlinked: Option<OpRef>,
+    /// The compiled block that did not let host code enter.
+    pub refused: Option<OpRef>,
     /// How often the cache was emptied, each time starting the block numbers again.
     pub generation: u32,
 }
@@ -71,21 +97,33 @@ impl Blocks {
     pub fn new() -> Self {
         let nowhere = vec![Op::header(0, 0)];
         let jump_cache = vec![OpRef::first_of(&nowhere); JUMP_CACHE_SLOTS].into_boxed_slice();
+        let no_page = CodePage {
+            key: Key { rip: 0, physical: Physical(0), user: false },
+            second_frame: None,
+            live: false,
+        };
         Self {
             jump_cache: jump_cache.try_into().unwrap_or_else(|_| unreachable!("the length is right")),
-            nowhere,
-            blocks: Vec::new(),
+            ops: vec![nowhere],
             code: Vec::new(),
+            owners: Vec::new(),
+            templates: Vec::new(),
+            pages: vec![no_page],
             by_key: FxHashMap::default(),
+            by_place: FxHashMap::default(),
             by_frame: FxHashMap::default(),
             cached_ops: 0,
-            arena: Arena::default(),
+            compiled: Compiled::default(),
+            armed: Vec::new(),
+            unlinked: None,
+            refused: None,
             generation: 0,
         }
     }
 
+    /// The target of every link that has none yet.
     pub fn nowhere(&self) -> OpRef {
-        OpRef::first_of(&self.nowhere)
+        OpRef::first_of(&self.ops[0])
     }
 
     /// The slot for the header of a block recently entered at `rip`. It may hold any other.
@@ -94,59 +132,88 @@ impl Blocks {
         &mut self.jump_cache[(rip ^ rip >> JUMP_CACHE_SHIFT) as usize % JUMP_CACHE_SLOTS]
     }
 
-    pub fn jump_cache_address(&self) -> u64 {
-        self.jump_cache.as_ptr().expose_provenance() as u64
-    }
-
-    /// Takes the templates of the operations that follow `op` in its block.
-    pub fn templates_after(&mut self, mut op: OpRef) -> Vec<(OpRef, Option<Template>)> {
-        let templates = std::mem::take(&mut self.blocks[op.header().block_id() as usize].templates);
-        let following = templates.into_iter().skip(usize::from(op.position) + 1).map(|template| {
-            op = op.next();
-            (op, template)
-        });
-        following.collect()
-    }
-
     pub fn next_id(&self) -> u32 {
-        self.blocks.len() as u32
+        self.code.len() as u32
     }
 
-    /// Whether `header` starts a live block for `key` that lies in one page.
-    pub fn matches(&self, header: OpRef, key: Key) -> bool {
-        let id = header.block_id() as usize;
-        header != self.nowhere() && header.imm == key.rip && {
-            let (block, code) = (&self.blocks[id], &self.code[id]);
-            block.live
-                && block.second_frame.is_none()
-                && code.physical == key.physical
-                && code.user == key.user
+    /// Where the epoch of the block's code page is kept, unless there are too many.
+    #[inline]
+    pub fn slot_of(&self, header: OpRef) -> Option<u16> {
+        self.owners[header.block_id() as usize].try_into().ok()
+    }
+
+    /// The live block at `key`, and its second frame.
+    pub fn find(&self, key: Key) -> Option<(OpRef, Option<Frame>)> {
+        let header = *self.by_place.get(&(*self.by_key.get(&key.at(0))?, key.physical.offset() as u16))?;
+        let page = &self.pages[self.owners[header.block_id() as usize] as usize];
+        page.live.then_some((header, page.second_frame))
+    }
+
+    fn add_page(&mut self, key: Key, second_frame: Option<Frame>) -> u32 {
+        let page = self.pages.len() as u32;
+        self.pages.push(CodePage { key, second_frame, live: true });
+        for frame in [key.physical.frame()].into_iter().chain(second_frame) {
+            self.by_frame.entry(frame).or_default().pages.push(page);
         }
+        page
     }
 
-    pub fn find(&self, key: Key) -> Option<&Block> {
-        self.by_key.get(&key).map(|&id| &self.blocks[id as usize]).filter(|block| block.live)
-    }
-
-    /// Stores a block. One that is not `live` runs once and cannot be found again.
-    pub fn insert(&mut self, block: Block, code: Code) -> OpRef {
-        let id = self.next_id();
-        if block.live {
-            self.by_key.insert(Key { rip: code.address.0, physical: code.physical, user: code.user }, id);
-        }
+    /// Stores a block. One that is not `lasting` runs once and cannot be found again.
+    pub fn insert(
+        &mut self,
+        ops: &mut Vec<Op>,
+        code: Code,
+        second_frame: Option<Frame>,
+        lasting: bool,
+    ) -> OpRef {
+        let key = Key { rip: code.address.0, physical: code.physical, user: code.user };
+        let page = self.by_key.get(&key.at(0)).copied().unwrap_or_else(|| {
+            let page = self.add_page(key.at(0), None);
+            self.by_key.insert(key.at(0), page);
+            page
+        });
+        let owner = if second_frame.is_some() { self.add_page(key, second_frame) } else { page };
         let start = code.physical.offset();
         let first = (code.physical.frame(), start..start + code.bytes.len());
-        for (frame, bytes) in [first].into_iter().chain(block.second_frame.map(|frame| (frame, 0..15))) {
-            let entry = self.by_frame.entry(frame).or_default();
-            entry.lines |= lines_of(bytes);
-            entry.blocks.push(id);
+        for (frame, bytes) in [first].into_iter().chain(second_frame.map(|frame| (frame, 0..15))) {
+            self.by_frame.entry(frame).or_default().lines |= lines_of(bytes);
         }
-        let header = OpRef::first_of(&block.ops);
-        // The bookkeeping of a block weighs about as much as six operations.
-        self.cached_ops += block.ops.len() + 6;
-        self.blocks.push(block);
+        // The bookkeeping of a block weighs about as much as four operations.
+        self.cached_ops += ops.len() + 4;
+        let header = self.store(ops);
+        header.set_slot(owner.try_into().unwrap_or(UNCHECKED));
+        if lasting {
+            self.by_place.insert((page, start as u16), header);
+        }
+        self.owners.push(owner);
         self.code.push(code);
         header
+    }
+
+    fn store(&mut self, ops: &mut Vec<Op>) -> OpRef {
+        if self.ops.last().is_none_or(|chunk| chunk.len() + ops.len() > chunk.capacity()) {
+            self.ops.push(Vec::with_capacity(CHUNK_OPS));
+        }
+        let chunk = self.ops.last_mut().expect("there is one");
+        let start = chunk.len();
+        chunk.append(ops);
+        OpRef::first_of(&chunk[start..])
+    }
+
+    /// Sends a block through the dispatcher whenever it could be at the breakpoint.
+    pub fn arm(&mut self, header: OpRef) {
+        if !self.armed.contains(&header) {
+            self.armed.push(header);
+            header.set_slot(UNCHECKED);
+            self.compiled.arm(header, true);
+        }
+    }
+
+    pub fn disarm(&mut self) {
+        while let Some(header) = self.armed.pop() {
+            header.set_slot(self.slot_of(header).unwrap_or(UNCHECKED));
+            self.compiled.arm(header, false);
+        }
     }
 
     /// Makes every write to `frame` count as a write to code.
@@ -155,26 +222,35 @@ impl Blocks {
     }
 
     /// Drops the blocks of `frame` if `bytes` may hold code, and says whether it did.
-    pub fn invalidate(&mut self, frame: Frame, bytes: Range<usize>) -> bool {
+    pub fn invalidate(&mut self, frame: Frame, bytes: Range<usize>, epochs: &mut PageEpochs) -> bool {
         if self.by_frame.get(&frame).is_some_and(|code| code.lines & lines_of(bytes) == 0) {
             return false;
         }
-        for id in self.by_frame.remove(&frame).unwrap_or_default().blocks {
-            let block = &mut self.blocks[id as usize];
-            block.live = false;
-            block.ops[0].disp.set(UNCHECKED);
+        for number in self.by_frame.remove(&frame).unwrap_or_default().pages {
+            let page = &mut self.pages[number as usize];
+            page.live = false;
+            if page.second_frame.is_none() {
+                self.by_key.remove(&page.key);
+            }
+            epochs.get_mut(number as usize).into_iter().for_each(|epoch| *epoch = 0);
         }
         true
     }
 
     pub fn is_full(&self) -> bool {
-        self.cached_ops > MAX_CACHED_OPS || self.arena.is_full()
+        self.cached_ops > MAX_CACHED_OPS
+            || self.pages.len() > u16::MAX.into()
+            || self.compiled.arena.is_full()
     }
+}
 
+impl crate::Cpu {
     /// Frees every block. The caller must hold no [`OpRef`].
-    pub fn clear(&mut self) {
-        let mut by_frame = std::mem::take(&mut self.by_frame);
-        by_frame.values_mut().for_each(|code| code.blocks = Vec::new());
-        *self = Self { by_frame, generation: self.generation + 1, ..Self::new() };
+    pub(crate) fn clear_blocks(&mut self) {
+        let mut by_frame = std::mem::take(&mut self.blocks.by_frame);
+        by_frame.values_mut().for_each(|code| code.pages = Vec::new());
+        self.blocks = Blocks { by_frame, generation: self.blocks.generation + 1, ..Blocks::new() };
+        self.tables.page_epochs.fill(0);
+        self.tables.jumps.clear();
     }
 }

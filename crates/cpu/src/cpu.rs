@@ -2,34 +2,69 @@
 
 use crate::{
     ARITHMETIC_FLAGS, Exit, Fpu, Input, Model, Output, Pager, Ram, State, System, UserState, Virtual,
-    blocks::Blocks,
+    blocks::{Blocks, PageEpochs},
+    compile::{Context, Jumps},
+    decode::Builder,
     exit::{Exception, Fault, Outcome, Trap},
     flags::{self, CONTROL_FLAGS, Flags},
     fpu::Units,
-    mmu::Mmu,
-    op::{OpRef, slot},
+    mmu::{Mmu, Tlb},
+    op::slot,
+    run::Breakpoint,
     state::segment,
     trace::Tracer,
 };
-use std::{collections::VecDeque, sync::Arc};
+use std::{alloc, collections::VecDeque, sync::Arc};
+
+/// The large tables. They lie within the CPU, so that host code reaches them from the same register.
+/// Zeros are a valid value.
+#[repr(C, align(64))]
+pub(crate) struct Tables {
+    pub page_epochs: PageEpochs,
+    pub jumps: Jumps,
+    pub tlb: Tlb,
+}
+
+/// Makes a CPU on the heap, with zeros for its tables. It would not fit on every stack.
+macro_rules! boxed_cpu {
+    ($($field:ident: $value:expr,)+) => {{
+        // This compiles only if every field is given.
+        let _ = |Cpu { $($field: _,)+ tables: _ }: &Cpu| ();
+        let layout = alloc::Layout::new::<Cpu>();
+        // SAFETY: the size is not zero.
+        let cpu = unsafe { alloc::alloc_zeroed(layout) }.cast::<Cpu>();
+        if cpu.is_null() {
+            alloc::handle_alloc_error(layout);
+        }
+        $(
+            let value = $value;
+            // SAFETY: the field lies in the allocation.
+            unsafe { (&raw mut (*cpu).$field).write(value) };
+        )+
+        // SAFETY: the memory is from the global allocator, and every field has a value.
+        unsafe { Box::from_raw(cpu) }
+    }};
+}
 
 /// One x86-64 CPU in 64-bit mode, with the memory that it runs on.
 #[repr(C)]
 pub struct Cpu {
-    /// The general registers, then the pseudo-registers of [`slot`]. Any `u8` is a valid index.
-    pub(crate) regs: [u64; 256],
+    pub(crate) context: Context,
     pub(crate) flags: Flags,
     /// Steps left until chained blocks return to the dispatcher.
     pub(crate) budget: i64,
-    /// Blocks stamped with this value may run without a look at the page tables.
+    /// The blocks of pages stamped with this value may run without a look at the page tables.
     pub(crate) epoch: u64,
     /// Makes the running block stop after the current instruction.
     pub(crate) attention: bool,
     /// The position of the running instruction in its block, from 1. Kept on the full path only.
     pub(crate) current: u8,
     pub(crate) units: Units,
+    /// The general registers, then the pseudo-registers of [`slot`]. Any `u8` is a valid index.
+    pub(crate) regs: [u64; 256],
     pub(crate) mmu: Mmu,
     pub(crate) blocks: Blocks,
+    pub(crate) builder: Builder,
     pub(crate) tracer: Tracer,
     pub(crate) fpu: Fpu,
     /// Valid outside blocks only.
@@ -46,24 +81,20 @@ pub struct Cpu {
     pub(crate) trap: Option<Trap>,
     pub(crate) answer: Option<u64>,
     pub(crate) exits: VecDeque<Exit>,
-    pub(crate) breakpoint: Option<u64>,
-    /// The step count at which the breakpoint was last reported.
-    pub(crate) breakpoint_reported: u64,
-    /// The jump that left its block for want of a valid link.
-    pub(crate) unlinked: Option<OpRef>,
+    pub(crate) breakpoint: Breakpoint,
     /// How often a block is interpreted before it is compiled.
     pub(crate) hot: u64,
-    /// What the general registers must hold for the breakpoint to stop the CPU.
-    pub(crate) breakpoint_gpr: Option<[u64; 16]>,
     /// The encoding of an instruction that is to do nothing.
     pub(crate) broken: &'static [u8],
     /// Room for the operands of string instructions.
     pub(crate) string_buffers: [Vec<u8>; 2],
+    pub(crate) tables: Tables,
 }
 
 impl Cpu {
     pub fn new(model: Model, ram: Arc<Ram>, pager: Box<dyn Pager>, state: &State) -> Box<Self> {
-        let mut cpu = Box::new(Self {
+        let mut cpu = boxed_cpu! {
+            context: Context::new(&ram),
             regs: [0; 256],
             flags: Flags::default(),
             budget: 0,
@@ -73,26 +104,26 @@ impl Cpu {
             units: Units::default(),
             mmu: Mmu::new(ram, pager),
             blocks: Blocks::new(),
+            builder: Builder::default(),
             tracer: Tracer::default(),
             fpu: Fpu::default(),
             rip: 0,
             control_flags: 0,
             system: System::default(),
-            model,
+            model: model,
             horizon: 0,
             extra_steps: 0,
             shadow: u64::MAX,
             trap: None,
             answer: None,
             exits: VecDeque::new(),
-            breakpoint: None,
-            breakpoint_reported: u64::MAX,
-            unlinked: None,
+            breakpoint: Breakpoint::default(),
             hot: crate::compile::HOT,
-            breakpoint_gpr: None,
             broken: &[],
             string_buffers: Default::default(),
-        });
+        };
+        cpu.tables.tlb.clear();
+        cpu.tables.jumps.clear();
         cpu.set_state(state);
         cpu
     }
@@ -129,7 +160,6 @@ impl Cpu {
         self.regs[slot::FS_BASE as usize] = state.fs_base;
         self.regs[slot::GS_BASE as usize] = state.gs_base;
         self.fpu = state.fpu.clone();
-        self.unlinked = None;
     }
 
     /// Makes the instruction with this encoding do nothing, for tests of whatever should notice that.

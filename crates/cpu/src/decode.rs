@@ -2,12 +2,12 @@
 
 use crate::{
     Cpu, MAX_BLOCK_STEPS, PAGE_SIZE, Virtual,
-    blocks::{Block, Key},
+    blocks::Key,
     compile::{self, Template},
     exit::{Exception, Outcome},
     insn::{self, Decoded},
     op::{Handlers, Op, OpRef, simple, slot, slow},
-    trace::{self, Code},
+    trace::Code,
 };
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
 
@@ -106,29 +106,36 @@ fn operands(instruction: &Instruction) -> (Op, Option<(Op, Handlers)>) {
     (Op { base: slot::ADDRESS, index: slot::ZERO, scale: 0, disp: 0.into(), ..op }, Some((address, compute)))
 }
 
-struct Builder {
-    ops: Vec<Op>,
-    templates: Vec<Option<Template>>,
+/// A block on its way into the cache. The CPU keeps one, for the sake of its vectors.
+#[derive(Default)]
+pub(crate) struct Builder {
+    /// Without the header and the counters.
+    ops: Vec<(Op, Option<Template>)>,
     ends: Vec<u16>,
+    finished: Vec<Op>,
     traced: bool,
-    nowhere: u64,
 }
 
 impl Builder {
-    fn push(&mut self, op: Op, handlers: Handlers) {
+    fn push(&mut self, op: Op, handlers: Handlers, template: Option<Template>) {
         let handler = if self.traced { handlers.traced } else { handlers.plain }.into();
-        self.templates.push(None);
-        self.ops.push(Op { handler, position: self.ops.len() as u8, count: self.ends.len() as u8, ..op });
+        self.ops.push((Op { handler, count: self.ends.len() as u8, ..op }, template));
     }
 
-    fn push_jump(&mut self, target: u64) {
-        self.push(Op { imm: target, disp: self.nowhere.into(), ..Op::blank() }, insn::jump());
-        self.set_template(Some(Template::Jump));
-    }
-
-    /// For the last operation.
-    fn set_template(&mut self, template: Option<Template>) {
-        self.templates[self.ops.len() - 1] = template;
+    /// Lays the block out, with a counter before each stretch that is to be compiled.
+    fn finish(&mut self, header: Op, hot: u64, templates: &mut Vec<Template>) {
+        self.finished.push(header);
+        for (index, stretch) in self.ops.chunk_by(|(_, a), (_, b)| a.is_some() == b.is_some()).enumerate() {
+            let first = templates.len();
+            templates.extend(stretch.iter().filter_map(|&(_, template)| template));
+            if templates.len() > first && (index == 0 || compile::is_worthwhile(&templates[first..])) {
+                self.finished.push(compile::counter(hot, first, stretch.len()));
+            } else {
+                templates.truncate(first);
+            }
+            self.finished.extend(stretch.iter().map(|(op, _)| op.clone()));
+        }
+        self.finished.iter_mut().zip(0..).for_each(|(op, position)| op.position = position);
     }
 }
 
@@ -148,49 +155,42 @@ impl Cpu {
             }
         }
         let longest = if second_frame.is_some() { 1 } else { limit.unwrap_or(MAX_BLOCK_STEPS as usize) };
-        let Builder { ops, templates, ends, .. } = self.build(key.rip, &buffer[..available], longest);
-        let bytes = buffer[..ends.last().map_or(0, |&end| end.into())].into();
+        let mut block = std::mem::take(&mut self.builder);
+        self.build(&mut block, key.rip, &buffer[..available], longest);
+        block.finish(Op::header(key.rip, self.blocks.next_id()), self.hot, &mut self.blocks.templates);
         let code = Code {
             address: Virtual(key.rip),
             physical: key.physical,
             user: key.user,
-            bytes,
-            ends: ends.into(),
+            bytes: buffer[..block.ends.last().map_or(0, |&end| end.into())].into(),
+            ends: block.ends.as_slice().into(),
         };
         for frame in [key.physical.frame()].into_iter().chain(second_frame) {
             self.watch_code(frame);
         }
-        Ok(self.blocks.insert(Block { ops, templates, second_frame, live: limit.is_none() }, code))
+        let header = self.blocks.insert(&mut block.finished, code, second_frame, limit.is_none());
+        self.builder = block;
+        Ok(header)
     }
 
-    fn build(&self, rip: u64, bytes: &[u8], longest: usize) -> Builder {
-        let id = self.blocks.next_id();
-        let mut block = Builder {
-            ops: Vec::with_capacity(MAX_BLOCK_STEPS as usize + 4),
-            templates: vec![None],
-            ends: Vec::new(),
-            traced: self.tracer.enabled,
-            nowhere: self.blocks.nowhere().as_link(),
-        };
-        block.ops.push(Op::header(rip, id));
-        if block.traced {
-            block.push(Op { imm: id.into(), ..Op::blank() }, trace::enter_block());
-        }
-        block.push(Op { disp: self.hot.into(), ..Op::blank() }, compile::count_entry());
+    fn build(&self, block: &mut Builder, rip: u64, bytes: &[u8], longest: usize) {
+        block.ops.clear();
+        block.ends.clear();
+        block.traced = self.tracer.enabled;
+        let nowhere = self.blocks.nowhere().as_link();
+        let branch_to = |target| Op { imm: target, disp: nowhere.into(), ..Op::blank() };
         let mut decoder = Decoder::with_ip(64, bytes, rip, DecoderOptions::NONE);
-        let mut previous = Instruction::default();
+        let (mut instruction, mut previous) = (Instruction::default(), Instruction::default());
         loop {
             let start = decoder.ip();
             if block.ends.len() == longest {
-                block.push_jump(start);
-                break;
+                return block.push(branch_to(start), insn::jump(), Some(Template::Jump));
             }
-            let instruction = decoder.decode();
+            decoder.decode_out(&mut instruction);
             // Repeated and straddling instructions start a block of their own.
             let cut_short = decoder.last_error() == DecoderError::NoMoreBytes;
             if !block.ends.is_empty() && (cut_short || insn::is_repeated(&instruction)) {
-                block.push_jump(start);
-                break;
+                return block.push(branch_to(start), insn::jump(), Some(Template::Jump));
             }
             block.ends.push(decoder.position() as u16);
             if insn::is_nop(&instruction)
@@ -201,13 +201,12 @@ impl Cpu {
             }
             let (mut op, address) = operands(&instruction);
             if let Some((op, handlers)) = address {
-                block.push(op, handlers);
+                block.push(op, handlers, None);
             }
             if instruction.op0_kind() == OpKind::NearBranch64 {
-                op.disp.set(block.nowhere);
+                op.disp.set(nowhere);
             }
-            let mut decoded =
-                Decoded { instruction: &instruction, op: &mut op, block_rip: rip, model: self.model };
+            let mut decoded = Decoded { instruction: &instruction, op: &mut op, model: self.model };
             let mut template = None;
             let handlers = if self.model.has(&instruction) {
                 insn::select(&mut decoded)
@@ -216,21 +215,21 @@ impl Cpu {
             } else {
                 slow(|c, _| Err(c.raise(Exception::InvalidOpcode))).ending_block()
             };
-            let last = block.ops.last_mut().expect("a block has a header");
-            if let Some(fused) = insn::fuse(&previous, last, &instruction) {
+            // Both have templates, so no counter comes between them.
+            if let Some((last, Some(_))) = block.ops.last()
+                && template.is_some()
+                && let Some(fused) = insn::fuse(&previous, last, &instruction)
+            {
                 last.handler.set(if block.traced { fused.traced } else { fused.plain });
             }
-            block.push(op, handlers);
-            block.set_template(template);
+            block.push(op, handlers, template);
             if handlers.ends_block {
-                // Reached by an instruction that ends its block only because it changes what is decoded next.
-                block.push(Op::blank(), Handlers::same(Cpu::leave_after));
-                break;
+                // Reached by an instruction that ends its block only because it changes what is decoded
+                // next. After a call, it holds the return address and the link to that.
+                return block.push(branch_to(decoder.ip()), Handlers::same(Cpu::leave_after), None);
             }
             previous = instruction;
         }
-        block.ops.shrink_to_fit();
-        block
     }
 }
 

@@ -32,7 +32,6 @@ pub(crate) fn truncate(value: u64, size: usize) -> u64 {
 }
 
 #[derive(Clone, Copy, Default)]
-#[repr(C)]
 pub(crate) struct Flags {
     /// The last result, sign-extended.
     result: u64,
@@ -42,17 +41,6 @@ pub(crate) struct Flags {
     flips: u8,
 }
 
-/// Where compiled code finds the fields.
-pub(crate) mod layout {
-    use super::Flags;
-    use std::mem::offset_of;
-
-    pub const RESULT: usize = offset_of!(Flags, result);
-    pub const CARRY: usize = offset_of!(Flags, carry);
-    pub const OVERFLOW: usize = offset_of!(Flags, overflow);
-    pub const FLIPS: usize = offset_of!(Flags, flips);
-}
-
 impl Flags {
     /// The flags of `result` with the given CF and OF, and AF clear.
     #[inline(always)]
@@ -60,6 +48,7 @@ impl Flags {
         Self { result: sign_extend(result, size), carry, overflow, flips: (result & AF) as u8 }
     }
 
+    #[inline(always)]
     pub fn from_bits(bits: u64) -> Self {
         // 0x100 is not zero, yet has the sign, parity and AF of zero.
         let result = if bits & ZF != 0 { 0 } else { 0x100 };
@@ -71,6 +60,7 @@ impl Flags {
         }
     }
 
+    #[inline(always)]
     pub fn bits(&self) -> u64 {
         let flag = |set: bool, bit: u64| if set { bit } else { 0 };
         flag(self.carry, CF)

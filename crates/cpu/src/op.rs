@@ -14,14 +14,15 @@ pub(crate) mod slot {
     pub const GS_BASE: u8 = 18;
     /// Holds an address that needed an operation of its own.
     pub const ADDRESS: u8 = 19;
+    /// Holds the target of a compiled indirect call.
+    pub const TARGET: u8 = 20;
     /// Added to the number of RAX, RCX, RDX or RBX for AH, CH, DH or BH.
     pub const HIGH_BYTE: u8 = 32;
     pub const IMMEDIATE: u8 = 0xfe;
     pub const MEMORY: u8 = 0xff;
 }
 
-/// The calling convention is fixed, because compiled code stands in for handlers and jumps to them.
-pub(crate) type Handler = extern "sysv64-unwind" fn(&mut Cpu, OpRef);
+pub(crate) type Handler = fn(&mut Cpu, OpRef);
 
 /// One operation of a block. A block's first one is its header and never runs: see [`Op::header`].
 #[derive(Clone)]
@@ -67,10 +68,30 @@ impl Op {
         }
     }
 
-    /// A header holds the block's address in `imm`, its epoch in `disp`, and its number.
+    /// A header holds the block's address in `imm`, its slot and entry in `disp`, and its number.
     pub fn header(rip: u64, id: u32) -> Self {
         let [dst, src, aux, base] = id.to_le_bytes();
         Self { imm: rip, dst, src, aux, base, ..Self::blank() }
+    }
+
+    /// Of a header: the epoch in this slot says whether the block may run unchecked.
+    #[inline(always)]
+    pub fn slot(&self) -> u16 {
+        self.disp.get() as u16
+    }
+
+    pub fn set_slot(&self, slot: u16) {
+        self.disp.set(self.disp.get() >> 16 << 16 | u64::from(slot));
+    }
+
+    /// Of a header: the place of the block's host code.
+    #[inline(always)]
+    pub fn entry(&self) -> Option<usize> {
+        Some((self.disp.get() >> 16) as usize).filter(|&entry| entry != 0)
+    }
+
+    pub fn set_entry(&self, entry: usize) {
+        self.disp.set((entry as u64) << 16 | u64::from(self.slot()));
     }
 
     #[inline(always)]
@@ -155,7 +176,7 @@ pub(crate) struct Handlers {
 
 impl Handlers {
     pub fn same<F: Fn(&mut Cpu, OpRef) + Copy>(_: F) -> Self {
-        extern "sysv64-unwind" fn handler<F: Fn(&mut Cpu, OpRef) + Copy>(c: &mut Cpu, op: OpRef) {
+        fn handler<F: Fn(&mut Cpu, OpRef) + Copy>(c: &mut Cpu, op: OpRef) {
             conjure::<F>()(c, op)
         }
         Self { plain: handler::<F>, traced: handler::<F>, ends_block: false }
@@ -183,7 +204,7 @@ pub(crate) fn simple<F: Fn(&mut Cpu, OpRef) + Copy>(_: F) -> Handlers {
 }
 
 #[inline(never)]
-extern "sysv64-unwind" fn run_full<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
+fn run_full<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
     c.current = op.count;
     match conjure::<F>()(c, op, Path::Full) {
         Ok(()) if !c.attention => op.next().run(c),
@@ -192,7 +213,7 @@ extern "sysv64-unwind" fn run_full<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Cop
     }
 }
 
-extern "sysv64-unwind" fn run_fast<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
+fn run_fast<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
     match conjure::<F>()(c, op, Path::Fast) {
         Ok(()) => op.next().run(c),
         Err(_) => run_full::<F>(c, op),
@@ -245,13 +266,7 @@ pub(crate) fn branch<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome
         if DIRECT { c.follow_link(op) } else { c.jump_to(op, target) }
     }
     #[inline(never)]
-    extern "sysv64-unwind" fn full<
-        const DIRECT: bool,
-        F: Fn(&mut Cpu, OpRef, Path) -> Outcome<u64> + Copy,
-    >(
-        c: &mut Cpu,
-        op: OpRef,
-    ) {
+    fn full<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome<u64> + Copy>(c: &mut Cpu, op: OpRef) {
         c.current = op.count;
         match conjure::<F>()(c, op, Path::Full) {
             Ok(target) if !c.attention => go::<DIRECT>(c, op, target),

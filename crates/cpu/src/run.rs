@@ -2,14 +2,24 @@
 
 use crate::{
     Cpu, Exit, Input, MAX_BLOCK_STEPS, Virtual,
-    blocks::{Key, UNCHECKED},
+    blocks::Key,
     exit::{Exception, Outcome, Trap},
     flags::TF,
     op::OpRef,
 };
 
 /// Chained blocks return this often, which bounds the stack of a build without tail calls.
-const CHAIN_STEPS: u64 = 1024;
+const CHAIN_STEPS: u64 = if cfg!(debug_assertions) { 1024 } else { 8192 };
+
+#[derive(Default)]
+pub(crate) struct Breakpoint {
+    rip: Option<u64>,
+    /// Whether it stops the CPU only if the general registers hold `gpr`.
+    pub is_narrow: bool,
+    pub gpr: [u64; 16],
+    /// The step count at which it was last reported.
+    reported: Option<u64>,
+}
 
 impl Cpu {
     /// Runs at least `steps` steps and stops at the end of a block, unless another exit comes first.
@@ -24,9 +34,8 @@ impl Cpu {
 
     /// Stops with [`Exit::Breakpoint`] whenever a block starts at `rip`, as it does after any taken branch.
     pub fn set_breakpoint(&mut self, rip: Option<Virtual>) {
-        self.breakpoint = rip.map(|rip| rip.0);
-        self.breakpoint_reported = u64::MAX;
-        self.breakpoint_gpr = None;
+        self.breakpoint = Breakpoint { rip: rip.map(|rip| rip.0), ..Breakpoint::default() };
+        self.blocks.disarm();
         if rip.is_some() {
             self.recheck_user_blocks();
         }
@@ -34,7 +43,7 @@ impl Cpu {
 
     /// Lets the breakpoint pass unless the general registers hold `gpr`.
     pub fn narrow_breakpoint(&mut self, gpr: [u64; 16]) {
-        self.breakpoint_gpr = Some(gpr);
+        (self.breakpoint.is_narrow, self.breakpoint.gpr) = (true, gpr);
     }
 
     /// Runs one block, and says whether it ended in a taken branch, which makes RIP fit for a breakpoint.
@@ -62,20 +71,19 @@ impl Cpu {
                 return exit;
             }
             let now = self.steps();
-            if self.breakpoint == Some(self.rip)
-                && self.breakpoint_gpr.as_ref().is_none_or(|gpr| gpr.iter().eq(self.gpr()))
-                && self.breakpoint_reported != now
+            if self.breakpoint.rip == Some(self.rip)
+                && (!self.breakpoint.is_narrow || self.breakpoint.gpr.iter().eq(self.gpr()))
+                && self.breakpoint.reported != Some(now)
                 && self.answer.is_none()
             {
-                self.breakpoint_reported = now;
+                self.breakpoint.reported = Some(now);
                 return Exit::Breakpoint;
             }
             if now >= end {
                 return Exit::Limit;
             }
             if self.blocks.is_full() && self.tracer.is_drained() {
-                self.unlinked = None;
-                self.blocks.clear();
+                self.clear_blocks();
             }
             let single_step = self.control_flags & TF != 0;
             let (longest, chain) = match end - now {
@@ -88,7 +96,6 @@ impl Cpu {
                 self.horizon = now + self.budget as u64;
                 self.attention = false;
                 header.next().run(self);
-                self.tracer.close_run(self.budget);
             }
             if self.steps() != now {
                 self.answer = None;
@@ -122,12 +129,14 @@ impl Cpu {
     /// Finds or decodes the block at RIP, cut to `longest` instructions.
     fn block_at_rip(&mut self, longest: u64) -> Outcome<OpRef> {
         let rip = self.rip;
-        let unlinked = self.unlinked.take();
+        let (unlinked, refused) = (self.blocks.unlinked.take(), self.blocks.refused.take());
         let mut header = *self.blocks.recent(rip);
-        if header.imm != rip || header.disp.get() != self.epoch {
-            header = self.checked_block(header)?;
+        if header.imm != rip || !self.may_enter(header) {
+            header = self.checked_block()?;
             *self.blocks.recent(rip) = header;
-            header.disp.set(if self.breakpoint == Some(rip) { UNCHECKED } else { self.epoch });
+        }
+        if let Some(stale) = refused.filter(|&refused| refused.imm == rip && refused != header) {
+            self.unlink(stale);
         }
         if let Some(jump) = unlinked.filter(|jump| jump.imm == rip) {
             jump.disp.set(header.as_link());
@@ -145,20 +154,33 @@ impl Cpu {
         Ok(Key { rip: self.rip, physical: self.translate_fetch(self.rip)?, user: self.in_user_mode() })
     }
 
-    /// The block that the page tables give for RIP now. `guess` saves the search if it is that one.
-    fn checked_block(&mut self, guess: OpRef) -> Outcome<OpRef> {
+    /// The block that the page tables give for RIP now. Its code page then runs unchecked.
+    fn checked_block(&mut self) -> Outcome<OpRef> {
         let key = self.key_at_rip()?;
-        if self.blocks.matches(guess, key) {
-            return Ok(guess);
-        }
-        if let Some(block) = self.blocks.find(key) {
-            let (header, second_frame) = (OpRef::first_of(&block.ops), block.second_frame);
-            let next_page = Virtual(key.rip).page().wrapping_add(4096).0;
-            if second_frame.is_none() || second_frame == Some(self.translate_fetch(next_page)?.frame()) {
-                return Ok(header);
+        let page = Virtual(key.rip).page();
+        let header = match self.blocks.find(key) {
+            Some((header, None)) => header,
+            Some((header, Some(second)))
+                if second == self.translate_fetch(page.wrapping_add(4096).0)?.frame() =>
+            {
+                header
             }
+            _ => self.decode_block(key, None)?,
+        };
+        if let Some(slot) = self.blocks.slot_of(header) {
+            self.tables.page_epochs[usize::from(slot)] = self.epoch;
         }
-        self.decode_block(key, None)
+        if let Some(breakpoint) = self.breakpoint.rip.map(Virtual).filter(|rip| rip.page() == page)
+            && let Some((header, _)) = self.blocks.find(key.at(breakpoint.offset()))
+        {
+            self.blocks.arm(header);
+        }
+        Ok(header)
+    }
+
+    #[inline(always)]
+    fn may_enter(&self, header: OpRef) -> bool {
+        self.tables.page_epochs[usize::from(header.slot())] == self.epoch
     }
 
     /// The address of the instruction that follows the first `count` of `op`'s block.
@@ -170,11 +192,20 @@ impl Cpu {
         self.address_after(op, op.count)
     }
 
+    /// Ends the run of `op`'s block after `count` instructions.
+    #[inline(always)]
+    fn close_run(&mut self, op: OpRef, count: u8) {
+        self.budget -= i64::from(count);
+        if self.tracer.enabled && count > 0 {
+            self.tracer.run(op.header().block_id(), count);
+        }
+    }
+
     /// Leaves the block with `op`'s instruction undone.
     #[cold]
     pub(crate) fn leave_before(&mut self, op: OpRef) {
         self.tracer.forget_instruction(op.count);
-        self.budget -= i64::from(op.count) - 1;
+        self.close_run(op, op.count - 1);
         self.rip = self.address_after(op, op.count - 1);
     }
 
@@ -183,30 +214,48 @@ impl Cpu {
         self.leave_to(op, self.rip_after(op));
     }
 
-    #[inline(always)]
     pub(crate) fn leave_to(&mut self, op: OpRef, target: u64) {
-        self.budget -= i64::from(op.count);
+        self.close_run(op, op.count);
         self.rip = target;
     }
 
     /// Takes the direct branch `op`.
     #[inline(always)]
     pub(crate) fn follow_link(&mut self, op: OpRef) {
-        self.budget -= i64::from(op.count);
+        #[inline(never)]
+        fn traced(c: &mut Cpu, op: OpRef) {
+            c.close_run(op, op.count);
+            c.enter_link(op)
+        }
+        if self.tracer.enabled {
+            return traced(self, op);
+        }
+        self.close_run(op, op.count);
+        self.enter_link(op)
+    }
+
+    /// Goes on at the target of the direct branch `op`, whose run is closed.
+    #[inline(always)]
+    pub(crate) fn enter_link(&mut self, op: OpRef) {
         let header = op.link();
-        if self.budget > 0 && header.disp.get() == self.epoch {
+        if self.budget > 0 && self.may_enter(header) {
             return header.next().run(self);
         }
         self.rip = op.imm;
-        self.unlinked = Some(op);
+        self.blocks.unlinked = Some(op);
     }
 
     /// Takes the indirect branch `op`.
     #[inline(always)]
     pub(crate) fn jump_to(&mut self, op: OpRef, target: u64) {
-        self.budget -= i64::from(op.count);
+        self.close_run(op, op.count);
+        self.enter_address(target)
+    }
+
+    #[inline(always)]
+    pub(crate) fn enter_address(&mut self, target: u64) {
         let header = *self.blocks.recent(target);
-        if self.budget > 0 && header.imm == target && header.disp.get() == self.epoch {
+        if self.budget > 0 && header.imm == target && self.may_enter(header) {
             return header.next().run(self);
         }
         self.rip = target;

@@ -1,9 +1,6 @@
 //! What a traced CPU writes down: runs of instructions from its blocks, and their data accesses.
 
-use crate::{
-    Cpu, Physical, Virtual,
-    op::{Handlers, simple},
-};
+use crate::{Cpu, MAX_BLOCK_STEPS, Physical, Virtual};
 
 /// The instructions of one block.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -79,21 +76,22 @@ pub enum InterruptKind {
 
 /// Each record owns the next `accesses` entries of [`Buffer::accesses`].
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[repr(u8)]
 pub enum Record {
     /// The first `instructions` of a block ran.
     Run {
-        block: u32,
         instructions: u8,
         accesses: u16,
+        block: u32,
     },
     /// A repeated string instruction, alone in its block, ran `iterations` times. The accesses are those
     /// of the first iteration; each later one moves them by their size.
     Repeat {
-        block: u32,
-        iterations: u16,
         backward: bool,
         finished: bool,
         accesses: u8,
+        block: u32,
+        iterations: u16,
     },
     Interrupt {
         vector: u8,
@@ -104,6 +102,13 @@ pub enum Record {
     AddressSpace {
         root: crate::Frame,
     },
+}
+
+impl Record {
+    /// The first eight bytes of a [`Record::Run`], which are all that it needs.
+    pub(crate) fn bits_of_run(block: u32, instructions: u8, accesses: u16) -> u64 {
+        u64::from(instructions) << 8 | u64::from(accesses) << 16 | u64::from(block) << 32
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -128,98 +133,89 @@ pub struct Batch<'a> {
     pub generation: u32,
 }
 
-/// Where compiled code finds [`Tracer::cursor`] in the CPU.
+/// Where host code finds [`Tracer::cursor`] in the CPU.
 pub(crate) const CURSOR: usize = std::mem::offset_of!(Cpu, tracer.cursor);
-/// Compiled code makes at most one access for each instruction of a block, and checks for no room.
-const SPARE_ACCESSES: usize = crate::MAX_BLOCK_STEPS as usize + 1;
 
+#[derive(Default)]
 pub(crate) struct Tracer {
     pub enabled: bool,
-    /// The block that is running, and the CPU's budget when it was entered.
-    open: Option<(u32, i64)>,
     /// How many accesses belong to finished records.
     owned: usize,
-    /// The true end of `buffer.accesses`, whose length lags behind. A traced block is entered with
-    /// [`SPARE_ACCESSES`] of capacity beyond it, and each access made here restores that.
-    cursor: *mut Access,
+    /// While host code runs: the end of `buffer.accesses`, whose length lags behind.
+    cursor: usize,
     buffer: Buffer,
 }
 
-impl Default for Tracer {
-    fn default() -> Self {
-        let mut buffer = Buffer { records: Vec::new(), accesses: Vec::with_capacity(2 * SPARE_ACCESSES) };
-        Self { enabled: false, open: None, owned: 0, cursor: buffer.accesses.as_mut_ptr(), buffer }
-    }
+/// The room after the vector's elements, as a number.
+fn lend_room<T>(vector: &mut Vec<T>, elements: usize) -> usize {
+    vector.reserve(elements);
+    vector.spare_capacity_mut().as_mut_ptr().expose_provenance()
+}
+
+/// # Safety
+/// The room from [`lend_room`] has been filled with elements up to `end`.
+unsafe fn take_room<T>(vector: &mut Vec<T>, end: usize) {
+    // SAFETY: the caller's promise.
+    unsafe { vector.set_len((end - vector.as_ptr().addr()) / size_of::<T>()) }
 }
 
 impl Tracer {
+    /// Makes room for all that host code can write within `budget`: a record and two accesses in each step.
+    /// Gives the place of the next record.
     #[inline(always)]
-    fn len(&self) -> usize {
-        (self.cursor.addr() - self.buffer.accesses.as_ptr().addr()) / size_of::<Access>()
+    pub fn lend(&mut self, budget: usize) -> usize {
+        let steps = budget + MAX_BLOCK_STEPS as usize;
+        self.cursor = lend_room(&mut self.buffer.accesses, 2 * steps);
+        lend_room(&mut self.buffer.records, steps)
     }
 
-    /// Lets `change` work on the accesses as the vector that they are.
-    fn with_accesses<T>(&mut self, change: impl FnOnce(&mut Buffer) -> T) -> T {
-        let len = self.len();
-        // SAFETY: all up to the cursor has been written, and lies within the capacity.
-        unsafe { self.buffer.accesses.set_len(len) };
-        let result = change(&mut self.buffer);
-        self.buffer.accesses.reserve(2 * SPARE_ACCESSES);
-        self.cursor = self.buffer.accesses.as_mut_ptr().wrapping_add(self.buffer.accesses.len());
-        result
-    }
-
+    /// Takes what host code has written. The last `open` accesses are of a run that is not closed yet.
+    ///
+    /// # Safety
+    /// Since [`Self::lend`], runs were written up to `records`, and accesses up to `pending` beyond the cursor.
     #[inline(always)]
-    fn make_room(&mut self) {
-        #[cold]
-        #[inline(never)]
-        fn grow(tracer: &mut Tracer) {
-            tracer.with_accesses(|_| {});
+    pub unsafe fn take_back(&mut self, records: usize, open: usize, pending: usize) {
+        let Buffer { records: all, accesses } = &mut self.buffer;
+        let (first, earlier) = (all.len(), accesses.len() - self.owned);
+        // SAFETY: the caller's promise.
+        unsafe {
+            take_room(all, records);
+            take_room(accesses, self.cursor + pending * size_of::<Access>());
         }
-        let accesses = &self.buffer.accesses;
-        if self.cursor.wrapping_add(SPARE_ACCESSES + 1).addr()
-            > accesses.as_ptr().wrapping_add(accesses.capacity()).addr()
-        {
-            grow(self);
+        // Host code that starts in the middle of a block counts only its own accesses.
+        if let Some(Record::Run { accesses: count, .. }) = all.get_mut(first) {
+            *count += earlier as u16;
+            self.owned = accesses.len() - open;
         }
     }
 
     #[inline(always)]
     pub fn access(&mut self, access: Access) {
-        self.make_room();
-        // SAFETY: there is room.
-        unsafe { self.cursor.write(access) };
-        self.cursor = self.cursor.wrapping_add(1);
+        self.buffer.accesses.push(access);
     }
 
     #[inline(always)]
     fn claim_accesses(&mut self) -> usize {
-        let all = self.len();
+        let all = self.buffer.accesses.len();
         all - std::mem::replace(&mut self.owned, all)
     }
 
     #[inline(always)]
-    pub fn close_run(&mut self, budget: i64) {
-        if let Some((block, entered)) = self.open.take()
-            && entered != budget
-        {
-            let accesses = self.claim_accesses() as u16;
-            self.buffer.records.push(Record::Run { block, instructions: (entered - budget) as u8, accesses });
-        }
+    pub fn run(&mut self, block: u32, instructions: u8) {
+        let accesses = self.claim_accesses() as u16;
+        self.buffer.records.push(Record::Run { block, instructions, accesses });
     }
 
     /// Drops the accesses of an instruction that will start again, so that it appears once.
     pub fn forget_instruction(&mut self, instruction: u8) {
-        let owned = self.owned;
-        self.with_accesses(|Buffer { accesses, .. }| {
-            while accesses.len() > owned
-                && accesses.pop_if(|last| last.shape.instruction == instruction).is_some()
-            {}
-        });
+        let accesses = &mut self.buffer.accesses;
+        while accesses.len() > self.owned
+            && accesses.pop_if(|last| last.shape.instruction == instruction).is_some()
+        {}
     }
 
-    pub fn repeat(&mut self, iterations: usize, backward: bool, finished: bool) {
-        if let Some((block, _)) = self.open.take() {
+    pub fn repeat(&mut self, block: u32, iterations: usize, backward: bool, finished: bool) {
+        if self.enabled {
             let accesses = self.claim_accesses() as u8;
             self.buffer.records.push(Record::Repeat {
                 block,
@@ -233,10 +229,7 @@ impl Tracer {
 
     pub fn interrupt(&mut self, vector: u8, kind: InterruptKind) {
         if self.enabled {
-            let owned = self.owned;
-            self.with_accesses(|buffer| {
-                buffer.accesses[owned..].iter_mut().for_each(|access| access.shape.instruction = 0)
-            });
+            self.buffer.accesses[self.owned..].iter_mut().for_each(|access| access.shape.instruction = 0);
             let accesses = self.claim_accesses() as u8;
             self.buffer.records.push(Record::Interrupt { vector, kind, accesses });
         }
@@ -253,21 +246,11 @@ impl Tracer {
     }
 }
 
-/// The first operation of every traced block.
-pub(crate) fn enter_block() -> Handlers {
-    simple(|c, op| {
-        c.tracer.close_run(c.budget);
-        c.tracer.make_room();
-        c.tracer.open = Some((op.imm as u32, c.budget));
-    })
-}
-
 impl Cpu {
     /// Starts tracing, with a record of the current address space. Call [`Self::drain_trace`] between runs.
     pub fn start_tracing(&mut self) {
         self.tracer.enabled = true;
-        self.unlinked = None;
-        self.blocks.clear();
+        self.clear_blocks();
         self.tracer.address_space(self.root());
     }
 
@@ -275,10 +258,8 @@ impl Cpu {
     pub fn drain_trace<T>(&mut self, take: impl FnOnce(Batch) -> T) -> T {
         let (code, generation) = (&self.blocks.code, self.blocks.generation);
         self.tracer.owned = 0;
-        self.tracer.with_accesses(|buffer| {
-            let result = take(Batch { buffer, code, generation });
-            buffer.clear();
-            result
-        })
+        let result = take(Batch { buffer: &self.tracer.buffer, code, generation });
+        self.tracer.buffer.clear();
+        result
     }
 }

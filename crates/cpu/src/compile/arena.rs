@@ -1,19 +1,22 @@
 //! Memory for host code. It is written through one mapping and run through another, so no page is ever
-//! both writable and executable.
+//! both writable and executable. Places in it are offsets.
 
-use crate::op::Handler;
+use super::{assembler::Assembler, frame};
 use memmap2::{Mmap, MmapMut};
-use std::{cell::OnceCell, fs::File, os::fd::FromRawFd};
+use std::{fs::File, os::fd::FromRawFd};
 
 const BYTES: usize = 128 << 20;
-/// More than the code of any one block.
+/// The stubs of departures lie from here on, out of the way of the code that runs.
+const STUBS: usize = 100 << 20;
+/// More than the code of any one stretch, or its stubs.
 const RESERVE: usize = 64 << 10;
 
 #[derive(Default)]
 pub(crate) struct Arena {
-    /// `None` inside on a host that allows no such memory.
-    maps: OnceCell<Option<(MmapMut, Mmap)>>,
-    pub(super) used: usize,
+    /// `None` until it is opened, and on a host that allows no such memory.
+    maps: Option<(MmapMut, Mmap)>,
+    used: usize,
+    stubs: usize,
 }
 
 fn map() -> Option<(MmapMut, Mmap)> {
@@ -30,19 +33,42 @@ fn map() -> Option<(MmapMut, Mmap)> {
     unsafe { Some((MmapMut::map_mut(&file).ok()?, memmap2::MmapOptions::new().map_exec(&file).ok()?)) }
 }
 
+/// Where the code lies that makes departure number `index`.
+pub(super) fn stub(index: usize) -> usize {
+    STUBS + index * frame::STUB_BYTES
+}
+
 impl Arena {
-    pub fn is_full(&self) -> bool {
-        self.used + RESERVE > BYTES
+    pub(super) fn open(&mut self) -> Option<()> {
+        self.maps = Some(map()?);
+        Some(())
     }
 
-    /// `code` must be a handler, and is valid for as long as the arena lives.
-    pub(super) fn install(&mut self, code: &super::emitter::HandlerCode) -> Option<Handler> {
-        self.maps.get_or_init(map);
-        let (writable, executable) = self.maps.get_mut()?.as_mut()?;
-        let start = self.used;
-        writable.get_mut(start..start + code.bytes().len())?.copy_from_slice(code.bytes());
-        self.used = (start + code.bytes().len()).next_multiple_of(16);
-        // SAFETY: only the emitter makes a `HandlerCode`, and the blocks that get this pointer go with the arena.
-        Some(unsafe { std::mem::transmute::<*const u8, Handler>(executable.as_ptr().wrapping_add(start)) })
+    pub fn used(&self) -> usize {
+        self.used
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.used + RESERVE > STUBS || stub(self.stubs) + RESERVE > BYTES
+    }
+
+    pub(super) fn patch(&mut self, place: usize, bytes: &[u8]) {
+        let (writable, _) = self.maps.as_mut().expect("there is code");
+        writable[place..place + bytes.len()].copy_from_slice(bytes);
+    }
+
+    /// Adds `code`, and the stubs that are missing of `departures`. The arena must not be full.
+    pub(super) fn append(&mut self, code: &[u8], departures: usize) {
+        self.patch(self.used, code);
+        self.used += code.len();
+        let mut stubs = Assembler::new(stub(self.stubs));
+        (self.stubs..departures).for_each(|index| frame::put_stub(&mut stubs, index));
+        self.patch(stub(self.stubs), &stubs.bytes);
+        self.stubs = departures;
+    }
+
+    #[inline(always)]
+    pub(super) fn address(&self, place: usize) -> *const u8 {
+        self.maps.as_ref().expect("there is code").1.as_ptr().wrapping_add(place)
     }
 }

@@ -1,275 +1,195 @@
-//! Templates that compute, and the lazy flags that they leave: exactly those of the ordinary handlers.
+//! Templates that compute.
 
 use super::{
     Template,
-    assembler::{Place, RAX, RCX, RDX, Reg, alu, condition, shift},
-    emitter::{Emitter, HostFlags, field},
+    assembler::{Place, RAX, RCX, RDX, alu, condition, shift, unary},
+    emitter::Emitter,
+    operands::Value,
 };
 use crate::{
-    Cpu,
-    flags::{AF, layout},
     gpr,
     op::{OpRef, slot},
     trace::AccessKind,
 };
 
-fn flag(offset: usize) -> Place {
-    field(std::mem::offset_of!(Cpu, flags) + offset)
-}
+const LOW: u8 = gpr::RAX as u8;
+const HIGH: u8 = gpr::RDX as u8;
 
-/// Whether anything could see the flags before one of the `following` operations replaces them all. Any
-/// memory access could: it may fault, or end the block.
-pub(super) fn flags_are_needed(following: &[(OpRef, Template)]) -> bool {
-    for &(op, template) in following {
-        match template {
-            Template::Lea => {}
-            _ if op.dst == slot::MEMORY || op.src == slot::MEMORY => return true,
-            Template::Binary(alu::ADC | alu::SBB) | Template::MoveIf(_) | Template::SetIf(_) => return true,
-            _ if template.moves_stack_or_branches() => return true,
-            Template::Binary(_) | Template::Test | Template::Negate | Template::Multiply { .. } => {
-                return false;
+impl Emitter<'_> {
+    fn binary(&mut self, op: OpRef, operation: u8) {
+        let size = op.size();
+        let kind = if operation == alu::CMP { AccessKind::Read } else { AccessKind::Modify };
+        self.with_operands(op, kind, op.src, |e, target, value| {
+            if matches!(operation, alu::ADC | alu::SBB) {
+                e.load_carry();
             }
-            Template::Shift(shift::SHL | shift::SHR | shift::SAR) if op.src == slot::IMMEDIATE => {
-                return false;
+            match (target, value) {
+                (_, Value::Immediate(value)) => e.asm.alu_immediate(operation, size, target, value),
+                (_, Value::Place(Place::Reg(value))) => e.asm.alu_into(operation, size, target, value),
+                (Place::Reg(target), Value::Place(value)) => e.asm.alu(operation, size, target, value),
+                _ => unreachable!("one operand is a register"),
             }
-            _ => {}
-        }
-    }
-    true
-}
-
-impl Emitter {
-    /// Gives a host condition that holds when the guest's condition `number` does. May use RCX.
-    pub(super) fn condition(&mut self, number: u8) -> u8 {
-        let (positive, opposite) = (number & !1, number & 1);
-        let needs_carry = matches!(positive, condition::CARRY | condition::CARRY_OR_ZERO);
-        if self.host_flags == HostFlags::All || self.host_flags == HostFlags::AllButCarry && !needs_carry {
-            return number;
-        }
-        self.host_flags = HostFlags::Nothing;
-        let asm = &mut self.asm;
-        if positive == condition::ZERO {
-            asm.alu_immediate(alu::CMP, 8, flag(layout::RESULT), 0);
-            return number;
-        }
-        if positive >= condition::SIGN {
-            asm.extend(false, 4, RCX, 1, flag(layout::FLIPS));
-            asm.alu(alu::XOR, 1, RCX, flag(layout::RESULT + 7));
-            asm.shift(shift::SHR, 4, RCX, Some(7));
-            if positive >= condition::LESS {
-                asm.alu(alu::XOR, 1, RCX, flag(layout::OVERFLOW));
-            }
-        } else {
-            asm.extend(false, 4, RCX, 1, flag(if needs_carry { layout::CARRY } else { layout::OVERFLOW }));
-        }
-        if matches!(positive, condition::CARRY_OR_ZERO | condition::LESS_OR_EQUAL) {
-            // Only a result of zero is below one.
-            asm.alu_immediate(alu::CMP, 8, flag(layout::RESULT), 1);
-            asm.alu_immediate(alu::ADC, 4, RCX, 0);
-        }
-        asm.test(4, RCX);
-        condition::NOT_ZERO ^ opposite
+        });
     }
 
-    /// Stores the result, sign-extended, by way of RCX. Leaves the host's flags alone.
-    fn store_result(&mut self, size: usize, result: Reg) {
-        self.asm.extend(true, 8, RCX, size, result);
-        self.asm.store(8, flag(layout::RESULT), RCX);
+    fn test(&mut self, op: OpRef) {
+        let size = op.size();
+        self.with_operands(op, AccessKind::Read, op.src, |e, target, value| match (target, value) {
+            (_, Value::Immediate(value)) => e.asm.test_immediate(size, target, value),
+            (other, Value::Place(Place::Reg(value))) | (Place::Reg(value), Value::Place(other)) => {
+                e.asm.test(size, other, value)
+            }
+            _ => unreachable!("one operand is a register"),
+        });
     }
 
-    /// Stores the flips for the bits in RCX.
-    fn store_flips(&mut self) {
-        self.asm.alu_immediate(alu::AND, 4, RCX, AF as i32);
-        self.asm.store(1, flag(layout::FLIPS), RCX);
+    fn unary(&mut self, op: OpRef, emit: impl FnOnce(&mut Self, Place)) {
+        self.with_operands(op, AccessKind::Modify, slot::IMMEDIATE, |e, target, _| emit(e, target));
     }
 
-    fn store_carry_and_overflow(&mut self, with_carry: bool) {
-        if with_carry {
-            self.asm.set_if(condition::CARRY, flag(layout::CARRY));
-        }
-        self.asm.set_if(condition::OVERFLOW, flag(layout::OVERFLOW));
-    }
-
-    /// Computes `target (operation) source`, and writes that to `target` if `writes`.
-    fn binary(
-        &mut self,
-        operation: u8,
-        size: usize,
-        (target, source): (Place, Reg),
-        writes: bool,
-        flags: HostFlags,
-    ) {
-        let logic = matches!(operation, alu::AND | alu::OR | alu::XOR);
-        if flags != HostFlags::Nothing && !logic {
-            self.asm.extend(false, 8, RCX, size, target);
-            self.asm.alu(alu::XOR, 4, RCX, source);
-            self.store_flips();
-        }
-        if matches!(operation, alu::ADC | alu::SBB) {
-            self.asm.extend(false, 4, RCX, 1, flag(layout::CARRY));
-            self.asm.shift(shift::SHR, 4, RCX, Some(1));
-        }
-        let result = match target {
-            Place::Reg(target) if writes => target,
-            _ => {
-                self.asm.extend(false, 8, RCX, size, target);
-                RCX
-            }
-        };
-        self.asm.alu(operation, size, result, source);
-        if writes && result == RCX {
-            self.asm.store(size, target, RCX);
-        }
-        self.host_flags = flags;
-        if flags != HostFlags::Nothing {
-            self.store_carry_and_overflow(flags == HostFlags::All);
-            self.store_result(size, result);
-            if logic {
-                self.asm.load(8, RAX, RCX);
-                self.store_flips();
-                self.asm.test(8, RAX);
-            }
-        }
-    }
-
-    /// Runs `emit` on the first operand and on a register that holds the second.
-    fn with_operands(
-        &mut self,
-        op: OpRef,
-        writes: bool,
-        second: Option<u64>,
-        emit: impl FnOnce(&mut Self, (Place, Reg)),
-    ) {
-        let kind = if writes { AccessKind::Modify } else { AccessKind::Read };
-        let memory = (op.dst == slot::MEMORY).then(|| self.memory(op, op.size(), kind));
-        let source = match second {
-            Some(constant) => {
-                self.asm.constant(RDX, constant);
-                RDX
-            }
-            None if op.src == slot::MEMORY => {
-                let from = self.source(op, op.src, op.size());
-                self.asm.extend(false, 8, RDX, op.size(), from);
-                RDX
-            }
-            None => self.value(op, op.src),
-        };
-        match memory {
-            Some(target) => emit(self, (target, source)),
-            None if writes => self.update(op.dst, |e, target| emit(e, (target.into(), source))),
-            None => {
-                let target = self.read(op.dst);
-                emit(self, (target.into(), source));
-            }
-        }
-    }
-
-    fn shift_with_flags(&mut self, kind: u8, size: usize, value: Reg, count: Option<u8>) {
-        if kind == shift::SHR {
-            self.asm.test(size, value);
-            self.asm.set_if(condition::SIGN, flag(layout::OVERFLOW));
-        }
-        self.asm.shift(kind, size, value, count);
-        self.asm.set_if(condition::CARRY, RAX);
-        self.asm.store(1, flag(layout::CARRY), RAX);
-        // OF is that of a shift by one, whatever the count.
-        match kind {
-            shift::SHL | shift::ROL => {
-                self.asm.test(size, value);
-                self.asm.set_if(condition::SIGN, RDX);
-                self.asm.alu(alu::XOR, 1, RAX, RDX);
-                self.asm.store(1, flag(layout::OVERFLOW), RAX);
-            }
-            shift::ROR | shift::SAR => {
-                self.asm.load(8, RAX, value);
-                self.asm.alu(alu::ADD, size, RAX, RAX);
-                self.store_carry_and_overflow(false);
-            }
-            _ => {}
-        }
-        if kind >= shift::SHL {
-            self.store_result(size, value);
-            self.store_flips();
-        }
-    }
-
+    /// OF is that of a shift by one, whatever the count.
     fn shift(&mut self, op: OpRef, kind: u8, flags_are_needed: bool) {
-        let (size, mask) = (op.size(), 8 * op.aux - 1);
+        let (size, mask) = (op.size(), if op.size() == 8 { 63 } else { 31 });
         let count = (op.src == slot::IMMEDIATE).then_some(op.imm as u8 & mask);
         if count.is_none() {
-            let count = self.read(gpr::RCX as u8);
+            let count = self.register(gpr::RCX as u8);
             self.asm.load(4, RCX, count);
-            self.asm.alu_immediate(alu::AND, 4, RCX, mask.into());
         }
-        self.update(op.dst, |e, value| {
-            // A count of zero changes no flag, but still clears the upper half of a 32-bit register.
-            let nothing = count.is_none().then(|| {
-                e.asm.load(size, value, value);
-                e.asm.jump_if(condition::ZERO)
-            });
-            if flags_are_needed {
-                e.shift_with_flags(kind, size, value, count);
-            } else {
-                e.asm.shift(kind, size, value, count);
-            }
-            nothing.into_iter().for_each(|jump| e.asm.land(jump));
+        // A count of zero changes no flag, but still clears the upper half of a 32-bit register.
+        let nothing = count.is_none().then(|| {
+            self.update(op.dst, |e, value| e.asm.load(size, value, value));
+            self.asm.alu_immediate(alu::AND, 4, RCX, mask.into());
+            self.asm.jump_if(condition::ZERO)
         });
+        self.update(op.dst, |e, value| {
+            if flags_are_needed && kind == shift::SHR {
+                e.asm.test(size, value, value);
+                // `sets ch`
+                e.asm.bytes.extend([0x0f, 0x98, 0xc5]);
+            }
+            e.asm.shift(kind, size, value, count);
+            if flags_are_needed && kind <= shift::ROR {
+                // Back and forth by one, for which the host defines OF.
+                e.asm.sized(size, 0xd0, kind ^ 1, value);
+                e.asm.sized(size, 0xd0, kind, value);
+            }
+        });
+        match kind {
+            _ if !flags_are_needed => {}
+            shift::ROL | shift::ROR => self.merge_carry(true),
+            shift::SAR => self.store_logic_flags(),
+            // `mov al, ch`
+            shift::SHR => self.store_shift_flags(|e| e.asm.bytes.extend([0x88, 0xe8])),
+            _ => self.store_shift_flags(|e| {
+                e.asm.set_if(condition::SIGN, RAX);
+                // `xor al, ah`
+                e.asm.bytes.extend([0x30, 0xe0]);
+            }),
+        }
+        nothing.into_iter().for_each(|jump| self.asm.land(jump));
+    }
+
+    fn shift_without_flags(&mut self, op: OpRef, kind: u8, size: usize) {
+        let from = self.source(op, op.src, size);
+        if kind != shift::ROR {
+            let count = self.register(op.aux);
+            self.asm.load(4, RCX, count);
+        }
+        self.write(op.dst, |e, to| {
+            e.asm.load(size, to, from);
+            e.asm.shift(kind, size, to, (kind == shift::ROR).then_some(op.imm as u8));
+        });
+    }
+
+    fn multiply(&mut self, op: OpRef, by_immediate: bool) {
+        let (size, factor) = (op.size(), self.source(op, op.src, op.size()));
+        self.update(op.dst, |e, product| {
+            e.asm.encode(size, if by_immediate { &[0x69] } else { &[0x0f, 0xaf] }, product.0, factor);
+            e.asm.bytes.extend(by_immediate.then_some((op.imm as u32).to_le_bytes()).into_iter().flatten());
+        });
+    }
+
+    /// Runs the host's `operation` on the guest's RDX:RAX and the operand. `guard` finds these in RDX,
+    /// RAX and RCX.
+    fn wide(&mut self, op: OpRef, operation: u8, guard: impl FnOnce(&mut Self)) {
+        let size = op.size();
+        let operands =
+            [(RCX, self.source(op, op.dst, size)), (RAX, self.register(LOW)), (RDX, self.register(HIGH))];
+        operands.into_iter().for_each(|(to, from)| self.asm.load(size, to, from));
+        self.window = None;
+        guard(self);
+        self.asm.sized(size, 0xf6, operation, RCX);
+        self.assign(LOW, 8, RAX);
+        self.assign(HIGH, 8, RDX);
+    }
+
+    /// Leaves whatever could overflow to the ordinary handler, so that the host never traps.
+    fn divide(&mut self, op: OpRef, signed: bool) {
+        let size = op.size();
+        self.wide(op, if signed { unary::IDIV } else { unary::DIV }, |e| {
+            if signed {
+                e.asm.test(size, RCX, RCX);
+                e.miss_if(condition::LESS_OR_EQUAL);
+                // `cdq` or `cqo`
+                e.asm.bytes.extend((size == 8).then_some(0x48).into_iter().chain([0x99]));
+                let high = e.register(HIGH);
+                e.asm.alu(alu::CMP, size, RDX, high);
+                e.miss_if(condition::NOT_ZERO);
+            } else {
+                e.asm.alu(alu::CMP, size, RDX, RCX);
+                e.miss_if(condition::NOT_CARRY);
+            }
+        });
+    }
+
+    fn test_bit(&mut self, op: OpRef) {
+        let value = self.read(op.dst, RAX);
+        if op.src == slot::IMMEDIATE {
+            self.asm.test_bit(op.size(), value, op.imm as u8);
+        } else {
+            let number = self.read(op.src, RCX);
+            self.asm.encode(op.size(), &[0x0f, 0xa3], number.0, value);
+        }
+        self.merge_carry(false);
     }
 
     pub(super) fn arithmetic(&mut self, op: OpRef, template: Template, flags_are_needed: bool) {
         let size = op.size();
-        let needed = |flags| if flags_are_needed { flags } else { HostFlags::Nothing };
-        let (operation, writes, second, flags) = match template {
-            Template::Binary(alu::CMP) => (alu::SUB, false, None, needed(HostFlags::All)),
-            Template::Binary(operation) => (operation, true, None, needed(HostFlags::All)),
-            Template::Test => (alu::AND, false, None, needed(HostFlags::All)),
-            Template::Step(operation) => (operation, true, Some(1), needed(HostFlags::AllButCarry)),
-            Template::Not => (alu::XOR, true, Some(u64::MAX), HostFlags::Nothing),
-            _ => {
-                self.other_arithmetic(op, template, flags_are_needed);
-                self.host_flags = HostFlags::Nothing;
-                return;
-            }
-        };
-        self.with_operands(op, writes, second, |e, operands| {
-            e.binary(operation, size, operands, writes, flags)
-        });
-    }
-
-    fn other_arithmetic(&mut self, op: OpRef, template: Template, flags_are_needed: bool) {
         match template {
-            Template::Negate => self.with_operands(op, true, Some(0), |e, (value, zero)| {
-                let Place::Reg(value) = value else { unreachable!("only registers are negated here") };
-                e.binary(alu::SUB, op.size(), (zero.into(), value), true, HostFlags::All);
-                e.asm.load(op.size(), value, zero);
-            }),
-            Template::Shift(kind) => self.shift(op, kind, flags_are_needed),
-            Template::ShiftWithoutFlags { kind, size } => {
-                let from = self.source(op, op.src, size.into());
-                self.asm.load(size.into(), RDX, from);
-                if kind != shift::ROR {
-                    let count = self.read(op.aux);
-                    self.asm.load(4, RCX, count);
+            Template::Binary(operation) => self.binary(op, operation),
+            Template::Test => self.test(op),
+            Template::Step(operation) => self.unary(op, |e, target| {
+                if flags_are_needed {
+                    e.load_carry();
                 }
-                self.asm.shift(kind, size.into(), RDX, (kind == shift::ROR).then_some(op.imm as u8));
-                self.write(op.dst, size.into(), |e, to| e.asm.load(size.into(), to, RDX));
+                e.asm.sized(size, 0xfe, operation, target);
+            }),
+            Template::Negate => self.unary(op, |e, target| e.asm.sized(size, 0xf6, unary::NEG, target)),
+            Template::Not => return self.unary(op, |e, target| e.asm.sized(size, 0xf6, unary::NOT, target)),
+            Template::Shift(kind) => self.shift(op, kind, flags_are_needed),
+            Template::ShiftWithoutFlags { kind, size } => self.shift_without_flags(op, kind, size.into()),
+            Template::Multiply { by_immediate } => self.multiply(op, by_immediate),
+            Template::MultiplyWide { signed } => {
+                self.wide(op, if signed { unary::IMUL } else { unary::MUL }, |_| {})
             }
-            Template::Multiply { by_immediate } => {
-                self.with_operands(op, true, None, |e, (product, factor)| {
-                    let Place::Reg(product) = product else { unreachable!("a product goes to a register") };
-                    e.asm.load(8, RCX, factor);
-                    if by_immediate {
-                        e.asm.constant(product, op.imm);
-                    }
-                    e.asm.encode(op.size(), &[0x0f, 0xaf], product.0, RCX);
-                    if flags_are_needed {
-                        e.store_carry_and_overflow(true);
-                        e.store_result(op.size(), product);
-                        e.store_flips();
-                    }
-                })
-            }
+            Template::Divide { signed } => self.divide(op, signed),
+            Template::TestBit => self.test_bit(op),
             _ => unreachable!("{template:?} is not arithmetic"),
+        }
+        self.has_flags = false;
+        match template {
+            _ if !flags_are_needed => {}
+            Template::Binary(alu::AND | alu::OR | alu::XOR) | Template::Test => {
+                self.store_logic_flags();
+                self.has_flags = true;
+            }
+            Template::Binary(_) | Template::Step(_) | Template::Negate => self.store_flags(),
+            Template::Multiply { .. } => {
+                let product = self.read(op.dst, RAX);
+                self.store_product_flags(size, product);
+            }
+            Template::MultiplyWide { .. } => self.store_product_flags(size, RAX),
+            _ => {}
         }
     }
 }

@@ -9,6 +9,7 @@ pub(super) struct Reg(pub u8);
 pub(super) const RAX: Reg = Reg(0);
 pub(super) const RCX: Reg = Reg(1);
 pub(super) const RDX: Reg = Reg(2);
+pub(super) const RSP: Reg = Reg(4);
 pub(super) const RSI: Reg = Reg(6);
 pub(super) const RDI: Reg = Reg(7);
 
@@ -25,8 +26,23 @@ impl From<Reg> for Place {
     }
 }
 
-pub(super) fn at(base: Reg, offset: usize) -> Place {
-    Place::Memory { base: Some(base), index: None, displacement: offset as i32 }
+impl Place {
+    /// The memory `bytes` further on.
+    pub fn plus(self, bytes: i32) -> Self {
+        let Self::Memory { base, index, displacement } = self else {
+            unreachable!("registers have no offsets")
+        };
+        Self::Memory { base, index, displacement: displacement + bytes }
+    }
+
+    /// Without a REX prefix, the low bytes of registers 4 to 7 would be AH, CH, DH and BH.
+    fn needs_rex_as_byte(self) -> bool {
+        matches!(self, Self::Reg(Reg(4..8)))
+    }
+}
+
+pub(super) fn at(base: Reg, displacement: i32) -> Place {
+    Place::Memory { base: Some(base), index: None, displacement }
 }
 
 /// The two-operand instructions, by their number in the opcodes.
@@ -41,6 +57,18 @@ pub(super) mod alu {
     pub const CMP: u8 = 7;
 }
 
+/// The one-operand instructions, by their number in the opcodes.
+pub(super) mod unary {
+    pub const INC: u8 = 0;
+    pub const DEC: u8 = 1;
+    pub const NOT: u8 = 2;
+    pub const NEG: u8 = 3;
+    pub const MUL: u8 = 4;
+    pub const IMUL: u8 = 5;
+    pub const DIV: u8 = 6;
+    pub const IDIV: u8 = 7;
+}
+
 /// The shifts, by their number in the opcodes.
 pub(super) mod shift {
     pub const ROL: u8 = 0;
@@ -50,16 +78,14 @@ pub(super) mod shift {
     pub const SAR: u8 = 7;
 }
 
-/// Condition numbers. The next higher one is the opposite.
+/// Condition numbers.
 pub(super) mod condition {
     pub const OVERFLOW: u8 = 0;
-    pub const CARRY: u8 = 2;
+    pub const NOT_CARRY: u8 = 3;
     pub const ZERO: u8 = 4;
     pub const NOT_ZERO: u8 = 5;
-    pub const CARRY_OR_ZERO: u8 = 6;
+    pub const ABOVE: u8 = 7;
     pub const SIGN: u8 = 8;
-    pub const PARITY: u8 = 10;
-    pub const LESS: u8 = 12;
     pub const LESS_OR_EQUAL: u8 = 14;
 }
 
@@ -67,44 +93,75 @@ pub(super) mod condition {
 #[must_use]
 pub(super) struct Jump(usize);
 
-#[derive(Default)]
 pub(super) struct Assembler {
     pub bytes: Vec<u8>,
+    /// The place in the arena that the bytes are for.
+    origin: usize,
 }
 
 impl Assembler {
+    pub fn new(origin: usize) -> Self {
+        Self { bytes: Vec::with_capacity(1000), origin }
+    }
+
+    pub fn here(&self) -> usize {
+        self.origin + self.bytes.len()
+    }
+
     /// An instruction with a ModRM byte. `reg` is a register's number or the opcode's extension.
     pub fn encode(&mut self, size: usize, opcode: &[u8], reg: u8, place: impl Into<Place>) {
         let place = place.into();
+        let has_bytes = size == 1 && (place.needs_rex_as_byte() || Place::Reg(Reg(reg)).needs_rex_as_byte());
+        self.put(size, has_bytes, opcode, reg, place);
+    }
+
+    fn put(&mut self, size: usize, needs_rex: bool, opcode: &[u8], reg: u8, place: Place) {
         let (base, index) = match place {
             Place::Reg(reg) => (reg.0, 0),
             Place::Memory { base, index, .. } => {
                 (base.map_or(0, |base| base.0), index.map_or(0, |(index, _)| index.0))
             }
         };
-        self.bytes.extend((size == 2).then_some(0x66));
-        let rex = u8::from(size == 8) << 3 | reg >> 3 << 2 | index >> 3 << 1 | base >> 3;
-        // Without a prefix, the low byte of RSI would be DH.
-        if rex != 0 || reg == RSI.0 || base == RSI.0 {
-            self.bytes.push(0x40 | rex);
-        }
-        self.bytes.extend(opcode);
-        let (reg, low_base) = ((reg & 7) << 3, base & 7);
-        let Place::Memory { base, index, displacement } = place else {
-            return self.bytes.push(0xc0 | reg | low_base);
+        // Gathered in a register: every byte is written, and only the wanted ones are counted.
+        let (mut word, mut len) = (0_u64, 0);
+        let mut add = |byte: u8, wanted: bool| {
+            word |= u64::from(if wanted { byte } else { 0 }) << (8 * len);
+            len += usize::from(wanted);
         };
-        let short = base.is_some() && i8::try_from(displacement).is_ok();
-        let mode = if short { 0x40 } else { u8::from(base.is_some()) << 7 };
-        if index.is_some() || base.is_none() || low_base == 4 {
-            let (index, scale) = index.map_or((4, 0), |(index, scale)| (index.0 & 7, scale));
-            self.bytes.extend([
-                mode | reg | 4,
-                scale << 6 | index << 3 | if base.is_some() { low_base } else { 5 },
-            ]);
-        } else {
-            self.bytes.push(mode | reg | low_base);
-        }
-        self.bytes.extend(&displacement.to_le_bytes()[..if short { 1 } else { 4 }]);
+        let rex = u8::from(size == 8) << 3 | reg >> 3 << 2 | index >> 3 << 1 | base >> 3;
+        add(0x66, size == 2);
+        add(0x40 | rex, rex != 0 || needs_rex);
+        opcode.iter().for_each(|&byte| add(byte, true));
+        let (reg, low_base) = ((reg & 7) << 3, base & 7);
+        let (displacement, displacement_len) = match place {
+            Place::Reg(_) => {
+                add(0xc0 | reg | low_base, true);
+                (0, 0)
+            }
+            Place::Memory { base, index, displacement } => {
+                let (mode, len) = match displacement {
+                    _ if base.is_none() => (0, 4),
+                    0 if low_base != 5 => (0, 0),
+                    -128..128 => (0x40, 1),
+                    _ => (0x80, 4),
+                };
+                let has_sib = index.is_some() || base.is_none() || low_base == 4;
+                let (index, scale) = index.map_or((4, 0), |(index, scale)| (index.0 & 7, scale));
+                add(mode | reg | if has_sib { 4 } else { low_base }, true);
+                add(scale << 6 | index << 3 | if base.is_some() { low_base } else { 5 }, has_sib);
+                (displacement, len)
+            }
+        };
+        self.number(word, len);
+        self.number(displacement as u64, displacement_len);
+    }
+
+    /// The low `len` bytes of `value`.
+    #[inline(always)]
+    fn number(&mut self, value: u64, len: usize) {
+        let end = self.bytes.len() + len;
+        self.bytes.extend_from_slice(&value.to_le_bytes());
+        self.bytes.truncate(end);
     }
 
     /// An instruction whose opcode for bytes is one less than that for the other sizes.
@@ -120,11 +177,36 @@ impl Assembler {
         self.sized(size, 0x88, from.0, to);
     }
 
+    pub fn store_immediate(&mut self, size: usize, to: Place, value: i32) {
+        self.sized(size, 0xc6, 0, to);
+        self.number(value as u64, size.min(4));
+    }
+
+    /// Loads 4, 8 or 16 bytes into XMM0, and clears the rest.
+    pub fn load_vector(&mut self, size: usize, from: Place) {
+        self.move_vector(size, 0x10, from);
+    }
+
+    pub fn store_vector(&mut self, size: usize, to: Place) {
+        self.move_vector(size, 0x11, to);
+    }
+
+    /// `movss`, `movsd` or `movups`.
+    fn move_vector(&mut self, size: usize, opcode: u8, memory: Place) {
+        self.number(if size == 4 { 0xf3 } else { 0xf2 }, usize::from(size < 16));
+        self.encode(4, &[0x0f, opcode], 0, memory);
+    }
+
+    pub fn clear_vector(&mut self) {
+        self.bytes.extend([0x0f, 0x57, 0xc0]);
+    }
+
     /// Loads `from_size` bytes, extended to `size`.
     pub fn extend(&mut self, signed: bool, size: usize, to: Reg, from_size: usize, from: impl Into<Place>) {
         match from_size {
             1 | 2 => {
-                self.encode(size, &[0x0f, if signed { 0xbe } else { 0xb6 } + from_size as u8 / 2], to.0, from)
+                let (opcode, from) = (if signed { 0xbe } else { 0xb6 } + from_size as u8 / 2, from.into());
+                self.put(size, from.needs_rex_as_byte(), &[0x0f, opcode], to.0, from)
             }
             4 if signed && size == 8 => self.encode(8, &[0x63], to.0, from),
             _ => self.load(size.min(from_size), to, from),
@@ -140,7 +222,7 @@ impl Assembler {
         }
         self.bytes.extend((wide || to.0 >= 8).then_some(0x40 | u8::from(wide) << 3 | to.0 >> 3));
         self.bytes.push(0xb8 + (to.0 & 7));
-        self.bytes.extend(&value.to_le_bytes()[..if wide { 8 } else { 4 }]);
+        self.number(value, if wide { 8 } else { 4 });
     }
 
     pub fn lea(&mut self, size: usize, to: Reg, address: Place) {
@@ -152,14 +234,40 @@ impl Assembler {
         self.sized(size, operation << 3 | 2, to.0, from);
     }
 
+    pub fn alu_into(&mut self, operation: u8, size: usize, to: Place, from: Reg) {
+        self.sized(size, operation << 3, from.0, to);
+    }
+
     pub fn alu_immediate(&mut self, operation: u8, size: usize, to: impl Into<Place>, value: i32) {
         let short = size == 1 || i8::try_from(value).is_ok();
         self.sized(size, if short && size > 1 { 0x82 } else { 0x80 }, operation, to);
-        self.bytes.extend(&value.to_le_bytes()[..if short { 1 } else { size.min(4) }]);
+        self.number(value as u64, if short { 1 } else { size.min(4) });
     }
 
-    pub fn test(&mut self, size: usize, reg: Reg) {
-        self.sized(size, 0x84, reg.0, reg);
+    pub fn test(&mut self, size: usize, place: impl Into<Place>, reg: Reg) {
+        self.sized(size, 0x84, reg.0, place);
+    }
+
+    pub fn test_immediate(&mut self, size: usize, place: impl Into<Place>, value: i32) {
+        self.sized(size, 0xf6, 0, place);
+        self.number(value as u64, size.min(4));
+    }
+
+    pub fn test_bit(&mut self, size: usize, place: impl Into<Place>, bit: u8) {
+        self.encode(size, &[0x0f, 0xba], 4, place);
+        self.bytes.push(bit);
+    }
+
+    pub fn swap_bytes(&mut self, size: usize, reg: Reg) {
+        self.bytes.extend([0x40 | u8::from(size == 8) << 3 | reg.0 >> 3, 0x0f, 0xc8 + (reg.0 & 7)]);
+    }
+
+    pub fn push(&mut self, reg: Reg) {
+        self.encode(4, &[0xff], 6, reg);
+    }
+
+    pub fn pop(&mut self, reg: Reg) {
+        self.encode(4, &[0x8f], 0, reg);
     }
 
     /// Shifts by CL if there is no count.
@@ -181,6 +289,31 @@ impl Assembler {
     pub fn land(&mut self, Jump(end): Jump) {
         let distance = (self.bytes.len() - end) as u32;
         self.bytes[end - 4..end].copy_from_slice(&distance.to_le_bytes());
+    }
+
+    /// Makes the jump or call that came last lead to the place `target`.
+    pub fn aim_last(&mut self, target: usize) {
+        let distance = target.wrapping_sub(self.here()) as u32;
+        *self.bytes.last_chunk_mut().expect("there is a jump") = distance.to_le_bytes();
+    }
+
+    pub fn jump_if_to(&mut self, condition: u8, target: usize) {
+        self.bytes.extend([0x0f, 0x80 + condition, 0, 0, 0, 0]);
+        self.aim_last(target);
+    }
+
+    pub fn jump_to(&mut self, target: usize) {
+        self.bytes.extend([0xe9, 0, 0, 0, 0]);
+        self.aim_last(target);
+    }
+
+    pub fn call_to(&mut self, target: usize) {
+        self.bytes.extend([0xe8, 0, 0, 0, 0]);
+        self.aim_last(target);
+    }
+
+    pub fn call_through(&mut self, target: impl Into<Place>) {
+        self.encode(4, &[0xff], 2, target);
     }
 
     pub fn jump_through(&mut self, target: impl Into<Place>) {

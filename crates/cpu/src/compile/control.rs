@@ -1,147 +1,113 @@
-//! Templates for the stack and for branches. They chain blocks as `follow_link` and `jump_to` do.
+//! Templates for branches. They end a run as `follow_link` and `jump_to` do.
 
 use super::{
     Template,
-    assembler::{Place, RAX, RCX, RDX, RSI, Reg, alu, at, condition, shift},
-    emitter::{Detour, Emitter, field},
+    assembler::{Assembler, RAX, RCX, RDX, alu, at, condition},
+    departure::Reason,
+    emitter::Emitter,
+    frame::{BUDGET, field, look_up_jump},
 };
 use crate::{
     Cpu,
-    blocks::{JUMP_CACHE_SHIFT, JUMP_CACHE_SLOTS},
-    gpr,
-    op::{Op, OpRef},
-    trace::AccessKind,
+    op::{OpRef, slot},
+    trace::Record,
 };
 use std::mem::offset_of;
 
-const RSP: u8 = gpr::RSP as u8;
-
-impl Template {
-    pub(super) fn always_leaves(self) -> bool {
-        matches!(self, Self::Jump | Self::JumpIndirect | Self::Call | Self::CallIndirect | Self::Return)
+impl Emitter<'_> {
+    /// Takes the block's instructions up to `op` from the budget. Leaves the flags alone.
+    fn charge(&mut self, op: OpRef) {
+        let steps = op.count - std::mem::replace(&mut self.progress.charged, op.count);
+        if steps > 0 {
+            self.asm.lea(8, BUDGET, at(BUDGET, -i32::from(steps)));
+        }
     }
 
-    pub(super) fn moves_stack_or_branches(self) -> bool {
-        self.always_leaves() || matches!(self, Self::Push | Self::Pop | Self::JumpIf(_))
-    }
-}
-
-fn offset_from(base: Reg, displacement: i32) -> Place {
-    Place::Memory { base: Some(base), index: None, displacement }
-}
-
-impl Emitter {
-    /// Pushes the register that `value` gives, which may use RDX.
-    fn push(&mut self, op: OpRef, value: impl FnOnce(&mut Self) -> Reg) {
-        let top = self.read(RSP);
-        let target = self.access(op, offset_from(top, -8), 8, AccessKind::Write);
-        let value = value(self);
-        self.asm.store(8, target, value);
+    /// Ends the block's run with `op`. Uses RAX and RCX.
+    pub(super) fn close_run(&mut self, op: OpRef) {
+        self.charge(op);
+        if self.setting.traced {
+            self.advance_cursor();
+            let records = field(offset_of!(Cpu, context.records));
+            let run = Record::bits_of_run(op.header().block_id(), op.count, self.progress.accesses.into());
+            self.asm.load(8, RCX, records);
+            self.asm.constant(RAX, run);
+            self.asm.store(8, at(RCX, 0), RAX);
+            self.asm.alu_immediate(alu::ADD, 8, records, size_of::<Record>() as i32);
+        }
     }
 
-    fn move_stack(&mut self, bytes: i32) {
-        self.update(RSP, |e, top| e.asm.lea(8, top, offset_from(top, bytes)));
+    /// Takes the direct branch `op` by the jump or call that `emit` makes, which is linked later.
+    pub(super) fn link(&mut self, op: OpRef, emit: impl FnOnce(&mut Assembler, usize)) {
+        emit(&mut self.asm, 0);
+        let site = self.asm.here() as u32;
+        let stub = self.departure(op, Reason::Branch { site, next_link: 0 });
+        self.asm.aim_last(stub);
     }
 
-    fn push_constant(&mut self, op: OpRef, value: u64) {
-        self.push(op, |e| {
-            e.asm.constant(RDX, value);
-            RDX
-        });
+    /// The host's return leads here, with the guest's target in RDX.
+    fn after_call(&mut self, call: OpRef) {
+        let next = call.next();
+        match i32::try_from(next.imm as i64) {
+            Ok(expected) => self.asm.alu_immediate(alu::CMP, 8, RDX, expected),
+            Err(_) => {
+                self.asm.constant(RAX, next.imm);
+                self.asm.alu(alu::CMP, 8, RDX, RAX);
+            }
+        }
+        self.asm.jump_if_to(condition::NOT_ZERO, self.setting.frame.jump);
+        self.link(next, |asm, stub| asm.jump_to(stub));
     }
 
-    /// Pops into RDX, and then drops `extra` more bytes.
-    fn pop(&mut self, op: OpRef, extra: u16) {
-        let top = self.read(RSP);
-        let source = self.access(op, at(top, 0), 8, AccessKind::Read);
-        self.asm.load(8, RDX, source);
-        self.move_stack(8 + i32::from(extra));
+    fn call_indirect(&mut self, op: OpRef) {
+        // The push may yet miss, and changes RSP, so the target waits in a pseudo-register.
+        let target = self.source(op, op.dst, 8);
+        self.assign(slot::TARGET, 8, target);
+        self.push(op, |e| e.constant_in_rax(op.next().imm));
+        let target = self.register(slot::TARGET);
+        self.asm.load(8, RDX, target);
+        self.close_run(op);
+        let code = look_up_jump(&mut self.asm);
+        self.asm.call_through(code);
+        self.after_call(op);
     }
 
-    /// Enters the block whose header is in RSI, unless the budget is spent or the block is unchecked.
-    fn chain(&mut self, op: OpRef) {
-        self.asm.alu_immediate(alu::SUB, 8, field(offset_of!(Cpu, budget)), op.count.into());
-        let spent = self.asm.jump_if(condition::LESS_OR_EQUAL);
-        self.asm.load(8, RCX, at(RSI, offset_of!(Op, disp)));
-        self.asm.alu(alu::CMP, 8, RCX, field(offset_of!(Cpu, epoch)));
-        let unchecked = self.asm.jump_if(condition::NOT_ZERO);
-        self.asm.alu_immediate(alu::ADD, 8, RSI, size_of::<Op>() as i32);
-        self.asm.jump_through(at(RSI, offset_of!(Op, handler)));
-        self.asm.land(spent);
-        self.asm.land(unchecked);
-    }
-
-    pub(super) fn follow_link(&mut self, op: OpRef) {
-        self.asm.constant(RAX, op.as_link());
-        self.asm.load(8, RSI, at(RAX, offset_of!(Op, disp)));
-        self.chain(op);
-        // An `Option<OpRef>` is the pointer.
-        self.asm.store(8, field(offset_of!(Cpu, unlinked)), RAX);
-        self.asm.load(8, RDX, at(RAX, offset_of!(Op, imm)));
-        self.leave();
-    }
-
-    /// Returns to the dispatcher with RIP from RDX.
-    fn leave(&mut self) {
-        self.asm.store(8, field(offset_of!(Cpu, rip)), RDX);
-        self.asm.ret();
-    }
-
-    /// Jumps to the address in RDX.
-    fn jump_to(&mut self, op: OpRef) {
-        let asm = &mut self.asm;
-        asm.load(4, RAX, RDX);
-        asm.shift(shift::SHR, 4, RAX, Some(JUMP_CACHE_SHIFT));
-        asm.alu(alu::XOR, 4, RAX, RDX);
-        asm.alu_immediate(alu::AND, 4, RAX, JUMP_CACHE_SLOTS as i32 - 1);
-        asm.constant(RCX, self.jump_cache);
-        asm.load(8, RSI, Place::Memory { base: Some(RCX), index: Some((RAX, 3)), displacement: 0 });
-        asm.alu(alu::CMP, 8, RDX, at(RSI, offset_of!(Op, imm)));
-        let found = asm.jump_if(condition::ZERO);
-        asm.alu_immediate(alu::SUB, 8, field(offset_of!(Cpu, budget)), op.count.into());
-        self.leave();
-        self.asm.land(found);
-        self.chain(op);
-        self.leave();
-    }
-
-    pub(super) fn control(&mut self, op: OpRef, template: Template) {
+    pub(super) fn branch(&mut self, op: OpRef, template: Template) {
         match template {
-            Template::Push => {
-                self.push(op, |e| e.value(op, op.dst));
-                self.move_stack(-8);
-            }
-            Template::Pop => {
-                self.pop(op, 0);
-                self.write(op.dst, 8, |e, to| e.asm.load(8, to, RDX));
-            }
-            Template::Jump => self.follow_link(op),
             Template::JumpIf(number) => {
-                let holds = self.condition(number);
-                self.detours.push((self.asm.jump_if(holds), op, Detour::TakenBranch));
+                self.load_flags();
+                if self.setting.traced {
+                    self.detours.push((self.asm.jump_if(number), op, self.progress));
+                } else {
+                    self.charge(op);
+                    self.link(op, |asm, stub| asm.jump_if_to(number, stub));
+                }
+            }
+            Template::Jump => {
+                self.close_run(op);
+                self.link(op, |asm, stub| asm.jump_to(stub));
             }
             Template::JumpIndirect => {
                 let target = self.source(op, op.dst, 8);
                 self.asm.load(8, RDX, target);
-                self.jump_to(op);
+                self.close_run(op);
+                let code = look_up_jump(&mut self.asm);
+                self.asm.jump_through(code);
             }
             Template::Call => {
-                self.push_constant(op, crate::insn::return_address(op));
-                self.move_stack(-8);
-                self.follow_link(op);
+                self.push(op, |e| e.constant_in_rax(op.next().imm));
+                self.close_run(op);
+                self.link(op, |asm, stub| asm.call_to(stub));
+                self.after_call(op);
             }
-            Template::CallIndirect => {
-                self.push_constant(op, op.imm);
-                let target = self.read(op.dst);
-                self.asm.load(8, RDX, target);
-                self.move_stack(-8);
-                self.jump_to(op);
-            }
+            Template::CallIndirect => self.call_indirect(op),
             Template::Return => {
-                self.pop(op, op.imm as u16);
-                self.jump_to(op);
+                let target = self.pop(op, op.imm as u16);
+                self.asm.load(8, RDX, target);
+                self.close_run(op);
+                self.asm.ret();
             }
-            _ => unreachable!("{template:?} neither moves the stack nor branches"),
+            _ => unreachable!("{template:?} does not branch"),
         }
     }
 }

@@ -1,37 +1,54 @@
-//! Turns the frequent integer operations of hot blocks into host code.
+//! Turns the frequent operations of hot blocks into host code.
 //!
 //! Going from one handler to the next costs more than most instructions do. So each stretch of operations
-//! that have a [`Template`] becomes one handler. It keeps the guest's state where the other handlers do,
-//! and on anything unusual, such as a TLB miss, jumps to the operation's ordinary handler with nothing
-//! done yet. The guest cannot tell, down to the undefined flags, and no guest byte is ever executed.
+//! that have a [`Template`] starts with a counter, and is compiled once that runs out. Compiled blocks jump
+//! straight to each other. On anything unusual, such as a TLB miss, host code departs to the operation's
+//! ordinary handler with nothing done yet. The guest cannot tell, down to the undefined flags, and no
+//! guest byte is ever executed.
 
 mod arena;
 mod arithmetic;
 mod assembler;
 mod control;
+mod departure;
 mod emitter;
+mod flags;
+mod frame;
+mod memory;
+mod moves;
+mod operands;
 mod template;
 
-pub(crate) use arena::Arena;
+pub(crate) use departure::Compiled;
+pub(crate) use frame::{Context, Jumps};
 pub(crate) use template::Template;
 
 use crate::{
     Cpu,
-    op::{Handlers, OpRef},
+    op::{Handlers, Op, OpRef},
 };
-use emitter::Emitter;
+use emitter::{Emitter, Setting};
 
 /// Compiling a block costs about as much as interpreting it this often.
 pub(crate) const HOT: u64 = 40;
+/// Entering and leaving host code costs about as much as interpreting this many operations.
+const WORTHWHILE: usize = 6;
 
-/// Counts a block's entries down in `disp`. The first stretch of host code takes its place.
-pub(crate) fn count_entry() -> Handlers {
-    Handlers::same(|c, op| {
+/// Whether a stretch that does not start its block is to be compiled.
+pub(crate) fn is_worthwhile(stretch: &[Template]) -> bool {
+    stretch.len() >= WORTHWHILE || stretch.iter().any(|template| template.branches())
+}
+
+/// The operation before a stretch of `len`, whose templates start at `first` in the cache. It counts
+/// down in `disp`, which then becomes the place of the host code.
+pub(crate) fn counter(hot: u64, first: usize, len: usize) -> Op {
+    let count = Handlers::same(|c, op| {
         if op.disp.replace(op.disp.get().wrapping_sub(1)) == 0 {
             return compile_and_run(c, op);
         }
         op.next().run(c)
-    })
+    });
+    Op { handler: count.plain.into(), disp: hot.into(), imm: first as u64, dst: len as u8, ..Op::blank() }
 }
 
 #[inline(never)]
@@ -48,30 +65,33 @@ impl Cpu {
 
     /// How much host code there is.
     pub fn compiled_bytes(&self) -> usize {
-        self.blocks.arena.used
+        self.blocks.compiled.arena.used()
     }
 
+    /// Without room for host code, the stretch just stays as it is.
     #[inline(never)]
     fn compile(&mut self, counter: OpRef) {
-        let id = counter.header().block_id() as usize;
-        let mut rest = self.blocks.templates_after(counter);
-        let mut stretches = Vec::new();
-        while !rest.is_empty() {
-            let len = rest.iter().take_while(|(_, template)| template.is_some()).count();
-            let stretch: Vec<_> =
-                rest.drain(..len).filter_map(|(op, template)| Some((op, template?))).collect();
-            match stretch.first() {
-                Some(&(first, _)) if first == counter.next() => stretches.push((counter, stretch)),
-                Some(&(first, _)) => stretches.push((first, stretch)),
-                None => drop(rest.remove(0)),
-            }
-        }
-        let (user, traced) = (self.blocks.code[id].user, self.tracer.enabled);
-        for (head, stretch) in stretches {
-            let code = Emitter::new(user, traced, self.blocks.jump_cache_address()).stretch(&stretch);
-            // Without room for host code, the block just stays as it is.
-            if let Some(handler) = self.blocks.arena.install(&code) {
-                head.handler.set(handler);
+        let (header, traced) = (counter.header(), self.tracer.enabled);
+        let Some(page) = self.blocks.slot_of(header).filter(|_| self.model.runs_on_this_host()) else {
+            return;
+        };
+        let Some(frame) = self.blocks.compiled.prepare(traced, header) else { return };
+        let user = self.blocks.code[header.block_id() as usize].user;
+        let templates = &self.blocks.templates[counter.imm as usize..][..counter.dst.into()];
+        let ops = std::iter::successors(Some(counter.next()), |op| Some(op.next()));
+        let stretch: Vec<_> = ops.zip(templates.iter().copied()).collect();
+        let compiled = &mut self.blocks.compiled;
+        let setting = Setting { user, traced, frame };
+        let mut emitter = Emitter::new(setting, compiled.arena.used(), &mut compiled.departures, &stretch);
+        let entry = (counter == header.next()).then(|| emitter.entry(header, page));
+        let (body, code) = emitter.body();
+        compiled.arena.append(&code, compiled.departures.len());
+        counter.disp.set(body as u64);
+        counter.handler.set(departure::run_compiled);
+        if let Some(entry) = entry {
+            header.set_entry(entry);
+            if self.blocks.armed.contains(&header) {
+                compiled.arm(header, true);
             }
         }
     }

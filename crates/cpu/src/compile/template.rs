@@ -1,9 +1,10 @@
 //! Which instructions are compiled.
 
-use super::assembler::{alu, condition, shift};
+use super::assembler::{alu, shift, unary};
 use crate::{
+    fpu::{self, Unit},
     insn::{self, Decoded},
-    op::slot,
+    op::{OpRef, slot},
 };
 use iced_x86::{Code, ConditionCode, Mnemonic::*, OpKind};
 
@@ -23,7 +24,7 @@ pub(crate) enum Template {
     Swap,
     Binary(u8),
     Test,
-    /// `inc` and `dec`, as the addition or subtraction that they are.
+    /// `inc` and `dec`.
     Step(u8),
     Negate,
     Not,
@@ -36,10 +37,25 @@ pub(crate) enum Template {
     Multiply {
         by_immediate: bool,
     },
+    /// `mul` and `imul` with one operand.
+    MultiplyWide {
+        signed: bool,
+    },
+    Divide {
+        signed: bool,
+    },
+    TestBit,
+    VectorMove {
+        unit: Unit,
+        size: u8,
+    },
+    /// An exclusive or of a register with itself.
+    VectorClear(Unit),
     MoveIf(u8),
     SetIf(u8),
     Push,
     Pop,
+    Leave,
     Jump,
     JumpIf(u8),
     JumpIndirect,
@@ -53,17 +69,18 @@ impl Template {
     pub fn of(d: &Decoded) -> Option<Self> {
         let (instruction, op) = (d.instruction, &*d.op);
         let is_plain = |operand| {
-            let register = instruction.op_register(operand);
-            instruction.op_kind(operand) != OpKind::Register
-                || register.is_gpr() && !(iced_x86::Register::AH..=iced_x86::Register::BH).contains(&register)
+            instruction.op_kind(operand) != OpKind::Register || instruction.op_register(operand).is_gpr()
         };
         if !(0..instruction.op_count().min(3)).all(is_plain) {
-            return None;
+            return Self::of_vector(d);
         }
         let (to_register, wide) = (op.dst < 16, d.size_of(0) >= 4);
         let shift = |kind| {
             let count = op.imm & if op.size() == 8 { 63 } else { 31 };
-            (to_register && wide && (op.src != slot::IMMEDIATE || count != 0)).then_some(Self::Shift(kind))
+            // Hosts differ once all of a narrow register is shifted out.
+            let defined =
+                if op.src == slot::IMMEDIATE { (1..8 * op.size() as u64).contains(&count) } else { wide };
+            (to_register && defined).then_some(Self::Shift(kind))
         };
         let without_flags = |kind| Self::ShiftWithoutFlags { kind, size: d.size_of(0) as u8 };
         Some(match d.mnemonic() {
@@ -86,9 +103,9 @@ impl Template {
             Xor => Self::Binary(alu::XOR),
             Cmp => Self::Binary(alu::CMP),
             Test => Self::Test,
-            Inc => Self::Step(alu::ADD),
-            Dec => Self::Step(alu::SUB),
-            Neg if to_register => Self::Negate,
+            Inc => Self::Step(unary::INC),
+            Dec => Self::Step(unary::DEC),
+            Neg => Self::Negate,
             Not => Self::Not,
             Rol => return shift(shift::ROL),
             Ror => return shift(shift::ROR),
@@ -102,10 +119,22 @@ impl Template {
             Imul if instruction.op_count() > 1 && wide => {
                 Self::Multiply { by_immediate: instruction.op_count() == 3 }
             }
+            Mul | Imul if wide => Self::MultiplyWide { signed: d.mnemonic() == Imul },
+            Div | Idiv if wide => Self::Divide { signed: d.mnemonic() == Idiv },
+            Bt if to_register => Self::TestBit,
+            Leave if instruction.code() == Code::Leaveq => Self::Leave,
             Push if instruction.stack_pointer_increment() == -8 && op.dst != slot::MEMORY => Self::Push,
             Pop if instruction.stack_pointer_increment() == 8 && to_register => Self::Pop,
             _ => return Self::of_branch_or_condition(d),
         })
+    }
+
+    fn of_vector(d: &Decoded) -> Option<Self> {
+        let unit = fpu::unit_of(d.instruction);
+        match fpu::moved_bytes(d) {
+            Some(size) => Some(Self::VectorMove { unit, size: size as u8 }),
+            None => fpu::clears_register(d).then_some(Self::VectorClear(unit)),
+        }
     }
 
     fn of_branch_or_condition(d: &Decoded) -> Option<Self> {
@@ -113,16 +142,68 @@ impl Template {
             Code::Jmp_rel8_64 | Code::Jmp_rel32_64 => Self::Jump,
             Code::Jmp_rm64 => Self::JumpIndirect,
             Code::Call_rel32_64 => Self::Call,
-            Code::Call_rm64 if d.op.dst != slot::MEMORY => Self::CallIndirect,
+            Code::Call_rm64 => Self::CallIndirect,
             Code::Retnq | Code::Retnq_imm16 => Self::Return,
             _ if d.instruction.condition_code() == ConditionCode::None => return None,
             _ => match insn::condition(d.instruction) {
-                number if number & !1 == condition::PARITY => return None,
                 number if d.instruction.is_jcc_short_or_near() => Self::JumpIf(number),
                 number if d.instruction.op_count() == 2 => Self::MoveIf(number),
                 number if d.op.dst != slot::IMMEDIATE => Self::SetIf(number),
                 _ => return None,
             },
         })
+    }
+}
+
+/// What the emitter needs to know of the operations around the one at hand.
+impl Template {
+    pub(super) fn always_leaves(self) -> bool {
+        matches!(self, Self::Jump | Self::JumpIndirect | Self::Call | Self::CallIndirect | Self::Return)
+    }
+
+    pub(super) fn branches(self) -> bool {
+        self.always_leaves() || matches!(self, Self::JumpIf(_))
+    }
+
+    pub(super) fn only_moves(self) -> bool {
+        use Template::*;
+        matches!(
+            self,
+            Move | Extend { .. } | WidenAccumulator(_) | SpreadSign(_) | Lea | Swap | MoveIf(_) | SetIf(_)
+        ) || matches!(self, Push | Pop | Leave | VectorMove { .. } | VectorClear(_))
+    }
+
+    /// The size of the memory operand, if there is one, and whether it is written.
+    pub(super) fn operand_access(self, op: OpRef) -> Option<(usize, bool)> {
+        use Template::*;
+        let size = match self {
+            Lea => return None,
+            Extend { from: size, .. } | VectorMove { size, .. } | ShiftWithoutFlags { size, .. } => {
+                size.into()
+            }
+            _ => op.size(),
+        };
+        let only_reads =
+            self.branches() || matches!(self, Binary(alu::CMP) | Test | MultiplyWide { .. } | Divide { .. });
+        [op.dst, op.src].contains(&slot::MEMORY).then_some((size, op.dst == slot::MEMORY && !only_reads))
+    }
+
+    pub(super) fn may_depart(self, op: OpRef) -> bool {
+        use Template::*;
+        self.branches()
+            || matches!(self, Push | Pop | Leave | Divide { .. } | VectorMove { .. } | VectorClear(_))
+            || self.operand_access(op).is_some()
+    }
+
+    pub(super) fn stack_change(self) -> i64 {
+        8 * (i64::from(self == Self::Pop) - i64::from(self == Self::Push))
+    }
+
+    /// Whether the first operand is the guest register `number`, and is written.
+    pub(super) fn overwrites(self, op: OpRef, number: u8) -> bool {
+        use Template::*;
+        let keeps =
+            matches!(self, Binary(alu::CMP) | Test | TestBit | Push | VectorMove { .. } | VectorClear(_));
+        op.dst == number && !keeps
     }
 }

@@ -15,8 +15,10 @@ mod vector;
 mod x87;
 
 pub(crate) use masked::is_gather;
+pub(crate) use moves::{clears_register, moved_bytes};
 pub use registers::Fpu;
-pub(crate) use unit::Units;
+pub(crate) use registers::offset_of_vector;
+pub(crate) use unit::{AVX, READY, Unit, Units, unit_of};
 
 use crate::{
     insn::Decoded,

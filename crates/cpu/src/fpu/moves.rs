@@ -51,25 +51,46 @@ macro_rules! by_width {
     };
 }
 
-pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
-    let (target, source) = (d.instruction.op0_register(), d.instruction.op1_register());
-    let (loads, stores) = (d.op.src == slot::MEMORY, d.op.dst == slot::MEMORY);
-    let handlers = match d.mnemonic() {
-        _ if target.is_mm() || source.is_mm() => return None,
+fn uses_mmx(d: &Decoded) -> bool {
+    d.instruction.op0_register().is_mm() || d.instruction.op1_register().is_mm()
+}
+
+/// For a move of a whole register, or between one and memory: how much is moved.
+pub(crate) fn moved_bytes(d: &Decoded) -> Option<usize> {
+    match d.mnemonic() {
+        _ if uses_mmx(d) => None,
         Movaps | Movapd | Movups | Movupd | Movdqa | Movdqu | Movntps | Movntpd | Movntdq | Vmovaps
         | Vmovapd | Vmovups | Vmovupd | Vmovdqa | Vmovdqu | Vmovntps | Vmovntpd | Vmovntdq => {
-            by_width!(U, N = d, 0 =>
-                if loads { load::<U, N>() } else if stores { store::<U, N>() } else { copy::<U, N>() }
-            )
+            Some(d.size_of(0))
         }
-        Movd | Movq | Movss | Movsd | Vmovd | Vmovq | Vmovss | Vmovsd if loads || stores => {
-            specialise!(U: Unit = unit_of(d.instruction), [SSE; AVX] =>
-                specialise!(N: usize = d.instruction.memory_size().size(), [4; 8] =>
-                    if loads { load::<U, N>() } else { store::<U, N>() }
-                )
-            )
+        Movd | Movq | Movss | Movsd | Vmovd | Vmovq | Vmovss | Vmovsd
+            if [d.op.dst, d.op.src].contains(&slot::MEMORY) =>
+        {
+            Some(d.instruction.memory_size().size())
         }
-        Pxor | Xorps | Xorpd | Vpxor | Vxorps | Vxorpd => bitwise(d, Xor)?,
+        _ => None,
+    }
+}
+
+fn is_xor(d: &Decoded) -> bool {
+    matches!(d.mnemonic(), Pxor | Xorps | Xorpd | Vpxor | Vxorps | Vxorpd) && !uses_mmx(d)
+}
+
+pub(crate) fn clears_register(d: &Decoded) -> bool {
+    is_xor(d) && d.op.src == if unit_of(d.instruction) == SSE { d.op.dst } else { d.op.aux }
+}
+
+pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
+    let (loads, stores, moved) = (d.op.src == slot::MEMORY, d.op.dst == slot::MEMORY, moved_bytes(d));
+    let handlers = match d.mnemonic() {
+        _ if uses_mmx(d) => return None,
+        _ if moved >= Some(16) => by_width!(U, N = d, 0 =>
+            if loads { load::<U, N>() } else if stores { store::<U, N>() } else { copy::<U, N>() }
+        ),
+        _ if moved.is_some() => specialise!(U: Unit = unit_of(d.instruction), [SSE; AVX] =>
+            specialise!(N: usize = moved?, [4; 8] => if loads { load::<U, N>() } else { store::<U, N>() })
+        ),
+        _ if is_xor(d) => bitwise(d, Xor)?,
         Pand | Andps | Andpd | Vpand | Vandps | Vandpd => bitwise(d, And)?,
         Por | Orps | Orpd | Vpor | Vorps | Vorpd => bitwise(d, Or)?,
         Vzeroupper => clear_from::<16>(),

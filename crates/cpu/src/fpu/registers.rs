@@ -86,6 +86,10 @@ pub struct Fpu {
     pub(super) mxcsr: u32,
 }
 
+pub(crate) fn offset_of_vector(number: u8) -> usize {
+    std::mem::offset_of!(Fpu, vectors) + 32 * usize::from(number % 16)
+}
+
 impl Default for Fpu {
     fn default() -> Self {
         Self { vectors: [[0; 32]; 16], x87: X87::default(), mxcsr: 0x1f80 }

@@ -14,13 +14,13 @@ use crate::{
 use iced_x86::{EncodingKind, Instruction};
 
 /// One of the two constants below.
-pub(super) type Unit = u8;
+pub(crate) type Unit = u8;
 pub(super) const SSE: Unit = 1;
-pub(super) const AVX: Unit = 2;
+pub(crate) const AVX: Unit = 2;
 /// The host runs with the guest's MXCSR, which masks every exception.
 const LOADED: u8 = 4;
 
-pub(super) fn unit_of(instruction: &Instruction) -> Unit {
+pub(crate) fn unit_of(instruction: &Instruction) -> Unit {
     if instruction.encoding() == EncodingKind::Legacy { SSE } else { AVX }
 }
 
@@ -34,6 +34,9 @@ pub(crate) struct Units {
     ready: u8,
     host_mxcsr: u32,
 }
+
+/// Where host code finds the units that are ready.
+pub(crate) const READY: usize = std::mem::offset_of!(Units, ready);
 
 impl Units {
     #[inline(always)]

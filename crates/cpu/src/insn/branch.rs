@@ -20,10 +20,10 @@ pub(crate) fn jump() -> Handlers {
     Handlers::same(|c, op| c.follow_link(op)).ending_block()
 }
 
-/// Of a direct call.
+/// The operation after a call never runs. It is a direct branch to the return address.
 #[inline(always)]
-pub(crate) fn return_address(op: OpRef) -> u64 {
-    op.header().imm.wrapping_add(u16::from_le_bytes([op.dst, op.src]).into())
+fn return_address(op: OpRef) -> u64 {
+    op.next().imm
 }
 
 #[inline(always)]
@@ -64,22 +64,17 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Code::Jmp_rm64 => register_or_memory!(S, M = d.op.dst =>
             branch::<false, _>(#[inline(always)] |c, op, path| c.read::<S>(op, op.dst, 8, path))
         ),
-        Code::Call_rel32_64 => {
-            // Both words are taken, so the return address is kept as an offset into the block.
-            [d.op.dst, d.op.src] = (instruction.next_ip().wrapping_sub(d.block_rip) as u16).to_le_bytes();
-            branch::<true, _>(
-                #[inline(always)]
-                |c, op, path| {
-                    c.push(return_address(op), 8, path)?;
-                    Ok(op.imm)
-                },
-            )
-        }
+        Code::Call_rel32_64 => branch::<true, _>(
+            #[inline(always)]
+            |c, op, path| {
+                c.push(return_address(op), 8, path)?;
+                Ok(op.imm)
+            },
+        ),
         Code::Call_rm64 => {
-            d.op.imm = instruction.next_ip();
             register_or_memory!(S, M = d.op.dst => branch::<false, _>(#[inline(always)] |c, op, path| {
                 let target = c.read::<S>(op, op.dst, 8, path)?;
-                c.push(op.imm, 8, path)?;
+                c.push(return_address(op), 8, path)?;
                 Ok(target)
             }))
         }

@@ -14,7 +14,7 @@ mod stack;
 mod string;
 mod system;
 
-pub(crate) use branch::{fuse, jump, return_address};
+pub(crate) use branch::{fuse, jump};
 pub(crate) use string::is_repeated;
 
 use crate::{
@@ -28,7 +28,6 @@ pub(crate) struct Decoded<'a> {
     pub instruction: &'a Instruction,
     /// Comes with its operands filled in. A family may put what else it needs into unused fields.
     pub op: &'a mut Op,
-    pub block_rip: u64,
     pub model: Model,
 }
 

@@ -354,7 +354,6 @@ fn software_interrupt(c: &mut Cpu, op: OpRef) {
     match c.announce_kernel_entry().and_then(|()| c.enter_gate(vector, None, return_to, op.src != 0)) {
         Ok(handler) => {
             c.leave_to(op, handler);
-            c.tracer.close_run(c.budget);
             c.tracer.interrupt(vector, InterruptKind::Software);
         }
         Err(_) => c.leave_before(op),

@@ -9,7 +9,7 @@ use crate::{
     exit::Outcome,
     flags::DF,
     gpr::{RAX, RCX, RDI, RSI},
-    op::{Handlers, OpRef, slow, specialise, transfer},
+    op::{Handlers, OpRef, slow, specialise},
     trace::AccessKind,
 };
 use iced_x86::{Instruction, Mnemonic::*, OpKind};
@@ -49,23 +49,28 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
     d.op.src = d.instruction.has_repe_prefix().into();
     Some(specialise!(KIND: Kind = kind, [Kind::Move, Kind::Store, Kind::Load, Kind::Compare; Kind::Scan] => {
         if is_repeated(d.instruction) {
-            transfer(|c, op| repeat(c, op, KIND))
+            Handlers::same(|c, op| repeat(c, op, KIND)).ending_block()
         } else {
             slow(|c, op| step(c, op, KIND, 1).map(drop))
         }
     }))
 }
 
-fn repeat(c: &mut Cpu, op: OpRef, kind: Kind) -> Outcome<u64> {
+/// The instruction is alone in its block, and has a record of its own in the trace.
+fn repeat(c: &mut Cpu, op: OpRef, kind: Kind) {
+    c.current = op.count;
     let wanted = c.register(RCX as u8, op.dst.into());
-    let (done, stopped) = if wanted == 0 { (0, true) } else { step(c, op, kind, wanted)? };
+    let Ok((done, stopped)) = (if wanted == 0 { Ok((0, true)) } else { step(c, op, kind, wanted) }) else {
+        return c.leave_before(op);
+    };
     if done > 0 {
         c.set_register(RCX as u8, op.dst.into(), wanted - done as u64);
     }
     let finished = stopped || done as u64 == wanted;
-    c.tracer.repeat(done, c.control_flags & DF != 0, finished);
+    c.tracer.repeat(op.header().block_id(), done, c.control_flags & DF != 0, finished);
     c.extra_steps += u64::from(!finished);
-    Ok(if finished { c.rip_after(op) } else { op.header().imm })
+    c.budget -= 1;
+    c.rip = if finished { c.rip_after(op) } else { op.header().imm };
 }
 
 /// How many elements from `address` on lie wholly in its page; one if the first straddles the border.

@@ -52,7 +52,6 @@ fn load_cr3(c: &mut Cpu, op: OpRef) {
     }
     c.switch_address_space(c.regs[usize::from(op.src)]);
     c.leave_after(op);
-    c.tracer.close_run(c.budget);
     c.tracer.address_space(c.root());
 }
 

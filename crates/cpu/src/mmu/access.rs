@@ -70,17 +70,17 @@ impl Cpu {
     /// The host address of an access that hits the TLB. On the full path it is traced.
     #[inline(always)]
     pub(crate) fn hit(&mut self, address: u64, size: usize, kind: AccessKind, path: Path) -> Option<u64> {
-        let host = self.mmu.tlb.lookup(address, size, intent_of(kind))?;
+        let host = self.tables.tlb.lookup(address, size, intent_of(kind))?;
         if path == Path::Full {
-            self.trace_access(address, Physical(host - self.mmu.base), size, kind);
+            self.trace_access(address, Physical(host - self.context.ram), size, kind);
         }
         Some(host)
     }
 
     #[inline]
     fn physical(&mut self, address: u64, intent: Intent, user: bool) -> Outcome<Physical> {
-        match self.mmu.tlb.lookup(address, 1, intent) {
-            Some(host) if user == self.in_user_mode() => Ok(Physical(host - self.mmu.base)),
+        match self.tables.tlb.lookup(address, 1, intent) {
+            Some(host) if user == self.in_user_mode() => Ok(Physical(host - self.context.ram)),
             _ => self.translate(address, intent, user),
         }
     }
@@ -148,7 +148,7 @@ impl Cpu {
     fn read_integer(&mut self, span: Span, size: usize) -> Outcome<u64> {
         if span.0[1].1 == 0 && self.is_ram(span.0[0].0) {
             // SAFETY: the bytes lie in one frame of RAM.
-            return Ok(unsafe { peek(self.mmu.base + span.0[0].0.0, size) });
+            return Ok(unsafe { peek(self.context.ram + span.0[0].0.0, size) });
         }
         let mut bytes = [0; 8];
         self.read_span(span, &mut bytes[..size])?;
@@ -159,7 +159,7 @@ impl Cpu {
         if span.0[1].1 == 0 && self.is_ram(span.0[0].0) {
             self.before_write(span.0[0].0, size);
             // SAFETY: the bytes lie in one frame of RAM.
-            return unsafe { poke(self.mmu.base + span.0[0].0.0, size, value) };
+            return unsafe { poke(self.context.ram + span.0[0].0.0, size, value) };
         }
         self.write_span(span, &value.to_le_bytes()[..size]);
     }

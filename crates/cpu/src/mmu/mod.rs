@@ -9,7 +9,7 @@ mod usage;
 mod walk;
 mod watch;
 
-pub(crate) use tlb::layout;
+pub(crate) use tlb::{Tlb, layout};
 pub use usage::{Pager, Usage};
 pub use walk::{Region, pte};
 pub use watch::Change;
@@ -25,9 +25,8 @@ pub(crate) enum Intent {
 }
 
 pub(crate) struct Mmu {
-    tlb: tlb::Tlb,
-    /// `ram.base()`, as a number.
-    base: u64,
+    /// For each frame, the only entry of the TLB that may allow writes to it.
+    writers: Vec<u16>,
     pub ram: Arc<Ram>,
     watch: watch::Watch,
     usage: Usage,
@@ -38,8 +37,7 @@ impl Mmu {
     pub fn new(ram: Arc<Ram>, pager: Box<dyn Pager>) -> Self {
         let frames = ram.layout().frame_limit();
         Self {
-            tlb: tlb::Tlb::new(frames),
-            base: ram.base().expose_provenance() as u64,
+            writers: vec![0; frames],
             watch: watch::Watch::new(frames),
             usage: Usage::new(frames),
             ram,

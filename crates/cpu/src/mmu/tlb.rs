@@ -1,49 +1,45 @@
-//! The software TLB: direct-mapped, from virtual pages to host addresses.
+//! The software TLB: direct-mapped for each privilege, from virtual pages to host addresses.
 
 use super::Intent;
-use crate::{Frame, address::PAGE_MASK};
-use layout::{SLOTS, privilege_tag};
+use crate::{PAGE_SIZE, address::PAGE_MASK};
+use layout::{SLOTS, slot};
 
-/// What compiled code needs for its own look-ups. Offsets of the CPU's fields are from its start.
+/// What host code needs for its own look-ups.
 pub(crate) mod layout {
-    use super::Entry;
+    use super::{ENTRIES, Intent};
     use crate::Cpu;
     use std::mem::offset_of;
 
-    pub const SLOTS: usize = 1 << 14;
-    pub const ENTRIES: usize = offset_of!(Cpu, mmu.tlb.entries);
-    pub const BASE: usize = offset_of!(Cpu, mmu.base);
-    pub const ENTRY_SHIFT: u8 = size_of::<Entry>().ilog2() as u8;
-    pub const TAGS: usize = offset_of!(Entry, tags);
-    pub const OFFSET: usize = offset_of!(Entry, offset);
+    pub const SLOT_BITS: u8 = 14;
+    pub(super) const SLOTS: usize = 1 << SLOT_BITS;
 
-    /// Marks a tag with the privilege that it was checked for. No valid tag is zero.
-    pub fn privilege_tag(user: bool) -> u64 {
-        1 + u64::from(user)
+    #[inline(always)]
+    pub fn slot(address: u64) -> usize {
+        (address >> 12) as usize % SLOTS
+    }
+
+    /// Where in the CPU the tags and the host addresses lie.
+    pub fn tables(user: bool, intent: Intent) -> (usize, usize) {
+        let first = usize::from(user) * SLOTS;
+        let tags = offset_of!(Cpu, tables.tlb.tags) + 8 * (intent as usize * ENTRIES + first);
+        (tags, offset_of!(Cpu, tables.tlb.hosts) + 8 * first)
     }
 }
 
-#[derive(Clone, Copy, Default)]
-#[repr(C, align(32))]
-struct Entry {
-    /// For each [`Intent`], the page and privilege for which it is allowed.
-    tags: [u64; 3],
-    /// Host address minus virtual address.
-    offset: u64,
-}
+/// The kernel's slots, then those of user mode.
+const ENTRIES: usize = 2 * SLOTS;
 
-pub(super) struct Tlb {
-    entries: Box<[Entry; SLOTS]>,
-    privilege: u64,
-    /// The slots filled for each half of the address space, so that a flush costs what was used.
-    filled: [Vec<u16>; 2],
-    /// For each frame, the only slot that may allow writes to it.
-    writers: Vec<u16>,
-}
-
-#[inline(always)]
-fn slot(address: u64) -> usize {
-    (address >> 12) as usize % SLOTS
+/// Zeros are a valid value, which [`Tlb::clear`] makes an empty one.
+#[repr(C)]
+pub(crate) struct Tlb {
+    /// For each [`Intent`], the virtual page for which it is allowed.
+    tags: [[u64; ENTRIES]; 3],
+    /// The host address of the page.
+    hosts: [u64; ENTRIES],
+    /// The entries filled for each half of the address space, so that a flush costs what was used.
+    filled: [[u16; SLOTS]; 2],
+    filled_counts: [usize; 2],
+    user: bool,
 }
 
 /// 0 for the lower half of the address space, 1 for the upper.
@@ -51,64 +47,74 @@ pub(super) fn half(address: u64) -> usize {
     (address >> 63) as usize
 }
 
+/// A page that belongs into another slot.
+#[inline(always)]
+fn no_page(entry: usize) -> u64 {
+    if entry.is_multiple_of(SLOTS) { PAGE_SIZE as u64 } else { 0 }
+}
+
 impl Tlb {
-    pub fn new(frames: usize) -> Self {
-        let entries = vec![Entry::default(); SLOTS].into_boxed_slice();
-        Self {
-            entries: entries.try_into().unwrap_or_else(|_| unreachable!("the length is right")),
-            privilege: privilege_tag(false),
-            filled: Default::default(),
-            writers: vec![0; frames],
-        }
+    pub fn set_user(&mut self, user: bool) {
+        self.user = user;
     }
 
-    pub fn set_user(&mut self, user: bool) {
-        self.privilege = privilege_tag(user);
+    /// The entry for `address` at the current privilege.
+    #[inline(always)]
+    pub(super) fn entry(&self, address: u64) -> usize {
+        usize::from(self.user) * SLOTS + slot(address)
     }
 
     /// The host address of `size` bytes, at most a page. Bytes that cross a page border always miss.
     #[inline(always)]
-    pub fn lookup(&self, address: u64, size: usize, intent: Intent) -> Option<u64> {
-        let entry = &self.entries[slot(address)];
-        let tag = address.wrapping_add(size as u64 - 1) & !PAGE_MASK | self.privilege;
-        (entry.tags[intent as usize] == tag).then(|| address.wrapping_add(entry.offset))
+    pub(super) fn lookup(&self, address: u64, size: usize, intent: Intent) -> Option<u64> {
+        let entry = self.entry(address);
+        let offset = address.wrapping_sub(self.tags[intent as usize][entry]);
+        (offset <= (PAGE_SIZE - size) as u64).then(|| self.hosts[entry] + offset)
     }
 
-    /// Maps the page of `address` to `frame`, which lies at `host`, for the current privilege.
+    /// Maps the page of `address` to the one at `host`, for the current privilege.
     #[inline]
-    pub fn fill(&mut self, address: u64, frame: Frame, host: u64, write: bool, fetch: bool) {
-        let page = address & !PAGE_MASK;
-        if write {
-            self.forbid_writes(frame, host);
-            self.writers[frame.index()] = slot(page) as u16;
+    pub(super) fn fill(&mut self, address: u64, host: u64, write: bool, fetch: bool) {
+        let entry = self.entry(address);
+        for (tags, allowed) in self.tags.iter_mut().zip([true, write, fetch]) {
+            tags[entry] = if allowed { address & !PAGE_MASK } else { no_page(entry) };
         }
-        let tag = |allowed: bool| if allowed { page | self.privilege } else { 0 };
-        self.entries[slot(page)] =
-            Entry { tags: [tag(true), tag(write), tag(fetch)], offset: host.wrapping_sub(page) };
-        let filled = &mut self.filled[half(page)];
-        if filled.len() < SLOTS {
-            filled.push(slot(page) as u16);
+        self.hosts[entry] = host;
+        let count = &mut self.filled_counts[half(address)];
+        if let Some(next) = self.filled[half(address)].get_mut(*count) {
+            (*next, *count) = (entry as u16, *count + 1);
         }
     }
 
-    pub fn forbid_writes(&mut self, frame: Frame, host: u64) {
-        let entry = &mut self.entries[usize::from(self.writers[frame.index()]) % SLOTS];
-        if (entry.tags[Intent::Write as usize] & !PAGE_MASK).wrapping_add(entry.offset) == host {
-            entry.tags[Intent::Write as usize] = 0;
+    /// Makes sure that `entry` allows no writes to the page at `host`.
+    pub(super) fn forbid_writes(&mut self, entry: u16, host: u64) {
+        let entry = usize::from(entry) % ENTRIES;
+        if self.hosts[entry] == host {
+            self.tags[Intent::Write as usize][entry] = no_page(entry);
         }
     }
 
-    pub fn flush_page(&mut self, address: u64) {
-        self.entries[slot(address)] = Entry::default();
+    fn empty(&mut self, entry: usize) {
+        self.tags.iter_mut().for_each(|tags| tags[entry] = no_page(entry));
     }
 
-    pub fn flush_half(&mut self, half: usize) {
-        if self.filled[half].len() == SLOTS {
-            self.entries.fill(Entry::default());
-            self.filled.iter_mut().for_each(Vec::clear);
+    pub(super) fn flush_page(&mut self, address: u64) {
+        self.empty(slot(address));
+        self.empty(SLOTS + slot(address));
+    }
+
+    pub fn clear(&mut self) {
+        self.tags.as_flattened_mut().fill(0);
+        self.flush_page(0);
+        self.filled_counts = [0; 2];
+    }
+
+    pub(super) fn flush_half(&mut self, half: usize) {
+        if self.filled_counts[half] == SLOTS {
+            self.clear();
         }
-        for slot in self.filled[half].drain(..) {
-            self.entries[usize::from(slot)] = Entry::default();
+        for index in 0..std::mem::take(&mut self.filled_counts[half]) {
+            self.empty(usize::from(self.filled[half][index]) % ENTRIES);
         }
     }
 }

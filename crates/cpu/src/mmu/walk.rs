@@ -121,7 +121,11 @@ impl Cpu {
                 let dirty = needs_dirty || walk.entry & pte::DIRTY != 0;
                 let write =
                     writable && dirty && self.mmu.usage.written.contains(frame) && !self.is_watched(frame);
-                self.mmu.tlb.fill(address, frame, self.mmu.base + frame.start().0, write, executable);
+                if write {
+                    self.forbid_writes(frame);
+                    self.mmu.writers[frame.index()] = self.tables.tlb.entry(address) as u16;
+                }
+                self.tables.tlb.fill(address, self.context.ram + frame.start().0, write, executable);
             }
             if user {
                 self.mmu.watch.report(Change::Used(Virtual(address)));

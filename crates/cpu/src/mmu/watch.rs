@@ -84,9 +84,13 @@ impl Cpu {
         self.add_role(frame, CODE);
     }
 
+    pub(super) fn forbid_writes(&mut self, frame: Frame) {
+        self.tables.tlb.forbid_writes(self.mmu.writers[frame.index()], self.context.ram + frame.start().0);
+    }
+
     fn add_role(&mut self, frame: Frame, role: u8) {
         if !self.is_watched(frame) {
-            self.mmu.tlb.forbid_writes(frame, self.mmu.base + frame.start().0);
+            self.forbid_writes(frame);
             self.mmu.watch.report(Change::Watched(frame));
         }
         self.mmu.watch.roles[frame.index()] |= role;
@@ -115,7 +119,8 @@ impl Cpu {
 
     pub(super) fn before_code_write(&mut self, start: Physical, len: usize) {
         let frame = start.frame();
-        if self.holds_code(frame) && self.blocks.invalidate(frame, start.offset()..start.offset() + len) {
+        let bytes = start.offset()..start.offset() + len;
+        if self.holds_code(frame) && self.blocks.invalidate(frame, bytes, &mut self.tables.page_epochs) {
             self.mmu.watch.roles[frame.index()] &= !CODE;
             self.mmu.watch.report(Change::CodeWritten(frame));
             self.attention = true;
@@ -152,9 +157,9 @@ impl Cpu {
         self.mmu.watch.report(Change::Unmapped { table, range: Virtual(first)..=Virtual(last) });
         for half in half(first)..=half(last) {
             if last - first < PAGE_SIZE as u64 {
-                self.mmu.tlb.flush_page(first);
+                self.tables.tlb.flush_page(first);
             } else {
-                self.mmu.tlb.flush_half(half);
+                self.tables.tlb.flush_half(half);
             }
             if executable {
                 self.recheck_blocks(half);
@@ -187,11 +192,11 @@ impl Cpu {
         let epoch = self.mmu.watch.epochs[usize::from(user)];
         self.attention |= epoch != self.epoch;
         self.epoch = epoch;
-        self.mmu.tlb.set_user(user);
+        self.tables.tlb.set_user(user);
     }
 
     fn flush_half(&mut self, half: usize) {
-        self.mmu.tlb.flush_half(half);
+        self.tables.tlb.flush_half(half);
         self.recheck_blocks(half);
     }
 

@@ -6,7 +6,10 @@ use crate::{
     random::Random,
 };
 use iced_x86::{Instruction, Mnemonic::*, OpKind, Register};
-use tracefan_cpu::{ARITHMETIC_FLAGS, Exit, Input, Model, UserState, gpr::RSP};
+use tracefan_cpu::{
+    ARITHMETIC_FLAGS, Exit, Input, Model, UserState,
+    gpr::{RBP, RDX, RSP},
+};
 
 /// Each instruction gets a slot of its own, so that any slot is a target for branches.
 const SLOT: u64 = 16;
@@ -33,6 +36,13 @@ fn groups(model: Model) -> Vec<Vec<Form>> {
         group(&|code| matches!(code.mnemonic(), Mov | Movzx | Movsx | Movsxd | Lea) && !code.is_privileged()),
         group(&|code| code.condition_code() != iced_x86::ConditionCode::None && !code.is_jcc_short_or_near()),
         group(&|code| code.is_jcc_near()),
+        group(&|code| matches!(code.mnemonic(), Div | Idiv | Bt | Leave | Xchg)),
+        group(&|code| {
+            matches!(
+                code.mnemonic(),
+                Movaps | Movdqu | Movq | Movss | Pxor | Vmovdqa | Vmovups | Vmovd | Vpxor
+            )
+        }),
         group(&|code| {
             matches!(code.mnemonic(), Push | Pop | Call | Ret | Jmp)
                 && !code.is_call_far_indirect()
@@ -79,6 +89,10 @@ fn registers(model: Model, random: &mut Random) -> UserState {
     let mut state = initial_state(model, Ring::User).user;
     state.gpr = std::array::from_fn(|_| if random.one_in(8) { slot(random) } else { random.integer() });
     (state.gpr[RSP], state.gpr[14], state.gpr[15]) = (DATA + 4096, random.below(64), DATA + 4096);
+    if random.one_in(2) {
+        // So that divisions and `leave` do not always fault.
+        (state.gpr[RDX], state.gpr[RBP]) = (random.pick(&[0, u64::MAX]), DATA + 4000);
+    }
     state.rflags |= random.bits() & ARITHMETIC_FLAGS;
     state.rip = slot(random);
     state

@@ -31,6 +31,7 @@ pub const USER_SS: u16 = 0x2b;
 pub const IF: u64 = 1 << 9;
 
 pub mod vector {
+    pub const DIVIDE: u8 = 0;
     pub const DEBUG: u8 = 1;
     pub const BREAKPOINT: u8 = 3;
     pub const INVALID_OPCODE: u8 = 6;

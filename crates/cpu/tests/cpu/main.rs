@@ -9,6 +9,7 @@ mod forms;
 mod fuzz;
 mod guest;
 mod interrupts;
+mod linking;
 mod oracle;
 mod paging;
 mod random;

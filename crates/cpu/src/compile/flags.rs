@@ -1,0 +1,121 @@
+//! The guest's arithmetic flags in host code.
+//!
+//! They are kept as the AX that `lahf; seto al` gives. Bit 1 says that AF is clear whatever AH has, for the
+//! instructions that leave it undefined on the host. The values are exactly those of the ordinary handlers.
+
+use super::{
+    Template,
+    assembler::{Place, RAX, RCX, Reg, alu, condition, shift},
+    emitter::Emitter,
+    frame::field,
+};
+use crate::{
+    Cpu,
+    flags::{AF, Flags, OF},
+    op::{OpRef, slot},
+};
+
+const OVERFLOW: u16 = 1;
+const WITHOUT_AF: u16 = 2;
+const CARRY_BIT: u8 = 8;
+const LAHF: u8 = 0x9f;
+const SAHF: u8 = 0x9e;
+
+#[inline(always)]
+pub(super) fn pack(flags: &Flags) -> u16 {
+    (flags.bits() as u16) << 8 | u16::from(flags.overflow)
+}
+
+#[inline(always)]
+pub(super) fn unpack(packed: u16) -> Flags {
+    let cleared = if packed & WITHOUT_AF != 0 { AF } else { 0 };
+    Flags::from_bits(u64::from(packed >> 8) & !cleared | if packed & OVERFLOW != 0 { OF } else { 0 })
+}
+
+fn stored() -> Place {
+    field(std::mem::offset_of!(Cpu, context.flags))
+}
+
+/// Whether anything could see the flags before one of the `following` operations replaces them all. Any
+/// that may depart could.
+pub(super) fn are_needed(following: &[(OpRef, Template)]) -> bool {
+    for &(op, template) in following {
+        match template {
+            _ if template.may_depart(op) => return true,
+            Template::Binary(alu::ADC | alu::SBB) | Template::MoveIf(_) | Template::SetIf(_) => return true,
+            Template::Binary(_)
+            | Template::Test
+            | Template::Negate
+            | Template::Multiply { .. }
+            | Template::MultiplyWide { .. } => return false,
+            Template::Shift(shift::SHL | shift::SHR | shift::SAR) if op.src == slot::IMMEDIATE => {
+                return false;
+            }
+            _ => {}
+        }
+    }
+    true
+}
+
+impl Emitter<'_> {
+    /// Makes the host's flags the guest's. May use RAX.
+    pub(super) fn load_flags(&mut self) {
+        if !std::mem::replace(&mut self.has_flags, true) {
+            self.asm.extend(false, 4, RAX, 2, stored());
+            // A rotation by one sets OF if the bits that become the top two differ.
+            self.asm.sized(1, 0xd0, shift::ROR, RAX);
+            self.asm.bytes.push(SAHF);
+        }
+    }
+
+    /// Makes the host's CF the guest's.
+    pub(super) fn load_carry(&mut self) {
+        if !self.has_flags {
+            self.asm.test_bit(2, stored(), CARRY_BIT);
+        }
+    }
+
+    /// After an instruction that defines all flags. Uses RAX, as the methods below do.
+    pub(super) fn store_flags(&mut self) {
+        self.asm.bytes.push(LAHF);
+        self.asm.set_if(condition::OVERFLOW, RAX);
+        self.asm.store(2, stored(), RAX);
+        self.has_flags = true;
+    }
+
+    /// After an instruction that defines CF, SF, ZF and PF. The guest's OF and AF are clear.
+    pub(super) fn store_logic_flags(&mut self) {
+        self.asm.constant(RAX, WITHOUT_AF.into());
+        self.asm.bytes.push(LAHF);
+        self.asm.store(2, stored(), RAX);
+    }
+
+    /// The same, but OF is the low bit of what `overflow` puts into AL. AH has the host's flags by then.
+    pub(super) fn store_shift_flags(&mut self, overflow: impl FnOnce(&mut Self)) {
+        self.asm.bytes.push(LAHF);
+        overflow(self);
+        self.asm.alu_immediate(alu::AND, 4, RAX, 0xff00 & !(AF as i32) << 8 | i32::from(OVERFLOW));
+        self.asm.store(2, stored(), RAX);
+    }
+
+    /// After a multiplication, whose host flags say only whether it overflowed. Uses RCX.
+    pub(super) fn store_product_flags(&mut self, size: usize, product: Reg) {
+        self.asm.set_if(condition::OVERFLOW, RCX);
+        self.asm.test(size, product, product);
+        self.store_shift_flags(|e| {
+            // `or ah, cl`
+            e.asm.bytes.extend([0x08, 0xcc]);
+            e.asm.load(1, RAX, RCX);
+        });
+    }
+
+    /// Takes CF from the host, and OF too if `with_overflow`, and keeps the rest.
+    pub(super) fn merge_carry(&mut self, with_overflow: bool) {
+        self.asm.bytes.push(LAHF);
+        self.asm.set_if(condition::OVERFLOW, RAX);
+        let taken = 1 << CARRY_BIT | i32::from(with_overflow);
+        self.asm.alu(alu::XOR, 2, RAX, stored());
+        self.asm.alu_immediate(alu::AND, 4, RAX, taken);
+        self.asm.alu_into(alu::XOR, 2, stored(), RAX);
+    }
+}

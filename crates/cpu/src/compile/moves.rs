@@ -1,0 +1,188 @@
+//! Templates that move data and set no flag.
+
+use super::{
+    Template,
+    assembler::{Place, RAX, RCX, Reg, at, condition, shift},
+    emitter::Emitter,
+    frame::field,
+    memory::{Address, STACK},
+    operands::Value,
+};
+use crate::{
+    Cpu,
+    flags::truncate,
+    fpu::{self, Unit},
+    gpr,
+    op::{OpRef, slot},
+    trace::AccessKind,
+};
+use std::mem::offset_of;
+
+fn vector(number: u8) -> Place {
+    field(offset_of!(Cpu, fpu) + fpu::offset_of_vector(number))
+}
+
+impl Emitter<'_> {
+    /// Keeps a window on the stack open.
+    pub(super) fn move_stack(&mut self, bytes: i32) {
+        let mut window = self.window;
+        self.update(STACK, |e, top| e.asm.lea(8, top, at(top, bytes)));
+        window
+            .iter_mut()
+            .filter(|window| window.base == STACK)
+            .for_each(|window| window.start -= i64::from(bytes));
+        self.window = window;
+    }
+
+    /// Pushes the register that `value` gives, which may use RAX and RCX.
+    pub(super) fn push(&mut self, op: OpRef, value: impl FnOnce(&mut Self) -> Reg) {
+        let target = self.access(op, Address::based(STACK, -8), 8, AccessKind::Write);
+        let value = value(self);
+        self.asm.store(8, target, value);
+        self.move_stack(-8);
+    }
+
+    /// Gives the place of the value that is popped, and then drops `extra` more bytes.
+    pub(super) fn pop(&mut self, op: OpRef, extra: u16) -> Place {
+        let source = self.access(op, Address::based(STACK, 0), 8, AccessKind::Read);
+        self.move_stack(8 + i32::from(extra));
+        source
+    }
+
+    pub(super) fn constant_in_rax(&mut self, value: u64) -> Reg {
+        self.asm.constant(RAX, value);
+        RAX
+    }
+
+    /// Replaces a guest register with `size` bytes, which are 4 or 8.
+    pub(super) fn assign(&mut self, number: u8, size: usize, from: impl Into<Place>) {
+        match (self.register(number), from.into()) {
+            (Place::Memory { .. }, Place::Reg(from)) if size == 8 => {
+                self.change(number, 8, |e, home| e.asm.store(8, home, from));
+            }
+            (_, from) => self.write(number, |e, to| e.asm.load(size, to, from)),
+        }
+    }
+
+    fn plain_move(&mut self, op: OpRef) {
+        let size = op.size();
+        if op.dst == slot::MEMORY || size < 4 {
+            self.with_operands(op, AccessKind::Write, op.src, |e, target, value| match (target, value) {
+                (_, Value::Immediate(value)) => e.asm.store_immediate(size, target, value),
+                (_, Value::Place(Place::Reg(value))) => e.asm.store(size, target, value),
+                (Place::Reg(target), Value::Place(value)) => e.asm.load(size, target, value),
+                _ => unreachable!("one operand is a register"),
+            });
+        } else if op.src == slot::IMMEDIATE {
+            self.write(op.dst, |e, to| e.asm.constant(to, truncate(op.imm, size)));
+        } else {
+            let from = self.source(op, op.src, size);
+            self.assign(op.dst, size, from);
+        }
+    }
+
+    fn require_unit(&mut self, unit: Unit) {
+        if self.units & unit == 0 {
+            self.asm.test_immediate(1, field(offset_of!(Cpu, units) + fpu::READY), unit.into());
+            self.miss_if(condition::ZERO);
+            self.units |= unit;
+        }
+    }
+
+    /// The place of a vector register, or of memory whose address has none of the bits in `op.imm`.
+    fn vector_operand(&mut self, op: OpRef, place: u8, size: usize, kind: AccessKind) -> Place {
+        if place != slot::MEMORY {
+            return vector(place);
+        }
+        let memory = self.memory(op, size, kind);
+        if op.imm != 0 {
+            self.asm.lea(4, RAX, memory);
+            self.asm.test_immediate(1, RAX, op.imm as i32);
+            self.miss_if(condition::NOT_ZERO);
+        }
+        memory
+    }
+
+    /// An AVX instruction that writes `size` bytes of a register clears what lies above the first 16.
+    fn clear_upper_half(&mut self, register: u8, unit: Unit, size: usize) {
+        if unit == fpu::AVX && size <= 16 {
+            self.asm.clear_vector();
+            self.asm.store_vector(16, vector(register).plus(16));
+        }
+    }
+
+    fn vector_move(&mut self, op: OpRef, unit: Unit, size: usize) {
+        self.require_unit(unit);
+        let from = self.vector_operand(op, op.src, size, AccessKind::Read);
+        let to = self.vector_operand(op, op.dst, size, AccessKind::Write);
+        for half in (0..size as i32).step_by(16) {
+            self.asm.load_vector(size.min(16), from.plus(half));
+            self.asm.store_vector(if op.dst == slot::MEMORY { size.min(16) } else { 16 }, to.plus(half));
+        }
+        if op.dst != slot::MEMORY {
+            self.clear_upper_half(op.dst, unit, size);
+        }
+    }
+
+    pub(super) fn transfer(&mut self, op: OpRef, template: Template) {
+        let size = op.size();
+        match template {
+            Template::Move => self.plain_move(op),
+            Template::Extend { signed, from: from_size } => {
+                let from = self.source(op, op.src, from_size.into());
+                self.write(op.dst, |e, to| e.asm.extend(signed, size, to, from_size.into(), from));
+            }
+            Template::WidenAccumulator(size) => {
+                self.update(gpr::RAX as u8, |e, to| {
+                    e.asm.extend(true, size.into(), to, usize::from(size) / 2, to)
+                });
+            }
+            Template::SpreadSign(size) => {
+                self.assign(gpr::RDX as u8, 8, super::frame::place_of(gpr::RAX as u8, self.setting.traced));
+                self.update(gpr::RDX as u8, |e, to| {
+                    e.asm.shift(shift::SAR, size.into(), to, Some(8 * size - 1))
+                });
+                self.has_flags = false;
+            }
+            Template::Lea => {
+                let address = self.expression(Address::of(op));
+                self.write(op.dst, |e, to| e.asm.lea(size, to, address));
+            }
+            Template::Swap => self.update(op.dst, |e, to| e.asm.swap_bytes(size, to)),
+            Template::MoveIf(number) => {
+                let from = self.source(op, op.src, size);
+                self.load_flags();
+                self.update(op.dst, |e, to| e.asm.encode(size, &[0x0f, 0x40 + number], to.0, from));
+            }
+            Template::SetIf(number) if op.dst == slot::MEMORY => {
+                let target = self.memory(op, 1, AccessKind::Write);
+                self.load_flags();
+                self.asm.set_if(number, target);
+            }
+            Template::SetIf(number) => {
+                self.load_flags();
+                self.change(op.dst, 1, |e, target| e.asm.set_if(number, target));
+            }
+            Template::Push if op.dst == slot::IMMEDIATE => self.push(op, |e| e.constant_in_rax(op.imm)),
+            Template::Push => self.push(op, |e| e.read(op.dst, RCX)),
+            Template::Pop => {
+                let value = self.pop(op, 0);
+                self.assign(op.dst, 8, value);
+            }
+            Template::Leave => {
+                let saved = self.access(op, Address::based(gpr::RBP as u8, 0), 8, AccessKind::Read);
+                let frame = self.read(gpr::RBP as u8, RCX);
+                self.write(STACK, |e, top| e.asm.lea(8, top, at(frame, 8)));
+                self.assign(gpr::RBP as u8, 8, saved);
+            }
+            Template::VectorMove { unit, size } => self.vector_move(op, unit, size.into()),
+            Template::VectorClear(unit) => {
+                self.require_unit(unit);
+                self.asm.clear_vector();
+                self.asm.store_vector(16, vector(op.dst));
+                self.clear_upper_half(op.dst, unit, 16);
+            }
+            _ => unreachable!("{template:?} does more than move"),
+        }
+    }
+}

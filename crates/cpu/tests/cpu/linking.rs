@@ -1,0 +1,112 @@
+//! Compiled blocks jump straight to each other, and still notice all that the dispatcher would.
+
+use crate::guest::{CODE, DATA, Guest, SPARE, USER_PAGE, code, entry_of, physical, vector};
+use tracefan_cpu::{Exit, Virtual, gpr::*, pte};
+
+const FAR: u64 = CODE + 0x1000;
+
+fn compiling(mut guest: Guest) -> Guest {
+    guest.cpu.compile_after(0);
+    guest
+}
+
+/// Calls the next page ten times, directly and indirectly, runs `between`, and does so again.
+fn calling_twice(between: &[u8]) -> Guest {
+    let mut guest = compiling(Guest::kernel(code!(
+        "0: mov ecx, 10; 2: call 0b + 0x1000; call rbx; dec ecx; jnz 2b",
+        "call 0b + 0x800; dec ebp; jnz 0b",
+    )));
+    guest.write(CODE + 0x800, between);
+    guest.write(FAR, code!("add eax, 1; ret"));
+    guest.set(RBX, FAR).set(RBP, 2);
+    guest
+}
+
+#[test]
+fn a_linked_block_may_be_overwritten() {
+    let mut guest = calling_twice(code!("mov byte ptr [rbx + 2], 100; ret"));
+    assert_eq!(guest.finish().get(RAX), 20 + 2000);
+}
+
+#[test]
+fn a_linked_block_may_be_remapped() {
+    let mut guest = calling_twice(code!("mov [rsi], rdi; ret"));
+    guest.write(SPARE, code!("add eax, 100; ret"));
+    guest.set(RSI, entry_of(FAR)).set(RDI, SPARE | USER_PAGE);
+    assert_eq!(guest.finish().get(RAX), 20 + 2000);
+}
+
+#[test]
+fn a_linked_block_may_lose_its_mapping() {
+    let mut guest = calling_twice(code!("mov [rsi], rdi; ret"));
+    guest.set(RSI, entry_of(FAR)).set(RDI, physical(FAR) | USER_PAGE | pte::NO_EXECUTE);
+    assert_eq!((guest.page_fault().0, guest.get(RAX)), (FAR, 20));
+}
+
+#[test]
+fn a_return_goes_where_the_stack_says() {
+    let mut guest = compiling(Guest::user(code!(
+        "mov ecx, 50; 2: call 3f; inc eax; 4: dec ecx; jnz 2b; int3",
+        "3: test cl, 4; jz 5f; lea rdx, [rip + 4b]; mov [rsp], rdx; 5: ret",
+    )));
+    assert_eq!(guest.finish().get(RAX), (1..=50).filter(|round| round & 4 == 0).count() as u64);
+}
+
+#[test]
+fn calls_that_never_return_do_not_fill_the_host_stack() {
+    let mut guest = compiling(Guest::user(code!("2: pop rax; call 2b")));
+    guest.set(RSP, DATA + 64);
+    assert_eq!(guest.cpu.run_exactly(10_000_000), Exit::Limit);
+}
+
+#[test]
+fn a_jump_to_address_zero_faults() {
+    let mut guest = compiling(Guest::user(code!("jmp rbx")));
+    assert_eq!(guest.page_fault().0, 0);
+}
+
+#[test]
+fn a_read_of_address_zero_faults() {
+    for code in [code!("mov eax, [rbx]"), code!("mov eax, [0]")] {
+        assert_eq!(compiling(Guest::user(code)).page_fault().0, 0);
+    }
+}
+
+#[test]
+fn accesses_that_share_a_look_up_fault_one_by_one() {
+    let mut guest =
+        compiling(Guest::user(code!("2: mov [rbx], rbx; mov [rbx + 8], rbx; add rbx, 8; jmp 2b")));
+    guest.set_word(entry_of(DATA + 0x1000), 0);
+    assert_eq!(guest.set(RBX, DATA).page_fault().0, DATA + 0x1000);
+    assert_eq!(guest.word(DATA + 0xff8), DATA + 0xff8);
+}
+
+#[test]
+fn a_quotient_that_does_not_fit_is_the_guests_fault() {
+    for (code, low, high, divisor) in [
+        (code!("div rbx"), 1, 0, 0),
+        (code!("div ebx"), 0, 5, 5),
+        (code!("idiv rbx"), 1 << 63, u64::MAX, u64::MAX),
+        (code!("idiv ebx"), 1 << 31, 0, 1),
+    ] {
+        let mut guest = compiling(Guest::user(code));
+        assert_eq!(guest.set(RAX, low).set(RDX, high).set(RBX, divisor).run_to_handler(), vector::DIVIDE);
+    }
+}
+
+#[test]
+fn a_narrow_breakpoint_stops_a_linked_loop_at_its_registers_only() {
+    for register in [RAX, 13, 15] {
+        let mut guest = compiling(Guest::user(code!("2: inc rax; inc r13; inc r15; jmp 2b")));
+        guest.cpu.run_exactly(400);
+        let mut gpr = *guest.cpu.gpr();
+        (gpr[RAX], gpr[13], gpr[15]) = (5000, 5000, 5000);
+        guest.cpu.set_breakpoint(Some(Virtual(CODE)));
+        guest.cpu.narrow_breakpoint(gpr);
+        assert_eq!((guest.run(), guest.get(RAX)), (Exit::Breakpoint, 5000));
+        (gpr[RAX], gpr[13], gpr[15]) = (6000, 6000, 6000);
+        gpr[register] += 1;
+        guest.cpu.narrow_breakpoint(gpr);
+        assert_eq!(guest.run(), Exit::Limit);
+    }
+}
