@@ -1,9 +1,16 @@
 //! The file that `--output` names.
 
 use anyhow::{Context, ensure};
+use signal_hook::{
+    consts::{SIGINT, SIGTERM},
+    iterator::Signals,
+    low_level::emulate_default_handler,
+};
 use std::{
     fs::{self, File},
+    io,
     path::{Path, PathBuf},
+    thread,
 };
 use tempfile::NamedTempFile;
 use tracefan_store::{Recording, TRACE_DIRECTORY};
@@ -13,6 +20,20 @@ pub enum Destination {
     Regular(NamedTempFile, PathBuf),
     /// A pipe or a device.
     Stream(File),
+}
+
+/// A temporary file that also goes away if Ctrl-C ends the process.
+fn unfinished_in(directory: &Path) -> io::Result<NamedTempFile> {
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let file = tempfile::Builder::new().prefix("tracefan-unfinished-").tempfile_in(directory)?;
+    let path = file.path().to_owned();
+    thread::Builder::new().spawn(move || {
+        for signal in &mut signals {
+            let _ = fs::remove_file(&path);
+            let _ = emulate_default_handler(signal);
+        }
+    })?;
+    Ok(file)
 }
 
 impl Destination {
@@ -27,8 +48,7 @@ impl Destination {
         ensure!(!own.any(|own| target.starts_with(own)), "{}: it is part of the recording", cannot());
         let directory = target.parent().filter(|parent| parent.is_dir());
         let directory = directory.with_context(|| format!("{}: its directory does not exist", cannot()))?;
-        let file = tempfile::Builder::new().prefix("tracefan-unfinished-").tempfile_in(directory);
-        Ok(Self::Regular(file.with_context(cannot)?, target))
+        Ok(Self::Regular(unfinished_in(directory).with_context(cannot)?, target))
     }
 
     pub fn file(&self) -> &File {
