@@ -7,7 +7,6 @@ use rustc_hash::FxHashMap;
 use std::{
     fs::{self, File},
     path::{Path, PathBuf},
-    sync::{Arc, Mutex, PoisonError},
 };
 use tracefan_guest::{Symbol, Symbols};
 
@@ -99,14 +98,13 @@ impl Elf {
     }
 }
 
-/// The files read so far, for all consumers.
-#[derive(Clone, Default)]
-pub struct Files(Arc<Mutex<FxHashMap<PathBuf, Option<Arc<Elf>>>>>);
+/// The files read so far.
+#[derive(Default)]
+pub struct Files(FxHashMap<PathBuf, Option<Elf>>);
 
 impl Files {
-    pub fn get(&self, path: &Path) -> Option<Arc<Elf>> {
-        let mut files = self.0.lock().unwrap_or_else(PoisonError::into_inner);
-        files.entry(path.into()).or_insert_with(|| Elf::read(path).map(Arc::new)).clone()
+    pub fn get(&mut self, path: &Path) -> Option<&Elf> {
+        self.0.entry(path.into()).or_insert_with(|| Elf::read(path)).as_ref()
     }
 }
 

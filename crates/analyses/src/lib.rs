@@ -8,11 +8,13 @@ mod elf;
 mod mix;
 mod per_block;
 mod profile;
+mod storable;
 mod syscalls;
 mod working_sets;
 
 pub use mix::{Mix, MixReport};
 pub use profile::{Function, Profile};
+pub use storable::Storable;
 pub use syscalls::{Syscall, Syscalls};
 pub use working_sets::{Fit, IntervalSets, REGION_PAGES, WorkingSets};
 

@@ -1,11 +1,12 @@
 //! The instruction mix.
 
-use crate::per_block::PerBlock;
+use crate::{Storable, per_block::PerBlock, storable::are_possible};
 use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Mnemonic};
 use serde::Serialize;
 use std::collections::BTreeMap;
 use tracefan_cpu::trace::Record;
-use tracefan_trace::{Analysis, AnalysisError, Batch, Event, Interval, completed};
+use tracefan_store::{PartReader, PartWriter};
+use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, completed};
 
 #[derive(Default)]
 pub struct Mix {
@@ -99,5 +100,23 @@ impl Analysis for Mix {
         self.reads += later.reads;
         self.writes += later.writes;
         Ok(())
+    }
+}
+
+/// Codes are stored by name, because their numbers change with iced's version.
+impl Storable for Mix {
+    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
+        let counted = Code::values().zip(&self.codes).filter(|&(_, &count)| count > 0);
+        let named: BTreeMap<_, _> = counted.map(|(code, count)| (format!("{code:?}"), count)).collect();
+        part.put(&(named, self.user, self.reads, self.writes))
+    }
+
+    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
+        let (mut named, user, reads, writes): (BTreeMap<String, u64>, _, _, _) = part.get()?;
+        part.require(are_possible(named.values().copied().chain([reads, writes])))?;
+        let codes: Vec<_> =
+            Code::values().map(|code| named.remove(&format!("{code:?}")).unwrap_or(0)).collect();
+        part.require(named.is_empty() && user <= codes.iter().sum())?;
+        Ok(Self { codes, user, reads, writes, ..Self::default() })
     }
 }

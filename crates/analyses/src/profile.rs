@@ -1,15 +1,21 @@
 //! Counts instructions by process and function.
+//!
+//! A consumer only finds out where in which file the code lies. The merge looks the function up, so a
+//! consumer on another host does not need the programs.
 
 use crate::{
+    Storable,
     elf::{Files, demangle},
     per_block::PerBlock,
+    storable::are_possible,
 };
 use rustc_hash::FxHashMap;
-use serde::Serialize;
-use std::{cell::OnceCell, collections::BTreeMap};
+use serde::{Deserialize, Serialize};
+use std::{cell::OnceCell, collections::BTreeMap, ffi::OsStr, os::unix::ffi::OsStrExt, path::Path};
 use tracefan_cpu::trace::Code;
 use tracefan_guest::{Live, Mapping, Symbols};
-use tracefan_trace::{Analysis, AnalysisError, Batch, Event, Interval, completed};
+use tracefan_store::{PartReader, PartWriter};
+use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, completed};
 
 const UNKNOWN: &str = "[unknown]";
 
@@ -22,15 +28,28 @@ pub struct Function {
     pub instructions: u64,
 }
 
-/// An object, and a function in it.
-type Place = (String, String);
+#[derive(PartialEq, Eq, Hash, Serialize, Deserialize)]
+enum Place {
+    Named { object: String, function: String },
+    InFile { path: Vec<u8>, offset: u64, code: Vec<u8> },
+}
+
+/// What a fork counts.
+#[derive(Default, Serialize, Deserialize)]
+struct Tally {
+    /// In the order of their numbers; filled in at the end.
+    places: Vec<Place>,
+    /// For each process, by the number of the place.
+    counts: BTreeMap<String, Vec<u64>>,
+}
 
 #[derive(Default)]
 pub struct Profile {
     files: Files,
-    /// For each process, by the number of the place.
-    counts: BTreeMap<String, Vec<u64>>,
-    places: FxHashMap<Place, usize>,
+    /// What is merged: for each object and function, the count of each process.
+    sums: FxHashMap<(String, String), BTreeMap<String, u64>>,
+    tally: Tally,
+    numbers: FxHashMap<Place, usize>,
     /// The number of the place of each block's first instruction.
     blocks: PerBlock<usize>,
     process: Option<String>,
@@ -38,25 +57,42 @@ pub struct Profile {
 }
 
 /// A batch ends before the kernel is entered, so its user code is all from the mappings that `live` shows.
-fn locate(code: &Code, live: Live, files: &Files, modules: &OnceCell<Symbols>) -> Place {
+fn locate(code: &Code, live: Live, modules: &OnceCell<Symbols>) -> Place {
     let address = code.address.0;
     if !code.user {
         let in_module = || modules.get_or_init(|| live.module_symbols().unwrap_or_default()).at(address);
         let symbol = live.kernel.function_at(address).or_else(in_module);
-        return ("[kernel]".into(), symbol.map_or(UNKNOWN, |symbol| &symbol.name).into());
+        let function = symbol.map_or(UNKNOWN, |symbol| &symbol.name).into();
+        return Place::Named { object: "[kernel]".into(), function };
     }
     let object = match live.mapping_at(address) {
         Some(Mapping::File { path, offset }) => {
-            let elf = files.get(&path);
-            let function = elf.as_ref().and_then(|elf| elf.function(offset, &code.bytes));
-            let name = path.file_name().unwrap_or_default().to_string_lossy();
-            return (name.into(), function.unwrap_or_else(|| UNKNOWN.into()));
+            return Place::InFile {
+                path: path.as_os_str().as_bytes().into(),
+                offset,
+                code: code.bytes.to_vec(),
+            };
         }
         Some(Mapping::Vdso) => "[vdso]",
         Some(Mapping::Anonymous) => "[anonymous]",
         None => UNKNOWN,
     };
-    (object.into(), UNKNOWN.into())
+    Place::Named { object: object.into(), function: UNKNOWN.into() }
+}
+
+impl Place {
+    /// The object and the function.
+    fn resolve(self, files: &mut Files) -> (String, String) {
+        match self {
+            Self::Named { object, function } => (object, function),
+            Self::InFile { path, offset, code } => {
+                let path = Path::new(OsStr::from_bytes(&path));
+                let function = files.get(path).and_then(|elf| elf.function(offset, &code));
+                let name = path.file_name().unwrap_or_default().to_string_lossy();
+                (name.into(), function.unwrap_or_else(|| UNKNOWN.into()))
+            }
+        }
+    }
 }
 
 fn number(places: &mut FxHashMap<Place, usize>, place: Place) -> usize {
@@ -75,12 +111,10 @@ impl Profile {
     /// The hottest first.
     pub fn functions(&self) -> Vec<Function> {
         let mut sums = BTreeMap::<_, u64>::new();
-        for ((object, function), &place) in &self.places {
+        for ((object, function), counts) in &self.sums {
             let function = demangle(function);
-            for (process, counts) in &self.counts {
-                if let Some(&count @ 1..) = counts.get(place) {
-                    *sums.entry((process.clone(), object.clone(), function.clone())).or_default() += count;
-                }
+            for (process, count) in counts {
+                *sums.entry((process.clone(), object.clone(), function.clone())).or_default() += count;
             }
         }
         let mut functions: Vec<_> = (sums.into_iter())
@@ -98,7 +132,7 @@ impl Profile {
 
 impl Analysis for Profile {
     fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self { files: self.files.clone(), ..Self::default() })
+        Ok(Self::default())
     }
 
     fn observe(&mut self, _: Event) {
@@ -111,10 +145,11 @@ impl Analysis for Profile {
             if let Some(task) = task {
                 self.process = Some(task.name.clone());
             }
-            let counts = self.counts.entry(self.process.as_deref().unwrap_or(UNKNOWN).into()).or_default();
+            let process = self.process.as_deref().unwrap_or(UNKNOWN);
+            let counts = self.tally.counts.entry(process.into()).or_default();
             for (block, count) in records.iter().filter_map(|&record| completed(record)) {
                 let place = *blocks[block].get_or_insert_with(|| {
-                    number(&mut self.places, locate(&batch.raw.code[block], live, &self.files, &self.modules))
+                    number(&mut self.numbers, locate(&batch.raw.code[block], live, &self.modules))
                 });
                 add(counts, place, count as u64);
             }
@@ -124,19 +159,33 @@ impl Analysis for Profile {
 
     fn finish(&mut self) -> Result<(), AnalysisError> {
         (self.blocks, self.modules) = Default::default();
+        let mut places = Vec::from_iter(std::mem::take(&mut self.numbers));
+        places.sort_unstable_by_key(|&(_, number)| number);
+        self.tally.places = places.into_iter().map(|(place, _)| place).collect();
         Ok(())
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        let mut ours = vec![0; later.places.len()];
-        later.places.into_iter().for_each(|(place, theirs)| ours[theirs] = number(&mut self.places, place));
-        for (process, counts) in later.counts {
-            let sums = self.counts.entry(process).or_default();
-            ours.iter()
-                .zip(counts)
-                .filter(|&(_, count)| count > 0)
-                .for_each(|(&place, count)| add(sums, place, count));
+        let functions: Vec<_> =
+            later.tally.places.into_iter().map(|it| it.resolve(&mut self.files)).collect();
+        for (process, counts) in later.tally.counts {
+            for (function, count) in functions.iter().zip(counts).filter(|&(_, count)| count > 0) {
+                *self.sums.entry(function.clone()).or_default().entry(process.clone()).or_default() += count;
+            }
         }
         Ok(())
+    }
+}
+
+impl Storable for Profile {
+    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
+        part.put(&self.tally)
+    }
+
+    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
+        let tally: Tally = part.get()?;
+        part.require(tally.counts.values().all(|counts| counts.len() <= tally.places.len()))?;
+        part.require(are_possible(tally.counts.values().flatten().copied()))?;
+        Ok(Self { tally, ..Self::default() })
     }
 }

@@ -2,12 +2,13 @@
 //!
 //! A call is known by the kernel's function for it, so no table of numbers is needed.
 
-use crate::per_block::PerBlock;
+use crate::{Storable, per_block::PerBlock, storable::are_possible};
 use rustc_hash::FxHashMap;
 use serde::Serialize;
 use std::{collections::BTreeMap, sync::Arc};
 use tracefan_guest::Kernel;
-use tracefan_trace::{Analysis, AnalysisError, Batch, Event, Interval, completed};
+use tracefan_store::{PartReader, PartWriter};
+use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, completed};
 
 const HANDLER: &str = "__x64_sys_";
 /// The calls whose functions have another name.
@@ -146,5 +147,32 @@ impl Analysis for Syscalls {
             *sums = (sums.0 + calls, sums.1 + instructions);
         }
         Ok(())
+    }
+}
+
+type StoredKey = (String, String);
+/// The counts, and each thread's id, call and inherited instructions.
+type Stored = (Vec<(StoredKey, (u64, u64))>, Vec<(u32, Option<Option<StoredKey>>, u64)>);
+
+impl Storable for Syscalls {
+    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
+        let owned = |(process, name): &Key| (process.to_string(), name.to_string());
+        let counts = self.counts.iter().map(|(key, &counts)| (owned(key), counts));
+        let threads = (self.threads.iter())
+            .map(|(&tid, it)| (tid, it.call.as_ref().map(|call| call.as_ref().map(owned)), it.inherited));
+        let stored: Stored = (counts.collect(), threads.collect());
+        part.put(&stored)
+    }
+
+    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
+        let (counts, threads): Stored = part.get()?;
+        let counted = counts.iter().flat_map(|&(_, (calls, instructions))| [calls, instructions]);
+        part.require(are_possible(counted.chain(threads.iter().map(|&(.., inherited)| inherited))))?;
+        let shared = |(process, name): StoredKey| (process.into(), name.into());
+        let threads = (threads.into_iter()).map(|(tid, call, inherited)| {
+            (tid, Thread { call: call.map(|call| call.map(shared)), inherited })
+        });
+        let counts = counts.into_iter().map(|(key, counts)| (shared(key), counts));
+        Ok(Self { counts: counts.collect(), threads: threads.collect(), ..Self::default() })
     }
 }

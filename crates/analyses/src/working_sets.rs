@@ -1,9 +1,11 @@
 //! The frames that each interval's instructions fetch, read and write, and how their number grows with time.
 
+use crate::Storable;
 use serde::Serialize;
-use tracefan_cpu::{FrameSet, Layout, PAGE_SIZE, Physical, Virtual};
+use tracefan_cpu::{Frame, FrameSet, Layout, PAGE_SIZE, Physical, Virtual};
 use tracefan_guest::Memory;
-use tracefan_trace::{Analysis, AnalysisError, Batch, Event, Interval, Recording};
+use tracefan_store::{PartReader, PartWriter};
+use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, Recording};
 
 /// The size of the parts of physical memory in [`IntervalSets::regions`].
 pub const REGION_PAGES: usize = 512;
@@ -65,6 +67,24 @@ impl WorkingSets {
         &self.intervals
     }
 
+    /// Describes the interval of a fork whose `read` holds the total.
+    fn conclude(&mut self, interval: Interval, read: usize, written: usize) -> Result<(), Error> {
+        let recorded = self.recording.working_set(interval)?;
+        self.seconds = self.recording.stats(interval)?.duration as f64 / 1e9;
+        let regions = self.read.words().chunks(REGION_PAGES / 64);
+        let pages = regions.map(|words| words.iter().map(|word| word.count_ones() as usize).sum());
+        self.intervals.push(IntervalSets {
+            interval: interval.0,
+            read,
+            written,
+            total: self.read.count(),
+            recorded: recorded.count(),
+            outside_recorded: self.read.iter().filter(|&frame| !recorded.contains(frame)).count(),
+            regions: pages.enumerate().filter(|&(_, pages)| pages > 0).collect(),
+        });
+        Ok(())
+    }
+
     /// `None` for a single interval.
     pub fn fit(&self) -> Option<Fit> {
         let means = self
@@ -76,12 +96,10 @@ impl WorkingSets {
 }
 
 fn fit(points: Vec<(f64, f64)>) -> Option<Fit> {
-    let mean = |of: &dyn Fn(f64, f64) -> f64| {
-        points.iter().map(|&(seconds, pages)| of(seconds.ln(), pages)).sum::<f64>() / points.len() as f64
-    };
-    let (mean_x, mean_y) = (mean(&|x, _| x), mean(&|_, y| y));
-    let a = mean(&|x, y| (x - mean_x) * (y - mean_y)) / mean(&|x, _| (x - mean_x).powi(2));
-    a.is_finite().then_some(Fit { a, b: mean_y - a * mean_x, points })
+    let fitted = tracefan_model::predict::WorkingSet::fit(&points).ok()?;
+    // The model's lengths are in milliseconds.
+    let (a, b) = (fitted.slope, fitted.intercept + fitted.slope * 1e3_f64.ln());
+    a.is_finite().then_some(Fit { a, b, points })
 }
 
 /// An event has only its first byte's physical address. The page tables are those after the batch, so
@@ -133,17 +151,10 @@ impl Analysis for WorkingSets {
 
     /// Leaves the total in `read`.
     fn finish(&mut self) -> Result<(), AnalysisError> {
-        let sets = self.intervals.first_mut().ok_or(crate::NEEDS_CONSUMER)?;
-        let recorded = self.recording.working_set(Interval(sets.interval))?;
-        self.seconds = self.recording.stats(Interval(sets.interval))?.duration as f64 / 1e9;
-        (sets.read, sets.written) = (self.read.count(), self.written.count());
+        let interval = self.intervals.pop().ok_or(crate::NEEDS_CONSUMER)?.interval;
+        let (read, written) = (self.read.count(), self.written.count());
         self.read.union_with(&self.written);
-        (sets.total, sets.recorded) = (self.read.count(), recorded.count());
-        sets.outside_recorded = self.read.iter().filter(|&frame| !recorded.contains(frame)).count();
-        let regions = self.read.words().chunks(REGION_PAGES / 64);
-        let pages = regions.map(|words| words.iter().map(|word| word.count_ones() as usize).sum());
-        sets.regions = pages.enumerate().filter(|&(_, pages)| pages > 0).collect();
-        Ok(())
+        Ok(self.conclude(Interval(interval), read, written)?)
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
@@ -163,6 +174,22 @@ impl Analysis for WorkingSets {
             total.union_with(&earlier);
         }
         Ok(())
+    }
+}
+
+impl Storable for WorkingSets {
+    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
+        let total: Vec<u32> = self.read.iter().map(|frame| frame.0).collect();
+        self.intervals.iter().try_for_each(|sets| part.put(&(sets.read, sets.written, &total)))
+    }
+
+    fn restore(&self, interval: Interval, part: &mut PartReader) -> Result<Self, Error> {
+        let (read, written, total): (usize, usize, Vec<u32>) = part.get()?;
+        part.require(read.max(written) <= total.len())?;
+        part.require(total.iter().all(|&frame| self.layout.contains(Frame(frame))))?;
+        let mut fork = Self::new(&self.recording);
+        total.into_iter().for_each(|frame| fork.read.insert(Frame(frame)));
+        fork.conclude(interval, read, written).map(|()| fork)
     }
 }
 

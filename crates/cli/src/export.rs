@@ -1,7 +1,7 @@
 //! `export`.
 
 use crate::{
-    analyses::options::{CacheArguments, FilterArguments, count},
+    analyses::options::{CacheArguments, FilterArguments, count, nothing_passes},
     destination::Destination,
     output::{Outcome, counted, tell},
     replay::{existing, interval_range},
@@ -140,10 +140,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         other => other.into(),
     })?;
     if exported.instructions == 0 && !exported.cut_short {
-        let hint = export.filter.process.map(|name| {
-            format!("; if no process is named {name:?}, `tracefan replay --analysis profile` shows the names")
-        });
-        bail!("no instruction passes the filters{}", hint.unwrap_or_default());
+        bail!(nothing_passes(&export.filter));
     }
     destination.finish()?;
     if let Some(path) = path.filter(|_| !exported.cut_short) {

@@ -1,13 +1,16 @@
 //! `replay`, and the replay within `run`.
 
 mod arguments;
+mod gather;
 mod job;
-pub mod ledger;
+mod ledger;
 mod range;
 mod summary;
 
 pub use arguments::Arguments;
+pub use gather::Gatherer;
 pub use job::Job;
+pub use ledger::Ledger;
 pub use range::{existing, interval_range};
 pub use summary::{Replayed, failures, to_json};
 

@@ -2,7 +2,7 @@
 
 use crate::{Error, FileKind, Interval};
 use std::{
-    fs::{self, DirBuilder, File, TryLockError},
+    fs::{self, DirBuilder, DirEntry, File, TryLockError},
     io::{ErrorKind, Read},
     os::unix::fs::{DirBuilderExt, OpenOptionsExt},
     path::{Path, PathBuf},
@@ -14,6 +14,10 @@ pub(crate) const CHECKPOINTS: &str = "checkpoints";
 pub(crate) const INTERVALS: &str = "intervals";
 pub(crate) const ENDING: &str = "ending";
 pub(crate) const RECEIPTS: &str = "receipts";
+pub(crate) const RESULTS: &str = "results";
+pub(crate) const OPTIONS: &str = "options";
+pub const PROFILE: &str = "profile.folded";
+pub const REPORT: &str = "report.html";
 pub const SLURM_DIRECTORY: &str = "slurm";
 pub const KERNEL_LOG: &str = "kernel.log";
 pub const TRACE_DIRECTORY: &str = "trace";
@@ -72,28 +76,56 @@ pub fn check_output(directory: &Path, replace: bool) -> Result<(), Error> {
     }
 }
 
-/// Removes a recording's own files and nothing else. The header stays, so that the directory can still be
-/// taken over if this is interrupted.
-pub(crate) fn remove_recording(directory: &Path) -> Result<(), Error> {
-    let remove = |path: &Path| match fs::remove_file(path) {
+fn remove(path: &Path) -> Result<(), Error> {
+    match fs::remove_file(path) {
         Err(error) if error.kind() != ErrorKind::NotFound => Err(Error::io("remove", path)(error)),
         _ => Ok(()),
-    };
-    remove(&directory.join(ENDING))?;
+    }
+}
+
+/// Applies `remove_entry` to all that is in a directory, which stays only if the user keeps files in it.
+fn clear(directory: &Path, remove_entry: impl Fn(&DirEntry) -> Result<(), Error>) -> Result<(), Error> {
+    if directory.is_symlink() {
+        return remove(directory);
+    }
+    fs::read_dir(directory).into_iter().flatten().flatten().try_for_each(|entry| remove_entry(&entry))?;
+    let _ = fs::remove_dir(directory);
+    Ok(())
+}
+
+fn remove_files(directory: &Path, is_ours: impl Fn(&DirEntry) -> bool) -> Result<(), Error> {
+    clear(directory, |entry| if is_ours(entry) { remove(&entry.path()) } else { Ok(()) })
+}
+
+pub(crate) fn is_numbered(entry: &DirEntry) -> bool {
+    let name = entry.file_name();
+    let number = name.to_str().and_then(|name| name.split('.').next()).unwrap_or("");
+    number.len() >= Interval::DIGITS && number.bytes().all(|byte| byte.is_ascii_digit())
+}
+
+/// Scripts and plans are named by a process and a count, and logs by a job and a task.
+fn is_for_slurm(entry: &DirEntry) -> bool {
+    let name = entry.file_name();
+    matches!(
+        name.to_string_lossy().trim_start_matches(|c| matches!(c, '0'..='9' | '-' | '_')),
+        ".sh" | ".json" | ".log"
+    )
+}
+
+/// Removes the results of one set of options.
+pub(crate) fn remove_results(directory: &Path) -> Result<(), Error> {
+    remove_files(directory, |entry| is_numbered(entry) || entry.file_name() == OPTIONS)
+}
+
+/// Removes a recording's own files, those made from it, and nothing else. The header stays, so that the
+/// directory can still be taken over if this is interrupted.
+pub(crate) fn remove_recording(directory: &Path) -> Result<(), Error> {
+    let files = [ENDING, PROFILE, REPORT].map(|name| directory.join(name));
+    files.iter().filter(|path| !path.is_dir()).try_for_each(|path| remove(path))?;
+    remove_files(&directory.join(SLURM_DIRECTORY), is_for_slurm)?;
+    clear(&directory.join(RESULTS), |entry| remove_results(&entry.path()))?;
     for name in [RECEIPTS, TRACE_DIRECTORY, INTERVALS, CHECKPOINTS] {
-        let path = directory.join(name);
-        if path.is_symlink() {
-            remove(&path)?;
-        }
-        for entry in fs::read_dir(&path).into_iter().flatten().flatten() {
-            let name = entry.file_name();
-            let number = name.to_str().and_then(|name| name.split('.').next()).unwrap_or("");
-            if number.len() >= Interval::DIGITS && number.bytes().all(|byte| byte.is_ascii_digit()) {
-                remove(&entry.path())?;
-            }
-        }
-        // Stays if the user keeps files in it.
-        let _ = fs::remove_dir(path);
+        remove_files(&directory.join(name), is_numbered)?;
     }
     remove(&directory.join(PAGES))
 }

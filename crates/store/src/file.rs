@@ -26,6 +26,8 @@ pub enum FileKind {
     Attachment = b'A',
     Trace = b'T',
     Receipt = b'R',
+    Options = b'O',
+    Part = b'V',
 }
 
 impl FileKind {
@@ -77,6 +79,18 @@ pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
+/// A section as it lies in a file.
+pub(crate) fn frame(section: &[u8], seed: u64) -> io::Result<Vec<u8>> {
+    if section.len() > MAX_SECTION_BYTES {
+        return Err(io::ErrorKind::FileTooLarge.into());
+    }
+    let packed = lz4_flex::block::compress(section);
+    let mut bytes = [packed.len() as u32, section.len() as u32].map(u32::to_le_bytes).concat();
+    bytes.extend(packed);
+    bytes.extend(xxh3_64_with_seed(&bytes, seed).to_le_bytes());
+    Ok(bytes)
+}
+
 /// Writes a file so that it appears whole or not at all, also after a power cut if `durable`. The checksums
 /// start from `seed`, which ties the file to its recording and place. Gives its size.
 pub(crate) fn write(
@@ -88,14 +102,7 @@ pub(crate) fn write(
 ) -> Result<u64, Error> {
     let mut bytes = kind.header().to_vec();
     for section in sections {
-        if section.len() > MAX_SECTION_BYTES {
-            return Err(Error::io("write", path)(io::ErrorKind::FileTooLarge.into()));
-        }
-        let start = bytes.len();
-        let packed = lz4_flex::block::compress(section);
-        bytes.extend([packed.len() as u32, section.len() as u32].map(u32::to_le_bytes).as_flattened());
-        bytes.extend(packed);
-        bytes.extend(xxh3_64_with_seed(&bytes[start..], seed).to_le_bytes());
+        bytes.extend(frame(section, seed).map_err(Error::io("write", path))?);
     }
     let temporary = path.with_extension("new");
     let mut file = create_private(&temporary)?;
@@ -112,7 +119,7 @@ pub(crate) fn write(
 pub(crate) struct Sections {
     pub path: PathBuf,
     file: File,
-    seed: u64,
+    pub seed: u64,
 }
 
 impl Sections {

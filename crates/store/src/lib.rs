@@ -11,22 +11,28 @@ mod event;
 mod file;
 mod interval;
 mod pages;
+mod part;
 mod receipt;
 mod recording;
+mod results;
+mod unfinished;
 mod working_set;
 mod writer;
 
 pub use checkpoint::Checkpoint;
 pub use directory::{
-    KERNEL_LOG, SLURM_DIRECTORY, TRACE_DIRECTORY, check_output, create_private, create_private_directory,
-    create_subdirectory,
+    KERNEL_LOG, PROFILE, REPORT, SLURM_DIRECTORY, TRACE_DIRECTORY, check_output, create_private,
+    create_private_directory, create_subdirectory,
 };
 pub use error::Error;
 pub use event::{Distance, Event, EventKind, Fingerprint, Landmark, LogWriter, MAX_TRANSFER};
 pub use file::{FileKind, HEADER_BYTES};
 pub use interval::{Interval, IntervalData, IntervalStats};
 pub use pages::{ChangeFilter, PageDigest};
+pub use part::{PartReader, PartWriter};
 pub use receipt::Receipt;
 pub use recording::{Ending, Engine, Header, Recording, Status};
+pub use results::Results;
+pub use unfinished::{Claim, Unfinished};
 pub use working_set::WorkingSet;
 pub use writer::Writer;

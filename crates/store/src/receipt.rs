@@ -6,7 +6,10 @@ use crate::{
     file::{self, Sections, encode},
 };
 use serde::{Deserialize, Serialize};
-use std::fs;
+use std::{
+    fs,
+    path::{Path, PathBuf},
+};
 
 /// It holds no times, so that equal replays leave equal files.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -20,19 +23,35 @@ pub struct Receipt {
     pub trace_bytes: Option<u64>,
 }
 
+impl Receipt {
+    /// No interval counts this much of anything, so the sum over a recording does not overflow.
+    pub const MAX_COUNT: u64 = 1 << 48;
+
+    pub(crate) fn read(path: PathBuf, seed: u64) -> Result<Self, Error> {
+        let mut file = Sections::open(path, FileKind::Receipt, seed)?;
+        let receipt: Self = file.next_value()?;
+        if receipt.instructions.max(receipt.sparse_misses).max(receipt.resolved_landmarks) > Self::MAX_COUNT {
+            return Err(file.damaged("its counts are impossible"));
+        }
+        Ok(receipt)
+    }
+
+    pub(crate) fn write(&self, path: &Path, seed: u64) -> Result<(), Error> {
+        file::write(path, FileKind::Receipt, seed, &[&encode(self)], false).map(drop)
+    }
+}
+
 /// For tracefan's own crates.
 #[doc(hidden)]
 impl Recording {
     /// `None` if there is none, or it is damaged: the interval is then simply replayed again.
     pub fn receipt(&self, interval: Interval) -> Option<Receipt> {
-        let path = numbered(self.directory(), RECEIPTS, interval);
-        Sections::open(path, FileKind::Receipt, self.seed(interval)).ok()?.next_value().ok()
+        Receipt::read(numbered(self.directory(), RECEIPTS, interval), self.seed(interval)).ok()
     }
 
     pub fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {
         create_subdirectory(self.directory(), RECEIPTS)?;
-        let path = numbered(self.directory(), RECEIPTS, interval);
-        file::write(&path, FileKind::Receipt, self.seed(interval), &[&encode(receipt)], false).map(drop)
+        receipt.write(&numbered(self.directory(), RECEIPTS, interval), self.seed(interval))
     }
 
     pub fn remove_receipt(&self, interval: Interval) {

@@ -54,7 +54,7 @@ pub enum Status {
 #[derive(Clone)]
 pub struct Recording {
     directory: PathBuf,
-    id: u64,
+    pub(crate) id: u64,
     header: Header,
     layout: Layout,
     pages: Arc<PageReader>,

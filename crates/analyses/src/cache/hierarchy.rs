@@ -113,13 +113,17 @@ impl Hierarchy {
         evicted.into_iter().for_each(|key| self.request(below, key, Request::WriteBack, memory));
     }
 
+    pub(super) fn levels(&mut self) -> impl Iterator<Item = &mut Level> {
+        self.levels.iter_mut().flatten()
+    }
+
     pub(super) fn start_counting(&mut self) {
-        self.levels.iter_mut().flatten().for_each(Level::start_counting);
+        self.levels().for_each(Level::start_counting);
     }
 
     pub(super) fn continue_with(&mut self, later: Self) {
         self.fetched = None;
-        let pairs = self.levels.iter_mut().flatten().zip(later.levels.into_iter().flatten());
+        let pairs = self.levels().zip(later.levels.into_iter().flatten());
         pairs.for_each(|(ours, theirs)| ours.continue_with(theirs));
     }
 }

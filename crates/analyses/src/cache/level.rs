@@ -1,11 +1,13 @@
 //! One set-associative cache or TLB that replaces the least recently used entry.
 
-use serde::Serialize;
+use crate::storable::are_possible;
+use serde::{Deserialize, Serialize};
+use tracefan_store::{Error, PartReader, PartWriter};
 
 const EMPTY: u64 = u64::MAX - 1;
 const DIRTY: u64 = 1;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
     pub accesses: u64,
     pub misses: u64,
@@ -68,6 +70,21 @@ impl Level {
     pub fn start_counting(&mut self) {
         self.counts = Counts::default();
         self.cold.clear();
+    }
+
+    pub fn store(&self, part: &mut PartWriter) -> Result<(), Error> {
+        part.put(&self.counts)?;
+        part.put(&self.entries)?;
+        part.put(&self.cold)
+    }
+
+    /// Takes over the state that a level of the same size has stored.
+    pub fn restore(&mut self, part: &mut PartReader) -> Result<(), Error> {
+        let size = self.entries.len();
+        (self.counts, self.entries, self.cold) = (part.get()?, part.get()?, part.get()?);
+        let Counts { accesses, misses, write_backs, .. } = self.counts;
+        part.require(self.entries.len() == size && self.cold.len() <= size)?;
+        part.require(are_possible([accesses]) && misses <= accesses && write_backs <= misses)
     }
 
     /// Adds what `later` counted from this state on, and takes over its entries. Ours stay where it has room.

@@ -12,6 +12,8 @@ pub use config::{Config, Geometry, LEVELS};
 pub use hierarchy::Hierarchy;
 pub use level::Counts;
 
+use crate::Storable;
+use tracefan_store::{PartReader, PartWriter};
 use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, Spool};
 
 /// A warm-up that no interval outlasts.
@@ -69,5 +71,22 @@ impl Analysis for Caches {
         })?;
         later.hierarchy.filter(|_| later.counting).into_iter().for_each(|theirs| ours.continue_with(theirs));
         Ok(())
+    }
+}
+
+/// An interval that ends within its warm-up leaves only what it has set aside.
+impl Storable for Caches {
+    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
+        self.set_aside.iter_mut().try_for_each(|spool| spool.store(part))?;
+        let counted = self.hierarchy.as_mut().filter(|_| self.counting);
+        part.put(&counted.is_some())?;
+        counted.into_iter().flat_map(Hierarchy::levels).try_for_each(|level| level.store(part))
+    }
+
+    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
+        let (set_aside, counting): (_, bool) = (Some(Spool::restore(part)?), part.get()?);
+        let mut hierarchy = counting.then(|| Hierarchy::new(&self.config));
+        hierarchy.iter_mut().flat_map(Hierarchy::levels).try_for_each(|level| level.restore(part))?;
+        Ok(Self { hierarchy, set_aside, counting, ..*self })
     }
 }

@@ -1,65 +1,41 @@
 //! The analyses that `--analysis` names.
 
+mod arguments;
+mod guard;
 pub mod options;
 mod present;
 
-use options::{CacheArguments, FilterArguments};
-use tracefan_analyses::{Mix, Profile, Syscalls, WorkingSets, cache::Caches};
+pub use arguments::{Arguments, Name};
+
+use guard::Guard;
+use tracefan_analyses::{Mix, Profile, Storable, Syscalls, WorkingSets, cache::Caches};
 use tracefan_replay::{
-    Analysis, AnalysisError, Batch, Event, Filter, Filtered, Interval, Recording, TraceWriter,
+    Analysis, AnalysisError, Batch, Error, Event, Filter, Filtered, Interval, Recording, TraceWriter,
 };
-
-#[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-pub enum Name {
-    /// Write every instruction and memory access into the recording's directory
-    Trace,
-    /// Count instructions by kind
-    Mix,
-    /// Count instructions by process and function, and write them as folded stacks for a flame graph
-    Profile,
-    /// Count system calls and their instructions
-    Syscalls,
-    /// Simulate caches and TLBs
-    Cache,
-    /// Count the pages that each interval reads and writes
-    WorkingSets,
-    /// Only verify
-    None,
-}
-
-#[derive(Clone, Default, clap::Args)]
-#[group(id = "analysing")]
-pub struct Arguments {
-    /// What to compute while replaying (repeatable) [default: trace for run, none for replay]
-    #[arg(long, value_enum, value_name = "NAME", help_heading = "Replay")]
-    pub analysis: Vec<Name>,
-    #[command(flatten)]
-    pub filter: FilterArguments,
-    #[command(flatten)]
-    pub cache: CacheArguments,
-    /// How many instructions at the start of each interval are simulated in order, on warm caches; `full` is
-    /// exact and runs on one core [default: 10M]
-    #[arg(long, value_name = "N|full", value_parser = options::warm_up, help_heading = "Caches")]
-    pub warm_up: Option<u64>,
-}
-
-impl Arguments {
-    /// Whether all that a replay makes is in files, one for each interval.
-    pub fn leave_only_files(&self) -> bool {
-        self.analysis.iter().all(|name| matches!(name, Name::Trace | Name::None))
-    }
-}
+use tracefan_store::{PartReader, PartWriter};
 
 /// Declares [`Analyses`], which passes each call on to all that are switched on.
 macro_rules! analyses {
     ($($field:ident: $analysis:ty),*) => {
+        /// One that fails drops out of its interval. The others finish it, and the merge reports the failure.
         pub struct Analyses {
-            $(pub $field: Option<Filtered<$analysis>>),*
+            $(pub $field: Option<Filtered<$analysis>>,)*
+            guard: Guard,
+        }
+
+        impl Analyses {
+            /// An interval is not worth replaying once all its analyses have failed.
+            fn go_on(&self) -> Result<(), AnalysisError> {
+                if $(self.$field.is_some())||* { Ok(()) } else { self.guard.verdict() }
+            }
         }
 
         impl Analysis for Analyses {
             fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-                Ok(Self { $($field: self.$field.fork(interval)?),* })
+                let mut guard = Guard::default();
+                $(let $field = guard.attempt(stringify!($field), || self.$field.fork(interval)).flatten();)*
+                let fork = Self { $($field,)* guard };
+                fork.go_on().map(|()| fork)
             }
 
             fn observe(&mut self, event: Event) {
@@ -67,18 +43,19 @@ macro_rules! analyses {
             }
 
             fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-                $(self.$field.observe_batch(batch)?;)*
-                Ok(())
+                $(self.guard.drive(stringify!($field), &mut self.$field, |it| it.observe_batch(batch));)*
+                self.go_on()
             }
 
             fn finish(&mut self) -> Result<(), AnalysisError> {
-                $(self.$field.finish()?;)*
-                Ok(())
+                $(self.guard.drive(stringify!($field), &mut self.$field, Analysis::finish);)*
+                self.go_on()
             }
 
             fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-                $(self.$field.merge(later.$field)?;)*
-                Ok(())
+                let mut guard = later.guard;
+                $(guard.attempt(stringify!($field), || self.$field.merge(later.$field));)*
+                guard.verdict()
             }
 
             fn wants_events(&self) -> bool {
@@ -100,12 +77,17 @@ impl Analyses {
         Self::with_trace(arguments, recording, || Ok(TraceWriter::dry_run(recording)))
     }
 
+    /// For a task that works for the replay that holds the trace's lock.
+    pub fn for_task(arguments: &Arguments, recording: &Recording) -> anyhow::Result<Self> {
+        Self::with_trace(arguments, recording, || Ok(TraceWriter::for_task(recording)))
+    }
+
     fn with_trace(
         arguments: &Arguments,
         recording: &Recording,
-        trace: impl FnOnce() -> Result<TraceWriter, tracefan_replay::Error>,
+        trace: impl FnOnce() -> Result<TraceWriter, Error>,
     ) -> anyhow::Result<Self> {
-        let (wants, filter) = (|name| arguments.analysis.contains(&name), &arguments.filter.filter());
+        let (wants, filter) = (|name| arguments.wants(name), &arguments.filter.filter());
         let caches = || Caches::new(arguments.cache.config(), arguments.warm_up.unwrap_or(options::WARM_UP));
         // A call's end is seen in user mode, and its instructions in the kernel.
         let both_modes = &Filter { only: None, ..filter.clone() };
@@ -117,6 +99,52 @@ impl Analyses {
             cache: wants(Name::Cache).then(|| Filtered::new(caches(), filter)),
             working_sets: wants(Name::WorkingSets)
                 .then(|| Filtered::new(WorkingSets::new(recording), filter)),
+            guard: Guard::default(),
+        })
+    }
+
+    /// Whether none of the analyses failed in the interval of `part`. Reads only its start.
+    pub fn are_all_in(part: &mut PartReader) -> Result<bool, Error> {
+        Ok(part.get::<Option<String>>()?.is_none())
+    }
+}
+
+fn store(fork: &mut Option<Filtered<impl Storable>>, part: &mut PartWriter) -> Result<(), Error> {
+    part.put(&fork.is_some())?;
+    fork.iter_mut().try_for_each(|fork| fork.analysis.store(part))
+}
+
+fn restore<A: Storable>(
+    gathered: &Option<Filtered<A>>,
+    interval: Interval,
+    part: &mut PartReader,
+) -> Result<Option<Filtered<A>>, Error> {
+    let is_stored: bool = part.get()?;
+    part.require(!is_stored || gathered.is_some())?;
+    let fork = gathered.as_ref().filter(|_| is_stored).map(|it| it.analysis.restore(interval, part));
+    Ok(fork.transpose()?.map(|fork| Filtered::new(fork, &Filter::default())))
+}
+
+/// The trace has its own files.
+impl Storable for Analyses {
+    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
+        part.put(&self.guard.0)?;
+        store(&mut self.mix, part)?;
+        store(&mut self.profile, part)?;
+        store(&mut self.syscalls, part)?;
+        store(&mut self.cache, part)?;
+        store(&mut self.working_sets, part)
+    }
+
+    fn restore(&self, interval: Interval, part: &mut PartReader) -> Result<Self, Error> {
+        Ok(Self {
+            guard: Guard(part.get::<Option<String>>()?.as_deref().map(crate::output::printable)),
+            trace: None,
+            mix: restore(&self.mix, interval, part)?,
+            profile: restore(&self.profile, interval, part)?,
+            syscalls: restore(&self.syscalls, interval, part)?,
+            cache: restore(&self.cache, interval, part)?,
+            working_sets: restore(&self.working_sets, interval, part)?,
         })
     }
 }

@@ -23,7 +23,18 @@ pub struct FilterArguments {
     process: Option<String>,
 }
 
+/// A flag with one of its named values.
+pub fn word(flag: &str, value: &impl clap::ValueEnum) -> String {
+    format!("--{flag}={}", value.to_possible_value().expect("no value is skipped").get_name())
+}
+
 impl FilterArguments {
+    pub fn words(&self) -> impl Iterator<Item = String> {
+        let Self { only, process } = self;
+        let process = process.as_deref().map(|name| format!("--process={}", Task::shorten(name)));
+        only.map(|mode| word("only", &mode)).into_iter().chain(process)
+    }
+
     pub fn filter(&self) -> Filter {
         let only = self.only.map(|mode| match mode {
             Mode::User => Privilege::User,
@@ -67,6 +78,14 @@ fn hierarchy(changes: &str) -> Result<Config, String> {
         };
     }
     Config::new(line, levels)
+}
+
+/// What to tell when no instruction has passed `filter`.
+pub fn nothing_passes(filter: &Filter) -> String {
+    let hint = filter.process.as_ref().map(|name| {
+        format!("; if no process is named {name:?}, `tracefan replay --analysis profile` shows the names")
+    });
+    format!("no instruction passes the filters{}", hint.unwrap_or_default())
 }
 
 /// Parses a number of instructions: `2500`, `1_000`, `100k`, `1.5M` or `2G`, in powers of ten.

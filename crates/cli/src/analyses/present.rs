@@ -6,13 +6,13 @@ use indicatif::{HumanBytes, HumanCount};
 use serde_json::{Map, Value, json};
 use std::{io::Write, path::PathBuf};
 use tracefan_analyses::{Function, Mix, Profile, Syscalls, WorkingSets, cache::Caches};
-use tracefan_replay::{Error, Recording, Summary};
+use tracefan_replay::{Error, Recording, Summary, Trace};
 
 /// A table ends after this many rows. The JSON has all.
 const ROWS: usize = 15;
 
 fn profile_path(recording: &Recording) -> PathBuf {
-    recording.directory().join("profile.folded")
+    recording.directory().join(tracefan_store::PROFILE)
 }
 
 fn percent(part: u64, whole: u64) -> f64 {
@@ -125,6 +125,23 @@ impl Analyses {
         let path = profile_path(recording);
         let mut file = tracefan_store::create_private(&path)?;
         file.write_all(stacks.collect::<String>().as_bytes()).map_err(Error::io("write", &path))
+    }
+
+    /// Whether an analysis has counted anything.
+    pub fn saw_anything(&self, recording: &Recording, summary: &Summary) -> bool {
+        let in_trace = |trace: Trace| {
+            // The reader stops at the first error, and one without a cause stands for the first instruction.
+            let search =
+                |batch: tracefan_replay::Batch| if batch.instructions() > 0 { Err(None) } else { Ok(()) };
+            (summary.intervals.iter())
+                .any(|it| matches!(trace.read_interval(it.interval, search), Err(None::<Error>)))
+        };
+        self.mix.as_ref().is_some_and(|it| it.analysis.report().instructions > 0)
+            || self.profile.as_ref().is_some_and(|it| !it.analysis.functions().is_empty())
+            || self.syscalls.as_ref().is_some_and(|it| !it.analysis.calls().is_empty())
+            || self.cache.iter().flat_map(|it| it.analysis.counts()).any(|(_, counts)| counts.accesses > 0)
+            || self.working_sets.iter().flat_map(|it| it.analysis.intervals()).any(|sets| sets.total > 0)
+            || self.trace.is_some() && Trace::open(recording.directory()).is_ok_and(in_trace)
     }
 
     pub fn present(&self, recording: &Recording, summary: &Summary, print: fn(String)) {

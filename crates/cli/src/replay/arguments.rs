@@ -49,8 +49,6 @@ impl Arguments {
 
     /// Fails for what cannot work whatever the recording, so that none is made in vain.
     pub fn check(&self) -> anyhow::Result<()> {
-        let refusal = "--resume and --slurm work only with --analysis trace or none: the others keep their results in memory";
-        anyhow::ensure!(self.analyses.leave_only_files() || !self.resume && !self.on_slurm(), refusal);
         if self.on_slurm() { slurm::check_reachable() } else { Ok(()) }
     }
 

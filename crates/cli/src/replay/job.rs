@@ -1,23 +1,23 @@
 //! Runs a replay, here or on Slurm.
 
-use super::{Arguments, Replayed, ledger::Ledger, to_json};
+use super::{Arguments, Gatherer, Ledger, Replayed};
 use crate::{analyses::Analyses, progress::Progress, slurm::Dispatcher};
-use std::ops::Range;
-use tracefan_replay::{Interval, IntervalReport, Load, Recording, Replay, Summary};
+use std::{collections::HashSet, ops::Range, time::Instant};
+use tracefan_replay::{Interval, IntervalReport, Recording, Replay};
 
 /// A replay that is ready to start.
 pub struct Job<'a> {
-    recording: &'a Recording,
     arguments: Arguments,
     analyses: Analyses,
+    ledger: Ledger<'a>,
 }
 
 impl<'a> Job<'a> {
     pub fn new(recording: &'a Recording, arguments: &Arguments) -> anyhow::Result<Self> {
         Ok(Self {
-            recording,
             arguments: arguments.clone(),
             analyses: Analyses::new(&arguments.analyses, recording)?,
+            ledger: Ledger::open(recording, &arguments.analyses, arguments.resume || arguments.on_slurm())?,
         })
     }
 
@@ -25,87 +25,44 @@ impl<'a> Job<'a> {
         self.arguments.intervals.clone().unwrap_or(0..u32::MAX)
     }
 
-    fn replay_here(
-        &mut self,
-        ledger: &Ledger,
-        wanted: &(dyn Fn(u32) -> bool + Sync),
-        progress: &Progress,
-    ) -> anyhow::Result<Summary> {
-        let resumable = self.arguments.analyses.leave_only_files();
-        let done = |report: &IntervalReport| {
-            progress.interval_done();
-            // A recording that is read-only can still be replayed, though not resumed.
-            if resumable
-                && (ledger.trace.is_some() || report.failure.is_some() || !ledger.is_done(report.interval))
-            {
-                let _ = ledger.note(report);
-            }
-        };
-        let mut replay = Replay::new(self.recording)
-            .intervals(self.range())
-            .only(wanted)
-            .load(self.arguments.load())
-            .on_interval(done);
-        if let Some(jobs) = self.arguments.jobs() {
-            replay = replay.jobs(jobs);
-        }
-        Ok(replay.run(&mut self.analyses)?)
-    }
-
-    fn replay_on_slurm(
-        &mut self,
-        ledger: &Ledger,
-        wanted: &dyn Fn(u32) -> bool,
-        progress: &Progress,
-    ) -> anyhow::Result<Summary> {
-        let mut dispatcher = Dispatcher::new(
-            &self.arguments.slurm,
-            ledger,
-            self.arguments.jobs(),
-            self.arguments.load() == Load::Full,
-        )?;
-        let summary = dispatcher.run(ledger, self.range(), wanted, &mut |_| progress.interval_done())?;
-        self.count_traces(&summary.intervals);
-        Ok(summary)
-    }
-
-    /// Counts the traces of intervals that were replayed elsewhere or earlier.
-    fn count_traces(&mut self, reports: &[IntervalReport]) {
-        let verified = reports.iter().filter(|report| report.failure.is_none());
-        if let Some(trace) = &mut self.analyses.trace {
-            trace
-                .analysis
-                .add_bytes(verified.filter_map(|report| self.recording.trace_bytes(report.interval)).sum());
-        }
-    }
-
-    pub fn run(mut self, progress: &Progress) -> anyhow::Result<Replayed> {
-        let trace = self.analyses.trace.as_ref().map(|_| self.arguments.analyses.filter.filter());
-        let ledger = Ledger { recording: self.recording, trace };
-        let resumable =
-            if self.arguments.resume { self.recording.intervals()?.min(self.range().end) } else { 0 };
-        let finished =
-            (self.range().start..resumable).map(Interval).filter(|&interval| ledger.is_done(interval));
-        let finished: Vec<_> = finished
-            .filter_map(|interval| ledger.report(interval))
+    /// The intervals that need no replay.
+    fn resumed(&self, progress: &Progress) -> anyhow::Result<Vec<IntervalReport>> {
+        let end =
+            if self.arguments.resume { self.ledger.recording.intervals()?.min(self.range().end) } else { 0 };
+        let done = (self.range().start..end).map(Interval).filter(|&interval| self.ledger.is_done(interval));
+        Ok(done
+            .filter_map(|interval| self.ledger.report(interval))
             .inspect(|_| progress.interval_done())
-            .collect();
-        self.count_traces(&finished);
-        let wanted = |interval| finished.binary_search_by_key(&interval, |report| report.interval.0).is_err();
-        let mut summary = match self.arguments.on_slurm() {
-            true => self.replay_on_slurm(&ledger, &wanted, progress)?,
-            false => self.replay_here(&ledger, &wanted, progress)?,
+            .collect())
+    }
+
+    pub fn run(self, progress: &Progress) -> anyhow::Result<Replayed> {
+        let (start, range, mut stored) = (Instant::now(), self.range(), self.resumed(progress)?);
+        let Self { arguments, analyses, ledger } = self;
+        let resumed: HashSet<_> = stored.iter().map(|report| report.interval.0).collect();
+        let wanted = |interval| !resumed.contains(&interval);
+        let (mut summary, gatherer) = if arguments.on_slurm() {
+            let mut summary =
+                Dispatcher::new(&arguments, &ledger)?
+                    .run(&ledger, range, &wanted, &mut |_| progress.interval_done())?;
+            stored.append(&mut summary.intervals);
+            (summary, Gatherer::new(analyses, &ledger, stored))
+        } else {
+            let mut gatherer = Gatherer::new(analyses, &ledger, stored);
+            let replay = Replay::new(ledger.recording).intervals(range).only(wanted).load(arguments.load());
+            let replay = arguments.jobs().into_iter().fold(replay, Replay::jobs).on_interval(|report| {
+                progress.interval_done();
+                // An interval without a receipt is only replayed again.
+                let _ = ledger.note(report);
+            });
+            (replay.run(&mut gatherer)?, gatherer)
         };
-        let resumed = finished.len();
-        summary.intervals.extend(finished);
+        let (analyses, stored) = gatherer.conclude();
+        summary.intervals.extend(stored);
         summary.intervals.sort_by_key(|report| report.interval);
-        if summary.verified() == summary.intervals.len() {
-            ledger.close(summary.intervals.iter().map(|report| report.interval));
-        }
-        let mut json = to_json(&summary);
-        json.insert("resumed".into(), resumed.into());
-        self.analyses.add_to_json(&mut json);
-        self.analyses.store(self.recording)?;
-        Ok(Replayed { summary, analyses: self.analyses, json })
+        summary.time = start.elapsed();
+        let mut replayed = Replayed::new(summary, analyses, &arguments.analyses, &ledger)?;
+        replayed.json.insert("resumed".into(), resumed.len().into());
+        Ok(replayed)
     }
 }

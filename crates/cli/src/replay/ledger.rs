@@ -1,16 +1,71 @@
-//! Which intervals are done already, by their receipts.
+//! What a replay has finished: the receipts and the stored parts of its intervals.
 
+use crate::{
+    analyses::{self, Analyses, Name},
+    output::printable,
+};
+use tracefan_analyses::Storable;
 use tracefan_replay::{Error, Failure, Filter, Interval, IntervalReport, Recording, Trace};
-use tracefan_store::Receipt;
+use tracefan_store::{Claim, Receipt, Results};
 
-/// The receipts of a replay that verifies, and perhaps writes the trace.
 pub struct Ledger<'a> {
     pub recording: &'a Recording,
-    /// The trace's filter, if it writes one.
-    pub trace: Option<Filter>,
+    /// The trace's filter, if the replay writes one.
+    trace: Option<Filter>,
+    /// Without them, the recording's own receipts tell all.
+    results: Option<Results>,
+    /// Others rely on it. If not, a recording that is read-only or full can still be replayed.
+    is_needed: bool,
+    _claim: Option<Claim>,
 }
 
-impl Ledger<'_> {
+fn receipt_to_report(interval: Interval, receipt: Receipt) -> IntervalReport {
+    let mut report = IntervalReport::default();
+    (report.interval, report.instructions) = (interval, receipt.instructions);
+    (report.sparse_misses, report.resolved_landmarks) =
+        (receipt.sparse_misses, receipt.resolved_landmarks as usize);
+    report.failure = receipt.failure.map(|reason| Failure::Consumer(printable(&reason)));
+    report
+}
+
+impl<'a> Ledger<'a> {
+    /// For a task that works for the replay that has opened the ledger.
+    pub fn for_task(recording: &'a Recording, analyses: &analyses::Arguments) -> Self {
+        let has_results = !analyses.leave_only_traces();
+        Self {
+            recording,
+            trace: analyses.wants(Name::Trace).then(|| analyses.filter.filter()),
+            results: has_results.then(|| Results::of(recording, analyses.words())),
+            is_needed: true,
+            _claim: None,
+        }
+    }
+
+    /// If the results cannot be claimed and the ledger is not needed, the replay does without them.
+    pub fn open(
+        recording: &'a Recording,
+        analyses: &analyses::Arguments,
+        is_needed: bool,
+    ) -> Result<Self, Error> {
+        let ledger = Self { is_needed, ..Self::for_task(recording, analyses) };
+        match ledger.results.as_ref().map(Results::claim).transpose() {
+            Ok(claim) => Ok(Self { _claim: claim, ..ledger }),
+            Err(error) if is_needed => Err(error),
+            Err(_) => Ok(Self { results: None, ..ledger }),
+        }
+    }
+
+    fn if_needed(&self, written: Result<(), Error>) -> Result<(), Error> {
+        if self.is_needed { written } else { Ok(()) }
+    }
+
+    /// Stores a finished fork. The interval's receipt follows.
+    pub fn store(&self, interval: Interval, fork: &mut Analyses) -> Result<(), Error> {
+        let Some(results) = &self.results else { return Ok(()) };
+        let part = results.write_part(interval);
+        self.if_needed(part.and_then(|mut part| fork.store(&mut part).and_then(|()| part.finish())))
+    }
+
     pub fn note(&self, report: &IntervalReport) -> Result<(), Error> {
         let traced = self.trace.is_some() && report.failure.is_none();
         let receipt = Receipt {
@@ -20,21 +75,40 @@ impl Ledger<'_> {
             resolved_landmarks: report.resolved_landmarks as u64,
             trace_bytes: self.recording.trace_bytes(report.interval).filter(|_| traced),
         };
-        self.recording.write_receipt(report.interval, &receipt)
+        self.if_needed(self.write_receipt(report.interval, &receipt))
+    }
+
+    fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {
+        self.results.iter().try_for_each(|results| results.write_receipt(interval, receipt))?;
+        // A replay that only verifies leaves the receipt of a trace as it is.
+        let is_news = || receipt.failure.is_some() || !self.is_done(interval);
+        if self.trace.is_some() || self.results.is_none() && is_news() {
+            self.recording.write_receipt(interval, receipt)?;
+        }
+        Ok(())
+    }
+
+    fn receipt(&self, interval: Interval) -> Option<Receipt> {
+        match &self.results {
+            Some(results) => results.receipt(interval).ok()?,
+            None => self.recording.receipt(interval),
+        }
+    }
+
+    /// Makes way for the receipt of a task.
+    pub fn remove_receipt(&self, interval: Interval) {
+        match &self.results {
+            Some(results) => results.remove_receipt(interval),
+            None => self.recording.remove_receipt(interval),
+        }
     }
 
     /// The report in an interval's receipt.
     pub fn report(&self, interval: Interval) -> Option<IntervalReport> {
-        let receipt = self.recording.receipt(interval)?;
-        let mut report = IntervalReport::default();
-        (report.interval, report.instructions) = (interval, receipt.instructions);
-        (report.sparse_misses, report.resolved_landmarks) =
-            (receipt.sparse_misses, receipt.resolved_landmarks as usize);
-        report.failure = receipt.failure.map(|reason| Failure::Consumer(crate::output::printable(&reason)));
-        Some(report)
+        self.receipt(interval).map(|receipt| receipt_to_report(interval, receipt))
     }
 
-    /// Whether the interval has verified, and has left the trace that this replay would.
+    /// Whether the interval has verified, and has left all that this replay would, intact.
     pub fn is_done(&self, interval: Interval) -> bool {
         let has_trace = |receipt: &Receipt, filter: &Filter| {
             let stored = Trace::open(self.recording.directory()).and_then(|trace| trace.filter(interval));
@@ -42,18 +116,38 @@ impl Ledger<'_> {
                 && receipt.trace_bytes == self.recording.trace_bytes(interval)
                 && stored.is_ok_and(|stored| stored == *filter)
         };
-        (self.recording.receipt(interval)).is_some_and(|receipt| {
-            receipt.failure.is_none() && self.trace.as_ref().is_none_or(|filter| has_trace(&receipt, filter))
+        let has_part = |results: &Results| {
+            results.part(interval).is_ok_and(|mut part| {
+                Analyses::are_all_in(&mut part).is_ok_and(|all| all) && part.check().is_ok()
+            })
+        };
+        self.receipt(interval).is_some_and(|receipt| {
+            receipt.failure.is_none()
+                && self.trace.as_ref().is_none_or(|filter| has_trace(&receipt, filter))
+                && self.results.as_ref().is_none_or(has_part)
         })
     }
 
-    /// After a replay in which all verified: only the receipts of traces are of further use.
-    pub fn close(&self, intervals: impl Iterator<Item = Interval>) {
-        for interval in intervals {
+    /// Merges into `analyses` what a verified interval has left.
+    pub fn merge_into(&self, analyses: &mut Analyses, interval: Interval) -> Result<(), Failure> {
+        if let Some(trace) = &mut analyses.trace {
+            trace.analysis.add_bytes(self.recording.trace_bytes(interval).unwrap_or(0));
+        }
+        let Some(results) = &self.results else { return Ok(()) };
+        let fork = analyses.restore(interval, &mut results.part(interval)?)?;
+        tracefan_replay::Analysis::merge(analyses, fork).map_err(Failure::Analysis)
+    }
+
+    /// After a replay in which all verified. Only the receipts of traces are of further use, and the results
+    /// as long as they lack some of the recording.
+    pub fn close(&self, verified: &[IntervalReport]) -> Result<(), Error> {
+        for &IntervalReport { interval, .. } in verified {
             if self.recording.receipt(interval).is_some_and(|receipt| receipt.trace_bytes.is_none()) {
                 self.recording.remove_receipt(interval);
             }
         }
         self.recording.tidy_receipts();
+        let is_whole = verified.len() == self.recording.intervals()? as usize;
+        self.results.iter().filter(|_| is_whole).try_for_each(Results::remove)
     }
 }

@@ -1,16 +1,18 @@
 //! What became of a replay, in words and as JSON.
 
+use super::Ledger;
 use crate::{
-    analyses::Analyses,
+    analyses::{self, Analyses, options::nothing_passes},
     output::{complain, counted, mean, printable, tell},
 };
 use serde_json::{Map, Value, json};
 use std::io::{self, Write};
-use tracefan_replay::{Failure, IntervalReport, Recording, Summary};
+use tracefan_replay::{Failure, Filter, IntervalReport, Recording, Summary};
 
 pub struct Replayed {
-    pub summary: Summary,
-    pub analyses: Analyses,
+    summary: Summary,
+    analyses: Analyses,
+    filter: Filter,
     pub json: Map<String, Value>,
 }
 
@@ -39,6 +41,22 @@ pub fn to_json(summary: &Summary) -> Map<String, Value> {
 }
 
 impl Replayed {
+    /// Writes the merged results, and then lets go of the parts that they were made of.
+    pub fn new(
+        summary: Summary,
+        analyses: Analyses,
+        arguments: &analyses::Arguments,
+        ledger: &Ledger,
+    ) -> anyhow::Result<Self> {
+        let mut json = to_json(&summary);
+        analyses.add_to_json(&mut json);
+        analyses.store(ledger.recording)?;
+        if summary.verified() == summary.intervals.len() {
+            ledger.close(&summary.intervals)?;
+        }
+        Ok(Self { summary, analyses, filter: arguments.filter.filter(), json })
+    }
+
     /// Prints the closing summary, and says whether every interval verified. Standard output is left to the
     /// guest's command.
     pub fn present(&self, recording: &Recording) -> bool {
@@ -74,6 +92,13 @@ impl Replayed {
             },
         ));
         self.analyses.present(recording, summary, print_result);
+        if self.filter.process.is_some() && summary.verified() > 0 {
+            if !tracefan_replay::Analysis::wants_events(&self.analyses) {
+                tell("warning: --process does nothing without an --analysis");
+            } else if !self.analyses.saw_anything(recording, summary) {
+                tell(format_args!("warning: {}", nothing_passes(&self.filter)));
+            }
+        }
         summary.verified() == summary.intervals.len()
     }
 }

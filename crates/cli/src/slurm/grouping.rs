@@ -35,7 +35,7 @@ fn deal(jobs: &[Job], tasks: usize) -> Vec<Vec<u32>> {
 pub fn group(
     recording: &Recording,
     intervals: &[u32],
-    at_once: Option<usize>,
+    min_tasks: Option<usize>,
     max_tasks: usize,
     full_load: bool,
 ) -> (Vec<Vec<u32>>, u64) {
@@ -43,7 +43,7 @@ pub fn group(
     let jobs: Vec<Job> =
         intervals.iter().map(|&interval| tracefan_replay::job(recording, Interval(interval), load)).collect();
     let by_work = (jobs.iter().map(|job| job.cost).sum::<f64>() / TASK_SECONDS).ceil() as usize;
-    let tasks = by_work.max(at_once.unwrap_or(1)).min(max_tasks).min(jobs.len());
+    let tasks = by_work.max(min_tasks.unwrap_or(1)).min(max_tasks).min(jobs.len());
     let footprint = jobs.iter().map(|job| job.footprint_bytes).max().unwrap_or(0);
     (deal(&jobs, tasks), footprint.saturating_add(TASK_BYTES))
 }

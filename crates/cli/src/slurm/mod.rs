@@ -7,7 +7,10 @@ mod client;
 mod grouping;
 pub mod task;
 
-use crate::{output::tell, replay::ledger::Ledger};
+use crate::{
+    output::tell,
+    replay::{self, Ledger},
+};
 use anyhow::Context;
 use client::{Client, JobId};
 use signal_hook::consts::{SIGINT, SIGTERM};
@@ -23,7 +26,7 @@ use std::{
     time::{Duration, Instant},
 };
 use task::Plan;
-use tracefan_replay::{Failure, Interval, IntervalReport, Summary};
+use tracefan_replay::{Failure, Interval, IntervalReport, Load, Summary};
 use tracefan_store::Status;
 
 const MAX_TRIES: u32 = 4;
@@ -75,6 +78,9 @@ pub struct Dispatcher {
     client: Client,
     jobs: Option<usize>,
     full_load: bool,
+    options: Vec<String>,
+    /// From then on there are no jobs to cancel, and a signal ends the process as usual.
+    has_ended: Arc<AtomicBool>,
     /// The arrays in the queue, each with its intervals that have no receipt yet.
     arrays: Vec<(JobId, Vec<u32>)>,
     widest_array: usize,
@@ -87,21 +93,18 @@ impl Drop for Dispatcher {
     /// However the replay ends, it leaves none of its jobs behind.
     fn drop(&mut self) {
         self.client.cancel(self.arrays.iter().map(|(job, _)| *job));
+        self.has_ended.store(true, Ordering::Relaxed);
     }
 }
 
 impl Dispatcher {
-    pub fn new(
-        arguments: &Arguments,
-        ledger: &Ledger,
-        jobs: Option<usize>,
-        full_load: bool,
-    ) -> anyhow::Result<Self> {
-        let client = Client::new(ledger.recording.directory(), arguments.options())?;
+    pub fn new(arguments: &replay::Arguments, ledger: &Ledger) -> anyhow::Result<Self> {
         Ok(Self {
-            client,
-            jobs,
-            full_load,
+            client: Client::new(ledger.recording.directory(), arguments.slurm.options())?,
+            jobs: arguments.jobs(),
+            full_load: arguments.load() == Load::Full,
+            options: arguments.analyses.words(),
+            has_ended: Arc::default(),
             arrays: Vec::new(),
             widest_array: 0,
             waiting: Vec::new(),
@@ -112,14 +115,17 @@ impl Dispatcher {
 
     fn submit(&mut self, ledger: &Ledger) -> anyhow::Result<()> {
         let intervals = std::mem::take(&mut self.waiting);
+        // An interval that kills its task must not take the same neighbours with it each time.
+        let is_retry = intervals.iter().any(|interval| self.tries.contains_key(interval));
+        let min_tasks = if is_retry { Some(intervals.len()) } else { self.jobs };
         let (tasks, memory) =
-            grouping::group(ledger.recording, &intervals, self.jobs, self.client.max_array, self.full_load);
+            grouping::group(ledger.recording, &intervals, min_tasks, self.client.max_array, self.full_load);
         for &interval in &intervals {
-            ledger.recording.remove_receipt(Interval(interval));
+            ledger.remove_receipt(Interval(interval));
             *self.tries.entry(interval).or_default() += 1;
         }
         self.widest_array = self.widest_array.max(tasks.len());
-        let plan = Plan::new(tasks, self.full_load, ledger.trace.as_ref());
+        let plan = Plan { tasks, full_load: self.full_load, options: self.options.clone() };
         let job = self.client.submit(&plan, memory, self.jobs)?;
         self.arrays.push((job, intervals));
         Ok(())
@@ -174,7 +180,9 @@ impl Dispatcher {
     ) -> anyhow::Result<Summary> {
         let interrupted = Arc::new(AtomicBool::new(false));
         for signal in [SIGINT, SIGTERM] {
-            signal_hook::flag::register(signal, interrupted.clone()).context("cannot handle signals")?;
+            signal_hook::flag::register_conditional_default(signal, self.has_ended.clone())
+                .and_then(|_| signal_hook::flag::register(signal, interrupted.clone()))
+                .context("cannot handle signals")?;
         }
         let (start, mut next, mut next_round) = (Instant::now(), range.start, Instant::now());
         loop {

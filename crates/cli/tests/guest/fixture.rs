@@ -14,7 +14,7 @@ use tracefan_replay::{AccessKind, Event, Privilege, Recording, Replay, Trace};
 /// iterations. The last round ends in its system call.
 const USER_INSTRUCTIONS: u64 = 1 + 4 * (5 + 5 * 1_500_000 + 5) - 1;
 
-fn copy_fixture(scratch: &Scratch) -> PathBuf {
+pub fn copy_fixture(scratch: &Scratch) -> PathBuf {
     let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/version-1");
     assert!(Command::new("cp").arg("-r").arg(fixture).arg(scratch.path("rec")).status().unwrap().success());
     scratch.path("rec")
@@ -59,7 +59,7 @@ fn an_elf_kernel_boots_and_records() {
     }
 }
 
-fn files_below(directory: &Path) -> Vec<PathBuf> {
+pub fn files_below(directory: &Path) -> Vec<PathBuf> {
     let entries = fs::read_dir(directory).unwrap().map(|entry| entry.unwrap().path());
     entries.flat_map(|path| if path.is_dir() { files_below(&path) } else { vec![path] }).collect()
 }
@@ -123,7 +123,7 @@ fn a_resumed_replay_redoes_only_what_is_unfinished() {
         scratch.run("replay rec --analysis trace --only kernel --resume --intervals ..1").succeeded().json["resumed"],
         0
     );
-    scratch.run("replay rec --analysis mix --resume").failed(1, &["--resume", "trace"]);
+    assert_eq!(scratch.run("replay rec --analysis mix --resume").succeeded().json["resumed"], 0);
 }
 
 #[test]

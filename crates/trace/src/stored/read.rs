@@ -30,7 +30,7 @@ impl Trace {
 
     /// Whether the trace of `interval` has been written.
     pub fn has(&self, interval: Interval) -> bool {
-        path_of(&self.recording, interval).exists()
+        path_of(self.recording.directory(), interval).exists()
     }
 
     /// Reads the whole trace. An interval without one is an error.
@@ -59,8 +59,7 @@ impl Trace {
     }
 
     fn open_piece(&self, interval: Interval) -> Result<Reader, Error> {
-        let path = path_of(&self.recording, interval);
-        Reader::new(FileKind::Trace.open(&path)?, path, self.recording.seed(interval))
+        Reader::open(path_of(self.recording.directory(), interval), self.recording.seed(interval))
     }
 }
 
@@ -69,7 +68,7 @@ pub(super) struct Reader {
     file: File,
     path: PathBuf,
     checksum: u64,
-    filter: Filter,
+    pub filter: Filter,
 }
 
 impl Reader {
@@ -77,6 +76,16 @@ impl Reader {
         let mut reader = Self { file, path, checksum: seed, filter: Filter::default() };
         reader.filter = notes::filter(&reader.next()?).ok_or_else(|| reader.invalid())?;
         Ok(reader)
+    }
+
+    pub fn open(path: PathBuf, seed: u64) -> Result<Self, Error> {
+        Self::new(FileKind::Trace.open(&path)?, path, seed)
+    }
+
+    /// Tests the checksums, which takes far less time than decoding.
+    pub fn check(mut self) -> Result<(), Error> {
+        while !self.next()?.is_empty() {}
+        Ok(())
     }
 
     fn invalid(&self) -> Error {

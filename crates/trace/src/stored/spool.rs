@@ -2,10 +2,15 @@
 
 use super::{read::Reader, write::Writer};
 use crate::{Batch, Error, Filter};
-use std::{env::temp_dir, io, io::Seek};
+use std::{env::temp_dir, fs::File, io, io::Seek};
+use tracefan_store::{PartReader, PartWriter};
 
 /// The file has no name, so nothing is left of it however the process ends.
-pub struct Spool(Writer);
+pub struct Spool {
+    file: File,
+    /// Until the last batch is in.
+    writer: Option<Writer>,
+}
 
 fn failed(error: io::Error) -> Error {
     Error::io("keep a temporary file (TMPDIR chooses the place) in", temp_dir())(error)
@@ -13,19 +18,32 @@ fn failed(error: io::Error) -> Error {
 
 impl Spool {
     pub fn new() -> Result<Self, Error> {
-        tempfile::tempfile()
-            .and_then(|file| Writer::new(file, 0, &Filter::default()))
-            .map(Self)
-            .map_err(failed)
+        let file = tempfile::tempfile().map_err(failed)?;
+        let writer = file.try_clone().and_then(|file| Writer::new(file, 0, &Filter::default()));
+        Ok(Self { file, writer: Some(writer.map_err(failed)?) })
     }
 
-    /// The batches must be those of one interval, from its start on.
+    /// The batches must be those of one interval, from its start on, and come before [`Self::store`].
     pub fn push(&mut self, batch: Batch) -> Result<(), Error> {
-        self.0.write(batch).map_err(failed)
+        self.writer.as_mut().expect("the spool is still open").write(batch).map_err(failed)
+    }
+
+    fn close(&mut self) -> Result<(), Error> {
+        self.writer.take().map_or(Ok(()), |mut writer| writer.close()).map_err(failed)
+    }
+
+    pub fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
+        self.close()?;
+        part.put_file(&self.file)
+    }
+
+    pub fn restore(part: &mut PartReader) -> Result<Self, Error> {
+        Ok(Self { file: part.get_file(&temp_dir())?, writer: None })
     }
 
     pub fn read<E: From<Error>>(mut self, take: impl FnMut(Batch) -> Result<(), E>) -> Result<(), E> {
-        self.0.close().and_then(|()| self.0.file.rewind()).map_err(failed)?;
-        Reader::new(self.0.file, temp_dir(), 0)?.read(take)
+        self.close()?;
+        self.file.rewind().map_err(failed)?;
+        Reader::new(self.file, temp_dir(), 0)?.read(take)
     }
 }

@@ -1,33 +1,25 @@
 //! The analysis that stores the trace.
 
-use super::{CHUNK_BYTES, notes, path_of};
+use super::{CHUNK_BYTES, notes, path_of, read::Reader};
 use crate::{
     Analysis, AnalysisError, Batch, Error, Event, Filter, Filtered, Interval, Recording, format::Encoder,
 };
 use std::{
-    fs::{self, File, TryLockError},
-    hash::{BuildHasher, RandomState},
+    fs::File,
     io::{self, Write},
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
-use tracefan_store::{FileKind, TRACE_DIRECTORY, create_private, create_subdirectory};
+use tracefan_store::{Claim, FileKind, TRACE_DIRECTORY, Unfinished};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// The analysis `trace`: writes every event into the recording's directory, for [`crate::Trace`] to read.
 pub struct TraceWriter {
     recording: Recording,
-    role: Role,
+    is_dry_run: bool,
     filter: Filter,
     piece: Option<Piece>,
     bytes: u64,
-    _lock: Option<File>,
-}
-
-#[derive(Clone, Copy, PartialEq)]
-enum Role {
-    Owner,
-    Task,
-    DryRun,
+    _claim: Option<Claim>,
 }
 
 /// Writes the chunks of one interval.
@@ -93,54 +85,52 @@ impl Writer {
 struct Piece {
     path: PathBuf,
     /// `None` in a dry run.
-    temporary: Option<PathBuf>,
+    unfinished: Option<Unfinished>,
     writer: Writer,
-}
-
-impl Drop for Piece {
-    fn drop(&mut self) {
-        let _ = self.temporary.as_ref().map(fs::remove_file);
-    }
 }
 
 impl TraceWriter {
     /// Fails if another replay is writing this recording's trace.
     pub fn new(recording: &Recording) -> Result<Self, Error> {
-        let directory = create_subdirectory(recording.directory(), TRACE_DIRECTORY)?;
-        let lock = File::open(&directory).map_err(Error::io("open", &directory))?;
-        if let Err(TryLockError::WouldBlock) = lock.try_lock() {
-            return Err(Error::Busy(directory));
-        }
-        Ok(Self { _lock: Some(lock), ..Self::unlocked(recording, Role::Owner) })
-    }
-
-    fn unlocked(recording: &Recording, role: Role) -> Self {
-        Self {
-            recording: recording.clone(),
-            role,
-            filter: Filter::default(),
-            piece: None,
-            bytes: 0,
-            _lock: None,
-        }
+        let claim = Claim::take(recording.directory(), TRACE_DIRECTORY)?;
+        Ok(Self { _claim: Some(claim), ..Self::for_task(recording) })
     }
 
     /// For a task that works for the replay that holds the lock.
     #[doc(hidden)]
     pub fn for_task(recording: &Recording) -> Self {
-        Self::unlocked(recording, Role::Task)
+        Self {
+            recording: recording.clone(),
+            is_dry_run: false,
+            filter: Filter::default(),
+            piece: None,
+            bytes: 0,
+            _claim: None,
+        }
     }
 
     /// Does all the work of writing a trace, and keeps nothing.
     #[doc(hidden)]
     pub fn dry_run(recording: &Recording) -> Self {
-        Self::unlocked(recording, Role::DryRun)
+        Self { is_dry_run: true, ..Self::for_task(recording) }
     }
 
     /// Writes only what passes `filter`, and notes the filter in each file.
     #[doc(hidden)]
     pub fn filtered(self, filter: &Filter) -> Filtered<Self> {
         Filtered::new(Self { filter: filter.clone(), ..self }, filter)
+    }
+
+    /// Copies the trace of `interval` from the directory of a bundle, if it is intact and has our filter.
+    #[doc(hidden)]
+    pub fn adopt(&self, bundle: &Path, interval: Interval) -> Result<(), Error> {
+        let source = path_of(bundle, interval);
+        let reader = Reader::open(source.clone(), self.recording.seed(interval))?;
+        if reader.filter != self.filter {
+            return Err(Error::damaged(source, "a replay with other filters has replaced it"));
+        }
+        reader.check()?;
+        Unfinished::copy(&source, &path_of(self.recording.directory(), interval))
     }
 
     /// Counts a file that an earlier replay or a task wrote.
@@ -157,28 +147,22 @@ impl TraceWriter {
 
 impl Analysis for TraceWriter {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        let path = path_of(&self.recording, interval);
-        let temporary = match self.role {
-            Role::Owner => Some(path.with_extension("new")),
-            // A task that was given up for lost may still be writing the same interval.
-            Role::Task => {
-                Some(path.with_extension(format!("{:x}.new", RandomState::new().hash_one(interval))))
-            }
-            Role::DryRun => None,
+        let (path, header) = (path_of(self.recording.directory(), interval), FileKind::Trace.header());
+        let (unfinished, mut file) = if self.is_dry_run {
+            (None, tempfile::tempfile().map_err(Error::io("create a file in", std::env::temp_dir()))?)
+        } else {
+            Unfinished::create(&path).map(|(unfinished, file)| (Some(unfinished), file))?
         };
-        let unnamed = || tempfile::tempfile().map_err(Error::io("create a file in", std::env::temp_dir()));
-        let (mut file, header) =
-            (temporary.as_deref().map_or_else(unnamed, create_private)?, FileKind::Trace.header());
         let writer = (file.write_all(&header))
             .and_then(|()| Writer::new(file, self.recording.seed(interval), &self.filter))
             .map_err(Error::io("write", &path))?;
         Ok(Self {
             recording: self.recording.clone(),
-            role: self.role,
+            is_dry_run: self.is_dry_run,
             filter: self.filter.clone(),
-            piece: Some(Piece { path, temporary, writer }),
+            piece: Some(Piece { path, unfinished, writer }),
             bytes: header.len() as u64,
-            _lock: None,
+            _claim: None,
         })
     }
 
@@ -195,10 +179,8 @@ impl Analysis for TraceWriter {
 
     fn finish(&mut self) -> Result<(), AnalysisError> {
         let Some(mut piece) = self.piece.take() else { return Ok(()) };
-        let closed = piece.writer.close().and_then(|()| {
-            piece.temporary.iter().try_for_each(|temporary| fs::rename(temporary, &piece.path))
-        });
-        closed.map_err(Error::io("write", &piece.path))?;
+        piece.writer.close().map_err(Error::io("write", &piece.path))?;
+        piece.unfinished.map(Unfinished::finish).transpose()?;
         self.bytes += piece.writer.bytes;
         Ok(())
     }
