@@ -112,6 +112,10 @@ impl Btf {
         Some(bits / 8)
     }
 
+    pub fn size(&self, structure: &str) -> Option<u64> {
+        Some(self.structs.get(structure.as_bytes())?.operand.into())
+    }
+
     /// A per-CPU variable's offset in its section.
     pub fn per_cpu(&self, variable: &str) -> Option<u64> {
         let section =

@@ -1,7 +1,8 @@
 //! What is the same throughout a recording: the kernel's types and symbols.
 
 use crate::{
-    Memory, Snapshot, Symbol, Symbols, btf::Btf, kallsyms, mapping::MappingLayout, task::TaskLayout,
+    Memory, Snapshot, Symbol, Symbols, btf::Btf, heap::HeapLayout, kallsyms, mapping::MappingLayout,
+    task::TaskLayout,
 };
 use std::ops::Range;
 use tracefan_cpu::PAGE_SIZE;
@@ -18,6 +19,7 @@ pub struct Kernel {
     pub(crate) btf: Option<Btf>,
     pub(crate) tasks: Option<TaskLayout>,
     pub(crate) mappings: Option<MappingLayout>,
+    pub(crate) heap: Option<HeapLayout>,
     /// The head of the list of modules.
     pub(crate) modules: Option<u64>,
 }
@@ -41,10 +43,11 @@ impl Kernel {
         let address_of =
             |name: &str| entries.iter().find(|entry| entry.name == name).map(|entry| entry.address);
         let tasks = btf.as_ref().and_then(|btf| TaskLayout::new(btf, address_of));
+        let heap = btf.as_ref().and_then(|btf| HeapLayout::new(btf, address_of));
         let (mappings, modules) = (btf.as_ref().and_then(MappingLayout::new), address_of("modules"));
         let functions = entries.into_iter().filter(|entry| b"tTwW".contains(&entry.kind));
         let functions = functions.map(|entry| Symbol { address: entry.address, size: 0, name: entry.name });
-        Ok(Self { functions: functions.collect(), btf, tasks, mappings, modules })
+        Ok(Self { functions: functions.collect(), btf, tasks, mappings, heap, modules })
     }
 
     /// The function of the kernel's image, not of a module, that holds `address`.

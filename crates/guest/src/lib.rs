@@ -5,11 +5,13 @@
 //! This crate is internal to tracefan and promises no stable interface.
 
 mod btf;
+mod heap;
 mod kallsyms;
 mod kernel;
 mod mapping;
 mod memory;
 mod modules;
+mod reach;
 mod symbols;
 mod task;
 

@@ -5,10 +5,10 @@ use std::{cell::RefCell, ops::Range};
 use tracefan_cpu::{Frame, Layout, PAGE_SIZE, Page, Physical, Ram, Virtual};
 use tracefan_store::{Checkpoint, Error};
 
-const PRESENT: u64 = 1;
+pub(crate) const PRESENT: u64 = 1;
 const WRITABLE: u64 = 1 << 1;
-const LARGE: u64 = 1 << 7;
-const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+pub(crate) const LARGE: u64 = 1 << 7;
+pub(crate) const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
 const CACHED_PAGES: usize = 1024;
 
 pub trait Memory {
@@ -90,8 +90,8 @@ impl dyn Memory + '_ {
 
 /// The memory of a checkpoint, read on demand.
 pub struct Snapshot<'a> {
-    checkpoint: &'a Checkpoint,
-    layout: Layout,
+    pub(crate) checkpoint: &'a Checkpoint,
+    pub(crate) layout: Layout,
     pages: RefCell<FxHashMap<Frame, Box<Page>>>,
     error: RefCell<Option<Error>>,
 }

@@ -24,7 +24,7 @@ fn frames_of(leaf: usize) -> std::ops::Range<u32> {
 
 impl Checkpoint {
     /// Where the frames of `set`, or else all frames, are stored. Leaves without such a frame are not read.
-    fn locate(&self, set: Option<&WorkingSet>, mut found: impl FnMut(PageRef, Frame)) -> Result<(), Error> {
+    fn visit(&self, set: Option<&WorkingSet>, mut found: impl FnMut(PageRef, Frame)) -> Result<(), Error> {
         let mut frames = Vec::new();
         for (index, &stored) in self.root.iter().enumerate() {
             frames.clear();
@@ -42,13 +42,28 @@ impl Checkpoint {
         Ok(())
     }
 
+    /// The same as a list. It is an error if a bundle lacks one of the frames.
+    pub(crate) fn locate(&self, set: Option<&WorkingSet>) -> Result<Vec<(PageRef, Frame)>, Error> {
+        let mut found = Vec::new();
+        self.visit(set, |stored, frame| found.push((stored, frame)))?;
+        match found.iter().find(|&&(stored, _)| stored == PageRef::ABSENT) {
+            Some((_, frame)) => {
+                Err(Error::Absent { path: self.pages.path.clone(), address: frame.start().0 })
+            }
+            None => Ok(found),
+        }
+    }
+
+    /// Fails if a bundle lacks one of these frames.
+    pub fn check_presence(&self, set: &WorkingSet) -> Result<(), Error> {
+        self.locate(Some(set)).map(drop)
+    }
+
     /// Fills empty memory with the frames of `set`, or else with all. Gives the frames that are not zero,
     /// and the bytes read.
     pub fn load(&self, ram: &Ram, set: Option<&WorkingSet>) -> Result<(FrameSet, u64), Error> {
-        let mut wanted = Vec::new();
-        self.locate(set, |stored, frame| {
-            wanted.extend((stored != PageRef::ZERO).then_some((stored, frame)))
-        })?;
+        let mut wanted = self.locate(set)?;
+        wanted.retain(|&(stored, _)| stored != PageRef::ZERO);
         for leaf in wanted.chunk_by(|(_, a), (_, b)| a.index() / LEAF_FRAMES == b.index() / LEAF_FRAMES) {
             if leaf.len() >= DENSE_LEAF {
                 let first = leaf[0].1.index() / LEAF_FRAMES * LEAF_FRAMES;
@@ -65,17 +80,21 @@ impl Checkpoint {
 
     /// Hands over the contents of each frame of `set`, in no particular order.
     pub fn read(&self, set: &WorkingSet, take: impl FnMut(Frame, &Page)) -> Result<(), Error> {
-        let mut wanted = Vec::new();
-        self.locate(Some(set), |stored, frame| wanted.push((stored, frame)))?;
-        self.pages.read_all(&mut wanted, take).map(drop)
+        self.pages.read_all(&mut self.locate(Some(set))?, take).map(drop)
     }
 
     /// Tests the checksums of all pages, or of those that `previous` does not have.
     pub fn check_pages(&self, previous: Option<&Checkpoint>) -> Result<(), Error> {
-        let changed = previous.map(|previous| previous.changes_to(self)).transpose()?;
         let mut wanted = Vec::new();
-        self.locate(changed.map(WorkingSet::from_iter).as_ref(), |stored, _| wanted.push((stored, ())))?;
-        self.pages.read_all(&mut wanted, |(), _| {}).map(drop)
+        match previous {
+            Some(previous) => {
+                wanted = self.locate(Some(&previous.changes_to(self)?.into_iter().collect()))?
+            }
+            None => self.visit(None, |stored, frame| {
+                wanted.extend((stored != PageRef::ABSENT).then_some((stored, frame)))
+            })?,
+        }
+        self.pages.read_all(&mut wanted, |_, _| {}).map(drop)
     }
 
     /// The frames that are stored differently in `other`. Their contents may still be equal.

@@ -13,6 +13,7 @@ pub(crate) const PAGES: &str = "pages";
 pub(crate) const CHECKPOINTS: &str = "checkpoints";
 pub(crate) const INTERVALS: &str = "intervals";
 pub(crate) const ENDING: &str = "ending";
+pub(crate) const BUNDLE: &str = "bundle";
 pub(crate) const RECEIPTS: &str = "receipts";
 pub(crate) const RESULTS: &str = "results";
 pub(crate) const OPTIONS: &str = "options";
@@ -127,5 +128,6 @@ pub(crate) fn remove_recording(directory: &Path) -> Result<(), Error> {
     for name in [RECEIPTS, TRACE_DIRECTORY, INTERVALS, CHECKPOINTS] {
         remove_files(&directory.join(name), is_numbered)?;
     }
+    remove(&directory.join(BUNDLE))?;
     remove(&directory.join(PAGES))
 }

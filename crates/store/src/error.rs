@@ -9,6 +9,8 @@ pub enum Error {
     Damaged { path: PathBuf, reason: String },
     #[error("{} has format version {found}, and this tracefan reads up to {supported}; upgrade it", path.display())]
     Newer { path: PathBuf, found: u32, supported: u32 },
+    #[error("{} lacks the page at {address:#x}: a bundle has only what its intervals need, so use the recording", path.display())]
+    Absent { path: PathBuf, address: u64 },
     #[error("{} holds no recording", .0.display())]
     NoRecording(PathBuf),
     #[error("{} is not empty, and holds no recording that --force could replace; choose another --out", .0.display())]

@@ -26,6 +26,7 @@ pub enum FileKind {
     Attachment = b'A',
     Trace = b'T',
     Receipt = b'R',
+    Bundle = b'B',
     Options = b'O',
     Part = b'V',
 }

@@ -4,6 +4,7 @@
 //! and every size is checked before anything is allocated. This crate is internal to tracefan and promises
 //! no stable interface.
 
+mod bundle;
 mod checkpoint;
 mod directory;
 mod error;
@@ -19,6 +20,7 @@ mod unfinished;
 mod working_set;
 mod writer;
 
+pub use bundle::Bundle;
 pub use checkpoint::Checkpoint;
 pub use directory::{
     KERNEL_LOG, PROFILE, REPORT, SLURM_DIRECTORY, TRACE_DIRECTORY, check_output, create_private,

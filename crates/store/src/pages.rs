@@ -28,13 +28,15 @@ const MAX_READ: u64 = 256 << 10;
 const MAX_GAP: u64 = 8 << 10;
 
 /// Where a page lies in the file: its offset, above 16 bits of length. Zero stands for a page of zeros.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub(crate) struct PageRef(u64);
 
 pub(crate) type Leaf = [PageRef; LEAF_FRAMES];
 
 impl PageRef {
     pub const ZERO: Self = Self(0);
+    /// Left out of a bundle. It lies beyond any file, so it cannot be read by mistake.
+    pub const ABSENT: Self = Self(u64::MAX);
 
     fn offset(self) -> u64 {
         self.0 >> 16
@@ -77,7 +79,7 @@ pub(crate) struct PageWriter {
     file: BufWriter<File>,
     seed: u64,
     pub len: u64,
-    current: Vec<u64>,
+    current: Vec<PageRef>,
     root: Vec<PageRef>,
     changed_leaves: Vec<bool>,
     /// The pages stored lately, in two generations, so that memory does not grow with the recording.
@@ -99,7 +101,7 @@ impl PageWriter {
             file: BufWriter::with_capacity(1 << 20, file),
             seed,
             len: HEADER_BYTES as u64,
-            current: vec![0; leaves * LEAF_FRAMES],
+            current: vec![PageRef::ZERO; leaves * LEAF_FRAMES],
             root: vec![PageRef::ZERO; leaves],
             changed_leaves: vec![false; leaves],
             known: Default::default(),
@@ -107,7 +109,7 @@ impl PageWriter {
         })
     }
 
-    fn append(&mut self, page: &Page) -> Result<PageRef, Error> {
+    pub fn append(&mut self, page: &Page) -> Result<PageRef, Error> {
         let len = lz4_flex::block::compress_into(page, &mut self.packed).unwrap_or(PAGE_SIZE);
         let bytes = if len < PAGE_SIZE { &self.packed[..len] } else { page };
         let stored = PageRef(self.len << 16 | bytes.len() as u64);
@@ -117,6 +119,12 @@ impl PageWriter {
             .map_err(Error::io("write", &self.path))?;
         self.len = stored.end();
         Ok(stored)
+    }
+
+    pub fn append_leaf(&mut self, leaf: &Leaf) -> Result<PageRef, Error> {
+        let mut page = [0; PAGE_SIZE];
+        page.as_chunks_mut().0.iter_mut().zip(leaf).for_each(|(bytes, entry)| *bytes = entry.0.to_le_bytes());
+        self.append(&page)
     }
 
     pub fn put(&mut self, frame: Frame, digest: PageDigest, page: &Page) -> Result<(), Error> {
@@ -130,7 +138,7 @@ impl PageWriter {
             }
             self.known[0].insert(digest, stored);
         }
-        self.current[frame.index()] = stored.0;
+        self.current[frame.index()] = stored;
         self.changed_leaves[frame.index() / LEAF_FRAMES] = true;
         Ok(())
     }
@@ -139,10 +147,8 @@ impl PageWriter {
     pub fn commit(&mut self, durable: bool) -> Result<&[PageRef], Error> {
         for leaf in 0..self.root.len() {
             if std::mem::take(&mut self.changed_leaves[leaf]) {
-                let mut page = [0; PAGE_SIZE];
-                let entries = page.as_chunks_mut().0.iter_mut().zip(&self.current[leaf * LEAF_FRAMES..]);
-                entries.for_each(|(bytes, entry)| *bytes = entry.to_le_bytes());
-                self.root[leaf] = self.append(&page)?;
+                let entries = self.current.as_chunks().0[leaf];
+                self.root[leaf] = self.append_leaf(&entries)?;
             }
         }
         (self.file.flush())
@@ -154,7 +160,7 @@ impl PageWriter {
 
 /// Reads with `pread` rather than a mapping, so that a file cut short is an error and not a signal.
 pub(crate) struct PageReader {
-    path: PathBuf,
+    pub path: PathBuf,
     file: File,
     seed: u64,
 }

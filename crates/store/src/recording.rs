@@ -2,13 +2,14 @@
 
 use crate::{
     Checkpoint, Error, EventKind, FileKind, Interval, IntervalData, IntervalStats, WorkingSet,
-    directory::{self, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
+    directory::{self, BUNDLE, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
     file::Sections,
     pages::{LEAF_FRAMES, PageReader, PageRef},
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
     fs,
+    ops::Range,
     path::{Path, PathBuf},
     sync::Arc,
 };
@@ -57,7 +58,9 @@ pub struct Recording {
     pub(crate) id: u64,
     header: Header,
     layout: Layout,
-    pages: Arc<PageReader>,
+    pub(crate) pages: Arc<PageReader>,
+    /// The first interval, if this is a bundle.
+    bundle_start: Option<u32>,
 }
 
 impl Recording {
@@ -73,28 +76,40 @@ impl Recording {
         let layout =
             Layout::new(header.memory_bytes).ok_or_else(|| file.damaged("its memory size is impossible"))?;
         let pages = Arc::new(PageReader::open(directory.join(PAGES), id)?);
-        Ok(Self { directory: directory.into(), id, header, layout, pages })
+        let bundle = Some(directory.join(BUNDLE)).filter(|path| path.exists());
+        let bundle_start =
+            bundle.map(|path| Sections::open(path, FileKind::Bundle, id)?.next_value()).transpose()?;
+        Ok(Self { directory: directory.into(), id, header, layout, pages, bundle_start })
     }
 
     pub fn directory(&self) -> &Path {
         &self.directory
     }
 
-    /// How many intervals are closed. A file that is missing among them is an error of its interval.
+    /// The number of the first interval: 0, unless this is a bundle that `tracefan pack` made.
+    pub fn first_interval(&self) -> u32 {
+        self.bundle_start.unwrap_or(0)
+    }
+
+    /// How many intervals are closed, with those before a bundle's first. A file that is missing among them
+    /// is an error of its interval.
     pub fn intervals(&self) -> Result<u32, Error> {
         let path = self.directory.join(INTERVALS);
         let names =
             fs::read_dir(&path).map_err(Error::io("list", &path))?.flatten().map(|entry| entry.file_name());
         let numbers: Vec<u32> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
-        let count = match self.status()? {
+        let end = match self.status()? {
             Status::Finished(ending) => ending.intervals,
-            _ => numbers.iter().max().map_or(0, |last| last.saturating_add(1)),
+            _ => numbers.iter().max().map_or(self.first_interval(), |last| last.saturating_add(1)),
         };
+        let count = end.checked_sub(self.first_interval());
+        let count =
+            count.ok_or_else(|| Error::damaged(self.directory.join(BUNDLE), "it starts after its end"))?;
         // Without this, one stray name or number could ask for billions of replays.
         if count as usize > 2 * numbers.len() + 1000 {
             return Err(Error::damaged(path, format!("it has only {} of {count} intervals", numbers.len())));
         }
-        Ok(count)
+        Ok(end)
     }
 }
 
@@ -103,6 +118,15 @@ impl Recording {
 impl Recording {
     pub fn header(&self) -> &Header {
         &self.header
+    }
+
+    pub fn is_bundle(&self) -> bool {
+        self.bundle_start.is_some()
+    }
+
+    /// The closed intervals that are here.
+    pub fn range(&self) -> Result<Range<u32>, Error> {
+        Ok(self.first_interval()..self.intervals()?)
     }
 
     pub fn layout(&self) -> Layout {
@@ -186,7 +210,7 @@ impl Recording {
         let numbered =
             [CHECKPOINTS, INTERVALS].into_iter().flat_map(|name| fs::read_dir(self.directory.join(name)));
         let paths = numbered.flatten().flatten().map(|entry| entry.path());
-        paths.chain([HEADER, PAGES, ENDING].map(|name| self.directory.join(name)))
+        paths.chain([HEADER, BUNDLE, PAGES, ENDING].map(|name| self.directory.join(name)))
     }
 
     pub fn stored_bytes(&self) -> u64 {

@@ -24,6 +24,28 @@ pub struct Writer {
     durable: bool,
 }
 
+/// Makes `directory` ready for a recording, and holds it for as long as the pages are open.
+pub(crate) fn take_over(
+    directory: &Path,
+    replace: bool,
+    id: u64,
+    layout: Layout,
+) -> Result<PageWriter, Error> {
+    check_output(directory, replace)?;
+    create_private_directory(directory)?;
+    if replace {
+        directory::remove_recording(directory)?;
+    }
+    let pages = PageWriter::create(directory.join(PAGES), id, layout)?;
+    create_private_directory(&directory.join(CHECKPOINTS))?;
+    create_private_directory(&directory.join(INTERVALS))?;
+    Ok(pages)
+}
+
+pub(crate) fn write_header(directory: &Path, id: u64, header: &Header) -> Result<(), Error> {
+    file::write(&directory.join(HEADER), FileKind::Header, 0, &[&encode(&(id, header))], true).map(drop)
+}
+
 impl Writer {
     /// Starts a recording in `directory`, in place of an earlier one if `replace`.
     pub fn create(directory: &Path, replace: bool, header: &Header) -> Result<Self, Error> {
@@ -33,16 +55,9 @@ impl Writer {
             )))
         };
         let layout = Layout::new(header.memory_bytes).ok_or_else(impossible)?;
-        check_output(directory, replace)?;
-        create_private_directory(directory)?;
-        if replace {
-            directory::remove_recording(directory)?;
-        }
         let id = random();
-        let pages = PageWriter::create(directory.join(PAGES), id, layout)?;
-        create_private_directory(&directory.join(CHECKPOINTS))?;
-        create_private_directory(&directory.join(INTERVALS))?;
-        file::write(&directory.join(HEADER), FileKind::Header, 0, &[&encode(&(id, header))], true)?;
+        let pages = take_over(directory, replace, id, layout)?;
+        write_header(directory, id, header)?;
         Ok(Self {
             directory: directory.into(),
             id,

@@ -35,7 +35,7 @@ impl Trace {
 
     /// Reads the whole trace. An interval without one is an error.
     pub fn for_each(&self, mut take: impl FnMut(Event)) -> Result<(), Error> {
-        (0..self.recording.intervals()?).try_for_each(|interval| {
+        self.recording.range()?.try_for_each(|interval| {
             self.read_interval(Interval(interval), |batch| {
                 batch.for_each(&mut take);
                 Ok(())
