@@ -158,10 +158,11 @@ impl<'a> Replay<'a> {
         done: &Receiver<Done<A>>,
     ) -> Result<Vec<IntervalReport>, Error> {
         let mut scheduler = Scheduler::new([Node { cores: jobs, memory_bytes: host::available_bytes() }]);
+        let first = self.recording.first_interval();
         // The intervals that were submitted and are not merged yet, in order.
-        let (mut unmerged, mut next, mut running) = (VecDeque::new(), self.intervals.start, 0);
+        let (mut unmerged, mut next, mut running) = (VecDeque::new(), self.intervals.start.max(first), 0);
         let (mut waiting, mut reports) = (BTreeMap::new(), Vec::new());
-        let (mut live, mut closed) = (true, 0);
+        let (mut live, mut closed) = (true, first);
         loop {
             if live {
                 live = self.recording.status()? == Status::Recording;
