@@ -36,6 +36,7 @@ pub fn costs(
     analysis: &mut impl Analysis,
     jobs: usize,
 ) -> anyhow::Result<predict::Recording> {
+    anyhow::ensure!(!recording.is_bundle(), "a bundle is only part of a run; predict from its recording");
     let stats = existing(recording, None)?.map(|interval| recording.stats(Interval(interval)));
     let stats: Vec<IntervalStats> = stats.collect::<Result<_, _>>()?;
     let estimates: Vec<f64> = stats.iter().map(IntervalStats::estimated_replay_seconds).collect();
