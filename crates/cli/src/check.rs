@@ -11,9 +11,11 @@ use tracefan_replay::{Error, Interval, Recording, Trace};
 /// An interval is whole if its log and both its checkpoints are. The pages of a checkpoint are read where
 /// they first appear, so a damaged page is named once.
 fn check_interval(recording: &Recording, trace: &Trace, interval: Interval) -> Result<(), Error> {
-    recording.interval(interval)?;
-    let start = recording.checkpoint(interval)?;
-    if interval.0 == 0 {
+    let (data, start) = (recording.interval(interval)?, recording.checkpoint(interval)?);
+    if recording.is_bundle() {
+        start.check_presence(&data.working_set)?;
+    }
+    if interval.0 == recording.first_interval() {
         start.check_pages(None)?;
     }
     recording.checkpoint(interval.next())?.check_pages(Some(&start))?;
@@ -23,8 +25,9 @@ fn check_interval(recording: &Recording, trace: &Trace, interval: Interval) -> R
 pub fn run(directory: &Path) -> anyhow::Result<Outcome> {
     let trace = Trace::open(directory)?;
     let recording = trace.recording();
-    let (intervals, mut failures) = (recording.intervals()?, Vec::new());
-    for interval in (0..intervals).map(Interval) {
+    let (range, mut failures) = (recording.range()?, Vec::new());
+    let intervals = range.len() as u64;
+    for interval in range.map(Interval) {
         if let Err(error) = check_interval(recording, &trace, interval) {
             complain(format_args!("interval {interval}: {error}"));
             failures.push(json!({"interval": interval.0, "reason": error.to_string()}));

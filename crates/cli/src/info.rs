@@ -31,7 +31,7 @@ fn milliseconds(nanoseconds: u64) -> f64 {
 impl<'a> Overview<'a> {
     pub fn of(recording: &'a Recording) -> anyhow::Result<Self> {
         let status = recording.status()?;
-        let intervals = (0..recording.intervals()?).map(|interval| recording.stats(Interval(interval)));
+        let intervals = recording.range()?.map(|interval| recording.stats(Interval(interval)));
         Ok(Self {
             recording,
             status,
@@ -60,6 +60,8 @@ impl<'a> Overview<'a> {
             "memory_bytes": header.memory_bytes,
             "complete": self.exit_code().is_some(),
             "intervals": self.intervals.len(),
+            "bundle": self.recording.is_bundle(),
+            "first_interval": self.recording.first_interval(),
             "guest_exit_code": self.exit_code(),
             "workload_seconds": self.seconds(|stats| stats.duration),
             "native_seconds": self.seconds(|stats| stats.native),
@@ -80,7 +82,12 @@ impl<'a> Overview<'a> {
             ),
             Engine::Interpreter => "in the interpreter".into(),
         };
+        let first = self.recording.first_interval();
         let ending = match self.status {
+            Status::Finished(ending) if self.recording.is_bundle() => {
+                format!("a bundle of the intervals {:?}", first..ending.intervals)
+            }
+            _ if self.recording.is_bundle() => "incomplete: a bundle that `pack` has not finished".into(),
             Status::Finished(Ending { exit_code: Some(code), .. }) => format!("exit code {code}"),
             Status::Finished(_) => "incomplete: stopped before the command ended".into(),
             Status::Crashed => {
@@ -104,7 +111,7 @@ impl<'a> Overview<'a> {
         show(
             "\ninterval  start s  length ms  native ms  pause ms  copy ms  crossings  interpreted   events  working set     changed",
         );
-        for (number, stats) in self.intervals.iter().enumerate() {
+        for (stats, number) in self.intervals.iter().zip(u64::from(self.recording.first_interval())..) {
             let [length, native, pause, copy] =
                 [stats.duration, stats.native, stats.pause, stats.copy].map(milliseconds);
             let [working_set, changed] = [stats.working_set_frames, stats.changed_frames]

@@ -9,7 +9,9 @@ mod doctor;
 mod export;
 mod info;
 mod manual;
+mod merge;
 mod output;
+mod pack;
 mod progress;
 mod record;
 mod replay;
@@ -60,6 +62,10 @@ enum Command {
         #[command(flatten)]
         replay: replay::Arguments,
     },
+    /// Write a range of intervals as a bundle that replays without the recording
+    Pack(pack::Arguments),
+    /// Join the results of bundles that were replayed elsewhere
+    Merge(merge::Arguments),
     /// Describe a recording
     Info(info::Arguments),
     /// Write a recording's instructions and accesses in the format of another tool
@@ -96,6 +102,8 @@ fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
         Command::Run { record, replay } => record::run(record, Some(*replay), json),
         Command::Record(record) => record::run(record, None, json),
         Command::Replay { directory, replay } => replay::run(&directory, &replay),
+        Command::Pack(arguments) => pack::run(&arguments),
+        Command::Merge(arguments) => merge::run(&arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),
         Command::Report(arguments) => report::run(&arguments),

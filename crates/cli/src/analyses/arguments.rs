@@ -23,7 +23,7 @@ pub enum Name {
     None,
 }
 
-#[derive(Clone, Default, clap::Args)]
+#[derive(Clone, Default, PartialEq, clap::Args)]
 #[group(id = "analysing")]
 pub struct Arguments {
     /// What to compute while replaying (repeatable) [default: trace for run, none for replay]

@@ -7,13 +7,13 @@ use tracefan_replay::{Filter, Privilege, Task};
 pub const WARM_UP: u64 = 10_000_000;
 const HIERARCHY: &str = "line=64,l1i=32K:8,l1d=32K:8,l2=1M:16,l3=8M:16,itlb=128:8,dtlb=64:4,stlb=1536:12";
 
-#[derive(Clone, Copy, clap::ValueEnum)]
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Mode {
     User,
     Kernel,
 }
 
-#[derive(Clone, Default, clap::Args)]
+#[derive(Clone, Default, PartialEq, clap::Args)]
 pub struct FilterArguments {
     /// Only what runs in this mode
     #[arg(long, value_enum, value_name = "MODE", help_heading = "Filter")]
@@ -44,7 +44,7 @@ impl FilterArguments {
     }
 }
 
-#[derive(Clone, Default, clap::Args)]
+#[derive(Clone, Default, PartialEq, clap::Args)]
 pub struct CacheArguments {
     #[arg(long, value_name = "LEVEL=SIZE:WAYS,...", value_parser = hierarchy, help_heading = "Caches")]
     #[arg(help = format!("Change or, with LEVEL=none, remove levels of {HIERARCHY}"))]

@@ -3,7 +3,7 @@
 use super::{Arguments, Gatherer, Ledger, Replayed};
 use crate::{analyses::Analyses, progress::Progress, slurm::Dispatcher};
 use std::{collections::HashSet, ops::Range, time::Instant};
-use tracefan_replay::{Interval, IntervalReport, Recording, Replay};
+use tracefan_replay::{Interval, IntervalReport, Load, Recording, Replay};
 
 /// A replay that is ready to start.
 pub struct Job<'a> {
@@ -14,15 +14,22 @@ pub struct Job<'a> {
 
 impl<'a> Job<'a> {
     pub fn new(recording: &'a Recording, arguments: &Arguments) -> anyhow::Result<Self> {
+        anyhow::ensure!(
+            !recording.is_bundle() || arguments.load() == Load::Sparse,
+            "{} is a bundle, which lacks the pages for --load full",
+            recording.directory().display()
+        );
+        let is_needed = arguments.resume || arguments.on_slurm() || recording.is_bundle();
         Ok(Self {
             arguments: arguments.clone(),
             analyses: Analyses::new(&arguments.analyses, recording)?,
-            ledger: Ledger::open(recording, &arguments.analyses, arguments.resume || arguments.on_slurm())?,
+            ledger: Ledger::open(recording, &arguments.analyses, is_needed)?,
         })
     }
 
     pub fn range(&self) -> Range<u32> {
-        self.arguments.intervals.clone().unwrap_or(0..u32::MAX)
+        let wanted = self.arguments.intervals.clone().unwrap_or(0..u32::MAX);
+        wanted.start.max(self.ledger.recording.first_interval())..wanted.end
     }
 
     /// The intervals that need no replay.
@@ -44,12 +51,13 @@ impl<'a> Job<'a> {
         let (mut summary, gatherer) = if arguments.on_slurm() {
             let mut summary =
                 Dispatcher::new(&arguments, &ledger)?
-                    .run(&ledger, range, &wanted, &mut |_| progress.interval_done())?;
+                    .run(&ledger, range.clone(), &wanted, &mut |_| progress.interval_done())?;
             stored.append(&mut summary.intervals);
             (summary, Gatherer::new(analyses, &ledger, stored))
         } else {
             let mut gatherer = Gatherer::new(analyses, &ledger, stored);
-            let replay = Replay::new(ledger.recording).intervals(range).only(wanted).load(arguments.load());
+            let replay =
+                Replay::new(ledger.recording).intervals(range.clone()).only(wanted).load(arguments.load());
             let replay = arguments.jobs().into_iter().fold(replay, Replay::jobs).on_interval(|report| {
                 progress.interval_done();
                 // An interval without a receipt is only replayed again.
@@ -61,7 +69,10 @@ impl<'a> Job<'a> {
         summary.intervals.extend(stored);
         summary.intervals.sort_by_key(|report| report.interval);
         summary.time = start.elapsed();
-        let mut replayed = Replayed::new(summary, analyses, &arguments.analyses, &ledger)?;
+        let mut replayed = Replayed::new(summary, analyses, &arguments.analyses, ledger.recording)?;
+        if replayed.is_verified() {
+            ledger.close(range.start..range.end.min(ledger.recording.intervals()?))?;
+        }
         replayed.json.insert("resumed".into(), resumed.len().into());
         Ok(replayed)
     }

@@ -4,6 +4,7 @@ use crate::{
     analyses::{self, Analyses, Name},
     output::printable,
 };
+use std::ops::Range;
 use tracefan_analyses::Storable;
 use tracefan_replay::{Error, Failure, Filter, Interval, IntervalReport, Recording, Trace};
 use tracefan_store::{Claim, Receipt, Results};
@@ -31,7 +32,7 @@ fn receipt_to_report(interval: Interval, receipt: Receipt) -> IntervalReport {
 impl<'a> Ledger<'a> {
     /// For a task that works for the replay that has opened the ledger.
     pub fn for_task(recording: &'a Recording, analyses: &analyses::Arguments) -> Self {
-        let has_results = !analyses.leave_only_traces();
+        let has_results = !analyses.leave_only_traces() || recording.is_bundle();
         Self {
             recording,
             trace: analyses.wants(Name::Trace).then(|| analyses.filter.filter()),
@@ -128,6 +129,17 @@ impl<'a> Ledger<'a> {
         })
     }
 
+    /// Copies what a replay of a bundle has left of an interval, if anything.
+    pub fn adopt(&self, source: &Results, analyses: &Analyses, interval: Interval) -> Result<(), Failure> {
+        let Some(receipt) = source.receipt(interval)? else { return Ok(()) };
+        if let Some(reason) = receipt.failure {
+            return Err(Failure::Consumer(format!("in {}: {}", source.home().display(), printable(&reason))));
+        }
+        self.results.iter().try_for_each(|results| results.adopt_part(source, interval))?;
+        analyses.trace.iter().try_for_each(|trace| trace.analysis.adopt(source.home(), interval))?;
+        Ok(self.write_receipt(interval, &receipt)?)
+    }
+
     /// Merges into `analyses` what a verified interval has left.
     pub fn merge_into(&self, analyses: &mut Analyses, interval: Interval) -> Result<(), Failure> {
         if let Some(trace) = &mut analyses.trace {
@@ -139,15 +151,15 @@ impl<'a> Ledger<'a> {
     }
 
     /// After a replay in which all verified. Only the receipts of traces are of further use, and the results
-    /// as long as they lack some of the recording.
-    pub fn close(&self, verified: &[IntervalReport]) -> Result<(), Error> {
-        for &IntervalReport { interval, .. } in verified {
+    /// as long as they lack some of the recording, as those of a bundle do.
+    pub fn close(&self, verified: Range<u32>) -> Result<(), Error> {
+        for interval in verified.clone().map(Interval) {
             if self.recording.receipt(interval).is_some_and(|receipt| receipt.trace_bytes.is_none()) {
                 self.recording.remove_receipt(interval);
             }
         }
         self.recording.tidy_receipts();
-        let is_whole = verified.len() == self.recording.intervals()? as usize;
+        let is_whole = !self.recording.is_bundle() && verified == self.recording.range()?;
         self.results.iter().filter(|_| is_whole).try_for_each(Results::remove)
     }
 }

@@ -15,15 +15,19 @@ pub fn interval_range(text: &str) -> Result<Range<u32>, String> {
 
 /// The part of `wanted` that a recording has. It is an error if that is nothing.
 pub fn existing(recording: &Recording, wanted: Option<Range<u32>>) -> anyhow::Result<Range<u32>> {
-    let (wanted, count) = (wanted.unwrap_or(0..u32::MAX), recording.intervals()?);
-    let has = counted(count, "closed interval");
+    let (wanted, held) = (wanted.unwrap_or(0..u32::MAX), recording.range()?);
+    let shared = wanted.start.max(held.start)..wanted.end.min(held.end);
+    let has = match recording.is_bundle() {
+        true => format!("the intervals {held:?}"),
+        false => counted(held.end, "closed interval"),
+    };
     anyhow::ensure!(
-        wanted.start < count,
+        !shared.is_empty(),
         "{} has {has}, so no interval {}",
         recording.directory().display(),
         wanted.start
     );
-    Ok(wanted.start..wanted.end.min(count))
+    Ok(shared)
 }
 
 #[cfg(test)]

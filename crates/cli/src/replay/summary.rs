@@ -1,6 +1,5 @@
 //! What became of a replay, in words and as JSON.
 
-use super::Ledger;
 use crate::{
     analyses::{self, Analyses, options::nothing_passes},
     output::{complain, counted, mean, printable, tell},
@@ -41,19 +40,16 @@ pub fn to_json(summary: &Summary) -> Map<String, Value> {
 }
 
 impl Replayed {
-    /// Writes the merged results, and then lets go of the parts that they were made of.
+    /// Writes those of the merged results that are files.
     pub fn new(
         summary: Summary,
         analyses: Analyses,
         arguments: &analyses::Arguments,
-        ledger: &Ledger,
+        recording: &Recording,
     ) -> anyhow::Result<Self> {
         let mut json = to_json(&summary);
         analyses.add_to_json(&mut json);
-        analyses.store(ledger.recording)?;
-        if summary.verified() == summary.intervals.len() {
-            ledger.close(&summary.intervals)?;
-        }
+        analyses.store(recording)?;
         Ok(Self { summary, analyses, filter: arguments.filter.filter(), json })
     }
 
@@ -63,7 +59,11 @@ impl Replayed {
         self.present_with(recording, |line| _ = writeln!(io::stderr(), "{line}"))
     }
 
-    pub fn present_with(&self, recording: &Recording, print_result: fn(String)) -> bool {
+    pub fn is_verified(&self) -> bool {
+        self.summary.verified() == self.summary.intervals.len()
+    }
+
+    pub fn present_failures(&self, recording: &Recording) {
         let summary = &self.summary;
         for (report, failure) in failures(summary) {
             complain(format_args!("interval {}: {failure}", report.interval));
@@ -77,7 +77,11 @@ impl Replayed {
                 "approximate and x87 transcendental instructions differ between CPUs: this is {here}, and the recording is from {recorded_on}"
             ));
         }
-        let misses = misses(summary);
+    }
+
+    pub fn present_with(&self, recording: &Recording, print_result: fn(String)) -> bool {
+        self.present_failures(recording);
+        let (summary, misses) = (&self.summary, misses(&self.summary));
         tell(format_args!(
             "verified  {} of {}: {} in {:.1} s with {}{}",
             summary.verified(),
@@ -91,7 +95,13 @@ impl Replayed {
                 String::new()
             },
         ));
-        self.analyses.present(recording, summary, print_result);
+        self.present_results(recording, print_result);
+        self.is_verified()
+    }
+
+    pub fn present_results(&self, recording: &Recording, print: fn(String)) {
+        let summary = &self.summary;
+        self.analyses.present(recording, summary, print);
         if self.filter.process.is_some() && summary.verified() > 0 {
             if !tracefan_replay::Analysis::wants_events(&self.analyses) {
                 tell("warning: --process does nothing without an --analysis");
@@ -99,6 +109,5 @@ impl Replayed {
                 tell(format_args!("warning: {}", nothing_passes(&self.filter)));
             }
         }
-        summary.verified() == summary.intervals.len()
     }
 }

@@ -3,6 +3,7 @@
 mod analyses;
 mod attribution;
 mod boot;
+mod bundles;
 mod caches;
 mod disks;
 mod errors;
@@ -18,6 +19,7 @@ mod planning;
 mod programs;
 mod recordings;
 mod report;
+mod resuming;
 mod streams;
 mod terminal;
 mod traces;
