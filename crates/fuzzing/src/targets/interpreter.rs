@@ -1,0 +1,114 @@
+//! The interpreter and the block compiler, each as the other's oracle.
+
+use crate::{
+    choices::Choices,
+    forge::{decode, encode},
+    guest::{self, CODE, DATA, DEVICE, HANDLER, ROOT},
+};
+use iced_x86::{Decoder, DecoderOptions};
+use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Model, Physical, State};
+
+const HLT: u8 = 0xf4;
+const JMP: u8 = 0xe9;
+/// Random bytes would seldom reach the longer opcodes.
+#[rustfmt::skip]
+const ESCAPES: [&[u8]; 16] = [
+    &[], &[], &[], &[0x48], &[0x48], &[0x66], &[0xf3], &[0x0f], &[0x48, 0x0f], &[0x66, 0x0f], &[0xf3, 0x0f],
+    &[0x66, 0x0f, 0x38], &[0x66, 0x0f, 0x3a], &[0xc5], &[0xc4, 0xe2], &[0xc4, 0xe3],
+];
+
+/// A loop of mostly valid instructions, and where in it each starts.
+fn program(choices: &mut Choices) -> (Vec<u8>, Vec<u64>) {
+    let (mut code, mut starts) = (Vec::new(), Vec::new());
+    for _ in 0..=choices.below(64) {
+        let bytes = [choices.pick(&ESCAPES), &choices.any::<[u8; 11]>()].concat();
+        let instruction = Decoder::new(64, &bytes, DecoderOptions::NONE).decode();
+        starts.push(code.len() as u64);
+        if !instruction.is_invalid() || choices.one_in(32) {
+            code.extend(&bytes[..instruction.len()]);
+        }
+    }
+    code.push(JMP);
+    code.extend((-4 - code.len() as i32).to_le_bytes());
+    (code, starts)
+}
+
+fn state(model: Model, choices: &mut Choices) -> State {
+    let mut state = guest::state(model, choices.any());
+    state.user.gpr.fill_with(|| match choices.below(8) {
+        0..5 => DATA + choices.below(256) as u64 * 32,
+        5 => choices.pick(&[CODE, DEVICE, ROOT, DATA - 4]),
+        _ => choices.number(),
+    });
+    state.user.rflags ^=
+        u64::from(choices.any::<u16>()) & if choices.one_in(8) { !0 } else { ARITHMETIC_FLAGS };
+    if choices.one_in(4) {
+        // A checkpoint can hold states that no instruction leads to.
+        let mut stored = encode(&state);
+        (0..=choices.below(4)).for_each(|_| choices.edit(&mut stored));
+        stored.resize(stored.len() + 64, 0);
+        return decode(&mut &stored[..]).unwrap_or(state);
+    }
+    state
+}
+
+/// Runs both CPUs alike. Says whether they can go on.
+fn advance(cpus: &mut [Box<Cpu>; 2], choices: &mut Choices) -> bool {
+    let steps = 1 + choices.below(256) as u64;
+    let [interpreted, compiled] = cpus.each_mut().map(|cpu| {
+        let end = cpu.steps() + steps;
+        let exit = cpu.run_exactly(steps);
+        assert!(cpu.steps() == end || cpu.steps() < end && exit != Exit::Limit, "{exit:?} at the wrong step");
+        let trace = cpu.drain_trace(|batch| batch.buffer.clone());
+        (exit, cpu.state(), cpu.steps(), cpu.instructions(), trace.records, trace.accesses)
+    });
+    assert_eq!(interpreted, compiled);
+    match interpreted.0 {
+        Exit::Input(_) => {
+            let value = choices.number();
+            cpus.iter_mut().for_each(|cpu| cpu.answer(value));
+        }
+        Exit::Limit if cpus[0].is_interruptible() && choices.one_in(8) => {
+            let vector = choices.any();
+            cpus.iter_mut().for_each(|cpu| cpu.interrupt(vector));
+        }
+        Exit::Limit | Exit::Output(_) => {}
+        _ => return false,
+    }
+    true
+}
+
+/// Runs any code from any state, once only interpreted and once compiled as soon as it is hot. Both must keep to
+/// their steps, and agree in registers, memory and trace.
+pub fn interpreter(data: &[u8]) -> bool {
+    let choices = &mut Choices::new(data);
+    let model = if Model::V3.runs_on_this_host() && !choices.one_in(4) { Model::V3 } else { Model::V2 };
+    let (traced, hot, start) = (choices.any(), choices.below(3) as u64, CODE - choices.below(64) as u64);
+    let (code, starts) = program(choices);
+    let values: Vec<_> = (0..8).flat_map(|_| choices.number().to_le_bytes()).collect();
+    let mut cpus = [u64::MAX, hot].map(|entries| {
+        let mut cpu = guest::cpu(model);
+        cpu.compile_after(entries);
+        if traced {
+            cpu.start_tracing();
+        }
+        for (address, bytes) in [(start, &code), (HANDLER, &vec![HLT]), (DATA, &values.repeat(128))] {
+            assert!(cpu.write_physical(Physical(address), bytes));
+        }
+        cpu
+    });
+    for _ in 0..=choices.below(16) {
+        let mut state = state(model, choices);
+        let entry = start + choices.pick(&starts);
+        state.user.rip = entry;
+        cpus.iter_mut().for_each(|cpu| cpu.set_state(&state));
+        for _ in 0..12 {
+            if !advance(&mut cpus, choices) {
+                state.user.rip = choices.pick(&[entry, start]);
+                cpus.iter_mut().for_each(|cpu| cpu.set_state(&state));
+            }
+        }
+    }
+    assert!(guest::memory(&cpus[0]) == guest::memory(&cpus[1]), "memory differs");
+    cpus[1].compiled_bytes() > 0 && cpus[1].instructions() > 100
+}
