@@ -72,9 +72,10 @@ impl<'a> Bundle<'a> {
     /// `directory` it takes the place of an earlier one if `replace`.
     pub fn write(&self, directory: &Path, replace: bool) -> Result<(), Error> {
         let Self { recording, intervals: Range { start, end }, .. } = *self;
-        let mut writer = take_over(directory, replace, recording.id, recording.layout())?;
-        file::write(&directory.join(BUNDLE), FileKind::Bundle, recording.id, &[&encode(&start)], true)?;
-        write_header(directory, recording.id, recording.header())?;
+        let mut writer = take_over(directory, replace, recording.id, recording.layout(), || {
+            file::write(&directory.join(BUNDLE), FileKind::Bundle, recording.id, &[&encode(&start)], true)?;
+            write_header(directory, recording.id, recording.header())
+        })?;
         let mut moved = self.copy_pages(&mut writer)?;
         for interval in (start..=end).map(Interval) {
             let Checkpoint { state, root, .. } = recording.checkpoint(interval)?;

@@ -38,6 +38,16 @@ pub fn create_private_directory(path: &Path) -> Result<(), Error> {
     DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(Error::io("create", path))
 }
 
+/// Creates the directory of a recording so that the way to it outlasts a power cut.
+pub(crate) fn create_lasting_directory(path: &Path) -> Result<(), Error> {
+    let absolute = std::path::absolute(path).map_err(Error::io("create", path))?;
+    let missing = absolute.ancestors().take_while(|ancestor| !ancestor.exists()).count();
+    create_private_directory(path)?;
+    // A parent that may be written but not read cannot be synced.
+    let mut parents = absolute.ancestors().skip(1).take(missing).flat_map(File::open);
+    parents.try_for_each(|parent| parent.sync_all()).map_err(Error::io("create", path))
+}
+
 /// Makes sure that a recording has the directory `name`, and that it is not a link to elsewhere.
 pub fn create_subdirectory(recording: &Path, name: &str) -> Result<PathBuf, Error> {
     let path = recording.join(name);

@@ -112,6 +112,7 @@ pub(crate) fn write(
         .and_then(|()| sync(&file))
         .and_then(|()| fs::rename(&temporary, path))
         .and_then(|()| sync(&File::open(path.parent().unwrap_or(Path::new(".")))?))
+        .inspect_err(|_| _ = fs::remove_file(&temporary))
         .map_err(Error::io("write", path))?;
     Ok(bytes.len() as u64)
 }

@@ -91,14 +91,15 @@ impl PageWriter {
     /// Creates the file and locks it. Of two producers that race for a directory, one fails here.
     pub fn create(path: PathBuf, seed: u64, layout: Layout) -> Result<Self, Error> {
         let file = File::options().write(true).create_new(true).mode(0o600).open(&path);
-        let mut file = file.map_err(Error::io("create", &path))?;
+        let file = file.map_err(Error::io("create", &path))?;
         // A file system without locks only loses the telling of a live recording from a crashed one.
         let _ = file.lock();
+        let mut file = BufWriter::with_capacity(1 << 20, file);
         file.write_all(&FileKind::Pages.header()).map_err(Error::io("write", &path))?;
         let leaves = layout.frame_limit().div_ceil(LEAF_FRAMES);
         Ok(Self {
             path,
-            file: BufWriter::with_capacity(1 << 20, file),
+            file,
             seed,
             len: HEADER_BYTES as u64,
             current: vec![PageRef::ZERO; leaves * LEAF_FRAMES],

@@ -24,21 +24,29 @@ pub struct Writer {
     durable: bool,
 }
 
-/// Makes `directory` ready for a recording, and holds it for as long as the pages are open.
+/// Makes `directory` ready for a recording, and holds it for as long as the pages are open. `name` writes
+/// the header.
 pub(crate) fn take_over(
     directory: &Path,
     replace: bool,
     id: u64,
     layout: Layout,
+    name: impl FnOnce() -> Result<(), Error>,
 ) -> Result<PageWriter, Error> {
     check_output(directory, replace)?;
-    create_private_directory(directory)?;
+    directory::create_lasting_directory(directory)?;
     if replace {
         directory::remove_recording(directory)?;
     }
-    let pages = PageWriter::create(directory.join(PAGES), id, layout)?;
-    create_private_directory(&directory.join(CHECKPOINTS))?;
-    create_private_directory(&directory.join(INTERVALS))?;
+    let mut pages = PageWriter::create(directory.join(PAGES), id, layout)?;
+    let lay_out = || {
+        pages.commit(true)?;
+        create_private_directory(&directory.join(CHECKPOINTS))?;
+        create_private_directory(&directory.join(INTERVALS))?;
+        name()
+    };
+    // Without a header, the other files would pass for the user's and be in the next recording's way.
+    lay_out().inspect_err(|_| _ = directory::remove_recording(directory))?;
     Ok(pages)
 }
 
@@ -56,8 +64,7 @@ impl Writer {
         };
         let layout = Layout::new(header.memory_bytes).ok_or_else(impossible)?;
         let id = random();
-        let pages = take_over(directory, replace, id, layout)?;
-        write_header(directory, id, header)?;
+        let pages = take_over(directory, replace, id, layout, || write_header(directory, id, header))?;
         Ok(Self {
             directory: directory.into(),
             id,
