@@ -65,6 +65,8 @@ fn fetch(cache: &Path, target: &Path) -> Result<(), String> {
         output_of(Command::new("apt-get").args(&options).arg("update"))?;
         download(scratch.path(), &options)?;
     }
+    // Or else a power cut could leave half a kernel in the cache for good.
+    File::open(scratch.path()).and_then(|files| Ok(rustix::fs::syncfs(files)?)).map_err(unwritable)?;
     match fs::rename(scratch.path().join("root"), target) {
         // Another run may have been faster.
         Err(error) if !target.exists() => Err(unwritable(error)),
