@@ -1,3 +1,5 @@
 #![no_main]
 
-libfuzzer_sys::fuzz_target!(|data: &[u8]| _ = tracefan_fuzzing::targets::devices(data));
+libfuzzer_sys::fuzz_target!(|data: &[u8]| {
+    tracefan_fuzzing::targets::devices(data);
+});
