@@ -1,4 +1,4 @@
-//! A small machine in which every canonical address leads somewhere, so that random code gets far.
+//! A small machine in which almost every canonical address leads somewhere, so that random code gets far.
 
 use std::sync::Arc;
 use tracefan_cpu::{
@@ -50,8 +50,9 @@ pub fn cpu(model: Model) -> Box<Cpu> {
     let put = |address, words: &[u64]| {
         ram.write(Physical(address), &words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>())
     };
-    for table in [ROOT, ROOT + PAGE, ROOT + 2 * PAGE] {
-        put(table, &[(table + PAGE) | OPEN; 512]);
+    // Nothing is at the top, where each replay would search a gigabyte for the image of Linux.
+    for (table, entries) in [(ROOT, 511), (ROOT + PAGE, 512), (ROOT + 2 * PAGE, 512)] {
+        put(table, &vec![(table + PAGE) | OPEN; entries]);
     }
     let frame = |address| if address == DEVICE { address } else { address % RAM_BYTES };
     put(ROOT + 3 * PAGE, &Vec::from_iter((0..512).map(|page| frame(page * PAGE) | OPEN)));
