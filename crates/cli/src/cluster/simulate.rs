@@ -37,16 +37,17 @@ pub fn run(args: Args) -> anyhow::Result<Value> {
 fn summarise(outcome: &Outcome, max_rounds: u32) -> Value {
     let (mut makespan, mut finished, mut skipped) = (0.0f64, 0, 0);
     let (mut failed, mut deadlocked) = (Vec::new(), Vec::new());
-    for (id, fate) in outcome.activities() {
+    for (position, fate) in outcome.fates().enumerate() {
         match fate {
             Fate::Finished(date) => (makespan, finished) = (makespan.max(date), finished + 1),
-            Fate::Failed(failure) => failed.push((id, failure)),
+            Fate::Failed(failure) => failed.push((position, failure)),
             Fate::Skipped => skipped += 1,
-            Fate::Deadlocked => deadlocked.push(id),
+            Fate::Deadlocked => deadlocked.push(position),
         }
     }
     failed.sort_by_key(|it| it.1 != Failure::Diverged);
-    for &(id, failure) in failed.iter().take(NAMED) {
+    let id = |&position: &usize| outcome.id(position).unwrap_or_default();
+    for (id, failure) in failed.iter().take(NAMED).map(|it| (id(&it.0), it.1)) {
         let hint = format!(" (gave up after {max_rounds} rounds; see --max-rounds)");
         eprintln!(
             "tracefan: `{id}` failed: {failure}{}",
@@ -61,13 +62,13 @@ fn summarise(outcome: &Outcome, max_rounds: u32) -> Value {
             "tracefan: deadlock: a cycle in `after`, a VM that is never resumed or a resource without capacity \
              keeps {} from finishing: `{}`{}",
             deadlocked.len(),
-            deadlocked[..deadlocked.len().min(NAMED)].join("`, `"),
+            deadlocked.iter().take(NAMED).map(id).collect::<Vec<_>>().join("`, `"),
             if deadlocked.len() > NAMED { ", …" } else { "" },
         );
     }
     let migrations: Map<_, _> = outcome.migrations().map(|(id, report)| (id.into(), json!(report))).collect();
     json!({
-        "activities": outcome.activities().len(),
+        "activities": outcome.fates().len(),
         "finished": finished,
         "failed": failed.len(),
         "skipped": skipped,

@@ -1,12 +1,12 @@
 //! Reads a workload file in one pass, and resolves its names.
 
 use super::syntax::{ActivityEntry, Kind, VmEntry};
-use super::{Activity, State, Workload};
+use super::table::Workload;
 use crate::engine::{Place, vm::VmId};
 use crate::error::{Error, Result};
 use crate::input::json::{JsonFile, parse_prefix};
 use crate::{names::Names, platform::Platform};
-use std::{collections::HashMap, path::Path};
+use std::path::Path;
 
 const MAX_WORKLOAD_BYTES: u64 = 1 << 30;
 
@@ -24,9 +24,7 @@ struct Reader<'a> {
 }
 
 pub fn read(platform: &Platform, path: &Path) -> Result<Workload> {
-    let (activities, edges, places, vms) = Default::default();
-    let workload = Workload { ids: Names::default(), activities, tuning: HashMap::new(), edges, places, vms };
-    let (place_names, place_lines, vm_names, later_ids, later_edges) = Default::default();
+    let (workload, place_names, place_lines, vm_names, later_ids, later_edges) = Default::default();
     let mut reader =
         Reader { platform, path, workload, place_names, place_lines, vm_names, later_ids, later_edges };
     let mut file = JsonFile::open(path, MAX_WORKLOAD_BYTES)?;
@@ -70,27 +68,25 @@ impl Reader<'_> {
     fn add(&mut self, entry: &mut ActivityEntry, line: usize) -> Result<(), String> {
         let workload = &mut self.workload;
         let operands = entry.take_operands()?;
-        let taken =
-            |other| format!("duplicate id, first used on line {}", workload.activities[other as usize].line);
+        let taken = |other| format!("duplicate id, first used on line {}", workload.lines.get(other));
         let number = workload.ids.insert(&entry.id.0).map_err(taken)?;
         for earlier in &entry.after {
             match workload.ids.find(&earlier.0) {
-                Some(earlier) => workload.edges.push((earlier, number)),
+                Some(earlier) => workload.edges.push(earlier, number),
                 None => self.later_edges.push((self.later_ids.intern(&earlier.0), number)),
             }
         }
-        let places = operands.places.map(|name| name.map_or(0, |name| self.place_names.intern(&name.0)));
+        for (column, name) in workload.operands.iter_mut().zip(&operands.places) {
+            column.push(name.as_ref().map_or(0, |name| self.place_names.intern(&name.0)));
+        }
         self.place_lines.resize(self.place_names.len(), line);
-        workload.tuning.extend(operands.tuning.map(|tuning| (number, tuning)));
-        workload.activities.push(Activity {
-            kind: entry.kind,
-            state: State::Waiting,
-            is_tuned: operands.tuning.is_some(),
-            line: line as u32,
-            places,
-            amount: operands.amount,
-            date: entry.start.0,
-        });
+        if let Some(tuning) = operands.tuning {
+            workload.tuning.insert(number, tuning);
+        }
+        workload.kinds.push(entry.kind as u32);
+        workload.lines.push(line as u32);
+        workload.amounts.push_amount(operands.amount);
+        workload.starts.push_amount(entry.start.0);
         Ok(())
     }
 
@@ -107,36 +103,32 @@ impl Reader<'_> {
             let earlier = self.workload.ids.find(id);
             let unknown =
                 || self.workload.error(self.path, number, &format!("`after` names the unknown id `{id}`"));
-            self.workload.edges.push((earlier.ok_or_else(unknown)?, number));
+            let earlier = earlier.ok_or_else(unknown)?;
+            self.workload.edges.push(earlier, number);
         }
-        for (number, activity) in (0..).zip(&self.workload.activities) {
-            self.check_vm_operation(activity)
+        for number in 0..self.workload.len() {
+            self.check_vm_operation(number)
                 .map_err(|cause| self.workload.error(self.path, number, &cause))?;
         }
         self.workload.ids.drop_index();
         Ok(self.workload)
     }
 
-    fn check_vm_operation(&self, activity: &Activity) -> Result<(), String> {
-        if matches!(activity.kind, Kind::Exec | Kind::Comm | Kind::Sleep) {
+    fn check_vm_operation(&self, activity: u32) -> Result<(), String> {
+        let kind = self.workload.kind(activity);
+        if matches!(kind, Kind::Exec | Kind::Comm | Kind::Sleep) {
             return Ok(());
         }
-        let [name, destination] = activity.places.map(|place| self.place_names.name(place));
-        match activity.places.map(|place| self.workload.places[place as usize]) {
+        let [name, destination] =
+            self.workload.operands.each_ref().map(|it| self.place_names.name(it.get(activity)));
+        match [0, 1].map(|operand| self.workload.place(activity, operand)) {
             [Place::Host(_), _] => Err(format!("`{name}` is a physical host, not a VM")),
-            _ if activity.kind != Kind::Migrate => Ok(()),
+            _ if kind != Kind::Migrate => Ok(()),
             [_, Place::Vm(_)] => Err(format!("`{destination}` is a VM, not a physical host")),
             [Place::Vm(vm), _] if self.workload.vms[vm.0 as usize].1.ram_bytes == 0.0 => {
                 Err(format!("VM `{name}` needs `ram_bytes` above 0 to migrate"))
             }
             _ => Ok(()),
         }
-    }
-}
-
-impl Workload {
-    pub fn error(&self, path: &Path, activity: u32, cause: &str) -> Error {
-        let line = self.activities[activity as usize].line as usize;
-        Error::at_line(path, line, format!("activity `{}`: {cause}", self.ids.name(activity)))
     }
 }

@@ -1,58 +1,25 @@
 //! Launches each activity of a workload when its date has come and those before it have finished.
 
-use super::syntax::Kind;
-use super::{Options, Outcome, State, Workload};
+use super::table::{Followers, Workload};
+use super::{Options, Outcome, outcome::Progress, syntax::Kind};
 use crate::engine::{Computation, Engine, Event, PRECISION, Place};
 use crate::error::{Error, Failure, Result};
 use crate::platform::Platform;
-use crate::vm::MigrationReport;
 use std::{collections::VecDeque, path::Path};
 
 /// The tag of the timer for the next activity that waits for its `start` alone. Any other tag is
 /// an activity's number: for its own end, or before it has begun for its `start`.
 const NEXT_ROOT: u64 = u64::MAX;
 
-/// Who comes after whom.
-struct Dependencies {
-    /// The followers of activity n are `followers[starts[n]..starts[n + 1]]`.
-    starts: Vec<u32>,
-    followers: Vec<u32>,
-    /// How many activities each one still waits for.
-    unfinished: Vec<u32>,
-}
-
-impl Dependencies {
-    fn new(count: usize, edges: Vec<(u32, u32)>) -> Self {
-        let (mut starts, mut unfinished) = (vec![0; count + 1], vec![0; count]);
-        for &(earlier, later) in &edges {
-            starts[earlier as usize] += 1;
-            unfinished[later as usize] += 1;
-        }
-        for number in 0..count {
-            starts[number + 1] += starts[number];
-        }
-        let mut followers = vec![0; edges.len()];
-        for (earlier, later) in edges.into_iter().rev() {
-            starts[earlier as usize] -= 1;
-            followers[starts[earlier as usize] as usize] = later;
-        }
-        Self { starts, followers, unfinished }
-    }
-
-    fn range(&self, number: u32) -> std::ops::Range<usize> {
-        self.starts[number as usize] as usize..self.starts[number as usize + 1] as usize
-    }
-}
-
 struct Run<'a> {
     engine: Engine,
     workload: Workload,
     options: &'a Options,
-    dependencies: Dependencies,
+    followers: Followers,
     /// Activities without `after`, the latest first.
     roots: Vec<u32>,
     ready: VecDeque<u32>,
-    migrations: Vec<(u32, MigrationReport)>,
+    outcome: Outcome,
 }
 
 pub fn run(platform: &Platform, mut workload: Workload, path: &Path, options: &Options) -> Result<Outcome> {
@@ -66,28 +33,22 @@ pub fn run(platform: &Platform, mut workload: Workload, path: &Path, options: &O
             return Err(Error::in_file(path, "a VM has a value out of range"));
         }
     }
-    let count = workload.activities.len();
-    let dependencies = Dependencies::new(count, std::mem::take(&mut workload.edges));
+    let followers = std::mem::take(&mut workload.edges).into_followers(workload.len());
+    let mut progress = vec![Progress::FREE; workload.len() as usize];
+    followers.all().for_each(|follower| progress[follower as usize].wait_for_one_more());
     let mut roots: Vec<_> =
-        (0..count as u32).rev().filter(|&it| dependencies.unfinished[it as usize] == 0).collect();
-    roots.sort_by(|&a, &b| {
-        workload.activities[b as usize].date.total_cmp(&workload.activities[a as usize].date)
-    });
-    let mut run = Run {
-        engine,
-        workload,
-        options,
-        dependencies,
-        roots,
-        ready: VecDeque::new(),
-        migrations: Vec::new(),
-    };
+        (0..workload.len()).filter(|&it| progress[it as usize] == Progress::FREE).collect();
+    // The bits of dates sort as the dates do.
+    roots.sort_by_cached_key(|&it| workload.starts.amount(it).to_bits());
+    roots.reverse();
+    let outcome = Outcome { progress, ..Outcome::default() };
+    let mut run = Run { engine, workload, options, followers, roots, ready: VecDeque::new(), outcome };
     run.engine.start_timer_at(NEXT_ROOT, 0.0);
     while let Some(event) = run.engine.next_event()? {
         match event {
             Event::Ended(NEXT_ROOT, _) => run.release_roots(),
             Event::Ended(number, Err(Failure::NoRoute)) => return Err(run.no_route(number as u32, path)),
-            Event::Ended(number, _) if run.workload.activities[number as usize].state == State::Waiting => {
+            Event::Ended(number, _) if run.outcome.progress[number as usize] == Progress::FREE => {
                 run.ready.push_back(number as u32);
             }
             Event::Ended(number, result) => run.end(number as u32, result),
@@ -98,13 +59,13 @@ pub fn run(platform: &Platform, mut workload: Workload, path: &Path, options: &O
         }
     }
     run.engine.finish_trace()?;
-    Ok(Outcome { ids: run.workload.ids, activities: run.workload.activities, migrations: run.migrations })
+    Ok(Outcome { ids: run.workload.ids, ..run.outcome })
 }
 
 impl Run<'_> {
     fn release_roots(&mut self) {
         while let Some(&number) = self.roots.last() {
-            let start = self.workload.activities[number as usize].date;
+            let start = self.workload.starts.amount(number);
             if start > self.engine.now() + PRECISION {
                 self.engine.start_timer_at(NEXT_ROOT, start);
                 break;
@@ -113,20 +74,17 @@ impl Run<'_> {
         }
     }
 
-    fn place(&self, number: u32, operand: usize) -> Place {
-        self.workload.places[self.workload.activities[number as usize].places[operand] as usize]
-    }
-
     fn begin(&mut self, number: u32) {
-        let activity = &mut self.workload.activities[number as usize];
-        activity.state = State::Begun;
-        let (tag, kind, amount) = (number.into(), activity.kind, activity.amount);
-        let tuning = if activity.is_tuned { self.workload.tuning[&number] } else { Computation::new(amount) };
+        self.outcome.progress[number as usize] = Progress::BEGUN;
+        let (tag, kind, amount) =
+            (number.into(), self.workload.kind(number), self.workload.amounts.amount(number));
+        let tuning = self.workload.tuning.get(&number).copied().unwrap_or(Computation::new(amount));
         if kind == Kind::Sleep {
             self.engine.start_timer(tag, amount);
             return;
         }
-        let (first, second, engine) = (self.place(number, 0), self.place(number, 1), &mut self.engine);
+        let (first, second, engine) =
+            (self.workload.place(number, 0), self.workload.place(number, 1), &mut self.engine);
         let result = match (kind, first) {
             (Kind::Suspend, Place::Vm(vm)) => engine.suspend_vm(vm),
             (Kind::Resume, Place::Vm(vm)) => engine.resume_vm(vm),
@@ -150,22 +108,21 @@ impl Run<'_> {
     }
 
     fn end(&mut self, number: u32, result: Result<(), Failure>) {
-        let (now, activity) = (self.engine.now(), &mut self.workload.activities[number as usize]);
+        let (now, Outcome { progress, failures, migrations, .. }) = (self.engine.now(), &mut self.outcome);
         if let Err(failure) = result {
-            activity.state = State::Failed(failure);
+            progress[number as usize] = Progress::FAILED;
+            failures.insert(number, failure);
             return self.skip_followers(number);
         }
-        (activity.state, activity.date) = (State::Finished, now);
-        if activity.kind == Kind::Migrate
-            && let Place::Vm(vm) = self.place(number, 0)
+        progress[number as usize] = Progress::finished(now);
+        if self.workload.kind(number) == Kind::Migrate
+            && let Place::Vm(vm) = self.workload.place(number, 0)
+            && let Some(report) = self.engine.vm(vm).last_migration
         {
-            self.migrations.extend(self.engine.vm(vm).last_migration.map(|report| (number, report)));
+            migrations.push((self.workload.ids.get(number).to_string(), report));
         }
-        for &follower in &self.dependencies.followers[self.dependencies.range(number)] {
-            let unfinished = &mut self.dependencies.unfinished[follower as usize];
-            *unfinished -= 1;
-            match self.workload.activities[follower as usize].date {
-                _ if *unfinished > 0 => {}
+        for follower in self.followers.of(number).filter(|&it| progress[it as usize].wait_for_one_less()) {
+            match self.workload.starts.amount(follower) {
                 start if start <= now => self.ready.push_back(follower),
                 start => self.engine.start_timer_at(follower.into(), start),
             }
@@ -175,9 +132,9 @@ impl Run<'_> {
     fn skip_followers(&mut self, failed: u32) {
         let mut pending = vec![failed];
         while let Some(number) = pending.pop() {
-            for &follower in &self.dependencies.followers[self.dependencies.range(number)] {
-                let state = &mut self.workload.activities[follower as usize].state;
-                if std::mem::replace(state, State::Skipped) != State::Skipped {
+            for follower in self.followers.of(number) {
+                let progress = &mut self.outcome.progress[follower as usize];
+                if std::mem::replace(progress, Progress::SKIPPED) != Progress::SKIPPED {
                     pending.push(follower);
                 }
             }
@@ -185,9 +142,9 @@ impl Run<'_> {
     }
 
     fn no_route(&self, number: u32, path: &Path) -> Error {
-        let [from, to] =
-            [0, 1].map(|end| self.engine.platform.name(self.engine.host_of(self.place(number, end))));
-        let cause = match self.workload.activities[number as usize].kind {
+        let [from, to] = [0, 1]
+            .map(|end| self.engine.platform.name(self.engine.host_of(self.workload.place(number, end))));
+        let cause = match self.workload.kind(number) {
             Kind::Migrate => format!("the platform has no route to `{to}` and back"),
             _ => format!("the platform has no route from `{from}` to `{to}`"),
         };

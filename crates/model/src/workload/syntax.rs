@@ -19,6 +19,14 @@ pub enum Kind {
     SetBound,
 }
 
+impl Kind {
+    /// In the order of their numbers.
+    pub const ALL: [Self; 8] = {
+        use Kind::*;
+        [Exec, Comm, Sleep, Migrate, Suspend, Resume, Shutdown, SetBound]
+    };
+}
+
 /// A string that is copied only if it holds an escape.
 #[derive(Deserialize)]
 #[serde(transparent)]
