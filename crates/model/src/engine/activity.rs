@@ -170,7 +170,7 @@ impl Engine {
         self.calendar.remove(slot);
     }
 
-    fn settle(&mut self, slot: u32) {
+    pub(super) fn settle(&mut self, slot: u32) {
         let activity = &mut self.activities[slot];
         let done = activity.progress(self.now);
         activity.remaining -= done;
@@ -184,6 +184,12 @@ impl Engine {
         self.settle(slot);
         let activity = &mut self.activities[slot];
         activity.rate = if let Work::Flow(flow) = &activity.work { flow.efficiency * rate } else { rate };
+        self.schedule_end(slot);
+    }
+
+    /// For a running activity that has just been settled.
+    pub(super) fn schedule_end(&mut self, slot: u32) {
+        let activity = &self.activities[slot];
         let seconds = if activity.remaining > 0.0 { activity.remaining / activity.rate } else { 0.0 };
         self.calendar.set(slot, self.now + seconds);
     }

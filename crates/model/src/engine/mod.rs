@@ -90,6 +90,7 @@ pub struct Engine {
     /// Scratch space, kept for its capacity.
     changes: Vec<(VariableId, Consumer, f64)>,
     due: Vec<ActivityId>,
+    rivals: Vec<Consumer>,
 }
 
 impl Engine {
@@ -109,6 +110,7 @@ impl Engine {
             paje: None,
             changes: Vec::new(),
             due: Vec::new(),
+            rivals: Vec::new(),
         };
         for link in &platform.0.links {
             engine.solver.add_constraint(link.bandwidth, link.is_fatpipe);

@@ -108,7 +108,24 @@ impl Engine {
         (flow.route, flow.forward, flow.loaded) = (route, forward, loaded);
         flow.efficiency = platform.network.bandwidth_factor.at(*bytes);
         let factor = platform.network.latency_factor.at(*bytes);
+        self.settle_rivals(slot);
         Ok(factor * self.latency(flow_of(&self.activities[slot])))
+    }
+
+    /// Settles the flows that a new one is going to slow down. Only rounding depends on it: SimGrid
+    /// does so, and the dates of a long run stay equal to its dates only if every bit does.
+    fn settle_rivals(&mut self, slot: u32) {
+        let (mut rivals, flow) = (std::mem::take(&mut self.rivals), flow_of(&self.activities[slot]));
+        rivals.extend(
+            flow.route.links[..flow.forward].iter().flat_map(|&link| self.solver.limited_owners(link)),
+        );
+        for rival in rivals.drain(..) {
+            if let Consumer::Activity(rival) = rival {
+                self.settle(rival);
+                self.schedule_end(rival);
+            }
+        }
+        self.rivals = rivals;
     }
 
     fn latency(&self, flow: &Flow) -> f64 {
@@ -118,11 +135,12 @@ impl Engine {
 
     fn flow_weight_and_bound(&self, flow: &Flow) -> (f64, f64) {
         let (model, latency) = (&self.platform.0.network, self.latency(flow));
-        let cap = flow.cap / flow.efficiency;
+        let links = &flow.route.links[..flow.forward];
+        let cap =
+            links.iter().fold(flow.cap / flow.efficiency, |cap, &link| cap.min(self.solver.capacity(link)));
         if latency == 0.0 {
             return (1.0, cap);
         }
-        let links = &flow.route.links[..flow.forward];
         let weight =
             links.iter().fold(latency, |sum, &link| sum + model.weight_s / self.solver.capacity(link));
         (weight, if model.tcp_gamma > 0.0 { cap.min(model.tcp_gamma / (2.0 * latency)) } else { cap })

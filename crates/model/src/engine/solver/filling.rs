@@ -4,6 +4,9 @@
 //! A slack constraint joins with just the capacity that the unreached variables leave. Should it
 //! fill all the same, it turns tight and the solve is repeated on the wider scope. The result is
 //! that of a full solve: every unreached variable keeps a bottleneck that nothing has touched.
+//!
+//! Levels and rates are computed by the same operations as in SimGrid, divisions included. Feedback
+//! between flows can grow a difference in the last bit into a different schedule.
 
 use super::{ConstraintId, Slab, Solver, Use, Variable, VariableId};
 use std::cmp::Reverse;
@@ -18,7 +21,7 @@ pub struct Filling {
     reached_usage: f64,
     /// What the frozen and the unreached users take.
     taken: f64,
-    /// Σ coefficient × share over the unfrozen users.
+    /// Σ coefficient / weight over the unfrozen users.
     demand: f64,
     /// `demand` when it was last summed afresh.
     summed_demand: f64,
@@ -50,7 +53,7 @@ impl Filling {
 }
 
 impl<O: Copy> Solver<O> {
-    /// Appends each variable whose rate has changed, with its owner and the new rate.
+    /// Appends each variable that was solved again, with its owner and its rate.
     pub fn solve(&mut self, changes: &mut Vec<(VariableId, O, f64)>) {
         loop {
             self.gather();
@@ -67,7 +70,7 @@ impl<O: Copy> Solver<O> {
         }
         for &id in &self.scope {
             let variable = &mut self.variables[id];
-            if let Some(rate) = variable.next_rate.filter(|&rate| rate != variable.rate) {
+            if let Some(rate) = variable.next_rate {
                 variable.rate = rate;
                 changes.push((id, variable.owner, rate));
             }
@@ -97,12 +100,14 @@ impl<O: Copy> Solver<O> {
         let mut next = 0;
         while let Some(&id) = scope.get(next) {
             next += 1;
-            let Variable { share, mut bound, rate, .. } = variables[id];
+            let Variable { weight, bound, rate, .. } = variables[id];
+            // Where the first constraint fills that it has to itself.
+            let mut own_level = f64::INFINITY;
             for at in 0..variables[id].uses.len() {
                 let Use { constraint, coefficient, .. } = variables[id].uses[at];
                 let it = &mut constraints[constraint as usize];
                 if it.users.len() == 1 {
-                    bound = bound.min(it.capacity / coefficient);
+                    own_level = own_level.min(it.capacity / (coefficient / weight));
                     continue;
                 }
                 if it.pass != *pass {
@@ -115,9 +120,14 @@ impl<O: Copy> Solver<O> {
                 let filling = &mut fillings[it.slot as usize];
                 filling.reached += 1;
                 filling.reached_usage += coefficient * rate;
-                filling.demand += coefficient * share;
+                filling.demand += coefficient / weight;
             }
-            limits.push(Reverse(((bound / share).to_bits(), Limit::Bound(id, bound.to_bits()))));
+            let (level, bound) = if bound * weight < own_level {
+                (bound * weight, bound)
+            } else {
+                (own_level, own_level / weight)
+            };
+            limits.push(Reverse((level.to_bits(), Limit::Bound(id, bound.to_bits()))));
         }
         for slot in 0..self.fillings.len() as u32 {
             let filling = &mut self.fillings[slot as usize];
@@ -139,7 +149,7 @@ impl<O: Copy> Solver<O> {
         let demands = it.users.iter().filter_map(|&(user, at)| {
             let user = &self.variables[user];
             (user.pass == self.pass && user.next_rate.is_none())
-                .then(|| user.uses[at as usize].coefficient * user.share)
+                .then(|| user.uses[at as usize].coefficient / user.weight)
         });
         if it.is_fatpipe {
             return it.capacity / demands.fold(0.0, f64::max);
@@ -176,19 +186,20 @@ impl<O: Copy> Solver<O> {
             self.fillings[slot as usize].is_full = true;
             let constraint = self.fillings[slot as usize].constraint as usize;
             for at in 0..self.constraints[constraint].users.len() {
-                unfrozen -=
-                    usize::from(self.freeze(self.constraints[constraint].users[at].0, |share| level * share));
+                unfrozen -= usize::from(
+                    self.freeze(self.constraints[constraint].users[at].0, |weight| level / weight),
+                );
             }
         }
     }
 
     /// Returns `false` if the variable is out of scope or frozen already.
-    fn freeze(&mut self, id: VariableId, rate_for_share: impl FnOnce(f64) -> f64) -> bool {
+    fn freeze(&mut self, id: VariableId, rate_for_weight: impl FnOnce(f64) -> f64) -> bool {
         let variable = &mut self.variables[id];
         if variable.pass != self.pass || variable.next_rate.is_some() {
             return false;
         }
-        let rate = rate_for_share(variable.share);
+        let rate = rate_for_weight(variable.weight);
         variable.next_rate = Some(rate);
         for it in &variable.uses {
             let constraint = &self.constraints[it.constraint as usize];
@@ -196,7 +207,7 @@ impl<O: Copy> Solver<O> {
                 let filling = &mut self.fillings[constraint.slot as usize];
                 filling.unfrozen -= 1;
                 filling.taken += it.coefficient * rate;
-                filling.demand -= it.coefficient * variable.share;
+                filling.demand -= it.coefficient / variable.weight;
             }
         }
         true

@@ -36,8 +36,7 @@ struct Use {
 #[derive(Debug)]
 struct Variable<O> {
     owner: O,
-    /// 1 / weight.
-    share: f64,
+    weight: f64,
     bound: f64,
     rate: f64,
     uses: Vec<Use>,
@@ -94,6 +93,14 @@ impl<O: Copy> Solver<O> {
         self.constraints[id as usize].users.iter().map(|user| self.variables[user.0].owner).collect()
     }
 
+    /// The owners of the constraint's users, if it may be what limits them.
+    pub fn limited_owners(&self, id: ConstraintId) -> impl Iterator<Item = O> {
+        let constraint = &self.constraints[id as usize];
+        let users =
+            if constraint.is_tight || constraint.users.len() == 1 { &constraint.users[..] } else { &[] };
+        users.iter().map(|user| self.variables[user.0].owner)
+    }
+
     /// How much of the capacity is taken.
     pub fn load(&self, id: ConstraintId) -> f64 {
         let constraint = &self.constraints[id as usize];
@@ -119,7 +126,7 @@ impl<O: Copy> Solver<O> {
     ) -> VariableId {
         let variable = Variable {
             owner,
-            share: share(weight),
+            weight: tame(weight),
             bound,
             rate: 0.0,
             uses: Vec::new(),
@@ -152,8 +159,8 @@ impl<O: Copy> Solver<O> {
 
     pub fn update(&mut self, id: VariableId, weight: f64, bound: f64) {
         let variable = &mut self.variables[id];
-        if (variable.share, variable.bound) != (share(weight), bound) {
-            (variable.share, variable.bound) = (share(weight), bound);
+        if (variable.weight, variable.bound) != (tame(weight), bound) {
+            (variable.weight, variable.bound) = (tame(weight), bound);
             self.dirty_variables.push(id);
         }
     }
@@ -179,8 +186,8 @@ impl<O: Copy> Solver<O> {
 }
 
 /// The clamp keeps absurd weights from overflowing into infinities and NaN.
-fn share(weight: f64) -> f64 {
-    (1.0 / weight).clamp(1e-100, 1e100)
+fn tame(weight: f64) -> f64 {
+    weight.clamp(1e-100, 1e100)
 }
 
 #[cfg(test)]
