@@ -59,11 +59,6 @@ impl Activity {
     fn vms(&self) -> impl Iterator<Item = VmId> + use<> {
         self.places().filter_map(|place| if let Place::Vm(vm) = place { Some(vm) } else { None })
     }
-
-    /// The work done since it was last settled.
-    pub fn progress(&self, now: f64) -> f64 {
-        (self.rate * (now - self.settled)).min(self.remaining)
-    }
 }
 
 impl Engine {
@@ -170,9 +165,14 @@ impl Engine {
         self.calendar.remove(slot);
     }
 
+    /// The work done since it was last settled.
+    pub(super) fn progress(&self, activity: &Activity) -> f64 {
+        (activity.rate * self.seconds_since(&activity.work, activity.settled)).min(activity.remaining)
+    }
+
     pub(super) fn settle(&mut self, slot: u32) {
+        let done = self.progress(&self.activities[slot]);
         let activity = &mut self.activities[slot];
-        let done = activity.progress(self.now);
         activity.remaining -= done;
         activity.settled = self.now;
         if let Work::Compute(Place::Vm(vm), _) = activity.work {
@@ -191,7 +191,7 @@ impl Engine {
     pub(super) fn schedule_end(&mut self, slot: u32) {
         let activity = &self.activities[slot];
         let seconds = if activity.remaining > 0.0 { activity.remaining / activity.rate } else { 0.0 };
-        self.calendar.set(slot, self.now + seconds);
+        self.calendar.set(slot, self.date_after(&activity.work, seconds));
     }
 
     /// The activity's date in the calendar has come.

@@ -30,6 +30,8 @@ pub struct Host {
     pub nominal_speed: f64,
     /// Of one core, with the profile's scale.
     pub speed: f64,
+    /// The speed profile that is integrated instead of played, and so leaves `speed` nominal.
+    pub integrated: Option<u32>,
     pub cores: u32,
     pub is_on: bool,
     pub constraint: ConstraintId,
@@ -44,6 +46,7 @@ impl Engine {
         self.hosts.push(Host {
             nominal_speed: speed,
             speed,
+            integrated: None,
             cores,
             is_on: true,
             constraint,
@@ -67,8 +70,9 @@ impl Engine {
         if !self.is_live(id) {
             return;
         }
-        if let Work::Compute(_, computation) = &mut self.activities[id.slot].work {
+        if let Work::Compute(place, ref mut computation) = self.activities[id.slot].work {
             computation.bound = bound;
+            self.stop_integrating(self.host_of(place));
             self.reweigh_computation(id.slot);
         }
     }
@@ -83,6 +87,9 @@ impl Engine {
     }
 
     pub(super) fn enter_cpu(&mut self, slot: u32, place: Place, computation: Computation) -> VariableId {
+        if computation.bound.is_finite() {
+            self.stop_integrating(self.host_of(place));
+        }
         let constraint = match place {
             Place::Host(host) => self.hosts[host.index()].constraint,
             Place::Vm(vm) => {

@@ -6,6 +6,7 @@
 mod activity;
 mod calendar;
 mod cpu;
+mod integration;
 pub mod migration;
 mod network;
 mod paje;
@@ -72,6 +73,12 @@ enum Consumer {
     Vm(VmId),
 }
 
+impl Consumer {
+    fn activity(self) -> Option<u32> {
+        if let Self::Activity(slot) = self { Some(slot) } else { None }
+    }
+}
+
 pub struct Engine {
     pub platform: Platform,
     now: f64,
@@ -90,7 +97,7 @@ pub struct Engine {
     /// Scratch space, kept for its capacity.
     changes: Vec<(VariableId, Consumer, f64)>,
     due: Vec<ActivityId>,
-    rivals: Vec<Consumer>,
+    rivals: Vec<u32>,
 }
 
 impl Engine {
@@ -119,6 +126,7 @@ impl Engine {
         for host in &platform.0.hosts {
             engine.add_host(host.speed, host.cores);
         }
+        engine.start_integrating(platform);
         engine.play_profiles();
         engine
     }

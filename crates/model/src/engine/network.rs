@@ -116,14 +116,12 @@ impl Engine {
     /// does so, and the dates of a long run stay equal to its dates only if every bit does.
     fn settle_rivals(&mut self, slot: u32) {
         let (mut rivals, flow) = (std::mem::take(&mut self.rivals), flow_of(&self.activities[slot]));
-        rivals.extend(
-            flow.route.links[..flow.forward].iter().flat_map(|&link| self.solver.limited_owners(link)),
-        );
+        let owners =
+            flow.route.links[..flow.forward].iter().flat_map(|&link| self.solver.limited_owners(link));
+        rivals.extend(owners.filter_map(Consumer::activity));
         for rival in rivals.drain(..) {
-            if let Consumer::Activity(rival) = rival {
-                self.settle(rival);
-                self.schedule_end(rival);
-            }
+            self.settle(rival);
+            self.schedule_end(rival);
         }
         self.rivals = rivals;
     }

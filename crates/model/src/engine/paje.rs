@@ -48,6 +48,7 @@ impl Engine {
     /// Starts to trace into this file. [`Self::finish_trace`] completes it.
     pub fn start_trace(&mut self, path: &Path) -> Result<()> {
         let out = BufWriter::new(File::create(path).map_err(|error| Error::in_file(path, error))?);
+        (0..self.hosts.len() as u32).for_each(|host| self.stop_integrating(HostId(host)));
         let (links, count) = (self.links.len(), self.links.len() + self.hosts.len());
         let (written, touched) = (vec![[f64::NAN; 2]; count], (0..count as u32).collect());
         let mut trace = Trace { path: path.into(), out, status: Ok(()), links, written, touched };

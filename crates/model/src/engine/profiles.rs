@@ -2,7 +2,7 @@
 
 use super::{Engine, PRECISION, activity::Phase, calendar::Calendar};
 use crate::error::{Error, Result};
-use crate::platform::{AttachedProfile, HostId, profile::Quantity};
+use crate::platform::{AttachedProfile, HostId, profile::Profile, profile::Quantity};
 
 /// How many profile changes may pass without any activity ending.
 const MAX_IDLE_CHANGES: u64 = 20_000_000;
@@ -22,10 +22,21 @@ impl Player {
     pub fn new(profiles: &[AttachedProfile]) -> Self {
         let mut player = Self { cursors: vec![0; profiles.len()], ..Self::default() };
         for (key, it) in (0..).zip(profiles) {
-            player.calendar.set(key, it.profile.change(0).map_or(f64::INFINITY, |change| change.0));
+            player.cue(key, &it.profile, 0);
             player.horizon = player.horizon.max(it.profile.horizon());
         }
         player
+    }
+
+    /// Makes the change with this number the profile's next.
+    pub fn cue(&mut self, key: u32, profile: &Profile, number: usize) {
+        self.cursors[key as usize] = number;
+        self.calendar.set(key, profile.change(number).map_or(f64::INFINITY, |change| change.0));
+    }
+
+    /// Leaves the profile unplayed until it is cued.
+    pub fn hold(&mut self, key: u32) {
+        self.calendar.remove(key);
     }
 
     pub fn next_date(&self) -> Option<f64> {
@@ -58,10 +69,9 @@ impl Engine {
         {
             let &AttachedProfile { quantity, resource, ref profile } =
                 &self.platform.0.profiles[key as usize];
-            let cursor = &mut self.profiles.cursors[key as usize];
-            let Some((_, value)) = profile.change(*cursor) else { continue };
-            *cursor += 1;
-            self.profiles.calendar.set(key, profile.change(*cursor).map_or(f64::INFINITY, |next| next.0));
+            let cursor = self.profiles.cursors[key as usize];
+            let Some((_, value)) = profile.change(cursor) else { continue };
+            self.profiles.cue(key, profile, cursor + 1);
             self.profiles.changes += 1;
             match quantity {
                 Quantity::SpeedScale => self.scale_speed(HostId(resource), value),

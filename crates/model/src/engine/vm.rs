@@ -216,7 +216,7 @@ impl Engine {
     pub fn vm_flops(&self, vm: VmId) -> f64 {
         let activities = self.vm(vm).activities.iter().map(|&slot| &self.activities[slot]);
         let computations = activities.filter(|activity| matches!(activity.work, Work::Compute(..)));
-        self.vm(vm).settled_flops + computations.map(|activity| activity.progress(self.now)).sum::<f64>()
+        self.vm(vm).settled_flops + computations.map(|activity| self.progress(activity)).sum::<f64>()
     }
 
     pub(super) fn lose_vms_on(&mut self, host: HostId) {
@@ -265,6 +265,7 @@ impl Engine {
 
     /// Updates the VM's claim on its host: that of one task with a thread for each busy core.
     pub(super) fn share_vm(&mut self, vm: VmId) {
+        self.stop_integrating(self.vm(vm).host);
         let it = self.vm(vm);
         let busy = it.threads.min(it.spec.cores.into()) as f64;
         let (weight, bound) =

@@ -4,6 +4,7 @@ mod cluster;
 mod element;
 mod fat_tree;
 mod graph;
+mod integral;
 pub(crate) mod network;
 pub(crate) mod profile;
 mod reader;

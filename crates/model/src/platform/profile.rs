@@ -16,8 +16,10 @@ pub enum Quantity {
 #[derive(Debug)]
 pub struct Profile {
     /// Date and value, sorted by date. Never empty.
-    points: Vec<(f64, f64)>,
-    period: Option<f64>,
+    pub(super) points: Vec<(f64, f64)>,
+    /// The integral from the first point to each.
+    pub(super) sums: Vec<f64>,
+    pub(super) period: Option<f64>,
 }
 
 impl Profile {
@@ -54,7 +56,7 @@ impl Profile {
                 format!("the period {period} ends before the date {last}"),
             ));
         }
-        Ok(Self { points, period })
+        Ok(Self { sums: Self::cumulative_sums(&points), points, period })
     }
 
     /// The date and value of the change with this number, counting through the repetitions.

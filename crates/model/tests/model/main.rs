@@ -6,6 +6,7 @@ mod agreement;
 mod bad_input;
 mod datacenter;
 mod flows;
+mod integration;
 mod placement;
 mod predict;
 mod saved_files;
