@@ -4,7 +4,8 @@ use super::syntax::{ActivityEntry, Kind, VmEntry};
 use super::table::Workload;
 use crate::engine::{Place, vm::VmId};
 use crate::error::{Error, Result};
-use crate::input::json::{JsonFile, parse_prefix};
+use crate::input::json::{self, JsonFile};
+use crate::input::plain;
 use crate::{names::Names, platform::Platform};
 use std::path::Path;
 
@@ -57,10 +58,12 @@ impl Reader<'_> {
 
     fn activity(&mut self, file: &mut JsonFile) -> Result<()> {
         let line = file.expect_object()?;
-        file.value_with(|text| {
-            let (mut entry, length) = parse_prefix::<ActivityEntry>(text)?;
-            let added = self.add(&mut entry, line);
-            Ok((added.map_err(|cause| format!("activity `{}`: {cause}", entry.id.0)), length))
+        let mut add = |entry: &mut ActivityEntry| {
+            self.add(entry, line).map_err(|cause| format!("activity `{}`: {cause}", entry.id.0))
+        };
+        file.value_with(|text| match &mut plain::parse_prefix(text) {
+            Some((entry, length)) => Ok((add(entry), *length)),
+            None => json::parse_prefix(text).map(|(mut entry, length)| (add(&mut entry), length)),
         })?
         .map_err(|cause| Error::at_line(self.path, line, cause))
     }

@@ -102,7 +102,7 @@ impl<O: Copy> Solver<O> {
             next += 1;
             let Variable { weight, bound, rate, .. } = variables[id];
             // Where the first constraint fills that it has to itself.
-            let mut own_level = f64::INFINITY;
+            let (mut own_level, mut is_alone) = (f64::INFINITY, true);
             for at in 0..variables[id].uses.len() {
                 let Use { constraint, coefficient, .. } = variables[id].uses[at];
                 let it = &mut constraints[constraint as usize];
@@ -110,6 +110,7 @@ impl<O: Copy> Solver<O> {
                     own_level = own_level.min(it.capacity / (coefficient / weight));
                     continue;
                 }
+                is_alone = false;
                 if it.pass != *pass {
                     (it.pass, it.slot) = (*pass, fillings.len() as u32);
                     fillings.push(Filling::new(constraint));
@@ -127,7 +128,11 @@ impl<O: Copy> Solver<O> {
             } else {
                 (own_level, own_level / weight)
             };
-            limits.push(Reverse((level.to_bits(), Limit::Bound(id, bound.to_bits()))));
+            if is_alone {
+                variables[id].next_rate = Some(bound);
+            } else {
+                limits.push(Reverse((level.to_bits(), Limit::Bound(id, bound.to_bits()))));
+            }
         }
         for slot in 0..self.fillings.len() as u32 {
             let filling = &mut self.fillings[slot as usize];
@@ -165,7 +170,8 @@ impl<O: Copy> Solver<O> {
     /// Raises the level until every variable in scope is frozen. Freezing only ever raises the
     /// levels of constraints, so a stale entry surfaces early and is put back.
     fn fill(&mut self) {
-        let mut unfrozen = self.scope.len();
+        // Each variable that shares a constraint has its bound among the limits.
+        let mut unfrozen = self.limits.len() - self.fillings.len();
         while unfrozen > 0 {
             let Some(Reverse((queued_level, limit))) = self.limits.pop() else { break };
             let slot = match limit {
