@@ -1,7 +1,7 @@
 //! The delay of a message between two nodes: from a matrix, or over the shortest path of a topology.
 
 use crate::error::{Error, Result};
-use crate::input::number::NonNegative;
+use crate::input::{json, number::NonNegative};
 use serde::Deserialize;
 use std::cmp::Reverse;
 use std::collections::{BinaryHeap, HashMap};
@@ -27,11 +27,12 @@ pub struct Latencies(HashMap<usize, Vec<f64>>);
 
 impl Latencies {
     pub fn new(source: &LatencySource, nodes: &[usize], scenario: &Path) -> Result<Self> {
+        let wrong = |cause: &str| json::error_at(scenario, "/latency", cause);
         let edges = match source {
             LatencySource::Brite(name) => read_brite(&scenario.parent().unwrap_or(Path::new("")).join(name))?,
             LatencySource::MatrixMs(rows) | LatencySource::TopologyMs(rows) => {
                 if rows.iter().any(|row| row.len() != rows.len()) {
-                    return Err(Error::in_file(scenario, "the latency matrix is not square"));
+                    return Err(wrong("the latency matrix is not square"));
                 }
                 let is_edge = |it: &(usize, f64)| it.1 > 0.0 || matches!(source, LatencySource::MatrixMs(_));
                 rows.iter()
@@ -41,10 +42,7 @@ impl Latencies {
         };
         if let Some(node) = nodes.iter().find(|&&node| node >= edges.len()) {
             let count = edges.len();
-            return Err(Error::in_file(
-                scenario,
-                format!("node {node} is not among the {count} nodes, numbered from 0"),
-            ));
+            return Err(wrong(&format!("node {node} is not among the {count} nodes, numbered from 0")));
         }
         let mut rows = HashMap::new();
         for &from in nodes {
@@ -53,10 +51,7 @@ impl Latencies {
                 _ => shortest_paths(&edges, from),
             });
             if let Some(to) = nodes.iter().find(|&&to| row[to].is_infinite()) {
-                return Err(Error::in_file(
-                    scenario,
-                    format!("the topology has no path from node {from} to node {to}"),
-                ));
+                return Err(wrong(&format!("the topology has no path from node {from} to node {to}")));
             }
         }
         Ok(Self(rows))

@@ -6,6 +6,7 @@
 mod balancing;
 mod broker;
 mod cloudlets;
+mod consistency;
 mod entities;
 mod latency;
 mod message;
@@ -17,7 +18,7 @@ mod world;
 
 pub use report::{BrokerReport, CloudletReport, Cost, DatacenterReport, Report};
 
-use crate::error::{Error, Result};
+use crate::{error::Result, input::json};
 use latency::Latencies;
 use std::path::Path;
 
@@ -45,8 +46,8 @@ pub struct Scenario {
 impl Scenario {
     /// Reads a scenario, and the topology that it names.
     pub fn read(path: &Path) -> Result<Self> {
-        let file: scenario::File = crate::input::json::read(path)?;
-        file.check().map_err(|cause| Error::in_file(path, cause))?;
+        let file: scenario::File = json::read(path)?;
+        consistency::check(&file).map_err(|(pointer, cause)| json::error_at(path, &pointer, cause))?;
         let nodes: Vec<_> = file
             .datacenters
             .iter()

@@ -1,14 +1,8 @@
-//! The scenario file, and the checks that concern more than one of its values.
+//! The scenario file.
 
 use super::latency::LatencySource;
 use crate::input::number::{Count, Fraction, Index, NonNegative, Positive};
-use crate::platform::MAX_HOSTS;
 use serde::Deserialize;
-
-const MAX_VMS: f64 = 1e6;
-const MAX_CLOUDLETS: f64 = 1e7;
-/// Choosing a host may look at every host.
-const MAX_HOSTS_TIMES_VMS: f64 = 2e10;
 
 #[derive(Debug, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -241,83 +235,13 @@ impl Default for Utilisation {
     }
 }
 
-fn check(holds: bool, cause: impl FnOnce() -> String) -> Result<(), String> {
-    if holds { Ok(()) } else { Err(cause()) }
-}
-
 impl File {
-    /// The numbers of these centres, or of all. Unknown names have been refused by [`Self::check`].
+    /// The numbers of these centres, or of all. Unknown names have been refused when the file was read.
     pub fn centres(&self, names: Option<&Vec<String>>) -> Vec<usize> {
         let find = |name: &String| self.datacenters.iter().position(|it| it.name == *name);
         names.map_or_else(
             || (0..self.datacenters.len()).collect(),
             |names| names.iter().filter_map(find).collect(),
         )
-    }
-
-    pub fn check(&self) -> Result<(), String> {
-        let centres = self.datacenters.iter().map(|it| (&it.name, it.joins, it.leaves));
-        let mut names = std::collections::HashSet::new();
-        for (name, joins, leaves) in
-            centres.chain(self.brokers.iter().map(|it| (&it.name, it.joins, it.leaves)))
-        {
-            check(names.insert(name), || format!("two entities are named `{name}`"))?;
-            check(leaves.is_none_or(|leaves| leaves.0 > joins.0), || {
-                format!("`{name}` leaves before it has joined")
-            })?;
-        }
-        let groups = self.brokers.iter().flat_map(|broker| &broker.vms);
-        let peers = self.datacenters.iter().flat_map(|it| &it.federation).flat_map(|it| &it.peers);
-        for name in groups.clone().flat_map(|group| group.datacenters.iter().flatten()).chain(peers) {
-            check(self.datacenters.iter().any(|it| it.name == *name), || {
-                format!("no data centre is named `{name}`")
-            })?;
-        }
-        for broker in &self.brokers {
-            broker.check().map_err(|cause| format!("broker `{}`: {cause}", broker.name))?;
-        }
-        let hosts: f64 =
-            self.datacenters.iter().flat_map(|it| &it.hosts).map(|it| f64::from(it.count.0)).sum();
-        let vms: f64 = groups.map(|it| f64::from(it.count.0)).sum();
-        let cloudlets = self.brokers.iter().flat_map(|it| &it.cloudlets);
-        let limits = [
-            ("hosts", hosts, MAX_HOSTS as f64),
-            ("VMs", vms, MAX_VMS),
-            (
-                "cloudlets",
-                cloudlets.map(|it| f64::from(it.count.0) * f64::from(it.waves.0)).sum(),
-                MAX_CLOUDLETS,
-            ),
-            ("hosts × VMs", hosts * vms, MAX_HOSTS_TIMES_VMS),
-        ];
-        limits.iter().try_for_each(|(what, count, most)| {
-            check(count <= most, || format!("more {what} than the limit of {most}"))
-        })
-    }
-}
-
-impl Broker {
-    fn check(&self) -> Result<(), String> {
-        let narrowest = self.vms.iter().map(|it| it.cores.0).min().ok_or("it has no VM")?;
-        for group in &self.cloudlets {
-            let cores = group.cores.0;
-            check(cores <= narrowest, || {
-                format!("a cloudlet needs {cores} cores, but a VM has only {narrowest}")
-            })?;
-            let is_ordered = group.spread.as_ref().is_none_or(|spread| spread.min.0 <= spread.max.0);
-            check(is_ordered, || "a spread's `min` is above its `max`".into())?;
-            let last = match &group.utilisation {
-                Utilisation::Constant(value) => value.0,
-                Utilisation::RandomEvery(_) => 1.0,
-                Utilisation::Steps(steps) => {
-                    check(steps.is_sorted_by_key(|step| step.0.0), || {
-                        "utilisation steps are not sorted".into()
-                    })?;
-                    steps.last().map_or(1.0, |step| step.1.0)
-                }
-            };
-            check(last > 0.0, || "a cloudlet whose utilisation ends at 0 may never finish".into())?;
-        }
-        Ok(())
     }
 }

@@ -3,7 +3,8 @@
 
 use super::{MAX_FILE_BYTES, count_lines, text::TextFile};
 use crate::error::{Error, Result};
-use serde::{Deserialize, de::DeserializeOwned};
+use serde::Deserialize;
+use serde::de::{DeserializeOwned, IgnoredAny};
 use std::path::Path;
 
 pub struct JsonFile<'a> {
@@ -31,6 +32,17 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
     let value = file.value()?;
     file.end()?;
     Ok(value)
+}
+
+/// The error for a value that is wrong only beside others. It reads the file again for the line of
+/// `pointer`, which is written like `/brokers/0/name`.
+pub fn error_at(path: &Path, pointer: &str, cause: impl ToString) -> Error {
+    let (steps, mut line) = (pointer.split('/').skip(1).collect::<Vec<_>>(), None);
+    // A pipe cannot be read again, and has no line then.
+    if path.is_file() {
+        let _ = JsonFile::open(path, MAX_FILE_BYTES).and_then(|mut file| file.locate(&steps, &mut line));
+    }
+    Error::File { file: path.into(), line, cause: cause.to_string() }
 }
 
 impl<'a> JsonFile<'a> {
@@ -90,6 +102,22 @@ impl<'a> JsonFile<'a> {
     /// Walks an array. `element` must read one value.
     pub fn elements(&mut self, element: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
         self.sequence(b'[', b']', element)
+    }
+
+    /// Walks a value, and notes the line to which `steps` lead within it, or as far as they lead.
+    fn locate(&mut self, steps: &[&str], line: &mut Option<usize>) -> Result<()> {
+        let bracket = self.peek()?;
+        *line = Some(self.line);
+        let mut visit = |file: &mut Self, step: &str| match steps {
+            [first, rest @ ..] if *first == step => file.locate(rest, line),
+            _ => file.value::<IgnoredAny>().map(drop),
+        };
+        let mut indices = 0usize..;
+        match bracket {
+            Some(b'{') => self.members(visit),
+            Some(b'[') => self.elements(|file| visit(file, &indices.next().unwrap_or_default().to_string())),
+            _ => self.value::<IgnoredAny>().map(drop),
+        }
     }
 
     pub fn end(&mut self) -> Result<()> {

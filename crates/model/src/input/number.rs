@@ -1,23 +1,47 @@
 //! Numbers that check their range while they are parsed, so that the error has their line.
 
-use serde::Deserialize;
+use serde::de::{Deserialize, Deserializer, Error, Visitor};
+
+/// Checks while the parser still stands on the number. Afterwards it may be lines further on.
+struct Within {
+    holds: fn(f64) -> bool,
+    range: &'static str,
+}
+
+impl Visitor<'_> for Within {
+    type Value = f64;
+
+    fn expecting(&self, out: &mut std::fmt::Formatter) -> std::fmt::Result {
+        out.write_str(self.range)
+    }
+
+    #[inline]
+    fn visit_f64<E: Error>(self, value: f64) -> Result<f64, E> {
+        if (self.holds)(value) {
+            Ok(value)
+        } else {
+            Err(E::custom(format_args!("{value} is out of range: expected {}", self.range)))
+        }
+    }
+
+    fn visit_u64<E: Error>(self, value: u64) -> Result<f64, E> {
+        self.visit_f64(value as f64)
+    }
+
+    fn visit_i64<E: Error>(self, value: i64) -> Result<f64, E> {
+        self.visit_f64(value as f64)
+    }
+}
 
 macro_rules! checked_number {
     ($name:ident($inner:ty) $(: $derive:ident)?, |$value:ident| $holds:expr, $range:literal) => {
         #[doc = concat!("Is ", $range, ".")]
-        #[derive(Clone, Copy, Debug, Deserialize $(, $derive)?)]
-        #[serde(try_from = "f64")]
+        #[derive(Clone, Copy, Debug $(, $derive)?)]
         pub struct $name(pub $inner);
 
-        impl TryFrom<f64> for $name {
-            type Error = String;
-
-            fn try_from($value: f64) -> Result<Self, String> {
-                if $holds {
-                    Ok(Self($value as $inner))
-                } else {
-                    Err(format!("{} is out of range: expected {}", $value, $range))
-                }
+        impl<'de> Deserialize<'de> for $name {
+            fn deserialize<D: Deserializer<'de>>(parser: D) -> Result<Self, D::Error> {
+                parser.deserialize_f64(Within { holds: |$value| $holds, range: $range }).map(|it| Self(it as $inner))
             }
         }
     };

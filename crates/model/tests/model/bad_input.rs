@@ -55,6 +55,7 @@ fn a_wrong_activity_is_located() {
         (r#""kind": "nap""#, "unknown variant `nap`"),
         (r#""kind": "sleep""#, "`seconds` is missing"),
         (r#""kind": "sleep", "seconds": -1"#, "out of range"),
+        ("\"kind\": \"sleep\", \"seconds\": -1\n\n", "out of range"),
         (r#""kind": "sleep", "seconds": "1""#, "invalid type"),
         (r#""kind": "sleep", "seconds": 1,"#, "trailing comma"),
         (r#""kind": "sleep", "seconds": 1, "colour": 1"#, "unknown field `colour`"),

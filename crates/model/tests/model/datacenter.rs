@@ -180,17 +180,25 @@ fn a_million_hosts_run() {
 }
 
 #[test]
-fn a_wrong_scenario_names_its_cause() {
-    for (pointer, value, cause) in [
-        ("/datacenters/0/hosts/0/mips", json!(0), "out of range"),
-        ("/datacenters/0/hosts/0/count", json!(3_000_000), "more hosts than the limit"),
-        ("/brokers/0/vms/0/datacenters", json!(["mars"]), "no data centre is named `mars`"),
-        ("/brokers/0/cloudlets/0/cores", json!(2), "needs 2 cores"),
-        ("/brokers/0/name", json!("cloud"), "two entities"),
-        ("/latency", json!({"matrix_ms": [[0, 1]]}), "not square"),
-        ("/colour", json!(1), "unknown field `colour`"),
+fn a_wrong_scenario_gets_its_line_and_cause() {
+    for (pointer, value, on_line, cause) in [
+        ("/datacenters/0/hosts/0/mips", json!(-7), "-7", "out of range"),
+        ("/datacenters/0/hosts/0/count", json!(3_000_000), "datacenters", "more hosts than the limit"),
+        ("/datacenters/0/leaves", json!(0), "leaves", "leaves before it has joined"),
+        ("/brokers/0/vms/0/datacenters", json!(["cloud", "mars"]), "mars", "no data centre is named `mars`"),
+        ("/brokers/0/cloudlets/-", json!({"length_mi": 1, "cores": 2}), "cores", "needs 2 cores"),
+        ("/brokers/0/name", json!("cloud"), "cloud", "two entities"),
+        ("/latency", json!({"matrix_ms": [[0, 1]]}), "latency", "not square"),
+        ("/colour", json!(1), "colour", "unknown field `colour`"),
     ] {
-        let error = read(&small(&[(pointer, value)])).unwrap_err().to_string();
-        assert!(error.contains("scenario.json") && error.contains(cause), "{error}");
+        let scenario = small(&[(pointer, value)]);
+        let Err(Error::File { file, line: Some(line), cause: got }) = read(&scenario) else {
+            panic!("{pointer} is not refused with a line")
+        };
+        assert!(file.ends_with("scenario.json") && got.contains(cause), "{got}");
+        assert!(
+            format!("{scenario:#}").lines().nth(line - 1).unwrap().contains(on_line),
+            "{pointer}: line {line}"
+        );
     }
 }
