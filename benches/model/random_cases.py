@@ -28,7 +28,10 @@ class Builder:
     has_failures: bool
     # Moving a VM between hosts of different speeds is one of the known differences.
     uniform_speed: bool
+    # FATPIPE links, one-way routes, power states, inline traces, host links and factors.
+    has_rarities: bool
     files: dict[str, str] = field(default_factory=dict)
+    traces: list[str] = field(default_factory=list)
     serial: int = 0
 
     def name(self, stem: str) -> str:
@@ -45,12 +48,18 @@ class Builder:
     def speed(self) -> str:
         return "1Gf" if self.uniform_speed else f"{self.dice.randint(500, 3000)}Mf"
 
+    def rarely(self) -> bool:
+        return self.has_rarities and self.dice.random() < 0.3
+
     def profile(self, attribute: str, values: list[float]) -> str:
         dates = sorted(self.dice.sample(range(101, 6000), len(values)))
         lines = [f"{date / 997:.5f} {value}" for date, value in zip(dates, values, strict=True)]
         name = self.name("p") + ".profile"
         self.files[name] = "\n".join(self.dice.choice([[], ["LOOPAFTER 1.37"], ["PERIODICITY 7.3"]]) + lines)
         return f' {attribute}="{name}"'
+
+    def policy(self) -> str:
+        return "FATPIPE" if self.rarely() else self.dice.choice(["SHARED", "SPLITDUPLEX"])
 
     def outage(self) -> str:
         return self.profile("state_file", [0, 1]) if self.has_failures and self.dice.random() < 0.15 else ""
@@ -59,20 +68,26 @@ class Builder:
         extra = self.outage()
         if self.has_profiles and self.dice.random() < 0.4:
             extra += self.profile("speed_file", [self.dice.randint(1, 10) / 10 for _ in range(3)])
+        elif self.has_profiles and self.rarely():
+            lines = f"0.{self.dice.randint(11, 99)} 0.{self.dice.randint(1, 9)}\n1.{self.dice.randint(11, 99)} 1"
+            self.traces.append(f'<trace id="{name}" periodicity="{self.dice.choice([-1, 2.3])}">{lines}</trace>')
+            self.traces.append(f'<trace_connect kind="SPEED" trace="{name}" element="{name}"/>')
+        if self.rarely():
+            return f'<host id="{name}" speed="7Gf,{self.speed()},1Mf" pstate="1"{extra}/>'
         return f'<host id="{name}" speed="{self.speed()}" core="{self.dice.randint(1, 4)}"{extra}/>'
 
     def links(self, count: int, declarations: list[str]) -> str:
         """Declares new links, and returns them as the body of a route."""
         body = ""
         for _ in range(count):
-            name, policy = self.name("l"), self.dice.choice(["SHARED", "SPLITDUPLEX"])
+            name, policy = self.name("l"), self.policy()
             latency = self.latency() if self.dice.random() < 0.9 else "0"
             outage = self.outage() if policy == "SHARED" else ""
             declarations.append(
                 f'<link id="{name}" bandwidth="{self.bandwidth()}" latency="{latency}"'
                 f' sharing_policy="{policy}"{outage}/>'
             )
-            direction = f' direction="{self.dice.choice(["UP", "DOWN"])}"' * (policy != "SHARED")
+            direction = f' direction="{self.dice.choice(["UP", "DOWN"])}"' * (policy == "SPLITDUPLEX")
             body += f'<link_ctn id="{name}"{direction}/>'
         return body
 
@@ -86,11 +101,14 @@ class Builder:
         name, routing = self.name("z"), self.dice.choice(["Full", "Floyd", "Dijkstra", "DijkstraCache"])
         hosts, router = [self.name("h") for _ in range(self.dice.randint(2, 4))], self.name("r")
         members, xml = [router, *hosts], [*map(self.host, hosts), f'<router id="{router}"/>']
-        routes = [
-            f'<route src="{members[a]}" dst="{members[b]}">{self.links(self.dice.randint(1, 2), xml)}</route>'
-            for a, b in self.connections(len(members), routing)
-        ]
-        xml = [f'<zone id="{name}" routing="{routing}">', *xml, *routes, "</zone>"]
+        routes = []
+        for a, b in self.connections(len(members), routing):
+            ways = [(a, b, ' symmetrical="NO"'), (b, a, ' symmetrical="no"')] if self.rarely() else [(a, b, "")]
+            for source, destination, extra in ways:
+                body = self.links(self.dice.randint(1, 2), xml)
+                routes.append(f'<route src="{members[source]}" dst="{members[destination]}"{extra}>{body}</route>')
+        xml = [f'<zone id="{name}" routing="{routing}">', *xml, *routes, *self.traces, "</zone>"]
+        self.traces.clear()
         return Zone(name, xml, hosts, self.dice.choice(members))
 
     def cluster(self, count: int, extra: str) -> Zone:
@@ -101,16 +119,17 @@ class Builder:
         xml = (
             f'<cluster id="{name}" prefix="{name}-" suffix=".x" radical="0-{count - 1}" speed="{self.speed()}"'
             f' core="{self.dice.randint(1, 3)}" bw="{self.bandwidth()}" lat="{self.latency()}"'
-            f' sharing_policy="{self.dice.choice(["SHARED", "SPLITDUPLEX"])}"{extra}/>'
+            f' sharing_policy="{self.policy()}"{extra}/>'
         )
         return Zone(name, [xml], [f"{name}-{n}.x" for n in range(count)], f"{name}-{name}_router.x")
 
     def flat(self) -> Zone:
         options = [f' bb_bw="{self.bandwidth()}" bb_lat="{self.latency()}"', f' limiter_link="{self.bandwidth()}"']
+        options += [' bb_sharing_policy="FATPIPE"'] * self.has_rarities
         return self.cluster(self.dice.randint(2, 6), "".join(it for it in options if self.dice.random() < 0.6))
 
     def torus(self) -> Zone:
-        sizes = [self.dice.randint(3, 6) for _ in range(self.dice.randint(1, 3))]
+        sizes = [self.dice.randint(2 if self.has_rarities else 3, 6) for _ in range(self.dice.randint(1, 3))]
         return self.cluster(math.prod(sizes), f' topology="TORUS" topo_parameters="{",".join(map(str, sizes))}"')
 
     def fat_tree(self) -> Zone:
@@ -132,6 +151,16 @@ class Builder:
             "</zone>",
         ]
         return Zone(name, xml, [f"{it}{n}" for it in prefixes for n in (1, 2, 7)], prefixes[0] + "1")
+
+    def host_links(self) -> Zone:
+        name, hosts = self.name("z"), [self.name("h") for _ in range(4)]
+        xml = [f'<host id="{it}" speed="{self.speed()}"/>' for it in hosts]
+        for it in hosts:
+            link = f'bandwidth="{self.bandwidth()}" latency="{self.latency()}"'
+            xml += [f'<link id="{it}-{way}" {link}/>' for way in ("out", "in")]
+            xml.append(f'<host_link id="{it}" up="{it}-out" down="{it}-in"/>')
+        xml.append(f'<backbone id="{name}-bb" bandwidth="{self.bandwidth()}" latency="{self.latency()}"/>')
+        return Zone(name, [f'<zone id="{name}" routing="Cluster">', *xml, "</zone>"], hosts, hosts[0])
 
     def vivaldi(self) -> Zone:
         name, hosts = self.name("z"), [self.name("h") for _ in range(5)]
@@ -164,6 +193,8 @@ class Builder:
             "TCP-gamma": "600000",
             "weight-S": "5000",
         }
+        if self.has_rarities and options["model"] != "SMPI":
+            options |= {"latency-factor": "10.4", "bandwidth-factor": "0.92"}
         properties = [f'<prop id="network/{k}" value="{v}"/>' for k, v in options.items() if self.dice.random() < 0.4]
         return ["<config>", *properties, "</config>"] if properties else []
 
@@ -219,13 +250,13 @@ def make_activities(dice: random.Random, hosts: list[str], vms: list[str]) -> li
 def write_case(seed: int, folder: Path) -> None:
     dice = random.Random(seed)
     has_vms = seed % 3 == 0
-    builder = Builder(dice, has_profiles=seed % 3 == 1, has_failures=seed % 6 == 1, uniform_speed=has_vms)
+    builder = Builder(dice, has_profiles=seed % 3 == 1, has_failures=seed % 6 == 1, uniform_speed=has_vms, has_rarities=seed % 1000 >= 500)
     kinds: list[Callable[[], Zone]] = [
         builder.graph,
         builder.flat,
         builder.torus,
         builder.fat_tree,
-        builder.cabinets,
+        builder.host_links if builder.rarely() else builder.cabinets,
         builder.vivaldi,
         builder.nested,
     ]

@@ -74,11 +74,17 @@ impl Engine {
         self.start(Owner::Driver(tag), Work::Flow(flow), bytes)
     }
 
-    /// Finds the flow's route, and returns how long it waits before its first byte.
-    pub(super) fn open_flow(&mut self, slot: u32) -> Result<f64, Failure> {
+    /// The links of a flow between these hosts, and where among them the way there and a
+    /// multicast's other branches end.
+    fn find_route(
+        &self,
+        flow: &Flow,
+        [source, destination]: [HostId; 2],
+    ) -> Result<(Route, usize, usize), Failure> {
         let platform = &self.platform.0;
-        let flow = flow_of(&self.activities[slot]);
-        let [source, destination] = flow.ends.map(|end| self.host_of(end));
+        if platform.network.is_constant {
+            return Ok((Route { links: Vec::new(), distance_seconds: 1.0 }, 0, 0));
+        }
         let mut route = Route { links: Vec::with_capacity(6), distance_seconds: 0.0 };
         platform.route(source, destination, &mut route).ok_or(Failure::NoRoute)?;
         let (forward, distance_seconds) = (route.links.len(), route.distance_seconds);
@@ -101,10 +107,18 @@ impl Engine {
         if route.links.iter().any(|&link| !self.links[link as usize].is_on) {
             return Err(Failure::LinkOff);
         }
+        Ok((route, forward, loaded))
+    }
+
+    /// Routes the flow, and returns how long it waits before its first byte.
+    pub(super) fn open_flow(&mut self, slot: u32) -> Result<f64, Failure> {
+        let (platform, flow) = (&self.platform.0, flow_of(&self.activities[slot]));
+        let hosts = flow.ends.map(|end| self.host_of(end));
+        let (route, forward, loaded) = self.find_route(flow, hosts)?;
         let Activity { work: Work::Flow(flow), remaining: bytes, .. } = &mut self.activities[slot] else {
             unreachable!("only flows use the network")
         };
-        flow.hosts = [Some(source), Some(destination)];
+        flow.hosts = hosts.map(Some);
         (flow.route, flow.forward, flow.loaded) = (route, forward, loaded);
         flow.efficiency = platform.network.bandwidth_factor.at(*bytes);
         let factor = platform.network.latency_factor.at(*bytes);
@@ -134,8 +148,12 @@ impl Engine {
     fn flow_weight_and_bound(&self, flow: &Flow) -> (f64, f64) {
         let (model, latency) = (&self.platform.0.network, self.latency(flow));
         let links = &flow.route.links[..flow.forward];
-        let cap =
-            links.iter().fold(flow.cap / flow.efficiency, |cap, &link| cap.min(self.solver.capacity(link)));
+        let mut cap = flow.cap / flow.efficiency;
+        // The narrowest link as a bound changes only the rounding, to SimGrid's. But beside a
+        // fatpipe that rounding would decide whether the pipe counts as full.
+        if !flow.route.links.iter().any(|&link| self.platform.0.links[link as usize].is_fatpipe) {
+            cap = links.iter().fold(cap, |cap, &link| cap.min(self.solver.capacity(link)));
+        }
         if latency == 0.0 {
             return (1.0, cap);
         }

@@ -37,10 +37,12 @@ pub fn check_host_count(root: Element) -> Result<()> {
 }
 
 fn private_cable(element: Element) -> Result<CableSpec> {
+    let sharing = element.optional("sharing_policy", Sharing::parse)?.unwrap_or(Sharing::SplitDuplex);
     Ok(CableSpec {
         bandwidth: element.get("bw", units::positive_bandwidth)?,
         latency: element.get("lat", units::time)?,
-        sharing: element.optional("sharing_policy", Sharing::parse)?.unwrap_or(Sharing::SplitDuplex),
+        // SimGrid makes no fatpipes of a cluster's own links, whatever the file asks for.
+        sharing: if sharing == Sharing::Fatpipe { Sharing::Shared } else { sharing },
     })
 }
 

@@ -13,6 +13,8 @@ pub struct NetworkModel {
     pub tcp_gamma: f64,
     pub cross_traffic: bool,
     pub loopback: Link,
+    /// Every message takes the latency factor in seconds, and uses no link.
+    pub is_constant: bool,
 }
 
 /// A factor that may depend on the size of the message.
@@ -74,6 +76,7 @@ impl Default for NetworkModel {
             tcp_gamma: 4194304.0,
             cross_traffic: true,
             loopback: Link { bandwidth: 1e10, latency: 0.0, is_fatpipe: true },
+            is_constant: false,
         }
     }
 }
@@ -82,13 +85,14 @@ impl NetworkModel {
     fn named(name: &str) -> Result<Self, String> {
         let (latency_factor, bandwidth_factor, weight_s) = match name.trim() {
             "LV08" => return Ok(Self::default()),
+            "Constant" => return Ok(Self { is_constant: true, ..Self::default() }),
             "CM02" => (Factor::constant(1.0), Factor::constant(1.0), 0.0),
             "SMPI" => (
                 Factor::piecewise(SMPI_SEGMENTS.map(|it| (it.0, it.1))),
                 Factor::piecewise(SMPI_SEGMENTS.map(|it| (it.0, it.2))),
                 8775.0,
             ),
-            _ => return Err("the supported network models are LV08, CM02 and SMPI".into()),
+            _ => return Err("the supported network models are LV08, CM02, SMPI and Constant".into()),
         };
         Ok(Self { latency_factor, bandwidth_factor, weight_s, ..Self::default() })
     }

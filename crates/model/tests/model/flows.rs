@@ -18,6 +18,13 @@ fn one_link_under_lv08_and_cm02() {
 }
 
 #[test]
+fn the_constant_model_needs_no_link() {
+    let xml = r#"<platform><config><prop id="network/model" value="Constant"/></config>
+        <zone id="z" routing="None"><host id="a" speed="1f"/><host id="b" speed="1f"/></zone></platform>"#;
+    assert_finishes(fates(xml, TRANSFER)[0], 13.01);
+}
+
+#[test]
 fn a_flow_follows_a_rising_bandwidth() {
     let xml = ideal_pair("", &trace("BANDWIDTH", "l", "0.4 500e6"));
     assert_finishes(fates(&xml, TRANSFER)[0], 0.5);
