@@ -38,8 +38,12 @@ def measure(command: Command) -> Run:
     return Run(user + system, peak_kib / 1024, dates)
 
 
-def compare(name: str, our_command: Command, peer_command: Command) -> None:
-    ours, peer = measure(our_command), measure(peer_command)
+def compare(name: str, our_command: Command, peer_command: Command, runs: int) -> None:
+    """Other work on the machine only ever adds time, so each side's fastest run counts."""
+    pairs = [(measure(our_command), measure(peer_command)) for _ in range(runs)]
+    ours, peer = (min(side, key=lambda run: run.cpu_seconds) for side in zip(*pairs, strict=True))
+    if list(peer.dates) == ["makespan"]:
+        ours.dates = {"makespan": ours.makespan}
     agreeing = len(peer.dates) - len(differences(ours.dates, peer.dates))
     print(
         f"{name}: {ours.cpu_seconds:.2f} s against {peer.cpu_seconds:.2f} s"
@@ -53,6 +57,7 @@ def compare(name: str, our_command: Command, peer_command: Command) -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--runs", type=int, default=1, help="how often each program runs")
     modes = parser.add_subparsers(dest="mode", required=True)
     files = modes.add_parser("files", help="`tracefan simulate` against a driver that reads the same files")
     files.add_argument("tracefan", type=Path)
@@ -63,14 +68,24 @@ def main() -> None:
     actors.add_argument("peer", type=Path, help="takes PLATFORM TASKS and prints `makespan SECONDS`")
     actors.add_argument("platform", type=Path)
     actors.add_argument("tasks", type=int)
+    native = modes.add_parser("native", help="`tracefan simulate` on master-worker files against that SimGrid program")
+    native.add_argument("tracefan", type=Path)
+    native.add_argument("peer", type=Path, help="as for `actors`")
+    native.add_argument("folder", type=Path, help="holds platform.xml and workload.json")
+    native.add_argument("tasks", type=int)
     args = parser.parse_args()
+    if args.mode == "native":
+        platform, workload = args.folder / "platform.xml", args.folder / "workload.json"
+        ours: Command = [args.tracefan.resolve(), "simulate", platform, workload]
+        compare("native", ours, [args.peer.resolve(), platform, str(args.tasks)], args.runs)
+        return
     if args.mode == "actors":
         inputs: Command = [args.platform, str(args.tasks)]
-        compare("actors", [args.example.resolve(), *inputs], [args.peer.resolve(), *inputs])
+        compare("actors", [args.example.resolve(), *inputs], [args.peer.resolve(), *inputs], args.runs)
         return
     for folder in args.folders:
         inputs = [folder / "platform.xml", folder / "workload.json"]
-        compare(folder.name, [args.tracefan.resolve(), "simulate", *inputs], [args.peer.resolve(), *inputs])
+        compare(folder.name, [args.tracefan.resolve(), "simulate", *inputs], [args.peer.resolve(), *inputs], args.runs)
 
 
 if __name__ == "__main__":
