@@ -250,7 +250,13 @@ def make_activities(dice: random.Random, hosts: list[str], vms: list[str]) -> li
 def write_case(seed: int, folder: Path) -> None:
     dice = random.Random(seed)
     has_vms = seed % 3 == 0
-    builder = Builder(dice, has_profiles=seed % 3 == 1, has_failures=seed % 6 == 1, uniform_speed=has_vms, has_rarities=seed % 1000 >= 500)
+    builder = Builder(
+        dice,
+        has_profiles=seed % 3 == 1,
+        has_failures=seed % 6 == 1,
+        uniform_speed=has_vms,
+        has_rarities=seed % 1000 >= 500,
+    )
     kinds: list[Callable[[], Zone]] = [
         builder.graph,
         builder.flat,
