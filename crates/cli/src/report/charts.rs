@@ -37,16 +37,19 @@ struct Chart {
 }
 
 impl Chart {
-    fn new(title: &str, height: f64, across: Range<f64>, unit: &str, least_tick: f64) -> Self {
+    /// A chart whose horizontal axis has no ticks yet.
+    fn blank(title: &str, height: f64, across: Range<f64>, unit: &str) -> Self {
         let total = TOP + height + BOTTOM;
         let svg = format!(r#"<svg viewBox="0 0 {WIDTH} {total}" role="img" aria-label="{title}">"#);
-        let mut chart = Self { svg, height, across: across.clone() };
-        for (value, label) in
-            ticks(across.clone(), tick_distance(across.end - across.start, 10.0).max(least_tick))
-        {
-            chart.text(chart.x(value), TOP + height + 16.0, "middle", &label);
-        }
+        let mut chart = Self { svg, height, across };
         chart.text((LEFT + WIDTH - RIGHT) / 2.0, total - 6.0, "middle", unit);
+        chart
+    }
+
+    fn new(title: &str, height: f64, across: Range<f64>, unit: &str, least_tick: f64) -> Self {
+        let mut chart = Self::blank(title, height, across.clone(), unit);
+        let distance = tick_distance(across.end - across.start, 10.0).max(least_tick);
+        ticks(across, distance).for_each(|(value, label)| chart.tick(value, &label));
         chart
     }
 
@@ -66,6 +69,22 @@ impl Chart {
 
     fn label(&mut self, y: f64, text: &str) {
         self.text(LEFT - 8.0, y + 4.0, "end", text);
+    }
+
+    fn tick(&mut self, value: f64, text: &str) {
+        self.text(self.x(value), TOP + self.height + 16.0, "middle", text);
+    }
+
+    /// Draws a vertical scale that reaches `highest`, and returns where a value lies on it.
+    fn grid(&mut self, highest: f64, unit: &str) -> impl Fn(f64) -> f64 + use<> {
+        let distance = tick_distance(highest, 4.0);
+        let (top, height) = ((highest / distance).ceil() * distance, self.height);
+        let y = move |value: f64| TOP + height * (1.0 - value / top);
+        for (value, label) in ticks(0.0..top * 1.001, distance) {
+            self.label(y(value), &format!("{label} {unit}"));
+            self.svg += &format!(r#"<path class="grid" d="M{LEFT} {:.1}H{}"/>"#, y(value), WIDTH - RIGHT);
+        }
+        y
     }
 
     fn rectangle(&mut self, across: Range<f64>, y: f64, height: f64, attributes: &str, hint: &str) {
@@ -90,13 +109,7 @@ pub fn steps(title: &str, unit: &str, first: u32, series: &[(&str, Vec<f64>)]) -
         Chart::of_intervals(title, 150.0, first, series.first().map_or(0, |(_, values)| values.len()));
     let highest =
         series.iter().flat_map(|(_, values)| values).fold(0.001, |highest, value| value.max(highest));
-    let distance = tick_distance(highest, 4.0);
-    let (top, height) = ((highest / distance).ceil() * distance, chart.height);
-    let y = |value: f64| TOP + height * (1.0 - value / top);
-    for (value, label) in ticks(0.0..top * 1.001, distance) {
-        chart.label(y(value), &format!("{label} {unit}"));
-        chart.svg += &format!(r#"<path class="grid" d="M{LEFT} {:.1}H{}"/>"#, y(value), WIDTH - RIGHT);
-    }
+    let y = chart.grid(highest, unit);
     for ((_, values), class) in series.iter().zip(CLASSES) {
         let corners = values.iter().zip(first..).map(|(&value, interval)| {
             let [left, right] = [-0.5, 0.5].map(|side| chart.x(f64::from(interval) + side));
@@ -106,6 +119,33 @@ pub fn steps(title: &str, unit: &str, first: u32, series: &[(&str, Vec<f64>)]) -
     }
     let legend: Vec<_> = CLASSES.into_iter().zip(series.iter().map(|&(name, _)| name)).collect();
     chart.finish(if legend.len() > 1 { &legend } else { &[] })
+}
+
+pub struct Mark {
+    pub jobs: usize,
+    pub speedup: f64,
+    pub hint: String,
+}
+
+/// The jobs double from each tick to the next.
+pub fn speedup(predicted: &[Mark], measured: &Mark) -> String {
+    let marks = predicted.iter().map(|mark| (mark, "a", 4)).chain([(measured, "b", 6)]);
+    let doublings = |mark: &Mark| (mark.jobs as f64).log2();
+    let most = marks.clone().map(|it| doublings(it.0)).fold(1.0, f64::max);
+    let mut chart = Chart::blank("Predicted speedup", 220.0, 0.0..most, "jobs");
+    (0..=most as u32).for_each(|power| chart.tick(power.into(), &(1u64 << power).to_string()));
+    let y = chart.grid(marks.clone().map(|it| it.0.speedup).fold(1.0, f64::max), "×");
+    let corners =
+        predicted.iter().map(|mark| format!("{:.1},{:.1} ", chart.x(doublings(mark)), y(mark.speedup)));
+    chart.svg += &format!(r#"<polyline class="a" points="{}"/>"#, corners.collect::<String>());
+    // In reverse, so that the larger mark hides no other.
+    for (mark, class, radius) in marks.rev() {
+        let (x, y, hint) = (chart.x(doublings(mark)), y(mark.speedup), &mark.hint);
+        chart.svg += &format!(
+            r#"<circle class="{class}" cx="{x:.1}" cy="{y:.1}" r="{radius}"><title>{hint}</title></circle>"#
+        );
+    }
+    chart.finish(&[("a", "predicted"), ("b", "this replay")])
 }
 
 pub struct Bar {

@@ -2,6 +2,7 @@
 
 mod charts;
 mod page;
+mod prediction;
 
 use crate::{
     FAILED,

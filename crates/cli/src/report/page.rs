@@ -1,6 +1,7 @@
 //! The report's HTML. It has no script and loads nothing, and its policy forbids both.
 
 use super::charts::{self, Bar};
+use super::prediction;
 use crate::{output::printable, replay::failures};
 use indicatif::{HumanBytes, HumanCount};
 use tracefan_analyses::{IntervalSets, Profile, REGION_PAGES, WorkingSets};
@@ -98,6 +99,17 @@ fn speedup(summary: &Summary, recorded_seconds: f64) -> String {
     ])
 }
 
+fn predicted(recording: &Recording, summary: &Summary) -> Option<String> {
+    let prediction = prediction::predict(recording, summary)?;
+    let note = format!(
+        "Over one uninterrupted replay, which loads no checkpoints, if each job has a core of its own and each \
+         interval takes as long as it did here. To record and replay at once with this replay's jobs, intervals \
+         of {:.3} s are best.",
+        prediction.best_interval_seconds
+    );
+    Some(section("Predicted speedup", &note, &prediction::chart(&prediction, summary)))
+}
+
 fn per_interval(rows: &[Row], sets: &WorkingSets) -> [String; 4] {
     let first = rows.first().map_or(0, |row| row.replayed.interval.0);
     let values = |of: fn(&Row) -> f64| rows.iter().map(of).collect::<Vec<_>>();
@@ -183,13 +195,14 @@ pub fn render(recording: &Recording, summary: &Summary, profile: &Profile, sets:
         "What running the consumers side by side gained in this replay.",
         &speedup(summary, recorded_seconds),
     );
+    let predicted = predicted(recording, summary).unwrap_or_default();
     format!(
         r#"<!doctype html>
 <html lang="en"><meta charset="utf-8"><meta name="viewport" content="width=device-width">
 <meta http-equiv="Content-Security-Policy" content="default-src 'none'; style-src 'unsafe-inline'">
 <title>tracefan: {command}</title><style>{}</style>
 <header><h1>{command}</h1><p>{kernel}, recorded on {host}</p>{overview}{failed}</header>
-{timeline}{charts}{hottest}{speedup}</html>
+{timeline}{charts}{hottest}{speedup}{predicted}</html>
 "#,
         include_str!("style.css")
     )

@@ -32,11 +32,21 @@ fn a_browser_shows_every_part_with_guest_strings_as_text() {
         "Load times",
         "Hottest functions",
         "Speedup",
+        "Predicted speedup",
     ];
     for title in titles {
         assert!(page.contains(&format!("<h2>{title}</h2>")), "{title}");
     }
-    assert_eq!(page.matches("</svg>").count(), 5);
+    assert_eq!(page.matches("</svg>").count(), 6);
+    let speedup = |hint: &str| -> f64 {
+        let hint = page.split_once(hint).unwrap().1.split_once('<').unwrap().0;
+        hint.rsplit_once(' ').unwrap().1.parse().unwrap()
+    };
+    let [one, two, measured] = ["jobs 1: predicted", "jobs 2: predicted", "jobs 2: measured"].map(speedup);
+    assert!(
+        one <= 1.0 && one < two && two <= 2.0 && measured > 0.0 && measured <= 2.0,
+        "{one} {two} {measured}"
+    );
     for what in [": ran for", ": replayed for"] {
         assert_eq!(ran.json["intervals"], page.matches(what).count());
     }
