@@ -1,7 +1,7 @@
 //! `export`.
 
 use crate::{
-    analyses::options::{CacheArguments, FilterArguments, count, nothing_passes},
+    analyses::options::{CacheArguments, FilterArguments, count, instruction_range, nothing_passes},
     destination::Destination,
     output::{Outcome, counted, tell},
     replay::{existing, interval_range},
@@ -77,15 +77,6 @@ fn slice(text: &str) -> Result<NonZeroU64, String> {
     NonZeroU64::new(count(text)?).ok_or_else(|| "a slice has at least one instruction".into())
 }
 
-fn instruction_range(text: &str) -> Result<Range<u64>, String> {
-    let bound = |text: &str, default| if text.trim().is_empty() { Ok(default) } else { count(text) };
-    let (start, end) = text
-        .split_once("..")
-        .ok_or_else(|| format!("`{text}` is not a range; write it like 0..1000, 5M.. or ..1G"))?;
-    let range = bound(start, 0)?..bound(end, u64::MAX)?;
-    if range.is_empty() { Err(format!("`{text}` is empty: the end is excluded")) } else { Ok(range) }
-}
-
 impl Arguments {
     fn format(&self) -> Format {
         match self.format {
@@ -123,6 +114,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         instructions: arguments.instructions.clone().unwrap_or(0..u64::MAX),
         jobs: arguments.jobs.map(NonZeroUsize::get),
     };
+    ensure!(
+        !export.filter.values || export.format.can_hold_values(),
+        "this format has no place for --values; text and parquet have"
+    );
     path.into_iter().try_for_each(refuse_compressed_name)?;
     let destination = match path {
         Some(path) => Destination::create(path, trace.recording())?,

@@ -174,6 +174,7 @@ pub fn run(
 ) -> anyhow::Result<Outcome> {
     let jobs =
         replay.as_ref().and_then(replay::Arguments::jobs).unwrap_or_else(tracefan_replay::default_jobs);
+    let replay = replay.map(replay::Arguments::tracing_by_default);
     replay.iter().try_for_each(replay::Arguments::check)?;
     let on_slurm = replay.as_ref().is_some_and(replay::Arguments::on_slurm);
     let is_auto = arguments.interval.is_auto();
@@ -187,8 +188,7 @@ pub fn run(
     let started = Recorder::start(options, &mut |notice| progress.around(|| announce(notice)));
     let recorder = started.inspect_err(|_| progress.finish())?;
     let recording = Recording::open(&directory)?;
-    let replay =
-        replay.map(|arguments| replay::Job::new(&recording, &arguments.tracing_by_default())).transpose()?;
+    let replay = replay.map(|arguments| replay::Job::new(&recording, &arguments)).transpose()?;
     let stop = stop_on_signals().context("cannot handle signals")?;
     let (stdout, stderr) = (progress.passthrough(io::stdout())?, progress.passthrough(io::stderr())?);
     progress.recording(replay.is_some());

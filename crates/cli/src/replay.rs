@@ -4,6 +4,7 @@ mod arguments;
 mod gather;
 mod job;
 mod ledger;
+mod locate;
 mod range;
 mod summary;
 

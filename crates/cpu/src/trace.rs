@@ -51,6 +51,12 @@ pub struct Shape {
 }
 
 impl Shape {
+    /// How many bytes of values the access has: those read, then those written.
+    pub fn value_bytes(self) -> (usize, usize) {
+        let size_unless = |kind| if self.kind == kind { 0 } else { self.size.into() };
+        (size_unless(AccessKind::Write), size_unless(AccessKind::Read))
+    }
+
     /// Its four bytes.
     #[inline(always)]
     pub fn bits(self) -> u32 {
@@ -105,22 +111,45 @@ pub enum Record {
 }
 
 impl Record {
+    /// How many accesses it owns.
+    #[inline(always)]
+    pub fn accesses(self) -> usize {
+        match self {
+            Self::Run { accesses, .. } => accesses.into(),
+            Self::Repeat { accesses, .. } | Self::Interrupt { accesses, .. } => accesses.into(),
+            Self::AddressSpace { .. } => 0,
+        }
+    }
+
+    /// How many of [`Buffer::values`] go with it, if these are its accesses.
+    pub fn value_bytes(self, accesses: &[Access]) -> usize {
+        let iterations = if let Self::Repeat { iterations, .. } = self { iterations.into() } else { 1 };
+        iterations * value_bytes(accesses)
+    }
+
     /// The first eight bytes of a [`Record::Run`], which are all that it needs.
     pub(crate) fn bits_of_run(block: u32, instructions: u8, accesses: u16) -> u64 {
         u64::from(instructions) << 8 | u64::from(accesses) << 16 | u64::from(block) << 32
     }
 }
 
+fn value_bytes(accesses: &[Access]) -> usize {
+    accesses.iter().map(|access| access.shape.value_bytes()).map(|(read, written)| read + written).sum()
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Buffer {
     pub records: Vec<Record>,
     pub accesses: Vec<Access>,
+    /// Empty unless values are traced: those of each access in turn, and of each iteration of a repetition.
+    pub values: Vec<u8>,
 }
 
 impl Buffer {
     pub fn clear(&mut self) {
         self.records.clear();
         self.accesses.clear();
+        self.values.clear();
     }
 }
 
@@ -139,6 +168,8 @@ pub(crate) const CURSOR: usize = std::mem::offset_of!(Cpu, tracer.cursor);
 #[derive(Default)]
 pub(crate) struct Tracer {
     pub enabled: bool,
+    /// Every access then takes the slow path, and nothing is compiled.
+    pub has_values: bool,
     /// How many accesses belong to finished records.
     owned: usize,
     /// While host code runs: the end of `buffer.accesses`, whose length lags behind.
@@ -175,7 +206,7 @@ impl Tracer {
     /// Since [`Self::lend`], runs were written up to `records`, and accesses up to `pending` beyond the cursor.
     #[inline(always)]
     pub unsafe fn take_back(&mut self, records: usize, open: usize, pending: usize) {
-        let Buffer { records: all, accesses } = &mut self.buffer;
+        let Buffer { records: all, accesses, .. } = &mut self.buffer;
         let (first, earlier) = (all.len(), accesses.len() - self.owned);
         // SAFETY: the caller's promise.
         unsafe {
@@ -194,6 +225,30 @@ impl Tracer {
         self.buffer.accesses.push(access);
     }
 
+    /// Makes room for the values of the last access, and gives the places of the bytes read and written.
+    pub fn reserve_values(&mut self, shape: Shape) -> [Option<u32>; 2] {
+        let (read, written) = shape.value_bytes();
+        [read, written].map(|len| {
+            let start = self.buffer.values.len();
+            self.buffer.values.resize(start + len, 0);
+            (len > 0).then_some(start as u32)
+        })
+    }
+
+    #[inline]
+    pub fn put_value(&mut self, place: Option<u32>, bytes: &[u8]) {
+        if let Some(place) = place {
+            self.buffer.values[place as usize..][..bytes.len()].copy_from_slice(bytes);
+        }
+    }
+
+    /// Gives the values without those of the last `accesses`, which a string instruction puts in itself.
+    pub fn values_without(&mut self, accesses: usize) -> &mut Vec<u8> {
+        let Buffer { accesses: all, values, .. } = &mut self.buffer;
+        values.truncate(values.len() - value_bytes(&all[all.len() - accesses..]));
+        values
+    }
+
     #[inline(always)]
     fn claim_accesses(&mut self) -> usize {
         let all = self.buffer.accesses.len();
@@ -208,10 +263,12 @@ impl Tracer {
 
     /// Drops the accesses of an instruction that will start again, so that it appears once.
     pub fn forget_instruction(&mut self, instruction: u8) {
-        let accesses = &mut self.buffer.accesses;
-        while accesses.len() > self.owned
-            && accesses.pop_if(|last| last.shape.instruction == instruction).is_some()
-        {}
+        let open = self.buffer.accesses[self.owned..].iter().rev();
+        let count = open.take_while(|access| access.shape.instruction == instruction).count();
+        if self.has_values {
+            self.values_without(count);
+        }
+        self.buffer.accesses.truncate(self.buffer.accesses.len() - count);
     }
 
     pub fn repeat(&mut self, block: u32, iterations: usize, backward: bool, finished: bool) {
@@ -252,6 +309,11 @@ impl Cpu {
         self.tracer.enabled = true;
         self.clear_blocks();
         self.tracer.address_space(self.root());
+    }
+
+    /// Adds the bytes that each access reads and writes to the trace. Call it before [`Self::start_tracing`].
+    pub fn trace_values(&mut self) {
+        self.tracer.has_values = true;
     }
 
     /// Hands over what has run since the last call.

@@ -28,6 +28,7 @@ pub enum Error {
 
 pub struct Export {
     pub format: Format,
+    /// Without a window.
     pub filter: Filter,
     /// They must exist.
     pub intervals: Range<u32>,
@@ -48,8 +49,9 @@ pub struct Exported {
 
 impl Export {
     pub fn run(&self, trace: &Trace, output: impl Write + Send) -> Result<Exported, Error> {
-        let mut exported = Exported { stored: source::is_stored(trace, self)?, ..Exported::default() };
-        match self.write(trace, BufWriter::with_capacity(1 << 16, output), &mut exported) {
+        let stored = source::stored(trace, self)?;
+        let mut exported = Exported { stored: stored.is_some(), ..Exported::default() };
+        match self.write(trace, stored, BufWriter::with_capacity(1 << 16, output), &mut exported) {
             Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
                 exported.cut_short = true
             }
@@ -61,12 +63,15 @@ impl Export {
     fn write(
         &self,
         trace: &Trace,
+        stored: Option<source::Stored>,
         mut output: impl Write + Send,
         exported: &mut Exported,
     ) -> Result<(), Error> {
-        let mut writer = self.format.writer(&mut output)?;
-        let (mut sieve, mut steps) = (Sieve::new(&self.filter), step::Steps::new(self.instructions.clone()));
-        source::read(trace, self, exported.stored, &mut |interval, batch| {
+        let mut writer = self.format.writer(&mut output, self.filter.values)?;
+        let mut sieve = Sieve::new(&self.filter, Interval(self.intervals.start));
+        let mut steps =
+            step::Steps::new(self.instructions.clone(), stored.as_ref().map_or(0, |stored| stored.first));
+        source::read(trace, self, stored, &mut |interval, batch| {
             let written = steps.feed(interval, sieve.apply(batch).map_err(Error::Filter)?, &mut *writer);
             exported.instructions = steps.taken();
             Ok(written.map(|()| steps.wants_more())?)

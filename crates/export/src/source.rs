@@ -2,6 +2,7 @@
 
 use crate::{Error, Export};
 use std::{
+    ops::Range,
     sync::{
         atomic::{AtomicBool, Ordering},
         mpsc::{SyncSender, sync_channel},
@@ -28,22 +29,39 @@ fn give(take: Take, interval: Interval, batch: Batch) -> Result<(), Stop> {
     take(interval, batch).map_err(Stop::Failed)?.then_some(()).ok_or(Stop::Enough)
 }
 
-/// A trace that was written with a narrower filter does not count.
-pub fn is_stored(trace: &Trace, export: &Export) -> Result<bool, Error> {
-    for interval in export.intervals.clone().map(Interval) {
-        if !trace.has(interval) || !trace.filter(interval)?.includes(&export.filter) {
-            return Ok(false);
-        }
-    }
-    Ok(true)
+/// The part of a stored trace that an export reads.
+pub struct Stored {
+    intervals: Range<u32>,
+    /// The number of its first instruction that passes the filter.
+    pub first: u64,
 }
 
-pub fn read(trace: &Trace, export: &Export, stored: bool, take: Take) -> Result<(), Error> {
-    let read = if stored {
-        let mut intervals = export.intervals.clone().map(Interval);
-        intervals.try_for_each(|interval| trace.read_interval(interval, |batch| give(take, interval, batch)))
-    } else {
-        replay(trace, export, take)
+/// A trace that was written with a narrower filter does not count. One of a range of instructions does if
+/// it has all that are wanted, and numbers them alike.
+pub fn stored(trace: &Trace, export: &Export) -> Result<Option<Stored>, Error> {
+    let filter_of =
+        |interval| trace.has(Interval(interval)).then(|| trace.filter(Interval(interval))).transpose();
+    let filters: Vec<_> = export.intervals.clone().map(filter_of).collect::<Result<_, _>>()?;
+    if filters.iter().all(|filter| filter.as_ref().is_some_and(|filter| filter.includes(&export.filter))) {
+        return Ok(Some(Stored { intervals: export.intervals.clone(), first: 0 }));
+    }
+    Ok(filters.chunk_by(PartialEq::eq).find_map(|alike| {
+        let (filter, wanted) = (alike[0].as_ref()?, &export.filter);
+        let window = filter.window.filter(|window| window.origin == export.intervals.start)?;
+        let intervals = window.start.0..window.intervals().end.min(export.intervals.end);
+        let fits = (filter.only, &filter.process) == (wanted.only, &wanted.process)
+            && filter.values >= wanted.values
+            && window.numbers.0 <= export.instructions.start
+            && window.numbers.1 >= export.instructions.end;
+        (fits && alike.len() == intervals.len()).then_some(Stored { intervals, first: window.numbers.0 })
+    }))
+}
+
+pub fn read(trace: &Trace, export: &Export, stored: Option<Stored>, take: Take) -> Result<(), Error> {
+    let read = match stored {
+        Some(Stored { intervals, .. }) => (intervals.map(Interval))
+            .try_for_each(|interval| trace.read_interval(interval, |batch| give(take, interval, batch))),
+        None => replay(trace, export, take),
     };
     if let Err(Stop::Failed(error)) = read { Err(error) } else { Ok(()) }
 }
@@ -53,6 +71,7 @@ struct Relay<'a> {
     piece: Option<(Interval, Spool)>,
     pieces: SyncSender<(Interval, Spool)>,
     stopped: &'a AtomicBool,
+    values: bool,
 }
 
 impl Relay<'_> {
@@ -65,9 +84,9 @@ impl Analysis for Relay<'_> {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
         self.go_on()?;
         Ok(Self {
-            piece: Some((interval, Spool::new()?)),
+            piece: Some((interval, Spool::with_values(self.values)?)),
             pieces: self.pieces.clone(),
-            stopped: self.stopped,
+            ..*self
         })
     }
 
@@ -88,7 +107,10 @@ impl Analysis for Relay<'_> {
 
 fn replay(trace: &Trace, export: &Export, take: Take) -> Result<(), Stop> {
     let (stopped, (pieces, received)) = (AtomicBool::new(false), sync_channel(1));
-    let mut relay = Filtered::new(Relay { piece: None, pieces, stopped: &stopped }, &export.filter);
+    let mut relay = Filtered::new(
+        Relay { piece: None, pieces, stopped: &stopped, values: export.filter.values },
+        &export.filter,
+    );
     let mut replay = Replay::new(trace.recording()).intervals(export.intervals.clone());
     if let Some(jobs) = export.jobs {
         replay = replay.jobs(jobs);

@@ -10,6 +10,8 @@ pub struct Step<'a> {
     /// One of those three events.
     pub event: Event<'a>,
     pub accesses: &'a [Access],
+    /// Those of each access in turn, if the source has any.
+    values: &'a [u8],
     pub interval: Interval,
     /// How many instructions have passed the filter before it.
     pub number: u64,
@@ -24,6 +26,16 @@ impl<'a> Step<'a> {
             Event::Instruction(instruction) | Event::PartialInstruction(instruction) => Some(instruction),
             _ => None,
         }
+    }
+
+    /// Each access with the bytes that it read and wrote, which are empty if the source has no values.
+    pub fn accesses_with_values(&self) -> impl Iterator<Item = (&'a Access, [&'a [u8]; 2])> {
+        let mut rest = self.values;
+        self.accesses.iter().map(move |access| {
+            let len = |happens| usize::from(happens) * usize::from(access.size);
+            let parts = [access.kind.reads(), access.kind.writes()];
+            (access, parts.map(|happens| rest.split_off(..len(happens)).unwrap_or_default()))
+        })
     }
 
     pub fn completes(&self) -> bool {
@@ -61,17 +73,20 @@ pub struct Steps {
     written_task: Option<Task>,
     task_may_differ: bool,
     accesses: Vec<Access>,
+    values: Vec<u8>,
 }
 
 impl Steps {
-    pub fn new(wanted: Range<u64>) -> Self {
+    /// The first instruction that is fed has the number `number`.
+    pub fn new(wanted: Range<u64>, number: u64) -> Self {
         Self {
             wanted,
-            number: 0,
+            number,
             task: None,
             written_task: None,
             task_may_differ: false,
             accesses: Vec::new(),
+            values: Vec::new(),
         }
     }
 
@@ -95,8 +110,10 @@ impl Steps {
         }
         let (mut open, mut result) = (None, Ok(()));
         batch.for_each(|event| {
-            if let Event::Access(access) = event {
-                return self.accesses.push(access);
+            match event {
+                Event::Access(access) => return self.accesses.push(access),
+                Event::Values { read, written, .. } => return self.values.extend(read.iter().chain(written)),
+                _ => {}
             }
             if let Some(event) = open.take().filter(|_| result.is_ok()) {
                 result = self.close(interval, event, writer);
@@ -118,11 +135,20 @@ impl Steps {
             if task_changed {
                 self.written_task.clone_from(&self.task);
             }
-            let (accesses, task) = (&self.accesses[..], self.task.as_ref());
-            writer.write(&Step { event, accesses, interval, number: self.number, task, task_changed })?;
+            let (accesses, values, task) = (&self.accesses[..], &self.values[..], self.task.as_ref());
+            writer.write(&Step {
+                event,
+                accesses,
+                values,
+                interval,
+                number: self.number,
+                task,
+                task_changed,
+            })?;
         }
         self.number += u64::from(matches!(event, Event::Instruction(_)));
         self.accesses.clear();
+        self.values.clear();
         Ok(())
     }
 }

@@ -15,6 +15,8 @@ use tracefan_store::{Distance, Event, EventKind};
 pub(crate) const MAX_STEPS_PER_NANOSECOND: u64 = 48;
 /// A traced CPU hands over its records this often, while they are still in the host's cache.
 const BATCH_STEPS: u64 = 8192;
+/// With values, a step can add 8 KiB to the batch.
+const VALUE_BATCH_STEPS: u64 = 1024;
 
 /// For the landmarks where the first match is the wrong one, by event number: how many matches to pass.
 pub(crate) type Skips = BTreeMap<usize, u64>;
@@ -55,7 +57,10 @@ impl<'a> Consumer<'a> {
         let memory = Rc::new(RefCell::new(memory));
         let mut cpu = Cpu::new(plan.model, ram, Box::new(Shared(memory.clone())), &plan.start.state);
         (plan.prepare)(&mut cpu);
-        if observer.is_some() {
+        if let Some(observer) = &observer {
+            if observer.wants_values {
+                cpu.trace_values();
+            }
             cpu.start_tracing();
         }
         let position = Position { event: 0, steps: 0, allowance: 0 };
@@ -136,10 +141,14 @@ impl<'a> Consumer<'a> {
         };
         self.cpu.set_breakpoint(landmark.map(|_| event.fingerprint.rip));
         landmark.into_iter().for_each(|landmark| self.cpu.narrow_breakpoint(landmark.gpr));
+        let slice = match &self.observer {
+            Some(observer) if observer.wants_values => VALUE_BATCH_STEPS,
+            Some(_) => BATCH_STEPS,
+            None => u64::MAX / 2,
+        };
         let mut unobserved = 0;
         loop {
             let (before, left) = (self.cpu.steps(), limit.saturating_sub(self.position.steps));
-            let slice = if self.observer.is_some() { BATCH_STEPS } else { u64::MAX / 2 };
             let exit = match expected {
                 _ if left > slice + tracefan_cpu::MAX_BLOCK_STEPS => self.cpu.run(slice),
                 Exit::Limit => self.cpu.run_exactly(left),
@@ -158,7 +167,7 @@ impl<'a> Consumer<'a> {
                 _ if exit == expected => true,
                 _ => return Err(self.missed(format!("the replay came to {exit:x?} instead"))),
             };
-            if arrived || unobserved >= BATCH_STEPS {
+            if arrived || unobserved >= slice {
                 unobserved = 0;
                 self.observe()?;
             }

@@ -90,9 +90,10 @@ pub(crate) fn replay<A: Analysis>(
     let mut skips = Skips::new();
     loop {
         let mut analysis = fork().map_err(Failure::Analysis)?;
-        let wants_events = analysis.wants_events();
+        let (wants_events, wants_values) = (analysis.wants_events(), analysis.wants_values());
         let mut observe = |batch: Batch| analysis.observe_batch(batch);
-        let observer = wants_events.then(|| Observer::new(plan, kernel, &mut observe)).transpose()?;
+        let observer =
+            wants_events.then(|| Observer::new(plan, kernel, &mut observe, wants_values)).transpose()?;
         let loading = Instant::now();
         let mut consumer = Consumer::new(plan, load, observer)?;
         report.load_time = loading.elapsed();

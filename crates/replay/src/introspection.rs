@@ -25,13 +25,19 @@ pub(crate) struct Observer<'a> {
     take: Take<'a>,
     start: Snapshot<'a>,
     watch: TaskWatch,
+    pub wants_values: bool,
 }
 
 impl<'a> Observer<'a> {
-    pub fn new(plan: &'a Plan, kernel: &SharedKernel, take: Take<'a>) -> Result<Self, Failure> {
+    pub fn new(
+        plan: &'a Plan,
+        kernel: &SharedKernel,
+        take: Take<'a>,
+        wants_values: bool,
+    ) -> Result<Self, Failure> {
         let start = Snapshot::new(&plan.start, plan.layout);
         let watch = TaskWatch::new(kernel.get(&start)?, &plan.start.state, &start);
-        Ok(Self { take, start, watch })
+        Ok(Self { take, start, watch, wants_values })
     }
 
     /// Must be called at each event of the log, before the event is applied: see [`TaskWatch`].

@@ -33,6 +33,11 @@ pub trait Analysis: Send + Sized {
     fn wants_events(&self) -> bool {
         true
     }
+
+    /// Whether [`Event::Values`] is to follow each access. That makes the replay several times slower.
+    fn wants_values(&self) -> bool {
+        false
+    }
 }
 
 /// No analysis: the replay only verifies.
@@ -77,6 +82,10 @@ impl<A: Analysis> Analysis for Option<A> {
     fn wants_events(&self) -> bool {
         self.as_ref().is_some_and(A::wants_events)
     }
+
+    fn wants_values(&self) -> bool {
+        self.as_ref().is_some_and(A::wants_values)
+    }
 }
 
 /// Two analyses in one replay. Pairs nest.
@@ -104,5 +113,9 @@ impl<A: Analysis, B: Analysis> Analysis for (A, B) {
 
     fn wants_events(&self) -> bool {
         self.0.wants_events() || self.1.wants_events()
+    }
+
+    fn wants_values(&self) -> bool {
+        self.0.wants_values() || self.1.wants_values()
     }
 }

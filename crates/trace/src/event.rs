@@ -14,6 +14,10 @@ pub enum Event<'a> {
     PartialInstruction(Instruction<'a>),
     /// A data access of the instruction or interrupt before it. Page walks are not among them.
     Access(Access),
+    /// The bytes that the access before it read and wrote, as they lie in memory; either may be empty.
+    /// It comes only with [`crate::Analysis::wants_values`], or from a trace written with `--values`.
+    #[non_exhaustive]
+    Values { read: &'a [u8], written: &'a [u8] },
     /// The CPU entered a handler of the IDT.
     #[non_exhaustive]
     Interrupt { vector: u8, kind: InterruptKind },
@@ -122,8 +126,9 @@ fn instruction(code: &raw::Code, index: usize) -> Instruction<'_> {
     }
 }
 
+/// Gives the access, and its part of `values` if there are any.
 #[inline(always)]
-fn access(raw: &raw::Access, moved: i64) -> Event<'static> {
+fn access<'a>(raw: &raw::Access, moved: i64, values: &mut &'a [u8], take: &mut impl FnMut(Event<'a>)) {
     let kind = match raw.shape.kind {
         raw::AccessKind::Read => AccessKind::Read,
         raw::AccessKind::Write => AccessKind::Write,
@@ -131,7 +136,12 @@ fn access(raw: &raw::Access, moved: i64) -> Event<'static> {
     };
     let (address, physical) =
         (raw.address.0.wrapping_add_signed(moved), raw.physical.0.wrapping_add_signed(moved));
-    Event::Access(Access { address, physical, size: raw.shape.size, kind })
+    take(Event::Access(Access { address, physical, size: raw.shape.size, kind }));
+    if !values.is_empty() {
+        let (read, written) = raw.shape.value_bytes();
+        let [read, written] = [read, written].map(|len| values.split_off(..len).unwrap_or_default());
+        take(Event::Values { read, written });
+    }
 }
 
 impl<'a> Batch<'a> {
@@ -162,6 +172,7 @@ impl<'a> Batch<'a> {
     pub fn for_each(self, mut take: impl FnMut(Event<'a>)) {
         let raw::Batch { buffer, code, .. } = self.raw;
         let mut rest = buffer.accesses.as_slice();
+        let mut values = buffer.values.as_slice();
         let mut claim = |count: usize| rest.split_off(..count).unwrap_or_default();
         for (task, records) in self.stretches() {
             if let Some(task) = task {
@@ -174,7 +185,7 @@ impl<'a> Batch<'a> {
                         for index in 0..instructions {
                             take(Event::Instruction(instruction(&code[block as usize], index.into())));
                             while let Some(raw) = accesses.next_if(|raw| raw.shape.instruction == index + 1) {
-                                take(access(raw, 0));
+                                access(raw, 0, &mut values, &mut take);
                             }
                         }
                     }
@@ -188,7 +199,9 @@ impl<'a> Batch<'a> {
                         let first = claim(accesses.into());
                         for iteration in 0..i64::from(iterations) {
                             let steps = if backward { -iteration } else { iteration };
-                            first.iter().for_each(|raw| take(access(raw, steps * i64::from(raw.shape.size))));
+                            for raw in first {
+                                access(raw, steps * i64::from(raw.shape.size), &mut values, &mut take);
+                            }
                         }
                     }
                     raw::Record::Interrupt { vector, kind, accesses } => {
@@ -198,7 +211,7 @@ impl<'a> Batch<'a> {
                             raw::InterruptKind::Software => InterruptKind::Software,
                         };
                         take(Event::Interrupt { vector, kind });
-                        claim(accesses.into()).iter().for_each(|raw| take(access(raw, 0)));
+                        claim(accesses.into()).iter().for_each(|raw| access(raw, 0, &mut values, &mut take));
                     }
                     raw::Record::AddressSpace { root } => take(Event::AddressSpace { root: root.start().0 }),
                 }

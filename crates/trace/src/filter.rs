@@ -1,7 +1,8 @@
-//! Keeps the execution of one privilege or one process.
+//! Keeps the execution of one privilege, one process or a range of instructions.
 
-use crate::{Analysis, AnalysisError, Batch, Event, Interval, Privilege};
-use tracefan_cpu::trace::{self as raw, Buffer, Record};
+use crate::{Analysis, AnalysisError, Batch, Event, Interval, Privilege, Window, completed, window};
+use std::ops::Range;
+use tracefan_cpu::trace::{self as raw, Buffer, Code, Record};
 use tracefan_guest::TaskChange;
 
 /// Changes of task and of address space pass every filter. Interrupts belong to the kernel.
@@ -10,6 +11,10 @@ pub struct Filter {
     pub only: Option<Privilege>,
     /// As in [`crate::Task::name`].
     pub process: Option<String>,
+    /// Among the instructions that pass the two above.
+    pub window: Option<Window>,
+    /// Whether accesses come with their values.
+    pub values: bool,
 }
 
 impl Filter {
@@ -17,32 +22,79 @@ impl Filter {
     pub fn includes(&self, other: &Filter) -> bool {
         (self.only.is_none() || self.only == other.only)
             && (self.process.is_none() || self.process == other.process)
+            && self.window.is_none()
+            && self.values >= other.values
     }
 }
 
 /// Applies a filter to consecutive batches.
 pub struct Sieve {
     filter: Filter,
+    /// `filter.only` then says what the window counts, and nothing else.
+    keeps_both_modes: bool,
     /// Whether the running task passes, once that is known.
     passes: Option<bool>,
+    /// The window's part of this interval, and how many instructions it has counted.
+    wanted: Range<u64>,
+    counted: u64,
     buffer: Buffer,
     tasks: Vec<TaskChange>,
+    /// For the batch in which the window starts within a block: the blocks, and then the rest of that one.
+    code: Vec<Code>,
 }
 
 impl Sieve {
-    pub fn new(filter: &Filter) -> Self {
-        let passes = filter.process.is_none().then_some(true);
-        Self { filter: filter.clone(), passes, buffer: Buffer::default(), tasks: Vec::new() }
+    /// For batches from the start of `interval` on.
+    pub fn new(filter: &Filter, interval: Interval) -> Self {
+        Self {
+            filter: filter.clone(),
+            keeps_both_modes: false,
+            passes: filter.process.is_none().then_some(true),
+            wanted: filter.window.map_or(0..u64::MAX, |window| window.within(interval)),
+            counted: 0,
+            buffer: Buffer::default(),
+            tasks: Vec::new(),
+            code: Vec::new(),
+        }
+    }
+
+    fn keep(&mut self, record: Record, accesses: &[raw::Access], values: &[u8]) {
+        self.buffer.records.push(record);
+        self.buffer.accesses.extend_from_slice(accesses);
+        self.buffer.values.extend_from_slice(values);
+    }
+
+    /// Keeps what lies in the window of a record that passes the rest of the filter.
+    fn sift(&mut self, record: Record, counts: bool, accesses: &[raw::Access], values: &[u8], code: &[Code]) {
+        let first = self.counted;
+        self.counted += completed(record).filter(|_| counts).map_or(0, |(_, count)| count as u64);
+        let kept = first.max(self.wanted.start)..self.counted.min(self.wanted.end);
+        match record {
+            _ if self.wanted.contains(&first) && self.counted <= self.wanted.end => {
+                self.keep(record, accesses, values)
+            }
+            Record::Run { block, .. } if !kept.is_empty() => {
+                let kept = (kept.start - first) as u8..(kept.end - first) as u8;
+                let mut number = block;
+                if kept.start > 0 {
+                    number = code.len() as u32;
+                    self.code = [code, &[window::rest_of(&code[block as usize], kept.start.into())]].concat();
+                }
+                window::put_part(&mut self.buffer, number, kept, accesses, values);
+            }
+            _ => {}
+        }
     }
 
     pub fn apply<'a>(&'a mut self, batch: Batch<'a>) -> Result<Batch<'a>, AnalysisError> {
-        if self.filter == Filter::default() {
+        if self.filter == (Filter { values: self.filter.values, ..Filter::default() }) {
             return Ok(batch);
         }
         self.buffer.clear();
         self.tasks.clear();
-        let mut rest = batch.raw.buffer.accesses.as_slice();
-        let allows = |user: bool| self.filter.only.is_none_or(|only| (only == Privilege::User) == user);
+        self.code = Vec::new();
+        let raw::Batch { buffer, code, generation } = batch.raw;
+        let (mut accesses, mut values) = (buffer.accesses.as_slice(), buffer.values.as_slice());
         for (task, records) in batch.stretches() {
             if let Some(task) = task {
                 self.passes = Some(self.filter.process.as_ref().is_none_or(|name| *name == task.name));
@@ -52,22 +104,23 @@ impl Sieve {
                 let passes = self.passes.ok_or(
                     "--process needs a guest kernel with BTF (CONFIG_DEBUG_INFO_BTF); record with another --kernel",
                 )?;
-                let in_block = |block: u32| passes && allows(batch.raw.code[block as usize].user);
-                let (kept, count) = match record {
-                    Record::Run { block, accesses, .. } => (in_block(block), accesses.into()),
-                    Record::Repeat { block, accesses, .. } => (in_block(block), accesses.into()),
-                    Record::Interrupt { accesses, .. } => (passes && allows(false), accesses.into()),
-                    Record::AddressSpace { .. } => (true, 0_usize),
-                };
-                let accesses = rest.split_off(..count).unwrap_or_default();
-                if kept {
+                let accesses = accesses.split_off(..record.accesses()).unwrap_or_default();
+                let value_bytes = if values.is_empty() { 0 } else { record.value_bytes(accesses) };
+                let values = values.split_off(..value_bytes).unwrap_or_default();
+                let user = completed(record).is_some_and(|(block, _)| code[block].user);
+                let in_mode = self.filter.only.is_none_or(|only| (only == Privilege::User) == user);
+                if matches!(record, Record::AddressSpace { .. }) {
                     self.buffer.records.push(record);
-                    self.buffer.accesses.extend_from_slice(accesses);
+                } else if passes && (in_mode || self.keeps_both_modes) {
+                    self.sift(record, in_mode, accesses, values, code);
                 }
             }
         }
+        // Another list of blocks is another generation.
+        let (code, generation) =
+            if self.code.is_empty() { (code, generation) } else { (&self.code[..], !generation) };
         Ok(Batch {
-            raw: raw::Batch { buffer: &self.buffer, ..batch.raw },
+            raw: raw::Batch { buffer: &self.buffer, code, generation },
             tasks: &self.tasks,
             live: batch.live,
         })
@@ -82,13 +135,21 @@ pub struct Filtered<A> {
 
 impl<A> Filtered<A> {
     pub fn new(analysis: A, filter: &Filter) -> Self {
-        Self { analysis, sieve: Sieve::new(filter) }
+        Self { analysis, sieve: Sieve::new(filter, Interval(0)) }
+    }
+
+    /// Shows the analysis both privileges, wherever the other is within the filter's window.
+    pub fn in_both_modes(mut self) -> Self {
+        self.sieve.keeps_both_modes = true;
+        self
     }
 }
 
 impl<A: Analysis> Analysis for Filtered<A> {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self::new(self.analysis.fork(interval)?, &self.sieve.filter))
+        let Sieve { ref filter, keeps_both_modes, .. } = self.sieve;
+        let sieve = Sieve { keeps_both_modes, ..Sieve::new(filter, interval) };
+        Ok(Self { analysis: self.analysis.fork(interval)?, sieve })
     }
 
     fn observe(&mut self, _: Event) {
@@ -105,5 +166,9 @@ impl<A: Analysis> Analysis for Filtered<A> {
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
         self.analysis.merge(later.analysis)
+    }
+
+    fn wants_values(&self) -> bool {
+        self.sieve.filter.values || self.analysis.wants_values()
     }
 }

@@ -19,6 +19,7 @@ mod event;
 mod filter;
 mod format;
 mod stored;
+mod window;
 
 pub use analysis::{Analysis, AnalysisError};
 pub use event::{Access, AccessKind, Batch, Event, Instruction, InterruptKind, Privilege};
@@ -31,4 +32,5 @@ pub use {
     event::completed,
     filter::{Filter, Filtered, Sieve},
     stored::Spool,
+    window::{Position, Window},
 };

@@ -4,6 +4,7 @@ use super::options::{self, CacheArguments, FilterArguments};
 use crate::output::printable;
 use clap::{Parser, ValueEnum};
 use tracefan_analyses::cache::FULL_WARM_UP;
+use tracefan_replay::{Filter, Window};
 
 #[derive(Clone, Copy, PartialEq, Eq, ValueEnum)]
 pub enum Name {
@@ -30,7 +31,10 @@ pub struct Arguments {
     #[arg(long, value_enum, value_name = "NAME", help_heading = "Replay")]
     pub analysis: Vec<Name>,
     #[command(flatten)]
-    pub filter: FilterArguments,
+    filter: FilterArguments,
+    /// What `--instructions` comes to, once they are counted
+    #[arg(long, hide = true)]
+    pub window: Option<Window>,
     #[command(flatten)]
     pub cache: CacheArguments,
     /// How many instructions at the start of each interval are simulated in order, on warm caches; `full` is
@@ -44,6 +48,20 @@ impl Arguments {
         self.analysis.contains(&name)
     }
 
+    /// Only the trace has a use for values.
+    pub fn filter(&self) -> Filter {
+        let filter = self.filter.filter();
+        Filter { window: self.window, values: filter.values && self.wants(Name::Trace), ..filter }
+    }
+
+    pub fn check(&self) -> anyhow::Result<()> {
+        anyhow::ensure!(
+            self.filter().values == self.filter.filter().values,
+            "--values needs --analysis trace"
+        );
+        Ok(())
+    }
+
     /// Whether all that a replay makes is in the trace.
     pub fn leave_only_traces(&self) -> bool {
         self.analysis.iter().all(|name| matches!(name, Name::Trace | Name::None))
@@ -52,14 +70,14 @@ impl Arguments {
     /// The flags that give these results, in one fixed form and with the defaults spelled out. They carry the
     /// options to tasks, and are the key of stored results, so each option that changes a result belongs here.
     pub fn words(&self) -> Vec<String> {
-        let Self { analysis, filter, cache, warm_up } = self;
+        let Self { analysis, filter, window, cache, warm_up } = self;
         let names =
             Name::value_variants().iter().filter(|&name| *name != Name::None && analysis.contains(name));
         let mut words: Vec<_> = names.map(|name| options::word("analysis", name)).collect();
         if words.is_empty() {
             return vec![options::word("analysis", &Name::None)];
         }
-        words.extend(filter.words());
+        words.extend(filter.words().chain(window.map(|window| format!("--window={window}"))));
         if self.wants(Name::Cache) {
             words.push(format!("--cache={}", cache.config()));
             words.push(match warm_up.unwrap_or(options::WARM_UP) {
@@ -112,6 +130,8 @@ mod tests {
         let options = [
             "--analysis mix",
             "--only user",
+            "--values",
+            "--window 0,5,9,1,2,3,4",
             "--process=--a=b",
             "--cache l3=none",
             "--warm-up 7",

@@ -61,6 +61,10 @@ macro_rules! analyses {
             fn wants_events(&self) -> bool {
                 $(self.$field.wants_events())||*
             }
+
+            fn wants_values(&self) -> bool {
+                $(self.$field.wants_values())||*
+            }
         }
     };
 }
@@ -87,15 +91,15 @@ impl Analyses {
         recording: &Recording,
         trace: impl FnOnce() -> Result<TraceWriter, Error>,
     ) -> anyhow::Result<Self> {
-        let (wants, filter) = (|name| arguments.wants(name), &arguments.filter.filter());
+        let (wants, filter) = (|name| arguments.wants(name), &arguments.filter());
         let caches = || Caches::new(arguments.cache.config(), arguments.warm_up.unwrap_or(options::WARM_UP));
-        // A call's end is seen in user mode, and its instructions in the kernel.
-        let both_modes = &Filter { only: None, ..filter.clone() };
         Ok(Self {
             trace: wants(Name::Trace).then(trace).transpose()?.map(|it| it.filtered(filter)),
             mix: wants(Name::Mix).then(|| Filtered::new(Mix::default(), filter)),
             profile: wants(Name::Profile).then(|| Filtered::new(Profile::default(), filter)),
-            syscalls: wants(Name::Syscalls).then(|| Filtered::new(Syscalls::default(), both_modes)),
+            // A call's end is seen in user mode, and its instructions in the kernel.
+            syscalls: wants(Name::Syscalls)
+                .then(|| Filtered::new(Syscalls::default(), filter).in_both_modes()),
             cache: wants(Name::Cache).then(|| Filtered::new(caches(), filter)),
             working_sets: wants(Name::WorkingSets)
                 .then(|| Filtered::new(WorkingSets::new(recording), filter)),

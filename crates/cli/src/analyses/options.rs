@@ -21,6 +21,9 @@ pub struct FilterArguments {
     /// Only the processes of this name, from their exec on, and the kernel's work while they run
     #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new(), help_heading = "Filter")]
     process: Option<String>,
+    /// Add the bytes that each access reads and writes to the trace, or to a text or parquet export
+    #[arg(long, help_heading = "Filter")]
+    values: bool,
 }
 
 /// A flag with one of its named values.
@@ -30,9 +33,12 @@ pub fn word(flag: &str, value: &impl clap::ValueEnum) -> String {
 
 impl FilterArguments {
     pub fn words(&self) -> impl Iterator<Item = String> {
-        let Self { only, process } = self;
+        let Self { only, process, values } = self;
         let process = process.as_deref().map(|name| format!("--process={}", Task::shorten(name)));
-        only.map(|mode| word("only", &mode)).into_iter().chain(process)
+        only.map(|mode| word("only", &mode))
+            .into_iter()
+            .chain(process)
+            .chain(values.then(|| "--values".into()))
     }
 
     pub fn filter(&self) -> Filter {
@@ -40,7 +46,12 @@ impl FilterArguments {
             Mode::User => Privilege::User,
             Mode::Kernel => Privilege::Kernel,
         });
-        Filter { only, process: self.process.as_deref().map(Task::shorten) }
+        Filter {
+            only,
+            process: self.process.as_deref().map(Task::shorten),
+            window: None,
+            values: self.values,
+        }
     }
 }
 
@@ -78,6 +89,15 @@ fn hierarchy(changes: &str) -> Result<Config, String> {
         };
     }
     Config::new(line, levels)
+}
+
+pub fn instruction_range(text: &str) -> Result<std::ops::Range<u64>, String> {
+    let bound = |text: &str, default| if text.trim().is_empty() { Ok(default) } else { count(text) };
+    let (start, end) = text
+        .split_once("..")
+        .ok_or_else(|| format!("`{text}` is not a range; write it like 0..1000, 5M.. or ..1G"))?;
+    let range = bound(start, 0)?..bound(end, u64::MAX)?;
+    if range.is_empty() { Err(format!("`{text}` is empty: the end is excluded")) } else { Ok(range) }
 }
 
 /// What to tell when no instruction has passed `filter`.

@@ -23,6 +23,9 @@ pub struct Arguments {
     /// Only these intervals, counted from 0; B is excluded, and either may be left out
     #[arg(long, value_name = "A..B", value_parser = interval_range, help_heading = "Replay")]
     pub intervals: Option<Range<u32>>,
+    /// Only these of the instructions that pass the other filters, like 1G..1.2G
+    #[arg(long, value_name = "A..B", value_parser = analyses::options::instruction_range, help_heading = "Replay")]
+    pub instructions: Option<Range<u64>>,
     /// How much of each checkpoint to load
     #[arg(long, value_enum, default_value = "sparse", help_heading = "Replay")]
     load: Loading,
@@ -49,6 +52,7 @@ impl Arguments {
 
     /// Fails for what cannot work whatever the recording, so that none is made in vain.
     pub fn check(&self) -> anyhow::Result<()> {
+        self.analyses.check()?;
         if self.on_slurm() { slurm::check_reachable() } else { Ok(()) }
     }
 

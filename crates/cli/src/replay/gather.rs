@@ -69,4 +69,8 @@ impl Analysis for Gatherer<'_> {
     fn wants_events(&self) -> bool {
         self.analyses.wants_events()
     }
+
+    fn wants_values(&self) -> bool {
+        self.analyses.wants_values()
+    }
 }

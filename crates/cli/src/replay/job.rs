@@ -43,8 +43,23 @@ impl<'a> Job<'a> {
             .collect())
     }
 
-    pub fn run(self, progress: &Progress) -> anyhow::Result<Replayed> {
-        let (start, range, mut stored) = (Instant::now(), self.range(), self.resumed(progress)?);
+    /// The same replay, of only the intervals that hold `instructions`.
+    fn narrowed(self, instructions: Range<u64>) -> anyhow::Result<Self> {
+        let (recording, mut arguments) = (self.ledger.recording, self.arguments.clone());
+        let window = super::locate::locate(recording, &arguments, self.range(), instructions)?;
+        (arguments.intervals, arguments.analyses.window) = (Some(window.intervals()), Some(window));
+        // It holds the locks that the new one takes.
+        drop(self);
+        Self::new(recording, &arguments)
+    }
+
+    pub fn run(mut self, progress: &Progress) -> anyhow::Result<Replayed> {
+        let start = Instant::now();
+        if let Some(instructions) = self.arguments.instructions.take() {
+            self = self.narrowed(instructions)?;
+            progress.replaying(self.range().len());
+        }
+        let (range, mut stored) = (self.range(), self.resumed(progress)?);
         let Self { arguments, analyses, ledger } = self;
         let resumed: HashSet<_> = stored.iter().map(|report| report.interval.0).collect();
         let wanted = |interval| !resumed.contains(&interval);

@@ -35,7 +35,7 @@ impl<'a> Ledger<'a> {
         let has_results = !analyses.leave_only_traces() || recording.is_bundle();
         Self {
             recording,
-            trace: analyses.wants(Name::Trace).then(|| analyses.filter.filter()),
+            trace: analyses.wants(Name::Trace).then(|| analyses.filter()),
             results: has_results.then(|| Results::of(recording, analyses.words())),
             is_needed: true,
             _claim: None,

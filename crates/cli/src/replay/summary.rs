@@ -50,7 +50,7 @@ impl Replayed {
         let mut json = to_json(&summary);
         analyses.add_to_json(&mut json);
         analyses.store(recording)?;
-        Ok(Self { summary, analyses, filter: arguments.filter.filter(), json })
+        Ok(Self { summary, analyses, filter: arguments.filter(), json })
     }
 
     /// Prints the closing summary, and says whether every interval verified. Standard output is left to the

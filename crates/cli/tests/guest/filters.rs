@@ -55,6 +55,39 @@ fn an_export_replays_what_a_filtered_trace_lacks() {
 }
 
 #[test]
+fn a_range_of_instructions_while_tracing_stores_what_an_export_of_it_gives() {
+    let scratch = varied();
+    // Among so many starts and ends, some lie within a block.
+    for (filter, range, count) in [
+        ("", "54321..700001", 645680),
+        (ONLY_VARIED, "30003..30005", 2),
+        ("--only kernel --values", "7..9999", 9992),
+    ] {
+        let options = format!("{filter} --instructions {range}");
+        let export = || scratch.run(&format!("export rec --format text {options}")).succeeded();
+        let expected = export();
+        std::fs::remove_dir_all(scratch.path("rec/trace")).unwrap();
+        let results = scratch.analyse(&format!("--analysis trace --analysis mix {options}"));
+        assert_eq!(results["mix"]["instructions"], count);
+        let stored = export();
+        assert!(stored.json["replayed"] == false && stored.text() == expected.text(), "{options}");
+    }
+    let wider = scratch.run("export rec --format text --only kernel --instructions 7..10k").succeeded();
+    assert_eq!((&wider.json["replayed"], wider.number("instructions")), (&true.into(), 9993.0));
+    scratch.run("replay rec --analysis mix --instructions 9G..").failed(1, &["--instructions", "only"]);
+}
+
+#[test]
+fn run_takes_a_range_of_instructions() {
+    let (scratch, _) = recorded("varied", &format!("{ONLY_VARIED} --instructions 5.."));
+    let all =
+        scratch.analyse(&format!("--analysis mix {ONLY_VARIED}"))["mix"]["instructions"].as_u64().unwrap();
+    let stored =
+        scratch.run(&format!("export rec --format perfetto {ONLY_VARIED} --instructions 5..")).succeeded();
+    assert_eq!((&stored.json["replayed"], &stored.json["instructions"]), (&false.into(), &(all - 5).into()));
+}
+
+#[test]
 fn a_process_is_found_by_a_name_that_the_kernel_cuts_short() {
     let (scratch, name) = (Scratch::new(), "a-program-with-a-long-name");
     scratch.write_program(name, tracefan_guest_images::workload("varied").unwrap());

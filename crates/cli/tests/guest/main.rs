@@ -23,4 +23,5 @@ mod resuming;
 mod streams;
 mod terminal;
 mod traces;
+mod values;
 mod verification;

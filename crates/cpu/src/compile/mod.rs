@@ -72,7 +72,8 @@ impl Cpu {
     #[inline(never)]
     fn compile(&mut self, counter: OpRef) {
         let (header, traced) = (counter.header(), self.tracer.enabled);
-        let Some(page) = self.blocks.slot_of(header).filter(|_| self.model.runs_on_this_host()) else {
+        let is_possible = self.model.runs_on_this_host() && !self.tracer.has_values;
+        let Some(page) = self.blocks.slot_of(header).filter(|_| is_possible) else {
             return;
         };
         let Some(frame) = self.blocks.compiled.prepare(traced, header) else { return };

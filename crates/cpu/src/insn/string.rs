@@ -133,6 +133,16 @@ fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool
             c.write_span(all, left);
         }
     }
+    if c.tracer.has_values {
+        let at_target = if matches!(kind, Kind::Compare | Kind::Scan) { &*right } else { &*left };
+        let operands = [source.map(|_| &*left), target.map(|_| at_target)];
+        let values = c.tracer.values_without(operands.iter().flatten().count());
+        for (iteration, bytes) in
+            (0..done).flat_map(|i| operands.iter().flatten().map(move |bytes| (i, bytes)))
+        {
+            values.extend(&element(bytes, iteration).to_le_bytes()[..size]);
+        }
+    }
     c.string_buffers = buffers;
     let distance = (done * size) as i64 * if backward { -1 } else { 1 };
     for register in [source.map(|_| RSI), target.map(|_| RDI)].into_iter().flatten() {

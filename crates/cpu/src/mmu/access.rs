@@ -50,9 +50,14 @@ unsafe fn poke(host: u64, size: usize, value: u64) {
     }
 }
 
-/// A checked access: its physical address and length in each of the one or two pages that it covers.
+/// A checked access.
 #[derive(Clone, Copy)]
-pub(crate) struct Span([(Physical, usize); 2]);
+pub(crate) struct Span {
+    /// Its physical address and length in each of the one or two pages that it covers.
+    parts: [(Physical, usize); 2],
+    /// Where the trace wants the bytes read and those written.
+    values: [Option<u32>; 2],
+}
 
 fn intent_of(kind: AccessKind) -> Intent {
     if kind == AccessKind::Read { Intent::Read } else { Intent::Write }
@@ -60,11 +65,12 @@ fn intent_of(kind: AccessKind) -> Intent {
 
 impl Cpu {
     #[inline(always)]
-    fn trace_access(&mut self, address: u64, physical: Physical, size: usize, kind: AccessKind) {
+    fn trace_access(&mut self, address: u64, physical: Physical, size: usize, kind: AccessKind) -> Shape {
+        let shape = Shape { size: size as u16, kind, instruction: self.current };
         if self.tracer.enabled {
-            let shape = Shape { size: size as u16, kind, instruction: self.current };
             self.tracer.access(Access { address: Virtual(address), physical, shape });
         }
+        shape
     }
 
     /// The host address of an access that hits the TLB. On the full path it is traced.
@@ -72,6 +78,9 @@ impl Cpu {
     pub(crate) fn hit(&mut self, address: u64, size: usize, kind: AccessKind, path: Path) -> Option<u64> {
         let host = self.tables.tlb.lookup(address, size, intent_of(kind))?;
         if path == Path::Full {
+            if self.tracer.has_values {
+                return None;
+            }
             self.trace_access(address, Physical(host - self.context.ram), size, kind);
         }
         Some(host)
@@ -110,13 +119,14 @@ impl Cpu {
         } else {
             first
         };
-        self.trace_access(address, first, size, kind);
-        Ok(Span([(first, head), (second, size - head)]))
+        let shape = self.trace_access(address, first, size, kind);
+        let values = if self.tracer.has_values { self.tracer.reserve_values(shape) } else { [None; 2] };
+        Ok(Span { parts: [(first, head), (second, size - head)], values })
     }
 
     pub(crate) fn read_span(&mut self, span: Span, into: &mut [u8]) -> Outcome {
-        let (head, tail) = into.split_at_mut(span.0[0].1);
-        for ((address, size), part) in span.0.into_iter().zip([head, tail]) {
+        let (head, tail) = into.split_at_mut(span.parts[0].1);
+        for ((address, size), part) in span.parts.into_iter().zip([head, tail]) {
             if self.is_ram(address) {
                 self.mmu.ram.read(address, part);
             } else if size > 0 {
@@ -127,13 +137,15 @@ impl Cpu {
                     .for_each(|(to, byte)| *to = byte);
             }
         }
+        self.tracer.put_value(span.values[0], into);
         Ok(())
     }
 
     pub(crate) fn write_span(&mut self, span: Span, bytes: &[u8]) {
-        let (head, tail) = bytes.split_at(span.0[0].1);
+        self.tracer.put_value(span.values[1], bytes);
+        let (head, tail) = bytes.split_at(span.parts[0].1);
         for ((address, size), part) in
-            span.0.into_iter().zip([head, tail]).filter(|(_, part)| !part.is_empty())
+            span.parts.into_iter().zip([head, tail]).filter(|(_, part)| !part.is_empty())
         {
             if self.is_ram(address) {
                 self.before_write(address, size);
@@ -145,10 +157,15 @@ impl Cpu {
         }
     }
 
+    /// Whether the bytes lie in one frame of RAM, and the trace does not want them.
+    fn is_plain(&self, span: Span) -> bool {
+        span.parts[1].1 == 0 && self.is_ram(span.start()) && !self.tracer.has_values
+    }
+
     fn read_integer(&mut self, span: Span, size: usize) -> Outcome<u64> {
-        if span.0[1].1 == 0 && self.is_ram(span.0[0].0) {
+        if self.is_plain(span) {
             // SAFETY: the bytes lie in one frame of RAM.
-            return Ok(unsafe { peek(self.context.ram + span.0[0].0.0, size) });
+            return Ok(unsafe { peek(self.context.ram + span.start().0, size) });
         }
         let mut bytes = [0; 8];
         self.read_span(span, &mut bytes[..size])?;
@@ -156,10 +173,10 @@ impl Cpu {
     }
 
     fn write_integer(&mut self, span: Span, size: usize, value: u64) {
-        if span.0[1].1 == 0 && self.is_ram(span.0[0].0) {
-            self.before_write(span.0[0].0, size);
+        if self.is_plain(span) {
+            self.before_write(span.start(), size);
             // SAFETY: the bytes lie in one frame of RAM.
-            return unsafe { poke(self.context.ram + span.0[0].0.0, size, value) };
+            return unsafe { poke(self.context.ram + span.start().0, size, value) };
         }
         self.write_span(span, &value.to_le_bytes()[..size]);
     }
@@ -276,16 +293,17 @@ impl Cpu {
 
 impl Span {
     /// The span of `count` elements like this one, going up or down from it within its page.
+    /// Its values are not traced.
     pub(crate) fn repeated(self, count: usize, backward: bool) -> Self {
-        let (first, size) = self.0[0];
+        let (first, size) = self.parts[0];
         if count == 1 {
-            return self;
+            return Self { values: [None; 2], ..self };
         }
         let lowest = Physical(first.0 - if backward { ((count - 1) * size) as u64 } else { 0 });
-        Self([(lowest, count * size), (lowest, 0)])
+        Self { parts: [(lowest, count * size), (lowest, 0)], values: [None; 2] }
     }
 
     pub(crate) fn start(self) -> Physical {
-        self.0[0].0
+        self.parts[0].0
     }
 }

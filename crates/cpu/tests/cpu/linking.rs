@@ -13,8 +13,8 @@ fn compiling(mut guest: Guest) -> Guest {
 /// Calls the next page ten times, directly and indirectly, runs `between`, and does so again.
 fn calling_twice(between: &[u8]) -> Guest {
     let mut guest = compiling(Guest::kernel(code!(
-        "0: mov ecx, 10; 2: call 0b + 0x1000; call rbx; dec ecx; jnz 2b",
-        "call 0b + 0x800; dec ebp; jnz 0b",
+        "3: mov ecx, 10; 2: call 3b + 0x1000; call rbx; dec ecx; jnz 2b",
+        "call 3b + 0x800; dec ebp; jnz 3b",
     )));
     guest.write(CODE + 0x800, between);
     guest.write(FAR, code!("add eax, 1; ret"));

@@ -98,3 +98,26 @@ fn a_repeated_instruction_has_a_record_for_each_page() {
     });
     assert_eq!(parts.collect::<Vec<_>>(), [(2, false), (3, true)]);
 }
+
+#[test]
+fn values_are_those_read_and_written_in_order() {
+    let mut guest = Guest::user(code!(
+        "mov word ptr [rbx + 0xfff], 0x0201; add byte ptr [rbx + 0xfff], 4; movd xmm0, [rbx + 0xffe]",
+        "lea rsi, [rbx + 0xfff]; lea rdi, [rbx + 8]; mov ecx, 2; rep movsb",
+        "std; dec rdi; mov al, 5; mov cl, 9; repne scasb",
+    ));
+    guest.set(RBX, DATA).cpu.trace_values();
+    guest.cpu.start_tracing();
+    guest.cpu.run_exactly(13);
+    let values = guest.cpu.drain_trace(|batch| batch.buffer.values.clone());
+    assert_eq!(values, [&[1, 2][..], &[1, 5], &[0, 5, 2, 0], &[5, 5, 2, 2], &[2, 5]].concat());
+}
+
+#[test]
+fn an_instruction_that_faults_leaves_no_values() {
+    let mut guest = Guest::user(code!("mov byte ptr [rbx], 7; mov rsi, rbx; movsb"));
+    guest.set(RBX, DATA).cpu.trace_values();
+    guest.cpu.start_tracing();
+    guest.cpu.run(100);
+    assert_eq!(guest.cpu.drain_trace(|batch| batch.buffer.values.clone()), [7]);
+}

@@ -39,9 +39,17 @@ pub(crate) trait Writer {
 }
 
 impl Format {
-    pub(crate) fn writer<'a>(self, output: impl Write + Send + 'a) -> io::Result<Box<dyn Writer + 'a>> {
+    pub fn can_hold_values(self) -> bool {
+        matches!(self, Self::Text | Self::Parquet)
+    }
+
+    pub(crate) fn writer<'a>(
+        self,
+        output: impl Write + Send + 'a,
+        values: bool,
+    ) -> io::Result<Box<dyn Writer + 'a>> {
         Ok(match self {
-            Self::Text => Box::new(text::Text::new(output)),
+            Self::Text => Box::new(text::Text::new(output, values)),
             Self::Lackey { physical } => Box::new(lackey::Lackey { output, physical }),
             Self::Dinero { physical } => Box::new(dinero::Dinero { output, physical }),
             Self::ChampSim => Box::new(champsim::ChampSim::new(output)),
@@ -49,7 +57,7 @@ impl Format {
             Self::Ramulator(config) => Box::new(dram::Dram::new(output, &config, false)),
             Self::SimPoint { slice } => Box::new(simpoint::SimPoint::new(output, slice.get())),
             Self::Perfetto => Box::new(perfetto::Perfetto::new(output)?),
-            Self::Parquet => Box::new(parquet::Parquet::new(output)?),
+            Self::Parquet => Box::new(parquet::Parquet::new(output, values)?),
         })
     }
 }

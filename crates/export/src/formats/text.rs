@@ -10,10 +10,11 @@ pub struct Text<W> {
     output: W,
     formatter: IntelFormatter,
     assembly: String,
+    values: bool,
 }
 
 impl<W> Text<W> {
-    pub fn new(output: W) -> Self {
+    pub fn new(output: W, values: bool) -> Self {
         let mut formatter = IntelFormatter::new();
         let options = formatter.options_mut();
         options.set_hex_prefix("0x");
@@ -22,7 +23,7 @@ impl<W> Text<W> {
         options.set_branch_leading_zeros(false);
         options.set_show_branch_size(false);
         options.set_space_after_operand_separator(true);
-        Self { output, formatter, assembly: String::new() }
+        Self { output, formatter, assembly: String::new(), values }
     }
 }
 
@@ -45,14 +46,20 @@ impl<W: Write> Writer for Text<W> {
             let kind = if kind == InterruptKind::Exception { "exception" } else { "interrupt" };
             writeln!(self.output, "# {kind} {vector}")?;
         }
-        step.accesses.iter().try_for_each(|access| {
+        step.accesses_with_values().try_for_each(|(access, values)| {
             let kind = match access.kind {
                 AccessKind::Read => "read",
                 AccessKind::Write => "write",
                 AccessKind::Modify => "modify",
             };
             let (size, address, physical) = (access.size, access.address, access.physical);
-            writeln!(self.output, "{:37}{kind} {size} at {address:#x}, physical {physical:#x}", "")
+            write!(self.output, "{:37}{kind} {size} at {address:#x}, physical {physical:#x}", "")?;
+            let values = values.into_iter().filter(|bytes| self.values && !bytes.is_empty());
+            for (bytes, lead) in values.zip([", value", " to"]) {
+                write!(self.output, "{lead} 0x")?;
+                bytes.iter().rev().try_for_each(|byte| write!(self.output, "{byte:02x}"))?;
+            }
+            writeln!(self.output)
         })
     }
 }

@@ -56,10 +56,12 @@ impl Decoder {
     pub fn decode<E>(
         &mut self,
         streams: &[Vec<u8>; STREAMS],
+        values: Option<&[u8]>,
         take: &mut impl FnMut(Batch) -> Result<(), E>,
     ) -> Option<Result<(), E>> {
         let [mut flow, mut strides, mut distances, mut paths, mut definitions, mut counts, mut changes] =
             streams.each_ref().map(|bytes| Stream(bytes));
+        let mut values = values.map(Stream);
         while let Some(symbol) = flow.byte() {
             if (symbol == RESET || self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH)
                 && let Err(error) = self.hand_over(take)
@@ -90,7 +92,7 @@ impl Decoder {
             for site in first_site..first_site + definition.accesses() {
                 self.access(site, &mut strides, &mut distances, &mut changes)?;
             }
-            self.buffer.records.push(match definition.parts() {
+            let record = match definition.parts() {
                 (RUN, instructions, accesses, block) => Record::Run { block, instructions, accesses },
                 (REPEAT, flags, accesses, block) => {
                     let (backward, finished) = (flags & 1 != 0, flags & 2 != 0);
@@ -106,10 +108,15 @@ impl Decoder {
                     let kind = *INTERRUPT_KINDS.get(usize::from(kind - INTERRUPT))?;
                     Record::Interrupt { vector, kind, accesses: accesses.try_into().ok()? }
                 }
-            });
+            };
+            self.buffer.records.push(record);
+            if let Some(values) = &mut values {
+                let accesses = &self.buffer.accesses[self.buffer.accesses.len() - record.accesses()..];
+                self.buffer.values.extend(values.bytes(record.value_bytes(accesses))?);
+            }
         }
         let rest = [strides, distances, paths, definitions, counts, changes];
-        rest.iter().all(|stream| stream.0.is_empty()).then(|| self.hand_over(take))
+        rest.iter().chain(&values).all(|stream| stream.0.is_empty()).then(|| self.hand_over(take))
     }
 
     #[inline(always)]

@@ -7,21 +7,42 @@ use super::*;
 use rustc_hash::FxHashMap;
 use tracefan_cpu::trace::{Access, Batch, Code};
 
-const UNDEFINED: u32 = u32::MAX;
 /// The sites of a record are noted this many at a time, whether it has as many or not.
 const SITES_AT_ONCE: usize = 8;
+
+/// What is known of one of the CPU's blocks.
+#[derive(Clone, Copy, Default)]
+struct Block {
+    /// The trace's number for it, from 1.
+    number: u32,
+    /// Where its part of [`Encoder::exits`] starts.
+    exits: u32,
+}
 
 pub struct Encoder {
     pub streams: [Vec<u8>; STREAMS],
     predictor: Predictor,
     generation: u32,
-    /// For each of the CPU's blocks, the trace's number for it.
-    blocks: Vec<u32>,
+    blocks: Vec<Block>,
     defined_blocks: u32,
+    /// For each block and each count of instructions, the path that such a run last took. Finding paths
+    /// here, and not as successors, lets the host work on several records at once.
+    exits: Vec<u32>,
     paths: FxHashMap<Definition, u32>,
     /// The site of each access of the batch.
     sites: Vec<u32>,
-    scratch: [Vec<u8>; 2],
+    scratch: Scratch,
+}
+
+/// What [`Encoder::put_accesses`] gathers before it writes the streams.
+#[derive(Default)]
+struct Scratch {
+    /// One for each access.
+    strides: Vec<u8>,
+    /// The distances that need their own stream, each with the index of its access.
+    far: Vec<(u64, usize)>,
+    /// The bytes that announce a change, each with the index of the access that it comes before.
+    changes: Vec<(usize, u8)>,
 }
 
 fn put_number(stream: &mut Vec<u8>, mut value: u64) {
@@ -40,6 +61,7 @@ impl Encoder {
             generation: 0,
             blocks: Vec::new(),
             defined_blocks: 0,
+            exits: Vec::new(),
             paths: FxHashMap::default(),
             sites: Vec::new(),
             scratch: Default::default(),
@@ -59,22 +81,21 @@ impl Encoder {
         self.sites.resize(self.sites.len().max(accesses.len() + SITES_AT_ONCE), 0);
         let mut claimed = 0;
         for record in &batch.buffer.records {
-            let definition = match *record {
+            let path = match *record {
                 Record::Run { block, instructions, accesses } => {
-                    Definition::new(RUN, instructions, accesses, block)
+                    self.put_run(Definition::new(RUN, instructions, accesses, block), batch.code)
                 }
                 _ => match self.put_rare_record(record) {
-                    Some(definition) => definition,
+                    Some(definition) => self.put_path(definition, batch.code),
                     None => continue,
                 },
             };
-            let mut site = self.put_path(definition, batch.code);
-            let end = claimed + definition.accesses();
+            let (mut site, end) = (self.predictor.take(path), claimed + record.accesses());
             loop {
                 let sites = self.sites[claimed..]
                     .first_chunk_mut::<SITES_AT_ONCE>()
                     .expect("records own their accesses");
-                *sites = std::array::from_fn(|index| site + index as u32);
+                *sites = std::array::from_fn(|index| site.wrapping_add(index as u32));
                 (site, claimed) = (site + SITES_AT_ONCE as u32, end.min(claimed + SITES_AT_ONCE));
                 if claimed == end {
                     break;
@@ -109,26 +130,40 @@ impl Encoder {
         }
     }
 
-    /// Gives the path's first site.
     #[inline(always)]
-    fn put_path(&mut self, definition: Definition, code: &[Code]) -> u32 {
-        let [first, second] = self.predictor.successors();
-        let is_second = self.predictor.paths[first as usize].definition != definition;
-        let mut path = std::hint::select_unpredictable(is_second, second, first);
-        if self.predictor.paths[path as usize].definition == definition {
-            self.streams[FLOW].push(is_second.into());
-        } else {
-            path = self.put_unexpected_path(definition, code);
+    fn exit(&mut self, run: Definition) -> Option<&mut u32> {
+        let (_, instructions, _, block) = run.parts();
+        self.exits.get_mut(self.blocks.get(block as usize)?.exits as usize + usize::from(instructions))
+    }
+
+    /// Gives the path's number, as the two methods below do.
+    #[inline(always)]
+    fn put_run(&mut self, run: Definition, code: &[Code]) -> u32 {
+        let guess = self.exit(run).map_or(0, |path| *path);
+        if self.predictor.paths[guess as usize].definition == run {
+            return self.put_known_path(guess);
         }
-        self.predictor.take(path)
+        let path = self.put_path(run, code);
+        self.exit(run).into_iter().for_each(|exit| *exit = path);
+        path
+    }
+
+    #[inline(always)]
+    fn put_known_path(&mut self, path: u32) -> u32 {
+        let [first, second] = self.predictor.successors();
+        if std::hint::select_unpredictable(first == path, first, second) == path {
+            self.streams[FLOW].push((first != path).into());
+        } else {
+            self.streams[FLOW].push(KNOWN_PATH);
+            put_number(&mut self.streams[PATHS], path.into());
+        }
+        path
     }
 
     #[inline(never)]
-    fn put_unexpected_path(&mut self, definition: Definition, code: &[Code]) -> u32 {
+    fn put_path(&mut self, definition: Definition, code: &[Code]) -> u32 {
         if let Some(&path) = self.paths.get(&definition) {
-            self.streams[FLOW].push(KNOWN_PATH);
-            put_number(&mut self.streams[PATHS], path.into());
-            return path;
+            return self.put_known_path(path);
         }
         let (kind, detail, accesses, block) = definition.parts();
         let number =
@@ -144,10 +179,11 @@ impl Encoder {
 
     /// Gives the trace's number for a block, and defines it if it is new.
     fn define_block(&mut self, block: usize, code: &Code) -> u32 {
-        self.blocks.resize(self.blocks.len().max(block + 1), UNDEFINED);
-        if self.blocks[block] == UNDEFINED {
-            self.blocks[block] = self.defined_blocks;
+        self.blocks.resize(self.blocks.len().max(block + 1), Block::default());
+        if self.blocks[block].number == 0 {
             self.defined_blocks += 1;
+            self.blocks[block] = Block { number: self.defined_blocks, exits: self.exits.len() as u32 };
+            self.exits.resize(self.exits.len() + code.ends.len() + 1, 0);
             self.predictor.count_code(code.bytes.len());
             self.streams[FLOW].push(NEW_BLOCK);
             let stream = &mut self.streams[DEFINITIONS];
@@ -157,65 +193,77 @@ impl Encoder {
             stream.extend((0..code.ends.len()).map(|index| code.instruction(index).len() as u8));
             stream.extend(&code.bytes);
         }
-        self.blocks[block]
+        self.blocks[block].number - 1
     }
 
-    /// Writes into scratch buffers by index, which keeps the positions in registers.
+    /// Gives how many distances are far. Whether one is cannot be predicted, so nothing branches on it.
     #[inline(never)]
-    fn put_accesses(&mut self, accesses: &[Access]) {
-        let Predictor { sites, offsets, .. } = &mut self.predictor;
-        for (buffer, most) in self.scratch.iter_mut().zip([3, 8]) {
-            buffer.resize(buffer.len().max(most * accesses.len()), 0);
-        }
-        let [strides, distances] = self.scratch.each_mut().map(Vec::as_mut_slice);
-        let (sites, offsets, changes) = (sites.as_mut_slice(), &mut **offsets, &mut self.streams[CHANGES]);
-        let (mut strides_len, mut distances_len) = (0, 0);
-        for (access, &site) in accesses.iter().zip(&self.sites) {
-            let (site, offset) = (&mut sites[site as usize], &mut offsets[page_slot(access.address.0)]);
-            if site.shape.bits() != access.shape.bits()
-                || *offset != access.physical.0.wrapping_sub(access.address.0)
+    fn measure_distances(&mut self, accesses: &[Access]) -> usize {
+        let Scratch { strides, far, changes } = &mut self.scratch;
+        strides.resize(accesses.len(), 0);
+        far.resize(far.len().max(accesses.len()), (0, 0));
+        let (sites, offsets, far) =
+            (&mut self.predictor.sites[..], &mut *self.predictor.offsets, &mut far[..]);
+        let mut count = 0;
+        for (index, ((access, &site), stride)) in accesses.iter().zip(&self.sites).zip(strides).enumerate() {
+            let address = access.address.0;
+            let (site, offset) = (&mut sites[site as usize], &mut offsets[page_slot(address)]);
+            if site.shape.bits() != access.shape.bits() || address.wrapping_add(*offset) != access.physical.0
             {
-                strides_len += put_changes(access, site, offset, &mut strides[strides_len..], changes);
+                put_changes(access, site, offset, &mut self.streams[CHANGES], |byte| {
+                    changes.push((index, byte))
+                });
             }
-            let distance =
-                zigzag(access.address.0.wrapping_sub(std::mem::replace(&mut site.last, access.address.0)));
+            let distance = zigzag(address.wrapping_sub(std::mem::replace(&mut site.last, address)));
+            (*stride, far[count]) = (distance as u8, (distance, index));
+            count = count.wrapping_add(usize::from(distance >= FAR.into()));
+        }
+        count
+    }
+
+    fn put_accesses(&mut self, accesses: &[Access]) {
+        let count = self.measure_distances(accesses);
+        let Scratch { strides, far, changes } = &mut self.scratch;
+        let distances = &mut self.streams[DISTANCES];
+        let mut end = distances.len();
+        distances.resize(end + 8 * count, 0);
+        for &(distance, index) in &far[..count] {
             // Comparisons, because counting leading zeros is slow on baseline x86-64.
             let len = 2
                 + u8::from(distance >> 16 != 0)
                 + u8::from(distance >> 24 != 0)
                 + 4 * u8::from(distance >> 32 != 0);
-            let far = distance >= FAR.into();
-            strides[strides_len] = std::hint::select_unpredictable(far, FAR + len - 1, distance as u8);
-            distances[distances_len..][..8].copy_from_slice(&distance.to_le_bytes());
-            strides_len += 1;
-            distances_len += std::hint::select_unpredictable(far, len.into(), 0);
+            strides[index] = FAR - 1 + len;
+            distances[end..][..8].copy_from_slice(&distance.to_le_bytes());
+            end += usize::from(len);
         }
-        self.streams[STRIDES].extend(&strides[..strides_len]);
-        self.streams[DISTANCES].extend(&distances[..distances_len]);
+        distances.truncate(end);
+        let mut done = 0;
+        for (index, byte) in changes.drain(..) {
+            self.streams[STRIDES].extend(&strides[std::mem::replace(&mut done, index)..index]);
+            self.streams[STRIDES].push(byte);
+        }
+        self.streams[STRIDES].extend(&strides[done..]);
     }
 }
 
-/// Gives how many of `strides` it wrote.
 #[cold]
 #[inline(never)]
 fn put_changes(
     access: &Access,
     site: &mut Site,
     offset: &mut u64,
-    strides: &mut [u8],
     changes: &mut Vec<u8>,
-) -> usize {
-    let reshaped = std::mem::replace(&mut site.shape, access.shape) != access.shape;
-    if reshaped {
-        strides[0] = RESHAPE;
+    mut announce: impl FnMut(u8),
+) {
+    if std::mem::replace(&mut site.shape, access.shape) != access.shape {
+        announce(RESHAPE);
         changes.extend([access.shape.instruction, access.shape.kind as u8]);
         put_number(changes, access.shape.size.into());
     }
     let new = access.physical.0.wrapping_sub(access.address.0);
-    let remapped = std::mem::replace(offset, new) != new;
-    if remapped {
-        strides[usize::from(reshaped)] = REMAP;
+    if std::mem::replace(offset, new) != new {
+        announce(REMAP);
         put_number(changes, access.physical.0 >> 12);
     }
-    usize::from(reshaped) + usize::from(remapped)
 }

@@ -87,7 +87,7 @@ fn what_is_encoded_is_decoded() {
         describe(batch, &mut events);
         Ok::<(), ()>(())
     };
-    assert_eq!(Decoder::new().decode(&streams, &mut take), Some(Ok(())));
+    assert_eq!(Decoder::new().decode(&streams, None, &mut take), Some(Ok(())));
     assert!(events == expected);
 }
 
@@ -104,7 +104,7 @@ fn forged_streams_are_refused_or_read_without_a_panic() {
             crate::Batch::from(batch).for_each(|event| _ = std::hint::black_box(event));
             Ok::<(), ()>(())
         };
-        Decoder::new().decode(&forged, &mut take).is_none()
+        Decoder::new().decode(&forged, None, &mut take).is_none()
     });
     assert!((1..2000).contains(&refused.count()));
 }

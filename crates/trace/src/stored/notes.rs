@@ -1,20 +1,34 @@
 //! The coding of what a trace holds beside the CPU's records: its filter, and the changes of task.
 
-use crate::{Filter, Privilege, Task};
+use crate::{Filter, Privilege, Task, Window};
 use tracefan_guest::TaskChange;
 
 const PRIVILEGES: [Option<Privilege>; 3] = [None, Some(Privilege::User), Some(Privilege::Kernel)];
 
-/// A byte for the privilege, then the name of the process, if any.
+const HAS_VALUES: u8 = 4;
+const HAS_WINDOW: u8 = 8;
+
+/// A byte for the privilege and the options, the window, if any, then the name of the process, if any.
 pub fn put_filter(filter: &Filter) -> Vec<u8> {
     let only = PRIVILEGES.iter().take_while(|&&only| only != filter.only).count() as u8;
-    [only].into_iter().chain(filter.process.iter().flat_map(|name| name.bytes())).collect()
+    let options = u8::from(filter.values) * HAS_VALUES + u8::from(filter.window.is_some()) * HAS_WINDOW;
+    let window = filter.window.into_iter().flat_map(Window::to_words).flat_map(u64::to_le_bytes);
+    [only + options]
+        .into_iter()
+        .chain(window)
+        .chain(filter.process.iter().flat_map(|name| name.bytes()))
+        .collect()
 }
 
-pub fn filter(bytes: &[u8]) -> Option<Filter> {
-    let (&only, name) = bytes.split_first()?;
-    let process = Some(str::from_utf8(name).ok()?.to_owned()).filter(|name| !name.is_empty());
-    Some(Filter { only: *PRIVILEGES.get(usize::from(only))?, process })
+pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
+    let (&first, mut window) = (bytes.split_off_first()?, None);
+    if first & HAS_WINDOW != 0 {
+        let words = bytes.split_off(..7 * 8)?.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
+        window = Some(Window::from_words(&Vec::from_iter(words))?);
+    }
+    let only = *PRIVILEGES.get(usize::from(first & !(HAS_VALUES | HAS_WINDOW)))?;
+    let process = Some(str::from_utf8(bytes).ok()?.to_owned()).filter(|name| !name.is_empty());
+    Some(Filter { only, process, window, values: first & HAS_VALUES != 0 })
 }
 
 /// The index of the record in its chunk, the two ids, and the two names, each ended by a zero.

@@ -107,10 +107,16 @@ impl Reader {
             if chunk.is_empty() {
                 return Ok(());
             }
-            let [streams @ .., tasks] = unpack(&chunk).ok_or_else(|| self.invalid())?;
+            let mut rest = chunk.as_slice();
+            let [streams @ .., tasks] = unpack::<{ STREAMS + 1 }>(&mut rest).ok_or_else(|| self.invalid())?;
+            let values = self
+                .filter
+                .values
+                .then(|| unpack::<1>(&mut rest).ok_or_else(|| self.invalid()))
+                .transpose()?;
             let mut tasks = notes::tasks(&tasks).ok_or_else(|| self.invalid())?;
             let (mut rest, mut start) = (tasks.as_mut_slice(), 0);
-            let decoded = decoder.decode(&streams, &mut |raw| {
+            let decoded = decoder.decode(&streams, values.as_ref().map(|[values]| &values[..]), &mut |raw| {
                 let end = start + raw.buffer.records.len();
                 let count = rest.partition_point(|change| change.record <= end);
                 let tasks = rest.split_off_mut(..count).unwrap_or_default();
@@ -135,8 +141,9 @@ fn next_chunk(file: &mut File, checksum: &mut u64) -> io::Result<Vec<u8>> {
     if checksum.to_le_bytes() == stored { Ok(chunk) } else { Err(io::ErrorKind::InvalidData.into()) }
 }
 
-fn unpack(mut chunk: &[u8]) -> Option<[Vec<u8>; STREAMS + 1]> {
-    let mut streams: [Vec<u8>; STREAMS + 1] = Default::default();
+/// The next `N` streams of a chunk.
+fn unpack<const N: usize>(chunk: &mut &[u8]) -> Option<[Vec<u8>; N]> {
+    let mut streams = [const { Vec::new() }; N];
     for stream in &mut streams {
         let mut length = || Some(u32::from_le_bytes(chunk.split_off(..4)?.try_into().ok()?) as usize);
         let (packed_len, len) = (length()?, length()?);

@@ -18,8 +18,13 @@ fn failed(error: io::Error) -> Error {
 
 impl Spool {
     pub fn new() -> Result<Self, Error> {
+        Self::with_values(false)
+    }
+
+    pub fn with_values(values: bool) -> Result<Self, Error> {
         let file = tempfile::tempfile().map_err(failed)?;
-        let writer = file.try_clone().and_then(|file| Writer::new(file, 0, &Filter::default()));
+        let writer =
+            file.try_clone().and_then(|file| Writer::new(file, 0, &Filter { values, ..Filter::default() }));
         Ok(Self { file, writer: Some(writer.map_err(failed)?) })
     }
 

@@ -30,6 +30,8 @@ pub(super) struct Writer {
     /// The open chunk's changes of task, and how many records it has.
     tasks: Vec<u8>,
     records: usize,
+    /// The open chunk's values, if the trace has any.
+    values: Option<Vec<u8>>,
     compressor: zstd::bulk::Compressor<'static>,
     /// Each checksum starts from the one before, so chunks cannot be dropped or swapped.
     checksum: u64,
@@ -38,8 +40,9 @@ pub(super) struct Writer {
 impl Writer {
     pub fn new(file: File, seed: u64, filter: &Filter) -> io::Result<Self> {
         let (encoder, compressor) = (Encoder::new(), zstd::bulk::Compressor::new(1)?);
+        let (tasks, values) = (Vec::new(), filter.values.then(Vec::new));
         let mut writer =
-            Self { file, bytes: 0, encoder, tasks: Vec::new(), records: 0, compressor, checksum: seed };
+            Self { file, bytes: 0, encoder, tasks, records: 0, values, compressor, checksum: seed };
         writer.write_chunk(&notes::put_filter(filter))?;
         Ok(writer)
     }
@@ -48,7 +51,9 @@ impl Writer {
         self.encoder.encode(batch.raw);
         batch.tasks.iter().for_each(|change| notes::put_task(&mut self.tasks, self.records, change));
         self.records += batch.raw.buffer.records.len();
-        if self.encoder.streams.iter().map(Vec::len).sum::<usize>() + self.tasks.len() >= CHUNK_BYTES {
+        self.values.iter_mut().for_each(|values| values.extend(&batch.raw.buffer.values));
+        let streams = self.encoder.streams.iter().chain([&self.tasks]).chain(&self.values);
+        if streams.map(Vec::len).sum::<usize>() >= CHUNK_BYTES {
             self.write_streams()?;
         }
         Ok(())
@@ -61,7 +66,7 @@ impl Writer {
 
     fn write_streams(&mut self) -> io::Result<()> {
         let mut chunk = Vec::new();
-        for stream in self.encoder.streams.iter_mut().chain([&mut self.tasks]) {
+        for stream in self.encoder.streams.iter_mut().chain([&mut self.tasks]).chain(&mut self.values) {
             let packed = self.compressor.compress(stream)?;
             chunk.extend([packed.len() as u32, stream.len() as u32].map(u32::to_le_bytes).as_flattened());
             chunk.extend(packed);
