@@ -84,15 +84,21 @@ fn fetch(
     sources: &[Results],
     interval: Interval,
 ) -> Option<IntervalReport> {
-    let mut failure = None;
+    let mut outcome = Ok(false);
     for source in sources {
         if ledger.is_done(interval) {
             break;
         }
-        failure = ledger.adopt(source, analyses, interval).err().or(failure);
+        let adopted = ledger.adopt(source, analyses, interval);
+        if !matches!(adopted, Ok(false)) {
+            outcome = adopted;
+        }
     }
-    let Some(failure) = failure.filter(|_| !ledger.is_done(interval)) else {
-        return ledger.report(interval).filter(|report| report.failure.is_none());
+    let failure = match outcome {
+        Ok(false) if !ledger.is_done(interval) => return None,
+        // If one of its analyses has failed, the merge of its part says so.
+        Ok(_) => return ledger.report(interval),
+        Err(failure) => failure,
     };
     let mut report = IntervalReport::default();
     (report.interval, report.failure) = (interval, Some(failure));
@@ -124,7 +130,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     let mut merged = Replayed::new(summary, analyses, &chosen, &recording)?;
     let is_whole = verified == intervals.len();
     if is_whole {
-        ledger.close(intervals.clone())?;
+        ledger.close(intervals.clone());
     }
 
     merged.present_failures(&recording);

@@ -113,9 +113,9 @@ impl Results {
         Unfinished::copy(&source.part_path(interval), &self.part_path(interval))
     }
 
-    pub fn remove(&self) -> Result<(), Error> {
-        remove_results(&self.directory())?;
+    /// What cannot be removed only takes up room.
+    pub fn remove(&self) {
+        let _ = remove_results(&self.directory());
         let _ = fs::remove_dir(self.home.join(RESULTS));
-        Ok(())
     }
 }

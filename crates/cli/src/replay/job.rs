@@ -86,7 +86,7 @@ impl<'a> Job<'a> {
         summary.time = start.elapsed();
         let mut replayed = Replayed::new(summary, analyses, &arguments.analyses, ledger.recording)?;
         if replayed.is_verified() {
-            ledger.close(range.start..range.end.min(ledger.recording.intervals()?))?;
+            ledger.close(range.start..range.end.min(ledger.recording.intervals()?));
         }
         replayed.json.insert("resumed".into(), resumed.len().into());
         Ok(replayed)

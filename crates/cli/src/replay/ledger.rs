@@ -129,15 +129,16 @@ impl<'a> Ledger<'a> {
         })
     }
 
-    /// Copies what a replay of a bundle has left of an interval, if anything.
-    pub fn adopt(&self, source: &Results, analyses: &Analyses, interval: Interval) -> Result<(), Failure> {
-        let Some(receipt) = source.receipt(interval)? else { return Ok(()) };
+    /// Copies what a replay of a bundle has left of an interval, and says whether there was anything.
+    pub fn adopt(&self, source: &Results, analyses: &Analyses, interval: Interval) -> Result<bool, Failure> {
+        let Some(receipt) = source.receipt(interval)? else { return Ok(false) };
         if let Some(reason) = receipt.failure {
             return Err(Failure::Consumer(format!("in {}: {}", source.home().display(), printable(&reason))));
         }
         self.results.iter().try_for_each(|results| results.adopt_part(source, interval))?;
         analyses.trace.iter().try_for_each(|trace| trace.analysis.adopt(source.home(), interval))?;
-        Ok(self.write_receipt(interval, &receipt)?)
+        self.write_receipt(interval, &receipt)?;
+        Ok(true)
     }
 
     /// Merges into `analyses` what a verified interval has left.
@@ -152,14 +153,15 @@ impl<'a> Ledger<'a> {
 
     /// After a replay in which all verified. Only the receipts of traces are of further use, and the results
     /// as long as they lack some of the recording, as those of a bundle do.
-    pub fn close(&self, verified: Range<u32>) -> Result<(), Error> {
+    pub fn close(&self, verified: Range<u32>) {
         for interval in verified.clone().map(Interval) {
             if self.recording.receipt(interval).is_some_and(|receipt| receipt.trace_bytes.is_none()) {
                 self.recording.remove_receipt(interval);
             }
         }
         self.recording.tidy_receipts();
-        let is_whole = !self.recording.is_bundle() && verified == self.recording.range()?;
-        self.results.iter().filter(|_| is_whole).try_for_each(Results::remove)
+        if !self.recording.is_bundle() && self.recording.range().is_ok_and(|whole| whole == verified) {
+            self.results.iter().for_each(Results::remove);
+        }
     }
 }

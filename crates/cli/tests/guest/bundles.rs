@@ -118,6 +118,14 @@ fn merge_names_gaps_and_a_resumed_replay_fills_them() {
 }
 
 #[test]
+fn an_old_receipt_without_its_trace_hides_no_gap() {
+    let scratch = packed();
+    scratch.run("replay a --analysis trace").succeeded();
+    assert!(scratch.path("rec/receipts/00000002").exists());
+    scratch.run("merge rec a").failed(1, &["intervals 2..5"]);
+}
+
+#[test]
 fn merge_refuses_other_options_and_other_recordings() {
     let scratch = packed();
     scratch.run("merge rec a b").failed(1, &["a holds no results"]);
