@@ -5,6 +5,7 @@ mod attribution;
 mod boot;
 mod bundles;
 mod caches;
+mod damage;
 mod disks;
 mod errors;
 mod exports;
