@@ -168,6 +168,8 @@ impl Decoder {
         let address = Virtual(unzigzag(stream.number()?));
         let physical = Physical(stream.number::<u64>()? << 12 | address.offset() as u64);
         let (user, count) = (stream.byte()? != 0, stream.byte()?);
+        // The bound on a reader's memory does not count the lengths.
+        (u64::from(count) <= tracefan_cpu::MAX_BLOCK_STEPS).then_some(())?;
         let mut end = 0;
         let ends = stream.bytes(count.into())?.iter().map(|&len| {
             end += u16::from(len);

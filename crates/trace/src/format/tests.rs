@@ -92,6 +92,17 @@ fn what_is_encoded_is_decoded() {
 }
 
 #[test]
+fn a_block_of_too_many_instructions_is_refused() {
+    let accepted = [48, 49].map(|count| {
+        let mut streams: [Vec<u8>; STREAMS] = Default::default();
+        streams[FLOW] = vec![NEW_BLOCK];
+        streams[DEFINITIONS] = [vec![0, 0, 0, count], vec![1; 2 * usize::from(count)]].concat();
+        Decoder::new().decode(&streams, &mut |_| Ok::<(), ()>(())).is_some()
+    });
+    assert_eq!(accepted, [true, false]);
+}
+
+#[test]
 fn forged_streams_are_refused_or_read_without_a_panic() {
     let mut random = Random(2);
     let (streams, _) = encoded(&mut random);
