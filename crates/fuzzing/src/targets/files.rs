@@ -12,7 +12,7 @@ use std::{
 };
 
 const SECRET: &[u8] = b"not for the guest";
-/// The only names and link targets that are sent, so that even a broken server stays in the scratch directory.
+/// The only names and link targets that are sent, so that a way out of the share ends in the scratch directory.
 const NAMES: [&str; 12] = [
     "file",
     "directory",
@@ -59,16 +59,16 @@ fn survey(path: PathBuf, found: &mut Vec<(PathBuf, [u64; 5])>) {
         fs::set_permissions(&path, Permissions::from_mode(0o700)).unwrap();
         fs::read_dir(&path).unwrap().for_each(|entry| survey(entry.unwrap().path(), found));
     }
+    let modified = (status.mtime() << 30 ^ status.mtime_nsec()) as u64;
     let mode = if status.is_dir() { 0 } else { status.mode().into() };
-    found.push((
-        path,
-        [mode, status.len(), status.nlink(), status.mtime() as u64, status.mtime_nsec() as u64],
-    ));
+    found.push((path, [mode, status.len(), status.nlink(), status.ino(), modified]));
 }
 
 struct Client {
     driver: Driver,
     nodes: Vec<u64>,
+    /// The inodes that the guest must not get a node for.
+    forbidden: Vec<u64>,
 }
 
 impl Client {
@@ -79,6 +79,9 @@ impl Client {
         let reply = self.driver.peek(REPLY, len);
         assert!(!reply.windows(SECRET.len()).any(|part| part == SECRET), "the guest read the secret");
         if len >= ENTRY_BYTES {
+            // The upper 16 bits tell the host's file systems apart.
+            let inode = u64::from_le_bytes(reply.as_chunks().0[7]) << 16;
+            assert!(self.forbidden.iter().all(|other| other << 16 != inode), "the guest left its share");
             self.nodes.extend(Some(u64::from_le_bytes(reply.as_chunks().0[2])).filter(|&node| node != 0));
         }
         reply.get(4..8) == Some(&[0; 4])
@@ -119,8 +122,11 @@ pub fn files(data: &[u8]) -> bool {
         found
     };
     let before = guarded();
-    let mut client =
-        Client { driver: Driver::new(&driver::setup(&scratch.path().join("share"))), nodes: vec![1] };
+    let mut client = Client {
+        driver: Driver::new(&driver::setup(&scratch.path().join("share"))),
+        nodes: vec![1],
+        forbidden: before.iter().map(|&(_, [.., inode, _])| inode).collect(),
+    };
     client.driver.machine.reserve(&scratch.path().join(GUARDED[1]));
     client.driver.start(0);
     assert!(client.send(&request(LOOKUP, 1, &[], &["0"]), 4096), "the share is there");
