@@ -27,7 +27,7 @@ class Bench:
     names: list[str]
     # Multiplies the length of every workload.
     scale: float
-    # The recording benchmark gives the median of this many.
+    # Where a ratio is noisy, the round with the median of this many is given.
     rounds: int
 
     def tracefan(self, *arguments: str) -> dict[str, Any]:
@@ -63,6 +63,14 @@ class Bench:
         for name in self.names:
             yield name, workloads.ALL[name](self.directory, seconds * self.scale)
 
+    def median(self, measure: Callable[[], tuple[float, float]]) -> tuple[float, float]:
+        """The pair of times whose ratio is the median."""
+        pairs = sorted((measure() for _ in range(self.rounds)), key=lambda pair: pair[0] / pair[1])
+        return pairs[len(pairs) // 2]
+
+    def replay_seconds(self, *options: str) -> float:
+        return float(self.tracefan("replay", "rec", *options)["replay_seconds"])
+
     def qemu(self, workload: Workload) -> Qemu:
         return Qemu(self.tracefan("doctor")["kernel"], self.directory, workload)
 
@@ -88,12 +96,11 @@ def recording(bench: Bench) -> Iterator[Row]:
 
 def replay(bench: Bench) -> Iterator[Row]:
     for name, workload in bench.each(0.25):
-        bench.record(workload, "--interval=25ms")
+        bench.record(workload)
         qemu = bench.qemu(workload)
         plain, tcg = bench.tracefan("replay", "rec", "--jobs=1"), qemu.seconds()
         traced = bench.tracefan("replay", "rec", "--jobs=1", "--analysis=trace")
         plugin, plugin_bytes = qemu.trace_seconds_and_bytes()
-        two = bench.tracefan("replay", "rec", "--jobs=2", "--analysis=trace")
         yield {
             "workload": name,
             "instructions": f"{plain['instructions'] / 1e9:.1f} G",
@@ -103,7 +110,24 @@ def replay(bench: Bench) -> Iterator[Row]:
             "× faster than the plugin": f"{plugin / traced['replay_seconds']:.1f}",
             "bytes per instruction": f"{traced['trace_bytes'] / plain['instructions']:.3f}",
             "× the plugin's bytes": f"{traced['trace_bytes'] / plugin_bytes:.2f}",
-            "two jobs against one": f"{traced['replay_seconds'] / two['replay_seconds']:.2f}",
+        }
+
+
+def jobs(bench: Bench) -> Iterator[Row]:
+    for name, workload in bench.each(0.5):
+        intervals = bench.record(workload, "--interval=" + ("250ms" if name == "gcc" else "25ms"))["intervals"]
+        one, two = bench.median(
+            lambda: (
+                bench.replay_seconds("--analysis=trace", "--jobs=1"),
+                bench.replay_seconds("--analysis=trace", "--jobs=2"),
+            )
+        )
+        yield {
+            "workload": name,
+            "intervals": str(intervals),
+            "one job": f"{one:.1f} s",
+            "two jobs": f"{two:.1f} s",
+            "speedup": f"{one / two:.2f}",
         }
 
 
@@ -138,14 +162,14 @@ def modes(bench: Bench) -> Iterator[Row]:
 
 def loading(bench: Bench) -> Iterator[Row]:
     last = bench.record(workloads.memory(bench.directory, 1800, 128, 8))["intervals"] - 1
-    for cache, jobs in (("warm", 1), ("warm", 2), ("cold", 1)):
+    for cache, loads in (("warm", 1), ("warm", 2), ("cold", 1)):
         ours = bench.tracefan(
-            "bench", "load", "rec", f"--intervals={last - 2}..{last}", f"--cache={cache}", f"--jobs={jobs}"
+            "bench", "load", "rec", f"--intervals={last - 2}..{last}", f"--cache={cache}", f"--jobs={loads}"
         )
         sparse, full = ours["sparse_resident_bytes_mean"], ours["full_resident_bytes_mean"]
         yield {
             "page cache": cache,
-            "loads at once": str(jobs),
+            "loads at once": str(loads),
             "sparse": f"{ours['sparse_ms_mean']:.0f} ms, {sparse / MIB:.0f} MiB",
             "full": f"{ours['full_ms_mean']:.0f} ms, {full / MIB:.0f} MiB",
             "less time": f"{1 - ours['sparse_ms_mean'] / ours['full_ms_mean']:.1%}",
@@ -170,23 +194,27 @@ def length(bench: Bench) -> Iterator[Row]:
 def prediction(bench: Bench) -> Iterator[Row]:
     for name, workload in bench.each(1.2):
         bench.record(workload, "--interval=25ms")
-        for jobs in (1, 2):
-            start = time.monotonic()
-            predicted = bench.tracefan("predict", "rec", f"--jobs={jobs}")["predicted_seconds"]
-            effort = time.monotonic() - start
-            measured = bench.tracefan("replay", "rec", f"--jobs={jobs}")["replay_seconds"]
+        for count in (1, 2):
+            rounds = []
+            for _ in range(bench.rounds):
+                start = time.monotonic()
+                predicted = bench.tracefan("predict", "rec", f"--jobs={count}")["predicted_seconds"]
+                effort = time.monotonic() - start
+                measured = bench.replay_seconds(f"--jobs={count}")
+                rounds.append((predicted / measured - 1, effort / measured, measured))
+            errors, efforts, times = zip(*rounds, strict=True)
             yield {
                 "workload": name,
-                "jobs": str(jobs),
-                "measured": f"{measured:.1f} s",
-                "predicted": f"{predicted:.1f} s",
-                "error": f"{predicted / measured - 1:+.1%}",
-                "share of the replay's time": f"{effort / measured:.0%}",
+                "jobs": str(count),
+                "measured": f"{statistics.median(times):.1f} s",
+                "median error": f"{statistics.median(errors):+.1%}",
+                "errors": ", ".join(f"{error:+.0%}" for error in errors),
+                "share of the replay's time": f"{statistics.median(efforts):.0%}",
             }
 
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterator[Row]]] = {
-    benchmark.__name__: benchmark for benchmark in (recording, replay, pause, modes, loading, length, prediction)
+    benchmark.__name__: benchmark for benchmark in (recording, replay, jobs, pause, modes, loading, length, prediction)
 }
 
 
@@ -196,7 +224,7 @@ def main() -> None:
     parser.add_argument("benchmarks", nargs="*", metavar="|".join(BENCHMARKS), help="default: all")
     parser.add_argument("--workload", action="append", choices=list(workloads.ALL), help="default: all")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the length of the workloads")
-    parser.add_argument("--rounds", type=int, default=3, help="of the recording benchmark")
+    parser.add_argument("--rounds", type=int, default=3, help="of recording, jobs and prediction")
     arguments = parser.parse_args()
     for name in set(arguments.benchmarks) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {name}")
