@@ -104,7 +104,7 @@ impl Analysis for Syscalls {
         }
         if self.handlers.is_empty() || self.running.is_none() && batch.tasks.is_empty() {
             return Err(
-                "syscalls needs a guest kernel with BTF and kallsyms; record with another --kernel".into()
+                "syscalls needs a guest kernel with BTF and kallsyms that has booted; record with another --kernel, or leave the boot out with --intervals".into()
             );
         }
         let blocks = self.blocks.of(batch);

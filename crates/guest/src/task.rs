@@ -9,7 +9,7 @@ use crate::{Kernel, Live, Memory, btf::Btf};
 use std::{ops::Range, sync::Arc};
 use tracefan_cpu::{
     Physical, State,
-    trace::{AccessKind, Buffer, Record},
+    trace::{AccessKind, Buffer},
 };
 
 const NAME_BYTES: usize = 16;
@@ -99,12 +99,7 @@ pub struct TaskWatch {
 fn after_last_write(buffer: &Buffer, place: Range<u64>) -> Option<usize> {
     let mut rest = buffer.accesses.as_slice();
     let writers = buffer.records.iter().zip(1..).filter(|&(&record, _)| {
-        let count = match record {
-            Record::Run { accesses, .. } => accesses.into(),
-            Record::Repeat { accesses, .. } | Record::Interrupt { accesses, .. } => accesses.into(),
-            Record::AddressSpace { .. } => 0_usize,
-        };
-        let mut accesses = rest.split_off(..count).unwrap_or_default().iter();
+        let mut accesses = rest.split_off(..record.accesses()).unwrap_or_default().iter();
         accesses.any(|access| access.shape.kind != AccessKind::Read && place.contains(&access.physical.0))
     });
     writers.map(|(_, after)| after).fold(None, |_, after| Some(after))

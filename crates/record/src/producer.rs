@@ -73,6 +73,7 @@ pub(crate) struct Producer<'a> {
     open: Open,
     /// When the command started, on the host and in the guest.
     start: (Instant, u64),
+    booting: bool,
     halted: bool,
     /// The instruction at RIP has faulted natively, and nothing may happen before the interpreter runs it.
     taking_over: bool,
@@ -99,6 +100,7 @@ impl<'a> Producer<'a> {
             guest,
             checkpointer,
             options,
+            booting: options.from_boot,
             halted: false,
             taking_over: false,
             exit_code: None,
@@ -227,10 +229,13 @@ impl<'a> Producer<'a> {
             Exit::Output(output) => {
                 self.log.push(cpu, EventKind::Output(output));
                 let mut journal = Vec::new();
-                if let Some(Milestone::Exited(code)) =
-                    machine.output(output, &mut Dma::new(cpu, &mut journal))?
-                {
-                    self.exit_code = Some(code);
+                match machine.output(output, &mut Dma::new(cpu, &mut journal))? {
+                    Some(Milestone::Exited(code)) => self.exit_code = Some(code),
+                    // Analyses learn the kernel from an interval's checkpoint, so the command gets one.
+                    Some(Milestone::Started) if std::mem::take(&mut self.booting) => {
+                        self.open.due = Instant::now();
+                    }
+                    _ => {}
                 }
                 self.log.push_transfers(cpu, journal.into_iter());
             }

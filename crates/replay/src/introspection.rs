@@ -12,6 +12,9 @@ pub(crate) struct SharedKernel(Mutex<Option<Arc<Kernel>>>);
 
 impl SharedKernel {
     fn get(&self, start: &Snapshot) -> Result<Arc<Kernel>, Failure> {
+        if !Kernel::has_booted(start) {
+            return Ok(Kernel::read(start)?.into());
+        }
         Ok(match &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
             Some(kernel) => kernel.clone(),
             none => none.insert(Kernel::read(start)?.into()).clone(),

@@ -102,7 +102,7 @@ impl Sieve {
             }
             for &record in records {
                 let passes = self.passes.ok_or(
-                    "--process needs a guest kernel with BTF (CONFIG_DEBUG_INFO_BTF); record with another --kernel",
+                    "--process needs a guest kernel with BTF (CONFIG_DEBUG_INFO_BTF) that has booted; record with another --kernel, or leave the boot out with --intervals",
                 )?;
                 let accesses = accesses.split_off(..record.accesses()).unwrap_or_default();
                 let value_bytes = if values.is_empty() { 0 } else { record.value_bytes(accesses) };

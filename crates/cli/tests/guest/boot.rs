@@ -13,6 +13,8 @@ fn the_boot_is_recorded_when_asked_for() {
         .verified();
     assert_eq!(ran.text(), "up\n");
     assert!(ran.number("instructions") > 10.0 * plain.number("instructions"));
+    let profile = scratch.run("replay tracefan-out --analysis profile --jobs 1").succeeded();
+    assert!(profile.json["profile"].to_string().contains("\"echo\""), "the command is not attributed");
 }
 
 #[test]

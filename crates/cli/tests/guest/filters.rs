@@ -79,7 +79,9 @@ fn a_range_of_instructions_while_tracing_stores_what_an_export_of_it_gives() {
 
 #[test]
 fn run_takes_a_range_of_instructions() {
-    let (scratch, _) = recorded("varied", &format!("{ONLY_VARIED} --instructions 5.."));
+    let scratch = Scratch::new();
+    scratch.workload("varied");
+    scratch.run(&format!("run --out rec {ONLY_VARIED} --instructions 5.. -- ./varied")).succeeded();
     let all =
         scratch.analyse(&format!("--analysis mix {ONLY_VARIED}"))["mix"]["instructions"].as_u64().unwrap();
     let stored =
