@@ -79,10 +79,11 @@ impl<'a> JsonFile<'a> {
                 Err(error) => error,
             };
             if !(if error.is_eof() { self.refill()? } else { self.blank_comments()? }) {
-                let message = error.to_string();
-                let cause = message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause);
-                let cause = cause.replace("expected f64", "expected a number");
-                return Err(Error::at_line(self.file.path, self.line + error.line().max(1) - 1, cause));
+                return Err(Error::at_line(
+                    self.file.path,
+                    self.line + error.line().max(1) - 1,
+                    cause(&error),
+                ));
             }
         }
     }
@@ -204,6 +205,16 @@ impl<'a> JsonFile<'a> {
         let lacks_newline = !self.buffer.ends_with('\n');
         self.buffer.extend(lacks_newline.then_some('\n'));
         Ok(lacks_newline)
+    }
+}
+
+/// The parser's message without its position, and with a remedy where it is terse.
+fn cause(error: &serde_json::Error) -> String {
+    let message = error.to_string();
+    match message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause) {
+        "expected value" => "expected a value: a finite number, text in double quotes, `[ ]` or `{ }`".into(),
+        "invalid escape" => r"invalid escape; write a backslash as `\\`, and save the file as UTF-8".into(),
+        cause => cause.into(),
     }
 }
 

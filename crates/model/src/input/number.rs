@@ -63,6 +63,11 @@ checked_number!(
     "a whole number from 0 to 1e15"
 );
 
+/// For a field of a public type, which stays a plain `f64`.
+pub fn non_negative<'de, D: Deserializer<'de>>(parser: D) -> Result<f64, D::Error> {
+    NonNegative::deserialize(parser).map(|it| it.0)
+}
+
 impl Default for Count {
     fn default() -> Self {
         Self(1)

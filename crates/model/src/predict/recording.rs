@@ -3,6 +3,7 @@
 use super::simulated::Study;
 use super::{Cluster, Prediction, Timing, check_jobs};
 use crate::error::{Error, Result, require, require_non_negative, require_positive};
+use crate::input::number::non_negative;
 use serde::{Deserialize, Serialize};
 use std::path::Path;
 
@@ -11,12 +12,13 @@ use std::path::Path;
 #[serde(deny_unknown_fields)]
 pub struct Interval {
     /// When the producer has finished it. 0 in a finished recording.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "non_negative")]
     pub release_seconds: f64,
     /// How long a consumer takes to load its checkpoint.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "non_negative")]
     pub load_seconds: f64,
     /// How long a consumer then takes to replay it.
+    #[serde(deserialize_with = "non_negative")]
     pub replay_seconds: f64,
     /// What a consumer on another host must be sent.
     #[serde(default)]
@@ -34,12 +36,13 @@ pub struct Interval {
 #[serde(deny_unknown_fields)]
 pub struct Recording {
     /// How long the guest ran while it was recorded, without the downtimes.
+    #[serde(deserialize_with = "non_negative")]
     pub recorded_seconds: f64,
     /// The mean downtime of a checkpoint.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "non_negative")]
     pub downtime_seconds: f64,
     /// What a replay takes once, however many jobs it has.
-    #[serde(default)]
+    #[serde(default, deserialize_with = "non_negative")]
     pub startup_seconds: f64,
     /// In the order of their numbers.
     pub intervals: Vec<Interval>,

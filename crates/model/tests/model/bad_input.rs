@@ -1,8 +1,8 @@
 //! A wrong file gets file, line and cause.
 
 use crate::support::*;
-use tracefan_model::Platform;
 use tracefan_model::workload::{Options, simulate};
+use tracefan_model::{Platform, predict::Recording};
 
 #[track_caller]
 fn assert_refused(platform: &str, workload: &str, place: &str, cause: &str) {
@@ -56,6 +56,8 @@ fn a_wrong_activity_is_located() {
         (r#""kind": "sleep""#, "`seconds` is missing"),
         (r#""kind": "sleep", "seconds": -1"#, "out of range"),
         ("\"kind\": \"sleep\", \"seconds\": -1\n\n", "out of range"),
+        (r#""kind": "sleep", "seconds": NaN"#, "a finite number"),
+        (r#""kind": "exec", "host": "a\b\c", "flops": 1"#, "write a backslash"),
         (r#""kind": "sleep", "seconds": "1""#, "invalid type"),
         (r#""kind": "sleep", "seconds": 1,"#, "trailing comma"),
         (r#""kind": "sleep", "seconds": 1, "colour": 1"#, "unknown field `colour`"),
@@ -95,6 +97,14 @@ fn a_wrong_workload_file_is_located() {
     ] {
         assert_refused(&ideal_pair("", ""), workload, "workload.json:1: ", cause);
     }
+}
+
+#[test]
+fn a_wrong_cost_is_located() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    std::fs::write(&file, "{\"recorded_seconds\": 1,\n\"intervals\": [{\"replay_seconds\": -2\n}]}").unwrap();
+    let error = Recording::read(file.path()).unwrap_err().to_string();
+    assert!(error.contains(":2: -2 is out of range"), "{error}");
 }
 
 #[test]

@@ -77,6 +77,39 @@ fn failures_and_cycles_are_told_apart() {
 }
 
 #[test]
+fn a_join_is_skipped_whether_its_other_branch_ends_before_or_after_the_failure() {
+    for seconds in [1, 3] {
+        let workload = format!(
+            r#"{{"vms": [{{"name": "v", "host": "a"}}], "activities": [
+            {{"id": "fails", "kind": "resume", "vm": "v", "start": 2}},
+            {{"id": "other", "kind": "sleep", "seconds": {seconds}}},
+            {{"id": "join", "kind": "sleep", "seconds": 1, "after": ["fails", "other", "other"]}}]}}"#
+        );
+        assert_eq!(
+            fates(&ideal_pair("", ""), &workload)[1..],
+            [Fate::Finished(seconds.into()), Fate::Skipped]
+        );
+    }
+}
+
+#[test]
+fn flows_of_different_weight_stop_rising_when_a_fatpipe_is_full() {
+    let workload = r#"{"activities": [
+        {"id": "near", "kind": "comm", "src": "a", "dst": "b", "bytes": 1e9},
+        {"id": "far", "kind": "comm", "src": "a", "dst": "c", "bytes": 1e9}]}"#;
+    // Each latency rounds in another way.
+    for micros in 1..40 {
+        let far = format!(
+            r#"<host id="c" speed="1f"/><link id="m" bandwidth="1GBps" latency="{micros}us"/>
+            <route src="a" dst="c"><link_ctn id="l"/><link_ctn id="m"/></route>"#
+        );
+        let pipe = format!(r#"bandwidth="100MBps" latency="{micros}us" sharing_policy="FATPIPE""#);
+        let Fate::Finished(date) = fates(&pair_xml(IDEAL, "", &pipe, &far), workload)[1] else { panic!() };
+        assert_near(date, 15.0, 1e-3);
+    }
+}
+
+#[test]
 fn the_paje_trace_integrates_to_the_work_done() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let mut options = Options::default();
