@@ -32,7 +32,7 @@ static const char SIGNAL[] = "\x0f\x1f\x80tfan";
 static Id self;
 static FILE *out;
 static ZSTD_CCtx *compressor;
-static bool tracing;
+static bool tracing, ended;
 static uint64_t words[WORDS];
 static size_t used;
 
@@ -40,6 +40,10 @@ static void flush(ZSTD_EndDirective how) {
     static char packed[1 << 18];
     ZSTD_inBuffer input = {words, used * sizeof *words, 0};
     size_t left;
+    if (ended) {
+        used = 0;
+        return;
+    }
     do {
         ZSTD_outBuffer output = {packed, sizeof packed, 0};
         left = ZSTD_compressStream2(compressor, &output, &input, how);
@@ -70,13 +74,16 @@ static void on_translation(Id, void *block);
 static void watch_translations(Id id) { qemu_plugin_register_vcpu_tb_trans_cb(id, on_translation); }
 
 // The reset throws away all translations, so that the boot runs without hooks and the command with them.
+// There is none at the end, because QEMU 7.2 can go on using the access hooks that a reset has freed.
 static void on_signal(unsigned, void *) {
-    tracing = !tracing;
-    if (!tracing) {
+    if (tracing) {
         flush(ZSTD_e_end);
         fflush(out);
+        ended = true;
+    } else {
+        tracing = true;
+        qemu_plugin_reset(self, watch_translations);
     }
-    qemu_plugin_reset(self, watch_translations);
 }
 
 static void on_translation(Id, void *block) {
