@@ -9,7 +9,7 @@ use tracefan_replay::{Analysis, Interval, IntervalReport, Recording, Replay};
 use tracefan_store::IntervalStats;
 
 /// The part of the estimated work that is replayed.
-const SAMPLED: f64 = 0.14;
+const SAMPLED: f64 = 0.16;
 
 /// Picks intervals at even steps through the run's work, so that each phase counts as much as it costs.
 /// Their number is a multiple of `jobs`, so that each is measured beside as many others as in the replay.
@@ -95,7 +95,7 @@ mod tests {
     #[test]
     fn the_sample_is_spread_over_the_work_and_skips_idle_intervals() {
         let estimates = [[1.0; 50], [1e-6; 50]].concat();
-        assert_eq!(sample(&estimates, 2), [4, 12, 20, 29, 37, 45]);
+        assert_eq!(sample(&estimates, 2), [3, 9, 15, 21, 28, 34, 40, 46]);
     }
 
     #[test]
