@@ -3,6 +3,7 @@
 use crate::{
     ARITHMETIC_FLAGS, Exit, Fpu, Input, Model, Output, Pager, Ram, State, System, UserState, Virtual,
     blocks::{Blocks, PageEpochs},
+    breakpoint::Breakpoint,
     compile::{Context, Jumps},
     decode::Builder,
     exit::{Exception, Fault, Outcome, Trap},
@@ -10,7 +11,6 @@ use crate::{
     fpu::Units,
     mmu::{Mmu, Tlb},
     op::slot,
-    run::Breakpoint,
     state::segment,
     trace::Tracer,
 };

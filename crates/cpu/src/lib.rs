@@ -8,6 +8,7 @@
 
 mod address;
 mod blocks;
+mod breakpoint;
 mod compile;
 mod cpu;
 mod cpuid;

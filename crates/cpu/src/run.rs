@@ -11,16 +11,6 @@ use crate::{
 /// Chained blocks return this often, which bounds the stack of a build without tail calls.
 const CHAIN_STEPS: u64 = if cfg!(debug_assertions) { 1024 } else { 8192 };
 
-#[derive(Default)]
-pub(crate) struct Breakpoint {
-    rip: Option<u64>,
-    /// Whether it stops the CPU only if the general registers hold `gpr`.
-    pub is_narrow: bool,
-    pub gpr: [u64; 16],
-    /// The step count at which it was last reported.
-    reported: Option<u64>,
-}
-
 impl Cpu {
     /// Runs at least `steps` steps and stops at the end of a block, unless another exit comes first.
     pub fn run(&mut self, steps: u64) -> Exit {
@@ -30,20 +20,6 @@ impl Cpu {
     /// Runs exactly `steps` steps, unless another exit comes first.
     pub fn run_exactly(&mut self, steps: u64) -> Exit {
         self.dispatch(steps, true)
-    }
-
-    /// Stops with [`Exit::Breakpoint`] whenever a block starts at `rip`, as it does after any taken branch.
-    pub fn set_breakpoint(&mut self, rip: Option<Virtual>) {
-        self.breakpoint = Breakpoint { rip: rip.map(|rip| rip.0), ..Breakpoint::default() };
-        self.blocks.disarm();
-        if rip.is_some() {
-            self.recheck_user_blocks();
-        }
-    }
-
-    /// Lets the breakpoint pass unless the general registers hold `gpr`.
-    pub fn narrow_breakpoint(&mut self, gpr: [u64; 16]) {
-        (self.breakpoint.is_narrow, self.breakpoint.gpr) = (true, gpr);
     }
 
     /// Runs one block, and says whether it ended in a taken branch, which makes RIP fit for a breakpoint.
@@ -71,12 +47,7 @@ impl Cpu {
                 return exit;
             }
             let now = self.steps();
-            if self.breakpoint.rip == Some(self.rip)
-                && (!self.breakpoint.is_narrow || self.breakpoint.gpr.iter().eq(self.gpr()))
-                && self.breakpoint.reported != Some(now)
-                && self.answer.is_none()
-            {
-                self.breakpoint.reported = Some(now);
+            if self.reports_breakpoint() {
                 return Exit::Breakpoint;
             }
             if now >= end {
@@ -170,11 +141,7 @@ impl Cpu {
         if let Some(slot) = self.blocks.slot_of(header) {
             self.tables.page_epochs[usize::from(slot)] = self.epoch;
         }
-        if let Some(breakpoint) = self.breakpoint.rip.map(Virtual).filter(|rip| rip.page() == page)
-            && let Some((header, _)) = self.blocks.find(key.at(breakpoint.offset()))
-        {
-            self.blocks.arm(header);
-        }
+        self.arm_breakpoint_in(key);
         Ok(header)
     }
 

@@ -140,7 +140,9 @@ impl<'a> Consumer<'a> {
             Distance::Native { .. } => (self.position.allowance, false),
         };
         self.cpu.set_breakpoint(landmark.map(|_| event.fingerprint.rip));
-        landmark.into_iter().for_each(|landmark| self.cpu.narrow_breakpoint(landmark.gpr));
+        landmark
+            .into_iter()
+            .for_each(|landmark| self.cpu.narrow_breakpoint(landmark.gpr, &landmark.witnesses));
         let slice = match &self.observer {
             Some(observer) if observer.wants_values => VALUE_BATCH_STEPS,
             Some(_) => BATCH_STEPS,

@@ -142,15 +142,28 @@ impl Emitter<'_> {
         });
     }
 
-    fn test_bit(&mut self, op: OpRef) {
-        let value = self.read(op.dst, RAX);
-        if op.src == slot::IMMEDIATE {
-            self.asm.test_bit(op.size(), value, op.imm as u8);
-        } else {
-            let number = self.read(op.src, RCX);
-            self.asm.encode(op.size(), &[0x0f, 0xa3], number.0, value);
-        }
+    fn bit(&mut self, op: OpRef, kind: u8) {
+        let number = (op.src != slot::IMMEDIATE).then(|| self.read(op.src, RCX));
+        self.update(op.dst, |e, value| match number {
+            Some(number) => e.asm.encode(op.size(), &[0x0f, 0x83 + 8 * kind], number.0, value),
+            None => e.asm.bit(kind, op.size(), value, op.imm as u8),
+        });
         self.merge_carry(false);
+    }
+
+    /// Leaves the operand in RCX.
+    fn count_trailing_zeros(&mut self, op: OpRef) {
+        let (size, from) = (op.size(), self.source(op, op.src, op.size()));
+        self.asm.load(size, RCX, from);
+        self.write(op.dst, |e, count| {
+            e.asm.constant(count, 8 * size as u64);
+            e.asm.test(8, RCX, RCX);
+            let zero = e.asm.jump_if(condition::ZERO);
+            // A host without `tzcnt` takes it for `bsf`, which differs only for zero.
+            e.asm.bytes.push(0xf3);
+            e.asm.encode(size, &[0x0f, 0xbc], count.0, RCX);
+            e.asm.land(zero);
+        });
     }
 
     pub(super) fn arithmetic(&mut self, op: OpRef, template: Template, flags_are_needed: bool) {
@@ -173,7 +186,8 @@ impl Emitter<'_> {
                 self.wide(op, if signed { unary::IMUL } else { unary::MUL }, |_| {})
             }
             Template::Divide { signed } => self.divide(op, signed),
-            Template::TestBit => self.test_bit(op),
+            Template::Bit(kind) => self.bit(op, kind),
+            Template::CountTrailingZeros => self.count_trailing_zeros(op),
             _ => unreachable!("{template:?} is not arithmetic"),
         }
         self.has_flags = false;
@@ -187,6 +201,10 @@ impl Emitter<'_> {
             Template::Multiply { .. } => {
                 let product = self.read(op.dst, RAX);
                 self.store_product_flags(size, product);
+            }
+            Template::CountTrailingZeros => {
+                let count = self.read(op.dst, RAX);
+                self.store_count_flags(count);
             }
             Template::MultiplyWide { .. } => self.store_product_flags(size, RAX),
             _ => {}

@@ -69,6 +69,13 @@ pub(super) mod unary {
     pub const IDIV: u8 = 7;
 }
 
+/// The bit tests, by their number in the opcodes.
+pub(super) mod bit {
+    pub const TEST: u8 = 4;
+    pub const SET: u8 = 5;
+    pub const RESET: u8 = 6;
+}
+
 /// The shifts, by their number in the opcodes.
 pub(super) mod shift {
     pub const ROL: u8 = 0;
@@ -197,6 +204,12 @@ impl Assembler {
         self.encode(4, &[0x0f, opcode], 0, memory);
     }
 
+    /// `movd` or `movq` into XMM0.
+    pub fn fill_vector(&mut self, size: usize, from: Place) {
+        self.bytes.push(0x66);
+        self.encode(size, &[0x0f, 0x6e], 0, from);
+    }
+
     pub fn clear_vector(&mut self) {
         self.bytes.extend([0x0f, 0x57, 0xc0]);
     }
@@ -253,9 +266,9 @@ impl Assembler {
         self.number(value as u64, size.min(4));
     }
 
-    pub fn test_bit(&mut self, size: usize, place: impl Into<Place>, bit: u8) {
-        self.encode(size, &[0x0f, 0xba], 4, place);
-        self.bytes.push(bit);
+    pub fn bit(&mut self, kind: u8, size: usize, place: impl Into<Place>, number: u8) {
+        self.encode(size, &[0x0f, 0xba], kind, place);
+        self.bytes.push(number);
     }
 
     pub fn swap_bytes(&mut self, size: usize, reg: Reg) {

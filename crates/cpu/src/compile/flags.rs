@@ -5,7 +5,7 @@
 
 use super::{
     Template,
-    assembler::{Place, RAX, RCX, Reg, alu, condition, shift},
+    assembler::{Place, RAX, RCX, Reg, alu, bit, condition, shift},
     emitter::Emitter,
     frame::field,
 };
@@ -20,6 +20,7 @@ const WITHOUT_AF: u16 = 2;
 const CARRY_BIT: u8 = 8;
 const LAHF: u8 = 0x9f;
 const SAHF: u8 = 0x9e;
+const OR_AH_CL: [u8; 2] = [0x08, 0xcc];
 
 #[inline(always)]
 pub(super) fn pack(flags: &Flags) -> u16 {
@@ -46,6 +47,7 @@ pub(super) fn are_needed(following: &[(OpRef, Template)]) -> bool {
             Template::Binary(_)
             | Template::Test
             | Template::Negate
+            | Template::CountTrailingZeros
             | Template::Multiply { .. }
             | Template::MultiplyWide { .. } => return false,
             Template::Shift(shift::SHL | shift::SHR | shift::SAR) if op.src == slot::IMMEDIATE => {
@@ -71,7 +73,7 @@ impl Emitter<'_> {
     /// Makes the host's CF the guest's.
     pub(super) fn load_carry(&mut self) {
         if !self.has_flags {
-            self.asm.test_bit(2, stored(), CARRY_BIT);
+            self.asm.bit(bit::TEST, 2, stored(), CARRY_BIT);
         }
     }
 
@@ -103,9 +105,19 @@ impl Emitter<'_> {
         self.asm.set_if(condition::OVERFLOW, RCX);
         self.asm.test(size, product, product);
         self.store_shift_flags(|e| {
-            // `or ah, cl`
-            e.asm.bytes.extend([0x08, 0xcc]);
+            e.asm.bytes.extend(OR_AH_CL);
             e.asm.load(1, RAX, RCX);
+        });
+    }
+
+    /// After a count of the bits in RCX.
+    pub(super) fn store_count_flags(&mut self, count: Reg) {
+        self.asm.test(8, RCX, RCX);
+        self.asm.set_if(condition::ZERO, RCX);
+        self.asm.test(4, count, count);
+        self.store_shift_flags(|e| {
+            e.asm.bytes.extend(OR_AH_CL);
+            e.asm.store_immediate(1, RAX.into(), 0);
         });
     }
 

@@ -172,7 +172,7 @@ impl Frame {
     }
 }
 
-/// Lets the block run if there is budget, and a register differs from what the breakpoint waits for.
+/// Lets the block run if there is budget, and a register or a word differs from what the breakpoint waits for.
 fn put_breakpoint(asm: &mut Assembler, traced: bool) {
     asm.test(8, BUDGET, BUDGET);
     let spent = asm.jump_if(condition::LESS_OR_EQUAL);
@@ -183,7 +183,19 @@ fn put_breakpoint(asm: &mut Assembler, traced: bool) {
         asm.alu(alu::CMP, 8, RAX, place_of(number, traced));
         asm.jump_if(condition::NOT_ZERO)
     });
-    let differences: Vec<_> = differences.collect();
+    let mut differences: Vec<_> = differences.collect();
+    let bounds = field(offset_of!(Cpu, breakpoint.bounds));
+    asm.load(8, RCX, bounds);
+    let next_word = asm.here();
+    asm.alu(alu::CMP, 8, RCX, bounds.plus(8));
+    let all_equal = asm.jump_if(condition::ZERO);
+    asm.load(8, RAX, at(RCX, 0));
+    asm.load(8, RAX, at(RAX, 0));
+    asm.alu(alu::CMP, 8, RAX, at(RCX, 8));
+    differences.push(asm.jump_if(condition::NOT_ZERO));
+    asm.alu_immediate(alu::ADD, 8, RCX, 16);
+    asm.jump_to(next_word);
+    asm.land(all_equal);
     asm.land(spent);
     asm.land(broad);
     asm.alu_immediate(alu::SUB, 8, at(RSP, 0), (REFUSAL + BODY) as i32);

@@ -18,6 +18,7 @@ mod memory;
 mod moves;
 mod operands;
 mod template;
+mod vectors;
 
 pub(crate) use departure::Compiled;
 pub(crate) use frame::{Context, Jumps};

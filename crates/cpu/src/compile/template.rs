@@ -1,6 +1,6 @@
 //! Which instructions are compiled.
 
-use super::assembler::{alu, shift, unary};
+use super::assembler::{alu, bit, shift, unary};
 use crate::{
     fpu::{self, Unit},
     insn::{self, Decoded},
@@ -44,13 +44,21 @@ pub(crate) enum Template {
     Divide {
         signed: bool,
     },
-    TestBit,
+    /// `bt`, `bts` and `btr`.
+    Bit(u8),
+    CountTrailingZeros,
     VectorMove {
         unit: Unit,
         size: u8,
     },
     /// An exclusive or of a register with itself.
     VectorClear(Unit),
+    /// `movd` and `movq` from a general register.
+    ToVector {
+        unit: Unit,
+        size: u8,
+    },
+    ClearUpperHalves,
     MoveIf(u8),
     SetIf(u8),
     Push,
@@ -121,7 +129,11 @@ impl Template {
             }
             Mul | Imul if wide => Self::MultiplyWide { signed: d.mnemonic() == Imul },
             Div | Idiv if wide => Self::Divide { signed: d.mnemonic() == Idiv },
-            Bt if to_register => Self::TestBit,
+            Bt if to_register => Self::Bit(bit::TEST),
+            Bts if to_register => Self::Bit(bit::SET),
+            Btr if to_register => Self::Bit(bit::RESET),
+            Tzcnt if wide => Self::CountTrailingZeros,
+            Vzeroupper => Self::ClearUpperHalves,
             Leave if instruction.code() == Code::Leaveq => Self::Leave,
             Push if instruction.stack_pointer_increment() == -8 && op.dst != slot::MEMORY => Self::Push,
             Pop if instruction.stack_pointer_increment() == 8 && to_register => Self::Pop,
@@ -133,6 +145,12 @@ impl Template {
         let unit = fpu::unit_of(d.instruction);
         match fpu::moved_bytes(d) {
             Some(size) => Some(Self::VectorMove { unit, size: size as u8 }),
+            None if matches!(d.mnemonic(), Movd | Movq | Vmovd | Vmovq)
+                && d.instruction.op0_register().is_xmm()
+                && d.instruction.op1_register().is_gpr() =>
+            {
+                Some(Self::ToVector { unit, size: d.size_of(1) as u8 })
+            }
             None => fpu::clears_register(d).then_some(Self::VectorClear(unit)),
         }
     }
@@ -165,12 +183,20 @@ impl Template {
         self.always_leaves() || matches!(self, Self::JumpIf(_))
     }
 
+    fn needs_vector_unit(self) -> bool {
+        matches!(
+            self,
+            Self::VectorMove { .. } | Self::VectorClear(_) | Self::ToVector { .. } | Self::ClearUpperHalves
+        )
+    }
+
     pub(super) fn only_moves(self) -> bool {
         use Template::*;
         matches!(
             self,
             Move | Extend { .. } | WidenAccumulator(_) | SpreadSign(_) | Lea | Swap | MoveIf(_) | SetIf(_)
-        ) || matches!(self, Push | Pop | Leave | VectorMove { .. } | VectorClear(_))
+        ) || matches!(self, Push | Pop | Leave)
+            || self.needs_vector_unit()
     }
 
     /// The size of the memory operand, if there is one, and whether it is written.
@@ -191,7 +217,8 @@ impl Template {
     pub(super) fn may_depart(self, op: OpRef) -> bool {
         use Template::*;
         self.branches()
-            || matches!(self, Push | Pop | Leave | Divide { .. } | VectorMove { .. } | VectorClear(_))
+            || matches!(self, Push | Pop | Leave | Divide { .. })
+            || self.needs_vector_unit()
             || self.operand_access(op).is_some()
     }
 
@@ -203,7 +230,7 @@ impl Template {
     pub(super) fn overwrites(self, op: OpRef, number: u8) -> bool {
         use Template::*;
         let keeps =
-            matches!(self, Binary(alu::CMP) | Test | TestBit | Push | VectorMove { .. } | VectorClear(_));
+            matches!(self, Binary(alu::CMP) | Test | Bit(bit::TEST) | Push) || self.needs_vector_unit();
         op.dst == number && !keeps
     }
 }

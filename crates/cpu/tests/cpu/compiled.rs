@@ -36,11 +36,11 @@ fn groups(model: Model) -> Vec<Vec<Form>> {
         group(&|code| matches!(code.mnemonic(), Mov | Movzx | Movsx | Movsxd | Lea) && !code.is_privileged()),
         group(&|code| code.condition_code() != iced_x86::ConditionCode::None && !code.is_jcc_short_or_near()),
         group(&|code| code.is_jcc_near()),
-        group(&|code| matches!(code.mnemonic(), Div | Idiv | Bt | Leave | Xchg)),
+        group(&|code| matches!(code.mnemonic(), Div | Idiv | Bt | Bts | Btr | Tzcnt | Leave | Xchg)),
         group(&|code| {
             matches!(
                 code.mnemonic(),
-                Movaps | Movdqu | Movq | Movss | Pxor | Vmovdqa | Vmovups | Vmovd | Vpxor
+                Movaps | Movdqu | Movq | Movss | Pxor | Vmovdqa | Vmovups | Vmovd | Vpxor | Vzeroupper
             )
         }),
         group(&|code| {

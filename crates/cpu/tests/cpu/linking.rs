@@ -1,7 +1,7 @@
 //! Compiled blocks jump straight to each other, and still notice all that the dispatcher would.
 
 use crate::guest::{CODE, DATA, Guest, SPARE, USER_PAGE, code, entry_of, physical, vector};
-use tracefan_cpu::{Exit, Virtual, gpr::*, pte};
+use tracefan_cpu::{Exit, Physical, Virtual, gpr::*, pte};
 
 const FAR: u64 = CODE + 0x1000;
 
@@ -102,11 +102,21 @@ fn a_narrow_breakpoint_stops_a_linked_loop_at_its_registers_only() {
         let mut gpr = *guest.cpu.gpr();
         (gpr[RAX], gpr[13], gpr[15]) = (5000, 5000, 5000);
         guest.cpu.set_breakpoint(Some(Virtual(CODE)));
-        guest.cpu.narrow_breakpoint(gpr);
+        guest.cpu.narrow_breakpoint(gpr, &[]);
         assert_eq!((guest.run(), guest.get(RAX)), (Exit::Breakpoint, 5000));
         (gpr[RAX], gpr[13], gpr[15]) = (6000, 6000, 6000);
         gpr[register] += 1;
-        guest.cpu.narrow_breakpoint(gpr);
+        guest.cpu.narrow_breakpoint(gpr, &[]);
         assert_eq!(guest.run(), Exit::Limit);
     }
+}
+
+#[test]
+fn a_narrow_breakpoint_waits_for_its_words_too() {
+    let mut guest = compiling(Guest::user(code!("2: inc qword ptr [rbx + 8]; jmp 2b")));
+    let gpr = *guest.set(RBX, DATA).cpu.gpr();
+    guest.cpu.set_breakpoint(Some(Virtual(CODE)));
+    guest.cpu.narrow_breakpoint(gpr, &[(Physical(physical(DATA)), 0), (Physical(physical(DATA + 8)), 777)]);
+    assert_eq!((guest.run(), guest.word(DATA + 8)), (Exit::Breakpoint, 777));
+    assert_eq!(guest.run(), Exit::Limit);
 }

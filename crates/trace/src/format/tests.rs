@@ -97,7 +97,7 @@ fn a_block_of_too_many_instructions_is_refused() {
         let mut streams: [Vec<u8>; STREAMS] = Default::default();
         streams[FLOW] = vec![NEW_BLOCK];
         streams[DEFINITIONS] = [vec![0, 0, 0, count], vec![1; 2 * usize::from(count)]].concat();
-        Decoder::new().decode(&streams, &mut |_| Ok::<(), ()>(())).is_some()
+        Decoder::new().decode(&streams, None, &mut |_| Ok::<(), ()>(())).is_some()
     });
     assert_eq!(accepted, [true, false]);
 }
