@@ -5,7 +5,7 @@ use crate::{
     task::TaskLayout,
 };
 use std::ops::Range;
-use tracefan_cpu::{Frame, PAGE_SIZE};
+use tracefan_cpu::{PAGE_SIZE, Physical};
 use tracefan_store::Error;
 
 /// Where x86-64 Linux maps its image. Modules lie above.
@@ -24,27 +24,28 @@ pub struct Kernel {
     pub(crate) modules: Option<u64>,
 }
 
-/// The kernel makes its code and constants read-only as the last step of its boot.
-fn read_only_frames(memory: &dyn Memory) -> impl Iterator<Item = Frame> {
+/// Each mapped page of the image, and whether it is writable.
+fn image_pages(memory: &dyn Memory) -> impl Iterator<Item = (Physical, bool)> {
     // The image starts at a large page, and has holes only where it has freed something.
     let mapped = IMAGE.step_by(LARGE_PAGE).filter(|&start| memory.walk(start).is_some());
     let pages = mapped.flat_map(|start| (start..start + LARGE_PAGE as u64).step_by(PAGE_SIZE));
-    let frames = pages.filter_map(|page| memory.walk(page)).filter(|&(_, writable)| !writable);
-    frames.map(|(physical, _)| physical.frame())
+    pages.filter_map(|page| memory.walk(page))
 }
 
 fn read_only_image(snapshot: &Snapshot) -> Result<Vec<u8>, Error> {
-    let frames: Vec<_> = read_only_frames(snapshot).take(MAX_IMAGE_PAGES).collect();
+    let pages = image_pages(snapshot).filter(|&(_, writable)| !writable);
+    let frames: Vec<_> = pages.map(|(physical, _)| physical.frame()).take(MAX_IMAGE_PAGES).collect();
     snapshot.check()?;
     snapshot.concatenate(&frames)
 }
 
 impl Kernel {
+    /// The kernel makes its code, with which the image starts, read-only as the last step of its boot.
     pub fn has_booted(snapshot: &Snapshot) -> bool {
-        read_only_frames(snapshot).next().is_some()
+        image_pages(snapshot).next().is_some_and(|(_, writable)| !writable)
     }
 
-    /// Any checkpoint in which the kernel has booted gives the same. One before that gives nothing.
+    /// Any checkpoint in which the kernel has booted gives the same. One before that gives less.
     pub fn read(snapshot: &Snapshot) -> Result<Self, Error> {
         let image = read_only_image(snapshot)?;
         let (btf, entries) = (Btf::find(&image), kallsyms::find(&image).unwrap_or_default());
