@@ -36,7 +36,8 @@ impl<'a> Job<'a> {
     fn resumed(&self, progress: &Progress) -> anyhow::Result<Vec<IntervalReport>> {
         let end =
             if self.arguments.resume { self.ledger.recording.intervals()?.min(self.range().end) } else { 0 };
-        let done = (self.range().start..end).map(Interval).filter(|&interval| self.ledger.is_done(interval));
+        let done =
+            (self.range().start..end).map(Interval).filter(|&interval| self.ledger.can_resume(interval));
         Ok(done
             .filter_map(|interval| self.ledger.report(interval))
             .inspect(|_| progress.interval_done())

@@ -129,6 +129,13 @@ impl<'a> Ledger<'a> {
         })
     }
 
+    /// Traces are not synced, so a power cut may have damaged one and left its receipt.
+    pub fn can_resume(&self, interval: Interval) -> bool {
+        let is_intact =
+            |_| Trace::open(self.recording.directory()).and_then(|trace| trace.check(interval)).is_ok();
+        self.is_done(interval) && self.trace.as_ref().is_none_or(is_intact)
+    }
+
     /// Copies what a replay of a bundle has left of an interval, and says whether there was anything.
     pub fn adopt(&self, source: &Results, analyses: &Analyses, interval: Interval) -> Result<bool, Failure> {
         let Some(receipt) = source.receipt(interval)? else { return Ok(false) };

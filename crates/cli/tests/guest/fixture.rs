@@ -127,6 +127,19 @@ fn a_resumed_replay_redoes_only_what_is_unfinished() {
 }
 
 #[test]
+fn a_resumed_replay_rewrites_a_damaged_trace_of_the_right_size() {
+    let scratch = Scratch::new();
+    let path = copy_fixture(&scratch).join("trace/00000001");
+    scratch.run("replay rec --analysis trace").succeeded();
+    let intact = fs::read(&path).unwrap();
+    let (head, tail) = intact.split_at(intact.len() / 2);
+    fs::write(&path, [head, &vec![0; tail.len()]].concat()).unwrap();
+    let resumed = scratch.run("replay rec --analysis trace --resume").succeeded().verified();
+    assert_eq!(resumed.number("resumed"), resumed.number("intervals") - 1.0);
+    assert!(fs::read(&path).unwrap() == intact);
+}
+
+#[test]
 fn two_replays_cannot_write_one_trace() {
     let scratch = Scratch::new();
     let recording = Recording::open(copy_fixture(&scratch)).unwrap();

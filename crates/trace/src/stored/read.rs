@@ -58,6 +58,12 @@ impl Trace {
         Ok(self.open_piece(interval)?.filter)
     }
 
+    /// Tests the checksums of one interval, without decoding it.
+    #[doc(hidden)]
+    pub fn check(&self, interval: Interval) -> Result<(), Error> {
+        self.open_piece(interval)?.check()
+    }
+
     fn open_piece(&self, interval: Interval) -> Result<Reader, Error> {
         Reader::open(path_of(self.recording.directory(), interval), self.recording.seed(interval))
     }
