@@ -77,6 +77,9 @@ class Bench:
 
 def recording(bench: Bench) -> Iterator[Row]:
     for name, workload in bench.each(10):
+        # On a fast host it is lengthened, so that it does take ten seconds.
+        if (share := bench.host_seconds(workload) / (11.5 * bench.scale)) < 1:
+            workload = workloads.ALL[name](bench.directory, 10 * bench.scale / share)
         pairs = [(bench.host_seconds(workload), bench.record(workload)) for _ in range(bench.rounds)]
         host, ours = sorted(pairs, key=lambda pair: pair[1]["workload_seconds"] / pair[0])[len(pairs) // 2]
         seconds = ours["workload_seconds"]
@@ -115,7 +118,7 @@ def replay(bench: Bench) -> Iterator[Row]:
 
 def jobs(bench: Bench) -> Iterator[Row]:
     for name, workload in bench.each(0.5):
-        intervals = bench.record(workload, "--interval=" + ("250ms" if name == "gcc" else "25ms"))["intervals"]
+        intervals = bench.record(workload, "--interval=" + ("75ms" if name == "gcc" else "25ms"))["intervals"]
         one, two = bench.median(
             lambda: (
                 bench.replay_seconds("--analysis=trace", "--jobs=1"),
@@ -192,7 +195,7 @@ def length(bench: Bench) -> Iterator[Row]:
 
 
 def prediction(bench: Bench) -> Iterator[Row]:
-    for name, workload in bench.each(1.2):
+    for name, workload in bench.each(3):
         bench.record(workload, "--interval=25ms")
         for count in (1, 2):
             rounds = []
