@@ -3,8 +3,13 @@
 use std::{env, fs, path::PathBuf, process::Command};
 
 fn run(command: &mut Command) {
-    let status = command.status().unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
-    assert!(status.success(), "{command:?} failed; static linking needs the C library's development files");
+    let status = command
+        .status()
+        .unwrap_or_else(|error| panic!("cannot run {command:?}: {error}"));
+    assert!(
+        status.success(),
+        "{command:?} failed; static linking needs the C library's development files"
+    );
 }
 
 fn main() {
@@ -12,17 +17,24 @@ fn main() {
     for source in ["init", "src/protocol.rs", "workloads"] {
         println!("cargo::rerun-if-changed={source}");
     }
-    run(Command::new(env::var_os("RUSTC").expect("cargo sets RUSTC"))
-        .args([
-            "--edition=2024",
-            "--crate-name=init",
-            "-Copt-level=s",
-            "-Cpanic=abort",
-            "-Clto",
-            "-Cstrip=symbols",
-        ])
-        .args(["-Ctarget-feature=+crt-static", "-Crelocation-model=static", "init/main.rs", "-o"])
-        .arg(out.join("init")));
+    run(
+        Command::new(env::var_os("RUSTC").expect("cargo sets RUSTC"))
+            .args([
+                "--edition=2024",
+                "--crate-name=init",
+                "-Copt-level=s",
+                "-Cpanic=abort",
+                "-Clto",
+                "-Cstrip=symbols",
+            ])
+            .args([
+                "-Ctarget-feature=+crt-static",
+                "-Crelocation-model=static",
+                "init/main.rs",
+                "-o",
+            ])
+            .arg(out.join("init")),
+    );
 
     let mut table = String::from("&[");
     if env::var_os("CARGO_FEATURE_WORKLOADS").is_some() {
@@ -33,7 +45,8 @@ fn main() {
             }
             let name = source.file_stem().expect("a workload has a name");
             let program = out.join(name);
-            let flags: &[&str] = match source.extension().is_some_and(|extension| extension == "S") {
+            let flags: &[&str] = match source.extension().is_some_and(|extension| extension == "S")
+            {
                 // Away from init's addresses, so that a test can tell their instructions apart.
                 true => &["-nostdlib", "-Wl,-Ttext-segment=0x10000000"],
                 false => &["-O2", "-Wall", "-Wextra", "-Werror", "-pthread", "-s"],

@@ -16,7 +16,9 @@ pub struct Host {
 impl Host {
     pub fn connect() -> io::Result<Self> {
         sys::set_port_access(true)?;
-        Ok(Self { buffer: sys::map_shared(BUFFER_BYTES)? })
+        Ok(Self {
+            buffer: sys::map_shared(BUFFER_BYTES)?,
+        })
     }
 
     pub fn call(self, call: u32, len: usize) -> u32 {

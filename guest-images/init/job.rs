@@ -49,7 +49,13 @@ fn text(mut part: impl Read) -> io::Result<OsString> {
     Ok(OsString::from_vec(bytes))
 }
 
-fn create(tag: u8, path: &OsString, mode: u64, time: Duration, data: &mut impl Read) -> io::Result<()> {
+fn create(
+    tag: u8,
+    path: &OsString,
+    mode: u64,
+    time: Duration,
+    data: &mut impl Read,
+) -> io::Result<()> {
     match tag {
         // The root may have it already.
         item::SYMLINK if fs::symlink_metadata(path).is_ok() => return Ok(()),
@@ -74,7 +80,10 @@ pub fn unpack(host: Host) -> io::Result<Job> {
     loop {
         let mut tag = [0];
         stream.read_exact(&mut tag)?;
-        let (mode, time) = (number(&mut stream)?, Duration::from_nanos(number(&mut stream)?));
+        let (mode, time) = (
+            number(&mut stream)?,
+            Duration::from_nanos(number(&mut stream)?),
+        );
         let (name_len, data_len) = (number(&mut stream)?, number(&mut stream)?);
         let name = text(stream.by_ref().take(name_len))?;
         let mut data = stream.by_ref().take(data_len);
@@ -83,7 +92,10 @@ pub fn unpack(host: Host) -> io::Result<Job> {
             item::PROGRAM => {
                 command = Command::new(name);
                 command.env_clear().current_dir(text(&mut data)?);
-                command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::piped());
+                command
+                    .stdin(Stdio::piped())
+                    .stdout(Stdio::piped())
+                    .stderr(Stdio::piped());
             }
             item::ARGUMENT => arguments.push(name),
             item::VARIABLE => drop(command.env(name, text(&mut data)?)),
@@ -93,21 +105,27 @@ pub fn unpack(host: Host) -> io::Result<Job> {
             item::DISK_ROOT => mounts::enter_disk_root()?,
             item::SHARE => mounts::share(mode, Path::new(&name))?,
             item::NETWORK => {
-                network::start_ethernet().map_err(|error| sys::context("cannot start the network", error))?;
+                network::start_ethernet()
+                    .map_err(|error| sys::context("cannot start the network", error))?;
                 has_network = true;
             }
             item::TERMINAL => {
                 let opened = Terminal::open(&mut command, mode == 1);
-                terminal = Some(opened.map_err(|error| sys::context("cannot open a terminal", error))?);
+                terminal =
+                    Some(opened.map_err(|error| sys::context("cannot open a terminal", error))?);
             }
             item::FLUSH => needs_flush = true,
-            tag => create(tag, &name, mode, time, &mut data).map_err(|error| match error.kind() {
-                io::ErrorKind::StorageFull | io::ErrorKind::OutOfMemory => io::Error::other(format!(
-                    "too little guest memory to hold {}; raise --memory",
-                    name.display()
-                )),
-                _ => sys::context(&format!("cannot create {}", name.display()), error),
-            })?,
+            tag => {
+                create(tag, &name, mode, time, &mut data).map_err(|error| match error.kind() {
+                    io::ErrorKind::StorageFull | io::ErrorKind::OutOfMemory => {
+                        io::Error::other(format!(
+                            "too little guest memory to hold {}; raise --memory",
+                            name.display()
+                        ))
+                    }
+                    _ => sys::context(&format!("cannot create {}", name.display()), error),
+                })?
+            }
         }
         // An item that was not needed has not read its data.
         io::copy(&mut data, &mut io::sink())?;
@@ -116,5 +134,10 @@ pub fn unpack(host: Host) -> io::Result<Job> {
         command.arg0(zeroth).args(rest);
     }
     mounts::hide_exports()?;
-    Ok(Job { command, terminal, has_network, needs_flush })
+    Ok(Job {
+        command,
+        terminal,
+        has_network,
+        needs_flush,
+    })
 }

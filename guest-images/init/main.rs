@@ -26,8 +26,15 @@ fn run(host: Host) -> io::Result<u8> {
     let _ = network::start_loopback();
     host.send(call::READY, &[drivers::load()?]);
 
-    let job::Job { mut command, terminal, has_network, needs_flush } = job::unpack(host)?;
-    terminal.iter().try_for_each(|terminal| terminal.resize(host))?;
+    let job::Job {
+        mut command,
+        terminal,
+        has_network,
+        needs_flush,
+    } = job::unpack(host)?;
+    terminal
+        .iter()
+        .try_for_each(|terminal| terminal.resize(host))?;
     let has_terminal = terminal.is_some();
     let start = move || {
         sys::unblock_signals();

@@ -34,10 +34,16 @@ pub fn start_ethernet() -> io::Result<()> {
 }
 
 fn unacknowledged_bytes() -> u64 {
-    let tables = ["/proc/net/tcp", "/proc/net/tcp6"].map(|path| fs::read_to_string(path).unwrap_or_default());
-    let queued =
-        |line: &str| u64::from_str_radix(line.split_whitespace().nth(4)?.split_once(':')?.0, 16).ok();
-    tables.iter().flat_map(|table| table.lines()).filter_map(queued).sum()
+    let tables = ["/proc/net/tcp", "/proc/net/tcp6"]
+        .map(|path| fs::read_to_string(path).unwrap_or_default());
+    let queued = |line: &str| {
+        u64::from_str_radix(line.split_whitespace().nth(4)?.split_once(':')?.0, 16).ok()
+    };
+    tables
+        .iter()
+        .flat_map(|table| table.lines())
+        .filter_map(queued)
+        .sum()
 }
 
 /// Lets a server's last answers out, unless their clients take nothing for two seconds.

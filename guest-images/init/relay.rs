@@ -23,8 +23,15 @@ struct Stream {
 
 impl Stream {
     fn new(pipe: Option<impl Into<OwnedFd>>, call: u32) -> io::Result<Self> {
-        let pipe = pipe.map(|pipe| sys::non_blocking(pipe.into())).transpose()?;
-        Ok(Self { pipe, call, buffer: vec![0; BUFFER_BYTES], pending: 0..0 })
+        let pipe = pipe
+            .map(|pipe| sys::non_blocking(pipe.into()))
+            .transpose()?;
+        Ok(Self {
+            pipe,
+            call,
+            buffer: vec![0; BUFFER_BYTES],
+            pending: 0..0,
+        })
     }
 
     /// Moves input into the pipe until the host has no more or the pipe is full.
@@ -48,7 +55,9 @@ impl Stream {
 
     /// Moves one pipeful of output to the host, and says whether it did.
     fn drain(&mut self, host: Host) -> bool {
-        let Some(pipe) = &mut self.pipe else { return false };
+        let Some(pipe) = &mut self.pipe else {
+            return false;
+        };
         if self.pending.is_empty() {
             match pipe.read(&mut self.buffer) {
                 Ok(len @ 1..) => self.pending = 0..len,
@@ -77,17 +86,30 @@ pub fn run(
     mut doorbell: File,
     mut children: File,
 ) -> io::Result<u8> {
-    let master =
-        || terminal.as_ref().map(|terminal| terminal.master.try_clone().map(OwnedFd::from)).transpose();
-    let mut input = Stream::new(master()?.or(child.stdin.take().map(OwnedFd::from)), call::READ_STDIN)?;
+    let master = || {
+        terminal
+            .as_ref()
+            .map(|terminal| terminal.master.try_clone().map(OwnedFd::from))
+            .transpose()
+    };
+    let mut input = Stream::new(
+        master()?.or(child.stdin.take().map(OwnedFd::from)),
+        call::READ_STDIN,
+    )?;
     let mut outputs = [
-        Stream::new(master()?.or(child.stdout.take().map(OwnedFd::from)), call::WRITE_STDOUT)?,
+        Stream::new(
+            master()?.or(child.stdout.take().map(OwnedFd::from)),
+            call::WRITE_STDOUT,
+        )?,
         Stream::new(child.stderr.take(), call::WRITE_STDERR)?,
     ];
     let mut code = None;
     loop {
         input.feed(host);
-        let moved = outputs.each_mut().map(|output| output.drain(host)).contains(&true);
+        let moved = outputs
+            .each_mut()
+            .map(|output| output.drain(host))
+            .contains(&true);
         let idle = !moved && outputs.iter().all(|output| output.pending.is_empty());
         if let Some(code) = code.filter(|_| idle) {
             return Ok(code);
@@ -95,8 +117,9 @@ pub fn run(
         if code.is_some() && moved {
             continue;
         }
-        let [stdout, stderr] =
-            outputs.each_ref().map(|output| output.pipe.as_ref().filter(|_| output.pending.is_empty()));
+        let [stdout, stderr] = outputs
+            .each_ref()
+            .map(|output| output.pipe.as_ref().filter(|_| output.pending.is_empty()));
         let stdin = input.pipe.as_ref().filter(|_| !input.pending.is_empty());
         let [rung, ended, ..] = sys::wait_for([
             (Some(&doorbell), READABLE),
@@ -108,7 +131,9 @@ pub fn run(
         let mut ignored = [0; 256];
         if rung {
             doorbell.read(&mut ignored).map(drop)?;
-            terminal.iter().try_for_each(|terminal| terminal.resize(host))?;
+            terminal
+                .iter()
+                .try_for_each(|terminal| terminal.resize(host))?;
         }
         if ended {
             children.read(&mut ignored).map(drop)?;

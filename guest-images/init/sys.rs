@@ -72,11 +72,18 @@ pub fn mount(
 ) -> io::Result<()> {
     let target = target.as_ref();
     let path = CString::new(target.as_os_str().as_encoded_bytes())?;
-    let strings = [CString::new(source)?, path, CString::new(kind)?, CString::new(options)?];
+    let strings = [
+        CString::new(source)?,
+        path,
+        CString::new(kind)?,
+        CString::new(options)?,
+    ];
     let [source, path, kind, options] = strings.each_ref().map(|string| string.as_ptr() as usize);
     fs::create_dir_all(target)
         // SAFETY: four C strings.
-        .and_then(|()| unsafe { system_call(MOUNT, [source, path, kind, flags, options]) }.map(drop))
+        .and_then(|()| {
+            unsafe { system_call(MOUNT, [source, path, kind, flags, options]) }.map(drop)
+        })
         .map_err(|error| context(&format!("cannot mount {}", target.display()), error))
 }
 
@@ -94,8 +101,13 @@ pub fn sync() {
 
 pub fn load_module(image: &[u8]) -> io::Result<()> {
     // SAFETY: a buffer with its length, and a C string.
-    unsafe { system_call(INIT_MODULE, [image.as_ptr() as usize, image.len(), c"".as_ptr() as usize]) }
-        .map(drop)
+    unsafe {
+        system_call(
+            INIT_MODULE,
+            [image.as_ptr() as usize, image.len(), c"".as_ptr() as usize],
+        )
+    }
+    .map(drop)
 }
 
 pub fn new_session() -> io::Result<()> {
@@ -107,12 +119,26 @@ pub fn new_session() -> io::Result<()> {
 /// `request` must touch no more than `argument`, and leave it valid.
 pub unsafe fn control<T>(file: &impl AsRawFd, request: usize, argument: &mut T) -> io::Result<()> {
     // SAFETY: the caller's promise.
-    unsafe { system_call(IOCTL, [file.as_raw_fd() as usize, request, &raw mut *argument as usize]) }.map(drop)
+    unsafe {
+        system_call(
+            IOCTL,
+            [
+                file.as_raw_fd() as usize,
+                request,
+                &raw mut *argument as usize,
+            ],
+        )
+    }
+    .map(drop)
 }
 
 pub fn open_terminal(path: &str) -> io::Result<File> {
     const NO_CONTROLLING_TERMINAL: i32 = 0o400;
-    File::options().read(true).write(true).custom_flags(NO_CONTROLLING_TERMINAL).open(path)
+    File::options()
+        .read(true)
+        .write(true)
+        .custom_flags(NO_CONTROLLING_TERMINAL)
+        .open(path)
 }
 
 pub fn set_port_access(allowed: bool) -> io::Result<()> {
@@ -131,7 +157,8 @@ pub fn non_blocking(pipe: OwnedFd) -> io::Result<File> {
     const SET_FLAGS: usize = 4;
     const NON_BLOCKING: usize = 0o4000;
     // SAFETY: no pointers.
-    unsafe { system_call(FCNTL, [pipe.as_raw_fd() as usize, SET_FLAGS, NON_BLOCKING]) }.map(|_| pipe.into())
+    unsafe { system_call(FCNTL, [pipe.as_raw_fd() as usize, SET_FLAGS, NON_BLOCKING]) }
+        .map(|_| pipe.into())
 }
 
 /// The serial port, without line editing or echo. The host sends a byte when it has news.
@@ -165,8 +192,12 @@ pub fn child_signals() -> io::Result<File> {
     let sigchld: u64 = 1 << 16;
     block_only(sigchld)?;
     // SAFETY: a signal set of eight bytes.
-    let descriptor =
-        unsafe { system_call(SIGNALFD4, [usize::MAX, &raw const sigchld as usize, 8, CLOSE_ON_EXEC]) }?;
+    let descriptor = unsafe {
+        system_call(
+            SIGNALFD4,
+            [usize::MAX, &raw const sigchld as usize, 8, CLOSE_ON_EXEC],
+        )
+    }?;
     // SAFETY: the descriptor is new.
     Ok(unsafe { File::from_raw_fd(descriptor as i32) })
 }
@@ -176,10 +207,15 @@ pub fn reap(wanted: u32) -> Option<u8> {
     const NO_HANG: usize = 1;
     let (mut status, mut code) = (0_u32, None);
     // SAFETY: the status is an `int`.
-    while let Ok(child @ 1..) = unsafe { system_call(WAIT4, [usize::MAX, &raw mut status as usize, NO_HANG]) }
+    while let Ok(child @ 1..) =
+        unsafe { system_call(WAIT4, [usize::MAX, &raw mut status as usize, NO_HANG]) }
     {
         if child == wanted as usize {
-            code = Some(if status & 0x7f == 0 { status >> 8 } else { 128 + (status & 0x7f) } as u8);
+            code = Some(if status & 0x7f == 0 {
+                status >> 8
+            } else {
+                128 + (status & 0x7f)
+            } as u8);
         }
     }
     code
@@ -202,7 +238,8 @@ pub fn wait_for_all_children() {
 pub fn wait_for<const N: usize>(files: [(Option<&File>, i16); N]) -> io::Result<[bool; N]> {
     #[repr(C)]
     struct Entry(i32, i16, i16);
-    let mut entries = files.map(|(file, events)| Entry(file.map_or(-1, File::as_raw_fd), events, 0));
+    let mut entries =
+        files.map(|(file, events)| Entry(file.map_or(-1, File::as_raw_fd), events, 0));
     // SAFETY: `N` entries with the layout of `pollfd`.
     match unsafe { system_call(POLL, [entries.as_mut_ptr() as usize, N, usize::MAX]) } {
         Err(error) if error.kind() != io::ErrorKind::Interrupted => Err(error),
@@ -221,7 +258,16 @@ pub fn set_clock_and_seed(time: Duration, seed: &[u8]) -> io::Result<()> {
     let len = seed.len() as u32;
     let pool = [&(8 * len).to_le_bytes()[..], &len.to_le_bytes(), seed].concat();
     // SAFETY: a `rand_pool_info` with `len` bytes behind it.
-    unsafe { system_call(IOCTL, [random.as_raw_fd() as usize, ADD_ENTROPY, pool.as_ptr() as usize]) }?;
+    unsafe {
+        system_call(
+            IOCTL,
+            [
+                random.as_raw_fd() as usize,
+                ADD_ENTROPY,
+                pool.as_ptr() as usize,
+            ],
+        )
+    }?;
     // SAFETY: no pointers.
     unsafe { system_call(IOCTL, [random.as_raw_fd() as usize, RESEED]) }.map(drop)
 }

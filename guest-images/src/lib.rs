@@ -12,5 +12,7 @@ pub const INIT: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/init"));
 #[cfg(feature = "workloads")]
 pub fn workload(name: &str) -> Option<&'static [u8]> {
     const ALL: &[(&str, &[u8])] = include!(concat!(env!("OUT_DIR"), "/workloads.rs"));
-    ALL.iter().find(|(known, _)| *known == name).map(|(_, program)| *program)
+    ALL.iter()
+        .find(|(known, _)| *known == name)
+        .map(|(_, program)| *program)
 }

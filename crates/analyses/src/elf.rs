@@ -1,7 +1,8 @@
 //! The functions of the host's programs and libraries, which the guest has under the same paths.
 
 use object::{
-    Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SegmentFlags, SymbolKind, elf::PF_X,
+    Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SegmentFlags, SymbolKind,
+    elf::PF_X,
 };
 use rustc_hash::FxHashMap;
 use std::{
@@ -31,17 +32,32 @@ pub struct Elf {
 
 /// The path comes from the guest, and opening a pipe or a device could wait for ever or do harm.
 fn open(path: &Path) -> Option<ReadCache<File>> {
-    fs::metadata(path).ok().filter(|metadata| metadata.is_file() && metadata.len() > 0)?;
+    fs::metadata(path)
+        .ok()
+        .filter(|metadata| metadata.is_file() && metadata.len() > 0)?;
     File::open(path).ok().map(ReadCache::new)
 }
 
 fn functions<'a>(file: &impl Object<'a>) -> Vec<Symbol> {
-    let symbols = file.symbols().chain(file.dynamic_symbols()).filter(|symbol| {
-        matches!(symbol.kind(), SymbolKind::Text | SymbolKind::Unknown) && symbol.section_index().is_some()
-    });
+    let symbols = file
+        .symbols()
+        .chain(file.dynamic_symbols())
+        .filter(|symbol| {
+            matches!(symbol.kind(), SymbolKind::Text | SymbolKind::Unknown)
+                && symbol.section_index().is_some()
+        });
     let functions = symbols.filter_map(|symbol| {
-        let name = symbol.name().ok()?.split('@').next().filter(|name| !name.is_empty())?;
-        Some(Symbol { address: symbol.address(), size: symbol.size(), name: name.into() })
+        let name = symbol
+            .name()
+            .ok()?
+            .split('@')
+            .next()
+            .filter(|name| !name.is_empty())?;
+        Some(Symbol {
+            address: symbol.address(),
+            size: symbol.size(),
+            name: name.into(),
+        })
     });
     functions.collect()
 }
@@ -56,9 +72,17 @@ fn separate_functions(build_id: &[u8]) -> Option<Vec<Symbol>> {
 /// Where functions start, from the table for unwinding, which a stripped file has too.
 fn unwound_functions<'a>(file: &impl Object<'a>) -> Option<Vec<u64>> {
     let section = file.section_by_name(".eh_frame_hdr")?;
-    let table = section.data().ok()?.strip_prefix(&UNWIND_HEADER)?.get(8..)?.as_chunks::<8>().0;
+    let table = section
+        .data()
+        .ok()?
+        .strip_prefix(&UNWIND_HEADER)?
+        .get(8..)?
+        .as_chunks::<8>()
+        .0;
     let start = |&[a, b, c, d, ..]: &[u8; 8]| {
-        section.address().wrapping_add_signed(i32::from_le_bytes([a, b, c, d]).into())
+        section
+            .address()
+            .wrapping_add_signed(i32::from_le_bytes([a, b, c, d]).into())
     };
     Some(table.iter().map(start).collect())
 }
@@ -67,13 +91,22 @@ impl Elf {
     fn read(path: &Path) -> Option<Self> {
         let data = open(path)?;
         let file = object::File::parse(&data).ok()?;
-        let executable = file
-            .segments()
-            .filter(|it| matches!(it.flags(), SegmentFlags::Elf { p_flags } if p_flags & PF_X != 0));
+        let executable = file.segments().filter(
+            |it| matches!(it.flags(), SegmentFlags::Elf { p_flags } if p_flags & PF_X != 0),
+        );
         let segments = executable.take(MAX_SEGMENTS).filter_map(|it| {
-            Some(Segment { offset: it.file_range().0, address: it.address(), bytes: it.data().ok()?.into() })
+            Some(Segment {
+                offset: it.file_range().0,
+                address: it.address(),
+                bytes: it.data().ok()?.into(),
+            })
         });
-        let separate = file.build_id().ok().flatten().and_then(separate_functions).unwrap_or_default();
+        let separate = file
+            .build_id()
+            .ok()
+            .flatten()
+            .and_then(separate_functions)
+            .unwrap_or_default();
         Some(Self {
             segments: segments.collect(),
             functions: functions(&file).into_iter().chain(separate).collect(),
@@ -85,15 +118,21 @@ impl Elf {
     pub fn function(&self, offset: u64, code: &[u8]) -> Option<String> {
         self.segments.iter().find_map(|segment| {
             let within = offset.checked_sub(segment.offset)?;
-            segment.bytes.get(within as usize..).filter(|rest| rest.starts_with(code))?;
+            segment
+                .bytes
+                .get(within as usize..)
+                .filter(|rest| rest.starts_with(code))?;
             let address = segment.address.wrapping_add(within);
-            let start = self.starts[..self.starts.partition_point(|&start| start <= address)].last();
+            let start =
+                self.starts[..self.starts.partition_point(|&start| start <= address)].last();
             // A symbol without a size, such as `_init`, ends where the next function starts.
             let named = self
                 .functions
                 .at(address)
                 .filter(|it| it.size > 0 || start.is_none_or(|&start| start <= it.address));
-            named.map(|symbol| symbol.name.clone()).or_else(|| Some(format!("[{:#x}]", start?)))
+            named
+                .map(|symbol| symbol.name.clone())
+                .or_else(|| Some(format!("[{:#x}]", start?)))
         })
     }
 }
@@ -104,16 +143,30 @@ pub struct Files(FxHashMap<PathBuf, Option<Elf>>);
 
 impl Files {
     pub fn get(&mut self, path: &Path) -> Option<&Elf> {
-        self.0.entry(path.into()).or_insert_with(|| Elf::read(path)).as_ref()
+        self.0
+            .entry(path.into())
+            .or_insert_with(|| Elf::read(path))
+            .as_ref()
     }
 }
 
 pub fn demangle(name: &str) -> String {
-    let options = cpp_demangle::DemangleOptions::new().no_params().no_return_type();
-    let cpp = || cpp_demangle::Symbol::new(name).ok()?.demangle(&options).ok();
+    let options = cpp_demangle::DemangleOptions::new()
+        .no_params()
+        .no_return_type();
+    let cpp = || {
+        cpp_demangle::Symbol::new(name)
+            .ok()?
+            .demangle(&options)
+            .ok()
+    };
     match rustc_demangle::try_demangle(name) {
         Ok(rust) => format!("{rust:#}"),
-        Err(_) => name.starts_with("_Z").then(cpp).flatten().unwrap_or_else(|| name.into()),
+        Err(_) => name
+            .starts_with("_Z")
+            .then(cpp)
+            .flatten()
+            .unwrap_or_else(|| name.into()),
     }
 }
 
@@ -123,13 +176,25 @@ mod tests {
 
     #[test]
     fn names_of_rust_and_cpp_are_demangled_and_those_of_c_are_kept() {
-        let names = ["_ZN4core3fmt5write17h0123456789abcdefE", "_ZN5shape4areaEi", "f"];
-        assert_eq!(names.map(demangle), ["core::fmt::write", "shape::area", "f"]);
+        let names = [
+            "_ZN4core3fmt5write17h0123456789abcdefE",
+            "_ZN5shape4areaEi",
+            "f",
+        ];
+        assert_eq!(
+            names.map(demangle),
+            ["core::fmt::write", "shape::area", "f"]
+        );
     }
 
     #[test]
     fn what_is_not_a_program_has_no_symbols() {
-        for path in ["/dev/zero", "/", "/no/such/file", concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml")] {
+        for path in [
+            "/dev/zero",
+            "/",
+            "/no/such/file",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml"),
+        ] {
             assert!(Files::default().get(path.as_ref()).is_none(), "{path}");
         }
     }

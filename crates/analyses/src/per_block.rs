@@ -9,7 +9,10 @@ pub struct PerBlock<T> {
 
 impl<T> Default for PerBlock<T> {
     fn default() -> Self {
-        Self { generation: 0, values: Vec::new() }
+        Self {
+            generation: 0,
+            values: Vec::new(),
+        }
     }
 }
 

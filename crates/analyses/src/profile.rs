@@ -30,8 +30,15 @@ pub struct Function {
 
 #[derive(PartialEq, Eq, Hash, Serialize, Deserialize)]
 enum Place {
-    Named { object: String, function: String },
-    InFile { path: Vec<u8>, offset: u64, code: Vec<u8> },
+    Named {
+        object: String,
+        function: String,
+    },
+    InFile {
+        path: Vec<u8>,
+        offset: u64,
+        code: Vec<u8>,
+    },
 }
 
 /// What a fork counts.
@@ -60,10 +67,17 @@ pub struct Profile {
 fn locate(code: &Code, live: Live, modules: &OnceCell<Symbols>) -> Place {
     let address = code.address.0;
     if !code.user {
-        let in_module = || modules.get_or_init(|| live.module_symbols().unwrap_or_default()).at(address);
+        let in_module = || {
+            modules
+                .get_or_init(|| live.module_symbols().unwrap_or_default())
+                .at(address)
+        };
         let symbol = live.kernel.function_at(address).or_else(in_module);
         let function = symbol.map_or(UNKNOWN, |symbol| &symbol.name).into();
-        return Place::Named { object: "[kernel]".into(), function };
+        return Place::Named {
+            object: "[kernel]".into(),
+            function,
+        };
     }
     let object = match live.mapping_at(address) {
         Some(Mapping::File { path, offset }) => {
@@ -77,7 +91,10 @@ fn locate(code: &Code, live: Live, modules: &OnceCell<Symbols>) -> Place {
         Some(Mapping::Anonymous) => "[anonymous]",
         None => UNKNOWN,
     };
-    Place::Named { object: object.into(), function: UNKNOWN.into() }
+    Place::Named {
+        object: object.into(),
+        function: UNKNOWN.into(),
+    }
 }
 
 impl Place {
@@ -114,7 +131,9 @@ impl Profile {
         for ((object, function), counts) in &self.sums {
             let function = demangle(function);
             for (process, count) in counts {
-                *sums.entry((process.clone(), object.clone(), function.clone())).or_default() += count;
+                *sums
+                    .entry((process.clone(), object.clone(), function.clone()))
+                    .or_default() += count;
             }
         }
         let mut functions: Vec<_> = (sums.into_iter())
@@ -140,7 +159,10 @@ impl Analysis for Profile {
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        let (live, blocks) = (batch.live.ok_or(crate::NEEDS_CONSUMER)?, self.blocks.of(batch));
+        let (live, blocks) = (
+            batch.live.ok_or(crate::NEEDS_CONSUMER)?,
+            self.blocks.of(batch),
+        );
         for (task, records) in batch.stretches() {
             if let Some(task) = task {
                 self.process = Some(task.name.clone());
@@ -149,7 +171,10 @@ impl Analysis for Profile {
             let counts = self.tally.counts.entry(process.into()).or_default();
             for (block, count) in records.iter().filter_map(|&record| completed(record)) {
                 let place = *blocks[block].get_or_insert_with(|| {
-                    number(&mut self.numbers, locate(&batch.raw.code[block], live, &self.modules))
+                    number(
+                        &mut self.numbers,
+                        locate(&batch.raw.code[block], live, &self.modules),
+                    )
                 });
                 add(counts, place, count as u64);
             }
@@ -166,11 +191,20 @@ impl Analysis for Profile {
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        let functions: Vec<_> =
-            later.tally.places.into_iter().map(|it| it.resolve(&mut self.files)).collect();
+        let functions: Vec<_> = later
+            .tally
+            .places
+            .into_iter()
+            .map(|it| it.resolve(&mut self.files))
+            .collect();
         for (process, counts) in later.tally.counts {
             for (function, count) in functions.iter().zip(counts).filter(|&(_, count)| count > 0) {
-                *self.sums.entry(function.clone()).or_default().entry(process.clone()).or_default() += count;
+                *self
+                    .sums
+                    .entry(function.clone())
+                    .or_default()
+                    .entry(process.clone())
+                    .or_default() += count;
             }
         }
         Ok(())
@@ -184,8 +218,16 @@ impl Storable for Profile {
 
     fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
         let tally: Tally = part.get()?;
-        part.require(tally.counts.values().all(|counts| counts.len() <= tally.places.len()))?;
+        part.require(
+            tally
+                .counts
+                .values()
+                .all(|counts| counts.len() <= tally.places.len()),
+        )?;
         part.require(are_possible(tally.counts.values().flatten().copied()))?;
-        Ok(Self { tally, ..Self::default() })
+        Ok(Self {
+            tally,
+            ..Self::default()
+        })
     }
 }

@@ -55,10 +55,17 @@ pub struct Syscalls {
 fn handlers(kernel: &Kernel) -> FxHashMap<u64, Arc<str>> {
     let handlers = kernel.functions.iter().filter_map(|symbol| {
         // A dot marks a part that the compiler split off.
-        let name = symbol.name.strip_prefix(HANDLER).filter(|name| !name.contains('.'))?;
+        let name = symbol
+            .name
+            .strip_prefix(HANDLER)
+            .filter(|name| !name.contains('.'))?;
         Some((
             symbol.address,
-            RENAMED.iter().find(|(old, _)| *old == name).map_or(name, |(_, new)| new).into(),
+            RENAMED
+                .iter()
+                .find(|(old, _)| *old == name)
+                .map_or(name, |(_, new)| new)
+                .into(),
         ))
     });
     handlers.collect()
@@ -77,12 +84,15 @@ impl Thread {
 impl Syscalls {
     /// The dearest first.
     pub fn calls(&self) -> Vec<Syscall> {
-        let calls = self.counts.iter().map(|((process, name), &(calls, instructions))| Syscall {
-            process: process.to_string(),
-            name: name.to_string(),
-            calls,
-            instructions,
-        });
+        let calls = self
+            .counts
+            .iter()
+            .map(|((process, name), &(calls, instructions))| Syscall {
+                process: process.to_string(),
+                name: name.to_string(),
+                calls,
+                instructions,
+            });
         let mut calls: Vec<_> = calls.collect();
         calls.sort_by_key(|call| std::cmp::Reverse(call.instructions));
         calls
@@ -112,16 +122,19 @@ impl Analysis for Syscalls {
             if let Some(task) = task {
                 self.running = Some((task.tid, task.name.as_str().into()));
             }
-            let Some((tid, process)) = &self.running else { continue };
+            let Some((tid, process)) = &self.running else {
+                continue;
+            };
             let (thread, mut instructions) = (self.threads.entry(*tid).or_default(), 0);
             for (block, count) in records.iter().filter_map(|&record| completed(record)) {
                 let code = &batch.raw.code[block];
-                let handler =
-                    blocks[block].get_or_insert_with(|| self.handlers.get(&code.address.0).cloned());
+                let handler = blocks[block]
+                    .get_or_insert_with(|| self.handlers.get(&code.address.0).cloned());
                 if handler.is_some() || code.user && thread.call != Some(None) {
                     thread.charge(std::mem::take(&mut instructions), &mut self.counts);
                     let key = handler.clone().map(|name| (process.clone(), name));
-                    key.iter().for_each(|key| self.counts.entry(key.clone()).or_default().0 += 1);
+                    key.iter()
+                        .for_each(|key| self.counts.entry(key.clone()).or_default().0 += 1);
                     thread.call = Some(key);
                 }
                 instructions += count as u64;
@@ -152,27 +165,54 @@ impl Analysis for Syscalls {
 
 type StoredKey = (String, String);
 /// The counts, and each thread's id, call and inherited instructions.
-type Stored = (Vec<(StoredKey, (u64, u64))>, Vec<(u32, Option<Option<StoredKey>>, u64)>);
+type Stored = (
+    Vec<(StoredKey, (u64, u64))>,
+    Vec<(u32, Option<Option<StoredKey>>, u64)>,
+);
 
 impl Storable for Syscalls {
     fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
         let owned = |(process, name): &Key| (process.to_string(), name.to_string());
-        let counts = self.counts.iter().map(|(key, &counts)| (owned(key), counts));
-        let threads = (self.threads.iter())
-            .map(|(&tid, it)| (tid, it.call.as_ref().map(|call| call.as_ref().map(owned)), it.inherited));
+        let counts = self
+            .counts
+            .iter()
+            .map(|(key, &counts)| (owned(key), counts));
+        let threads = (self.threads.iter()).map(|(&tid, it)| {
+            (
+                tid,
+                it.call.as_ref().map(|call| call.as_ref().map(owned)),
+                it.inherited,
+            )
+        });
         let stored: Stored = (counts.collect(), threads.collect());
         part.put(&stored)
     }
 
     fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
         let (counts, threads): Stored = part.get()?;
-        let counted = counts.iter().flat_map(|&(_, (calls, instructions))| [calls, instructions]);
-        part.require(are_possible(counted.chain(threads.iter().map(|&(.., inherited)| inherited))))?;
+        let counted = counts
+            .iter()
+            .flat_map(|&(_, (calls, instructions))| [calls, instructions]);
+        part.require(are_possible(
+            counted.chain(threads.iter().map(|&(.., inherited)| inherited)),
+        ))?;
         let shared = |(process, name): StoredKey| (process.into(), name.into());
         let threads = (threads.into_iter()).map(|(tid, call, inherited)| {
-            (tid, Thread { call: call.map(|call| call.map(shared)), inherited })
+            (
+                tid,
+                Thread {
+                    call: call.map(|call| call.map(shared)),
+                    inherited,
+                },
+            )
         });
-        let counts = counts.into_iter().map(|(key, counts)| (shared(key), counts));
-        Ok(Self { counts: counts.collect(), threads: threads.collect(), ..Self::default() })
+        let counts = counts
+            .into_iter()
+            .map(|(key, counts)| (shared(key), counts));
+        Ok(Self {
+            counts: counts.collect(),
+            threads: threads.collect(),
+            ..Self::default()
+        })
     }
 }

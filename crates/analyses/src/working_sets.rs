@@ -60,7 +60,15 @@ impl WorkingSets {
     pub fn new(recording: &Recording) -> Self {
         let (recording, layout) = (recording.clone(), recording.layout());
         let [read, written] = [(); 2].map(|()| FrameSet::new(layout.frame_limit()));
-        Self { recording, layout, read, written, seconds: 0.0, intervals: Vec::new(), windows: Vec::new() }
+        Self {
+            recording,
+            layout,
+            read,
+            written,
+            seconds: 0.0,
+            intervals: Vec::new(),
+            windows: Vec::new(),
+        }
     }
 
     pub fn intervals(&self) -> &[IntervalSets] {
@@ -79,7 +87,11 @@ impl WorkingSets {
             written,
             total: self.read.count(),
             recorded: recorded.count(),
-            outside_recorded: self.read.iter().filter(|&frame| !recorded.contains(frame)).count(),
+            outside_recorded: self
+                .read
+                .iter()
+                .filter(|&frame| !recorded.contains(frame))
+                .count(),
             regions: pages.enumerate().filter(|&(_, pages)| pages > 0).collect(),
         });
         Ok(())
@@ -87,10 +99,12 @@ impl WorkingSets {
 
     /// `None` for a single interval.
     pub fn fit(&self) -> Option<Fit> {
-        let means = self
-            .windows
-            .iter()
-            .map(|it| (it.seconds / f64::from(it.count), it.pages as f64 / f64::from(it.count)));
+        let means = self.windows.iter().map(|it| {
+            (
+                it.seconds / f64::from(it.count),
+                it.pages as f64 / f64::from(it.count),
+            )
+        });
         fit(means.collect())
     }
 }
@@ -112,8 +126,14 @@ fn second_page(memory: &dyn Memory, address: u64, physical: u64) -> Option<Physi
 
 impl Analysis for WorkingSets {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        let intervals = vec![IntervalSets { interval: interval.0, ..Default::default() }];
-        Ok(Self { intervals, ..Self::new(&self.recording) })
+        let intervals = vec![IntervalSets {
+            interval: interval.0,
+            ..Default::default()
+        }];
+        Ok(Self {
+            intervals,
+            ..Self::new(&self.recording)
+        })
     }
 
     fn observe(&mut self, _: Event) {
@@ -127,9 +147,13 @@ impl Analysis for WorkingSets {
                 Event::Instruction(it) | Event::PartialInstruction(it) => {
                     (it.address, it.physical, it.bytes.len(), true, false)
                 }
-                Event::Access(it) => {
-                    (it.address, it.physical, it.size.into(), it.kind.reads(), it.kind.writes())
-                }
+                Event::Access(it) => (
+                    it.address,
+                    it.physical,
+                    it.size.into(),
+                    it.kind.reads(),
+                    it.kind.writes(),
+                ),
                 _ => return,
             };
             let mut touch = |physical: Physical| {
@@ -143,7 +167,9 @@ impl Analysis for WorkingSets {
             };
             touch(Physical(physical));
             if Virtual(address).offset() + size > PAGE_SIZE {
-                second_page(memory, address, physical).into_iter().for_each(touch);
+                second_page(memory, address, physical)
+                    .into_iter()
+                    .for_each(touch);
             }
         });
         Ok(())
@@ -161,7 +187,8 @@ impl Analysis for WorkingSets {
         self.intervals.extend(later.intervals);
         let (mut seconds, mut total) = (later.seconds, later.read);
         for level in 0.. {
-            self.windows.resize_with(self.windows.len().max(level + 1), Windows::default);
+            self.windows
+                .resize_with(self.windows.len().max(level + 1), Windows::default);
             let windows = &mut self.windows[level];
             windows.count += 1;
             windows.seconds += seconds;
@@ -180,15 +207,23 @@ impl Analysis for WorkingSets {
 impl Storable for WorkingSets {
     fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
         let total: Vec<u32> = self.read.iter().map(|frame| frame.0).collect();
-        self.intervals.iter().try_for_each(|sets| part.put(&(sets.read, sets.written, &total)))
+        self.intervals
+            .iter()
+            .try_for_each(|sets| part.put(&(sets.read, sets.written, &total)))
     }
 
     fn restore(&self, interval: Interval, part: &mut PartReader) -> Result<Self, Error> {
         let (read, written, total): (usize, usize, Vec<u32>) = part.get()?;
         part.require(read.max(written) <= total.len())?;
-        part.require(total.iter().all(|&frame| self.layout.contains(Frame(frame))))?;
+        part.require(
+            total
+                .iter()
+                .all(|&frame| self.layout.contains(Frame(frame))),
+        )?;
         let mut fork = Self::new(&self.recording);
-        total.into_iter().for_each(|frame| fork.read.insert(Frame(frame)));
+        total
+            .into_iter()
+            .for_each(|frame| fork.read.insert(Frame(frame)));
         fork.conclude(interval, read, written).map(|()| fork)
     }
 }
@@ -199,8 +234,14 @@ mod tests {
 
     #[test]
     fn the_fit_recovers_a_logarithm() {
-        let Fit { a, b, .. } = fit([0.5_f64, 1.0, 4.0].map(|l| (l, 300.0 * l.ln() + 2000.0)).into()).unwrap();
-        assert!((a - 300.0).abs() < 1e-9 && (b - 2000.0).abs() < 1e-9, "{a} {b}");
+        let Fit { a, b, .. } = fit([0.5_f64, 1.0, 4.0]
+            .map(|l| (l, 300.0 * l.ln() + 2000.0))
+            .into())
+        .unwrap();
+        assert!(
+            (a - 300.0).abs() < 1e-9 && (b - 2000.0).abs() < 1e-9,
+            "{a} {b}"
+        );
     }
 
     #[test]

@@ -39,16 +39,25 @@ pub enum Command {
 
 const MODES: [(&str, Load); 2] = [("sparse", Load::Sparse), ("full", Load::Full)];
 
-fn load_at_once(recording: &Recording, intervals: &[u32], load: Load) -> anyhow::Result<Vec<LoadCost>> {
+fn load_at_once(
+    recording: &Recording,
+    intervals: &[u32],
+    load: Load,
+) -> anyhow::Result<Vec<LoadCost>> {
     thread::scope(|scope| {
         let start = |&interval| {
-            thread::Builder::new()
-                .spawn_scoped(scope, move || measure_load(recording, Interval(interval), load))
+            thread::Builder::new().spawn_scoped(scope, move || {
+                measure_load(recording, Interval(interval), load)
+            })
         };
         let threads = intervals.iter().map(start).collect::<Result<Vec<_>, _>>()?;
         threads
             .into_iter()
-            .map(|thread| Ok(thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?))
+            .map(|thread| {
+                Ok(thread
+                    .join()
+                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)
+            })
             .collect()
     })
 }
@@ -66,13 +75,21 @@ fn present(label: &str, row: Row, suffix: &str) -> Map<String, Value> {
     });
     show(format_args!("{label:>8} {}", columns.join(" ")));
     let members = MODES.into_iter().zip(row).flat_map(|((mode, _), values)| {
-        let keys = ["ms", "read_bytes", "resident_bytes"].map(|key| format!("{mode}_{key}{suffix}"));
+        let keys =
+            ["ms", "read_bytes", "resident_bytes"].map(|key| format!("{mode}_{key}{suffix}"));
         keys.into_iter().zip(values.map(Value::from))
     });
     members.collect()
 }
 
-pub fn run(Command::Load { directory, intervals, jobs, cache }: &Command) -> anyhow::Result<Outcome> {
+pub fn run(
+    Command::Load {
+        directory,
+        intervals,
+        jobs,
+        cache,
+    }: &Command,
+) -> anyhow::Result<Outcome> {
     let recording = Recording::open(directory)?;
     let intervals: Vec<u32> = existing(&recording, intervals.clone())?.collect();
     show("interval  sparse ms         read     resident    full ms         read     resident");
@@ -90,7 +107,11 @@ pub fn run(Command::Load { directory, intervals, jobs, cache }: &Command) -> any
         });
         for (&interval, costs) in group.iter().zip(sparse?.into_iter().zip(full?)) {
             let row = <[LoadCost; 2]>::from(costs).map(|cost| {
-                [cost.time.as_secs_f64() * 1e3, cost.bytes_read as f64, cost.resident_bytes as f64]
+                [
+                    cost.time.as_secs_f64() * 1e3,
+                    cost.bytes_read as f64,
+                    cost.resident_bytes as f64,
+                ]
             });
             let mut detail = present(&interval.to_string(), row, "");
             detail.insert("interval".into(), interval.into());

@@ -25,7 +25,9 @@ pub enum Destination {
 /// A temporary file that also goes away if Ctrl-C ends the process.
 fn unfinished_in(directory: &Path) -> io::Result<NamedTempFile> {
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
-    let file = tempfile::Builder::new().prefix("tracefan-unfinished-").tempfile_in(directory)?;
+    let file = tempfile::Builder::new()
+        .prefix("tracefan-unfinished-")
+        .tempfile_in(directory)?;
     let path = file.path().to_owned();
     thread::Builder::new().spawn(move || {
         for signal in &mut signals {
@@ -42,13 +44,25 @@ impl Destination {
         if fs::metadata(path).is_ok_and(|metadata| !metadata.is_file()) {
             return File::create(path).map(Self::Stream).with_context(cannot);
         }
-        let target = fs::canonicalize(path).or_else(|_| std::path::absolute(path)).with_context(cannot)?;
-        let mut own =
-            recording.files().chain([recording.directory().join(TRACE_DIRECTORY)]).flat_map(fs::canonicalize);
-        ensure!(!own.any(|own| target.starts_with(own)), "{}: it is part of the recording", cannot());
+        let target = fs::canonicalize(path)
+            .or_else(|_| std::path::absolute(path))
+            .with_context(cannot)?;
+        let mut own = recording
+            .files()
+            .chain([recording.directory().join(TRACE_DIRECTORY)])
+            .flat_map(fs::canonicalize);
+        ensure!(
+            !own.any(|own| target.starts_with(own)),
+            "{}: it is part of the recording",
+            cannot()
+        );
         let directory = target.parent().filter(|parent| parent.is_dir());
-        let directory = directory.with_context(|| format!("{}: its directory does not exist", cannot()))?;
-        Ok(Self::Regular(unfinished_in(directory).with_context(cannot)?, target))
+        let directory =
+            directory.with_context(|| format!("{}: its directory does not exist", cannot()))?;
+        Ok(Self::Regular(
+            unfinished_in(directory).with_context(cannot)?,
+            target,
+        ))
     }
 
     pub fn file(&self) -> &File {
@@ -59,7 +73,11 @@ impl Destination {
     }
 
     pub fn finish(self) -> anyhow::Result<()> {
-        let Self::Regular(file, path) = self else { return Ok(()) };
-        file.persist(&path).map(drop).with_context(|| format!("cannot write {}", path.display()))
+        let Self::Regular(file, path) = self else {
+            return Ok(());
+        };
+        file.persist(&path)
+            .map(drop)
+            .with_context(|| format!("cannot write {}", path.display()))
     }
 }

@@ -9,7 +9,10 @@ use std::path::Path;
 use tracefan_record::{cache_directory, find_kernel, host_cpu, host_model, kvm_device, probe};
 
 fn report(good: bool, topic: &str, finding: impl std::fmt::Display) {
-    show(format_args!("{:7}{topic:8}{finding}", if good { "ok" } else { "MEND" }));
+    show(format_args!(
+        "{:7}{topic:8}{finding}",
+        if good { "ok" } else { "MEND" }
+    ));
 }
 
 fn is_on_path(program: &str) -> bool {
@@ -19,7 +22,10 @@ fn is_on_path(program: &str) -> bool {
 
 /// Whether the directory is writable, or could be created.
 fn is_writable(directory: &Path) -> bool {
-    let existing = directory.ancestors().find(|path| path.exists()).unwrap_or(Path::new("."));
+    let existing = directory
+        .ancestors()
+        .find(|path| path.exists())
+        .unwrap_or(Path::new("."));
     existing.is_dir() && nix::unistd::access(existing, nix::unistd::AccessFlags::W_OK).is_ok()
 }
 
@@ -47,7 +53,10 @@ pub fn run() -> Outcome {
         Err(error) => report(
             false,
             "KVM",
-            format_args!("{error}, so recordings run in the interpreter; {}", error.remedy()),
+            format_args!(
+                "{error}, so recordings run in the interpreter; {}",
+                error.remedy()
+            ),
         ),
     }
 
@@ -62,13 +71,17 @@ pub fn run() -> Outcome {
         ),
     }
 
-    let kernel = cache.as_ref().and_then(|cache| find_kernel(cache, || false).ok());
+    let kernel = cache
+        .as_ref()
+        .and_then(|cache| find_kernel(cache, || false).ok());
     let can_fetch = cache_is_writable && is_on_path("apt-get") && is_on_path("dpkg-deb");
     match &kernel {
         Some(kernel) => report(true, "kernel", kernel.display()),
-        None if can_fetch => {
-            report(true, "kernel", "none yet; the first recording fetches the distribution's package")
-        }
+        None if can_fetch => report(
+            true,
+            "kernel",
+            "none yet; the first recording fetches the distribution's package",
+        ),
         None => report(
             false,
             "kernel",
@@ -77,7 +90,11 @@ pub fn run() -> Outcome {
     }
 
     let jobs = tracefan_replay::default_jobs();
-    report(true, "replay", format_args!("{} by default", counted(jobs as u64, "job")));
+    report(
+        true,
+        "replay",
+        format_args!("{} by default", counted(jobs as u64, "job")),
+    );
     let summary = json!({
         "engine": if kvm.is_ok() { "kvm" } else { "interpreter" },
         "kvm_problem": kvm.err().map(|error| error.to_string()),
@@ -85,5 +102,12 @@ pub fn run() -> Outcome {
         "kernel": kernel.as_ref().map(|path| path.display().to_string()),
         "jobs": jobs,
     });
-    Outcome { summary, code: if cpu && (kernel.is_some() || can_fetch) { 0 } else { FAILED } }
+    Outcome {
+        summary,
+        code: if cpu && (kernel.is_some() || can_fetch) {
+            0
+        } else {
+            FAILED
+        },
+    }
 }

@@ -1,7 +1,9 @@
 //! `export`.
 
 use crate::{
-    analyses::options::{CacheArguments, FilterArguments, count, instruction_range, nothing_passes},
+    analyses::options::{
+        CacheArguments, FilterArguments, count, instruction_range, nothing_passes,
+    },
     destination::Destination,
     output::{Outcome, counted, tell},
     replay::{existing, interval_range},
@@ -81,8 +83,12 @@ impl Arguments {
     fn format(&self) -> Format {
         match self.format {
             Name::Text => Format::Text,
-            Name::Lackey => Format::Lackey { physical: self.physical },
-            Name::Dinero => Format::Dinero { physical: self.physical },
+            Name::Lackey => Format::Lackey {
+                physical: self.physical,
+            },
+            Name::Dinero => Format::Dinero {
+                physical: self.physical,
+            },
             Name::Champsim => Format::ChampSim,
             Name::Dramsim3 => Format::DramSim3(self.cache.config()),
             Name::Ramulator => Format::Ramulator(self.cache.config()),
@@ -102,11 +108,17 @@ fn refuse_compressed_name(path: &Path) -> anyhow::Result<()> {
         Some("zst") => "zstd",
         _ => return Ok(()),
     };
-    bail!("export does not compress; instead of --output, write `| {tool} > {}`", path.display())
+    bail!(
+        "export does not compress; instead of --output, write `| {tool} > {}`",
+        path.display()
+    )
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
-    let (trace, path) = (Trace::open(&arguments.directory)?, arguments.output.as_deref());
+    let (trace, path) = (
+        Trace::open(&arguments.directory)?,
+        arguments.output.as_deref(),
+    );
     let export = Export {
         format: arguments.format(),
         filter: arguments.filter.filter(),
@@ -128,12 +140,17 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         !is_binary || !destination.file().is_terminal(),
         "this format is binary; give --output or a pipe"
     );
-    let exported = export.run(&trace, destination.file()).map_err(|error| match error {
-        Error::Output(cause) => {
-            anyhow!("cannot write {}: {cause}", path.unwrap_or("the output".as_ref()).display())
-        }
-        other => other.into(),
-    })?;
+    let exported = export
+        .run(&trace, destination.file())
+        .map_err(|error| match error {
+            Error::Output(cause) => {
+                anyhow!(
+                    "cannot write {}: {cause}",
+                    path.unwrap_or("the output".as_ref()).display()
+                )
+            }
+            other => other.into(),
+        })?;
     if exported.instructions == 0 && !exported.cut_short {
         bail!(nothing_passes(&export.filter));
     }
@@ -145,5 +162,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
             path.display()
         ));
     }
-    Ok(Outcome::done(json!({"instructions": exported.instructions, "replayed": !exported.stored})))
+    Ok(Outcome::done(
+        json!({"instructions": exported.instructions, "replayed": !exported.stored}),
+    ))
 }

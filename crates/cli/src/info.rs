@@ -31,7 +31,9 @@ fn milliseconds(nanoseconds: u64) -> f64 {
 impl<'a> Overview<'a> {
     pub fn of(recording: &'a Recording) -> anyhow::Result<Self> {
         let status = recording.status()?;
-        let intervals = recording.range()?.map(|interval| recording.stats(Interval(interval)));
+        let intervals = recording
+            .range()?
+            .map(|interval| recording.stats(Interval(interval)));
         Ok(Self {
             recording,
             status,
@@ -41,7 +43,9 @@ impl<'a> Overview<'a> {
     }
 
     fn seconds(&self, part: fn(&IntervalStats) -> u64) -> f64 {
-        self.intervals.iter().fold(0.0, |sum, stats| sum + part(stats) as f64 / 1e9)
+        self.intervals
+            .iter()
+            .fold(0.0, |sum, stats| sum + part(stats) as f64 / 1e9)
     }
 
     fn pauses(&self) -> impl Iterator<Item = f64> {
@@ -49,7 +53,11 @@ impl<'a> Overview<'a> {
     }
 
     fn exit_code(&self) -> Option<u8> {
-        if let Status::Finished(ending) = self.status { ending.exit_code } else { None }
+        if let Status::Finished(ending) = self.status {
+            ending.exit_code
+        } else {
+            None
+        }
     }
 
     pub fn to_json(&self) -> Map<String, Value> {
@@ -87,8 +95,13 @@ impl<'a> Overview<'a> {
             Status::Finished(ending) if self.recording.is_bundle() => {
                 format!("a bundle of the intervals {:?}", first..ending.intervals)
             }
-            _ if self.recording.is_bundle() => "incomplete: a bundle that `pack` has not finished".into(),
-            Status::Finished(Ending { exit_code: Some(code), .. }) => format!("exit code {code}"),
+            _ if self.recording.is_bundle() => {
+                "incomplete: a bundle that `pack` has not finished".into()
+            }
+            Status::Finished(Ending {
+                exit_code: Some(code),
+                ..
+            }) => format!("exit code {code}"),
             Status::Finished(_) => "incomplete: stopped before the command ended".into(),
             Status::Crashed => {
                 "incomplete: the producer died, and only the closed intervals are there".into()
@@ -111,12 +124,21 @@ impl<'a> Overview<'a> {
         show(
             "\ninterval  start s  length ms  native ms  pause ms  copy ms  crossings  interpreted   events  working set     changed",
         );
-        for (stats, number) in self.intervals.iter().zip(u64::from(self.recording.first_interval())..) {
+        for (stats, number) in self
+            .intervals
+            .iter()
+            .zip(u64::from(self.recording.first_interval())..)
+        {
             let [length, native, pause, copy] =
                 [stats.duration, stats.native, stats.pause, stats.copy].map(milliseconds);
             let [working_set, changed] = [stats.working_set_frames, stats.changed_frames]
                 .map(|frames| HumanBytes(frames.saturating_mul(PAGE_SIZE as u64)).to_string());
-            let IntervalStats { crossings, interpreted_steps, events, .. } = stats;
+            let IntervalStats {
+                crossings,
+                interpreted_steps,
+                events,
+                ..
+            } = stats;
             show(format_args!(
                 "{number:8} {:8.2} {length:10.1} {native:10.1} {pause:9.2} {copy:8.1} {crossings:10} {interpreted_steps:12} {events:8} {working_set:>12} {changed:>11}",
                 stats.start as f64 / 1e9,
@@ -128,7 +150,10 @@ impl<'a> Overview<'a> {
 pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     let recording = Recording::open(&arguments.directory)?;
     let (overview, header) = (Overview::of(&recording)?, recording.header());
-    show(format_args!("command   {}", printable(&header.command.join(" "))));
+    show(format_args!(
+        "command   {}",
+        printable(&header.command.join(" "))
+    ));
     show(format_args!(
         "guest     {}, {}, {}",
         printable(&header.kernel),

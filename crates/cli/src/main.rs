@@ -119,10 +119,16 @@ fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
 
 /// Hours of work should not end in a mistyped path.
 fn check_json_path(path: &Path, command: &Command) -> anyhow::Result<()> {
-    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let made_by_command =
-        matches!(command, Command::Run { record, .. } | Command::Record(record) if record.out == parent);
-    anyhow::ensure!(!path.is_dir(), "cannot write {}: it is a directory", path.display());
+    let parent = path
+        .parent()
+        .filter(|parent| !parent.as_os_str().is_empty())
+        .unwrap_or(Path::new("."));
+    let made_by_command = matches!(command, Command::Run { record, .. } | Command::Record(record) if record.out == parent);
+    anyhow::ensure!(
+        !path.is_dir(),
+        "cannot write {}: it is a directory",
+        path.display()
+    );
     anyhow::ensure!(
         parent.is_dir() || made_by_command,
         "cannot write {}: its directory does not exist",
@@ -132,7 +138,8 @@ fn check_json_path(path: &Path, command: &Command) -> anyhow::Result<()> {
 }
 
 fn run(Cli { json, command }: Cli) -> anyhow::Result<u8> {
-    json.iter().try_for_each(|path| check_json_path(path, &command))?;
+    json.iter()
+        .try_for_each(|path| check_json_path(path, &command))?;
     let Outcome { summary, code } = dispatch(command, json.as_deref())?;
     if let Some(path) = json {
         fs::write(&path, format!("{summary:#}\n"))
@@ -143,12 +150,20 @@ fn run(Cli { json, command }: Cli) -> anyhow::Result<u8> {
 
 /// Whether the arguments ask for `run` or `record`, even if they are otherwise wrong.
 fn asks_to_record() -> bool {
-    let matches = <Cli as clap::CommandFactory>::command().ignore_errors(true).try_get_matches();
+    let matches = <Cli as clap::CommandFactory>::command()
+        .ignore_errors(true)
+        .try_get_matches();
     matches.is_ok_and(|matches| matches!(matches.subcommand_name(), Some("run" | "record")))
 }
 
 fn main() -> ExitCode {
-    let failure = |otherwise| if asks_to_record() { RECORDING_FAILED } else { otherwise };
+    let failure = |otherwise| {
+        if asks_to_record() {
+            RECORDING_FAILED
+        } else {
+            otherwise
+        }
+    };
     ExitCode::from(match Cli::try_parse() {
         Ok(cli) => run(cli).unwrap_or_else(|error| {
             complain(format_args!("{error:#}"));
@@ -156,7 +171,11 @@ fn main() -> ExitCode {
         }),
         Err(error) => {
             let _ = error.print();
-            if error.use_stderr() { failure(WRONG_USAGE) } else { 0 }
+            if error.use_stderr() {
+                failure(WRONG_USAGE)
+            } else {
+                0
+            }
         }
     })
 }

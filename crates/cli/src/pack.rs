@@ -28,7 +28,11 @@ pub struct Arguments {
 }
 
 /// Adds the pages that tell analyses who runs, and in which function.
-fn include_kernel(bundle: &mut Bundle, recording: &Recording, intervals: Range<u32>) -> Result<(), Error> {
+fn include_kernel(
+    bundle: &mut Bundle,
+    recording: &Recording,
+    intervals: Range<u32>,
+) -> Result<(), Error> {
     // A recording of the boot has no kernel to read at its start.
     let last = recording.checkpoint(Interval(intervals.end - 1))?;
     let kernel = Arc::new(Kernel::read(&Snapshot::new(&last, recording.layout()))?);
@@ -43,11 +47,26 @@ fn include_kernel(bundle: &mut Bundle, recording: &Recording, intervals: Range<u
     Ok(())
 }
 
-pub fn run(Arguments { directory, intervals, out, force }: &Arguments) -> anyhow::Result<Outcome> {
+pub fn run(
+    Arguments {
+        directory,
+        intervals,
+        out,
+        force,
+    }: &Arguments,
+) -> anyhow::Result<Outcome> {
     let recording = Recording::open(directory)?;
-    ensure!(!recording.is_bundle(), "{} is a bundle already; pack from its recording", directory.display());
+    ensure!(
+        !recording.is_bundle(),
+        "{} is a bundle already; pack from its recording",
+        directory.display()
+    );
     let is_source = fs::canonicalize(out).ok() == Some(fs::canonicalize(directory)?);
-    ensure!(!is_source, "{} is the recording itself; choose another --out", out.display());
+    ensure!(
+        !is_source,
+        "{} is the recording itself; choose another --out",
+        out.display()
+    );
     let intervals = existing(&recording, intervals.clone())?;
     check_output(out, *force)?;
 

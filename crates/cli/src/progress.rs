@@ -12,7 +12,9 @@ use std::{
 pub struct Progress(ProgressBar);
 
 fn style(template: &str) -> ProgressStyle {
-    ProgressStyle::with_template(template).expect("the templates are valid").progress_chars("=> ")
+    ProgressStyle::with_template(template)
+        .expect("the templates are valid")
+        .progress_chars("=> ")
 }
 
 impl Progress {
@@ -34,7 +36,9 @@ impl Progress {
 
     pub fn replaying(&self, intervals: usize) {
         self.0.set_length(intervals as u64);
-        self.0.set_style(style("replaying [{bar:30}] {pos}/{len} intervals, {eta} left"));
+        self.0.set_style(style(
+            "replaying [{bar:30}] {pos}/{len} intervals, {eta} left",
+        ));
         if self.0.is_hidden() {
             self.0.set_draw_target(ProgressDrawTarget::stderr());
         }
@@ -56,7 +60,10 @@ impl Progress {
     /// One of our own streams, unbuffered, for the guest's command to write to.
     pub fn passthrough(&self, stream: impl AsFd) -> io::Result<Box<dyn Write + Send>> {
         let file = File::from(stream.as_fd().try_clone_to_owned()?);
-        Ok(Box::new(Passthrough { bar: file.is_terminal().then(|| self.0.clone()), file }))
+        Ok(Box::new(Passthrough {
+            bar: file.is_terminal().then(|| self.0.clone()),
+            file,
+        }))
     }
 }
 

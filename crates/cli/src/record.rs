@@ -91,13 +91,24 @@ pub struct Arguments {
     )]
     checkpoints: Checkpoints,
     /// How the pages that native code writes are found
-    #[arg(long, value_enum, default_value = "scan", value_name = "MODE", help_heading = "Recording")]
+    #[arg(
+        long,
+        value_enum,
+        default_value = "scan",
+        value_name = "MODE",
+        help_heading = "Recording"
+    )]
     dirty_tracking: Dirty,
     /// Record the kernel's boot too
     #[arg(long, help_heading = "Recording")]
     from_boot: bool,
     /// The directory to record into
-    #[arg(long, default_value = "tracefan-out", value_name = "DIR", help_heading = "Recording")]
+    #[arg(
+        long,
+        default_value = "tracefan-out",
+        value_name = "DIR",
+        help_heading = "Recording"
+    )]
     pub out: PathBuf,
     /// Replace a recording that is in DIR already
     #[arg(long, help_heading = "Recording")]
@@ -154,7 +165,11 @@ fn announce(notice: Notice) {
 
 /// Reading a terminal from the background would stop the whole process.
 fn stdin() -> Box<dyn Read + Send> {
-    if terminal::in_background() { Box::new(io::empty()) } else { Box::new(io::stdin()) }
+    if terminal::in_background() {
+        Box::new(io::empty())
+    } else {
+        Box::new(io::stdin())
+    }
 }
 
 /// The first signal sets the flag. One that finds it set ends the process as usual.
@@ -172,15 +187,20 @@ pub fn run(
     replay: Option<replay::Arguments>,
     json: Option<&Path>,
 ) -> anyhow::Result<Outcome> {
-    let jobs =
-        replay.as_ref().and_then(replay::Arguments::jobs).unwrap_or_else(tracefan_replay::default_jobs);
+    let jobs = replay
+        .as_ref()
+        .and_then(replay::Arguments::jobs)
+        .unwrap_or_else(tracefan_replay::default_jobs);
     let replay = replay.map(replay::Arguments::tracing_by_default);
     replay.iter().try_for_each(replay::Arguments::check)?;
     let on_slurm = replay.as_ref().is_some_and(replay::Arguments::on_slurm);
     let is_auto = arguments.interval.is_auto();
     let mut options = arguments.into_options(jobs)?;
     if is_auto {
-        tell(format_args!("taking intervals of {:.2} s", options.interval.as_secs_f64()));
+        tell(format_args!(
+            "taking intervals of {:.2} s",
+            options.interval.as_secs_f64()
+        ));
     }
     options.other_outputs.extend(json.map(PathBuf::from));
     let (directory, terminal) = (options.out.clone(), options.setup.terminal.clone());
@@ -188,14 +208,23 @@ pub fn run(
     let started = Recorder::start(options, &mut |notice| progress.around(|| announce(notice)));
     let recorder = started.inspect_err(|_| progress.finish())?;
     let recording = Recording::open(&directory)?;
-    let replay = replay.map(|arguments| replay::Job::new(&recording, &arguments)).transpose()?;
+    let replay = replay
+        .map(|arguments| replay::Job::new(&recording, &arguments))
+        .transpose()?;
     let stop = stop_on_signals().context("cannot handle signals")?;
-    let (stdout, stderr) = (progress.passthrough(io::stdout())?, progress.passthrough(io::stderr())?);
+    let (stdout, stderr) = (
+        progress.passthrough(io::stdout())?,
+        progress.passthrough(io::stderr())?,
+    );
     progress.recording(replay.is_some());
     let waker = Waker::for_this_thread();
     let raw = terminal.map(|terminal| terminal::Raw::enter(terminal.window, waker.clone()));
     let raw = raw.transpose().context("cannot set the terminal up")?;
-    let stdin = if raw.is_some() { terminal::keyboard(stop.clone()) } else { stdin() };
+    let stdin = if raw.is_some() {
+        terminal::keyboard(stop.clone())
+    } else {
+        stdin()
+    };
 
     let (recorded, replayed) = thread::scope(|scope| {
         let replaying = replay.map(|job| (job.range(), scope.spawn(|| job.run(&progress))));
@@ -204,8 +233,11 @@ pub fn run(
         // From here on a signal ends the process, unless there are Slurm jobs to cancel first.
         stop.fetch_or(!on_slurm, Ordering::Relaxed);
         let replayed = replaying.map(|(range, thread)| {
-            progress.replaying((range.start..range.end.min(recording.intervals().unwrap_or(0))).len());
-            thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
+            progress
+                .replaying((range.start..range.end.min(recording.intervals().unwrap_or(0))).len());
+            thread
+                .join()
+                .unwrap_or_else(|panic| std::panic::resume_unwind(panic))
         });
         (recorded, replayed.transpose())
     });
@@ -228,12 +260,20 @@ pub fn run(
             complain(error);
             RECORDING_FAILED
         }
-        Ok(tracefan_record::Outcome { out_of_memory: Some(words), exit_code: Some(1..) }) => {
-            complain(format_args!("too little guest memory: the kernel says \"{words}\"; raise --memory"));
+        Ok(tracefan_record::Outcome {
+            out_of_memory: Some(words),
+            exit_code: Some(1..),
+        }) => {
+            complain(format_args!(
+                "too little guest memory: the kernel says \"{words}\"; raise --memory"
+            ));
             RECORDING_FAILED
         }
         Ok(_) if failed => RECORDING_FAILED,
         Ok(outcome) => outcome.exit_code.unwrap_or(INTERRUPTED),
     };
-    Ok(Outcome { summary: summary.into(), code })
+    Ok(Outcome {
+        summary: summary.into(),
+        code,
+    })
 }

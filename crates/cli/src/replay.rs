@@ -31,10 +31,20 @@ pub fn run(directory: &Path, arguments: &Arguments) -> anyhow::Result<Outcome> {
         .transpose()?;
     let job = Job::new(&recording, arguments)?;
     let progress = Progress::new();
-    known.map_or_else(|| progress.recording(true), |intervals| progress.replaying(intervals.len()));
+    known.map_or_else(
+        || progress.recording(true),
+        |intervals| progress.replaying(intervals.len()),
+    );
     let replayed = job.run(&progress);
     progress.finish();
     let replayed = replayed?;
-    let code = if replayed.present_with(&recording, show) { 0 } else { FAILED };
-    Ok(Outcome { summary: replayed.json.into(), code })
+    let code = if replayed.present_with(&recording, show) {
+        0
+    } else {
+        FAILED
+    };
+    Ok(Outcome {
+        summary: replayed.json.into(),
+        code,
+    })
 }

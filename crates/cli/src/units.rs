@@ -40,7 +40,13 @@ mod tests {
 
     #[test]
     fn durations_take_every_unit() {
-        for (text, expected) in [("250ms", 0.25), ("2", 2.0), ("1.5S", 1.5), ("2m", 120.0), ("1 h", 3600.0)] {
+        for (text, expected) in [
+            ("250ms", 0.25),
+            ("2", 2.0),
+            ("1.5S", 1.5),
+            ("2m", 120.0),
+            ("1 h", 3600.0),
+        ] {
             assert_eq!(seconds(text), Ok(expected), "{text}");
         }
     }
@@ -55,7 +61,10 @@ mod tests {
     #[test]
     fn nonsense_is_named() {
         for text in ["", "-1", "NaN", "inf", "3x", "s"] {
-            assert!(seconds(text).unwrap_err().contains("not a duration"), "{text}");
+            assert!(
+                seconds(text).unwrap_err().contains("not a duration"),
+                "{text}"
+            );
             assert!(bytes(text).unwrap_err().contains("not a size"), "{text}");
         }
     }

@@ -89,7 +89,10 @@ pub(crate) struct Blocks {
 }
 
 fn lines_of(bytes: Range<usize>) -> u64 {
-    let (first, last) = (bytes.start / 64, (bytes.end.max(bytes.start + 1) - 1).min(4095) / 64);
+    let (first, last) = (
+        bytes.start / 64,
+        (bytes.end.max(bytes.start + 1) - 1).min(4095) / 64,
+    );
     u64::MAX << first & u64::MAX >> (63 - last)
 }
 
@@ -98,12 +101,18 @@ impl Blocks {
         let nowhere = vec![Op::header(0, 0)];
         let jump_cache = vec![OpRef::first_of(&nowhere); JUMP_CACHE_SLOTS].into_boxed_slice();
         let no_page = CodePage {
-            key: Key { rip: 0, physical: Physical(0), user: false },
+            key: Key {
+                rip: 0,
+                physical: Physical(0),
+                user: false,
+            },
             second_frame: None,
             live: false,
         };
         Self {
-            jump_cache: jump_cache.try_into().unwrap_or_else(|_| unreachable!("the length is right")),
+            jump_cache: jump_cache
+                .try_into()
+                .unwrap_or_else(|_| unreachable!("the length is right")),
             ops: vec![nowhere],
             code: Vec::new(),
             owners: Vec::new(),
@@ -144,14 +153,20 @@ impl Blocks {
 
     /// The live block at `key`, and its second frame.
     pub fn find(&self, key: Key) -> Option<(OpRef, Option<Frame>)> {
-        let header = *self.by_place.get(&(*self.by_key.get(&key.at(0))?, key.physical.offset() as u16))?;
+        let header = *self
+            .by_place
+            .get(&(*self.by_key.get(&key.at(0))?, key.physical.offset() as u16))?;
         let page = &self.pages[self.owners[header.block_id() as usize] as usize];
         page.live.then_some((header, page.second_frame))
     }
 
     fn add_page(&mut self, key: Key, second_frame: Option<Frame>) -> u32 {
         let page = self.pages.len() as u32;
-        self.pages.push(CodePage { key, second_frame, live: true });
+        self.pages.push(CodePage {
+            key,
+            second_frame,
+            live: true,
+        });
         for frame in [key.physical.frame()].into_iter().chain(second_frame) {
             self.by_frame.entry(frame).or_default().pages.push(page);
         }
@@ -166,16 +181,27 @@ impl Blocks {
         second_frame: Option<Frame>,
         lasting: bool,
     ) -> OpRef {
-        let key = Key { rip: code.address.0, physical: code.physical, user: code.user };
+        let key = Key {
+            rip: code.address.0,
+            physical: code.physical,
+            user: code.user,
+        };
         let page = self.by_key.get(&key.at(0)).copied().unwrap_or_else(|| {
             let page = self.add_page(key.at(0), None);
             self.by_key.insert(key.at(0), page);
             page
         });
-        let owner = if second_frame.is_some() { self.add_page(key, second_frame) } else { page };
+        let owner = if second_frame.is_some() {
+            self.add_page(key, second_frame)
+        } else {
+            page
+        };
         let start = code.physical.offset();
         let first = (code.physical.frame(), start..start + code.bytes.len());
-        for (frame, bytes) in [first].into_iter().chain(second_frame.map(|frame| (frame, 0..15))) {
+        for (frame, bytes) in [first]
+            .into_iter()
+            .chain(second_frame.map(|frame| (frame, 0..15)))
+        {
             self.by_frame.entry(frame).or_default().lines |= lines_of(bytes);
         }
         // The bookkeeping of a block weighs about as much as four operations.
@@ -191,7 +217,11 @@ impl Blocks {
     }
 
     fn store(&mut self, ops: &mut Vec<Op>) -> OpRef {
-        if self.ops.last().is_none_or(|chunk| chunk.len() + ops.len() > chunk.capacity()) {
+        if self
+            .ops
+            .last()
+            .is_none_or(|chunk| chunk.len() + ops.len() > chunk.capacity())
+        {
             self.ops.push(Vec::with_capacity(CHUNK_OPS));
         }
         let chunk = self.ops.last_mut().expect("there is one");
@@ -222,8 +252,17 @@ impl Blocks {
     }
 
     /// Drops the blocks of `frame` if `bytes` may hold code, and says whether it did.
-    pub fn invalidate(&mut self, frame: Frame, bytes: Range<usize>, epochs: &mut PageEpochs) -> bool {
-        if self.by_frame.get(&frame).is_some_and(|code| code.lines & lines_of(bytes) == 0) {
+    pub fn invalidate(
+        &mut self,
+        frame: Frame,
+        bytes: Range<usize>,
+        epochs: &mut PageEpochs,
+    ) -> bool {
+        if self
+            .by_frame
+            .get(&frame)
+            .is_some_and(|code| code.lines & lines_of(bytes) == 0)
+        {
             return false;
         }
         for number in self.by_frame.remove(&frame).unwrap_or_default().pages {
@@ -232,7 +271,10 @@ impl Blocks {
             if page.second_frame.is_none() {
                 self.by_key.remove(&page.key);
             }
-            epochs.get_mut(number as usize).into_iter().for_each(|epoch| *epoch = 0);
+            epochs
+                .get_mut(number as usize)
+                .into_iter()
+                .for_each(|epoch| *epoch = 0);
         }
         true
     }
@@ -248,8 +290,14 @@ impl crate::Cpu {
     /// Frees every block. The caller must hold no [`OpRef`].
     pub(crate) fn clear_blocks(&mut self) {
         let mut by_frame = std::mem::take(&mut self.blocks.by_frame);
-        by_frame.values_mut().for_each(|code| code.pages = Vec::new());
-        self.blocks = Blocks { by_frame, generation: self.blocks.generation + 1, ..Blocks::new() };
+        by_frame
+            .values_mut()
+            .for_each(|code| code.pages = Vec::new());
+        self.blocks = Blocks {
+            by_frame,
+            generation: self.blocks.generation + 1,
+            ..Blocks::new()
+        };
         self.tables.page_epochs.fill(0);
         self.tables.jumps.clear();
     }

@@ -1,7 +1,8 @@
 //! The CPU's fields, and access to its registers from outside.
 
 use crate::{
-    ARITHMETIC_FLAGS, Exit, Fpu, Input, Model, Output, Pager, Ram, State, System, UserState, Virtual,
+    ARITHMETIC_FLAGS, Exit, Fpu, Input, Model, Output, Pager, Ram, State, System, UserState,
+    Virtual,
     blocks::{Blocks, PageEpochs},
     breakpoint::Breakpoint,
     compile::{Context, Jumps},
@@ -129,7 +130,10 @@ impl Cpu {
     }
 
     pub fn state(&self) -> State {
-        State { user: self.user_state(), system: self.system.clone() }
+        State {
+            user: self.user_state(),
+            system: self.system.clone(),
+        }
     }
 
     /// Replaces the whole state, and drops any input or output that was under way.
@@ -172,7 +176,9 @@ impl Cpu {
     }
 
     pub fn gpr(&self) -> &[u64; 16] {
-        self.regs.first_chunk().expect("the register file is longer")
+        self.regs
+            .first_chunk()
+            .expect("the register file is longer")
     }
 
     pub fn rip(&self) -> Virtual {
@@ -275,7 +281,11 @@ impl Cpu {
     /// Raises #GP(0) unless `allowed`.
     #[inline]
     pub(crate) fn require(&mut self, allowed: bool) -> Outcome {
-        if allowed { Ok(()) } else { Err(self.raise(Exception::Protection(0))) }
+        if allowed {
+            Ok(())
+        } else {
+            Err(self.raise(Exception::Protection(0)))
+        }
     }
 
     pub(crate) fn require_kernel(&mut self) -> Outcome {

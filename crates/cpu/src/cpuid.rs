@@ -48,7 +48,17 @@ impl Model {
         }
         host_has!("ssse3", "sse4.1", "sse4.2", "popcnt")
             && (self == Self::V2
-                || host_has!("avx2", "fma", "f16c", "bmi1", "bmi2", "movbe", "aes", "pclmulqdq", "sha"))
+                || host_has!(
+                    "avx2",
+                    "fma",
+                    "f16c",
+                    "bmi1",
+                    "bmi2",
+                    "movbe",
+                    "aes",
+                    "pclmulqdq",
+                    "sha"
+                ))
     }
 
     /// Whether `instruction` exists on this model. Any other raises #UD.
@@ -57,15 +67,18 @@ impl Model {
         // Compilers emit these as `rep bsf` and `rep bsr`, and hosts run them whatever CPUID says.
         matches!(instruction.mnemonic(), Mnemonic::Tzcnt | Mnemonic::Lzcnt)
             || !instruction.is_invalid()
-                && instruction.cpuid_features().iter().all(|feature| match feature {
-                    INTEL8086 | INTEL186 | INTEL286 | INTEL386 | INTEL486 | X64 | CPUID | TSC | RDTSCP
-                    | MSR | CX8 | CMOV | CLFSH | SYSCALL | CMPXCHG16B | POPCNT | RDPMC | FPU | FPU287
-                    | FPU387 | MMX | FXSR | SSE | SSE2 | SSE3 | SSSE3 | SSE4_1 | SSE4_2 => true,
-                    AVX | AVX2 | FMA | F16C | BMI1 | BMI2 | MOVBE | XSAVE | AES | PCLMULQDQ | SHA => {
-                        self == Self::V3
-                    }
-                    _ => false,
-                })
+                && instruction
+                    .cpuid_features()
+                    .iter()
+                    .all(|feature| match feature {
+                        INTEL8086 | INTEL186 | INTEL286 | INTEL386 | INTEL486 | X64 | CPUID
+                        | TSC | RDTSCP | MSR | CX8 | CMOV | CLFSH | SYSCALL | CMPXCHG16B
+                        | POPCNT | RDPMC | FPU | FPU287 | FPU387 | MMX | FXSR | SSE | SSE2
+                        | SSE3 | SSSE3 | SSE4_1 | SSE4_2 => true,
+                        AVX | AVX2 | FMA | F16C | BMI1 | BMI2 | MOVBE | XSAVE | AES | PCLMULQDQ
+                        | SHA => self == Self::V3,
+                        _ => false,
+                    })
     }
 
     /// EAX, EBX, ECX and EDX for a leaf.
@@ -76,7 +89,12 @@ impl Model {
         };
         // Type, level, ways and sets of a cache with 64-byte lines.
         let cache = |kind: u32, level: u32, ways: u32, sets: u32| {
-            [kind | level << 5 | 1 << 8, (ways - 1) << 22 | 63, sets - 1, 0]
+            [
+                kind | level << 5 | 1 << 8,
+                (ways - 1) << 22 | 63,
+                sets - 1,
+                0,
+            ]
         };
         let megahertz = (TSC_HZ / 1_000_000) as u32;
         match (leaf, subleaf) {
@@ -110,7 +128,10 @@ impl Model {
             (0x8000_0002..=0x8000_0004, _) => {
                 let brand = format!("tracefan {}", self.name());
                 std::array::from_fn(|word| {
-                    text(brand.as_bytes(), (leaf - 0x8000_0002) as usize * 16 + word * 4)
+                    text(
+                        brand.as_bytes(),
+                        (leaf - 0x8000_0002) as usize * 16 + word * 4,
+                    )
                 })
             }
             (0x8000_0006, _) => [0, 0, 256 << 16 | 6 << 12 | 64, 0],

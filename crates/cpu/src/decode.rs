@@ -86,24 +86,57 @@ fn operands(instruction: &Instruction) -> (Op, Option<(Op, Handlers)>) {
         if segment == slot::ZERO {
             return (op, None);
         } else if op.base == slot::ZERO {
-            return (Op { base: segment, ..op }, None);
+            return (
+                Op {
+                    base: segment,
+                    ..op
+                },
+                None,
+            );
         } else if op.index == slot::ZERO {
-            return (Op { index: segment, scale: 0, ..op }, None);
+            return (
+                Op {
+                    index: segment,
+                    scale: 0,
+                    ..op
+                },
+                None,
+            );
         }
     }
     if instruction.mnemonic() == Mnemonic::Pop && base.full_register() == Register::RSP {
         // The address is meant to be computed after the pop.
         op.disp.set(op.disp.get().wrapping_add(op.aux.into()));
     }
-    let index_mask = if index == Register::AL { 0xff } else { u64::MAX };
-    let address = Op { src: segment, imm: index_mask, aux: if narrow { 4 } else { 8 }, ..op.clone() };
+    let index_mask = if index == Register::AL {
+        0xff
+    } else {
+        u64::MAX
+    };
+    let address = Op {
+        src: segment,
+        imm: index_mask,
+        aux: if narrow { 4 } else { 8 },
+        ..op.clone()
+    };
     let compute = simple(|c, op| {
         let index = (c.regs[usize::from(op.index)] & op.imm) << op.scale;
-        let offset = c.regs[usize::from(op.base)].wrapping_add(index).wrapping_add(op.disp.get());
+        let offset = c.regs[usize::from(op.base)]
+            .wrapping_add(index)
+            .wrapping_add(op.disp.get());
         c.regs[usize::from(slot::ADDRESS)] =
             crate::flags::truncate(offset, op.size()).wrapping_add(c.regs[usize::from(op.src)]);
     });
-    (Op { base: slot::ADDRESS, index: slot::ZERO, scale: 0, disp: 0.into(), ..op }, Some((address, compute)))
+    (
+        Op {
+            base: slot::ADDRESS,
+            index: slot::ZERO,
+            scale: 0,
+            disp: 0.into(),
+            ..op
+        },
+        Some((address, compute)),
+    )
 }
 
 /// A block on its way into the cache. The CPU keeps one, for the sake of its vectors.
@@ -118,24 +151,47 @@ pub(crate) struct Builder {
 
 impl Builder {
     fn push(&mut self, op: Op, handlers: Handlers, template: Option<Template>) {
-        let handler = if self.traced { handlers.traced } else { handlers.plain }.into();
-        self.ops.push((Op { handler, count: self.ends.len() as u8, ..op }, template));
+        let handler = if self.traced {
+            handlers.traced
+        } else {
+            handlers.plain
+        }
+        .into();
+        self.ops.push((
+            Op {
+                handler,
+                count: self.ends.len() as u8,
+                ..op
+            },
+            template,
+        ));
     }
 
     /// Lays the block out, with a counter before each stretch that is to be compiled.
     fn finish(&mut self, header: Op, hot: u64, templates: &mut Vec<Template>) {
         self.finished.push(header);
-        for (index, stretch) in self.ops.chunk_by(|(_, a), (_, b)| a.is_some() == b.is_some()).enumerate() {
+        for (index, stretch) in self
+            .ops
+            .chunk_by(|(_, a), (_, b)| a.is_some() == b.is_some())
+            .enumerate()
+        {
             let first = templates.len();
             templates.extend(stretch.iter().filter_map(|&(_, template)| template));
-            if templates.len() > first && (index == 0 || compile::is_worthwhile(&templates[first..])) {
-                self.finished.push(compile::counter(hot, first, stretch.len()));
+            if templates.len() > first
+                && (index == 0 || compile::is_worthwhile(&templates[first..]))
+            {
+                self.finished
+                    .push(compile::counter(hot, first, stretch.len()));
             } else {
                 templates.truncate(first);
             }
-            self.finished.extend(stretch.iter().map(|(op, _)| op.clone()));
+            self.finished
+                .extend(stretch.iter().map(|(op, _)| op.clone()));
         }
-        self.finished.iter_mut().zip(0..).for_each(|(op, position)| op.position = position);
+        self.finished
+            .iter_mut()
+            .zip(0..)
+            .for_each(|(op, position)| op.position = position);
     }
 }
 
@@ -150,14 +206,24 @@ impl Cpu {
             let mut probe = Decoder::new(64, &buffer[..available], DecoderOptions::NONE);
             if probe.decode().is_invalid() && probe.last_error() == DecoderError::NoMoreBytes {
                 let rest = self.translate_fetch(key.rip.wrapping_add(available as u64))?;
-                self.mmu.ram.read(rest, &mut buffer[available..MAX_INSTRUCTION]);
+                self.mmu
+                    .ram
+                    .read(rest, &mut buffer[available..MAX_INSTRUCTION]);
                 (second_frame, available) = (Some(rest.frame()), MAX_INSTRUCTION);
             }
         }
-        let longest = if second_frame.is_some() { 1 } else { limit.unwrap_or(MAX_BLOCK_STEPS as usize) };
+        let longest = if second_frame.is_some() {
+            1
+        } else {
+            limit.unwrap_or(MAX_BLOCK_STEPS as usize)
+        };
         let mut block = std::mem::take(&mut self.builder);
         self.build(&mut block, key.rip, &buffer[..available], longest);
-        block.finish(Op::header(key.rip, self.blocks.next_id()), self.hot, &mut self.blocks.templates);
+        block.finish(
+            Op::header(key.rip, self.blocks.next_id()),
+            self.hot,
+            &mut self.blocks.templates,
+        );
         let code = Code {
             address: Virtual(key.rip),
             physical: key.physical,
@@ -168,7 +234,9 @@ impl Cpu {
         for frame in [key.physical.frame()].into_iter().chain(second_frame) {
             self.watch_code(frame);
         }
-        let header = self.blocks.insert(&mut block.finished, code, second_frame, limit.is_none());
+        let header = self
+            .blocks
+            .insert(&mut block.finished, code, second_frame, limit.is_none());
         self.builder = block;
         Ok(header)
     }
@@ -178,7 +246,11 @@ impl Cpu {
         block.ends.clear();
         block.traced = self.tracer.enabled;
         let nowhere = self.blocks.nowhere().as_link();
-        let branch_to = |target| Op { imm: target, disp: nowhere.into(), ..Op::blank() };
+        let branch_to = |target| Op {
+            imm: target,
+            disp: nowhere.into(),
+            ..Op::blank()
+        };
         let mut decoder = Decoder::with_ip(64, bytes, rip, DecoderOptions::NONE);
         let (mut instruction, mut previous) = (Instruction::default(), Instruction::default());
         loop {
@@ -206,7 +278,11 @@ impl Cpu {
             if instruction.op0_kind() == OpKind::NearBranch64 {
                 op.disp.set(nowhere);
             }
-            let mut decoded = Decoded { instruction: &instruction, op: &mut op, model: self.model };
+            let mut decoded = Decoded {
+                instruction: &instruction,
+                op: &mut op,
+                model: self.model,
+            };
             let mut template = None;
             let handlers = if self.model.has(&instruction) {
                 insn::select(&mut decoded)
@@ -220,13 +296,21 @@ impl Cpu {
                 && template.is_some()
                 && let Some(fused) = insn::fuse(&previous, last, &instruction)
             {
-                last.handler.set(if block.traced { fused.traced } else { fused.plain });
+                last.handler.set(if block.traced {
+                    fused.traced
+                } else {
+                    fused.plain
+                });
             }
             block.push(op, handlers, template);
             if handlers.ends_block {
                 // Reached by an instruction that ends its block only because it changes what is decoded
                 // next. After a call, it holds the return address and the link to that.
-                return block.push(branch_to(decoder.ip()), Handlers::same(Cpu::leave_after), None);
+                return block.push(
+                    branch_to(decoder.ip()),
+                    Handlers::same(Cpu::leave_after),
+                    None,
+                );
             }
             previous = instruction;
         }
@@ -237,7 +321,9 @@ fn unimplemented() -> Handlers {
     slow(|c, op| {
         let code = &c.blocks.code[op.header().block_id() as usize];
         let bytes = code.instruction(usize::from(op.count) - 1);
-        let mnemonic = Decoder::new(64, bytes, DecoderOptions::NONE).decode().mnemonic();
+        let mnemonic = Decoder::new(64, bytes, DecoderOptions::NONE)
+            .decode()
+            .mnemonic();
         let what = format!("the instruction {mnemonic:?} (bytes {bytes:02x?})").to_lowercase();
         Err(c.unsupported(&what))
     })

@@ -41,9 +41,20 @@ pub enum Input {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Output {
-    Port { port: u16, size: u8, value: u32 },
-    Mmio { address: Physical, size: u8, value: u64 },
-    Msr { index: u32, value: u64 },
+    Port {
+        port: u16,
+        size: u8,
+        value: u32,
+    },
+    Mmio {
+        address: Physical,
+        size: u8,
+        value: u64,
+    },
+    Msr {
+        index: u32,
+        value: u64,
+    },
 }
 
 /// An instruction did not complete. The reason waits in `Cpu::trap`, so that results stay in registers.

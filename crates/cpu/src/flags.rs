@@ -45,7 +45,12 @@ impl Flags {
     /// The flags of `result` with the given CF and OF, and AF clear.
     #[inline(always)]
     pub fn of(result: u64, size: usize, carry: bool, overflow: bool) -> Self {
-        Self { result: sign_extend(result, size), carry, overflow, flips: (result & AF) as u8 }
+        Self {
+            result: sign_extend(result, size),
+            carry,
+            overflow,
+            flips: (result & AF) as u8,
+        }
     }
 
     #[inline(always)]
@@ -77,13 +82,20 @@ impl Flags {
 
     /// Computes `a + b + carry`, or `a - b - carry`, and takes its flags.
     #[inline(always)]
-    pub fn add_or_subtract(&mut self, subtract: bool, a: u64, b: u64, carry: bool, size: usize) -> u64 {
+    pub fn add_or_subtract(
+        &mut self,
+        subtract: bool,
+        a: u64,
+        b: u64,
+        carry: bool,
+        size: usize,
+    ) -> u64 {
         macro_rules! at_width {
             ($unsigned:ty, $signed:ty, $method:ident) => {{
                 let (partial, carry1) = (a as $unsigned).$method(b as $unsigned);
                 let (result, carry2) = partial.$method(carry.into());
-                let overflow =
-                    (a as $signed).$method(b as $signed).1 != (partial as $signed).$method(carry.into()).1;
+                let overflow = (a as $signed).$method(b as $signed).1
+                    != (partial as $signed).$method(carry.into()).1;
                 (result as $signed as u64, carry1 | carry2, overflow)
             }};
             ($method:ident) => {
@@ -95,9 +107,17 @@ impl Flags {
                 }
             };
         }
-        let (result, carry, overflow) =
-            if subtract { at_width!(overflowing_sub) } else { at_width!(overflowing_add) };
-        *self = Self { result, carry, overflow, flips: ((a ^ b) & AF) as u8 };
+        let (result, carry, overflow) = if subtract {
+            at_width!(overflowing_sub)
+        } else {
+            at_width!(overflowing_add)
+        };
+        *self = Self {
+            result,
+            carry,
+            overflow,
+            flips: ((a ^ b) & AF) as u8,
+        };
         result
     }
 
@@ -113,7 +133,9 @@ impl Flags {
 
     #[inline(always)]
     fn parity(&self) -> bool {
-        (self.result as u8 ^ self.flips & PF as u8).count_ones().is_multiple_of(2)
+        (self.result as u8 ^ self.flips & PF as u8)
+            .count_ones()
+            .is_multiple_of(2)
     }
 
     /// Tests a condition by its number in the opcodes of `jcc`, `setcc` and `cmovcc`.

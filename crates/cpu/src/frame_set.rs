@@ -10,12 +10,16 @@ pub struct FrameSet {
 impl FrameSet {
     /// An empty set with room for frames below `frames`.
     pub fn new(frames: usize) -> Self {
-        Self { words: vec![0; frames.div_ceil(64)] }
+        Self {
+            words: vec![0; frames.div_ceil(64)],
+        }
     }
 
     #[inline]
     pub fn contains(&self, frame: Frame) -> bool {
-        self.words.get(frame.index() / 64).is_some_and(|word| word >> (frame.0 % 64) & 1 != 0)
+        self.words
+            .get(frame.index() / 64)
+            .is_some_and(|word| word >> (frame.0 % 64) & 1 != 0)
     }
 
     #[inline]
@@ -24,12 +28,19 @@ impl FrameSet {
     }
 
     pub fn union_with(&mut self, other: &FrameSet) {
-        self.words.iter_mut().zip(&other.words).for_each(|(word, other)| *word |= other);
+        self.words
+            .iter_mut()
+            .zip(&other.words)
+            .for_each(|(word, other)| *word |= other);
     }
 
     /// How many frames are in both sets.
     pub fn shared_with(&self, other: &FrameSet) -> usize {
-        self.words.iter().zip(&other.words).map(|(a, b)| (a & b).count_ones() as usize).sum()
+        self.words
+            .iter()
+            .zip(&other.words)
+            .map(|(a, b)| (a & b).count_ones() as usize)
+            .sum()
     }
 
     pub fn count(&self) -> usize {

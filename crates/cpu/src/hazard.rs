@@ -25,7 +25,9 @@ pub fn is_hazard(instruction: &Instruction, model: Model) -> bool {
         _ if fpu::is_gather(instruction) => true,
         // These depend on the descriptor tables.
         Int | Int1 | Iret | Iretd | Iretq | Retf | Lfs | Lgs | Lss => true,
-        Call | Jmp if instruction.is_call_far_indirect() || instruction.is_jmp_far_indirect() => true,
+        Call | Jmp if instruction.is_call_far_indirect() || instruction.is_jmp_far_indirect() => {
+            true
+        }
         INVALID => false,
         _ => names_segment || !insn::is_nop(instruction) && !model.has(instruction),
     }

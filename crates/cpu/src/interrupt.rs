@@ -52,7 +52,12 @@ impl Cpu {
         }
     }
 
-    fn try_delivery(&mut self, vector: u8, error: Option<u16>, kind: InterruptKind) -> Result<(), Trap> {
+    fn try_delivery(
+        &mut self,
+        vector: u8,
+        error: Option<u16>,
+        kind: InterruptKind,
+    ) -> Result<(), Trap> {
         self.current = 0;
         match self.enter_gate(vector, error, self.rip, false) {
             Ok(handler) => {
@@ -86,9 +91,14 @@ impl Cpu {
             return Err(self.raise(Exception::Protection(gate_error)));
         }
         let gate = self.system.idt.base.wrapping_add(offset);
-        let (low, high) = (self.load_as(gate, 8, false)?, self.load_as(gate.wrapping_add(8), 8, false)?);
+        let (low, high) = (
+            self.load_as(gate, 8, false)?,
+            self.load_as(gate.wrapping_add(8), 8, false)?,
+        );
         let (kind, privilege, present) = (low >> 40 & 0x1f, low >> 45 & 3, low >> 47 & 1 != 0);
-        if kind != INTERRUPT_GATE && kind != TRAP_GATE || software && self.in_user_mode() && privilege < 3 {
+        if kind != INTERRUPT_GATE && kind != TRAP_GATE
+            || software && self.in_user_mode() && privilege < 3
+        {
             return Err(self.raise(Exception::Protection(gate_error)));
         }
         if !present {
@@ -100,7 +110,13 @@ impl Cpu {
             table => self.load_as(self.system.task.base.wrapping_add(28 + 8 * table), 8, false)?,
         };
         let selectors = self.system.selectors;
-        let frame = [selectors[SS].into(), self.regs[RSP], self.rflags(), selectors[CS].into(), return_to];
+        let frame = [
+            selectors[SS].into(),
+            self.regs[RSP],
+            self.rflags(),
+            selectors[CS].into(),
+            return_to,
+        ];
         let mut top = stack & !15;
         for word in frame.into_iter().chain(error.map(u64::from)) {
             top = top.wrapping_sub(8);

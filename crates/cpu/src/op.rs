@@ -52,9 +52,11 @@ pub(crate) struct Op {
 impl Op {
     pub fn blank() -> Self {
         Self {
-            handler: Handlers::same(|_, _| unreachable!("every operation that runs is given a handler"))
-                .plain
-                .into(),
+            handler: Handlers::same(|_, _| {
+                unreachable!("every operation that runs is given a handler")
+            })
+            .plain
+            .into(),
             imm: 0,
             disp: Cell::new(0),
             dst: 0,
@@ -71,7 +73,14 @@ impl Op {
     /// A header holds the block's address in `imm`, its slot and entry in `disp`, and its number.
     pub fn header(rip: u64, id: u32) -> Self {
         let [dst, src, aux, base] = id.to_le_bytes();
-        Self { imm: rip, dst, src, aux, base, ..Self::blank() }
+        Self {
+            imm: rip,
+            dst,
+            src,
+            aux,
+            base,
+            ..Self::blank()
+        }
     }
 
     /// Of a header: the epoch in this slot says whether the block may run unchecked.
@@ -179,18 +188,30 @@ impl Handlers {
         fn handler<F: Fn(&mut Cpu, OpRef) + Copy>(c: &mut Cpu, op: OpRef) {
             conjure::<F>()(c, op)
         }
-        Self { plain: handler::<F>, traced: handler::<F>, ends_block: false }
+        Self {
+            plain: handler::<F>,
+            traced: handler::<F>,
+            ends_block: false,
+        }
     }
 
     pub fn ending_block(self) -> Self {
-        Self { ends_block: true, ..self }
+        Self {
+            ends_block: true,
+            ..self
+        }
     }
 }
 
 /// Recreates a closure that captures nothing from its type, so that handlers need no data pointer.
 #[inline(always)]
 fn conjure<F: Copy>() -> F {
-    const { assert!(size_of::<F>() == 0, "an instruction's closure must capture nothing") };
+    const {
+        assert!(
+            size_of::<F>() == 0,
+            "an instruction's closure must capture nothing"
+        )
+    };
     // SAFETY: `F` has no bytes and is `Copy`, and each caller was instantiated from a value of it.
     unsafe { std::mem::zeroed() }
 }
@@ -222,11 +243,17 @@ fn run_fast<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpR
 
 /// A frequent instruction that reaches memory. Mark the closure `#[inline(always)]`.
 pub(crate) fn quick<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(_: F) -> Handlers {
-    Handlers { plain: run_fast::<F>, traced: run_full::<F>, ends_block: false }
+    Handlers {
+        plain: run_fast::<F>,
+        traced: run_full::<F>,
+        ends_block: false,
+    }
 }
 
 /// [`quick`] if `MEMORY`; otherwise the closure cannot fail and needs no full path.
-pub(crate) fn quick_if<const MEMORY: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(f: F) -> Handlers {
+pub(crate) fn quick_if<const MEMORY: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(
+    f: F,
+) -> Handlers {
     if MEMORY {
         quick(f)
     } else {
@@ -240,7 +267,11 @@ pub(crate) fn quick_if<const MEMORY: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outco
 /// An instruction that always takes the full path.
 pub(crate) fn slow<F: Fn(&mut Cpu, OpRef) -> Outcome + Copy>(_: F) -> Handlers {
     fn full_only<G: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(_: G) -> Handlers {
-        Handlers { plain: run_full::<G>, traced: run_full::<G>, ends_block: false }
+        Handlers {
+            plain: run_full::<G>,
+            traced: run_full::<G>,
+            ends_block: false,
+        }
     }
     full_only(|c, op, _| conjure::<F>()(c, op))
 }
@@ -263,10 +294,17 @@ pub(crate) fn branch<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome
 ) -> Handlers {
     #[inline(always)]
     fn go<const DIRECT: bool>(c: &mut Cpu, op: OpRef, target: u64) {
-        if DIRECT { c.follow_link(op) } else { c.jump_to(op, target) }
+        if DIRECT {
+            c.follow_link(op)
+        } else {
+            c.jump_to(op, target)
+        }
     }
     #[inline(never)]
-    fn full<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome<u64> + Copy>(c: &mut Cpu, op: OpRef) {
+    fn full<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome<u64> + Copy>(
+        c: &mut Cpu,
+        op: OpRef,
+    ) {
         c.current = op.count;
         match conjure::<F>()(c, op, Path::Full) {
             Ok(target) if !c.attention => go::<DIRECT>(c, op, target),
@@ -278,7 +316,10 @@ pub(crate) fn branch<const DIRECT: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outcome
         Ok(target) => go::<DIRECT>(c, op, target),
         Err(_) => full::<DIRECT, F>(c, op),
     });
-    Handlers { traced: full::<DIRECT, F>, ..fast.ending_block() }
+    Handlers {
+        traced: full::<DIRECT, F>,
+        ..fast.ending_block()
+    }
 }
 
 /// Expands `$body` once for each listed value, with `$name` as a constant. The last value is the default.

@@ -19,7 +19,13 @@ impl Layout {
     /// `None` unless `bytes` is a whole number of pages, from one page to [`Self::MAX_BYTES`].
     pub fn new(bytes: u64) -> Option<Self> {
         let valid = bytes > 0 && bytes <= Self::MAX_BYTES && bytes.is_multiple_of(PAGE_SIZE as u64);
-        valid.then(|| Self { end: if bytes > HOLE.start { bytes + (HOLE.end - HOLE.start) } else { bytes } })
+        valid.then(|| Self {
+            end: if bytes > HOLE.start {
+                bytes + (HOLE.end - HOLE.start)
+            } else {
+                bytes
+            },
+        })
     }
 
     pub fn bytes(self) -> u64 {
@@ -32,7 +38,9 @@ impl Layout {
     }
 
     pub fn ranges(self) -> impl Iterator<Item = Range<u64>> {
-        [0..self.end.min(HOLE.start), HOLE.end..self.end].into_iter().filter(|range| !range.is_empty())
+        [0..self.end.min(HOLE.start), HOLE.end..self.end]
+            .into_iter()
+            .filter(|range| !range.is_empty())
     }
 
     #[inline]
@@ -43,8 +51,11 @@ impl Layout {
 
     /// Whether all of `len` bytes from `start` are RAM.
     pub fn covers(self, start: Physical, len: usize) -> bool {
-        let Some(end) = start.0.checked_add(len as u64) else { return false };
-        self.ranges().any(|range| range.start <= start.0 && end <= range.end)
+        let Some(end) = start.0.checked_add(len as u64) else {
+            return false;
+        };
+        self.ranges()
+            .any(|range| range.start <= start.0 && end <= range.end)
     }
 }
 
@@ -58,19 +69,28 @@ pub struct Ram {
 
 impl Ram {
     pub fn new(layout: Layout) -> io::Result<Self> {
-        let map: MmapRaw =
-            MmapOptions::new().len(layout.end as usize + HUGE_PAGE).no_reserve_swap().map_anon()?.into();
+        let map: MmapRaw = MmapOptions::new()
+            .len(layout.end as usize + HUGE_PAGE)
+            .no_reserve_swap()
+            .map_anon()?
+            .into();
         let skip = map.as_ptr().align_offset(HUGE_PAGE);
         Ok(Self { map, skip, layout })
     }
 
     /// Asks the host for huge pages behind `frames`, or for none. A host that cannot do it loses only speed.
     pub fn use_huge_pages(&self, frames: Range<usize>, huge: bool) {
-        let advice = if huge { Advice::HugePage } else { Advice::NoHugePage };
+        let advice = if huge {
+            Advice::HugePage
+        } else {
+            Advice::NoHugePage
+        };
         let end = frames.end.min(self.layout.frame_limit());
         let len = end.saturating_sub(frames.start) * PAGE_SIZE;
         if len > 0 {
-            let _ = self.map.advise_range(advice, self.skip + frames.start * PAGE_SIZE, len);
+            let _ = self
+                .map
+                .advise_range(advice, self.skip + frames.start * PAGE_SIZE, len);
         }
     }
 
@@ -85,21 +105,36 @@ impl Ram {
 
     #[inline]
     fn pointer(&self, start: Physical, len: usize) -> *mut u8 {
-        assert!(start.0 <= self.layout.end && len as u64 <= self.layout.end - start.0, "{start} is not RAM");
+        assert!(
+            start.0 <= self.layout.end && len as u64 <= self.layout.end - start.0,
+            "{start} is not RAM"
+        );
         self.base().wrapping_add(start.0 as usize)
     }
 
     #[inline]
     pub fn read(&self, start: Physical, into: &mut [u8]) {
         // SAFETY: `pointer` checked the range, and no Rust reference such as `into` points into the mapping.
-        unsafe { ptr::copy_nonoverlapping(self.pointer(start, into.len()), into.as_mut_ptr(), into.len()) }
+        unsafe {
+            ptr::copy_nonoverlapping(
+                self.pointer(start, into.len()),
+                into.as_mut_ptr(),
+                into.len(),
+            )
+        }
     }
 
     /// Writes behind the back of any [`crate::Cpu`]; once one runs, use its `write_physical`.
     #[inline]
     pub fn write(&self, start: Physical, bytes: &[u8]) {
         // SAFETY: as in `read`.
-        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), self.pointer(start, bytes.len()), bytes.len()) }
+        unsafe {
+            ptr::copy_nonoverlapping(
+                bytes.as_ptr(),
+                self.pointer(start, bytes.len()),
+                bytes.len(),
+            )
+        }
     }
 
     #[inline]
@@ -123,7 +158,10 @@ mod tests {
     #[test]
     fn large_memory_goes_around_the_hole() {
         let layout = Layout::new(8 << 30).unwrap();
-        assert_eq!(layout.ranges().collect::<Vec<_>>(), [0..3 << 30, 4 << 30..9 << 30]);
+        assert_eq!(
+            layout.ranges().collect::<Vec<_>>(),
+            [0..3 << 30, 4 << 30..9 << 30]
+        );
         assert_eq!(layout.bytes(), 8 << 30);
         assert!(!layout.contains(Physical(0xfee0_0000).frame()));
         assert!(!layout.covers(Physical((3 << 30) - 1), 2));

@@ -28,10 +28,11 @@ impl Cpu {
         let exit = self.run(1);
         let header = *self.blocks.recent(start);
         let ran = (self.steps() - steps) as usize;
-        let branched = exit == Exit::Limit && header != self.blocks.nowhere() && header.imm == start && {
-            let code = &self.blocks.code[header.block_id() as usize];
-            (1..=code.ends.len()).contains(&ran) && code.address_of(ran).0 != self.rip
-        };
+        let branched =
+            exit == Exit::Limit && header != self.blocks.nowhere() && header.imm == start && {
+                let code = &self.blocks.code[header.block_id() as usize];
+                (1..=code.ends.len()).contains(&ran) && code.address_of(ran).0 != self.rip
+            };
         (exit, branched)
     }
 
@@ -90,7 +91,9 @@ impl Cpu {
                 exception
             }
             // An instruction that cleared TF by entering the kernel is not followed by the trap.
-            None if single_step && (self.in_user_mode() || self.control_flags & TF != 0) => Exception::Debug,
+            None if single_step && (self.in_user_mode() || self.control_flags & TF != 0) => {
+                Exception::Debug
+            }
             None => return None,
         };
         self.answer = None;
@@ -122,7 +125,11 @@ impl Cpu {
     }
 
     fn key_at_rip(&mut self) -> Outcome<Key> {
-        Ok(Key { rip: self.rip, physical: self.translate_fetch(self.rip)?, user: self.in_user_mode() })
+        Ok(Key {
+            rip: self.rip,
+            physical: self.translate_fetch(self.rip)?,
+            user: self.in_user_mode(),
+        })
     }
 
     /// The block that the page tables give for RIP now. Its code page then runs unchecked.
@@ -152,7 +159,9 @@ impl Cpu {
 
     /// The address of the instruction that follows the first `count` of `op`'s block.
     fn address_after(&self, op: OpRef, count: u8) -> u64 {
-        self.blocks.code[op.header().block_id() as usize].address_of(count.into()).0
+        self.blocks.code[op.header().block_id() as usize]
+            .address_of(count.into())
+            .0
     }
 
     pub(crate) fn rip_after(&self, op: OpRef) -> u64 {

@@ -17,8 +17,8 @@ pub mod gpr {
 }
 
 pub const GPR_NAMES: [&str; 16] = [
-    "rax", "rcx", "rdx", "rbx", "rsp", "rbp", "rsi", "rdi", "r8", "r9", "r10", "r11", "r12", "r13", "r14",
-    "r15",
+    "rax", "rcx", "rdx", "rbx", "rsp", "rbp", "rsi", "rdi", "r8", "r9", "r10", "r11", "r12", "r13",
+    "r14", "r15",
 ];
 
 /// Indices into [`System::selectors`], in the order of their encoding.
@@ -103,7 +103,14 @@ impl State {
             efer: EFER_LONG_MODE,
             ..System::default()
         };
-        Self { user: UserState { rip: entry.0, rflags: flags::FIXED, ..UserState::default() }, system }
+        Self {
+            user: UserState {
+                rip: entry.0,
+                rflags: flags::FIXED,
+                ..UserState::default()
+            },
+            system,
+        }
     }
 
     /// Names the first register that differs, with its value here and in `recorded`.
@@ -117,14 +124,20 @@ impl State {
                 ("cr2", system.cr2),
                 ("cr3", system.cr3),
             ];
-            [("rip", user.rip)].into_iter().chain(GPR_NAMES.into_iter().zip(user.gpr)).chain(others)
+            [("rip", user.rip)]
+                .into_iter()
+                .chain(GPR_NAMES.into_iter().zip(user.gpr))
+                .chain(others)
         };
-        let word = words(self).zip(words(recorded)).find(|(ours, theirs)| ours != theirs);
+        let word = words(self)
+            .zip(words(recorded))
+            .find(|(ours, theirs)| ours != theirs);
         word.map(|((name, ours), (_, theirs))| format!("{name} is {ours:#x}, recorded {theirs:#x}"))
             .or_else(|| self.user.fpu.first_difference(&recorded.user.fpu))
             .or_else(|| {
                 let (ours, theirs) = (&self.system, &recorded.system);
-                (ours != theirs).then(|| format!("the system registers are {ours:x?}, recorded {theirs:x?}"))
+                (ours != theirs)
+                    .then(|| format!("the system registers are {ours:x?}, recorded {theirs:x?}"))
             })
     }
 }

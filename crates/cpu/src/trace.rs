@@ -17,7 +17,9 @@ impl Code {
     /// Where instruction `index` starts in `bytes`; one past the last gives the block's end.
     #[inline]
     pub fn offset_of(&self, index: usize) -> usize {
-        index.checked_sub(1).map_or(0, |previous| self.ends[previous].into())
+        index
+            .checked_sub(1)
+            .map_or(0, |previous| self.ends[previous].into())
     }
 
     #[inline]
@@ -53,8 +55,17 @@ pub struct Shape {
 impl Shape {
     /// How many bytes of values the access has: those read, then those written.
     pub fn value_bytes(self) -> (usize, usize) {
-        let size_unless = |kind| if self.kind == kind { 0 } else { self.size.into() };
-        (size_unless(AccessKind::Write), size_unless(AccessKind::Read))
+        let size_unless = |kind| {
+            if self.kind == kind {
+                0
+            } else {
+                self.size.into()
+            }
+        };
+        (
+            size_unless(AccessKind::Write),
+            size_unless(AccessKind::Read),
+        )
     }
 
     /// Its four bytes.
@@ -105,9 +116,7 @@ pub enum Record {
         accesses: u8,
     },
     /// CR3 was loaded with the top-level table in this frame.
-    AddressSpace {
-        root: crate::Frame,
-    },
+    AddressSpace { root: crate::Frame },
 }
 
 impl Record {
@@ -123,7 +132,11 @@ impl Record {
 
     /// How many of [`Buffer::values`] go with it, if these are its accesses.
     pub fn value_bytes(self, accesses: &[Access]) -> usize {
-        let iterations = if let Self::Repeat { iterations, .. } = self { iterations.into() } else { 1 };
+        let iterations = if let Self::Repeat { iterations, .. } = self {
+            iterations.into()
+        } else {
+            1
+        };
         iterations * value_bytes(accesses)
     }
 
@@ -134,7 +147,11 @@ impl Record {
 }
 
 fn value_bytes(accesses: &[Access]) -> usize {
-    accesses.iter().map(|access| access.shape.value_bytes()).map(|(read, written)| read + written).sum()
+    accesses
+        .iter()
+        .map(|access| access.shape.value_bytes())
+        .map(|(read, written)| read + written)
+        .sum()
 }
 
 #[derive(Clone, Debug, Default)]
@@ -206,7 +223,11 @@ impl Tracer {
     /// Since [`Self::lend`], runs were written up to `records`, and accesses up to `pending` beyond the cursor.
     #[inline(always)]
     pub unsafe fn take_back(&mut self, records: usize, open: usize, pending: usize) {
-        let Buffer { records: all, accesses, .. } = &mut self.buffer;
+        let Buffer {
+            records: all,
+            accesses,
+            ..
+        } = &mut self.buffer;
         let (first, earlier) = (all.len(), accesses.len() - self.owned);
         // SAFETY: the caller's promise.
         unsafe {
@@ -214,7 +235,10 @@ impl Tracer {
             take_room(accesses, self.cursor + pending * size_of::<Access>());
         }
         // Host code that starts in the middle of a block counts only its own accesses.
-        if let Some(Record::Run { accesses: count, .. }) = all.get_mut(first) {
+        if let Some(Record::Run {
+            accesses: count, ..
+        }) = all.get_mut(first)
+        {
             *count += earlier as u16;
             self.owned = accesses.len() - open;
         }
@@ -244,7 +268,11 @@ impl Tracer {
 
     /// Gives the values without those of the last `accesses`, which a string instruction puts in itself.
     pub fn values_without(&mut self, accesses: usize) -> &mut Vec<u8> {
-        let Buffer { accesses: all, values, .. } = &mut self.buffer;
+        let Buffer {
+            accesses: all,
+            values,
+            ..
+        } = &mut self.buffer;
         values.truncate(values.len() - value_bytes(&all[all.len() - accesses..]));
         values
     }
@@ -258,17 +286,25 @@ impl Tracer {
     #[inline(always)]
     pub fn run(&mut self, block: u32, instructions: u8) {
         let accesses = self.claim_accesses() as u16;
-        self.buffer.records.push(Record::Run { block, instructions, accesses });
+        self.buffer.records.push(Record::Run {
+            block,
+            instructions,
+            accesses,
+        });
     }
 
     /// Drops the accesses of an instruction that will start again, so that it appears once.
     pub fn forget_instruction(&mut self, instruction: u8) {
         let open = self.buffer.accesses[self.owned..].iter().rev();
-        let count = open.take_while(|access| access.shape.instruction == instruction).count();
+        let count = open
+            .take_while(|access| access.shape.instruction == instruction)
+            .count();
         if self.has_values {
             self.values_without(count);
         }
-        self.buffer.accesses.truncate(self.buffer.accesses.len() - count);
+        self.buffer
+            .accesses
+            .truncate(self.buffer.accesses.len() - count);
     }
 
     pub fn repeat(&mut self, block: u32, iterations: usize, backward: bool, finished: bool) {
@@ -286,9 +322,15 @@ impl Tracer {
 
     pub fn interrupt(&mut self, vector: u8, kind: InterruptKind) {
         if self.enabled {
-            self.buffer.accesses[self.owned..].iter_mut().for_each(|access| access.shape.instruction = 0);
+            self.buffer.accesses[self.owned..]
+                .iter_mut()
+                .for_each(|access| access.shape.instruction = 0);
             let accesses = self.claim_accesses() as u8;
-            self.buffer.records.push(Record::Interrupt { vector, kind, accesses });
+            self.buffer.records.push(Record::Interrupt {
+                vector,
+                kind,
+                accesses,
+            });
         }
     }
 
@@ -320,7 +362,11 @@ impl Cpu {
     pub fn drain_trace<T>(&mut self, take: impl FnOnce(Batch) -> T) -> T {
         let (code, generation) = (&self.blocks.code, self.blocks.generation);
         self.tracer.owned = 0;
-        let result = take(Batch { buffer: &self.tracer.buffer, code, generation });
+        let result = take(Batch {
+            buffer: &self.tracer.buffer,
+            code,
+            generation,
+        });
         self.tracer.buffer.clear();
         result
     }

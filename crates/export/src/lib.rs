@@ -50,8 +50,16 @@ pub struct Exported {
 impl Export {
     pub fn run(&self, trace: &Trace, output: impl Write + Send) -> Result<Exported, Error> {
         let stored = source::stored(trace, self)?;
-        let mut exported = Exported { stored: stored.is_some(), ..Exported::default() };
-        match self.write(trace, stored, BufWriter::with_capacity(1 << 16, output), &mut exported) {
+        let mut exported = Exported {
+            stored: stored.is_some(),
+            ..Exported::default()
+        };
+        match self.write(
+            trace,
+            stored,
+            BufWriter::with_capacity(1 << 16, output),
+            &mut exported,
+        ) {
             Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
                 exported.cut_short = true
             }
@@ -69,10 +77,16 @@ impl Export {
     ) -> Result<(), Error> {
         let mut writer = self.format.writer(&mut output, self.filter.values)?;
         let mut sieve = Sieve::new(&self.filter, Interval(self.intervals.start));
-        let mut steps =
-            step::Steps::new(self.instructions.clone(), stored.as_ref().map_or(0, |stored| stored.first));
+        let mut steps = step::Steps::new(
+            self.instructions.clone(),
+            stored.as_ref().map_or(0, |stored| stored.first),
+        );
         source::read(trace, self, stored, &mut |interval, batch| {
-            let written = steps.feed(interval, sieve.apply(batch).map_err(Error::Filter)?, &mut *writer);
+            let written = steps.feed(
+                interval,
+                sieve.apply(batch).map_err(Error::Filter)?,
+                &mut *writer,
+            );
             exported.instructions = steps.taken();
             Ok(written.map(|()| steps.wants_more())?)
         })?;

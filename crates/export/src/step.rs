@@ -23,7 +23,9 @@ pub struct Step<'a> {
 impl<'a> Step<'a> {
     pub fn instruction(&self) -> Option<Instruction<'a>> {
         match self.event {
-            Event::Instruction(instruction) | Event::PartialInstruction(instruction) => Some(instruction),
+            Event::Instruction(instruction) | Event::PartialInstruction(instruction) => {
+                Some(instruction)
+            }
             _ => None,
         }
     }
@@ -34,7 +36,10 @@ impl<'a> Step<'a> {
         self.accesses.iter().map(move |access| {
             let len = |happens| usize::from(happens) * usize::from(access.size);
             let parts = [access.kind.reads(), access.kind.writes()];
-            (access, parts.map(|happens| rest.split_off(..len(happens)).unwrap_or_default()))
+            (
+                access,
+                parts.map(|happens| rest.split_off(..len(happens)).unwrap_or_default()),
+            )
         })
     }
 
@@ -43,7 +48,8 @@ impl<'a> Step<'a> {
     }
 
     pub fn is_user(&self) -> bool {
-        self.instruction().is_some_and(|instruction| instruction.privilege == Privilege::User)
+        self.instruction()
+            .is_some_and(|instruction| instruction.privilege == Privilege::User)
     }
 
     /// For a repeated string instruction: the accesses of each iteration.
@@ -54,15 +60,20 @@ impl<'a> Step<'a> {
             0xaa..=0xaf => 1,
             _ => return None,
         };
-        let is_prefix =
-            |byte: &u8| matches!(byte, 0x26 | 0x2e | 0x36 | 0x3e | 0x40..=0x4f | 0x64..=0x67 | 0xf2 | 0xf3);
+        let is_prefix = |byte: &u8| matches!(byte, 0x26 | 0x2e | 0x36 | 0x3e | 0x40..=0x4f | 0x64..=0x67 | 0xf2 | 0xf3);
         (prefixes.iter().all(is_prefix) && prefixes.iter().any(|&byte| byte >= 0xf2))
             .then(|| self.accesses.chunks(accesses))
     }
 }
 
 pub fn decode(instruction: Instruction) -> iced_x86::Instruction {
-    Decoder::with_ip(64, instruction.bytes, instruction.address, DecoderOptions::NONE).decode()
+    Decoder::with_ip(
+        64,
+        instruction.bytes,
+        instruction.address,
+        DecoderOptions::NONE,
+    )
+    .decode()
 }
 
 pub struct Steps {
@@ -95,24 +106,37 @@ impl Steps {
     }
 
     pub fn taken(&self) -> u64 {
-        self.number.min(self.wanted.end).saturating_sub(self.wanted.start)
+        self.number
+            .min(self.wanted.end)
+            .saturating_sub(self.wanted.start)
     }
 
     fn set_task(&mut self, task: &Task) {
         (self.task, self.task_may_differ) = (Some(task.clone()), true);
     }
 
-    pub fn feed(&mut self, interval: Interval, batch: Batch, writer: &mut dyn Writer) -> io::Result<()> {
-        if self.number < self.wanted.start && self.number + batch.instructions() < self.wanted.start {
+    pub fn feed(
+        &mut self,
+        interval: Interval,
+        batch: Batch,
+        writer: &mut dyn Writer,
+    ) -> io::Result<()> {
+        if self.number < self.wanted.start && self.number + batch.instructions() < self.wanted.start
+        {
             self.number += batch.instructions();
-            batch.tasks.iter().for_each(|change| self.set_task(&change.task));
+            batch
+                .tasks
+                .iter()
+                .for_each(|change| self.set_task(&change.task));
             return Ok(());
         }
         let (mut open, mut result) = (None, Ok(()));
         batch.for_each(|event| {
             match event {
                 Event::Access(access) => return self.accesses.push(access),
-                Event::Values { read, written, .. } => return self.values.extend(read.iter().chain(written)),
+                Event::Values { read, written, .. } => {
+                    return self.values.extend(read.iter().chain(written));
+                }
                 _ => {}
             }
             if let Some(event) = open.take().filter(|_| result.is_ok()) {
@@ -129,13 +153,20 @@ impl Steps {
     }
 
     #[inline(always)]
-    fn close(&mut self, interval: Interval, event: Event, writer: &mut dyn Writer) -> io::Result<()> {
+    fn close(
+        &mut self,
+        interval: Interval,
+        event: Event,
+        writer: &mut dyn Writer,
+    ) -> io::Result<()> {
         if self.wanted.contains(&self.number) {
-            let task_changed = std::mem::take(&mut self.task_may_differ) && self.task != self.written_task;
+            let task_changed =
+                std::mem::take(&mut self.task_may_differ) && self.task != self.written_task;
             if task_changed {
                 self.written_task.clone_from(&self.task);
             }
-            let (accesses, values, task) = (&self.accesses[..], &self.values[..], self.task.as_ref());
+            let (accesses, values, task) =
+                (&self.accesses[..], &self.values[..], self.task.as_ref());
             writer.write(&Step {
                 event,
                 accesses,

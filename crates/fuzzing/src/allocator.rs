@@ -11,7 +11,11 @@ struct Bounded;
 static ALLOCATOR: Bounded = Bounded;
 
 fn unless_huge(bytes: usize, allocate: impl FnOnce() -> *mut u8) -> *mut u8 {
-    if bytes > MAX_BYTES { std::ptr::null_mut() } else { allocate() }
+    if bytes > MAX_BYTES {
+        std::ptr::null_mut()
+    } else {
+        allocate()
+    }
 }
 
 // SAFETY: each request is either refused or passed on to the system's allocator as it is.

@@ -47,13 +47,19 @@ impl<'a> Choices<'a> {
             1 => (self.pick(&[1, 2, 8, usize::MAX]), Vec::new()),
             // A number in the place of a short one: as bincode has it, and as LEB128.
             2 => (1, [&[253][..], &self.number().to_le_bytes()].concat()),
-            3 => (1, [vec![0xff; self.below(10)], vec![self.any::<u8>() & 0x7f]].concat()),
+            3 => (
+                1,
+                [vec![0xff; self.below(10)], vec![self.any::<u8>() & 0x7f]].concat(),
+            ),
             4 => {
                 let len = self.pick(&[2, 4, 8]);
                 (len, self.number().to_le_bytes()[..len].to_vec())
             }
             _ => (1, vec![self.any()]),
         };
-        bytes.splice(start..start.saturating_add(removed).min(bytes.len()), inserted);
+        bytes.splice(
+            start..start.saturating_add(removed).min(bytes.len()),
+            inserted,
+        );
     }
 }

@@ -24,7 +24,13 @@ pub struct Descriptor(pub u64, pub u32, pub u16, pub u16);
 impl Descriptor {
     pub fn bytes(self) -> Vec<u8> {
         let Self(address, len, flags, next) = self;
-        [&address.to_le_bytes()[..], &len.to_le_bytes(), &flags.to_le_bytes(), &next.to_le_bytes()].concat()
+        [
+            &address.to_le_bytes()[..],
+            &len.to_le_bytes(),
+            &flags.to_le_bytes(),
+            &next.to_le_bytes(),
+        ]
+        .concat()
     }
 }
 
@@ -71,9 +77,18 @@ impl Driver {
     pub fn new(setup: &Setup) -> Self {
         let (cpu, mut machine) = (guest::cpu(Model::V2), Machine::new(MachineState::default()));
         // This job is not isolated, which spares it a copy of the program and its libraries.
-        let job = Job::new(&Setup { root: Root::Host, ..setup.clone() }).unwrap();
+        let job = Job::new(&Setup {
+            root: Root::Host,
+            ..setup.clone()
+        })
+        .unwrap();
         machine.give_job(job, Peripherals::open(setup).unwrap());
-        Self { replayed: guest::memory(&cpu), cpu, machine, offered: HashMap::new() }
+        Self {
+            replayed: guest::memory(&cpu),
+            cpu,
+            machine,
+            offered: HashMap::new(),
+        }
     }
 
     pub fn poke(&mut self, address: u64, bytes: &[u8]) {
@@ -89,12 +104,22 @@ impl Driver {
     pub fn output(&mut self, output: Output) {
         let mut journal = Vec::new();
         // A guest may say that it has failed.
-        let _ = self.machine.output(output, &mut Dma::new(&mut self.cpu, &mut journal));
+        let _ = self
+            .machine
+            .output(output, &mut Dma::new(&mut self.cpu, &mut journal));
         for transfer in journal {
             match transfer {
-                Transfer::Read { address, len, digest } => {
+                Transfer::Read {
+                    address,
+                    len,
+                    digest,
+                } => {
                     assert!(len as usize <= tracefan_store::MAX_TRANSFER);
-                    assert_eq!(xxh3_64(self.peek(address.0, len as usize)), digest, "a read at {address}");
+                    assert_eq!(
+                        xxh3_64(self.peek(address.0, len as usize)),
+                        digest,
+                        "a read at {address}"
+                    );
                 }
                 Transfer::Write { address, bytes } => {
                     self.replayed[address.0 as usize..][..bytes.len()].copy_from_slice(&bytes)
@@ -104,7 +129,11 @@ impl Driver {
     }
 
     pub fn set_register(&mut self, address: u64, value: u64) {
-        self.output(Output::Mmio { address: Physical(address), size: 4, value });
+        self.output(Output::Mmio {
+            address: Physical(address),
+            size: 4,
+            value,
+        });
     }
 
     /// Resets a device, and sets both its queues up (Virtio 1.2, section 4.2.3).
@@ -116,7 +145,12 @@ impl Driver {
             self.offered.remove(&queue);
             self.poke(table, &[0; 0x1000]);
             writes.extend([(0x30, queue.index.into()), (0x38, QUEUE_SIZE.into())]);
-            writes.extend([(0x80, table), (0x90, table + AVAILABLE), (0xa0, table + USED), (0x44, 1)]);
+            writes.extend([
+                (0x80, table),
+                (0x90, table + AVAILABLE),
+                (0xa0, table + USED),
+                (0x44, 1),
+            ]);
         }
         writes.push((0x70, 0xf));
         writes
@@ -130,21 +164,37 @@ impl Driver {
         let position = u64::from(*offered % QUEUE_SIZE);
         *offered = offered.wrapping_add(1);
         let offered = offered.to_le_bytes();
-        self.poke(table, &descriptors.iter().flat_map(|descriptor| descriptor.bytes()).collect::<Vec<_>>());
+        self.poke(
+            table,
+            &descriptors
+                .iter()
+                .flat_map(|descriptor| descriptor.bytes())
+                .collect::<Vec<_>>(),
+        );
         self.poke(table + AVAILABLE + 2, &offered);
         self.set_register(queue.registers() + 0x50, queue.index.into());
-        let len = u32::from_le_bytes(self.peek(table + USED + 8 + 8 * position, 4).try_into().unwrap());
+        let len = u32::from_le_bytes(
+            self.peek(table + USED + 8 + 8 * position, 4)
+                .try_into()
+                .unwrap(),
+        );
         (self.peek(table + USED + 2, 2) == offered).then_some(len as usize)
     }
 
     /// Puts `request` in place, and gives a well-formed chain for it and its reply.
     pub fn chain(&mut self, request: &[u8], room: u32) -> [Descriptor; 2] {
         self.poke(REQUEST, request);
-        [Descriptor(REQUEST, request.len() as u32, NEXT, 1), Descriptor(REPLY, room, WRITE, 0)]
+        [
+            Descriptor(REQUEST, request.len() as u32, NEXT, 1),
+            Descriptor(REPLY, room, WRITE, 0),
+        ]
     }
 
     pub fn finish(mut self) {
         self.machine.disconnect().unwrap();
-        assert!(guest::memory(&self.cpu) == self.replayed, "a device wrote past the journal");
+        assert!(
+            guest::memory(&self.cpu) == self.replayed,
+            "a device wrote past the journal"
+        );
     }
 }

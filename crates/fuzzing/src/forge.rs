@@ -12,7 +12,8 @@ pub fn encode(value: &impl Serialize) -> Vec<u8> {
 
 /// Takes one value from the front of `bytes`.
 pub fn decode<T: DeserializeOwned>(bytes: &mut &[u8]) -> Option<T> {
-    let (value, len) = bincode::serde::decode_from_slice(bytes, bincode::config::standard()).ok()?;
+    let (value, len) =
+        bincode::serde::decode_from_slice(bytes, bincode::config::standard()).ok()?;
     bytes.split_off(..len).map(|_| value)
 }
 
@@ -37,17 +38,30 @@ fn with_lengths(mut packed: Vec<u8>, mut len: usize, choices: &mut Choices) -> V
         63 => len = choices.number() as usize,
         _ => {}
     }
-    [[packed.len() as u32, len as u32].map(u32::to_le_bytes).as_flattened(), &packed].concat()
+    [
+        [packed.len() as u32, len as u32]
+            .map(u32::to_le_bytes)
+            .as_flattened(),
+        &packed,
+    ]
+    .concat()
 }
 
 pub fn unpack_streams(mut chunk: &[u8]) -> Vec<Vec<u8>> {
     let next = || (!chunk.is_empty()).then(|| take_packed(&mut chunk));
-    std::iter::from_fn(next).map(|(packed, len)| zstd::bulk::decompress(packed, len).unwrap()).collect()
+    std::iter::from_fn(next)
+        .map(|(packed, len)| zstd::bulk::decompress(packed, len).unwrap())
+        .collect()
 }
 
 pub fn pack_streams(streams: &[Vec<u8>], choices: &mut Choices) -> Vec<u8> {
-    let pack =
-        |stream: &Vec<u8>| with_lengths(zstd::bulk::compress(stream, 1).unwrap(), stream.len(), choices);
+    let pack = |stream: &Vec<u8>| {
+        with_lengths(
+            zstd::bulk::compress(stream, 1).unwrap(),
+            stream.len(),
+            choices,
+        )
+    };
     streams.iter().flat_map(pack).collect()
 }
 
@@ -62,7 +76,10 @@ impl Sample {
     }
 
     fn replace_body(&mut self, name: &str, body: Vec<u8>) {
-        self.files.get_mut(name).unwrap().splice(HEADER_BYTES.., body);
+        self.files
+            .get_mut(name)
+            .unwrap()
+            .splice(HEADER_BYTES.., body);
     }
 
     pub(crate) fn change_sections(
@@ -71,7 +88,8 @@ impl Sample {
         choices: &mut Choices,
         change: impl FnOnce(&mut [Vec<u8>], &mut Choices),
     ) {
-        let (mut rest, mut sections, mut body) = (&self.files[name][HEADER_BYTES..], Vec::new(), Vec::new());
+        let (mut rest, mut sections, mut body) =
+            (&self.files[name][HEADER_BYTES..], Vec::new(), Vec::new());
         while !rest.is_empty() {
             let (packed, len) = take_packed(&mut rest);
             sections.push(lz4_flex::block::decompress(packed, len).unwrap());
@@ -80,13 +98,18 @@ impl Sample {
         change(&mut sections, choices);
         for section in sections {
             let framed = with_lengths(lz4_flex::block::compress(&section), section.len(), choices);
-            body.extend(framed.iter().chain(&xxh3_64_with_seed(&framed, self.seed(name)).to_le_bytes()));
+            body.extend(
+                framed
+                    .iter()
+                    .chain(&xxh3_64_with_seed(&framed, self.seed(name)).to_le_bytes()),
+            );
         }
         self.replace_body(name, body);
     }
 
     pub(crate) fn change_chunks(&mut self, name: &str, change: impl FnOnce(&mut Vec<Vec<u8>>)) {
-        let (mut rest, mut chunks, mut body) = (&self.files[name][HEADER_BYTES..], Vec::new(), Vec::new());
+        let (mut rest, mut chunks, mut body) =
+            (&self.files[name][HEADER_BYTES..], Vec::new(), Vec::new());
         while !rest.is_empty() {
             let len = take_length(&mut rest);
             chunks.push(take(&mut rest, len + 8)[..len].to_vec());
@@ -95,7 +118,14 @@ impl Sample {
         let mut checksum = self.seed(name);
         for chunk in chunks {
             checksum = xxh3_64_with_seed(&chunk, checksum);
-            body.extend([&(chunk.len() as u32).to_le_bytes(), &chunk[..], &checksum.to_le_bytes()].concat());
+            body.extend(
+                [
+                    &(chunk.len() as u32).to_le_bytes(),
+                    &chunk[..],
+                    &checksum.to_le_bytes(),
+                ]
+                .concat(),
+            );
         }
         self.replace_body(name, body);
     }
@@ -111,7 +141,11 @@ impl Sample {
     fn append_page(&mut self, stored: &[u8]) -> u64 {
         let pages = self.files.get_mut("pages").unwrap();
         let reference = (pages.len() << 16 | stored.len()) as u64;
-        pages.extend(stored.iter().chain(&xxh3_64_with_seed(stored, self.id ^ reference).to_le_bytes()));
+        pages.extend(
+            stored
+                .iter()
+                .chain(&xxh3_64_with_seed(stored, self.id ^ reference).to_le_bytes()),
+        );
         reference
     }
 
@@ -130,7 +164,8 @@ impl Sample {
             let new = match choices.below(4) {
                 0 | 1 => {
                     let span = choices.pick(&[64, PAGE_SIZE - 7]);
-                    page[choices.below(span)..][..8].copy_from_slice(&choices.number().to_le_bytes());
+                    page[choices.below(span)..][..8]
+                        .copy_from_slice(&choices.number().to_le_bytes());
                     store.append_page(&page)
                 }
                 2 => {

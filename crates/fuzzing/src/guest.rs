@@ -27,13 +27,20 @@ pub fn state(model: Model, user: bool) -> State {
     const INTERRUPTS: u64 = 1 << 9;
     let mut state = State::long_mode(Physical(ROOT), Virtual(CODE));
     let system = &mut state.system;
-    [system.gdt, system.idt, system.task] = [(GDT, 55), (IDT, 4095), (TSS, 103)]
-        .map(|(base, limit)| DescriptorTable { base, limit, selector: 0 });
+    [system.gdt, system.idt, system.task] =
+        [(GDT, 55), (IDT, 4095), (TSS, 103)].map(|(base, limit)| DescriptorTable {
+            base,
+            limit,
+            selector: 0,
+        });
     system.cr0 |= WRITE_PROTECT;
     system.efer |= SYSCALL_AND_NO_EXECUTE;
     (system.star, system.lstar) = (0x23_0010 << 32, HANDLER);
-    (system.cr4, system.xcr0) =
-        if model == Model::V3 { (system.cr4 | SSE | XSAVE, 7) } else { (system.cr4 | SSE, 1) };
+    (system.cr4, system.xcr0) = if model == Model::V3 {
+        (system.cr4 | SSE | XSAVE, 7)
+    } else {
+        (system.cr4 | SSE, 1)
+    };
     if user {
         system.selectors = [0, 0x33, 0x2b, 0, 0, 0];
     }
@@ -48,16 +55,34 @@ pub fn cpu(model: Model) -> Box<Cpu> {
     const PAGE: u64 = PAGE_SIZE as u64;
     let ram = Ram::new(Layout::new(RAM_BYTES).unwrap()).unwrap();
     let put = |address, words: &[u64]| {
-        ram.write(Physical(address), &words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>())
+        ram.write(
+            Physical(address),
+            &words
+                .iter()
+                .flat_map(|word| word.to_le_bytes())
+                .collect::<Vec<_>>(),
+        )
     };
     // Nothing is at the top, where each replay would search a gigabyte for the image of Linux.
     for (table, entries) in [(ROOT, 511), (ROOT + PAGE, 512), (ROOT + 2 * PAGE, 512)] {
         put(table, &vec![(table + PAGE) | OPEN; entries]);
     }
-    let frame = |address| if address == DEVICE { address } else { address % RAM_BYTES };
-    put(ROOT + 3 * PAGE, &Vec::from_iter((0..512).map(|page| frame(page * PAGE) | OPEN)));
+    let frame = |address| {
+        if address == DEVICE {
+            address
+        } else {
+            address % RAM_BYTES
+        }
+    };
+    put(
+        ROOT + 3 * PAGE,
+        &Vec::from_iter((0..512).map(|page| frame(page * PAGE) | OPEN)),
+    );
     // Code and data for the kernel, then data and code for user mode.
-    put(GDT, &[0, 0, 0xaf9b, 0xcf93, 0, 0xcff3, 0xaffb].map(|access| access << 40));
+    put(
+        GDT,
+        &[0, 0, 0xaf9b, 0xcf93, 0, 0xcff3, 0xaffb].map(|access| access << 40),
+    );
     put(TSS + 4, &[KERNEL_STACK]);
     put(IDT, &[0xee << 40 | 0x10 << 16 | HANDLER, 0].repeat(256));
     Cpu::new(model, Arc::new(ram), Box::new(()), &state(model, true))

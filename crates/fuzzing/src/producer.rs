@@ -57,7 +57,11 @@ impl Producer {
             },
             _ => Distance::Steps(steps),
         };
-        self.log.push(&Event { distance, fingerprint: Fingerprint::of(&self.cpu), kind });
+        self.log.push(&Event {
+            distance,
+            fingerprint: Fingerprint::of(&self.cpu),
+            kind,
+        });
     }
 
     fn handle(&mut self, exit: Exit) {
@@ -72,7 +76,11 @@ impl Producer {
                 self.push(EventKind::Output(output));
                 let mut bytes = vec![0; 24];
                 assert!(self.cpu.read_physical(address, &mut bytes));
-                self.push(EventKind::DeviceRead { address, len: 24, digest: xxh3_64(&bytes) });
+                self.push(EventKind::DeviceRead {
+                    address,
+                    len: 24,
+                    digest: xxh3_64(&bytes),
+                });
                 bytes.reverse();
                 assert!(self.cpu.write_physical(address, &bytes));
                 self.push(EventKind::DeviceWrite { address, bytes });
@@ -119,17 +127,25 @@ pub fn record(directory: &Path, intervals: u32) -> Result<(), tracefan_store::Er
         kernel: "none".into(),
         host_cpu: "any".into(),
     };
-    let mut producer = Producer { cpu: guest::cpu(header.model), log: LogWriter::default(), steps: 0 };
+    let mut producer = Producer {
+        cpu: guest::cpu(header.model),
+        log: LogWriter::default(),
+        steps: 0,
+    };
     assert!(producer.cpu.write_physical(Physical(CODE), &SAMPLE_PROGRAM));
     assert!(producer.cpu.write_physical(Physical(HANDLER), &IRETQ));
     let ram = producer.cpu.ram().clone();
-    let (mut writer, mut filter) =
-        (Writer::create(directory, false, &header)?.without_syncing(), ChangeFilter::new(ram.layout()));
+    let (mut writer, mut filter) = (
+        Writer::create(directory, false, &header)?.without_syncing(),
+        ChangeFilter::new(ram.layout()),
+    );
     let mut put_pages = |writer: &mut Writer| {
-        let mut pages =
-            (0..ram.layout().frame_limit() as u32).map(|frame| (Frame(frame), ram.page(Frame(frame))));
+        let mut pages = (0..ram.layout().frame_limit() as u32)
+            .map(|frame| (Frame(frame), ram.page(Frame(frame))));
         pages.try_for_each(|(frame, page)| {
-            filter.changed(frame, &page).map_or(Ok(()), |digest| writer.put_page(frame, digest, &page))
+            filter
+                .changed(frame, &page)
+                .map_or(Ok(()), |digest| writer.put_page(frame, digest, &page))
         })
     };
     put_pages(&mut writer)?;
@@ -137,7 +153,10 @@ pub fn record(directory: &Path, intervals: u32) -> Result<(), tracefan_store::Er
     for _ in 0..intervals {
         producer.interval();
         put_pages(&mut writer)?;
-        let stats = IntervalStats { duration: header.interval, ..IntervalStats::default() };
+        let stats = IntervalStats {
+            duration: header.interval,
+            ..IntervalStats::default()
+        };
         let working_set = WorkingSet::from(&producer.cpu.take_usage().touched);
         writer.close_interval(
             &producer.cpu.state(),

@@ -13,7 +13,10 @@ fn digest(value: impl Debug) -> u64 {
 }
 
 fn checkpoint(recording: &Recording, interval: Interval) -> Result<u64, Error> {
-    let (checkpoint, ram) = (recording.checkpoint(interval)?, Ram::new(recording.layout()).unwrap());
+    let (checkpoint, ram) = (
+        recording.checkpoint(interval)?,
+        Ram::new(recording.layout()).unwrap(),
+    );
     checkpoint.check_pages(None)?;
     let (frames, _) = checkpoint.load(&ram, None)?;
     Ok(frames.iter().fold(digest(&checkpoint.state), |sum, frame| {
@@ -22,12 +25,25 @@ fn checkpoint(recording: &Recording, interval: Interval) -> Result<u64, Error> {
 }
 
 fn interval(recording: &Recording, interval: Interval) -> Result<u64, Error> {
-    let (data, working_set) = (recording.interval(interval)?, recording.working_set(interval)?);
-    let (start, end) = (recording.checkpoint(interval)?, recording.checkpoint(interval.next())?);
+    let (data, working_set) = (
+        recording.interval(interval)?,
+        recording.working_set(interval)?,
+    );
+    let (start, end) = (
+        recording.checkpoint(interval)?,
+        recording.checkpoint(interval.next())?,
+    );
     end.check_pages(Some(&start))?;
     let mut pages = 0;
-    start.read(&working_set, |frame, page| pages ^= xxh3_64_with_seed(page, frame.0.into()))?;
-    Ok(digest((recording.stats(interval)?, data.events, pages, start.changes_to(&end)?)))
+    start.read(&working_set, |frame, page| {
+        pages ^= xxh3_64_with_seed(page, frame.0.into())
+    })?;
+    Ok(digest((
+        recording.stats(interval)?,
+        data.events,
+        pages,
+        start.changes_to(&end)?,
+    )))
 }
 
 /// One result for each part of a sample's store, so that a damaged part does not hide the others.
@@ -36,10 +52,21 @@ pub fn store(directory: &Path) -> Vec<Result<u64, Error>> {
         Ok(recording) => recording,
         Err(error) => return vec![Err(error)],
     };
-    let whole = || Ok(digest((recording.header(), recording.status()?, recording.intervals()?)));
-    let checkpoints = (0..=Sample::INTERVALS).map(|number| checkpoint(&recording, Interval(number)));
+    let whole = || {
+        Ok(digest((
+            recording.header(),
+            recording.status()?,
+            recording.intervals()?,
+        )))
+    };
+    let checkpoints =
+        (0..=Sample::INTERVALS).map(|number| checkpoint(&recording, Interval(number)));
     let intervals = (0..Sample::INTERVALS).map(|number| interval(&recording, Interval(number)));
-    [whole()].into_iter().chain(checkpoints).chain(intervals).collect()
+    [whole()]
+        .into_iter()
+        .chain(checkpoints)
+        .chain(intervals)
+        .collect()
 }
 
 #[derive(Default)]
@@ -52,7 +79,12 @@ impl Analysis for Events {
 
     fn observe(&mut self, event: Event) {
         let words = match event {
-            Event::Instruction(it) => [it.address, it.physical, xxh3_64(it.bytes), it.privilege as u64],
+            Event::Instruction(it) => [
+                it.address,
+                it.physical,
+                xxh3_64(it.bytes),
+                it.privilege as u64,
+            ],
             Event::Access(it) => [it.address, it.physical, it.size.into(), it.kind as u64],
             rare => [digest(rare); 4],
         };
@@ -78,8 +110,15 @@ pub fn trace(directory: &Path, interval: Interval) -> Result<u64, Error> {
 /// The events of an interval's replay, if it verifies.
 pub fn replay(directory: &Path, interval: Interval, load: Load) -> Result<u64, Failure> {
     let (recording, mut events) = (Recording::open(directory)?, Events::default());
-    let replay = Replay::new(&recording).jobs(1).load(load).intervals(interval.0..interval.0 + 1);
-    let [report] = replay.run(&mut events)?.intervals.try_into().expect("the interval is reported");
+    let replay = Replay::new(&recording)
+        .jobs(1)
+        .load(load)
+        .intervals(interval.0..interval.0 + 1);
+    let [report] = replay
+        .run(&mut events)?
+        .intervals
+        .try_into()
+        .expect("the interval is reported");
     assert_eq!(report.interval, interval);
     match report.failure {
         // The pool catches a consumer's panic.

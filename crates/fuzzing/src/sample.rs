@@ -18,9 +18,16 @@ pub struct Sample {
 fn make(directory: &Path) -> Result<Sample, Box<dyn std::error::Error>> {
     producer::record(directory, Sample::INTERVALS)?;
     let recording = Recording::open(directory)?;
-    for report in Replay::new(&recording).jobs(1).run(&mut TraceWriter::new(&recording)?)?.intervals {
+    for report in Replay::new(&recording)
+        .jobs(1)
+        .run(&mut TraceWriter::new(&recording)?)?
+        .intervals
+    {
         report.failure.map_or(Ok(()), Err)?;
-        let receipt = Receipt { instructions: report.instructions, ..Receipt::default() };
+        let receipt = Receipt {
+            instructions: report.instructions,
+            ..Receipt::default()
+        };
         recording.write_receipt(report.interval, &receipt)?;
     }
     let mut files = BTreeMap::new();
@@ -28,25 +35,36 @@ fn make(directory: &Path) -> Result<Sample, Box<dyn std::error::Error>> {
         for entry in fs::read_dir(directory.join(name))? {
             let path = entry?.path();
             if path.is_file() {
-                files.insert(path.strip_prefix(directory)?.display().to_string(), fs::read(&path)?);
+                files.insert(
+                    path.strip_prefix(directory)?.display().to_string(),
+                    fs::read(&path)?,
+                );
             }
         }
     }
-    Ok(Sample { id: recording.seed(Interval(0)), files })
+    Ok(Sample {
+        id: recording.seed(Interval(0)),
+        files,
+    })
 }
 
 impl Sample {
     pub const INTERVALS: u32 = 2;
 
     pub fn intact() -> Self {
-        static INTACT: LazyLock<Sample> = LazyLock::new(|| make(TempDir::new().unwrap().path()).unwrap());
+        static INTACT: LazyLock<Sample> =
+            LazyLock::new(|| make(TempDir::new().unwrap().path()).unwrap());
         INTACT.clone()
     }
 
     pub fn write(&self) -> TempDir {
         let directory = TempDir::new().unwrap();
-        DIRECTORIES.iter().for_each(|name| fs::create_dir(directory.path().join(name)).unwrap());
-        self.files.iter().for_each(|(name, bytes)| fs::write(directory.path().join(name), bytes).unwrap());
+        DIRECTORIES
+            .iter()
+            .for_each(|name| fs::create_dir(directory.path().join(name)).unwrap());
+        self.files
+            .iter()
+            .for_each(|(name, bytes)| fs::write(directory.path().join(name), bytes).unwrap());
         directory
     }
 }

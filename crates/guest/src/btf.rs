@@ -33,29 +33,53 @@ pub(crate) struct Btf {
 }
 
 fn words(bytes: &[u8]) -> Vec<u32> {
-    bytes.as_chunks().0.iter().map(|&word| u32::from_le_bytes(word)).collect()
+    bytes
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&word| u32::from_le_bytes(word))
+        .collect()
 }
 
 impl Btf {
     /// Finds the BTF in the kernel's read-only data, which may hold that of BPF programs too.
     pub fn find(image: &[u8]) -> Option<Self> {
-        let mut candidates =
-            memchr::memmem::find_iter(image, &START).take(64).flat_map(|at| Self::parse(&image[at..]));
+        let mut candidates = memchr::memmem::find_iter(image, &START)
+            .take(64)
+            .flat_map(|at| Self::parse(&image[at..]));
         candidates.find(|btf| btf.offset("task_struct", "comm").is_some())
     }
 
     fn parse(bytes: &[u8]) -> Option<Self> {
-        let [_, header, types_at, types_len, strings_at, strings_len] = words(bytes.get(..24)?)[..] else {
+        let [_, header, types_at, types_len, strings_at, strings_len] = words(bytes.get(..24)?)[..]
+        else {
             return None;
         };
-        let section = |at: u32, len: u32| bytes.get(header as usize + at as usize..)?.get(..len as usize);
-        let (words, strings) =
-            (words(section(types_at, types_len)?), section(strings_at, strings_len)?.into());
-        let mut btf = Self { words, strings, types: Vec::new(), structs: FxHashMap::default() };
+        let section = |at: u32, len: u32| {
+            bytes
+                .get(header as usize + at as usize..)?
+                .get(..len as usize)
+        };
+        let (words, strings) = (
+            words(section(types_at, types_len)?),
+            section(strings_at, strings_len)?.into(),
+        );
+        let mut btf = Self {
+            words,
+            strings,
+            types: Vec::new(),
+            structs: FxHashMap::default(),
+        };
         let mut at = 0;
         while let Some(&[name, info, operand]) = btf.words.get(at..at + 3) {
             let (kind, count) = (info >> 24 & 0x1f, info as usize & 0xffff);
-            let new = Type { name, kind, has_bit_fields: info >> 31 != 0, operand, members: (at + 3, count) };
+            let new = Type {
+                name,
+                kind,
+                has_bit_fields: info >> 31 != 0,
+                operand,
+                members: (at + 3, count),
+            };
             btf.types.push(new);
             if kind == STRUCT {
                 btf.structs.entry(btf.name(name).into()).or_insert(new);
@@ -90,7 +114,11 @@ impl Btf {
         *visits = visits.checked_sub(1)?;
         match of.kind {
             STRUCT | UNION => self.members(of).iter().find_map(|&[member, number, bits]| {
-                let bits = u64::from(if of.has_bit_fields { bits & 0xff_ffff } else { bits });
+                let bits = u64::from(if of.has_bit_fields {
+                    bits & 0xff_ffff
+                } else {
+                    bits
+                });
                 let (within, found) = match self.name(member) {
                     b"" => self.member(self.numbered(number)?, name, visits)?,
                     other if other == name.as_bytes() => (0, self.numbered(number)?),
@@ -98,7 +126,9 @@ impl Btf {
                 };
                 Some((bits + within, found))
             }),
-            kind if ALIASES.contains(&kind) => self.member(self.numbered(of.operand)?, name, visits),
+            kind if ALIASES.contains(&kind) => {
+                self.member(self.numbered(of.operand)?, name, visits)
+            }
             _ => None,
         }
     }
@@ -107,7 +137,8 @@ impl Btf {
     pub fn offset(&self, structure: &str, path: &str) -> Option<u64> {
         let start = (0, *self.structs.get(structure.as_bytes())?);
         let (bits, _) = path.split('.').try_fold(start, |(bits, outer), name| {
-            self.member(outer, name, &mut { VISITS }).map(|(within, inner)| (bits + within, inner))
+            self.member(outer, name, &mut { VISITS })
+                .map(|(within, inner)| (bits + within, inner))
         })?;
         Some(bits / 8)
     }
@@ -118,11 +149,16 @@ impl Btf {
 
     /// A per-CPU variable's offset in its section.
     pub fn per_cpu(&self, variable: &str) -> Option<u64> {
-        let section =
-            self.types.iter().find(|it| it.kind == SECTION && self.name(it.name) == b".data..percpu")?;
-        self.members(*section).iter().find_map(|&[number, offset, _]| {
-            (self.name(self.numbered(number)?.name) == variable.as_bytes()).then_some(offset.into())
-        })
+        let section = self
+            .types
+            .iter()
+            .find(|it| it.kind == SECTION && self.name(it.name) == b".data..percpu")?;
+        self.members(*section)
+            .iter()
+            .find_map(|&[number, offset, _]| {
+                (self.name(self.numbered(number)?.name) == variable.as_bytes())
+                    .then_some(offset.into())
+            })
     }
 }
 
@@ -140,8 +176,20 @@ mod tests {
         ]
         .concat();
         let len = 4 * types.len() as u32;
-        let header = [u32::from_le_bytes(START), 24, 0, len, len, strings.len() as u32];
-        header.iter().chain(&types).flat_map(|word| word.to_le_bytes()).chain(*strings).collect()
+        let header = [
+            u32::from_le_bytes(START),
+            24,
+            0,
+            len,
+            len,
+            strings.len() as u32,
+        ];
+        header
+            .iter()
+            .chain(&types)
+            .flat_map(|word| word.to_le_bytes())
+            .chain(*strings)
+            .collect()
     }
 
     #[test]

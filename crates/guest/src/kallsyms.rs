@@ -16,17 +16,30 @@ pub(crate) struct Entry {
 }
 
 fn word(image: &[u8], at: usize) -> Option<u64> {
-    image.get(at..)?.first_chunk().map(|&bytes| u64::from_le_bytes(bytes))
+    image
+        .get(at..)?
+        .first_chunk()
+        .map(|&bytes| u64::from_le_bytes(bytes))
 }
 
 /// The 256 tokens around the digits at `digits`, with where they start and where their index ends.
 fn tokens(image: &[u8], digits: usize) -> Option<(Vec<&[u8]>, usize, usize)> {
-    let later = image[digits..].split(|&byte| byte == 0).take(256 - usize::from(b'0'));
+    let later = image[digits..]
+        .split(|&byte| byte == 0)
+        .take(256 - usize::from(b'0'));
     let index_at = (digits + later.map(|token| token.len() + 1).sum::<usize>()).next_multiple_of(8);
     let index = image.get(index_at..index_at + 512)?.as_chunks().0;
-    let index: Vec<usize> = index.iter().map(|&entry| u16::from_le_bytes(entry).into()).collect();
+    let index: Vec<usize> = index
+        .iter()
+        .map(|&entry| u16::from_le_bytes(entry).into())
+        .collect();
     let start = digits.checked_sub(index[usize::from(b'0')])?;
-    let token = |&at: &usize| image.get(start + at..index_at)?.split(|&byte| byte == 0).next();
+    let token = |&at: &usize| {
+        image
+            .get(start + at..index_at)?
+            .split(|&byte| byte == 0)
+            .next()
+    };
     let tokens = index.iter().map(token).collect::<Option<_>>()?;
     (index[0] == 0 && index.is_sorted_by(|a, b| a < b)).then_some((tokens, start, index_at + 512))
 }
@@ -50,9 +63,13 @@ fn names(image: &[u8], at: usize) -> Option<Vec<&[u8]>> {
 }
 
 fn addresses(image: &[u8], at: usize, count: usize) -> Option<Vec<u64>> {
-    let base =
-        word(image, at + (4 * count).next_multiple_of(8)).filter(|base| base >> 31 == u64::MAX >> 31)?;
-    let offsets = image[at..][..4 * count].as_chunks().0.iter().map(|&bytes| i32::from_le_bytes(bytes));
+    let base = word(image, at + (4 * count).next_multiple_of(8))
+        .filter(|base| base >> 31 == u64::MAX >> 31)?;
+    let offsets = image[at..][..4 * count]
+        .as_chunks()
+        .0
+        .iter()
+        .map(|&bytes| i32::from_le_bytes(bytes));
     // Where per-CPU symbols count from zero, they are the positive ones, and all others are negated.
     let negated = offsets.clone().next_back()? < 0;
     let address = |offset: i32| match offset {
@@ -65,18 +82,32 @@ fn addresses(image: &[u8], at: usize, count: usize) -> Option<Vec<u64>> {
 
 /// `image` is the kernel's read-only data, from a page border on.
 pub(crate) fn find(image: &[u8]) -> Option<Vec<Entry>> {
-    memchr::memmem::find_iter(image, DIGITS).take(64).find_map(|digits| {
-        let (tokens, start, end) = tokens(image, digits)?;
-        let counts = (0..start / 8).rev().map(|index| 8 * index);
-        let mut counts = counts.filter(|&at| word(image, at).is_some_and(|it| COUNTS.contains(&it))).take(64);
-        let (at, names) = counts.find_map(|at| Some((at, names(&image[..start], at)?)))?;
-        let before = at.checked_sub(8 + (4 * names.len()).next_multiple_of(8));
-        let addresses = before.into_iter().chain([end]).find_map(|at| addresses(image, at, names.len()))?;
-        let entries = names.iter().zip(addresses).map(|(packed, address)| {
-            let mut text = packed.iter().flat_map(|&token| tokens[usize::from(token)]).copied();
-            let kind = text.next()?;
-            Some(Entry { address, kind, name: text.take(MAX_NAME_BYTES).map(char::from).collect() })
-        });
-        entries.collect()
-    })
+    memchr::memmem::find_iter(image, DIGITS)
+        .take(64)
+        .find_map(|digits| {
+            let (tokens, start, end) = tokens(image, digits)?;
+            let counts = (0..start / 8).rev().map(|index| 8 * index);
+            let mut counts = counts
+                .filter(|&at| word(image, at).is_some_and(|it| COUNTS.contains(&it)))
+                .take(64);
+            let (at, names) = counts.find_map(|at| Some((at, names(&image[..start], at)?)))?;
+            let before = at.checked_sub(8 + (4 * names.len()).next_multiple_of(8));
+            let addresses = before
+                .into_iter()
+                .chain([end])
+                .find_map(|at| addresses(image, at, names.len()))?;
+            let entries = names.iter().zip(addresses).map(|(packed, address)| {
+                let mut text = packed
+                    .iter()
+                    .flat_map(|&token| tokens[usize::from(token)])
+                    .copied();
+                let kind = text.next()?;
+                Some(Entry {
+                    address,
+                    kind,
+                    name: text.take(MAX_NAME_BYTES).map(char::from).collect(),
+                })
+            });
+            entries.collect()
+        })
 }

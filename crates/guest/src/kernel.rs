@@ -1,8 +1,8 @@
 //! What is the same throughout a recording: the kernel's types and symbols.
 
 use crate::{
-    Memory, Snapshot, Symbol, Symbols, btf::Btf, heap::HeapLayout, kallsyms, mapping::MappingLayout,
-    task::TaskLayout,
+    Memory, Snapshot, Symbol, Symbols, btf::Btf, heap::HeapLayout, kallsyms,
+    mapping::MappingLayout, task::TaskLayout,
 };
 use std::ops::Range;
 use tracefan_cpu::{PAGE_SIZE, Physical};
@@ -27,14 +27,19 @@ pub struct Kernel {
 /// Each mapped page of the image, and whether it is writable.
 fn image_pages(memory: &dyn Memory) -> impl Iterator<Item = (Physical, bool)> {
     // The image starts at a large page, and has holes only where it has freed something.
-    let mapped = IMAGE.step_by(LARGE_PAGE).filter(|&start| memory.walk(start).is_some());
+    let mapped = IMAGE
+        .step_by(LARGE_PAGE)
+        .filter(|&start| memory.walk(start).is_some());
     let pages = mapped.flat_map(|start| (start..start + LARGE_PAGE as u64).step_by(PAGE_SIZE));
     pages.filter_map(|page| memory.walk(page))
 }
 
 fn read_only_image(snapshot: &Snapshot) -> Result<Vec<u8>, Error> {
     let pages = image_pages(snapshot).filter(|&(_, writable)| !writable);
-    let frames: Vec<_> = pages.map(|(physical, _)| physical.frame()).take(MAX_IMAGE_PAGES).collect();
+    let frames: Vec<_> = pages
+        .map(|(physical, _)| physical.frame())
+        .take(MAX_IMAGE_PAGES)
+        .collect();
     snapshot.check()?;
     snapshot.concatenate(&frames)
 }
@@ -42,25 +47,56 @@ fn read_only_image(snapshot: &Snapshot) -> Result<Vec<u8>, Error> {
 impl Kernel {
     /// The kernel makes its code, with which the image starts, read-only as the last step of its boot.
     pub fn has_booted(snapshot: &Snapshot) -> bool {
-        image_pages(snapshot).next().is_some_and(|(_, writable)| !writable)
+        image_pages(snapshot)
+            .next()
+            .is_some_and(|(_, writable)| !writable)
     }
 
     /// Any checkpoint in which the kernel has booted gives the same. One before that gives less.
     pub fn read(snapshot: &Snapshot) -> Result<Self, Error> {
         let image = read_only_image(snapshot)?;
-        let (btf, entries) = (Btf::find(&image), kallsyms::find(&image).unwrap_or_default());
-        let address_of =
-            |name: &str| entries.iter().find(|entry| entry.name == name).map(|entry| entry.address);
-        let tasks = btf.as_ref().and_then(|btf| TaskLayout::new(btf, address_of));
-        let heap = btf.as_ref().and_then(|btf| HeapLayout::new(btf, address_of));
-        let (mappings, modules) = (btf.as_ref().and_then(MappingLayout::new), address_of("modules"));
-        let functions = entries.into_iter().filter(|entry| b"tTwW".contains(&entry.kind));
-        let functions = functions.map(|entry| Symbol { address: entry.address, size: 0, name: entry.name });
-        Ok(Self { functions: functions.collect(), btf, tasks, mappings, heap, modules })
+        let (btf, entries) = (
+            Btf::find(&image),
+            kallsyms::find(&image).unwrap_or_default(),
+        );
+        let address_of = |name: &str| {
+            entries
+                .iter()
+                .find(|entry| entry.name == name)
+                .map(|entry| entry.address)
+        };
+        let tasks = btf
+            .as_ref()
+            .and_then(|btf| TaskLayout::new(btf, address_of));
+        let heap = btf
+            .as_ref()
+            .and_then(|btf| HeapLayout::new(btf, address_of));
+        let (mappings, modules) = (
+            btf.as_ref().and_then(MappingLayout::new),
+            address_of("modules"),
+        );
+        let functions = entries
+            .into_iter()
+            .filter(|entry| b"tTwW".contains(&entry.kind));
+        let functions = functions.map(|entry| Symbol {
+            address: entry.address,
+            size: 0,
+            name: entry.name,
+        });
+        Ok(Self {
+            functions: functions.collect(),
+            btf,
+            tasks,
+            mappings,
+            heap,
+            modules,
+        })
     }
 
     /// The function of the kernel's image, not of a module, that holds `address`.
     pub fn function_at(&self, address: u64) -> Option<&Symbol> {
-        self.functions.at(address).filter(|_| IMAGE.contains(&address))
+        self.functions
+            .at(address)
+            .filter(|_| IMAGE.contains(&address))
     }
 }

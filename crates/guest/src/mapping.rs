@@ -63,12 +63,18 @@ pub(crate) struct MappingLayout {
 
 impl Tree {
     fn new(btf: &Btf) -> Option<Self> {
-        let node =
-            |name| Some(MapleNode { pivots: btf.offset(name, "pivot")?, slots: btf.offset(name, "slot")? });
+        let node = |name| {
+            Some(MapleNode {
+                pivots: btf.offset(name, "pivot")?,
+                slots: btf.offset(name, "slot")?,
+            })
+        };
         Some(match btf.offset("mm_struct", "mm_mt.ma_root") {
-            Some(root) => {
-                Self::Maple { root, ranges: node("maple_range_64")?, gaps: node("maple_arange_64")? }
-            }
+            Some(root) => Self::Maple {
+                root,
+                ranges: node("maple_range_64")?,
+                gaps: node("maple_arange_64")?,
+            },
             None => Self::RedBlack {
                 root: btf.offset("mm_struct", "mm_rb.rb_node")?,
                 node: btf.offset("vm_area_struct", "vm_rb")?,
@@ -115,20 +121,31 @@ impl MappingLayout {
                         let pivot = memory.word(node, pivots + 8 * index);
                         pivot.is_some_and(|pivot| pivot < address && (pivot != 0 || index == 0))
                     };
-                    let index = (0..(slots.saturating_sub(pivots) / 8).min(32)).take_while(is_below).count();
+                    let index = (0..(slots.saturating_sub(pivots) / 8).min(32))
+                        .take_while(is_below)
+                        .count();
                     entry = memory.word(node, slots + 8 * index as u64)?;
                     if kind == 1 {
                         return Some(entry);
                     }
                 }
             }
-            Tree::RedBlack { root, node, left, right } => {
+            Tree::RedBlack {
+                root,
+                node,
+                left,
+                right,
+            } => {
                 let mut entry = memory.word(mm, root)?;
                 for _ in 0..MAX_DEPTH {
                     let area = entry.wrapping_sub(node);
                     entry = match address {
-                        _ if address < memory.word(area, self.area_start)? => memory.word(entry, left)?,
-                        _ if address >= memory.word(area, self.area_end)? => memory.word(entry, right)?,
+                        _ if address < memory.word(area, self.area_start)? => {
+                            memory.word(entry, left)?
+                        }
+                        _ if address >= memory.word(area, self.area_end)? => {
+                            memory.word(entry, right)?
+                        }
                         _ => return Some(area),
                     };
                 }
@@ -140,12 +157,16 @@ impl MappingLayout {
     /// As the task sees it. An overlay may show the file of a layer, whose path is from that layer's root.
     fn path(&self, memory: &dyn Memory, task: u64, file: u64) -> Option<PathBuf> {
         let root = memory.word(memory.word(task, self.fs)?, self.fs_root)?;
-        let mut mount = memory.word(file, self.file_mount)?.wrapping_sub(self.mount_public);
+        let mut mount = memory
+            .word(file, self.file_mount)?
+            .wrapping_sub(self.mount_public);
         let mut entry = memory.word(file, self.file_entry)?;
         let mut names = Vec::new();
         for _ in 0..MAX_DEPTH {
-            let (outer, parent) =
-                (memory.word(mount, self.mount_parent)?, memory.word(entry, self.entry_parent)?);
+            let (outer, parent) = (
+                memory.word(mount, self.mount_parent)?,
+                memory.word(entry, self.entry_parent)?,
+            );
             let at_top = entry == memory.word(mount, self.mount_root)? || entry == parent;
             if entry == root || at_top && outer == mount {
                 return Some(names.into_iter().chain(["/".into()]).rev().collect());
@@ -176,7 +197,8 @@ impl Live<'_> {
             0 => Mapping::Anonymous,
             file => Mapping::File {
                 path: layout.path(memory, task, file)?,
-                offset: (memory.word(area, layout.area_page)? << 12).checked_add(address - start)?,
+                offset: (memory.word(area, layout.area_page)? << 12)
+                    .checked_add(address - start)?,
             },
         })
     }

@@ -33,7 +33,8 @@ fn parts(start: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
 impl dyn Memory + '_ {
     pub(crate) fn physical<const N: usize>(&self, start: Physical) -> Option<[u8; N]> {
         let mut bytes = [0; N];
-        parts(start.0, N).try_for_each(|(at, part)| self.read_in_frame(Physical(at), &mut bytes[part]))?;
+        parts(start.0, N)
+            .try_for_each(|(at, part)| self.read_in_frame(Physical(at), &mut bytes[part]))?;
         Some(bytes)
     }
 
@@ -41,14 +42,18 @@ impl dyn Memory + '_ {
     pub(crate) fn walk(&self, address: u64) -> Option<(Physical, bool)> {
         let mut table = self.root().start().0;
         for shift in [39, 30, 21, 12] {
-            let entry = u64::from_le_bytes(self.physical(Physical(table + (address >> shift) % 512 * 8))?);
+            let entry =
+                u64::from_le_bytes(self.physical(Physical(table + (address >> shift) % 512 * 8))?);
             if entry & PRESENT == 0 {
                 break;
             }
             table = entry & ADDRESS;
             if shift == 12 || entry & LARGE != 0 {
                 let within = (1 << shift) - 1;
-                return Some((Physical(table & !within | address & within), entry & WRITABLE != 0));
+                return Some((
+                    Physical(table & !within | address & within),
+                    entry & WRITABLE != 0,
+                ));
             }
         }
         None
@@ -67,11 +72,15 @@ impl dyn Memory + '_ {
 
     /// The word at `offset` in the structure at `base`.
     pub(crate) fn word(&self, base: u64, offset: u64) -> Option<u64> {
-        Some(u64::from_le_bytes(self.bytes(base.wrapping_add(offset), 8)?.try_into().ok()?))
+        Some(u64::from_le_bytes(
+            self.bytes(base.wrapping_add(offset), 8)?.try_into().ok()?,
+        ))
     }
 
     pub(crate) fn int(&self, base: u64, offset: u64) -> Option<u32> {
-        Some(u32::from_le_bytes(self.bytes(base.wrapping_add(offset), 4)?.try_into().ok()?))
+        Some(u32::from_le_bytes(
+            self.bytes(base.wrapping_add(offset), 4)?.try_into().ok()?,
+        ))
     }
 
     /// A C string, cut to `longest` bytes.
@@ -98,7 +107,12 @@ pub struct Snapshot<'a> {
 
 impl<'a> Snapshot<'a> {
     pub fn new(checkpoint: &'a Checkpoint, layout: Layout) -> Self {
-        Self { checkpoint, layout, pages: Default::default(), error: Default::default() }
+        Self {
+            checkpoint,
+            layout,
+            pages: Default::default(),
+            error: Default::default(),
+        }
     }
 
     /// Fails if a read gave `None` because the recording is damaged.
@@ -110,9 +124,10 @@ impl<'a> Snapshot<'a> {
     pub(crate) fn concatenate(&self, frames: &[Frame]) -> Result<Vec<u8>, Error> {
         let places: FxHashMap<Frame, usize> = frames.iter().copied().zip(0..).collect();
         let mut bytes = vec![0; frames.len() * PAGE_SIZE];
-        self.checkpoint.read(&frames.iter().copied().collect(), |frame, page| {
-            bytes[places[&frame] * PAGE_SIZE..][..PAGE_SIZE].copy_from_slice(page);
-        })?;
+        self.checkpoint
+            .read(&frames.iter().copied().collect(), |frame, page| {
+                bytes[places[&frame] * PAGE_SIZE..][..PAGE_SIZE].copy_from_slice(page);
+            })?;
         Ok(bytes)
     }
 }

@@ -12,20 +12,34 @@ impl Live<'_> {
     /// The symbols of all modules. `None` if the kernel does not tell them.
     pub fn module_symbols(&self) -> Option<Symbols> {
         let (memory, btf, head) = (self.memory, self.kernel.btf.as_ref()?, self.kernel.modules?);
-        let (list, kallsyms) = (btf.offset("module", "list")?, btf.offset("module", "kallsyms")?);
+        let (list, kallsyms) = (
+            btf.offset("module", "list")?,
+            btf.offset("module", "kallsyms")?,
+        );
         let field = |name| btf.offset("mod_kallsyms", name);
         let (symbols, count, strings) = (field("symtab")?, field("num_symtab")?, field("strtab")?);
         let links = std::iter::successors(memory.word(head, 0), |&link| memory.word(link, 0));
-        let tables = links.take_while(|&link| link != head).take(MAX_MODULES).filter_map(|link| {
-            let table = memory.word(link.wrapping_sub(list), kallsyms)?;
-            Some((memory.word(table, symbols)?, memory.int(table, count)?, memory.word(table, strings)?))
-        });
+        let tables = links
+            .take_while(|&link| link != head)
+            .take(MAX_MODULES)
+            .filter_map(|link| {
+                let table = memory.word(link.wrapping_sub(list), kallsyms)?;
+                Some((
+                    memory.word(table, symbols)?,
+                    memory.int(table, count)?,
+                    memory.word(table, strings)?,
+                ))
+            });
         let entries = tables.flat_map(|(first, count, strings)| {
-            (0..u64::from(count)).map(move |index| (first.wrapping_add(index * SYMBOL_BYTES), strings))
+            (0..u64::from(count))
+                .map(move |index| (first.wrapping_add(index * SYMBOL_BYTES), strings))
         });
         let symbols = entries.take(MAX_SYMBOLS).filter_map(|(entry, strings)| {
             let size = memory.word(entry, 16).filter(|&size| size > 0)?;
-            let name = memory.string(strings.wrapping_add(memory.int(entry, 0)?.into()), MAX_NAME_BYTES)?;
+            let name = memory.string(
+                strings.wrapping_add(memory.int(entry, 0)?.into()),
+                MAX_NAME_BYTES,
+            )?;
             Some(Symbol {
                 address: memory.word(entry, 8)?,
                 size,

@@ -39,13 +39,25 @@ fn image_and_modules(memory: &dyn Memory) -> Vec<Frame> {
     let mut tables = vec![(memory.root().start(), u64::MAX << 48, 39)];
     while let Some((table, start, shift)) = tables.pop() {
         let is_new = seen.insert((table.0, shift));
-        let Some(page) = is_new.then(|| memory.physical::<PAGE_SIZE>(table)).flatten() else { continue };
-        let entries = (0..ENTRIES).zip(page.as_chunks().0.iter().map(|&entry| u64::from_le_bytes(entry)));
+        let Some(page) = is_new
+            .then(|| memory.physical::<PAGE_SIZE>(table))
+            .flatten()
+        else {
+            continue;
+        };
+        let entries = (0..ENTRIES).zip(
+            page.as_chunks()
+                .0
+                .iter()
+                .map(|&entry| u64::from_le_bytes(entry)),
+        );
         for (index, entry) in entries.filter(|&(_, entry)| entry & PRESENT != 0) {
             let (address, span) = (start + (index << shift), 1 << shift);
             if shift == 12 || entry & LARGE != 0 {
                 let first = entry & ADDRESS & !(span - 1);
-                let mapped = (first..first + span).step_by(PAGE_SIZE).take_while(|_| address >= IMAGE.start);
+                let mapped = (first..first + span)
+                    .step_by(PAGE_SIZE)
+                    .take_while(|_| address >= IMAGE.start);
                 frames.extend(mapped.map(|physical| Physical(physical).frame()));
             } else if shift < 39 || index >= ENTRIES / 2 {
                 tables.push((Physical(entry & ADDRESS), address, shift - 9));
@@ -58,10 +70,15 @@ fn image_and_modules(memory: &dyn Memory) -> Vec<Frame> {
 impl Kernel {
     /// What is read at the start of any interval, to find the kernel and the running task.
     pub fn reach(self: &Arc<Self>, start: &Snapshot) -> Result<WorkingSet, Error> {
-        let memory = Noting { memory: start, frames: RefCell::default() };
+        let memory = Noting {
+            memory: start,
+            frames: RefCell::default(),
+        };
         TaskWatch::new(self.clone(), &start.checkpoint.state, &memory);
         let mapped = image_and_modules(&memory);
-        start.check().map(|()| memory.frames.take().into_iter().chain(mapped).collect())
+        start
+            .check()
+            .map(|()| memory.frames.take().into_iter().chain(mapped).collect())
     }
 
     /// What pointers from a task may lead to, from the start of a range on. That is all memory if the kernel
@@ -71,8 +88,14 @@ impl Kernel {
             return Ok(WorkingSet::default());
         }
         let limit = start.layout.frame_limit();
-        let slabs = self.heap.as_ref().and_then(|layout| layout.frames(start, limit));
+        let slabs = self
+            .heap
+            .as_ref()
+            .and_then(|layout| layout.frames(start, limit));
         start.check()?;
-        Ok(slabs.map_or_else(|| (0..limit as u32).map(Frame).collect(), WorkingSet::from_iter))
+        Ok(slabs.map_or_else(
+            || (0..limit as u32).map(Frame).collect(),
+            WorkingSet::from_iter,
+        ))
     }
 }

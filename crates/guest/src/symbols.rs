@@ -15,9 +15,16 @@ impl FromIterator<Symbol> for Symbols {
     fn from_iter<I: IntoIterator<Item = Symbol>>(symbols: I) -> Self {
         let mut symbols: Vec<_> = symbols.into_iter().collect();
         // Of several names for one address, the plainest comes last and is the one that is found.
-        let obscurity = |name: &str| (name.bytes().take_while(|&byte| byte == b'_').count(), name.len());
+        let obscurity = |name: &str| {
+            (
+                name.bytes().take_while(|&byte| byte == b'_').count(),
+                name.len(),
+            )
+        };
         symbols.sort_by(|a, b| {
-            a.address.cmp(&b.address).then_with(|| obscurity(&b.name).cmp(&obscurity(&a.name)))
+            a.address
+                .cmp(&b.address)
+                .then_with(|| obscurity(&b.name).cmp(&obscurity(&a.name)))
         });
         Self(symbols)
     }
@@ -42,9 +49,17 @@ mod tests {
     fn an_address_gets_the_plainest_name_that_covers_it() {
         let symbols: Symbols = [(16, 8, "read"), (16, 8, "__libc_read"), (32, 0, "start")]
             .into_iter()
-            .map(|(address, size, name)| Symbol { address, size, name: name.into() })
+            .map(|(address, size, name)| Symbol {
+                address,
+                size,
+                name: name.into(),
+            })
             .collect();
-        let names = [15, 16, 23, 24, 99].map(|address| symbols.at(address).map(|symbol| &*symbol.name));
-        assert_eq!(names, [None, Some("read"), Some("read"), None, Some("start")]);
+        let names =
+            [15, 16, 23, 24, 99].map(|address| symbols.at(address).map(|symbol| &*symbol.name));
+        assert_eq!(
+            names,
+            [None, Some("read"), Some("read"), None, Some("start")]
+        );
     }
 }

@@ -30,7 +30,12 @@ pub struct Task {
 #[doc(hidden)]
 impl Task {
     pub fn new(pid: u32, tid: u32, name: &[u8], thread_name: &[u8]) -> Self {
-        Self { pid, tid, name: text(name), thread_name: text(thread_name) }
+        Self {
+            pid,
+            tid,
+            name: text(name),
+            thread_name: text(thread_name),
+        }
     }
 
     /// What the kernel keeps of a program's name.
@@ -63,10 +68,13 @@ pub(crate) struct TaskLayout {
 impl TaskLayout {
     pub fn new(btf: &Btf, address_of: impl Fn(&str) -> Option<u64>) -> Option<Self> {
         let per_cpu = |name| {
-            address_of(name)
-                .or_else(|| btf.per_cpu(name)?.checked_add(address_of("__per_cpu_start").unwrap_or(0)))
+            address_of(name).or_else(|| {
+                btf.per_cpu(name)?
+                    .checked_add(address_of("__per_cpu_start").unwrap_or(0))
+            })
         };
-        let in_structure = || per_cpu("pcpu_hot")?.checked_add(btf.offset("pcpu_hot", "current_task")?);
+        let in_structure =
+            || per_cpu("pcpu_hot")?.checked_add(btf.offset("pcpu_hot", "current_task")?);
         let field = |name| btf.offset("task_struct", name);
         Some(Self {
             current: in_structure().or_else(|| per_cpu("current_task"))?,
@@ -99,22 +107,38 @@ pub struct TaskWatch {
 fn after_last_write(buffer: &Buffer, place: Range<u64>) -> Option<usize> {
     let mut rest = buffer.accesses.as_slice();
     let writers = buffer.records.iter().zip(1..).filter(|&(&record, _)| {
-        let mut accesses = rest.split_off(..record.accesses()).unwrap_or_default().iter();
-        accesses.any(|access| access.shape.kind != AccessKind::Read && place.contains(&access.physical.0))
+        let mut accesses = rest
+            .split_off(..record.accesses())
+            .unwrap_or_default()
+            .iter();
+        accesses.any(|access| {
+            access.shape.kind != AccessKind::Read && place.contains(&access.physical.0)
+        })
     });
-    writers.map(|(_, after)| after).fold(None, |_, after| Some(after))
+    writers
+        .map(|(_, after)| after)
+        .fold(None, |_, after| Some(after))
 }
 
 impl TaskWatch {
     /// Starts at a checkpoint.
     pub fn new(kernel: Arc<Kernel>, state: &State, memory: &dyn Memory) -> Self {
         // `swapgs` moves the kernel's base between the two registers.
-        let bases =
-            [state.user.gs_base, state.system.kernel_gs_base].into_iter().filter(|base| base >> 63 == 1);
+        let bases = [state.user.gs_base, state.system.kernel_gs_base]
+            .into_iter()
+            .filter(|base| base >> 63 == 1);
         let current = kernel.tasks.and_then(|layout| {
-            bases.into_iter().find_map(|base| memory.translate(base.wrapping_add(layout.current)))
+            bases
+                .into_iter()
+                .find_map(|base| memory.translate(base.wrapping_add(layout.current)))
         });
-        let mut watch = Self { kernel, current, seen: None, changes: Vec::new(), stale: false };
+        let mut watch = Self {
+            kernel,
+            current,
+            seen: None,
+            changes: Vec::new(),
+            stale: false,
+        };
         watch.look(memory, &Buffer::default());
         watch
     }
@@ -124,8 +148,10 @@ impl TaskWatch {
         let address = u64::from_le_bytes(memory.physical(current)?);
         let record = match &self.seen {
             Some(seen) if seen.address == address => {
-                let (place, _) =
-                    seen.names.iter().find(|(place, name)| memory.physical(*place) != Some(*name))?;
+                let (place, _) = seen
+                    .names
+                    .iter()
+                    .find(|(place, name)| memory.physical(*place) != Some(*name))?;
                 match after_last_write(buffer, place.0..place.0 + NAME_BYTES as u64) {
                     Some(after) if after + COPY_RECORDS > buffer.records.len() => return None,
                     after => after,
@@ -138,21 +164,41 @@ impl TaskWatch {
             let place = memory.translate(task.wrapping_add(layout.comm))?;
             Some((place, memory.physical(place)?))
         };
-        let names = [name_of(memory.word(address, layout.leader)?)?, name_of(address)?];
-        let (pid, tid) = (memory.int(address, layout.tgid)?, memory.int(address, layout.pid)?);
+        let names = [
+            name_of(memory.word(address, layout.leader)?)?,
+            name_of(address)?,
+        ];
+        let (pid, tid) = (
+            memory.int(address, layout.tgid)?,
+            memory.int(address, layout.pid)?,
+        );
         let task = Task::new(pid, tid, &names[0].1, &names[1].1);
-        self.changes.push(TaskChange { record: record.unwrap_or(0), task });
+        self.changes.push(TaskChange {
+            record: record.unwrap_or(0),
+            task,
+        });
         self.seen = Some(Seen { address, names });
         Some(())
     }
 
     /// The changes within `buffer`, which has just run, and the guest as it is now.
-    pub fn after<'b>(&'b mut self, buffer: &Buffer, memory: &'b dyn Memory) -> (&'b [TaskChange], Live<'b>) {
+    pub fn after<'b>(
+        &'b mut self,
+        buffer: &Buffer,
+        memory: &'b dyn Memory,
+    ) -> (&'b [TaskChange], Live<'b>) {
         if std::mem::replace(&mut self.stale, true) {
             self.changes.clear();
         }
         self.look(memory, buffer);
         let task = self.seen.as_ref().map(|seen| seen.address);
-        (&self.changes, Live { memory, kernel: &self.kernel, task })
+        (
+            &self.changes,
+            Live {
+                memory,
+                kernel: &self.kernel,
+                task,
+            },
+        )
     }
 }

@@ -27,7 +27,11 @@ pub struct SignalMask {
     signals: [u8; 8],
 }
 
-nix::ioctl_write_ptr_bad!(set_signal_mask, nix::request_code_write!(0xae, 0x8b, 4), SignalMask);
+nix::ioctl_write_ptr_bad!(
+    set_signal_mask,
+    nix::request_code_write!(0xae, 0x8b, 4),
+    SignalMask
+);
 
 pub struct Alarm {
     timer: Timer,
@@ -41,11 +45,16 @@ impl Alarm {
         let others = blocked.iter().filter(|&signal| signal != SIGNAL);
         let mask = SignalMask {
             len: 8,
-            signals: others.fold(0_u64, |mask, signal| mask | 1 << (signal as i32 - 1)).to_le_bytes(),
+            signals: others
+                .fold(0_u64, |mask, signal| mask | 1 << (signal as i32 - 1))
+                .to_le_bytes(),
         };
-        SigSet::from(SIGNAL).thread_block().map_err(Error::call("sigprocmask"))?;
+        SigSet::from(SIGNAL)
+            .thread_block()
+            .map_err(Error::call("sigprocmask"))?;
         // SAFETY: `mask` is a `kvm_signal_mask` with its eight bytes.
-        unsafe { set_signal_mask(vcpu.as_raw_fd(), &mask) }.map_err(Error::call("KVM_SET_SIGNAL_MASK"))?;
+        unsafe { set_signal_mask(vcpu.as_raw_fd(), &mask) }
+            .map_err(Error::call("KVM_SET_SIGNAL_MASK"))?;
         let event = SigevNotify::SigevThreadId {
             signal: SIGNAL,
             thread_id: nix::unistd::gettid().as_raw(),
@@ -53,7 +62,10 @@ impl Alarm {
         };
         let timer = Timer::new(ClockId::CLOCK_MONOTONIC, SigEvent::new(event))
             .map_err(Error::call("timer_create"))?;
-        Ok(Self { timer, set_for: None })
+        Ok(Self {
+            timer,
+            set_for: None,
+        })
     }
 
     /// Makes sure that the alarm rings no later than `deadline`.
@@ -63,9 +75,13 @@ impl Alarm {
             self.clear();
         }
         if self.set_for.is_none_or(|set_for| set_for > deadline) {
-            let wait = deadline.saturating_duration_since(now).max(Duration::from_micros(1));
+            let wait = deadline
+                .saturating_duration_since(now)
+                .max(Duration::from_micros(1));
             let expiration = Expiration::OneShot(TimeSpec::from(wait));
-            self.timer.set(expiration, TimerSetTimeFlags::empty()).map_err(Error::call("timer_settime"))?;
+            self.timer
+                .set(expiration, TimerSetTimeFlags::empty())
+                .map_err(Error::call("timer_settime"))?;
             self.set_for = Some(deadline);
         }
         Ok(())

@@ -64,10 +64,19 @@ pub struct Engine {
 
 impl Engine {
     /// An engine for `cpu`, to be used on the calling thread.
-    pub fn new(cpu: &mut Cpu, capabilities: &Capabilities, tracking: DirtyTracking) -> Result<Self, Error> {
+    pub fn new(
+        cpu: &mut Cpu,
+        capabilities: &Capabilities,
+        tracking: DirtyTracking,
+    ) -> Result<Self, Error> {
         let layout = cpu.ram().layout();
         let shadow = Shadow::new(Supervisor::new(layout)?, layout.frame_limit());
-        let mut vcpu = Vcpu::new(&capabilities.device, cpu.ram().clone(), &shadow.supervisor, cpu.model())?;
+        let mut vcpu = Vcpu::new(
+            &capabilities.device,
+            cpu.ram().clone(),
+            &shadow.supervisor,
+            cpu.model(),
+        )?;
         vcpu.thread_traps_rdtsc = capabilities.thread_traps_rdtsc;
         let mut engine = Self {
             vcpu,
@@ -75,7 +84,11 @@ impl Engine {
             scanner: Scanner::new(cpu.model()),
             capabilities: capabilities.clone(),
             tracking,
-            refresh: Refresh { last: Instant::now(), dropped: None, hot_pages: 0 },
+            refresh: Refresh {
+                last: Instant::now(),
+                dropped: None,
+                hot_pages: 0,
+            },
             must_forget: false,
             changes: Vec::new(),
             used: FxHashSet::default(),
@@ -90,7 +103,9 @@ impl Engine {
         for change in self.changes.drain(..) {
             match change {
                 Change::Unmapped { table, range } => self.shadow.unmap(table, &range),
-                Change::Watched(frame) if self.shadow.is_writable(frame) => self.shadow.unmap_frame(frame),
+                Change::Watched(frame) if self.shadow.is_writable(frame) => {
+                    self.shadow.unmap_frame(frame)
+                }
                 Change::CodeWritten(frame) => {
                     self.scanner.forget(frame);
                     if self.shadow.is_executable(frame) {
@@ -113,43 +128,66 @@ impl Engine {
             return false;
         }
         cpu.watch_whole_code(frame);
-        let neighbours =
-            [index as i64 - 1, index as i64 + 1].map(|index| match guest.entries.get(index as usize) {
+        let neighbours = [index as i64 - 1, index as i64 + 1].map(|index| {
+            match guest.entries.get(index as usize) {
                 Some(entry) if entry & pte::NO_EXECUTE != 0 => Neighbour::Data,
                 _ => cpu
                     .probe(start.wrapping_add(index * PAGE_SIZE as i64))
                     .map_or(Neighbour::Unknown, |page| Neighbour::Code(page.frame())),
-            });
+            }
+        });
         !self.scanner.has_hazard(cpu.ram(), frame, neighbours)
     }
 
     /// Brings a region's private entries up to what the guest's tables allow.
     fn fill(&mut self, cpu: &mut Cpu, region: u64) {
         let start = Virtual(region << REGION_SHIFT);
-        let Some(guest) = (region < USER_REGIONS).then(|| cpu.user_region(start)).flatten() else { return };
+        let Some(guest) = (region < USER_REGIONS)
+            .then(|| cpu.user_region(start))
+            .flatten()
+        else {
+            return;
+        };
         let mut changes = Vec::new();
-        for (index, (allowed, old)) in
-            guest.entries.into_iter().zip(self.shadow.entries(cpu.root(), region)).enumerate()
+        for (index, (allowed, old)) in guest
+            .entries
+            .into_iter()
+            .zip(self.shadow.entries(cpu.root(), region))
+            .enumerate()
         {
             if allowed == 0 || allowed == old & PERMISSIONS {
                 continue;
             }
             let frame = frame_of(allowed);
-            let (touched, written) =
-                (cpu.usage().touched.contains(frame), cpu.usage().written.contains(frame));
+            let (touched, written) = (
+                cpu.usage().touched.contains(frame),
+                cpu.usage().written.contains(frame),
+            );
             let mut new = allowed;
             if cpu.is_watched(frame)
-                || self.tracking == DirtyTracking::WriteProtect && !written && old & pte::WRITABLE == 0
+                || self.tracking == DirtyTracking::WriteProtect
+                    && !written
+                    && old & pte::WRITABLE == 0
             {
                 new &= !pte::WRITABLE;
             }
-            if is_executable(new) && !is_executable(old) && !self.may_execute(cpu, start, &guest, index) {
+            if is_executable(new)
+                && !is_executable(old)
+                && !self.may_execute(cpu, start, &guest, index)
+            {
                 new |= pte::NO_EXECUTE;
             }
             if new != old & PERMISSIONS {
                 // A first touch is several times cheaper with these bits set, and these frames count anyway.
-                let dirty = if written && new & pte::WRITABLE != 0 { pte::DIRTY } else { 0 };
-                changes.push((index, new | pte::USER | dirty | if touched { pte::ACCESSED } else { 0 }));
+                let dirty = if written && new & pte::WRITABLE != 0 {
+                    pte::DIRTY
+                } else {
+                    0
+                };
+                changes.push((
+                    index,
+                    new | pte::USER | dirty | if touched { pte::ACCESSED } else { 0 },
+                ));
             }
         }
         if !changes.is_empty() {
@@ -172,7 +210,10 @@ impl Engine {
     pub fn run(&mut self, cpu: &mut Cpu, deadline: Instant) -> Result<Option<Burst>, Error> {
         self.follow(cpu);
         let rip = cpu.rip();
-        if cpu.probe(rip).is_none_or(|code| self.scanner.is_known_hazard(code.frame())) {
+        if cpu
+            .probe(rip)
+            .is_none_or(|code| self.scanner.is_known_hazard(code.frame()))
+        {
             return Ok(None);
         }
         if !is_executable(self.shadow.entry(cpu.root(), rip)) {
@@ -196,7 +237,9 @@ impl Engine {
         self.vcpu.rewrite(&self.shadow.supervisor, root, &stale)?;
         let mut state = cpu.user_state();
         let start = Instant::now();
-        let stop = self.vcpu.run(&self.shadow.supervisor, root, &mut state, deadline)?;
+        let stop = self
+            .vcpu
+            .run(&self.shadow.supervisor, root, &mut state, deadline)?;
         let time = start.elapsed();
         cpu.set_user_state(&state);
         if let Stop::PageFault(address) = stop {
@@ -213,8 +256,11 @@ impl Engine {
         if let Some(dropped) = refresh.dropped.take() {
             refresh.hot_pages = dropped.shared_with(&usage.touched) as u32;
         }
-        let cost = self.capabilities.reset_time + self.capabilities.first_touch_time * refresh.hot_pages;
-        if self.tracking == DirtyTracking::WriteProtect || refresh.last.elapsed() >= cost * REFRESH_SHARE {
+        let cost =
+            self.capabilities.reset_time + self.capabilities.first_touch_time * refresh.hot_pages;
+        if self.tracking == DirtyTracking::WriteProtect
+            || refresh.last.elapsed() >= cost * REFRESH_SHARE
+        {
             (refresh.last, refresh.dropped) = (Instant::now(), Some(usage.touched.clone()));
             self.shadow.clear(false);
             self.must_forget = true;

@@ -5,7 +5,10 @@ pub enum Error {
     #[error("cannot open {}: {cause}", device.display())]
     Open { device: PathBuf, cause: io::Error },
     #[error("{call} failed: {cause}")]
-    Call { call: &'static str, cause: io::Error },
+    Call {
+        call: &'static str,
+        cause: io::Error,
+    },
     #[error("this host's {0}")]
     Unfit(String),
     #[error("KVM stopped unexpectedly at RIP {rip:#x}: {reason}")]
@@ -14,7 +17,10 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn call<E: Into<io::Error>>(call: &'static str) -> impl FnOnce(E) -> Self {
-        move |cause| Self::Call { call, cause: cause.into() }
+        move |cause| Self::Call {
+            call,
+            cause: cause.into(),
+        }
     }
 
     /// What the user can do about it.

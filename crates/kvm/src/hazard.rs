@@ -28,12 +28,21 @@ pub enum Neighbour {
 /// Hazards of one or two common bytes, which streams that are out of step find on every tenth page. 64-bit
 /// programs have no use for them, and with Linux's own selectors they fault or do the same natively.
 fn is_far_fetched(instruction: &Instruction) -> bool {
-    matches!(instruction.mnemonic(), Int | Int1 | Iret | Iretd | Retf | Call | Jmp | Mov)
+    matches!(
+        instruction.mnemonic(),
+        Int | Int1 | Iret | Iretd | Retf | Call | Jmp | Mov
+    )
 }
 
 /// Whether a stream from one of `starts` meets a hazard that overlaps `range`. Far-fetched ones count only
 /// from `settled` on.
-fn sweep(code: &[u8], starts: Range<usize>, range: Range<usize>, settled: usize, model: Model) -> bool {
+fn sweep(
+    code: &[u8],
+    starts: Range<usize>,
+    range: Range<usize>,
+    settled: usize,
+    model: Model,
+) -> bool {
     let mut decoder = Decoder::new(64, code, DecoderOptions::NONE);
     let mut visited = [false; PAGE_SIZE];
     let mut instruction = Instruction::default();
@@ -74,7 +83,10 @@ pub struct Scanner {
 
 impl Scanner {
     pub fn new(model: Model) -> Self {
-        Self { model, verdicts: FxHashMap::default() }
+        Self {
+            model,
+            verdicts: FxHashMap::default(),
+        }
     }
 
     /// The frame's code has changed.
@@ -92,9 +104,15 @@ impl Scanner {
         let (model, any) = (self.model, 0..MAX_INSTRUCTION);
         let verdict = self.verdicts.entry(frame).or_insert_with(|| {
             let found = sweep(&ram.page(frame), any.clone(), RUN_UP..PAGE_SIZE, 0, model);
-            if found { Verdict::Hazard } else { Verdict::Clean { but_between: None } }
+            if found {
+                Verdict::Hazard
+            } else {
+                Verdict::Clean { but_between: None }
+            }
         });
-        let Verdict::Clean { but_between } = verdict else { return true };
+        let Verdict::Clean { but_between } = verdict else {
+            return true;
+        };
         if *but_between == Some(neighbours) {
             return true;
         }
@@ -105,13 +123,21 @@ impl Scanner {
             code
         };
         let at_start = match neighbours[0] {
-            Neighbour::Unknown => {
-                sweep(&border(frame, frame)[RUN_UP..], any.clone(), 0..RUN_UP, UNSETTLED, model)
-            }
+            Neighbour::Unknown => sweep(
+                &border(frame, frame)[RUN_UP..],
+                any.clone(),
+                0..RUN_UP,
+                UNSETTLED,
+                model,
+            ),
             Neighbour::Data => sweep(&border(frame, frame)[RUN_UP..], 0..1, 0..RUN_UP, 0, model),
-            Neighbour::Code(before) => {
-                sweep(&border(before, frame), any.clone(), RUN_UP..2 * RUN_UP, 0, model)
-            }
+            Neighbour::Code(before) => sweep(
+                &border(before, frame),
+                any.clone(),
+                RUN_UP..2 * RUN_UP,
+                0,
+                model,
+            ),
         };
         let found = at_start
             || matches!(neighbours[1], Neighbour::Code(after) if sweep(&border(frame, after), any, RUN_UP..RUN_UP, 0, model));
@@ -153,7 +179,10 @@ mod tests {
 
     #[test]
     fn the_bytes_of_a_hazard_in_an_immediate_are_none() {
-        assert!(!scan(&pages_with(1000, &[0xb8, 0x0f, 0xa2, 0, 0]), [Unknown; 2]));
+        assert!(!scan(
+            &pages_with(1000, &[0xb8, 0x0f, 0xa2, 0, 0]),
+            [Unknown; 2]
+        ));
     }
 
     #[test]
@@ -177,7 +206,10 @@ mod tests {
 
     #[test]
     fn a_hazard_across_a_border_is_seen_from_both_sides() {
-        assert!(scan(&pages_with(-1, &CPUID), BETWEEN_CODE) && scan(&pages_with(4095, &CPUID), BETWEEN_CODE));
+        assert!(
+            scan(&pages_with(-1, &CPUID), BETWEEN_CODE)
+                && scan(&pages_with(4095, &CPUID), BETWEEN_CODE)
+        );
     }
 
     #[test]

@@ -22,7 +22,12 @@ const PROGRAMS: [(u64, &[u8]); 5] = [
     (BREAKPOINT, &[0xcc, 0x0f, 0x0b]),
     (SPIN, &[0xeb, 0xfe]),
     // inc byte [rdi]; add rdi, 4096; loop; ud2
-    (TOUCH, &[0xfe, 0x07, 0x48, 0x81, 0xc7, 0x00, 0x10, 0x00, 0x00, 0xe2, 0xf5, 0x0f, 0x0b]),
+    (
+        TOUCH,
+        &[
+            0xfe, 0x07, 0x48, 0x81, 0xc7, 0x00, 0x10, 0x00, 0x00, 0xe2, 0xf5, 0x0f, 0x0b,
+        ],
+    ),
 ];
 
 /// How a usable KVM behaves, and what it charges.
@@ -45,13 +50,23 @@ struct Bench {
 
 impl Bench {
     /// Gives where and why the program stopped, and how long it took.
-    fn run(&mut self, rip: u64, pages: u64, limit: Duration) -> Result<(u64, Stop, Duration), Error> {
-        let mut state = UserState { rip, ..UserState::default() };
+    fn run(
+        &mut self,
+        rip: u64,
+        pages: u64,
+        limit: Duration,
+    ) -> Result<(u64, Stop, Duration), Error> {
+        let mut state = UserState {
+            rip,
+            ..UserState::default()
+        };
         (state.gpr[gpr::RDI], state.gpr[gpr::RCX]) = (DATA, pages);
         let (root, stale) = self.shadow.prepare(Frame(0));
         self.vcpu.rewrite(&self.shadow.supervisor, root, &stale)?;
         let start = Instant::now();
-        let stop = self.vcpu.run(&self.shadow.supervisor, root, &mut state, start + limit)?;
+        let stop = self
+            .vcpu
+            .run(&self.shadow.supervisor, root, &mut state, start + limit)?;
         Ok((state.rip, stop, start.elapsed()))
     }
 
@@ -63,7 +78,11 @@ impl Bench {
 const PATIENCE: Duration = Duration::from_secs(5);
 
 fn require(holds: bool, otherwise: &str) -> Result<(), Error> {
-    if holds { Ok(()) } else { Err(Error::Unfit(otherwise.into())) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Unfit(otherwise.into()))
+    }
 }
 
 /// Fails, with the cause, unless the KVM at `device` can run `model`'s user mode exactly.
@@ -71,15 +90,34 @@ pub fn probe(device: &Path, model: Model) -> Result<Capabilities, Error> {
     let layout = Layout::new(2 << 20).expect("a valid size");
     let ram = Arc::new(Ram::new(layout).map_err(Error::call("mmap"))?);
     ram.write(Frame(0).start(), &vec![0; layout.bytes() as usize]);
-    PROGRAMS.iter().for_each(|&(address, code)| ram.write(tracefan_cpu::Physical(address), code));
+    PROGRAMS
+        .iter()
+        .for_each(|&(address, code)| ram.write(tracefan_cpu::Physical(address), code));
     let shadow = Shadow::new(Supervisor::new(layout)?, layout.frame_limit());
-    let mut bench = Bench { vcpu: Vcpu::new(device, ram, &shadow.supervisor, model)?, shadow };
+    let mut bench = Bench {
+        vcpu: Vcpu::new(device, ram, &shadow.supervisor, model)?,
+        shadow,
+    };
     let counts_bits = is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("lzcnt");
-    require(counts_bits, "CPU is older than Haswell, and runs `tzcnt` as `bsf`")?;
+    require(
+        counts_bits,
+        "CPU is older than Haswell, and runs `tzcnt` as `bsf`",
+    )?;
 
-    let entry = |page: u64, rights: u64| (page as usize, page << 12 | pte::PRESENT | pte::USER | rights);
-    let data = (DATA >> 12..).take(PAGES as usize).map(|page| entry(page, pte::WRITABLE | pte::NO_EXECUTE));
-    bench.shadow.set([Frame(0); 4], 0, &data.chain([entry(CODE >> 12, 0)]).collect::<Vec<_>>());
+    let entry = |page: u64, rights: u64| {
+        (
+            page as usize,
+            page << 12 | pte::PRESENT | pte::USER | rights,
+        )
+    };
+    let data = (DATA >> 12..)
+        .take(PAGES as usize)
+        .map(|page| entry(page, pte::WRITABLE | pte::NO_EXECUTE));
+    bench.shadow.set(
+        [Frame(0); 4],
+        0,
+        &data.chain([entry(CODE >> 12, 0)]).collect::<Vec<_>>(),
+    );
 
     bench.vcpu.thread_traps_rdtsc = !bench.stops_at_once(RDTSC)?;
     require(bench.stops_at_once(RDTSC)?, "KVM does not trap `rdtsc`")?;
@@ -87,7 +125,10 @@ pub fn probe(device: &Path, model: Model) -> Result<Capabilities, Error> {
         bench.stops_at_once(SYSCALL)? && bench.stops_at_once(BREAKPOINT)?,
         "KVM does not hand back `syscall` and `int3`",
     )?;
-    require(bench.run(SPIN, 0, Duration::from_micros(200))?.1 == Stop::Timeout, "KVM cannot be interrupted")?;
+    require(
+        bench.run(SPIN, 0, Duration::from_micros(200))?.1 == Stop::Timeout,
+        "KVM cannot be interrupted",
+    )?;
     require(
         bench.run(DATA, 0, PATIENCE)?.1 == Stop::PageFault(Virtual(DATA)),
         "KVM runs pages that are not executable",
@@ -103,7 +144,9 @@ pub fn probe(device: &Path, model: Model) -> Result<Capabilities, Error> {
         bench.shadow.take_usage().written.count() as u64 == touched,
         "KVM does not keep exact dirty bits",
     )?;
-    bench.shadow.set([Frame(0); 4], 0, &[entry(DATA >> 12, pte::NO_EXECUTE)]);
+    bench
+        .shadow
+        .set([Frame(0); 4], 0, &[entry(DATA >> 12, pte::NO_EXECUTE)]);
     require(
         bench.run(TOUCH, 1, PATIENCE)?.1 == Stop::PageFault(Virtual(DATA)),
         "KVM does not notice a changed page table",

@@ -62,14 +62,18 @@ impl Ledger {
     }
 
     fn harvest_tables(&mut self, leaf: &Leaf) {
-        leaf.guest_tables.iter().for_each(|&table| self.usage.touched.insert(table));
+        leaf.guest_tables
+            .iter()
+            .for_each(|&table| self.usage.touched.insert(table));
     }
 
     fn count(&mut self, entry: u64, change: i32) {
         if entry != 0 {
             let rights = [entry & pte::WRITABLE != 0, entry & pte::NO_EXECUTE == 0];
-            for (count, _) in
-                self.allowed[frame_of(entry).index()].iter_mut().zip(rights).filter(|(_, has)| *has)
+            for (count, _) in self.allowed[frame_of(entry).index()]
+                .iter_mut()
+                .zip(rights)
+                .filter(|(_, has)| *has)
             {
                 *count = count.wrapping_add_signed(change);
             }
@@ -77,7 +81,13 @@ impl Ledger {
     }
 
     /// Changes one entry of a leaf. Says whether it is the leaf's first stale one.
-    fn replace(&mut self, supervisor: &Supervisor, leaf: &mut Leaf, index: usize, new: u64) -> bool {
+    fn replace(
+        &mut self,
+        supervisor: &Supervisor,
+        leaf: &mut Leaf,
+        index: usize,
+        new: u64,
+    ) -> bool {
         let entry = leaf.table.entry(index);
         let old = supervisor.read(entry.0);
         supervisor.write(entry.0, new);
@@ -115,7 +125,10 @@ impl Shadow {
         Self {
             supervisor,
             spaces: FxHashMap::default(),
-            ledger: Ledger { usage: Usage::new(frames), allowed: vec![[0; 2]; frames] },
+            ledger: Ledger {
+                usage: Usage::new(frames),
+                allowed: vec![[0; 2]; frames],
+            },
         }
     }
 
@@ -133,12 +146,16 @@ impl Shadow {
 
     /// The entries of a region as they are. All are zero if it has no leaf.
     pub fn entries(&self, space: Frame, region: u64) -> [u64; 512] {
-        self.table(space, region).map_or([0; 512], |table| self.supervisor.entries(table))
+        self.table(space, region)
+            .map_or([0; 512], |table| self.supervisor.entries(table))
     }
 
     pub fn entry(&self, space: Frame, address: Virtual) -> u64 {
         let table = self.table(space, address.0 >> REGION_SHIFT);
-        table.map_or(0, |table| self.supervisor.read(table.entry((address.0 >> 12) as usize).0))
+        table.map_or(0, |table| {
+            self.supervisor
+                .read(table.entry((address.0 >> 12) as usize).0)
+        })
     }
 
     fn space<'a>(
@@ -156,12 +173,23 @@ impl Shadow {
 
     /// Sets entries of a region in the lower half. Takes at most four tables from the pool.
     pub fn set(&mut self, guest_tables: [Frame; 4], region: u64, changes: &[(usize, u64)]) {
-        let Self { supervisor, spaces, ledger } = self;
+        let Self {
+            supervisor,
+            spaces,
+            ledger,
+        } = self;
         let space = Self::space(spaces, supervisor, guest_tables[0]);
         let leaf = space.leaves.entry(region).or_insert_with(|| {
             let gigabytes = supervisor.descend(space.root.entry((region >> 18) as usize));
-            let parent = supervisor.descend(gigabytes.entry((region >> 9) as usize)).entry(region as usize);
-            Leaf { table: supervisor.descend(parent), parent, guest_tables, stale: Vec::new() }
+            let parent = supervisor
+                .descend(gigabytes.entry((region >> 9) as usize))
+                .entry(region as usize);
+            Leaf {
+                table: supervisor.descend(parent),
+                parent,
+                guest_tables,
+                stale: Vec::new(),
+            }
         });
         for &(index, new) in changes {
             if ledger.replace(supervisor, leaf, index, new) {
@@ -172,13 +200,19 @@ impl Shadow {
 
     /// Removes the translations of `range` that went through the guest's `table`.
     pub fn unmap(&mut self, table: Frame, range: &RangeInclusive<Virtual>) {
-        let Self { supervisor, spaces, ledger } = self;
+        let Self {
+            supervisor,
+            spaces,
+            ledger,
+        } = self;
         let regions = range.start().0 >> REGION_SHIFT..=range.end().0 >> REGION_SHIFT;
         let one_page = range.start().page() == range.end().page();
         spaces.retain(|_, space| {
             let mut gone = Vec::new();
-            for (&region, leaf) in
-                space.leaves.range_mut(regions.clone()).filter(|(_, leaf)| leaf.guest_tables.contains(&table))
+            for (&region, leaf) in space
+                .leaves
+                .range_mut(regions.clone())
+                .filter(|(_, leaf)| leaf.guest_tables.contains(&table))
             {
                 if !one_page {
                     ledger.retire(supervisor, leaf);
@@ -189,7 +223,8 @@ impl Shadow {
                     space.stale_leaves.push(region);
                 }
             }
-            gone.iter().for_each(|region| drop(space.leaves.remove(region)));
+            gone.iter()
+                .for_each(|region| drop(space.leaves.remove(region)));
             // A space without leaves is most likely dead, and KVM never gets to see its root again.
             !space.leaves.is_empty()
         });
@@ -197,11 +232,18 @@ impl Shadow {
 
     /// Removes every entry for `frame`. This looks at all of them, but only code that changes needs it.
     pub fn unmap_frame(&mut self, frame: Frame) {
-        let Self { supervisor, spaces, ledger } = self;
+        let Self {
+            supervisor,
+            spaces,
+            ledger,
+        } = self;
         for space in spaces.values_mut() {
             for (&region, leaf) in &mut space.leaves {
                 for (index, entry) in supervisor.entries(leaf.table).into_iter().enumerate() {
-                    if entry != 0 && frame_of(entry) == frame && ledger.replace(supervisor, leaf, index, 0) {
+                    if entry != 0
+                        && frame_of(entry) == frame
+                        && ledger.replace(supervisor, leaf, index, 0)
+                    {
                         space.stale_leaves.push(region);
                     }
                 }
@@ -211,7 +253,9 @@ impl Shadow {
 
     /// How many tables [`Self::prepare`] may take from the pool.
     pub fn tables_to_prepare(&self, root: Frame) -> usize {
-        self.spaces.get(&root).map_or(1, |space| space.stale_leaves.len())
+        self.spaces
+            .get(&root)
+            .map_or(1, |space| space.stale_leaves.len())
     }
 
     /// Gives the private root for a guest's, and the entries that ring 0 must rewrite before it is used.
@@ -219,7 +263,9 @@ impl Shadow {
         let space = Self::space(&mut self.spaces, &mut self.supervisor, root);
         let mut stale = std::mem::take(&mut space.stale_parents);
         for region in space.stale_leaves.drain(..) {
-            let Some(leaf) = space.leaves.get_mut(&region) else { continue };
+            let Some(leaf) = space.leaves.get_mut(&region) else {
+                continue;
+            };
             if leaf.stale.len() > MAX_STALE {
                 leaf.table = self.supervisor.copy_of(leaf.table);
                 self.supervisor.link(leaf.parent, leaf.table);
@@ -235,10 +281,16 @@ impl Shadow {
     /// The frames used since the last call. Entries keep their bits, so they count again the next time.
     pub fn take_usage(&mut self) -> Usage {
         for leaf in self.spaces.values().flat_map(|space| space.leaves.values()) {
-            self.supervisor.entries(leaf.table).into_iter().for_each(|entry| _ = self.ledger.harvest(entry));
+            self.supervisor
+                .entries(leaf.table)
+                .into_iter()
+                .for_each(|entry| _ = self.ledger.harvest(entry));
             self.ledger.harvest_tables(leaf);
         }
-        std::mem::replace(&mut self.ledger.usage, Usage::new(self.ledger.allowed.len()))
+        std::mem::replace(
+            &mut self.ledger.usage,
+            Usage::new(self.ledger.allowed.len()),
+        )
     }
 
     /// Drops all tables. KVM must forget them before it runs again. Their bits are lost unless `harvest`.

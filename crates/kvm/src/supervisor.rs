@@ -70,15 +70,25 @@ pub struct Supervisor {
 
 impl Supervisor {
     pub fn new(guest: Layout) -> Result<Self, Error> {
-        let memory = Ram::new(Layout::new(BYTES).expect("a valid size")).map_err(Error::call("mmap"))?;
-        let start = ((guest.frame_limit() * PAGE_SIZE) as u64).next_multiple_of(1 << 30).max(4 << 30);
-        let this = Self { memory, start, next_table: POOL };
+        let memory =
+            Ram::new(Layout::new(BYTES).expect("a valid size")).map_err(Error::call("mmap"))?;
+        let start = ((guest.frame_limit() * PAGE_SIZE) as u64)
+            .next_multiple_of(1 << 30)
+            .max(4 << 30);
+        let this = Self {
+            memory,
+            start,
+            next_table: POOL,
+        };
         this.memory.write(Physical(REWRITE), REWRITE_CODE);
         for vector in 0..VECTORS {
             let handler = HANDLERS + 2 * vector;
             this.memory.write(Physical(handler), &[0xf4, 0xf4]);
             let handler = BASE + handler;
-            let gate = handler & 0xffff | u64::from(KERNEL_CODE) << 16 | 0x8e00 << 32 | (handler >> 16) << 48;
+            let gate = handler & 0xffff
+                | u64::from(KERNEL_CODE) << 16
+                | 0x8e00 << 32
+                | (handler >> 16) << 48;
             this.write(IDT + 16 * vector, gate);
             this.write(IDT + 16 * vector + 8, handler >> 32);
         }
@@ -93,7 +103,10 @@ impl Supervisor {
         this.write(TSS + 4, BASE + STACK_TOP);
         // An I/O bitmap beyond the limit denies every port.
         this.write(TSS + 0x66, 0xffff);
-        this.write(UPPER_GIGABYTES, (start + UPPER_HUGE_PAGES) | SUPERVISOR_ENTRY);
+        this.write(
+            UPPER_GIGABYTES,
+            (start + UPPER_HUGE_PAGES) | SUPERVISOR_ENTRY,
+        );
         for page in 0..BYTES >> 21 {
             this.write(
                 UPPER_HUGE_PAGES + 8 * page,
@@ -137,13 +150,19 @@ impl Supervisor {
     /// A top-level table that maps the supervisor's pages and nothing else.
     pub fn allocate_root(&mut self) -> Table {
         let root = self.allocate();
-        self.write(root.entry((BASE >> 39) as usize).0, (self.start + UPPER_GIGABYTES) | SUPERVISOR_ENTRY);
+        self.write(
+            root.entry((BASE >> 39) as usize).0,
+            (self.start + UPPER_GIGABYTES) | SUPERVISOR_ENTRY,
+        );
         root
     }
 
     pub fn copy_of(&mut self, table: Table) -> Table {
         let copy = self.allocate();
-        self.memory.write(Physical(copy.0), &self.memory.page(Physical(table.0).frame()));
+        self.memory.write(
+            Physical(copy.0),
+            &self.memory.page(Physical(table.0).frame()),
+        );
         copy
     }
 

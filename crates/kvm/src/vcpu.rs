@@ -6,8 +6,8 @@ use crate::{
     supervisor::{self as layout, Entry, Supervisor},
 };
 use kvm_bindings::{
-    KVM_MAX_CPUID_ENTRIES, KVM_SYNC_X86_REGS, KVM_SYNC_X86_SREGS, Msrs, kvm_dtable, kvm_msr_entry, kvm_regs,
-    kvm_segment, kvm_sregs, kvm_userspace_memory_region, kvm_xsave,
+    KVM_MAX_CPUID_ENTRIES, KVM_SYNC_X86_REGS, KVM_SYNC_X86_SREGS, Msrs, kvm_dtable, kvm_msr_entry,
+    kvm_regs, kvm_segment, kvm_sregs, kvm_userspace_memory_region, kvm_xsave,
 };
 use kvm_ioctls::{Cap, Kvm, SyncReg, VcpuExit, VcpuFd, VmFd};
 use std::{ffi::CString, os::unix::ffi::OsStrExt, path::Path, sync::Arc, time::Instant};
@@ -72,8 +72,28 @@ fn segment(selector: u16) -> kvm_segment {
 }
 
 fn registers(r: &mut kvm_regs) -> [&mut u64; 16] {
-    let kvm_regs { rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15, .. } = r;
-    [rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15]
+    let kvm_regs {
+        rax,
+        rcx,
+        rdx,
+        rbx,
+        rsp,
+        rbp,
+        rsi,
+        rdi,
+        r8,
+        r9,
+        r10,
+        r11,
+        r12,
+        r13,
+        r14,
+        r15,
+        ..
+    } = r;
+    [
+        rax, rcx, rdx, rbx, rsp, rbp, rsi, rdi, r8, r9, r10, r11, r12, r13, r14, r15,
+    ]
 }
 
 fn set_thread_rdtsc(mode: libc::c_int) {
@@ -83,9 +103,18 @@ fn set_thread_rdtsc(mode: libc::c_int) {
 
 impl Vcpu {
     /// For use on the calling thread. `supervisor` must outlive it.
-    pub fn new(device: &Path, ram: Arc<Ram>, supervisor: &Supervisor, model: Model) -> Result<Self, Error> {
-        let open = |cause| Error::Open { device: device.into(), cause };
-        let path = CString::new(device.as_os_str().as_bytes()).map_err(|error| open(error.into()))?;
+    pub fn new(
+        device: &Path,
+        ram: Arc<Ram>,
+        supervisor: &Supervisor,
+        model: Model,
+    ) -> Result<Self, Error> {
+        let open = |cause| Error::Open {
+            device: device.into(),
+            cause,
+        };
+        let path =
+            CString::new(device.as_os_str().as_bytes()).map_err(|error| open(error.into()))?;
         let kvm = Kvm::new_with_path(path).map_err(|error| open(error.into()))?;
         if kvm.get_api_version() != 12 {
             return Err(open(std::io::Error::other("it is not a KVM device")));
@@ -95,42 +124,69 @@ impl Vcpu {
             return Err(Error::Unfit("KVM is older than Linux 4.17".into()));
         }
         let vm = kvm.create_vm().map_err(Error::call("KVM_CREATE_VM"))?;
-        let region = |slot, guest_phys_addr, memory_size, host: *mut u8| kvm_userspace_memory_region {
-            slot,
-            flags: 0,
-            guest_phys_addr,
-            memory_size,
-            userspace_addr: host as u64,
-        };
-        let private_slot = region(PRIVATE_SLOT, supervisor.start, layout::BYTES, supervisor.memory.base());
+        let region =
+            |slot, guest_phys_addr, memory_size, host: *mut u8| kvm_userspace_memory_region {
+                slot,
+                flags: 0,
+                guest_phys_addr,
+                memory_size,
+                userspace_addr: host as u64,
+            };
+        let private_slot = region(
+            PRIVATE_SLOT,
+            supervisor.start,
+            layout::BYTES,
+            supervisor.memory.base(),
+        );
         let guest_slots = (1..).zip(ram.layout().ranges()).map(|(slot, range)| {
-            region(slot, range.start, range.end - range.start, ram.base().wrapping_add(range.start as usize))
+            region(
+                slot,
+                range.start,
+                range.end - range.start,
+                ram.base().wrapping_add(range.start as usize),
+            )
         });
         for slot in guest_slots.chain([private_slot]) {
             // SAFETY: each mapping outlives the VM, and Rust holds no reference into either.
-            unsafe { vm.set_user_memory_region(slot) }.map_err(Error::call("KVM_SET_USER_MEMORY_REGION"))?;
+            unsafe { vm.set_user_memory_region(slot) }
+                .map_err(Error::call("KVM_SET_USER_MEMORY_REGION"))?;
         }
 
         let mut vcpu = vm.create_vcpu(0).map_err(Error::call("KVM_CREATE_VCPU"))?;
-        let cpuid =
-            kvm.get_supported_cpuid(KVM_MAX_CPUID_ENTRIES).map_err(Error::call("KVM_GET_SUPPORTED_CPUID"))?;
-        vcpu.set_cpuid2(&cpuid).map_err(Error::call("KVM_SET_CPUID2"))?;
+        let cpuid = kvm
+            .get_supported_cpuid(KVM_MAX_CPUID_ENTRIES)
+            .map_err(Error::call("KVM_GET_SUPPORTED_CPUID"))?;
+        vcpu.set_cpuid2(&cpuid)
+            .map_err(Error::call("KVM_SET_CPUID2"))?;
         let star = u64::from(layout::USER_DATA - 8) << 48 | u64::from(layout::KERNEL_CODE) << 32;
         let msrs = [(MSR_STAR, star), (MSR_LSTAR, layout::SYSCALL_TARGET)];
-        let msrs = Msrs::from_entries(&msrs.map(|(index, data)| kvm_msr_entry { index, data, reserved: 0 }))
-            .expect("two entries fit");
+        let msrs = Msrs::from_entries(&msrs.map(|(index, data)| kvm_msr_entry {
+            index,
+            data,
+            reserved: 0,
+        }))
+        .expect("two entries fit");
         vcpu.set_msrs(&msrs).map_err(Error::call("KVM_SET_MSRS"))?;
         if model == Model::V3 {
-            let mut xcrs = kvm_bindings::kvm_xcrs { nr_xcrs: 1, ..Default::default() };
+            let mut xcrs = kvm_bindings::kvm_xcrs {
+                nr_xcrs: 1,
+                ..Default::default()
+            };
             xcrs.xcrs[0].value = 7;
             vcpu.set_xcrs(&xcrs).map_err(Error::call("KVM_SET_XCRS"))?;
         }
         vcpu.set_sync_valid_reg(SyncReg::Register);
         vcpu.set_sync_valid_reg(SyncReg::SystemRegister);
 
-        let null = kvm_segment { unusable: 1, ..Default::default() };
-        let table =
-            |offset: u64, limit: u16| kvm_dtable { base: layout::BASE + offset, limit, ..Default::default() };
+        let null = kvm_segment {
+            unusable: 1,
+            ..Default::default()
+        };
+        let table = |offset: u64, limit: u16| kvm_dtable {
+            base: layout::BASE + offset,
+            limit,
+            ..Default::default()
+        };
         let sregs = kvm_sregs {
             ds: null,
             es: null,
@@ -171,8 +227,10 @@ impl Vcpu {
         for memory_size in [0, self.private_slot.memory_size] {
             // SAFETY: the same mapping as in `new`.
             unsafe {
-                self.vm
-                    .set_user_memory_region(kvm_userspace_memory_region { memory_size, ..self.private_slot })
+                self.vm.set_user_memory_region(kvm_userspace_memory_region {
+                    memory_size,
+                    ..self.private_slot
+                })
             }
             .map_err(Error::call("KVM_SET_USER_MEMORY_REGION"))?;
         }
@@ -181,14 +239,24 @@ impl Vcpu {
 
     fn load(&mut self, regs: kvm_regs, code: u16, stack: u16, root: u64) {
         let shared = self.vcpu.sync_regs_mut();
-        (shared.regs, shared.sregs) =
-            (regs, kvm_sregs { cs: segment(code), ss: segment(stack), cr3: root, ..self.sregs });
+        (shared.regs, shared.sregs) = (
+            regs,
+            kvm_sregs {
+                cs: segment(code),
+                ss: segment(stack),
+                cr3: root,
+                ..self.sregs
+            },
+        );
         self.vcpu.set_sync_dirty_reg(SyncReg::Register);
         self.vcpu.set_sync_dirty_reg(SyncReg::SystemRegister);
     }
 
     fn unexpected(&mut self, reason: String) -> Error {
-        Error::Exit { reason, rip: self.vcpu.sync_regs_mut().regs.rip }
+        Error::Exit {
+            reason,
+            rip: self.vcpu.sync_regs_mut().regs.rip,
+        }
     }
 
     /// Runs until a halt, which gives true, or a signal.
@@ -216,7 +284,12 @@ impl Vcpu {
     }
 
     /// Has ring 0 write `entries`, which is the only change to a present entry that every KVM notices.
-    pub fn rewrite(&mut self, supervisor: &Supervisor, root: u64, entries: &[Entry]) -> Result<(), Error> {
+    pub fn rewrite(
+        &mut self,
+        supervisor: &Supervisor,
+        root: u64,
+        entries: &[Entry],
+    ) -> Result<(), Error> {
         for entries in entries.chunks(layout::REWRITE_LIST_LEN) {
             for (offset, entry) in (layout::REWRITE_LIST..).step_by(8).zip(entries) {
                 supervisor.write(offset, layout::BASE + entry.0);
@@ -245,25 +318,44 @@ impl Vcpu {
             fpu.to_xsave(self.model, &mut area);
             let region = std::array::from_fn(|word| u32::from_le_bytes(area.as_chunks().0[word]));
             // SAFETY: KVM reads more than these 4 KiB only if the process asked for larger state, as this one did not.
-            unsafe { self.vcpu.set_xsave(&kvm_xsave { region, ..Default::default() }) }
-                .map_err(Error::call("KVM_SET_XSAVE"))?;
+            unsafe {
+                self.vcpu.set_xsave(&kvm_xsave {
+                    region,
+                    ..Default::default()
+                })
+            }
+            .map_err(Error::call("KVM_SET_XSAVE"))?;
         }
         Ok(())
     }
 
     fn fetch_fpu(&mut self) -> Result<Fpu, Error> {
-        let region = self.vcpu.get_xsave().map_err(Error::call("KVM_GET_XSAVE"))?.region;
+        let region = self
+            .vcpu
+            .get_xsave()
+            .map_err(Error::call("KVM_GET_XSAVE"))?
+            .region;
         let mut area = [0; 4096];
-        area.as_chunks_mut().0.iter_mut().zip(region).for_each(|(bytes, word)| *bytes = word.to_le_bytes());
+        area.as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(region)
+            .for_each(|(bytes, word)| *bytes = word.to_le_bytes());
         Ok(self.fpu.insert(Fpu::from_xsave(self.model, &area)).clone())
     }
 
     /// Whether a signal found the vCPU between two instructions of ring 3, with no exception under way.
     fn is_between_instructions(&mut self) -> Result<bool, Error> {
-        let events = self.vcpu.get_vcpu_events().map_err(Error::call("KVM_GET_VCPU_EVENTS"))?;
+        let events = self
+            .vcpu
+            .get_vcpu_events()
+            .map_err(Error::call("KVM_GET_VCPU_EVENTS"))?;
         let shared = self.vcpu.sync_regs_mut();
-        let under_way = events.exception.injected | events.exception.pending | events.interrupt.injected != 0;
-        Ok(!under_way && shared.sregs.cs.selector & 3 == 3 && shared.regs.rip != layout::SYSCALL_TARGET)
+        let under_way =
+            events.exception.injected | events.exception.pending | events.interrupt.injected != 0;
+        Ok(!under_way
+            && shared.sregs.cs.selector & 3 == 3
+            && shared.regs.rip != layout::SYSCALL_TARGET)
     }
 
     /// Runs ring 3 from `state` under the private tables at `root`, and updates `state`.
@@ -279,7 +371,10 @@ impl Vcpu {
             rflags: state.rflags & USER_FLAGS | INTERRUPTS_ON,
             ..Default::default()
         };
-        registers(&mut regs).into_iter().zip(state.gpr).for_each(|(register, value)| *register = value);
+        registers(&mut regs)
+            .into_iter()
+            .zip(state.gpr)
+            .for_each(|(register, value)| *register = value);
         (self.sregs.fs.base, self.sregs.gs.base) = (state.fs_base, state.gs_base);
         self.load(regs, layout::USER_CODE, layout::USER_DATA, root);
         self.load_fpu(&state.fpu)?;
@@ -306,10 +401,14 @@ impl Vcpu {
                 return Err(self.unexpected("it halted outside a handler for ring 3".into()));
             }
             (regs.rip, regs.rflags, regs.rsp) = (frame(0), frame(2), frame(3));
-            stop =
-                if vector == PAGE_FAULT { Stop::PageFault(Virtual(fault_address)) } else { Stop::Exception };
+            stop = if vector == PAGE_FAULT {
+                Stop::PageFault(Virtual(fault_address))
+            } else {
+                Stop::Exception
+            };
             if regs.rip == layout::SYSCALL_TARGET {
-                (regs.rip, regs.rflags, stop) = (regs.rcx.wrapping_sub(2), regs.r11, Stop::Exception);
+                (regs.rip, regs.rflags, stop) =
+                    (regs.rcx.wrapping_sub(2), regs.r11, Stop::Exception);
             } else if vector == BREAKPOINT {
                 regs.rip = regs.rip.wrapping_sub(1);
             }

@@ -22,9 +22,11 @@ pub struct Disk {
 
 impl Disk {
     pub fn open(path: &Path, keep_writes: bool) -> Result<Self, Error> {
-        let mut disk = Self::open_image(path, keep_writes).map_err(Error::file("use the disk", path))?;
+        let mut disk =
+            Self::open_image(path, keep_writes).map_err(Error::file("use the disk", path))?;
         if !keep_writes {
-            let file = tempfile::tempfile().map_err(Error::file("create a file in", std::env::temp_dir()))?;
+            let file = tempfile::tempfile()
+                .map_err(Error::file("create a file in", std::env::temp_dir()))?;
             disk.changes = Some((file, RoaringTreemap::new()));
         }
         Ok(disk)
@@ -33,24 +35,40 @@ impl Disk {
     fn open_image(path: &Path, writable: bool) -> io::Result<Self> {
         // Opening a FIFO would wait for its writer.
         let flags = OFlags::NONBLOCK.bits() as i32;
-        let mut image = File::options().read(true).write(writable).custom_flags(flags).open(path)?;
+        let mut image = File::options()
+            .read(true)
+            .write(writable)
+            .custom_flags(flags)
+            .open(path)?;
         let kind = image.metadata()?.file_type();
         if !kind.is_file() && !kind.is_block_device() {
             return Err(io::Error::other("it is not a file or a block device"));
         }
-        if let Err(TryLockError::WouldBlock) =
-            if writable { image.try_lock() } else { image.try_lock_shared() }
-        {
-            return Err(io::Error::other("it is in use, and one of its users writes to it"));
+        if let Err(TryLockError::WouldBlock) = if writable {
+            image.try_lock()
+        } else {
+            image.try_lock_shared()
+        } {
+            return Err(io::Error::other(
+                "it is in use, and one of its users writes to it",
+            ));
         }
         let (len, mut magic) = (image.seek(SeekFrom::End(0))?, [0; 4]);
         if image.read_exact_at(&mut magic, 0).is_ok() && magic == *b"QFI\xfb" {
-            return Err(io::Error::other("it is a qcow2 image; convert it with `qemu-img convert -O raw`"));
+            return Err(io::Error::other(
+                "it is a qcow2 image; convert it with `qemu-img convert -O raw`",
+            ));
         }
         if len == 0 || len % SECTOR as u64 != 0 {
-            return Err(io::Error::other("its size is not a positive multiple of 512 bytes"));
+            return Err(io::Error::other(
+                "its size is not a positive multiple of 512 bytes",
+            ));
         }
-        Ok(Self { image, sectors: len / SECTOR as u64, changes: None })
+        Ok(Self {
+            image,
+            sectors: len / SECTOR as u64,
+            changes: None,
+        })
     }
 
     pub fn sectors(&self) -> u64 {
@@ -66,7 +84,9 @@ impl Disk {
     pub fn read(&self, first: u64, into: &mut [u8]) -> io::Result<()> {
         let sectors = self.range(first, into.len())?;
         self.image.read_exact_at(into, first * SECTOR as u64)?;
-        let Some((file, written)) = &self.changes else { return Ok(()) };
+        let Some((file, written)) = &self.changes else {
+            return Ok(());
+        };
         (sectors.zip(into.chunks_mut(SECTOR)))
             .filter(|(sector, _)| written.contains(*sector))
             .try_for_each(|(sector, part)| file.read_exact_at(part, sector * SECTOR as u64))
@@ -83,7 +103,11 @@ impl Disk {
     }
 
     pub fn flush(&self) -> io::Result<()> {
-        if self.changes.is_some() { Ok(()) } else { self.image.sync_data() }
+        if self.changes.is_some() {
+            Ok(())
+        } else {
+            self.image.sync_data()
+        }
     }
 }
 

@@ -7,8 +7,15 @@ const MAX_READ: usize = 1 << 20;
 
 #[derive(Debug)]
 pub enum Transfer {
-    Read { address: Physical, len: u32, digest: u64 },
-    Write { address: Physical, bytes: Vec<u8> },
+    Read {
+        address: Physical,
+        len: u32,
+        digest: u64,
+    },
+    Write {
+        address: Physical,
+        bytes: Vec<u8>,
+    },
 }
 
 pub struct Dma<'a> {
@@ -26,7 +33,11 @@ impl<'a> Dma<'a> {
         for part in into.chunks_mut(MAX_READ) {
             self.cpu.read_physical(address, part).then_some(())?;
             let digest = xxhash_rust::xxh3::xxh3_64(part);
-            self.journal.push(Transfer::Read { address, len: part.len() as u32, digest });
+            self.journal.push(Transfer::Read {
+                address,
+                len: part.len() as u32,
+                digest,
+            });
             address.0 += part.len() as u64;
         }
         Some(())
@@ -34,9 +45,12 @@ impl<'a> Dma<'a> {
 
     /// `None` unless the whole range is RAM.
     pub(crate) fn write(&mut self, address: Physical, bytes: &[u8]) -> Option<()> {
-        self.cpu
-            .write_physical(address, bytes)
-            .then(|| self.journal.push(Transfer::Write { address, bytes: bytes.into() }))
+        self.cpu.write_physical(address, bytes).then(|| {
+            self.journal.push(Transfer::Write {
+                address,
+                bytes: bytes.into(),
+            })
+        })
     }
 
     /// The physical pages behind `len` bytes of the current address space, which start at a page border.

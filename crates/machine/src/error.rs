@@ -3,7 +3,11 @@ use std::{io, path::PathBuf};
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error("cannot {action} {}: {cause}", path.display())]
-    File { action: &'static str, path: PathBuf, cause: io::Error },
+    File {
+        action: &'static str,
+        path: PathBuf,
+        cause: io::Error,
+    },
     #[error("{} is not a kernel that can boot here: {reason}", path.display())]
     Kernel { path: PathBuf, reason: String },
     #[error("no kernel: /boot has no readable one, and {0}; name one with --kernel")]
@@ -17,13 +21,19 @@ pub enum Error {
     #[error("the guest kernel panicked: {0}")]
     Panic(String),
     #[error("the guest {how}; its last words were: {last_words}")]
-    Stopped { how: &'static str, last_words: String },
+    Stopped {
+        how: &'static str,
+        last_words: String,
+    },
     #[error("the guest uses {what} at RIP {rip:#x}, which tracefan does not support")]
     Unsupported { what: String, rip: u64 },
     #[error(
         "{what} needs a kernel with virtio_mmio and {modules}, built in or as modules in lib/modules beside its directory or in /lib/modules"
     )]
-    NoDriver { what: &'static str, modules: &'static str },
+    NoDriver {
+        what: &'static str,
+        modules: &'static str,
+    },
     #[error("a guest can have at most {0} disks")]
     TooManyDisks(usize),
     #[error("in the guest: {0}")]
@@ -31,7 +41,14 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn file(action: &'static str, path: impl Into<PathBuf>) -> impl FnOnce(io::Error) -> Self {
-        move |cause| Self::File { action, path: path.into(), cause }
+    pub(crate) fn file(
+        action: &'static str,
+        path: impl Into<PathBuf>,
+    ) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::File {
+            action,
+            path: path.into(),
+            cause,
+        }
     }
 }

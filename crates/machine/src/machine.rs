@@ -47,12 +47,22 @@ pub struct Machine {
 }
 
 fn offset_in(address: Physical, base: u64) -> Option<u32> {
-    address.0.checked_sub(base).filter(|&offset| offset < 4096).map(|offset| offset as u32)
+    address
+        .0
+        .checked_sub(base)
+        .filter(|&offset| offset < 4096)
+        .map(|offset| offset as u32)
 }
 
 impl Machine {
     pub fn new(state: MachineState) -> Self {
-        let MachineState { apic, io_apic, console, time, drivers } = state;
+        let MachineState {
+            apic,
+            io_apic,
+            console,
+            time,
+            drivers,
+        } = state;
         let (channel, peripherals) = (Channel::new(drivers), Peripherals::default());
         Self {
             apic,
@@ -145,13 +155,22 @@ impl Machine {
     pub fn input(&mut self, input: Input) -> u64 {
         match input {
             Input::Time => self.time,
-            Input::Port { port: protocol::PORT, .. } => self.channel.result.into(),
-            Input::Port { port, .. } if console::PORTS.contains(&port) => self.console.read(port).into(),
+            Input::Port {
+                port: protocol::PORT,
+                ..
+            } => self.channel.result.into(),
+            Input::Port { port, .. } if console::PORTS.contains(&port) => {
+                self.console.read(port).into()
+            }
             Input::Port { .. } => u32::MAX.into(),
             Input::Mmio { address, .. } => (offset_in(address, apic::BASE)
                 .map(|offset| self.apic.read(offset)))
             .or_else(|| offset_in(address, io_apic::BASE).map(|offset| self.io_apic.read(offset)))
-            .or_else(|| self.peripherals.at(address).map(|(slot, offset)| slot.read(offset)))
+            .or_else(|| {
+                self.peripherals
+                    .at(address)
+                    .map(|(slot, offset)| slot.read(offset))
+            })
             .map_or(u64::MAX, u64::from),
             Input::Msr(MSR_MISC_ENABLE) => FAST_STRINGS,
             Input::Msr(index) => self.apic.read_msr(index),
@@ -161,7 +180,11 @@ impl Machine {
 
     pub fn output(&mut self, output: Output, dma: &mut Dma) -> Result<Option<Milestone>, Error> {
         match output {
-            Output::Port { port: protocol::PORT, value, .. } => return self.channel.call(value, dma),
+            Output::Port {
+                port: protocol::PORT,
+                value,
+                ..
+            } => return self.channel.call(value, dma),
             Output::Port { port, value, .. } if console::PORTS.contains(&port) => {
                 self.console.write(port, value as u8)
             }
@@ -185,7 +208,10 @@ impl Machine {
         match exit {
             Exit::Shutdown => Err(self.console.explain("reset itself")),
             Exit::Halt if !cpu.interrupts_enabled() => Err(self.console.explain("halted for good")),
-            Exit::Unsupported(what) => Err(Error::Unsupported { what: what.clone(), rip: cpu.rip().0 }),
+            Exit::Unsupported(what) => Err(Error::Unsupported {
+                what: what.clone(),
+                rip: cpu.rip().0,
+            }),
             _ => Ok(()),
         }
     }

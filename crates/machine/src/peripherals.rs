@@ -28,7 +28,10 @@ impl Peripherals {
         }
         let (mut peripherals, mut devices) = (Self::default(), Vec::new());
         for path in &setup.disks {
-            devices.push(Transport::new(Block(Disk::open(path, setup.keep_disk_writes)?)));
+            devices.push(Transport::new(Block(Disk::open(
+                path,
+                setup.keep_disk_writes,
+            )?)));
         }
         let host = (setup.root == Root::Host).then_some(Path::new("/"));
         if host.is_some() || !setup.shares.is_empty() {
@@ -41,27 +44,41 @@ impl Peripherals {
             devices.push(Transport::new(Net(cable)));
             peripherals.network = Some(thread);
         }
-        peripherals.slots.iter_mut().zip(devices).for_each(|(slot, device)| *slot = device);
+        peripherals
+            .slots
+            .iter_mut()
+            .zip(devices)
+            .for_each(|(slot, device)| *slot = device);
         Ok(peripherals)
     }
 
     pub(crate) fn count(&self) -> usize {
-        self.slots.iter().take_while(|slot| !slot.is_empty()).count()
+        self.slots
+            .iter()
+            .take_while(|slot| !slot.is_empty())
+            .count()
     }
 
     /// The slot that has a register at `address`, and the register's offset.
     pub(crate) fn at(&mut self, address: Physical) -> Option<(&mut Transport, u32)> {
         let offset = u32::try_from(address.0.checked_sub(virtio::BASE.into())?).ok()?;
-        Some((self.slots.get_mut((offset / virtio::SLOT_BYTES) as usize)?, offset % virtio::SLOT_BYTES))
+        Some((
+            self.slots.get_mut((offset / virtio::SLOT_BYTES) as usize)?,
+            offset % virtio::SLOT_BYTES,
+        ))
     }
 
     pub(crate) fn reserve(&self, path: &Path) {
-        self.files.iter().for_each(|files| files.borrow_mut().reserve(path));
+        self.files
+            .iter()
+            .for_each(|files| files.borrow_mut().reserve(path));
     }
 
     /// Waits until the network's clients have what the guest sent them.
     pub fn close(self) {
         drop(self.slots);
-        self.network.into_iter().for_each(|thread| _ = thread.join());
+        self.network
+            .into_iter()
+            .for_each(|thread| _ = thread.join());
     }
 }

@@ -41,12 +41,23 @@ impl Setup {
     /// their drivers the guest becomes isolated, and this gives true.
     pub fn adapt_to(&mut self, drivers: u8) -> Result<bool, Error> {
         let needs = [
-            (!self.shares.is_empty(), driver::FILES, "--share", "virtiofs and overlay"),
+            (
+                !self.shares.is_empty(),
+                driver::FILES,
+                "--share",
+                "virtiofs and overlay",
+            ),
             (!self.disks.is_empty(), driver::DISK, "a disk", "virtio_blk"),
-            (!self.forwards.is_empty(), driver::NETWORK, "--forward", "virtio_net"),
+            (
+                !self.forwards.is_empty(),
+                driver::NETWORK,
+                "--forward",
+                "virtio_net",
+            ),
         ];
-        if let Some((.., what, modules)) =
-            needs.into_iter().find(|(needed, bit, ..)| *needed && drivers & bit == 0)
+        if let Some((.., what, modules)) = needs
+            .into_iter()
+            .find(|(needed, bit, ..)| *needed && drivers & bit == 0)
         {
             return Err(Error::NoDriver { what, modules });
         }

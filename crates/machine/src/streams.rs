@@ -22,7 +22,10 @@ pub struct Waker {
 impl Waker {
     /// Wakes the calling thread from `thread::park_timeout`.
     pub fn for_this_thread() -> Self {
-        Self { thread: thread::current(), woken: Arc::default() }
+        Self {
+            thread: thread::current(),
+            woken: Arc::default(),
+        }
     }
 
     pub fn wake(&self) {
@@ -43,7 +46,10 @@ impl Window {
     /// A running guest takes it over when its [`Waker`] is next used.
     pub fn set(&self, rows: u16, columns: u16) {
         // The highest values are results of other kinds.
-        self.0.store(u32::from(columns.min(u16::MAX - 1)) << 16 | u32::from(rows), Ordering::Relaxed);
+        self.0.store(
+            u32::from(columns.min(u16::MAX - 1)) << 16 | u32::from(rows),
+            Ordering::Relaxed,
+        );
     }
 
     pub(crate) fn get(&self) -> u32 {
@@ -68,7 +74,11 @@ impl Sink {
             waker.wake();
             outcome
         });
-        Self { name, chunks, thread }
+        Self {
+            name,
+            chunks,
+            thread,
+        }
     }
 }
 
@@ -92,7 +102,9 @@ impl Streams {
             let mut buffer = vec![0; BUFFER_BYTES];
             loop {
                 match stdin.read(&mut buffer) {
-                    Ok(len @ 1..) if sender.send(buffer[..len].to_vec()).is_ok() => reader_waker.wake(),
+                    Ok(len @ 1..) if sender.send(buffer[..len].to_vec()).is_ok() => {
+                        reader_waker.wake()
+                    }
                     Err(error) if error.kind() == ErrorKind::Interrupted => {}
                     _ => break,
                 }
@@ -104,7 +116,11 @@ impl Streams {
             Sink::new("standard output", stdout, waker.clone()),
             Sink::new("standard error", stderr, waker.clone()),
         ];
-        Self { input, outputs, waker }
+        Self {
+            input,
+            outputs,
+            waker,
+        }
     }
 
     /// The next bytes of input: none at its end, and `None` if there are none yet.
@@ -125,13 +141,24 @@ impl Streams {
     }
 
     pub(crate) fn finish(self) -> Result<(), Error> {
-        self.outputs.into_iter().try_for_each(|Sink { name, chunks, thread }| {
-            drop(chunks);
-            match thread.join().unwrap_or_else(|_| Err(io::Error::other("its thread panicked"))) {
-                // A reader that has had enough is the command's business, as on the host.
-                Err(error) if error.kind() != ErrorKind::BrokenPipe => Err(Error::file("write", name)(error)),
-                _ => Ok(()),
-            }
-        })
+        self.outputs.into_iter().try_for_each(
+            |Sink {
+                 name,
+                 chunks,
+                 thread,
+             }| {
+                drop(chunks);
+                match thread
+                    .join()
+                    .unwrap_or_else(|_| Err(io::Error::other("its thread panicked")))
+                {
+                    // A reader that has had enough is the command's business, as on the host.
+                    Err(error) if error.kind() != ErrorKind::BrokenPipe => {
+                        Err(Error::file("write", name)(error))
+                    }
+                    _ => Ok(()),
+                }
+            },
+        )
     }
 }

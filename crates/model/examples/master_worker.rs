@@ -22,7 +22,8 @@ fn main() -> Result<(), Box<dyn Error>> {
             for task in share {
                 // Sizes vary by a fixed rule, so that other simulators can run the same tasks.
                 let (flops, bytes) = (500 + task * 7919 % 1009, 200 + task * 104_729 % 997);
-                me.send(inbox, flops as f64 * 1e6, bytes as f64 * 500.0).await?;
+                me.send(inbox, flops as f64 * 1e6, bytes as f64 * 500.0)
+                    .await?;
             }
             Ok(())
         });

@@ -34,11 +34,19 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn in_file(file: &Path, cause: impl ToString) -> Self {
-        Self::File { file: file.into(), line: None, cause: cause.to_string() }
+        Self::File {
+            file: file.into(),
+            line: None,
+            cause: cause.to_string(),
+        }
     }
 
     pub(crate) fn at_line(file: &Path, line: usize, cause: impl ToString) -> Self {
-        Self::File { file: file.into(), line: Some(line), cause: cause.to_string() }
+        Self::File {
+            file: file.into(),
+            line: Some(line),
+            cause: cause.to_string(),
+        }
     }
 }
 
@@ -71,13 +79,23 @@ pub enum Failure {
 
 /// Fails with `message` unless `holds`.
 pub(crate) fn require(holds: bool, message: &str) -> Result<()> {
-    if holds { Ok(()) } else { Err(Error::Parameter(message.into())) }
+    if holds {
+        Ok(())
+    } else {
+        Err(Error::Parameter(message.into()))
+    }
 }
 
 pub(crate) fn require_positive(name: &str, value: f64) -> Result<()> {
-    require(value > 0.0 && value.is_finite(), &format!("{name} must be above 0, not {value}"))
+    require(
+        value > 0.0 && value.is_finite(),
+        &format!("{name} must be above 0, not {value}"),
+    )
 }
 
 pub(crate) fn require_non_negative(name: &str, value: f64) -> Result<()> {
-    require(value >= 0.0 && value.is_finite(), &format!("{name} must be 0 or more, not {value}"))
+    require(
+        value >= 0.0 && value.is_finite(),
+        &format!("{name} must be 0 or more, not {value}"),
+    )
 }

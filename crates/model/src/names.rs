@@ -24,7 +24,9 @@ impl Names {
 
     pub fn name(&self, number: u32) -> &str {
         let number = number as usize;
-        let start = number.checked_sub(1).map_or(0, |previous| self.ends[previous]);
+        let start = number
+            .checked_sub(1)
+            .map_or(0, |previous| self.ends[previous]);
         &self.text[start as usize..self.ends[number] as usize]
     }
 
@@ -33,7 +35,9 @@ impl Names {
     }
 
     fn find_hashed(&self, name: &str, hash: u32) -> Option<u32> {
-        self.table.find(widen(hash), |it| it.1 == hash && self.name(it.0) == name).map(|it| it.0)
+        self.table
+            .find(widen(hash), |it| it.1 == hash && self.name(it.0) == name)
+            .map(|it| it.0)
     }
 
     /// The new name's number, or as an error the number that it already has.
@@ -46,7 +50,8 @@ impl Names {
         let number = self.ends.len() as u32;
         self.text.push_str(name);
         self.ends.push(self.text.len() as u32);
-        self.table.insert_unique(widen(hash), (number, hash), |it| widen(it.1));
+        self.table
+            .insert_unique(widen(hash), (number, hash), |it| widen(it.1));
         Ok(number)
     }
 

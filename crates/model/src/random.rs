@@ -12,7 +12,11 @@ impl Random {
     pub fn uniform(&mut self) -> f64 {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mut bits = self.0;
-        for (shift, factor) in [(30, 0xbf58_476d_1ce4_e5b9), (27, 0x94d0_49bb_1331_11eb), (31, 1)] {
+        for (shift, factor) in [
+            (30, 0xbf58_476d_1ce4_e5b9),
+            (27, 0x94d0_49bb_1331_11eb),
+            (31, 1),
+        ] {
             bits = (bits ^ (bits >> shift)).wrapping_mul(factor);
         }
         (bits >> 11) as f64 / (1u64 << 53) as f64

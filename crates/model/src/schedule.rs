@@ -84,16 +84,31 @@ impl Occupancy {
 impl Scheduler {
     /// A scheduler for these nodes.
     pub fn new(nodes: impl IntoIterator<Item = Node>) -> Self {
-        let nodes: Vec<_> =
-            nodes.into_iter().map(|node| Occupancy { node, running: 0, used_bytes: 0 }).collect();
+        let nodes: Vec<_> = nodes
+            .into_iter()
+            .map(|node| Occupancy {
+                node,
+                running: 0,
+                used_bytes: 0,
+            })
+            .collect();
         let open = nodes.iter().enumerate().filter(|(_, it)| it.node.cores > 0);
-        let open = open.map(|(index, it)| (Reverse(it.node.cores), index)).collect();
-        Self { waiting: BinaryHeap::new(), nodes, open }
+        let open = open
+            .map(|(index, it)| (Reverse(it.node.cores), index))
+            .collect();
+        Self {
+            waiting: BinaryHeap::new(),
+            nodes,
+            open,
+        }
     }
 
     /// A scheduler for one machine that runs `jobs` consumers and has memory to spare.
     pub fn local(jobs: usize) -> Self {
-        Self::new([Node { cores: jobs, memory_bytes: u64::MAX }])
+        Self::new([Node {
+            cores: jobs,
+            memory_bytes: u64::MAX,
+        }])
     }
 
     /// Adds an interval to those that wait.
@@ -109,7 +124,10 @@ impl Scheduler {
     /// The interval to start now. `None` if none waits, or the next one must wait for room.
     pub fn assign(&mut self) -> Option<Assignment> {
         let job = self.waiting.peek()?.0;
-        let &(_, node) = self.open.iter().find(|&&(_, node)| self.nodes[node].holds(&job))?;
+        let &(_, node) = self
+            .open
+            .iter()
+            .find(|&&(_, node)| self.nodes[node].holds(&job))?;
         self.waiting.pop();
         self.update(node, |it| {
             it.running += 1;
@@ -128,10 +146,12 @@ impl Scheduler {
 
     fn update(&mut self, node: usize, change: impl FnOnce(&mut Occupancy)) {
         let it = &mut self.nodes[node];
-        self.open.remove(&(Reverse(it.node.cores - it.running), node));
+        self.open
+            .remove(&(Reverse(it.node.cores - it.running), node));
         change(it);
         if it.running < it.node.cores {
-            self.open.insert((Reverse(it.node.cores - it.running), node));
+            self.open
+                .insert((Reverse(it.node.cores - it.running), node));
         }
     }
 }
@@ -141,7 +161,10 @@ struct ByUrgency(Job);
 
 impl Ord for ByUrgency {
     fn cmp(&self, other: &Self) -> Ordering {
-        self.0.cost.total_cmp(&other.0.cost).then(other.0.interval.cmp(&self.0.interval))
+        self.0
+            .cost
+            .total_cmp(&other.0.cost)
+            .then(other.0.interval.cmp(&self.0.interval))
     }
 }
 
@@ -165,32 +188,49 @@ mod tests {
 
     fn submit(scheduler: &mut Scheduler, jobs: &[(f64, u64)]) {
         for (interval, &(cost, footprint_bytes)) in jobs.iter().enumerate() {
-            scheduler.submit(Job { interval, cost, footprint_bytes });
+            scheduler.submit(Job {
+                interval,
+                cost,
+                footprint_bytes,
+            });
         }
     }
 
     fn drain(scheduler: &mut Scheduler) -> Vec<(usize, usize)> {
-        std::iter::from_fn(|| scheduler.assign()).map(|it| (it.interval(), it.node())).collect()
+        std::iter::from_fn(|| scheduler.assign())
+            .map(|it| (it.interval(), it.node()))
+            .collect()
     }
 
     #[test]
     fn costliest_goes_first_and_ties_keep_their_order() {
         let mut scheduler = Scheduler::local(4);
-        submit(&mut scheduler, &[(1.0, 0), (3.0, 0), (1.0, 0), (2.0, 0), (0.5, 0)]);
+        submit(
+            &mut scheduler,
+            &[(1.0, 0), (3.0, 0), (1.0, 0), (2.0, 0), (0.5, 0)],
+        );
         assert_eq!(drain(&mut scheduler), [(1, 0), (3, 0), (0, 0), (2, 0)]);
         assert_eq!(scheduler.waiting(), 1);
     }
 
     #[test]
     fn intervals_spread_over_the_nodes() {
-        let mut scheduler = Scheduler::new([Node { cores: 2, memory_bytes: 10 }; 2]);
+        let mut scheduler = Scheduler::new(
+            [Node {
+                cores: 2,
+                memory_bytes: 10,
+            }; 2],
+        );
         submit(&mut scheduler, &[(1.0, 1); 5]);
         assert_eq!(drain(&mut scheduler), [(0, 0), (1, 1), (2, 0), (3, 1)]);
     }
 
     #[test]
     fn memory_limits_a_node_before_its_cores_do() {
-        let mut scheduler = Scheduler::new([Node { cores: 8, memory_bytes: 10 }]);
+        let mut scheduler = Scheduler::new([Node {
+            cores: 8,
+            memory_bytes: 10,
+        }]);
         submit(&mut scheduler, &[(1.0, 4); 3]);
         let first = scheduler.assign().unwrap();
         assert_eq!(drain(&mut scheduler), [(1, 0)]);
@@ -200,7 +240,10 @@ mod tests {
 
     #[test]
     fn an_oversized_interval_runs_alone() {
-        let mut scheduler = Scheduler::new([Node { cores: 8, memory_bytes: 10 }]);
+        let mut scheduler = Scheduler::new([Node {
+            cores: 8,
+            memory_bytes: 10,
+        }]);
         submit(&mut scheduler, &[(2.0, 99), (1.0, 1)]);
         assert_eq!(drain(&mut scheduler), [(0, 0)]);
     }

@@ -17,7 +17,9 @@ const DEVICES: &str = "devices";
 /// The least recently used states go when there are more.
 const MAX_CACHED: usize = 12;
 /// A distribution's kernel takes a tenth of this.
-const BOOT: VirtualTime = VirtualTime { max_steps: 10_000_000_000 };
+const BOOT: VirtualTime = VirtualTime {
+    max_steps: 10_000_000_000,
+};
 
 pub(crate) struct Booted {
     pub ram: Arc<Ram>,
@@ -28,18 +30,31 @@ pub(crate) struct Booted {
 }
 
 fn new_ram(layout: Layout) -> Result<Arc<Ram>, Error> {
-    let ram = Ram::new(layout)
-        .map_err(|error| Error::Host(format!("cannot map the guest's memory: {error}; lower --memory")))?;
+    let ram = Ram::new(layout).map_err(|error| {
+        Error::Host(format!(
+            "cannot map the guest's memory: {error}; lower --memory"
+        ))
+    })?;
     Ok(Arc::new(ram))
 }
 
 fn boot(kernel: &Kernel, header: &Header, layout: Layout) -> Result<Booted, Error> {
-    let Booted { ram, state, devices, mut used } = Booted::not_yet(kernel, layout)?;
+    let Booted {
+        ram,
+        state,
+        devices,
+        mut used,
+    } = Booted::not_yet(kernel, layout)?;
     let mut cpu = Cpu::new(header.model, ram.clone(), Box::new(()), &state);
     let mut machine = Machine::new(devices);
     BOOT.run_until(Milestone::Ready, &mut cpu, &mut machine)?;
     used.union_with(&cpu.usage().written);
-    Ok(Booted { ram, state: cpu.state(), devices: machine.state(), used })
+    Ok(Booted {
+        ram,
+        state: cpu.state(),
+        devices: machine.state(),
+        used,
+    })
 }
 
 /// Stores those of `frames` that have changed.
@@ -51,27 +66,47 @@ pub(crate) fn store_frames(
 ) -> Result<(), tracefan_store::Error> {
     frames.try_for_each(|frame| {
         let page = ram.page(frame);
-        filter.changed(frame, &page).map_or(Ok(()), |digest| writer.put_page(frame, digest, &page))
+        filter
+            .changed(frame, &page)
+            .map_or(Ok(()), |digest| writer.put_page(frame, digest, &page))
     })
 }
 
-fn save(booted: &Booted, header: &Header, states: &Path, target: &Path) -> Result<(), tracefan_store::Error> {
+fn save(
+    booted: &Booted,
+    header: &Header,
+    states: &Path,
+    target: &Path,
+) -> Result<(), tracefan_store::Error> {
     let unwritable = || tracefan_store::Error::io("write to", states);
     create_private_directory(states)?;
     let scratch = tempfile::tempdir_in(states).map_err(unwritable())?;
-    let header = Header { command: Vec::new(), ..header.clone() };
+    let header = Header {
+        command: Vec::new(),
+        ..header.clone()
+    };
     let mut writer = Writer::create(scratch.path(), false, &header)?.without_syncing();
-    store_frames(&booted.ram, booted.used.iter(), &mut ChangeFilter::new(booted.ram.layout()), &mut writer)?;
+    store_frames(
+        &booted.ram,
+        booted.used.iter(),
+        &mut ChangeFilter::new(booted.ram.layout()),
+        &mut writer,
+    )?;
     writer.start(&booted.state)?;
     writer.attach(DEVICES, &booted.devices)?;
     let _ = fs::remove_dir_all(target);
     fs::rename(scratch.path(), target).map_err(unwritable())?;
 
     let entries = fs::read_dir(states).map_err(unwritable())?.flatten();
-    let mut by_age: Vec<_> =
-        entries.filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path()))).collect();
+    let mut by_age: Vec<_> = entries
+        .filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path())))
+        .collect();
     by_age.sort();
-    by_age.iter().rev().skip(MAX_CACHED).for_each(|(_, path)| _ = fs::remove_dir_all(path));
+    by_age
+        .iter()
+        .rev()
+        .skip(MAX_CACHED)
+        .for_each(|(_, path)| _ = fs::remove_dir_all(path));
     Ok(())
 }
 
@@ -79,11 +114,18 @@ fn restore(directory: &Path, layout: Layout) -> Result<Booted, Error> {
     let recording = Recording::open(directory)?;
     let (checkpoint, ram) = (recording.checkpoint(Interval(0))?, new_ram(layout)?);
     if recording.layout() != layout {
-        return Err(tracefan_store::Error::damaged(directory, "it is for another memory size").into());
+        return Err(
+            tracefan_store::Error::damaged(directory, "it is for another memory size").into(),
+        );
     }
     let (used, _) = checkpoint.load(&ram, None)?;
     let _ = File::open(directory).and_then(|directory| directory.set_modified(SystemTime::now()));
-    Ok(Booted { ram, state: checkpoint.state, devices: recording.attachment(DEVICES)?, used })
+    Ok(Booted {
+        ram,
+        state: checkpoint.state,
+        devices: recording.attachment(DEVICES)?,
+        used,
+    })
 }
 
 impl Booted {
@@ -91,7 +133,12 @@ impl Booted {
     pub fn not_yet(kernel: &Kernel, layout: Layout) -> Result<Self, Error> {
         let ram = new_ram(layout)?;
         let (state, used) = kernel.load(&ram)?;
-        Ok(Self { ram, state, devices: MachineState::default(), used })
+        Ok(Self {
+            ram,
+            state,
+            devices: MachineState::default(),
+            used,
+        })
     }
 
     /// A cache that is missing, damaged or read-only costs a boot and nothing else.
@@ -103,9 +150,15 @@ impl Booted {
         notify: &mut dyn FnMut(Notice),
     ) -> Result<Self, Error> {
         let states = cache.join(STATES);
-        let (version, model, memory) =
-            (env!("CARGO_PKG_VERSION"), header.model.name(), header.memory_bytes >> 12);
-        let directory = states.join(format!("{:032x}-{version}-{model}-{memory}", kernel.fingerprint()));
+        let (version, model, memory) = (
+            env!("CARGO_PKG_VERSION"),
+            header.model.name(),
+            header.memory_bytes >> 12,
+        );
+        let directory = states.join(format!(
+            "{:032x}-{version}-{model}-{memory}",
+            kernel.fingerprint()
+        ));
         restore(&directory, layout).or_else(|_| {
             notify(Notice::Booting);
             let booted = boot(kernel, header, layout)?;

@@ -59,12 +59,22 @@ impl Copier {
     /// If the writer has failed, the pages go nowhere, and the producer learns of it from the writer.
     fn copy(&mut self, frames: &FrameSet) -> u64 {
         let start = Instant::now();
-        let fresh = || self.spare.try_recv().unwrap_or_else(|_| Vec::with_capacity(CHUNK_PAGES));
+        let fresh = || {
+            self.spare
+                .try_recv()
+                .unwrap_or_else(|_| Vec::with_capacity(CHUNK_PAGES))
+        };
         let mut chunk = fresh();
         self.copy_on_write.copy_all(frames, |frame, page| {
-            chunk.extend(self.filter.changed(frame, page).map(|digest| (frame, digest, *page)));
+            chunk.extend(
+                self.filter
+                    .changed(frame, page)
+                    .map(|digest| (frame, digest, *page)),
+            );
             if chunk.len() == CHUNK_PAGES {
-                let _ = self.work.send(Work::Pages(std::mem::replace(&mut chunk, fresh())));
+                let _ = self
+                    .work
+                    .send(Work::Pages(std::mem::replace(&mut chunk, fresh())));
             }
         });
         let _ = self.work.send(Work::Pages(chunk));
@@ -81,12 +91,22 @@ fn write(
     for work in work {
         match work {
             Work::Pages(mut chunk) => {
-                chunk.iter().try_for_each(|(frame, digest, page)| writer.put_page(*frame, *digest, page))?;
+                chunk
+                    .iter()
+                    .try_for_each(|(frame, digest, page)| writer.put_page(*frame, *digest, page))?;
                 chunk.clear();
                 let _ = spare.try_send(chunk);
             }
             Work::Close { copy } => {
-                let Ok(Closed { end, working_set, log, stats }) = closed.recv() else { break };
+                let Ok(Closed {
+                    end,
+                    working_set,
+                    log,
+                    stats,
+                }) = closed.recv()
+                else {
+                    break;
+                };
                 writer.close_interval(
                     &end,
                     IntervalStats { copy, ..stats },
@@ -104,7 +124,12 @@ impl Checkpointer {
         let ((to_copy, jobs), (done, copied)) = (bounded(1), bounded(1));
         let ((work, works), (spares, spare)) = (bounded(MAX_CHUNKS), bounded(MAX_CHUNKS));
         let (closed, intervals) = bounded(MAX_INTERVALS);
-        let mut copier = Copier { copy_on_write: copy_on_write.clone(), filter, work, spare };
+        let mut copier = Copier {
+            copy_on_write: copy_on_write.clone(),
+            filter,
+            work,
+            spare,
+        };
         let copier = thread::spawn(move || {
             crate::host::never_preempt();
             for frames in jobs {
@@ -117,7 +142,15 @@ impl Checkpointer {
             crate::host::never_preempt();
             write(writer, &works, &intervals, &spares)
         });
-        Self { copy_on_write, to_copy, copied, copying: false, closed, copier, writer }
+        Self {
+            copy_on_write,
+            to_copy,
+            copied,
+            copying: false,
+            closed,
+            copier,
+            writer,
+        }
     }
 
     /// Whether pages of the last checkpoint are still to be copied. Until then only the interpreter may write.
@@ -162,7 +195,14 @@ impl Checkpointer {
 
     /// Waits until all is on disk, and marks the recording as ended.
     pub fn finish(self, exit_code: Option<u8>) -> Result<(), Error> {
-        let Self { to_copy, copied, closed, copier, writer, .. } = self;
+        let Self {
+            to_copy,
+            copied,
+            closed,
+            copier,
+            writer,
+            ..
+        } = self;
         drop((to_copy, copied, closed));
         let crashed = |_| Error::Host("a checkpoint thread crashed".into());
         copier.join().map_err(crashed)?;

@@ -21,13 +21,21 @@ pub(crate) struct CopyOnWrite {
 
 impl CopyOnWrite {
     pub fn new(ram: Arc<Ram>) -> Self {
-        let states = std::iter::repeat_with(AtomicU8::default).take(ram.layout().frame_limit()).collect();
-        Self { ram, states, rescued: SegQueue::new() }
+        let states = std::iter::repeat_with(AtomicU8::default)
+            .take(ram.layout().frame_limit())
+            .collect();
+        Self {
+            ram,
+            states,
+            rescued: SegQueue::new(),
+        }
     }
 
     /// Call while the guest stands still and no earlier copy is under way.
     pub fn protect(&self, frames: &FrameSet) {
-        frames.iter().for_each(|frame| self.states[frame.index()].store(PENDING, Ordering::Relaxed));
+        frames
+            .iter()
+            .for_each(|frame| self.states[frame.index()].store(PENDING, Ordering::Relaxed));
     }
 
     /// Runs `copy` if the frame is still pending. When this returns, the frame has been copied by someone.
@@ -48,14 +56,19 @@ impl CopyOnWrite {
 
     /// For the guest's thread.
     pub fn before_write(&self, frame: Frame) {
-        self.settle(frame, || self.rescued.push((frame, Box::new(self.ram.page(frame)))));
+        self.settle(frame, || {
+            self.rescued.push((frame, Box::new(self.ram.page(frame))))
+        });
     }
 
     /// For the background thread: hands over each of `frames` as it was when it was protected.
     pub fn copy_all(&self, frames: &FrameSet, mut take: impl FnMut(Frame, &Page)) {
         let mut page = [0; tracefan_cpu::PAGE_SIZE];
         for frame in frames.iter() {
-            if self.settle(frame, || self.ram.read(frame.start(), &mut page)).is_some() {
+            if self
+                .settle(frame, || self.ram.read(frame.start(), &mut page))
+                .is_some()
+            {
                 take(frame, &page);
             }
         }
@@ -82,8 +95,9 @@ mod tests {
             let mut copied = Vec::new();
             std::thread::scope(|scope| {
                 scope.spawn(|| {
-                    copy_on_write
-                        .copy_all(&frames, |frame, page| copied.push((frame, *page == [round; PAGE_SIZE])))
+                    copy_on_write.copy_all(&frames, |frame, page| {
+                        copied.push((frame, *page == [round; PAGE_SIZE]))
+                    })
                 });
                 for frame in (0..FRAMES).rev().map(Frame) {
                     copy_on_write.before_write(frame);
@@ -91,7 +105,12 @@ mod tests {
                 }
             });
             copied.sort();
-            assert!(copied.into_iter().eq(frames.iter().map(|frame| (frame, true))), "round {round}");
+            assert!(
+                copied
+                    .into_iter()
+                    .eq(frames.iter().map(|frame| (frame, true))),
+                "round {round}"
+            );
         }
     }
 }

@@ -4,7 +4,9 @@ use std::{env, fs, path::PathBuf};
 use tracefan_cpu::Model;
 
 fn path_from(variable: &str) -> Option<PathBuf> {
-    env::var_os(variable).filter(|value| !value.is_empty()).map(PathBuf::from)
+    env::var_os(variable)
+        .filter(|value| !value.is_empty())
+        .map(PathBuf::from)
 }
 
 /// Where the fetched kernel and booted states are kept. `None` if the user has no home.
@@ -19,7 +21,11 @@ pub fn kvm_device() -> PathBuf {
 
 /// The best CPU model that this host can run.
 pub fn host_model() -> Model {
-    if Model::V3.runs_on_this_host() { Model::V3 } else { Model::V2 }
+    if Model::V3.runs_on_this_host() {
+        Model::V3
+    } else {
+        Model::V2
+    }
 }
 
 /// The host CPU's name, family and model.
@@ -27,9 +33,16 @@ pub fn host_cpu() -> String {
     let info = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let fields = || info.lines().filter_map(|line| line.split_once(':'));
     let field = |name: &str| {
-        fields().find(|(key, _)| key.trim() == name).map_or("unknown", |(_, value)| value.trim())
+        fields()
+            .find(|(key, _)| key.trim() == name)
+            .map_or("unknown", |(_, value)| value.trim())
     };
-    format!("{} (family {}, model {})", field("model name"), field("cpu family"), field("model"))
+    format!(
+        "{} (family {}, model {})",
+        field("model name"),
+        field("cpu family"),
+        field("model")
+    )
 }
 
 /// Keeps the calling thread from taking the guest's core at the moment that it is woken, which would

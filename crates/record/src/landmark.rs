@@ -34,7 +34,8 @@ fn run_to_rare_block(cpu: &mut Cpu) -> Result<(), Exit> {
         // The rarest blocks may never come again, so the demand falls as time passes.
         let rare = *rare.get_or_insert_with(|| visits.values().copied().min().unwrap_or(0));
         if visits.get(&cpu.rip()).is_none_or(|&count| {
-            u64::from(count) <= u64::from(rare) << (4 * (watched - WATCH_STEPS) / WATCH_STEPS * 3).min(16)
+            u64::from(count)
+                <= u64::from(rare) << (4 * (watched - WATCH_STEPS) / WATCH_STEPS * 3).min(16)
         }) {
             return Ok(());
         }
@@ -43,7 +44,12 @@ fn run_to_rare_block(cpu: &mut Cpu) -> Result<(), Exit> {
 
 fn changed_words(cpu: &Cpu, frame: Frame, original: &Page) -> Vec<(Physical, u64)> {
     let page = cpu.ram().page(frame);
-    let words = page.as_chunks::<8>().0.iter().zip(original.as_chunks().0).enumerate();
+    let words = page
+        .as_chunks::<8>()
+        .0
+        .iter()
+        .zip(original.as_chunks().0)
+        .enumerate();
     let changed: Vec<_> = words
         .filter(|(_, (new, old))| new != old)
         .map(|(index, (new, _))| (frame.at(8 * index), u64::from_le_bytes(*new)))
@@ -59,10 +65,13 @@ pub(crate) fn place(cpu: &mut Cpu, originals: &Originals) -> Result<Landmark, Ex
     let originals = originals.take().unwrap_or_default();
     reached?;
     let top = Virtual(cpu.gpr()[gpr::RSP]);
-    let stack = [top, top.wrapping_add(PAGE_SIZE as i64)].into_iter().filter_map(|address| {
-        let (frame, mut page) = (cpu.probe(address)?.frame(), [0; PAGE_SIZE]);
-        cpu.read_physical(frame.start(), &mut page).then(|| (frame, xxhash_rust::xxh3::xxh3_64(&page)))
-    });
+    let stack = [top, top.wrapping_add(PAGE_SIZE as i64)]
+        .into_iter()
+        .filter_map(|address| {
+            let (frame, mut page) = (cpu.probe(address)?.frame(), [0; PAGE_SIZE]);
+            cpu.read_physical(frame.start(), &mut page)
+                .then(|| (frame, xxhash_rust::xxh3::xxh3_64(&page)))
+        });
     Ok(Landmark {
         stack: stack.collect(),
         witnesses: originals

@@ -15,7 +15,11 @@ pub(crate) struct Log {
 
 impl Log {
     pub fn new(cpu: &Cpu) -> Self {
-        Self { writer: LogWriter::default(), steps: cpu.steps(), native: None }
+        Self {
+            writer: LogWriter::default(),
+            steps: cpu.steps(),
+            native: None,
+        }
     }
 
     /// `None` while a step count still says where the CPU is.
@@ -33,9 +37,14 @@ impl Log {
         let distance = match self.native.take() {
             None => Distance::Steps(steps),
             Some((_, time)) => {
-                let recognisable =
-                    matches!(kind, EventKind::Input { .. } | EventKind::Output(_) | EventKind::Landmark(_));
-                assert!(recognisable, "a consumer could not find {kind} after native execution");
+                let recognisable = matches!(
+                    kind,
+                    EventKind::Input { .. } | EventKind::Output(_) | EventKind::Landmark(_)
+                );
+                assert!(
+                    recognisable,
+                    "a consumer could not find {kind} after native execution"
+                );
                 let arithmetic_flags = (cpu.rflags() & ARITHMETIC_FLAGS) as u16;
                 Distance::Native {
                     interpreted_steps: steps,
@@ -44,13 +53,25 @@ impl Log {
                 }
             }
         };
-        self.writer.push(&Event { distance, fingerprint: Fingerprint::of(cpu), kind });
+        self.writer.push(&Event {
+            distance,
+            fingerprint: Fingerprint::of(cpu),
+            kind,
+        });
     }
 
     pub fn push_transfers(&mut self, cpu: &Cpu, transfers: impl Iterator<Item = Transfer>) {
         for transfer in transfers {
             let kind = match transfer {
-                Transfer::Read { address, len, digest } => EventKind::DeviceRead { address, len, digest },
+                Transfer::Read {
+                    address,
+                    len,
+                    digest,
+                } => EventKind::DeviceRead {
+                    address,
+                    len,
+                    digest,
+                },
                 Transfer::Write { address, bytes } => EventKind::DeviceWrite { address, bytes },
             };
             self.push(cpu, kind);

@@ -25,15 +25,26 @@ pub(crate) struct Native {
 impl Native {
     pub fn new(engine: Engine, capabilities: &Capabilities) -> Self {
         let crossing = capabilities.crossing_time;
-        Self { engine, crossing, typical_burst: crossing, bounces: 0, waiting_since: None }
+        Self {
+            engine,
+            crossing,
+            typical_burst: crossing,
+            bounces: 0,
+            waiting_since: None,
+        }
     }
 
     pub fn is_due(&self, now: Instant) -> bool {
         // What runs natively in half a crossing's time would take the interpreter several.
         let bursts_pay = self.typical_burst > self.crossing * 3 / 2;
-        let patience = if bursts_pay { self.crossing / 8 } else { self.crossing * 4 };
+        let patience = if bursts_pay {
+            self.crossing / 8
+        } else {
+            self.crossing * 4
+        };
         let patience = patience.max(self.crossing * (1 << self.bounces) / 8);
-        self.waiting_since.is_none_or(|since| now >= since + patience)
+        self.waiting_since
+            .is_none_or(|since| now >= since + patience)
     }
 
     /// The guest has just been in its kernel, or at code that cannot run natively.

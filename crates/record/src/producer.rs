@@ -40,8 +40,11 @@ pub(crate) struct ProducerPager {
 impl Pager for ProducerPager {
     fn first_write(&mut self, frame: Frame) {
         self.copy_on_write.before_write(frame);
-        if let Some(originals) =
-            self.originals.borrow_mut().as_mut().filter(|originals| originals.len() < MAX_WITNESS_FRAMES)
+        if let Some(originals) = self
+            .originals
+            .borrow_mut()
+            .as_mut()
+            .filter(|originals| originals.len() < MAX_WITNESS_FRAMES)
         {
             originals.push((frame, Box::new(self.copy_on_write.ram.page(frame))));
         }
@@ -91,7 +94,11 @@ fn merge(into: &mut Usage, from: &Usage) {
 
 impl<'a> Producer<'a> {
     /// The guest must be in the state of the first checkpoint.
-    pub fn new(guest: &'a mut Guest, checkpointer: &'a mut Checkpointer, options: &'a Options) -> Self {
+    pub fn new(
+        guest: &'a mut Guest,
+        checkpointer: &'a mut Checkpointer,
+        options: &'a Options,
+    ) -> Self {
         let now = Instant::now();
         Self {
             log: Log::new(&guest.cpu),
@@ -109,15 +116,22 @@ impl<'a> Producer<'a> {
 
     fn open(cpu: &Cpu, start: Instant, due: Instant) -> Open {
         let usage = Usage::new(cpu.ram().layout().frame_limit());
-        Open { start, due, first_step: cpu.steps(), stats: IntervalStats::default(), usage }
+        Open {
+            start,
+            due,
+            first_step: cpu.steps(),
+            stats: IntervalStats::default(),
+            usage,
+        }
     }
 
     /// Records until the command ends, which gives its exit code, or until `stop` is set or the store fails.
     pub fn run(mut self, stop: &AtomicBool) -> Result<Option<u8>, Error> {
         loop {
             let now = self.advance_clock();
-            let stopping =
-                self.exit_code.is_some() || stop.load(Ordering::Relaxed) || self.checkpointer.has_failed();
+            let stopping = self.exit_code.is_some()
+                || stop.load(Ordering::Relaxed)
+                || self.checkpointer.has_failed();
             let due = now >= self.open.due && self.checkpointer.has_room();
             let cut = stopping || due || self.log.writer.is_full();
             let Guest { cpu, machine, .. } = &mut *self.guest;
@@ -143,22 +157,28 @@ impl<'a> Producer<'a> {
     /// The guest's clock follows the host's.
     fn advance_clock(&mut self) -> Instant {
         let now = Instant::now();
-        self.guest.machine.advance(self.start.1 + nanoseconds(now - self.start.0));
+        self.guest
+            .machine
+            .advance(self.start.1 + nanoseconds(now - self.start.0));
         now
     }
 
     /// When the guest's timer fires, but no later than `limit` from `now` and the end of the interval.
     fn next_timer(&self, now: Instant, limit: Duration) -> Instant {
         let machine = &self.guest.machine;
-        let wait = machine
-            .deadline()
-            .map_or(limit, |deadline| Duration::from_nanos(deadline.saturating_sub(machine.time())));
+        let wait = machine.deadline().map_or(limit, |deadline| {
+            Duration::from_nanos(deadline.saturating_sub(machine.time()))
+        });
         (now + wait.min(limit)).min(self.next_cut(now))
     }
 
     /// An interval that is overdue waits for the store.
     fn next_cut(&self, now: Instant) -> Instant {
-        if now < self.open.due { self.open.due } else { now + STORE_POLL }
+        if now < self.open.due {
+            self.open.due
+        } else {
+            now + STORE_POLL
+        }
     }
 
     fn interrupt(&mut self) {
@@ -171,7 +191,10 @@ impl<'a> Producer<'a> {
     }
 
     fn sleep(&mut self, now: Instant) {
-        thread::park_timeout(self.next_timer(now, MAX_SLEEP).saturating_duration_since(now));
+        thread::park_timeout(
+            self.next_timer(now, MAX_SLEEP)
+                .saturating_duration_since(now),
+        );
         self.open.stats.idle += nanoseconds(now.elapsed());
     }
 
@@ -182,8 +205,12 @@ impl<'a> Producer<'a> {
             .max(since + MAX_INTERRUPT_DELAY)
             .min(self.next_cut(now));
         let Guest { cpu, native, .. } = &mut *self.guest;
-        let ready = native.as_mut().filter(|native| native.is_due(now) && cpu.in_plain_user_mode());
-        let Some(native) = ready.filter(|_| !self.checkpointer.is_copying()) else { return self.interpret() };
+        let ready = native
+            .as_mut()
+            .filter(|native| native.is_due(now) && cpu.in_plain_user_mode());
+        let Some(native) = ready.filter(|_| !self.checkpointer.is_copying()) else {
+            return self.interpret();
+        };
         let Some(burst) = native.engine.run(cpu, deadline)? else {
             native.wait();
             return self.interpret();
@@ -197,7 +224,12 @@ impl<'a> Producer<'a> {
     }
 
     fn interpret(&mut self) -> Result<(), Error> {
-        let Guest { cpu, machine, native, .. } = &mut *self.guest;
+        let Guest {
+            cpu,
+            machine,
+            native,
+            ..
+        } = &mut *self.guest;
         let user = cpu.in_user_mode();
         let exit = cpu.run(match native {
             _ if machine.has_interrupt() && !user => INTERRUPT_SLICE,
@@ -264,8 +296,13 @@ impl<'a> Producer<'a> {
         let paused = if is_last { Instant::now() } else { ended };
         let Guest { cpu, native, .. } = &mut *self.guest;
         self.log.push(cpu, EventKind::End);
-        let Open { start, first_step, stats, mut usage, .. } =
-            std::mem::replace(&mut self.open, Self::open(cpu, paused, paused));
+        let Open {
+            start,
+            first_step,
+            stats,
+            mut usage,
+            ..
+        } = std::mem::replace(&mut self.open, Self::open(cpu, paused, paused));
         merge(&mut usage, &cpu.take_usage());
         if let Some(native) = native {
             merge(&mut usage, &native.engine.take_usage(cpu));
@@ -274,7 +311,11 @@ impl<'a> Producer<'a> {
         if self.options.checkpoint_mode == CheckpointMode::StopAndCopy {
             self.checkpointer.wait_for_copy();
         }
-        let (end, log, resumed) = (cpu.state(), std::mem::take(&mut self.log.writer), Instant::now());
+        let (end, log, resumed) = (
+            cpu.state(),
+            std::mem::take(&mut self.log.writer),
+            Instant::now(),
+        );
         let stats = IntervalStats {
             start: nanoseconds(start - self.start.0),
             duration: nanoseconds(ended - start + (resumed - paused)),
@@ -282,7 +323,12 @@ impl<'a> Producer<'a> {
             interpreted_steps: cpu.steps() - first_step,
             ..stats
         };
-        self.checkpointer.close(Closed { end, working_set: usage.touched, log, stats });
+        self.checkpointer.close(Closed {
+            end,
+            working_set: usage.touched,
+            log,
+            stats,
+        });
         (self.open.start, self.open.due) = (resumed, resumed + self.options.interval);
     }
 }

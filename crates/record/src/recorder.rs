@@ -16,8 +16,12 @@ use std::{
 };
 use tracefan_cpu::{Cpu, Layout, Model};
 use tracefan_kvm::Capabilities;
-use tracefan_machine::{Job, Kernel, Machine, Milestone, Peripherals, Streams, VirtualTime, find_kernel};
-use tracefan_store::{ChangeFilter, Engine, Header, KERNEL_LOG, Writer, check_output, create_private};
+use tracefan_machine::{
+    Job, Kernel, Machine, Milestone, Peripherals, Streams, VirtualTime, find_kernel,
+};
+use tracefan_store::{
+    ChangeFilter, Engine, Header, KERNEL_LOG, Writer, check_output, create_private,
+};
 
 /// How a recording ended.
 #[derive(Debug)]
@@ -55,7 +59,10 @@ fn choose_engine(
 fn too_small(job: &Job, layout: Layout) -> Option<Error> {
     // The guest's root file system may take half of its memory.
     let reason = || {
-        format!("the command's files take {} MiB, and may use only half of it", job.bytes().div_ceil(1 << 20))
+        format!(
+            "the command's files take {} MiB, and may use only half of it",
+            job.bytes().div_ceil(1 << 20)
+        )
     };
     (job.bytes() > layout.bytes() / 2).then(|| tracefan_machine::Error::Memory(reason()).into())
 }
@@ -66,13 +73,23 @@ impl Recorder {
         check_output(&options.out, options.force)?;
         let mut job = Job::new(&options.setup)?;
         let mut peripherals = Peripherals::open(&options.setup)?;
-        let memory_bytes = options.memory_bytes.max(1).checked_next_multiple_of(2 << 20).unwrap_or(0);
+        let memory_bytes = options
+            .memory_bytes
+            .max(1)
+            .checked_next_multiple_of(2 << 20)
+            .unwrap_or(0);
         let layout = Layout::new(memory_bytes).ok_or_else(|| {
-            Error::Host(format!("a guest can have at most {} GiB of memory", Layout::MAX_BYTES >> 30))
+            Error::Host(format!(
+                "a guest can have at most {} GiB of memory",
+                Layout::MAX_BYTES >> 30
+            ))
         })?;
         let model = options.model.unwrap_or_else(host::host_model);
         if !model.runs_on_this_host() {
-            return Err(Error::Host(format!("this host's CPU cannot run an {} guest", model.name())));
+            return Err(Error::Host(format!(
+                "this host's CPU cannot run an {} guest",
+                model.name()
+            )));
         }
         let cache = host::cache_directory()
             .ok_or_else(|| Error::Host("no home directory; set TRACEFAN_CACHE".into()))?;
@@ -91,10 +108,23 @@ impl Recorder {
         let header = Header {
             model,
             memory_bytes,
-            engine: if capabilities.is_some() { Engine::Kvm } else { Engine::Interpreter },
+            engine: if capabilities.is_some() {
+                Engine::Kvm
+            } else {
+                Engine::Interpreter
+            },
             interval: options.interval.as_nanos() as u64,
-            command: options.setup.command.iter().map(|word| word.display().to_string()).collect(),
-            kernel: kernel_path.file_name().unwrap_or_default().display().to_string(),
+            command: options
+                .setup
+                .command
+                .iter()
+                .map(|word| word.display().to_string())
+                .collect(),
+            kernel: kernel_path
+                .file_name()
+                .unwrap_or_default()
+                .display()
+                .to_string(),
             host_cpu: host::host_cpu(),
         };
 
@@ -103,19 +133,35 @@ impl Recorder {
         if options.setup.adapt_to(booted.devices.drivers)? {
             notify(Notice::NoHostFiles);
             peripherals.close();
-            (job, peripherals) = (Job::new(&options.setup)?, Peripherals::open(&options.setup)?);
+            (job, peripherals) = (
+                Job::new(&options.setup)?,
+                Peripherals::open(&options.setup)?,
+            );
             too_small(&job, layout).map_or(Ok(()), Err)?;
         }
         if options.from_boot {
             booted = Booted::not_yet(&kernel, layout)?;
         }
-        let Booted { ram, state, devices, mut used } = booted;
+        let Booted {
+            ram,
+            state,
+            devices,
+            mut used,
+        } = booted;
         ram.use_huge_pages(0..layout.frame_limit(), true);
-        let (copy_on_write, originals) = (Arc::new(CopyOnWrite::new(ram.clone())), Originals::default());
-        let pager = ProducerPager { copy_on_write: copy_on_write.clone(), originals: originals.clone() };
+        let (copy_on_write, originals) = (
+            Arc::new(CopyOnWrite::new(ram.clone())),
+            Originals::default(),
+        );
+        let pager = ProducerPager {
+            copy_on_write: copy_on_write.clone(),
+            originals: originals.clone(),
+        };
         let mut cpu = Cpu::new(model, ram.clone(), Box::new(pager), &state);
         let mut machine = Machine::new(devices);
-        let unpacking = VirtualTime { max_steps: 10_000_000_000 + 100 * job.bytes() };
+        let unpacking = VirtualTime {
+            max_steps: 10_000_000_000 + 100 * job.bytes(),
+        };
         machine.give_job(job, peripherals);
         if !options.from_boot {
             unpacking.run_until(Milestone::Started, &mut cpu, &mut machine)?;
@@ -133,12 +179,23 @@ impl Recorder {
             .iter()
             .chain([&options.out, &cache.join(STATES)])
             .for_each(|path| machine.reserve(path));
-        machine.log_to(Box::new(LineWriter::new(create_private(&options.out.join(KERNEL_LOG))?)));
+        machine.log_to(Box::new(LineWriter::new(create_private(
+            &options.out.join(KERNEL_LOG),
+        )?)));
         let mut filter = ChangeFilter::new(layout);
         store_frames(&ram, used.iter(), &mut filter, &mut writer)?;
         writer.start(&cpu.state())?;
         let checkpointer = Checkpointer::new(copy_on_write, filter, writer);
-        Ok(Self { guest: Guest { cpu, machine, native, originals }, checkpointer, options })
+        Ok(Self {
+            guest: Guest {
+                cpu,
+                machine,
+                native,
+                originals,
+            },
+            checkpointer,
+            options,
+        })
     }
 
     /// Runs the command until it ends or `stop` is set. The intervals closed so far survive any error.
@@ -150,6 +207,9 @@ impl Recorder {
         let exit_code = ran?;
         stored?;
         delivered?;
-        Ok(Outcome { exit_code, out_of_memory: self.guest.machine.out_of_memory_kill() })
+        Ok(Outcome {
+            exit_code,
+            out_of_memory: self.guest.machine.out_of_memory_kill(),
+        })
     }
 }

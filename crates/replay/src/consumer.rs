@@ -51,11 +51,20 @@ pub(crate) struct Consumer<'a> {
 }
 
 impl<'a> Consumer<'a> {
-    pub fn new(plan: &'a Plan, load: Load, observer: Option<Observer<'a>>) -> Result<Self, Failure> {
+    pub fn new(
+        plan: &'a Plan,
+        load: Load,
+        observer: Option<Observer<'a>>,
+    ) -> Result<Self, Failure> {
         let memory = Memory::load(&plan.start, plan.layout, &plan.data.working_set, load)?;
         let ram = memory.ram.clone();
         let memory = Rc::new(RefCell::new(memory));
-        let mut cpu = Cpu::new(plan.model, ram, Box::new(Shared(memory.clone())), &plan.start.state);
+        let mut cpu = Cpu::new(
+            plan.model,
+            ram,
+            Box::new(Shared(memory.clone())),
+            &plan.start.state,
+        );
         (plan.prepare)(&mut cpu);
         if let Some(observer) = &observer {
             if observer.wants_values {
@@ -63,9 +72,21 @@ impl<'a> Consumer<'a> {
             }
             cpu.start_tracing();
         }
-        let position = Position { event: 0, steps: 0, allowance: 0 };
+        let position = Position {
+            event: 0,
+            steps: 0,
+            allowance: 0,
+        };
         let written = FrameSet::new(plan.layout.frame_limit());
-        Ok(Self { cpu, memory, plan, observer, position, written, landmarks: Vec::new() })
+        Ok(Self {
+            cpu,
+            memory,
+            plan,
+            observer,
+            position,
+            written,
+            landmarks: Vec::new(),
+        })
     }
 
     fn event(&self) -> &'a Event {
@@ -78,15 +99,28 @@ impl<'a> Consumer<'a> {
         if let Some(error) = self.memory.borrow_mut().error.take() {
             return error.into();
         }
-        let (event, expected) =
-            (self.position.event.min(self.plan.data.events.len() - 1), self.event().kind.to_string());
-        Failure::Diverged(Box::new(Divergence { event, rip: self.cpu.rip().0, difference, expected, frames }))
+        let (event, expected) = (
+            self.position.event.min(self.plan.data.events.len() - 1),
+            self.event().kind.to_string(),
+        );
+        Failure::Diverged(Box::new(Divergence {
+            event,
+            rip: self.cpu.rip().0,
+            difference,
+            expected,
+            frames,
+        }))
     }
 
     /// The divergence of not coming to the next event as recorded.
     fn missed(&self, how: String) -> Failure {
         let register = self.event().fingerprint.first_difference(&self.cpu);
-        self.diverged(register.into_iter().fold(how, |how, register| format!("{how}; {register}")), vec![])
+        self.diverged(
+            register
+                .into_iter()
+                .fold(how, |how, register| format!("{how}; {register}")),
+            vec![],
+        )
     }
 
     /// Replays the rest of the interval, and verifies it.
@@ -107,9 +141,15 @@ impl<'a> Consumer<'a> {
 
     /// Runs to the place of the next event.
     pub fn arrive(&mut self, skips: &Skips) -> Result<(), Failure> {
-        if let Distance::Native { interpreted_steps, nanoseconds, .. } = self.event().distance {
-            let granted =
-                nanoseconds.saturating_mul(MAX_STEPS_PER_NANOSECOND).saturating_add(interpreted_steps);
+        if let Distance::Native {
+            interpreted_steps,
+            nanoseconds,
+            ..
+        } = self.event().distance
+        {
+            let granted = nanoseconds
+                .saturating_mul(MAX_STEPS_PER_NANOSECOND)
+                .saturating_add(interpreted_steps);
             self.position.allowance = self.position.allowance.saturating_add(granted);
         }
         (0..=skips.get(&self.position.event).copied().unwrap_or(0))
@@ -122,7 +162,9 @@ impl<'a> Consumer<'a> {
     }
 
     fn observe(&mut self) -> Result<(), Failure> {
-        let Some(observer) = &mut self.observer else { return Ok(()) };
+        let Some(observer) = &mut self.observer else {
+            return Ok(());
+        };
         observer.observe(&mut self.cpu, &self.memory.borrow())
     }
 
@@ -139,10 +181,12 @@ impl<'a> Consumer<'a> {
             Distance::Steps(steps) => (steps, true),
             Distance::Native { .. } => (self.position.allowance, false),
         };
-        self.cpu.set_breakpoint(landmark.map(|_| event.fingerprint.rip));
-        landmark
-            .into_iter()
-            .for_each(|landmark| self.cpu.narrow_breakpoint(landmark.gpr, &landmark.witnesses));
+        self.cpu
+            .set_breakpoint(landmark.map(|_| event.fingerprint.rip));
+        landmark.into_iter().for_each(|landmark| {
+            self.cpu
+                .narrow_breakpoint(landmark.gpr, &landmark.witnesses)
+        });
         let slice = match &self.observer {
             Some(observer) if observer.wants_values => VALUE_BATCH_STEPS,
             Some(_) => BATCH_STEPS,
@@ -162,7 +206,9 @@ impl<'a> Consumer<'a> {
             let arrived = match exit {
                 Exit::Breakpoint => {
                     let fresh = !std::mem::take(&mut at_match) || ran > 0;
-                    fresh && landmark.is_some_and(|landmark| landmark::matches(landmark, &mut self.cpu))
+                    fresh
+                        && landmark
+                            .is_some_and(|landmark| landmark::matches(landmark, &mut self.cpu))
                 }
                 Exit::Limit => expected == Exit::Limit && self.position.steps == limit,
                 Exit::Halt => false,
@@ -194,7 +240,10 @@ impl<'a> Consumer<'a> {
         if let Some(difference) = event.fingerprint.first_difference(&self.cpu) {
             return Err(self.diverged(difference, vec![]));
         }
-        if let Distance::Native { arithmetic_flags, .. } = event.distance {
+        if let Distance::Native {
+            arithmetic_flags, ..
+        } = event.distance
+        {
             self.cpu.set_arithmetic_flags(arithmetic_flags.into());
             self.position.allowance -= self.position.steps;
         }
@@ -203,12 +252,18 @@ impl<'a> Consumer<'a> {
                 self.cpu.answer(*value);
                 None
             }
-            EventKind::Interrupt { .. } if !self.cpu.interrupts_enabled() => Some("interrupts are off"),
+            EventKind::Interrupt { .. } if !self.cpu.interrupts_enabled() => {
+                Some("interrupts are off")
+            }
             EventKind::Interrupt { vector } => {
                 self.cpu.interrupt(*vector);
                 None
             }
-            EventKind::DeviceRead { address, len, digest } => {
+            EventKind::DeviceRead {
+                address,
+                len,
+                digest,
+            } => {
                 let mut bytes = vec![0; (*len as usize).min(tracefan_store::MAX_TRANSFER)];
                 let same = self.cpu.read_physical(*address, &mut bytes)
                     && xxhash_rust::xxh3::xxh3_64(&bytes) == *digest;
@@ -218,7 +273,10 @@ impl<'a> Consumer<'a> {
                 (!self.cpu.write_physical(*address, bytes)).then_some("it is outside RAM")
             }
             EventKind::Landmark(_) => {
-                self.landmarks.push((self.position.event, (self.cpu.root(), self.cpu.user_state().fs_base)));
+                self.landmarks.push((
+                    self.position.event,
+                    (self.cpu.root(), self.cpu.user_state().fs_base),
+                ));
                 None
             }
             EventKind::Output(_) | EventKind::End => None,
@@ -226,7 +284,11 @@ impl<'a> Consumer<'a> {
         if let Some(problem) = problem {
             return Err(self.diverged(problem.into(), vec![]));
         }
-        self.position = Position { event: self.position.event + 1, steps: 0, ..self.position };
+        self.position = Position {
+            event: self.position.event + 1,
+            steps: 0,
+            ..self.position
+        };
         Ok(())
     }
 
@@ -238,18 +300,25 @@ impl<'a> Consumer<'a> {
     pub fn save(&mut self) -> Savepoint {
         self.restart_tracking();
         self.memory.borrow_mut().undo = Some(Vec::new());
-        Savepoint { state: self.cpu.state(), position: self.position }
+        Savepoint {
+            state: self.cpu.state(),
+            position: self.position,
+        }
     }
 
     /// Gives the frames that had been written since.
     pub fn roll_back(&mut self, savepoint: &Savepoint) -> Vec<Frame> {
         let undo = self.memory.borrow_mut().undo.take().unwrap_or_default();
         for (frame, page) in &undo {
-            assert!(self.cpu.write_physical(frame.start(), &page[..]), "the frame was written before");
+            assert!(
+                self.cpu.write_physical(frame.start(), &page[..]),
+                "the frame was written before"
+            );
         }
         self.cpu.set_state(&savepoint.state);
         self.position = savepoint.position;
-        self.landmarks.retain(|&(event, _)| event < savepoint.position.event);
+        self.landmarks
+            .retain(|&(event, _)| event < savepoint.position.event);
         undo.into_iter().map(|(frame, _)| frame).collect()
     }
 }

@@ -34,7 +34,16 @@ pub struct Divergence {
 
 impl fmt::Display for Divergence {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
-        let Self { event, expected, rip, difference, .. } = self;
-        write!(f, "diverged at event {event} ({expected}), RIP {rip:#x}: {difference}")
+        let Self {
+            event,
+            expected,
+            rip,
+            difference,
+            ..
+        } = self;
+        write!(
+            f,
+            "diverged at event {event} ({expected}), RIP {rip:#x}: {difference}"
+        )
     }
 }

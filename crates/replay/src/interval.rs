@@ -46,7 +46,11 @@ pub(crate) struct Plan {
 }
 
 impl Plan {
-    pub fn read(recording: &Recording, interval: Interval, prepare: fn(&mut Cpu)) -> Result<Self, Failure> {
+    pub fn read(
+        recording: &Recording,
+        interval: Interval,
+        prepare: fn(&mut Cpu),
+    ) -> Result<Self, Failure> {
         let model = recording.header().model;
         if !model.runs_on_this_host() {
             return Err(Failure::Consumer(format!(
@@ -55,17 +59,32 @@ impl Plan {
             )));
         }
         let data = recording.interval(interval)?;
-        let max_steps = data.events.iter().fold(0_u64, |sum, event| match event.distance {
-            Distance::Steps(steps) => sum.saturating_add(steps),
-            Distance::Native { interpreted_steps, nanoseconds, .. } => sum
-                .saturating_add(interpreted_steps)
-                .saturating_add(nanoseconds.saturating_mul(MAX_STEPS_PER_NANOSECOND)),
-        });
-        if max_steps > data.stats.duration.saturating_mul(MAX_STEPS_PER_NANOSECOND + 8) {
+        let max_steps = data
+            .events
+            .iter()
+            .fold(0_u64, |sum, event| match event.distance {
+                Distance::Steps(steps) => sum.saturating_add(steps),
+                Distance::Native {
+                    interpreted_steps,
+                    nanoseconds,
+                    ..
+                } => sum
+                    .saturating_add(interpreted_steps)
+                    .saturating_add(nanoseconds.saturating_mul(MAX_STEPS_PER_NANOSECOND)),
+            });
+        if max_steps
+            > data
+                .stats
+                .duration
+                .saturating_mul(MAX_STEPS_PER_NANOSECOND + 8)
+        {
             let reason = format!("interval {interval} claims more steps than fit into its time");
             return Err(Error::damaged(recording.directory(), reason).into());
         }
-        let (start, end) = (recording.checkpoint(interval)?, recording.checkpoint(interval.next())?);
+        let (start, end) = (
+            recording.checkpoint(interval)?,
+            recording.checkpoint(interval.next())?,
+        );
         Ok(Self {
             model,
             layout: recording.layout(),
@@ -92,8 +111,9 @@ pub(crate) fn replay<A: Analysis>(
         let mut analysis = fork().map_err(Failure::Analysis)?;
         let (wants_events, wants_values) = (analysis.wants_events(), analysis.wants_values());
         let mut observe = |batch: Batch| analysis.observe_batch(batch);
-        let observer =
-            wants_events.then(|| Observer::new(plan, kernel, &mut observe, wants_values)).transpose()?;
+        let observer = wants_events
+            .then(|| Observer::new(plan, kernel, &mut observe, wants_values))
+            .transpose()?;
         let loading = Instant::now();
         let mut consumer = Consumer::new(plan, load, observer)?;
         report.load_time = loading.elapsed();
@@ -105,7 +125,12 @@ pub(crate) fn replay<A: Analysis>(
         let landmarks = std::mem::take(&mut consumer.landmarks);
         drop(consumer);
         match verdict {
-            Ok(()) => return analysis.finish().map(|()| analysis).map_err(Failure::Analysis),
+            Ok(()) => {
+                return analysis
+                    .finish()
+                    .map(|()| analysis)
+                    .map_err(Failure::Analysis);
+            }
             Err(Failure::Diverged(divergence)) if skips.is_empty() => {
                 drop(analysis);
                 skips = search::resolve(plan, divergence.clone(), landmarks)?

@@ -15,10 +15,12 @@ impl SharedKernel {
         if !Kernel::has_booted(start) {
             return Ok(Kernel::read(start)?.into());
         }
-        Ok(match &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
-            Some(kernel) => kernel.clone(),
-            none => none.insert(Kernel::read(start)?.into()).clone(),
-        })
+        Ok(
+            match &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
+                Some(kernel) => kernel.clone(),
+                none => none.insert(Kernel::read(start)?.into()).clone(),
+            },
+        )
     }
 }
 
@@ -40,13 +42,23 @@ impl<'a> Observer<'a> {
     ) -> Result<Self, Failure> {
         let start = Snapshot::new(&plan.start, plan.layout);
         let watch = TaskWatch::new(kernel.get(&start)?, &plan.start.state, &start);
-        Ok(Self { take, start, watch, wants_values })
+        Ok(Self {
+            take,
+            start,
+            watch,
+            wants_values,
+        })
     }
 
     /// Must be called at each event of the log, before the event is applied: see [`TaskWatch`].
     pub fn observe(&mut self, cpu: &mut Cpu, memory: &Memory) -> Result<(), Failure> {
         let loaded = |frame| memory.holds(frame);
-        let memory = Running { ram: &memory.ram, loaded: &loaded, root: cpu.root(), start: &self.start };
+        let memory = Running {
+            ram: &memory.ram,
+            loaded: &loaded,
+            root: cpu.root(),
+            start: &self.start,
+        };
         let taken = cpu.drain_trace(|raw| {
             let (tasks, live) = self.watch.after(raw.buffer, &memory);
             let mut batch = Batch::from(raw);

@@ -40,8 +40,9 @@ impl Memory {
         working_set: &WorkingSet,
         load: Load,
     ) -> Result<Self, Failure> {
-        let ram = Ram::new(layout)
-            .map_err(|error| Failure::Consumer(format!("cannot map the guest's memory: {error}")))?;
+        let ram = Ram::new(layout).map_err(|error| {
+            Failure::Consumer(format!("cannot map the guest's memory: {error}"))
+        })?;
         let sparse = (load == Load::Sparse).then(|| working_set.clone());
         let (_, bytes_read) = checkpoint.load(&ram, sparse.as_ref())?;
         let checkpoint = checkpoint.clone();
@@ -57,7 +58,10 @@ impl Memory {
     }
 
     pub fn holds(&self, frame: Frame) -> bool {
-        self.sparse.as_ref().is_none_or(|loaded| loaded.contains(frame)) || self.misses.contains(&frame)
+        self.sparse
+            .as_ref()
+            .is_none_or(|loaded| loaded.contains(frame))
+            || self.misses.contains(&frame)
     }
 }
 
@@ -70,7 +74,11 @@ pub struct LoadCost {
 }
 
 /// Loads the checkpoint at the start of `interval` as a consumer does, and drops it.
-pub fn measure_load(recording: &Recording, interval: Interval, load: Load) -> Result<LoadCost, Failure> {
+pub fn measure_load(
+    recording: &Recording,
+    interval: Interval,
+    load: Load,
+) -> Result<LoadCost, Failure> {
     let start = Instant::now();
     let memory = Memory::load(
         &recording.checkpoint(interval)?,
@@ -81,13 +89,26 @@ pub fn measure_load(recording: &Recording, interval: Interval, load: Load) -> Re
     let time = start.elapsed();
     let mut resident = vec![0_u8; recording.layout().frame_limit()];
     // SAFETY: the range is the guest's mapping, and the vector has a byte for each of its pages.
-    if unsafe { libc::mincore(memory.ram.base().cast(), resident.len() * PAGE_SIZE, resident.as_mut_ptr()) }
-        != 0
+    if unsafe {
+        libc::mincore(
+            memory.ram.base().cast(),
+            resident.len() * PAGE_SIZE,
+            resident.as_mut_ptr(),
+        )
+    } != 0
     {
-        return Err(Failure::Consumer(format!("mincore failed: {}", std::io::Error::last_os_error())));
+        return Err(Failure::Consumer(format!(
+            "mincore failed: {}",
+            std::io::Error::last_os_error()
+        )));
     }
-    let resident_bytes = (resident.iter().filter(|&&page| page & 1 != 0).count() * PAGE_SIZE) as u64;
-    Ok(LoadCost { time, bytes_read: memory.bytes_read, resident_bytes })
+    let resident_bytes =
+        (resident.iter().filter(|&&page| page & 1 != 0).count() * PAGE_SIZE) as u64;
+    Ok(LoadCost {
+        time,
+        bytes_read: memory.bytes_read,
+        resident_bytes,
+    })
 }
 
 /// The CPU's handle on the memory.
@@ -96,11 +117,17 @@ pub(crate) struct Shared(pub Rc<RefCell<Memory>>);
 impl Pager for Shared {
     fn first_touch(&mut self, frame: Frame) {
         let memory = &mut *self.0.borrow_mut();
-        if memory.sparse.as_ref().is_some_and(|loaded| !loaded.contains(frame)) && memory.misses.insert(frame)
+        if memory
+            .sparse
+            .as_ref()
+            .is_some_and(|loaded| !loaded.contains(frame))
+            && memory.misses.insert(frame)
         {
             let fetched = memory
                 .checkpoint
-                .read(&[frame].into_iter().collect(), |_, page| memory.ram.write(frame.start(), page));
+                .read(&[frame].into_iter().collect(), |_, page| {
+                    memory.ram.write(frame.start(), page)
+                });
             memory.error = memory.error.take().or(fetched.err());
         }
     }

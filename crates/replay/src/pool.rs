@@ -49,7 +49,10 @@ pub struct Summary {
 
 impl Summary {
     pub fn verified(&self) -> usize {
-        self.intervals.iter().filter(|report| report.failure.is_none()).count()
+        self.intervals
+            .iter()
+            .filter(|report| report.failure.is_none())
+            .count()
     }
 
     /// Of the verified intervals.
@@ -66,9 +69,14 @@ type Done<A> = (Assignment, IntervalReport, Option<A>);
 
 fn unwinding<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-        let message =
-            panic.downcast_ref::<String>().map(String::as_str).or(panic.downcast_ref::<&str>().copied());
-        Err(Failure::Consumer(format!("its consumer crashed: {}", message.unwrap_or("no message"))))
+        let message = panic
+            .downcast_ref::<String>()
+            .map(String::as_str)
+            .or(panic.downcast_ref::<&str>().copied());
+        Err(Failure::Consumer(format!(
+            "its consumer crashed: {}",
+            message.unwrap_or("no message")
+        )))
     })
 }
 
@@ -88,7 +96,10 @@ impl<'a> Replay<'a> {
 
     /// How many intervals are replayed at once.
     pub fn jobs(self, jobs: usize) -> Self {
-        Self { jobs: Some(jobs.max(1)), ..self }
+        Self {
+            jobs: Some(jobs.max(1)),
+            ..self
+        }
     }
 
     /// Replays only those of these intervals that the recording has.
@@ -99,7 +110,10 @@ impl<'a> Replay<'a> {
     /// Leaves out the intervals that are not wanted.
     #[doc(hidden)]
     pub fn only(self, is_wanted: impl Fn(u32) -> bool + Send + 'a) -> Self {
-        Self { is_wanted: Box::new(is_wanted), ..self }
+        Self {
+            is_wanted: Box::new(is_wanted),
+            ..self
+        }
     }
 
     pub fn load(self, load: Load) -> Self {
@@ -108,7 +122,10 @@ impl<'a> Replay<'a> {
 
     /// Calls `progress` for each interval as soon as it is done, in no particular order.
     pub fn on_interval(self, progress: impl FnMut(&IntervalReport) + Send + 'a) -> Self {
-        Self { progress: Box::new(progress), ..self }
+        Self {
+            progress: Box::new(progress),
+            ..self
+        }
     }
 
     /// Lets tests tamper with each consumer's CPU.
@@ -138,16 +155,26 @@ impl<'a> Replay<'a> {
                 if running > workers {
                     workers += 1;
                     let (assignments, finished) = (assignments.clone(), finished.clone());
-                    let builder = thread::Builder::new().name("consumer".into()).stack_size(STACK_BYTES);
-                    let spawned = builder.spawn_scoped(scope, move || worker.serve(&assignments, &finished));
-                    spawned.map_err(Error::io("start a consumer for", worker.recording.directory()))?;
+                    let builder = thread::Builder::new()
+                        .name("consumer".into())
+                        .stack_size(STACK_BYTES);
+                    let spawned =
+                        builder.spawn_scoped(scope, move || worker.serve(&assignments, &finished));
+                    spawned.map_err(Error::io(
+                        "start a consumer for",
+                        worker.recording.directory(),
+                    ))?;
                 }
                 assign.send(assignment).expect("a receiver is kept here");
                 Ok(())
             };
             self.coordinate(jobs, &analysis, start, &done)
         })?;
-        Ok(Summary { intervals, jobs, time: worker.start.elapsed() })
+        Ok(Summary {
+            intervals,
+            jobs,
+            time: worker.start.elapsed(),
+        })
     }
 
     fn coordinate<A: Analysis>(
@@ -157,10 +184,14 @@ impl<'a> Replay<'a> {
         mut start: impl FnMut(Assignment, usize) -> Result<(), Error>,
         done: &Receiver<Done<A>>,
     ) -> Result<Vec<IntervalReport>, Error> {
-        let mut scheduler = Scheduler::new([Node { cores: jobs, memory_bytes: host::available_bytes() }]);
+        let mut scheduler = Scheduler::new([Node {
+            cores: jobs,
+            memory_bytes: host::available_bytes(),
+        }]);
         let first = self.recording.first_interval();
         // The intervals that were submitted and are not merged yet, in order.
-        let (mut unmerged, mut next, mut running) = (VecDeque::new(), self.intervals.start.max(first), 0);
+        let (mut unmerged, mut next, mut running) =
+            (VecDeque::new(), self.intervals.start.max(first), 0);
         let (mut waiting, mut reports) = (BTreeMap::new(), Vec::new());
         let (mut live, mut closed) = (true, first);
         loop {
@@ -169,9 +200,15 @@ impl<'a> Replay<'a> {
                 while live && self.recording.is_closed(Interval(closed)) {
                     closed += 1;
                 }
-                closed = if live { closed } else { self.recording.intervals()? };
+                closed = if live {
+                    closed
+                } else {
+                    self.recording.intervals()?
+                };
             }
-            while next < closed.min(self.intervals.end) && unmerged.len() < jobs.saturating_mul(WINDOW) {
+            while next < closed.min(self.intervals.end)
+                && unmerged.len() < jobs.saturating_mul(WINDOW)
+            {
                 if (self.is_wanted)(next) {
                     scheduler.submit(job(self.recording, Interval(next), self.load));
                     unmerged.push_back(next);
@@ -185,7 +222,8 @@ impl<'a> Replay<'a> {
             if running == 0 && (!live || next >= self.intervals.end) {
                 return Ok(reports);
             }
-            let Ok((assignment, report, part)) = done.recv_timeout(if live { POLL } else { Duration::MAX })
+            let Ok((assignment, report, part)) =
+                done.recv_timeout(if live { POLL } else { Duration::MAX })
             else {
                 continue;
             };
@@ -193,10 +231,13 @@ impl<'a> Replay<'a> {
             scheduler.finish(assignment);
             (self.progress)(&report);
             waiting.insert(report.interval.0, (report, part));
-            while let Some((mut report, part)) = unmerged.front().and_then(|first| waiting.remove(first)) {
+            while let Some((mut report, part)) =
+                unmerged.front().and_then(|first| waiting.remove(first))
+            {
                 if let Some(part) = part {
                     let mut analysis = analysis.lock().unwrap_or_else(PoisonError::into_inner);
-                    report.failure = unwinding(|| analysis.merge(part).map_err(Failure::Analysis)).err();
+                    report.failure =
+                        unwinding(|| analysis.merge(part).map_err(Failure::Analysis)).err();
                 }
                 reports.push(report);
                 unmerged.pop_front();
@@ -238,10 +279,19 @@ impl<A: Analysis> Worker<'_, '_, A> {
         }
         for assignment in assignments {
             let interval = Interval(assignment.interval() as u32);
-            let mut report = IntervalReport { interval, started: self.start.elapsed(), ..Default::default() };
+            let mut report = IntervalReport {
+                interval,
+                started: self.start.elapsed(),
+                ..Default::default()
+            };
             let part = unwinding(|| {
                 let plan = Plan::read(self.recording, interval, self.prepare)?;
-                let fork = || self.analysis.lock().unwrap_or_else(PoisonError::into_inner).fork(interval);
+                let fork = || {
+                    self.analysis
+                        .lock()
+                        .unwrap_or_else(PoisonError::into_inner)
+                        .fork(interval)
+                };
                 interval::replay(&plan, self.load, &self.kernel, fork, &mut report)
             });
             let part = part.map_err(|failure| report.failure = Some(failure)).ok();

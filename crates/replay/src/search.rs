@@ -30,10 +30,22 @@ enum Attempt {
 fn candidates(landmarks: &Landmarks) -> Vec<usize> {
     let mut seen = HashMap::new();
     let mut ranked: Vec<(usize, usize)> = (landmarks.iter().rev())
-        .map(|&(event, thread)| (*seen.entry(thread).and_modify(|rank| *rank += 1).or_insert(0), event))
+        .map(|&(event, thread)| {
+            (
+                *seen
+                    .entry(thread)
+                    .and_modify(|rank| *rank += 1)
+                    .or_insert(0),
+                event,
+            )
+        })
         .collect();
     ranked.sort_by_key(|&(rank, _)| rank);
-    ranked.into_iter().map(|(_, event)| event).take(CANDIDATES).collect()
+    ranked
+        .into_iter()
+        .map(|(_, event)| event)
+        .take(CANDIDATES)
+        .collect()
 }
 
 fn is_further(new: &Divergence, old: &Divergence) -> bool {
@@ -74,7 +86,10 @@ impl Search<'_> {
             && unless_diverged(consumer.next_match())?.is_some()
         {
             skipped += 1;
-            if settled.as_ref().is_some_and(|(frame, page)| consumer.cpu.ram().page(*frame) != *page) {
+            if settled
+                .as_ref()
+                .is_some_and(|(frame, page)| consumer.cpu.ram().page(*frame) != *page)
+            {
                 continue;
             }
             overhead += SAVEPOINT_STEPS;
@@ -92,7 +107,9 @@ impl Search<'_> {
             if let Some(&frame) = new.frames.iter().find(|frame| !written.contains(frame)) {
                 self.plan
                     .end
-                    .read(&[frame].into_iter().collect(), |_, page| settled = Some((frame, *page)))?;
+                    .read(&[frame].into_iter().collect(), |_, page| {
+                        settled = Some((frame, *page))
+                    })?;
             }
         }
         self.budget = self.budget.saturating_sub(consumer.cpu.steps() + overhead);
@@ -112,8 +129,15 @@ pub(crate) fn resolve(
     mut divergence: Box<Divergence>,
     mut landmarks: Landmarks,
 ) -> Result<Option<Skips>, Failure> {
-    let budget = plan.max_steps.saturating_mul(2).saturating_add(32 * CONSUMER_STEPS);
-    let mut search = Search { plan, skips: Skips::new(), budget };
+    let budget = plan
+        .max_steps
+        .saturating_mul(2)
+        .saturating_add(32 * CONSUMER_STEPS);
+    let mut search = Search {
+        plan,
+        skips: Skips::new(),
+        budget,
+    };
     'divergences: loop {
         for event in candidates(&landmarks) {
             if search.budget == 0 {

@@ -11,12 +11,20 @@ impl Consumer<'_> {
             return Err(self.diverged(difference, vec![]));
         }
         self.written.union_with(&self.cpu.usage().written);
-        let frames: WorkingSet = self.written.iter().chain(self.plan.changed.iter().copied()).collect();
+        let frames: WorkingSet = self
+            .written
+            .iter()
+            .chain(self.plan.changed.iter().copied())
+            .collect();
         let mut wrong = Vec::new();
         self.plan.end.read(&frames, |frame, recorded| {
             let mut page = [0; PAGE_SIZE];
             if !self.cpu.read_physical(frame.start(), &mut page) || page != *recorded {
-                let offset = page.iter().zip(recorded).position(|(a, b)| a != b).unwrap_or(0);
+                let offset = page
+                    .iter()
+                    .zip(recorded)
+                    .position(|(a, b)| a != b)
+                    .unwrap_or(0);
                 wrong.push((frame, offset, page[offset], recorded[offset]));
             }
         })?;
@@ -26,8 +34,15 @@ impl Consumer<'_> {
             let difference = format!(
                 "page {page} differs from the next checkpoint: at offset {offset:#x} it has {ours:#04x}, recorded {recorded:#04x} (pages that differ: {count})"
             );
-            return Err(self.diverged(difference, wrong.into_iter().map(|(frame, ..)| frame).collect()));
+            return Err(self.diverged(
+                difference,
+                wrong.into_iter().map(|(frame, ..)| frame).collect(),
+            ));
         }
-        self.memory.borrow_mut().error.take().map_or(Ok(()), |error| Err(error.into()))
+        self.memory
+            .borrow_mut()
+            .error
+            .take()
+            .map_or(Ok(()), |error| Err(error.into()))
     }
 }

@@ -29,9 +29,16 @@ struct Moved {
 impl<'a> Bundle<'a> {
     /// With what it takes to replay and verify `intervals`, which must exist.
     pub fn new(recording: &'a Recording, intervals: Range<u32>) -> Result<Self, Error> {
-        let mut bundle = Self { recording, intervals: intervals.clone(), pages: FxHashSet::default() };
+        let mut bundle = Self {
+            recording,
+            intervals: intervals.clone(),
+            pages: FxHashSet::default(),
+        };
         for interval in intervals.map(Interval) {
-            let (start, end) = (recording.checkpoint(interval)?, recording.checkpoint(interval.next())?);
+            let (start, end) = (
+                recording.checkpoint(interval)?,
+                recording.checkpoint(interval.next())?,
+            );
             bundle.include(&start, &recording.interval(interval)?.working_set)?;
             bundle.include(&end, &start.changes_to(&end)?.into_iter().collect())?;
         }
@@ -40,30 +47,48 @@ impl<'a> Bundle<'a> {
 
     /// Adds what `frames` hold in one of the recording's checkpoints.
     pub fn include(&mut self, checkpoint: &Checkpoint, frames: &WorkingSet) -> Result<(), Error> {
-        let stored = checkpoint.locate(Some(frames))?.into_iter().map(|(stored, _)| stored);
-        self.pages.extend(stored.filter(|&stored| stored != PageRef::ZERO));
+        let stored = checkpoint
+            .locate(Some(frames))?
+            .into_iter()
+            .map(|(stored, _)| stored);
+        self.pages
+            .extend(stored.filter(|&stored| stored != PageRef::ZERO));
         Ok(())
     }
 
     fn copy_pages(&self, writer: &mut PageWriter) -> Result<Moved, Error> {
         let mut wanted: Vec<_> = self.pages.iter().map(|&stored| (stored, stored)).collect();
         let zero = FxHashMap::from_iter([(PageRef::ZERO, PageRef::ZERO)]);
-        let (mut moved, mut written) = (Moved { pages: zero.clone(), leaves: zero }, Ok(()));
+        let (mut moved, mut written) = (
+            Moved {
+                pages: zero.clone(),
+                leaves: zero,
+            },
+            Ok(()),
+        );
         self.recording.pages.read_all(&mut wanted, |old, page| {
             if written.is_ok() {
-                written = writer.append(page).map(|new| _ = moved.pages.insert(old, new));
+                written = writer
+                    .append(page)
+                    .map(|new| _ = moved.pages.insert(old, new));
             }
         })?;
         written.map(|()| moved)
     }
 
-    fn copy_leaf(&self, old: PageRef, moved: &mut Moved, writer: &mut PageWriter) -> Result<PageRef, Error> {
+    fn copy_leaf(
+        &self,
+        old: PageRef,
+        moved: &mut Moved,
+        writer: &mut PageWriter,
+    ) -> Result<PageRef, Error> {
         if let Some(&new) = moved.leaves.get(&old) {
             return Ok(new);
         }
         let leaf = self.recording.pages.leaf(old)?;
-        let new = writer
-            .append_leaf(&leaf.map(|page| moved.pages.get(&page).copied().unwrap_or(PageRef::ABSENT)))?;
+        let new = writer.append_leaf(
+            &leaf.map(|page| moved.pages.get(&page).copied().unwrap_or(PageRef::ABSENT)),
+        )?;
         moved.leaves.insert(old, new);
         Ok(new)
     }
@@ -71,29 +96,58 @@ impl<'a> Bundle<'a> {
     /// Writes it in the order of a recording, so that one that is cut short is known as such. In
     /// `directory` it takes the place of an earlier one if `replace`.
     pub fn write(&self, directory: &Path, replace: bool) -> Result<(), Error> {
-        let Self { recording, intervals: Range { start, end }, .. } = *self;
+        let Self {
+            recording,
+            intervals: Range { start, end },
+            ..
+        } = *self;
         let mut writer = take_over(directory, replace, recording.id, recording.layout(), || {
-            file::write(&directory.join(BUNDLE), FileKind::Bundle, recording.id, &[&encode(&start)], true)?;
+            file::write(
+                &directory.join(BUNDLE),
+                FileKind::Bundle,
+                recording.id,
+                &[&encode(&start)],
+                true,
+            )?;
             write_header(directory, recording.id, recording.header())
         })?;
         let mut moved = self.copy_pages(&mut writer)?;
         for interval in (start..=end).map(Interval) {
             let Checkpoint { state, root, .. } = recording.checkpoint(interval)?;
-            let root = root.into_iter().map(|leaf| self.copy_leaf(leaf, &mut moved, &mut writer));
+            let root = root
+                .into_iter()
+                .map(|leaf| self.copy_leaf(leaf, &mut moved, &mut writer));
             let contents = encode(&(state, root.collect::<Result<Vec<_>, _>>()?));
             let path = numbered(directory, CHECKPOINTS, interval);
-            file::write(&path, FileKind::Checkpoint, recording.seed(interval), &[&contents], false)?;
+            file::write(
+                &path,
+                FileKind::Checkpoint,
+                recording.seed(interval),
+                &[&contents],
+                false,
+            )?;
         }
         writer.commit(true)?;
         for interval in (start..end).map(Interval) {
-            let [from, to] = [recording.directory(), directory].map(|it| numbered(it, INTERVALS, interval));
+            let [from, to] =
+                [recording.directory(), directory].map(|it| numbered(it, INTERVALS, interval));
             Unfinished::copy(&from, &to)?;
         }
         let exit_code = match recording.status()? {
             Status::Finished(ending) if (start, end) == (0, ending.intervals) => ending.exit_code,
             _ => None,
         };
-        let ending = encode(&Ending { intervals: end, exit_code });
-        file::write(&directory.join(ENDING), FileKind::Ending, recording.id, &[&ending], true).map(drop)
+        let ending = encode(&Ending {
+            intervals: end,
+            exit_code,
+        });
+        file::write(
+            &directory.join(ENDING),
+            FileKind::Ending,
+            recording.id,
+            &[&ending],
+            true,
+        )
+        .map(drop)
     }
 }

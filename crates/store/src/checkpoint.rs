@@ -24,7 +24,11 @@ fn frames_of(leaf: usize) -> std::ops::Range<u32> {
 
 impl Checkpoint {
     /// Where the frames of `set`, or else all frames, are stored. Leaves without such a frame are not read.
-    fn visit(&self, set: Option<&WorkingSet>, mut found: impl FnMut(PageRef, Frame)) -> Result<(), Error> {
+    fn visit(
+        &self,
+        set: Option<&WorkingSet>,
+        mut found: impl FnMut(PageRef, Frame),
+    ) -> Result<(), Error> {
         let mut frames = Vec::new();
         for (index, &stored) in self.root.iter().enumerate() {
             frames.clear();
@@ -36,7 +40,9 @@ impl Checkpoint {
             frames.retain(|&frame| self.layout.contains(frame));
             if !frames.is_empty() {
                 let leaf = self.pages.leaf(stored)?;
-                frames.iter().for_each(|&frame| found(leaf[frame.index() % LEAF_FRAMES], frame));
+                frames
+                    .iter()
+                    .for_each(|&frame| found(leaf[frame.index() % LEAF_FRAMES], frame));
             }
         }
         Ok(())
@@ -47,9 +53,10 @@ impl Checkpoint {
         let mut found = Vec::new();
         self.visit(set, |stored, frame| found.push((stored, frame)))?;
         match found.iter().find(|&&(stored, _)| stored == PageRef::ABSENT) {
-            Some((_, frame)) => {
-                Err(Error::Absent { path: self.pages.path.clone(), address: frame.start().0 })
-            }
+            Some((_, frame)) => Err(Error::Absent {
+                path: self.pages.path.clone(),
+                address: frame.start().0,
+            }),
             None => Ok(found),
         }
     }
@@ -64,7 +71,9 @@ impl Checkpoint {
     pub fn load(&self, ram: &Ram, set: Option<&WorkingSet>) -> Result<(FrameSet, u64), Error> {
         let mut wanted = self.locate(set)?;
         wanted.retain(|&(stored, _)| stored != PageRef::ZERO);
-        for leaf in wanted.chunk_by(|(_, a), (_, b)| a.index() / LEAF_FRAMES == b.index() / LEAF_FRAMES) {
+        for leaf in
+            wanted.chunk_by(|(_, a), (_, b)| a.index() / LEAF_FRAMES == b.index() / LEAF_FRAMES)
+        {
             if leaf.len() >= DENSE_LEAF {
                 let first = leaf[0].1.index() / LEAF_FRAMES * LEAF_FRAMES;
                 ram.use_huge_pages(first..first + LEAF_FRAMES, true);
@@ -80,7 +89,9 @@ impl Checkpoint {
 
     /// Hands over the contents of each frame of `set`, in no particular order.
     pub fn read(&self, set: &WorkingSet, take: impl FnMut(Frame, &Page)) -> Result<(), Error> {
-        self.pages.read_all(&mut self.locate(Some(set))?, take).map(drop)
+        self.pages
+            .read_all(&mut self.locate(Some(set))?, take)
+            .map(drop)
     }
 
     /// Tests the checksums of all pages, or of those that `previous` does not have.
@@ -102,9 +113,16 @@ impl Checkpoint {
         let mut changed = Vec::new();
         for (index, (&ours, &theirs)) in self.root.iter().zip(&other.root).enumerate() {
             if ours != theirs {
-                let entries = self.pages.leaf(ours)?.into_iter().zip(other.pages.leaf(theirs)?);
+                let entries = self
+                    .pages
+                    .leaf(ours)?
+                    .into_iter()
+                    .zip(other.pages.leaf(theirs)?);
                 changed.extend(
-                    frames_of(index).zip(entries).filter(|(_, (a, b))| a != b).map(|(frame, _)| Frame(frame)),
+                    frames_of(index)
+                        .zip(entries)
+                        .filter(|(_, (a, b))| a != b)
+                        .map(|(frame, _)| Frame(frame)),
                 );
             }
         }

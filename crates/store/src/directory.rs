@@ -31,28 +31,49 @@ pub(crate) fn numbered(directory: &Path, kind: &str, interval: Interval) -> Path
 /// is unlinked rather than overwritten, since a recording from elsewhere may hold links to anything.
 pub fn create_private(path: &Path) -> Result<File, Error> {
     let _ = fs::remove_file(path);
-    File::options().write(true).create_new(true).mode(0o600).open(path).map_err(Error::io("create", path))
+    File::options()
+        .write(true)
+        .create_new(true)
+        .mode(0o600)
+        .open(path)
+        .map_err(Error::io("create", path))
 }
 
 pub fn create_private_directory(path: &Path) -> Result<(), Error> {
-    DirBuilder::new().recursive(true).mode(0o700).create(path).map_err(Error::io("create", path))
+    DirBuilder::new()
+        .recursive(true)
+        .mode(0o700)
+        .create(path)
+        .map_err(Error::io("create", path))
 }
 
 /// Creates the directory of a recording so that the way to it outlasts a power cut.
 pub(crate) fn create_lasting_directory(path: &Path) -> Result<(), Error> {
     let absolute = std::path::absolute(path).map_err(Error::io("create", path))?;
-    let missing = absolute.ancestors().take_while(|ancestor| !ancestor.exists()).count();
+    let missing = absolute
+        .ancestors()
+        .take_while(|ancestor| !ancestor.exists())
+        .count();
     create_private_directory(path)?;
     // A parent that may be written but not read cannot be synced.
-    let mut parents = absolute.ancestors().skip(1).take(missing).flat_map(File::open);
-    parents.try_for_each(|parent| parent.sync_all()).map_err(Error::io("create", path))
+    let mut parents = absolute
+        .ancestors()
+        .skip(1)
+        .take(missing)
+        .flat_map(File::open);
+    parents
+        .try_for_each(|parent| parent.sync_all())
+        .map_err(Error::io("create", path))
 }
 
 /// Makes sure that a recording has the directory `name`, and that it is not a link to elsewhere.
 pub fn create_subdirectory(recording: &Path, name: &str) -> Result<PathBuf, Error> {
     let path = recording.join(name);
     if path.is_symlink() {
-        return Err(Error::damaged(path, "it is a link, which could lead anywhere"));
+        return Err(Error::damaged(
+            path,
+            "it is a link, which could lead anywhere",
+        ));
     }
     create_private_directory(&path).map(|()| path)
 }
@@ -67,7 +88,9 @@ fn holds_recording(directory: &Path) -> bool {
     let path = directory.join(HEADER);
     let mut magic = [0; 8];
     path.is_file()
-        && File::open(path).and_then(|mut file| file.read_exact(&mut magic)).is_ok()
+        && File::open(path)
+            .and_then(|mut file| file.read_exact(&mut magic))
+            .is_ok()
         && FileKind::Header.header().starts_with(&magic)
 }
 
@@ -95,22 +118,38 @@ fn remove(path: &Path) -> Result<(), Error> {
 }
 
 /// Applies `remove_entry` to all that is in a directory, which stays only if the user keeps files in it.
-fn clear(directory: &Path, remove_entry: impl Fn(&DirEntry) -> Result<(), Error>) -> Result<(), Error> {
+fn clear(
+    directory: &Path,
+    remove_entry: impl Fn(&DirEntry) -> Result<(), Error>,
+) -> Result<(), Error> {
     if directory.is_symlink() {
         return remove(directory);
     }
-    fs::read_dir(directory).into_iter().flatten().flatten().try_for_each(|entry| remove_entry(&entry))?;
+    fs::read_dir(directory)
+        .into_iter()
+        .flatten()
+        .flatten()
+        .try_for_each(|entry| remove_entry(&entry))?;
     let _ = fs::remove_dir(directory);
     Ok(())
 }
 
 fn remove_files(directory: &Path, is_ours: impl Fn(&DirEntry) -> bool) -> Result<(), Error> {
-    clear(directory, |entry| if is_ours(entry) { remove(&entry.path()) } else { Ok(()) })
+    clear(directory, |entry| {
+        if is_ours(entry) {
+            remove(&entry.path())
+        } else {
+            Ok(())
+        }
+    })
 }
 
 pub(crate) fn is_numbered(entry: &DirEntry) -> bool {
     let name = entry.file_name();
-    let number = name.to_str().and_then(|name| name.split('.').next()).unwrap_or("");
+    let number = name
+        .to_str()
+        .and_then(|name| name.split('.').next())
+        .unwrap_or("");
     number.len() >= Interval::DIGITS && number.bytes().all(|byte| byte.is_ascii_digit())
 }
 
@@ -118,23 +157,31 @@ pub(crate) fn is_numbered(entry: &DirEntry) -> bool {
 fn is_for_slurm(entry: &DirEntry) -> bool {
     let name = entry.file_name();
     matches!(
-        name.to_string_lossy().trim_start_matches(|c| matches!(c, '0'..='9' | '-' | '_')),
+        name.to_string_lossy()
+            .trim_start_matches(|c| matches!(c, '0'..='9' | '-' | '_')),
         ".sh" | ".json" | ".log"
     )
 }
 
 /// Removes the results of one set of options.
 pub(crate) fn remove_results(directory: &Path) -> Result<(), Error> {
-    remove_files(directory, |entry| is_numbered(entry) || entry.file_name() == OPTIONS)
+    remove_files(directory, |entry| {
+        is_numbered(entry) || entry.file_name() == OPTIONS
+    })
 }
 
 /// Removes a recording's own files, those made from it, and nothing else. The header stays, so that the
 /// directory can still be taken over if this is interrupted.
 pub(crate) fn remove_recording(directory: &Path) -> Result<(), Error> {
     let files = [ENDING, PROFILE, REPORT].map(|name| directory.join(name));
-    files.iter().filter(|path| !path.is_dir()).try_for_each(|path| remove(path))?;
+    files
+        .iter()
+        .filter(|path| !path.is_dir())
+        .try_for_each(|path| remove(path))?;
     remove_files(&directory.join(SLURM_DIRECTORY), is_for_slurm)?;
-    clear(&directory.join(RESULTS), |entry| remove_results(&entry.path()))?;
+    clear(&directory.join(RESULTS), |entry| {
+        remove_results(&entry.path())
+    })?;
     for name in [RECEIPTS, TRACE_DIRECTORY, INTERVALS, CHECKPOINTS] {
         remove_files(&directory.join(name), is_numbered)?;
     }

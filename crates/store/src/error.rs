@@ -4,11 +4,19 @@ use std::{io, path::PathBuf};
 #[non_exhaustive]
 pub enum Error {
     #[error("cannot {action} {}: {cause}", path.display())]
-    Io { action: &'static str, path: PathBuf, cause: io::Error },
+    Io {
+        action: &'static str,
+        path: PathBuf,
+        cause: io::Error,
+    },
     #[error("{} is damaged: {reason}", path.display())]
     Damaged { path: PathBuf, reason: String },
     #[error("{} has format version {found}, and this tracefan reads up to {supported}; upgrade it", path.display())]
-    Newer { path: PathBuf, found: u32, supported: u32 },
+    Newer {
+        path: PathBuf,
+        found: u32,
+        supported: u32,
+    },
     #[error("{} lacks the page at {address:#x}: a bundle has only what its intervals need, so use the recording", path.display())]
     Absent { path: PathBuf, address: u64 },
     #[error("{} holds no recording", .0.display())]
@@ -22,11 +30,21 @@ pub enum Error {
 }
 
 impl Error {
-    pub fn io(action: &'static str, path: impl AsRef<std::path::Path>) -> impl FnOnce(io::Error) -> Self {
-        move |cause| Self::Io { action, path: path.as_ref().into(), cause }
+    pub fn io(
+        action: &'static str,
+        path: impl AsRef<std::path::Path>,
+    ) -> impl FnOnce(io::Error) -> Self {
+        move |cause| Self::Io {
+            action,
+            path: path.as_ref().into(),
+            cause,
+        }
     }
 
     pub fn damaged(path: impl Into<PathBuf>, reason: impl ToString) -> Self {
-        Self::Damaged { path: path.into(), reason: reason.to_string() }
+        Self::Damaged {
+            path: path.into(),
+            reason: reason.to_string(),
+        }
     }
 }

@@ -78,12 +78,19 @@ impl Fingerprint {
     pub fn of(cpu: &Cpu) -> Self {
         // The fold makes any change within a single byte show.
         let fold = |value: u64| {
-            value.to_le_bytes().into_iter().fold(0_u8, |sum, byte| sum.wrapping_mul(37).wrapping_add(byte))
+            value
+                .to_le_bytes()
+                .into_iter()
+                .fold(0_u8, |sum, byte| sum.wrapping_mul(37).wrapping_add(byte))
         };
         Self {
             rip: cpu.rip(),
             gpr: cpu.gpr().map(fold),
-            fpu: if cpu.in_user_mode() { cpu.fpu().digest() as u8 } else { 0 },
+            fpu: if cpu.in_user_mode() {
+                cpu.fpu().digest() as u8
+            } else {
+                0
+            },
         }
     }
 
@@ -94,7 +101,9 @@ impl Fingerprint {
             None
         } else if ours.rip != self.rip {
             Some(format!("rip is {}, recorded {}", ours.rip, self.rip))
-        } else if let Some(register) = (0..16).find(|&register| ours.gpr[register] != self.gpr[register]) {
+        } else if let Some(register) =
+            (0..16).find(|&register| ours.gpr[register] != self.gpr[register])
+        {
             Some(format!(
                 "{} is {:#x}, which is not the recorded value",
                 GPR_NAMES[register],
@@ -109,8 +118,13 @@ impl Fingerprint {
 impl std::fmt::Display for EventKind {
     fn fmt(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
         match self {
-            Self::Input { input: Input::Time, .. } => write!(f, "a read of the time"),
-            Self::Input { input: Input::KernelEntry, .. } => write!(f, "an entry into the kernel"),
+            Self::Input {
+                input: Input::Time, ..
+            } => write!(f, "a read of the time"),
+            Self::Input {
+                input: Input::KernelEntry,
+                ..
+            } => write!(f, "an entry into the kernel"),
             Self::Input { input, .. } => write!(f, "the input {input:x?}"),
             Self::Output(output) => write!(f, "the output {output:x?}"),
             Self::Interrupt { vector } => write!(f, "interrupt {vector:#x}"),

@@ -42,7 +42,10 @@ impl FileKind {
     /// Opens a file of this kind, and reads past its magic and version.
     pub fn open(self, path: &Path) -> Result<File, Error> {
         // Opening a named pipe would wait for ever.
-        if !fs::metadata(path).map_err(Error::io("open", path))?.is_file() {
+        if !fs::metadata(path)
+            .map_err(Error::io("open", path))?
+            .is_file()
+        {
             return Err(Error::damaged(path, "it is not a regular file"));
         }
         let mut file = File::open(path).map_err(Error::io("open", path))?;
@@ -50,10 +53,16 @@ impl FileKind {
         file.read_exact(&mut header).map_err(read_error(path))?;
         let [.., a, b, c, d] = header;
         match u32::from_le_bytes([a, b, c, d]) {
-            _ if header[..8] != self.header()[..8] => Err(Error::damaged(path, "its magic is wrong")),
+            _ if header[..8] != self.header()[..8] => {
+                Err(Error::damaged(path, "its magic is wrong"))
+            }
             0 => Err(Error::damaged(path, "its format version is 0")),
             VERSION => Ok(file),
-            found => Err(Error::Newer { path: path.into(), found, supported: VERSION }),
+            found => Err(Error::Newer {
+                path: path.into(),
+                found,
+                supported: VERSION,
+            }),
         }
     }
 }
@@ -86,7 +95,9 @@ pub(crate) fn frame(section: &[u8], seed: u64) -> io::Result<Vec<u8>> {
         return Err(io::ErrorKind::FileTooLarge.into());
     }
     let packed = lz4_flex::block::compress(section);
-    let mut bytes = [packed.len() as u32, section.len() as u32].map(u32::to_le_bytes).concat();
+    let mut bytes = [packed.len() as u32, section.len() as u32]
+        .map(u32::to_le_bytes)
+        .concat();
     bytes.extend(packed);
     bytes.extend(xxh3_64_with_seed(&bytes, seed).to_le_bytes());
     Ok(bytes)
@@ -126,7 +137,11 @@ pub(crate) struct Sections {
 
 impl Sections {
     pub fn open(path: PathBuf, kind: FileKind, seed: u64) -> Result<Self, Error> {
-        Ok(Self { file: kind.open(&path)?, path, seed })
+        Ok(Self {
+            file: kind.open(&path)?,
+            path,
+            seed,
+        })
     }
 
     pub fn damaged(&self, reason: impl ToString) -> Error {
@@ -135,13 +150,20 @@ impl Sections {
 
     pub fn next_bytes(&mut self) -> Result<Vec<u8>, Error> {
         let mut lengths = [[0; 4]; 2];
-        self.file.read_exact(lengths.as_flattened_mut()).map_err(read_error(&self.path))?;
+        self.file
+            .read_exact(lengths.as_flattened_mut())
+            .map_err(read_error(&self.path))?;
         let [packed_len, len] = lengths.map(|length| u32::from_le_bytes(length) as usize);
         // Grows with what the file really holds, whatever the length claims.
         let mut bytes = lengths.as_flattened().to_vec();
-        (&self.file).take(packed_len as u64).read_to_end(&mut bytes).map_err(read_error(&self.path))?;
+        (&self.file)
+            .take(packed_len as u64)
+            .read_to_end(&mut bytes)
+            .map_err(read_error(&self.path))?;
         let mut checksum = [0; 8];
-        self.file.read_exact(&mut checksum).map_err(read_error(&self.path))?;
+        self.file
+            .read_exact(&mut checksum)
+            .map_err(read_error(&self.path))?;
         if xxh3_64_with_seed(&bytes, self.seed).to_le_bytes() != checksum {
             return Err(self.damaged("a checksum is wrong"));
         }
@@ -153,8 +175,8 @@ impl Sections {
 
     /// Decodes one value from the front of `bytes`, and moves past it.
     pub fn decode<T: DeserializeOwned>(&self, bytes: &mut &[u8]) -> Result<T, Error> {
-        let (value, len) =
-            bincode::serde::decode_from_slice(bytes, encoding()).map_err(|error| self.damaged(error))?;
+        let (value, len) = bincode::serde::decode_from_slice(bytes, encoding())
+            .map_err(|error| self.damaged(error))?;
         *bytes = &bytes[len..];
         Ok(value)
     }

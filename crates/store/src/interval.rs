@@ -56,7 +56,8 @@ impl IntervalStats {
     /// A rough cost of the interval's replay. Only its ratio to that of other intervals is to be trusted.
     pub fn estimated_replay_seconds(&self) -> f64 {
         // Crossings count as native time, but run no guest code.
-        let computing = (self.native as f64 - 50e3 * self.crossings as f64).max(self.native as f64 / 4.0);
+        let computing =
+            (self.native as f64 - 50e3 * self.crossings as f64).max(self.native as f64 / 4.0);
         let frames = self.working_set_frames as f64 + self.changed_frames as f64;
         (5.0 * computing + 4.0 * self.interpreted_steps as f64 + 5e3 * frames + 20e6) / 1e9
     }

@@ -28,7 +28,9 @@ const MAX_READ: u64 = 256 << 10;
 const MAX_GAP: u64 = 8 << 10;
 
 /// Where a page lies in the file: its offset, above 16 bits of length. Zero stands for a page of zeros.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 pub(crate) struct PageRef(u64);
 
 pub(crate) type Leaf = [PageRef; LEAF_FRAMES];
@@ -64,13 +66,21 @@ pub struct ChangeFilter {
 
 impl ChangeFilter {
     pub fn new(layout: Layout) -> Self {
-        Self { secret: const_custom_default_secret(random()), stored: vec![0; layout.frame_limit()] }
+        Self {
+            secret: const_custom_default_secret(random()),
+            stored: vec![0; layout.frame_limit()],
+        }
     }
 
     /// The digest of `page`, if it is not what `frame` held before. It then counts as stored.
     pub fn changed(&mut self, frame: Frame, page: &Page) -> Option<PageDigest> {
-        let digest = if *page == [0; PAGE_SIZE] { 0 } else { xxh3_128_with_secret(page, &self.secret) };
-        (std::mem::replace(&mut self.stored[frame.index()], digest) != digest).then_some(PageDigest(digest))
+        let digest = if *page == [0; PAGE_SIZE] {
+            0
+        } else {
+            xxh3_128_with_secret(page, &self.secret)
+        };
+        (std::mem::replace(&mut self.stored[frame.index()], digest) != digest)
+            .then_some(PageDigest(digest))
     }
 }
 
@@ -90,12 +100,17 @@ pub(crate) struct PageWriter {
 impl PageWriter {
     /// Creates the file and locks it. Of two producers that race for a directory, one fails here.
     pub fn create(path: PathBuf, seed: u64, layout: Layout) -> Result<Self, Error> {
-        let file = File::options().write(true).create_new(true).mode(0o600).open(&path);
+        let file = File::options()
+            .write(true)
+            .create_new(true)
+            .mode(0o600)
+            .open(&path);
         let file = file.map_err(Error::io("create", &path))?;
         // A file system without locks only loses the telling of a live recording from a crashed one.
         let _ = file.lock();
         let mut file = BufWriter::with_capacity(1 << 20, file);
-        file.write_all(&FileKind::Pages.header()).map_err(Error::io("write", &path))?;
+        file.write_all(&FileKind::Pages.header())
+            .map_err(Error::io("write", &path))?;
         let leaves = layout.frame_limit().div_ceil(LEAF_FRAMES);
         Ok(Self {
             path,
@@ -112,7 +127,11 @@ impl PageWriter {
 
     pub fn append(&mut self, page: &Page) -> Result<PageRef, Error> {
         let len = lz4_flex::block::compress_into(page, &mut self.packed).unwrap_or(PAGE_SIZE);
-        let bytes = if len < PAGE_SIZE { &self.packed[..len] } else { page };
+        let bytes = if len < PAGE_SIZE {
+            &self.packed[..len]
+        } else {
+            page
+        };
         let stored = PageRef(self.len << 16 | bytes.len() as u64);
         let checksum = xxh3_64_with_seed(bytes, self.seed ^ stored.0);
         (self.file.write_all(bytes))
@@ -124,14 +143,21 @@ impl PageWriter {
 
     pub fn append_leaf(&mut self, leaf: &Leaf) -> Result<PageRef, Error> {
         let mut page = [0; PAGE_SIZE];
-        page.as_chunks_mut().0.iter_mut().zip(leaf).for_each(|(bytes, entry)| *bytes = entry.0.to_le_bytes());
+        page.as_chunks_mut()
+            .0
+            .iter_mut()
+            .zip(leaf)
+            .for_each(|(bytes, entry)| *bytes = entry.0.to_le_bytes());
         self.append(&page)
     }
 
     pub fn put(&mut self, frame: Frame, digest: PageDigest, page: &Page) -> Result<(), Error> {
         let mut stored = PageRef::ZERO;
         if digest.0 != 0 {
-            let known = self.known.iter().find_map(|known| known.get(&digest).copied());
+            let known = self
+                .known
+                .iter()
+                .find_map(|known| known.get(&digest).copied());
             stored = known.map_or_else(|| self.append(page), Ok)?;
             if self.known[0].len() >= (self.current.len() / 10).max(50_000) {
                 self.known.swap(0, 1);
@@ -153,7 +179,13 @@ impl PageWriter {
             }
         }
         (self.file.flush())
-            .and_then(|()| if durable { self.file.get_ref().sync_data() } else { Ok(()) })
+            .and_then(|()| {
+                if durable {
+                    self.file.get_ref().sync_data()
+                } else {
+                    Ok(())
+                }
+            })
             .map_err(Error::io("write", &self.path))?;
         Ok(&self.root)
     }
@@ -168,7 +200,11 @@ pub(crate) struct PageReader {
 
 impl PageReader {
     pub fn open(path: PathBuf, seed: u64) -> Result<Self, Error> {
-        Ok(Self { file: FileKind::Pages.open(&path)?, path, seed })
+        Ok(Self {
+            file: FileKind::Pages.open(&path)?,
+            path,
+            seed,
+        })
     }
 
     fn unpack(&self, stored: PageRef, bytes: &[u8], page: &mut Page) -> Result<(), Error> {
@@ -199,10 +235,9 @@ impl PageReader {
         let (mut buffer, mut total) = (Vec::new(), 0);
         while let Some((first, _)) = rest.first() {
             let (start, mut end, mut count) = (first.offset(), first.end(), 1);
-            while let Some((next, _)) = rest
-                .get(count)
-                .filter(|(next, _)| next.offset() <= end + MAX_GAP && next.end() <= start + MAX_READ)
-            {
+            while let Some((next, _)) = rest.get(count).filter(|(next, _)| {
+                next.offset() <= end + MAX_GAP && next.end() <= start + MAX_READ
+            }) {
                 (end, count) = (end.max(next.end()), count + 1);
             }
             buffer.resize(buffer.len().max((end - start) as usize), 0);
@@ -225,7 +260,8 @@ impl PageReader {
     pub fn leaf(&self, stored: PageRef) -> Result<Leaf, Error> {
         let mut leaf = [PageRef::ZERO; LEAF_FRAMES];
         self.read_all(&mut [(stored, ())], |(), page| {
-            leaf = std::array::from_fn(|index| PageRef(u64::from_le_bytes(page.as_chunks().0[index])));
+            leaf =
+                std::array::from_fn(|index| PageRef(u64::from_le_bytes(page.as_chunks().0[index])));
         })?;
         Ok(leaf)
     }

@@ -26,8 +26,14 @@ pub struct PartWriter {
 impl PartWriter {
     pub(crate) fn create(path: PathBuf, seed: u64) -> Result<Self, Error> {
         let (unfinished, mut file) = Unfinished::create(&path)?;
-        file.write_all(&FileKind::Part.header()).map_err(Error::io("write", &path))?;
-        Ok(Self { path, unfinished, file, seed })
+        file.write_all(&FileKind::Part.header())
+            .map_err(Error::io("write", &path))?;
+        Ok(Self {
+            path,
+            unfinished,
+            file,
+            seed,
+        })
     }
 
     fn put_section(&mut self, section: &[u8]) -> Result<(), Error> {
@@ -42,12 +48,19 @@ impl PartWriter {
 
     /// Copies all of `source`, in constant memory.
     pub fn put_file(&mut self, mut source: &File) -> Result<(), Error> {
-        let len = source.metadata().and_then(|metadata| source.rewind().map(|()| metadata.len()));
-        let pieces = len.map_err(Error::io("write", &self.path))?.div_ceil(PIECE_BYTES);
+        let len = source
+            .metadata()
+            .and_then(|metadata| source.rewind().map(|()| metadata.len()));
+        let pieces = len
+            .map_err(Error::io("write", &self.path))?
+            .div_ceil(PIECE_BYTES);
         self.put(&pieces)?;
         (0..pieces).try_for_each(|_| {
             let mut piece = Vec::new();
-            source.take(PIECE_BYTES).read_to_end(&mut piece).map_err(Error::io("write", &self.path))?;
+            source
+                .take(PIECE_BYTES)
+                .read_to_end(&mut piece)
+                .map_err(Error::io("write", &self.path))?;
             self.put_section(&piece)
         })
     }
@@ -88,7 +101,11 @@ impl PartReader {
 
     /// A checksum is no signature, so what it covers must still be checked.
     pub fn require(&self, is_possible: bool) -> Result<(), Error> {
-        if is_possible { Ok(()) } else { Err(self.0.damaged("it holds a result that no replay gives")) }
+        if is_possible {
+            Ok(())
+        } else {
+            Err(self.0.damaged("it holds a result that no replay gives"))
+        }
     }
 
     /// Tests the checksums of all that is left.

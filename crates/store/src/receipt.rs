@@ -30,7 +30,12 @@ impl Receipt {
     pub(crate) fn read(path: PathBuf, seed: u64) -> Result<Self, Error> {
         let mut file = Sections::open(path, FileKind::Receipt, seed)?;
         let receipt: Self = file.next_value()?;
-        if receipt.instructions.max(receipt.sparse_misses).max(receipt.resolved_landmarks) > Self::MAX_COUNT {
+        if receipt
+            .instructions
+            .max(receipt.sparse_misses)
+            .max(receipt.resolved_landmarks)
+            > Self::MAX_COUNT
+        {
             return Err(file.damaged("its counts are impossible"));
         }
         Ok(receipt)
@@ -46,12 +51,19 @@ impl Receipt {
 impl Recording {
     /// `None` if there is none, or it is damaged: the interval is then simply replayed again.
     pub fn receipt(&self, interval: Interval) -> Option<Receipt> {
-        Receipt::read(numbered(self.directory(), RECEIPTS, interval), self.seed(interval)).ok()
+        Receipt::read(
+            numbered(self.directory(), RECEIPTS, interval),
+            self.seed(interval),
+        )
+        .ok()
     }
 
     pub fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {
         create_subdirectory(self.directory(), RECEIPTS)?;
-        receipt.write(&numbered(self.directory(), RECEIPTS, interval), self.seed(interval))
+        receipt.write(
+            &numbered(self.directory(), RECEIPTS, interval),
+            self.seed(interval),
+        )
     }
 
     pub fn remove_receipt(&self, interval: Interval) {

@@ -73,13 +73,21 @@ impl Recording {
         }
         let mut file = Sections::open(path, FileKind::Header, 0)?;
         let (id, header): (u64, Header) = file.next_value()?;
-        let layout =
-            Layout::new(header.memory_bytes).ok_or_else(|| file.damaged("its memory size is impossible"))?;
+        let layout = Layout::new(header.memory_bytes)
+            .ok_or_else(|| file.damaged("its memory size is impossible"))?;
         let pages = Arc::new(PageReader::open(directory.join(PAGES), id)?);
         let bundle = Some(directory.join(BUNDLE)).filter(|path| path.exists());
-        let bundle_start =
-            bundle.map(|path| Sections::open(path, FileKind::Bundle, id)?.next_value()).transpose()?;
-        Ok(Self { directory: directory.into(), id, header, layout, pages, bundle_start })
+        let bundle_start = bundle
+            .map(|path| Sections::open(path, FileKind::Bundle, id)?.next_value())
+            .transpose()?;
+        Ok(Self {
+            directory: directory.into(),
+            id,
+            header,
+            layout,
+            pages,
+            bundle_start,
+        })
     }
 
     pub fn directory(&self) -> &Path {
@@ -95,19 +103,30 @@ impl Recording {
     /// is an error of its interval.
     pub fn intervals(&self) -> Result<u32, Error> {
         let path = self.directory.join(INTERVALS);
-        let names =
-            fs::read_dir(&path).map_err(Error::io("list", &path))?.flatten().map(|entry| entry.file_name());
-        let numbers: Vec<u32> = names.filter_map(|name| name.to_str()?.parse().ok()).collect();
+        let names = fs::read_dir(&path)
+            .map_err(Error::io("list", &path))?
+            .flatten()
+            .map(|entry| entry.file_name());
+        let numbers: Vec<u32> = names
+            .filter_map(|name| name.to_str()?.parse().ok())
+            .collect();
         let end = match self.status()? {
             Status::Finished(ending) => ending.intervals,
-            _ => numbers.iter().max().map_or(self.first_interval(), |last| last.saturating_add(1)),
+            _ => numbers
+                .iter()
+                .max()
+                .map_or(self.first_interval(), |last| last.saturating_add(1)),
         };
         let count = end.checked_sub(self.first_interval());
-        let count =
-            count.ok_or_else(|| Error::damaged(self.directory.join(BUNDLE), "it starts after its end"))?;
+        let count = count.ok_or_else(|| {
+            Error::damaged(self.directory.join(BUNDLE), "it starts after its end")
+        })?;
         // Without this, one stray name or number could ask for billions of replays.
         if count as usize > 2 * numbers.len() + 1000 {
-            return Err(Error::damaged(path, format!("it has only {} of {count} intervals", numbers.len())));
+            return Err(Error::damaged(
+                path,
+                format!("it has only {} of {count} intervals", numbers.len()),
+            ));
         }
         Ok(end)
     }
@@ -143,9 +162,15 @@ impl Recording {
         let live = directory::is_being_written(&self.directory);
         let path = self.directory.join(ENDING);
         if path.exists() {
-            return Sections::open(path, FileKind::Ending, self.id)?.next_value().map(Status::Finished);
+            return Sections::open(path, FileKind::Ending, self.id)?
+                .next_value()
+                .map(Status::Finished);
         }
-        Ok(if live { Status::Recording } else { Status::Crashed })
+        Ok(if live {
+            Status::Recording
+        } else {
+            Status::Crashed
+        })
     }
 
     pub fn is_closed(&self, interval: Interval) -> bool {
@@ -160,7 +185,12 @@ impl Recording {
         if root.len() != self.layout.frame_limit().div_ceil(LEAF_FRAMES) {
             return Err(file.damaged("it is for another memory size"));
         }
-        Ok(Checkpoint { state, root, pages: self.pages.clone(), layout: self.layout })
+        Ok(Checkpoint {
+            state,
+            root,
+            pages: self.pages.clone(),
+            layout: self.layout,
+        })
     }
 
     fn open_interval(&self, interval: Interval) -> Result<Sections, Error> {
@@ -198,7 +228,11 @@ impl Recording {
         if events.last().is_none_or(|last| last.kind != EventKind::End) {
             return Err(file.damaged("its log has no end"));
         }
-        Ok(IntervalData { stats, working_set, events })
+        Ok(IntervalData {
+            stats,
+            working_set,
+            events,
+        })
     }
 
     pub fn attachment<T: DeserializeOwned>(&self, name: &str) -> Result<T, Error> {
@@ -207,14 +241,18 @@ impl Recording {
 
     /// The recording's files, without traces.
     pub fn files(&self) -> impl Iterator<Item = PathBuf> {
-        let numbered =
-            [CHECKPOINTS, INTERVALS].into_iter().flat_map(|name| fs::read_dir(self.directory.join(name)));
+        let numbered = [CHECKPOINTS, INTERVALS]
+            .into_iter()
+            .flat_map(|name| fs::read_dir(self.directory.join(name)));
         let paths = numbered.flatten().flatten().map(|entry| entry.path());
         paths.chain([HEADER, BUNDLE, PAGES, ENDING].map(|name| self.directory.join(name)))
     }
 
     pub fn stored_bytes(&self) -> u64 {
-        self.files().flat_map(fs::metadata).map(|metadata| metadata.len()).sum()
+        self.files()
+            .flat_map(fs::metadata)
+            .map(|metadata| metadata.len())
+            .sum()
     }
 }
 

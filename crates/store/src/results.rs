@@ -30,13 +30,21 @@ impl Results {
     }
 
     fn new(home: &Path, id: u64, options: Vec<String>) -> Self {
-        Self { home: home.into(), id, key: xxh3_64_with_seed(&encode(&options), id), options }
+        Self {
+            home: home.into(),
+            id,
+            key: xxh3_64_with_seed(&encode(&options), id),
+            options,
+        }
     }
 
     /// All that are in `home`, of whatever recording. It needs to hold nothing else.
     pub fn all_in(home: &Path) -> Result<Vec<Self>, Error> {
         fs::read_dir(home).map_err(Error::io("list", home))?;
-        let entries = fs::read_dir(home.join(RESULTS)).into_iter().flatten().flatten();
+        let entries = fs::read_dir(home.join(RESULTS))
+            .into_iter()
+            .flatten()
+            .flatten();
         let mut paths: Vec<_> = entries.map(|entry| entry.path().join(OPTIONS)).collect();
         paths.sort();
         let found = paths.into_iter().filter(|path| path.exists()).map(|path| {
@@ -82,13 +90,21 @@ impl Results {
     pub fn claim(&self) -> Result<Claim, Error> {
         let claim = Claim::take(&create_subdirectory(&self.home, RESULTS)?, &self.name())?;
         let contents = encode(&(self.id, &self.options));
-        file::write(&self.directory().join(OPTIONS), FileKind::Options, 0, &[&contents], false)?;
+        file::write(
+            &self.directory().join(OPTIONS),
+            FileKind::Options,
+            0,
+            &[&contents],
+            false,
+        )?;
         Ok(claim)
     }
 
     pub fn receipt(&self, interval: Interval) -> Result<Option<Receipt>, Error> {
         let path = self.receipt_path(interval);
-        path.exists().then(|| Receipt::read(path, self.seed(interval))).transpose()
+        path.exists()
+            .then(|| Receipt::read(path, self.seed(interval)))
+            .transpose()
     }
 
     pub fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {

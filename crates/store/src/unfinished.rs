@@ -21,7 +21,13 @@ impl Unfinished {
         let temporary = path.with_extension(format!("{:x}.{EXTENSION}", random()));
         let file = create_private(&temporary)?;
         let _ = file.lock();
-        Ok((Self { path: path.into(), temporary }, file))
+        Ok((
+            Self {
+                path: path.into(),
+                temporary,
+            },
+            file,
+        ))
     }
 
     pub fn finish(self) -> Result<(), Error> {
@@ -58,17 +64,27 @@ impl Claim {
         if let Err(TryLockError::WouldBlock) = lock.try_lock() {
             return Err(Error::Busy(directory));
         }
-        let claim = Self { directory, _lock: lock };
+        let claim = Self {
+            directory,
+            _lock: lock,
+        };
         claim.sweep();
         Ok(claim)
     }
 
     fn sweep(&self) {
-        for entry in fs::read_dir(&self.directory).into_iter().flatten().flatten() {
+        for entry in fs::read_dir(&self.directory)
+            .into_iter()
+            .flatten()
+            .flatten()
+        {
             let path = entry.path();
-            let in_use = |file: File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
+            let in_use =
+                |file: File| matches!(file.try_lock_shared(), Err(TryLockError::WouldBlock));
             if crate::directory::is_numbered(&entry)
-                && path.extension().is_some_and(|extension| extension == EXTENSION)
+                && path
+                    .extension()
+                    .is_some_and(|extension| extension == EXTENSION)
                 && entry.file_type().is_ok_and(|kind| kind.is_file())
                 && !File::open(&path).is_ok_and(in_use)
             {
@@ -91,7 +107,9 @@ mod tests {
     #[test]
     fn a_claim_removes_what_was_abandoned_and_not_what_is_being_written() {
         let scratch = tempfile::tempdir().unwrap();
-        let path = create_subdirectory(scratch.path(), "trace").unwrap().join("00000003");
+        let path = create_subdirectory(scratch.path(), "trace")
+            .unwrap()
+            .join("00000003");
         let (abandoned, _) = Unfinished::create(&path).unwrap();
         let (written, _open) = Unfinished::create(&path).unwrap();
         let _claim = Claim::take(scratch.path(), "trace").unwrap();

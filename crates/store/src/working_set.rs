@@ -47,6 +47,9 @@ impl WorkingSet {
     /// `None` unless `bytes` is a valid set of frames below `frame_limit`.
     pub(crate) fn from_bytes(bytes: &[u8], frame_limit: usize) -> Option<Self> {
         let bitmap = RoaringBitmap::deserialize_from(bytes).ok()?;
-        bitmap.max().is_none_or(|last| (last as usize) < frame_limit).then_some(Self(bitmap))
+        bitmap
+            .max()
+            .is_none_or(|last| (last as usize) < frame_limit)
+            .then_some(Self(bitmap))
     }
 }

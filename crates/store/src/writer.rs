@@ -51,7 +51,14 @@ pub(crate) fn take_over(
 }
 
 pub(crate) fn write_header(directory: &Path, id: u64, header: &Header) -> Result<(), Error> {
-    file::write(&directory.join(HEADER), FileKind::Header, 0, &[&encode(&(id, header))], true).map(drop)
+    file::write(
+        &directory.join(HEADER),
+        FileKind::Header,
+        0,
+        &[&encode(&(id, header))],
+        true,
+    )
+    .map(drop)
 }
 
 impl Writer {
@@ -64,7 +71,9 @@ impl Writer {
         };
         let layout = Layout::new(header.memory_bytes).ok_or_else(impossible)?;
         let id = random();
-        let pages = take_over(directory, replace, id, layout, || write_header(directory, id, header))?;
+        let pages = take_over(directory, replace, id, layout, || {
+            write_header(directory, id, header)
+        })?;
         Ok(Self {
             directory: directory.into(),
             id,
@@ -78,7 +87,10 @@ impl Writer {
 
     /// For a recording that is only a cache, whose damage is noticed and costs nothing but time.
     pub fn without_syncing(self) -> Self {
-        Self { durable: false, ..self }
+        Self {
+            durable: false,
+            ..self
+        }
     }
 
     /// Sets what `frame` holds in the next checkpoint.
@@ -90,7 +102,13 @@ impl Writer {
     fn write_checkpoint(&mut self, start_of: Interval, state: &State) -> Result<(), Error> {
         let contents = encode(&(state, self.pages.commit(self.durable)?));
         let path = numbered(&self.directory, CHECKPOINTS, start_of);
-        file::write(&path, FileKind::Checkpoint, seed(self.id, start_of), &[&contents], self.durable)?;
+        file::write(
+            &path,
+            FileKind::Checkpoint,
+            seed(self.id, start_of),
+            &[&contents],
+            self.durable,
+        )?;
         (self.open, self.changed_frames, self.committed_bytes) = (start_of, 0, self.pages.len);
         Ok(())
     }
@@ -121,7 +139,14 @@ impl Writer {
         self.write_checkpoint(interval.next(), end)?;
         let path = numbered(&self.directory, INTERVALS, interval);
         let sections = [&encode(&stats)[..], &working_set.to_bytes(), &log.bytes];
-        file::write(&path, FileKind::Interval, seed(self.id, interval), &sections, self.durable).map(drop)
+        file::write(
+            &path,
+            FileKind::Interval,
+            seed(self.id, interval),
+            &sections,
+            self.durable,
+        )
+        .map(drop)
     }
 
     pub fn attach(&self, name: &str, value: &impl Serialize) -> Result<(), Error> {
@@ -136,8 +161,17 @@ impl Writer {
     }
 
     pub fn finish(self, exit_code: Option<u8>) -> Result<(), Error> {
-        let ending = encode(&Ending { intervals: self.open.0, exit_code });
-        file::write(&self.directory.join(ENDING), FileKind::Ending, self.id, &[&ending], self.durable)
-            .map(drop)
+        let ending = encode(&Ending {
+            intervals: self.open.0,
+            exit_code,
+        });
+        file::write(
+            &self.directory.join(ENDING),
+            FileKind::Ending,
+            self.id,
+            &[&ending],
+            self.durable,
+        )
+        .map(drop)
     }
 }

@@ -60,7 +60,9 @@ impl Analysis for () {
 /// An analysis that may be switched off.
 impl<A: Analysis> Analysis for Option<A> {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        self.as_ref().map(|analysis| analysis.fork(interval)).transpose()
+        self.as_ref()
+            .map(|analysis| analysis.fork(interval))
+            .transpose()
     }
 
     fn observe(&mut self, event: Event) {
@@ -68,11 +70,14 @@ impl<A: Analysis> Analysis for Option<A> {
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.as_mut().zip(later).map_or(Ok(()), |(analysis, later)| analysis.merge(later))
+        self.as_mut()
+            .zip(later)
+            .map_or(Ok(()), |(analysis, later)| analysis.merge(later))
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.as_mut().map_or(Ok(()), |analysis| analysis.observe_batch(batch))
+        self.as_mut()
+            .map_or(Ok(()), |analysis| analysis.observe_batch(batch))
     }
 
     fn finish(&mut self) -> Result<(), AnalysisError> {
@@ -104,7 +109,9 @@ impl<A: Analysis, B: Analysis> Analysis for (A, B) {
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.0.observe_batch(batch).and_then(|()| self.1.observe_batch(batch))
+        self.0
+            .observe_batch(batch)
+            .and_then(|()| self.1.observe_batch(batch))
     }
 
     fn finish(&mut self) -> Result<(), AnalysisError> {

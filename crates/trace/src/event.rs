@@ -100,7 +100,11 @@ pub struct Batch<'a> {
 #[doc(hidden)]
 impl<'a> From<raw::Batch<'a>> for Batch<'a> {
     fn from(raw: raw::Batch<'a>) -> Self {
-        Self { raw, tasks: &[], live: None }
+        Self {
+            raw,
+            tasks: &[],
+            live: None,
+        }
     }
 }
 
@@ -109,8 +113,14 @@ impl<'a> From<raw::Batch<'a>> for Batch<'a> {
 #[inline(always)]
 pub fn completed(record: raw::Record) -> Option<(usize, usize)> {
     match record {
-        raw::Record::Run { block, instructions, .. } => Some((block as usize, instructions.into())),
-        raw::Record::Repeat { block, finished, .. } => Some((block as usize, finished.into())),
+        raw::Record::Run {
+            block,
+            instructions,
+            ..
+        } => Some((block as usize, instructions.into())),
+        raw::Record::Repeat {
+            block, finished, ..
+        } => Some((block as usize, finished.into())),
         _ => None,
     }
 }
@@ -122,24 +132,41 @@ fn instruction(code: &raw::Code, index: usize) -> Instruction<'_> {
         address: code.address.0.wrapping_add(offset),
         physical: code.physical.0.wrapping_add(offset),
         bytes: code.instruction(index),
-        privilege: if code.user { Privilege::User } else { Privilege::Kernel },
+        privilege: if code.user {
+            Privilege::User
+        } else {
+            Privilege::Kernel
+        },
     }
 }
 
 /// Gives the access, and its part of `values` if there are any.
 #[inline(always)]
-fn access<'a>(raw: &raw::Access, moved: i64, values: &mut &'a [u8], take: &mut impl FnMut(Event<'a>)) {
+fn access<'a>(
+    raw: &raw::Access,
+    moved: i64,
+    values: &mut &'a [u8],
+    take: &mut impl FnMut(Event<'a>),
+) {
     let kind = match raw.shape.kind {
         raw::AccessKind::Read => AccessKind::Read,
         raw::AccessKind::Write => AccessKind::Write,
         raw::AccessKind::Modify => AccessKind::Modify,
     };
-    let (address, physical) =
-        (raw.address.0.wrapping_add_signed(moved), raw.physical.0.wrapping_add_signed(moved));
-    take(Event::Access(Access { address, physical, size: raw.shape.size, kind }));
+    let (address, physical) = (
+        raw.address.0.wrapping_add_signed(moved),
+        raw.physical.0.wrapping_add_signed(moved),
+    );
+    take(Event::Access(Access {
+        address,
+        physical,
+        size: raw.shape.size,
+        kind,
+    }));
     if !values.is_empty() {
         let (read, written) = raw.shape.value_bytes();
-        let [read, written] = [read, written].map(|len| values.split_off(..len).unwrap_or_default());
+        let [read, written] =
+            [read, written].map(|len| values.split_off(..len).unwrap_or_default());
         take(Event::Values { read, written });
     }
 }
@@ -150,10 +177,16 @@ impl<'a> Batch<'a> {
     #[inline]
     pub fn stretches(self) -> impl Iterator<Item = (Option<&'a Task>, &'a [raw::Record])> {
         let records = &self.raw.buffer.records;
-        let starts =
-            std::iter::once((None, 0)).chain(self.tasks.iter().map(|it| (Some(&it.task), it.record)));
-        let ends = self.tasks.iter().map(|change| change.record).chain([records.len()]);
-        starts.zip(ends).map(|((task, start), end)| (task, &records[start..end]))
+        let starts = std::iter::once((None, 0))
+            .chain(self.tasks.iter().map(|it| (Some(&it.task), it.record)));
+        let ends = self
+            .tasks
+            .iter()
+            .map(|change| change.record)
+            .chain([records.len()]);
+        starts
+            .zip(ends)
+            .map(|((task, start), end)| (task, &records[start..end]))
     }
 
     /// How many instructions completed.
@@ -180,16 +213,31 @@ impl<'a> Batch<'a> {
             }
             for &record in records {
                 match record {
-                    raw::Record::Run { block, instructions, accesses } => {
+                    raw::Record::Run {
+                        block,
+                        instructions,
+                        accesses,
+                    } => {
                         let mut accesses = claim(accesses.into()).iter().peekable();
                         for index in 0..instructions {
-                            take(Event::Instruction(instruction(&code[block as usize], index.into())));
-                            while let Some(raw) = accesses.next_if(|raw| raw.shape.instruction == index + 1) {
+                            take(Event::Instruction(instruction(
+                                &code[block as usize],
+                                index.into(),
+                            )));
+                            while let Some(raw) =
+                                accesses.next_if(|raw| raw.shape.instruction == index + 1)
+                            {
                                 access(raw, 0, &mut values, &mut take);
                             }
                         }
                     }
-                    raw::Record::Repeat { block, iterations, backward, finished, accesses } => {
+                    raw::Record::Repeat {
+                        block,
+                        iterations,
+                        backward,
+                        finished,
+                        accesses,
+                    } => {
                         let instruction = instruction(&code[block as usize], 0);
                         take(if finished {
                             Event::Instruction(instruction)
@@ -200,20 +248,33 @@ impl<'a> Batch<'a> {
                         for iteration in 0..i64::from(iterations) {
                             let steps = if backward { -iteration } else { iteration };
                             for raw in first {
-                                access(raw, steps * i64::from(raw.shape.size), &mut values, &mut take);
+                                access(
+                                    raw,
+                                    steps * i64::from(raw.shape.size),
+                                    &mut values,
+                                    &mut take,
+                                );
                             }
                         }
                     }
-                    raw::Record::Interrupt { vector, kind, accesses } => {
+                    raw::Record::Interrupt {
+                        vector,
+                        kind,
+                        accesses,
+                    } => {
                         let kind = match kind {
                             raw::InterruptKind::Device => InterruptKind::Device,
                             raw::InterruptKind::Exception => InterruptKind::Exception,
                             raw::InterruptKind::Software => InterruptKind::Software,
                         };
                         take(Event::Interrupt { vector, kind });
-                        claim(accesses.into()).iter().for_each(|raw| access(raw, 0, &mut values, &mut take));
+                        claim(accesses.into())
+                            .iter()
+                            .for_each(|raw| access(raw, 0, &mut values, &mut take));
                     }
-                    raw::Record::AddressSpace { root } => take(Event::AddressSpace { root: root.start().0 }),
+                    raw::Record::AddressSpace { root } => take(Event::AddressSpace {
+                        root: root.start().0,
+                    }),
                 }
             }
         }

@@ -1,6 +1,8 @@
 //! Keeps the execution of one privilege, one process or a range of instructions.
 
-use crate::{Analysis, AnalysisError, Batch, Event, Interval, Privilege, Window, completed, window};
+use crate::{
+    Analysis, AnalysisError, Batch, Event, Interval, Privilege, Window, completed, window,
+};
 use std::ops::Range;
 use tracefan_cpu::trace::{self as raw, Buffer, Code, Record};
 use tracefan_guest::TaskChange;
@@ -50,7 +52,9 @@ impl Sieve {
             filter: filter.clone(),
             keeps_both_modes: false,
             passes: filter.process.is_none().then_some(true),
-            wanted: filter.window.map_or(0..u64::MAX, |window| window.within(interval)),
+            wanted: filter
+                .window
+                .map_or(0..u64::MAX, |window| window.within(interval)),
             counted: 0,
             buffer: Buffer::default(),
             tasks: Vec::new(),
@@ -65,9 +69,18 @@ impl Sieve {
     }
 
     /// Keeps what lies in the window of a record that passes the rest of the filter.
-    fn sift(&mut self, record: Record, counts: bool, accesses: &[raw::Access], values: &[u8], code: &[Code]) {
+    fn sift(
+        &mut self,
+        record: Record,
+        counts: bool,
+        accesses: &[raw::Access],
+        values: &[u8],
+        code: &[Code],
+    ) {
         let first = self.counted;
-        self.counted += completed(record).filter(|_| counts).map_or(0, |(_, count)| count as u64);
+        self.counted += completed(record)
+            .filter(|_| counts)
+            .map_or(0, |(_, count)| count as u64);
         let kept = first.max(self.wanted.start)..self.counted.min(self.wanted.end);
         match record {
             _ if self.wanted.contains(&first) && self.counted <= self.wanted.end => {
@@ -78,7 +91,11 @@ impl Sieve {
                 let mut number = block;
                 if kept.start > 0 {
                     number = code.len() as u32;
-                    self.code = [code, &[window::rest_of(&code[block as usize], kept.start.into())]].concat();
+                    self.code = [
+                        code,
+                        &[window::rest_of(&code[block as usize], kept.start.into())],
+                    ]
+                    .concat();
                 }
                 window::put_part(&mut self.buffer, number, kept, accesses, values);
             }
@@ -87,28 +104,52 @@ impl Sieve {
     }
 
     pub fn apply<'a>(&'a mut self, batch: Batch<'a>) -> Result<Batch<'a>, AnalysisError> {
-        if self.filter == (Filter { values: self.filter.values, ..Filter::default() }) {
+        if self.filter
+            == (Filter {
+                values: self.filter.values,
+                ..Filter::default()
+            })
+        {
             return Ok(batch);
         }
         self.buffer.clear();
         self.tasks.clear();
         self.code = Vec::new();
-        let raw::Batch { buffer, code, generation } = batch.raw;
+        let raw::Batch {
+            buffer,
+            code,
+            generation,
+        } = batch.raw;
         let (mut accesses, mut values) = (buffer.accesses.as_slice(), buffer.values.as_slice());
         for (task, records) in batch.stretches() {
             if let Some(task) = task {
-                self.passes = Some(self.filter.process.as_ref().is_none_or(|name| *name == task.name));
-                self.tasks.push(TaskChange { record: self.buffer.records.len(), task: task.clone() });
+                self.passes = Some(
+                    self.filter
+                        .process
+                        .as_ref()
+                        .is_none_or(|name| *name == task.name),
+                );
+                self.tasks.push(TaskChange {
+                    record: self.buffer.records.len(),
+                    task: task.clone(),
+                });
             }
             for &record in records {
                 let passes = self.passes.ok_or(
                     "--process needs a guest kernel with BTF (CONFIG_DEBUG_INFO_BTF) that has booted; record with another --kernel, or leave the boot out with --intervals",
                 )?;
                 let accesses = accesses.split_off(..record.accesses()).unwrap_or_default();
-                let value_bytes = if values.is_empty() { 0 } else { record.value_bytes(accesses) };
+                let value_bytes = if values.is_empty() {
+                    0
+                } else {
+                    record.value_bytes(accesses)
+                };
                 let values = values.split_off(..value_bytes).unwrap_or_default();
                 let user = completed(record).is_some_and(|(block, _)| code[block].user);
-                let in_mode = self.filter.only.is_none_or(|only| (only == Privilege::User) == user);
+                let in_mode = self
+                    .filter
+                    .only
+                    .is_none_or(|only| (only == Privilege::User) == user);
                 if matches!(record, Record::AddressSpace { .. }) {
                     self.buffer.records.push(record);
                 } else if passes && (in_mode || self.keeps_both_modes) {
@@ -117,10 +158,17 @@ impl Sieve {
             }
         }
         // Another list of blocks is another generation.
-        let (code, generation) =
-            if self.code.is_empty() { (code, generation) } else { (&self.code[..], !generation) };
+        let (code, generation) = if self.code.is_empty() {
+            (code, generation)
+        } else {
+            (&self.code[..], !generation)
+        };
         Ok(Batch {
-            raw: raw::Batch { buffer: &self.buffer, code, generation },
+            raw: raw::Batch {
+                buffer: &self.buffer,
+                code,
+                generation,
+            },
             tasks: &self.tasks,
             live: batch.live,
         })
@@ -135,7 +183,10 @@ pub struct Filtered<A> {
 
 impl<A> Filtered<A> {
     pub fn new(analysis: A, filter: &Filter) -> Self {
-        Self { analysis, sieve: Sieve::new(filter, Interval(0)) }
+        Self {
+            analysis,
+            sieve: Sieve::new(filter, Interval(0)),
+        }
     }
 
     /// Shows the analysis both privileges, wherever the other is within the filter's window.
@@ -147,9 +198,19 @@ impl<A> Filtered<A> {
 
 impl<A: Analysis> Analysis for Filtered<A> {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        let Sieve { ref filter, keeps_both_modes, .. } = self.sieve;
-        let sieve = Sieve { keeps_both_modes, ..Sieve::new(filter, interval) };
-        Ok(Self { analysis: self.analysis.fork(interval)?, sieve })
+        let Sieve {
+            ref filter,
+            keeps_both_modes,
+            ..
+        } = self.sieve;
+        let sieve = Sieve {
+            keeps_both_modes,
+            ..Sieve::new(filter, interval)
+        };
+        Ok(Self {
+            analysis: self.analysis.fork(interval)?,
+            sieve,
+        })
     }
 
     fn observe(&mut self, _: Event) {

@@ -37,14 +37,37 @@ impl Window {
     }
 
     pub(crate) fn to_words(self) -> [u64; 7] {
-        let Self { origin, numbers, start, end } = self;
-        [origin.into(), numbers.0, numbers.1, start.0.into(), start.1, end.0.into(), end.1]
+        let Self {
+            origin,
+            numbers,
+            start,
+            end,
+        } = self;
+        [
+            origin.into(),
+            numbers.0,
+            numbers.1,
+            start.0.into(),
+            start.1,
+            end.0.into(),
+            end.1,
+        ]
     }
 
     pub(crate) fn from_words(words: &[u64]) -> Option<Self> {
-        let &[origin, first, after, start, start_offset, end, end_offset] = words else { return None };
-        let (start, end) = ((start.try_into().ok()?, start_offset), (end.try_into().ok()?, end_offset));
-        Some(Self { origin: origin.try_into().ok()?, numbers: (first, after), start, end })
+        let &[origin, first, after, start, start_offset, end, end_offset] = words else {
+            return None;
+        };
+        let (start, end) = (
+            (start.try_into().ok()?, start_offset),
+            (end.try_into().ok()?, end_offset),
+        );
+        Some(Self {
+            origin: origin.try_into().ok()?,
+            numbers: (first, after),
+            start,
+            end,
+        })
     }
 }
 
@@ -60,7 +83,9 @@ impl FromStr for Window {
 
     fn from_str(text: &str) -> Result<Self, Self::Err> {
         let words: Option<Vec<u64>> = text.split(',').map(|word| word.parse().ok()).collect();
-        words.and_then(|words| Self::from_words(&words)).ok_or("a window is seven numbers")
+        words
+            .and_then(|words| Self::from_words(&words))
+            .ok_or("a window is seven numbers")
     }
 }
 
@@ -72,7 +97,10 @@ pub(crate) fn rest_of(code: &Code, skipped: usize) -> Code {
         physical: Physical(code.physical.0.wrapping_add(offset as u64)),
         user: code.user,
         bytes: code.bytes[offset..].into(),
-        ends: code.ends[skipped..].iter().map(|end| end - offset as u16).collect(),
+        ends: code.ends[skipped..]
+            .iter()
+            .map(|end| end - offset as u16)
+            .collect(),
     }
 }
 
@@ -89,11 +117,18 @@ pub(crate) fn put_part(
         let (read, written) = access.shape.value_bytes();
         let values = values.split_off(..read + written).unwrap_or_default();
         if (kept.start + 1..=kept.end).contains(&access.shape.instruction) {
-            let shape = Shape { instruction: access.shape.instruction - kept.start, ..access.shape };
+            let shape = Shape {
+                instruction: access.shape.instruction - kept.start,
+                ..access.shape
+            };
             buffer.accesses.push(Access { shape, ..*access });
             buffer.values.extend_from_slice(values);
         }
     }
     let accesses = (buffer.accesses.len() - before) as u16;
-    buffer.records.push(Record::Run { block, instructions: kept.len() as u8, accesses });
+    buffer.records.push(Record::Run {
+        block,
+        instructions: kept.len() as u8,
+        accesses,
+    });
 }

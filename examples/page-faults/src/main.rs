@@ -18,7 +18,11 @@ impl Analysis for PageFaults {
     fn observe(&mut self, event: Event) {
         match event {
             Event::Task(task) => self.running.clone_from(&task.name),
-            Event::Interrupt { vector: 14, kind: InterruptKind::Exception, .. } => {
+            Event::Interrupt {
+                vector: 14,
+                kind: InterruptKind::Exception,
+                ..
+            } => {
                 *self.by_process.entry(self.running.clone()).or_default() += 1;
             }
             _ => {}
@@ -38,6 +42,13 @@ fn main() -> Result<(), AnalysisError> {
     let recording = Recording::open(std::env::args_os().nth(1).ok_or("name a recording")?)?;
     let mut faults = PageFaults::default();
     let summary = Replay::new(&recording).run(&mut faults)?;
-    faults.by_process.iter().for_each(|(process, count)| println!("{count:10} {process:?}"));
-    summary.intervals.into_iter().find_map(|interval| interval.failure).map_or(Ok(()), |why| Err(why.into()))
+    faults
+        .by_process
+        .iter()
+        .for_each(|(process, count)| println!("{count:10} {process:?}"));
+    summary
+        .intervals
+        .into_iter()
+        .find_map(|interval| interval.failure)
+        .map_or(Ok(()), |why| Err(why.into()))
 }

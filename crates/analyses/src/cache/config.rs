@@ -23,19 +23,30 @@ pub struct Config {
 
 /// The size of one entry of a level.
 fn unit(level: &str, line_bytes: u64) -> u64 {
-    if level.ends_with("tlb") { 1 } else { line_bytes }
+    if level.ends_with("tlb") {
+        1
+    } else {
+        line_bytes
+    }
 }
 
 /// Like `line=64,l1i=32768:8,l1d=none`, with every level.
 impl fmt::Display for Config {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         write!(f, "line={}", self.line_bytes)?;
-        LEVELS.into_iter().zip(self.levels).try_for_each(|(name, level)| match level {
-            Some((sets, ways)) => {
-                write!(f, ",{name}={}:{ways}", (sets * ways) as u64 * unit(name, self.line_bytes))
-            }
-            None => write!(f, ",{name}=none"),
-        })
+        LEVELS
+            .into_iter()
+            .zip(self.levels)
+            .try_for_each(|(name, level)| match level {
+                Some((sets, ways)) => {
+                    write!(
+                        f,
+                        ",{name}={}:{ways}",
+                        (sets * ways) as u64 * unit(name, self.line_bytes)
+                    )
+                }
+                None => write!(f, ",{name}=none"),
+            })
     }
 }
 
@@ -45,9 +56,14 @@ impl Config {
         if !line_bytes.is_power_of_two() || !(8..=4096).contains(&line_bytes) {
             return Err("line must be a power of two from 8 to 4096".into());
         }
-        let mut config = Self { line_bytes, levels: Default::default() };
+        let mut config = Self {
+            line_bytes,
+            levels: Default::default(),
+        };
         for ((name, geometry), level) in LEVELS.into_iter().zip(levels).zip(&mut config.levels) {
-            let Some(Geometry { size, ways }) = geometry else { continue };
+            let Some(Geometry { size, ways }) = geometry else {
+                continue;
+            };
             let unit = unit(name, line_bytes);
             if !(1..=MAX_WAYS).contains(&ways) {
                 return Err(format!("{name} must have from 1 to {MAX_WAYS} ways"));
@@ -57,7 +73,10 @@ impl Config {
                     unit * ways
                 ));
             } else if size / unit > MAX_ENTRIES {
-                return Err(format!("the size of {name} must be at most {}", unit * MAX_ENTRIES));
+                return Err(format!(
+                    "the size of {name} must be at most {}",
+                    unit * MAX_ENTRIES
+                ));
             }
             *level = Some(((size / unit / ways) as usize, ways as usize));
         }

@@ -30,11 +30,19 @@ pub struct Hierarchy {
 impl Hierarchy {
     pub fn new(config: &Config) -> Self {
         let levels = config.levels.map(|level| level.map(Level::new));
-        Self { line_bits: config.line_bytes.ilog2(), levels, address_space: 0, fetched: None }
+        Self {
+            line_bits: config.line_bytes.ilog2(),
+            levels,
+            address_space: 0,
+            fetched: None,
+        }
     }
 
     pub fn counts(&self) -> impl Iterator<Item = (&'static str, Counts)> {
-        LEVELS.into_iter().zip(&self.levels).filter_map(|(name, level)| Some((name, level.as_ref()?.counts)))
+        LEVELS
+            .into_iter()
+            .zip(&self.levels)
+            .filter_map(|(name, level)| Some((name, level.as_ref()?.counts)))
     }
 
     /// `memory` gets the address of each line that passes the last cache, and whether it is written.
@@ -45,8 +53,18 @@ impl Hierarchy {
                 self.fetch([it.address, it.physical], it.bytes.len() as u64, memory);
             }
             Event::Access(it) => {
-                let request = if it.kind.writes() { Request::Write } else { Request::Read };
-                self.access(DATA, [it.address, it.physical], it.size.into(), request, memory);
+                let request = if it.kind.writes() {
+                    Request::Write
+                } else {
+                    Request::Read
+                };
+                self.access(
+                    DATA,
+                    [it.address, it.physical],
+                    it.size.into(),
+                    request,
+                    memory,
+                );
             }
             Event::AddressSpace { root, .. } => {
                 self.fetched = None;
@@ -58,7 +76,8 @@ impl Hierarchy {
 
     #[inline(always)]
     fn fetch(&mut self, addresses: [u64; 2], size: u64, memory: &mut dyn FnMut(u64, bool)) {
-        let lines = |offset| Some(addresses.map(|address| address.wrapping_add(offset) >> self.line_bits));
+        let lines =
+            |offset| Some(addresses.map(|address| address.wrapping_add(offset) >> self.line_bits));
         let (first, last) = (lines(0), lines(size.saturating_sub(1)));
         match &mut self.levels {
             [Some(l1i), _, _, _, Some(itlb), ..] if first == self.fetched && last == first => {
@@ -81,11 +100,21 @@ impl Hierarchy {
         request: Request,
         memory: &mut dyn FnMut(u64, bool),
     ) {
-        let covered =
-            |start: u64, bits| start >> bits..(start.saturating_add(size.saturating_sub(1)) >> bits) + 1;
-        let tag = if address >> 63 == 0 { self.address_space } else { 0 };
+        let covered = |start: u64, bits| {
+            start >> bits..(start.saturating_add(size.saturating_sub(1)) >> bits) + 1
+        };
+        let tag = if address >> 63 == 0 {
+            self.address_space
+        } else {
+            0
+        };
         for page in covered(address, PAGE_BITS) {
-            self.request(tlbs, (page % (1 << PAGE_NUMBER_BITS)) | tag, Request::Read, &mut |_, _| {});
+            self.request(
+                tlbs,
+                (page % (1 << PAGE_NUMBER_BITS)) | tag,
+                Request::Read,
+                &mut |_, _| {},
+            );
         }
         for line in covered(physical, self.line_bits) {
             self.request(caches, line, request, memory);
@@ -93,24 +122,40 @@ impl Hierarchy {
     }
 
     #[inline(always)]
-    fn request(&mut self, route: Route, key: u64, request: Request, memory: &mut dyn FnMut(u64, bool)) {
+    fn request(
+        &mut self,
+        route: Route,
+        key: u64,
+        request: Request,
+        memory: &mut dyn FnMut(u64, bool),
+    ) {
         let first = route.first().and_then(|&index| self.levels[index].as_mut());
-        if !first
-            .is_some_and(|level| level.hits(key, request != Request::Read, request != Request::WriteBack))
-        {
+        if !first.is_some_and(|level| {
+            level.hits(key, request != Request::Read, request != Request::WriteBack)
+        }) {
             self.miss(route, key, request, memory);
         }
     }
 
     #[inline(never)]
-    fn miss(&mut self, route: Route, key: u64, request: Request, memory: &mut dyn FnMut(u64, bool)) {
+    fn miss(
+        &mut self,
+        route: Route,
+        key: u64,
+        request: Request,
+        memory: &mut dyn FnMut(u64, bool),
+    ) {
         let Some((&index, below)) = route.split_first() else {
             return memory(key << self.line_bits, request != Request::Read);
         };
-        let Some(level) = &mut self.levels[index] else { return self.request(below, key, request, memory) };
+        let Some(level) = &mut self.levels[index] else {
+            return self.request(below, key, request, memory);
+        };
         let evicted = level.fill(key, request != Request::Read);
         self.request(below, key, Request::Read, memory);
-        evicted.into_iter().for_each(|key| self.request(below, key, Request::WriteBack, memory));
+        evicted
+            .into_iter()
+            .for_each(|key| self.request(below, key, Request::WriteBack, memory));
     }
 
     pub(super) fn levels(&mut self) -> impl Iterator<Item = &mut Level> {

@@ -39,7 +39,11 @@ impl Level {
 
     #[inline(always)]
     fn set(&mut self, key: u64) -> &mut [u64] {
-        let index = if self.sets.is_power_of_two() { key & (self.sets - 1) } else { key % self.sets };
+        let index = if self.sets.is_power_of_two() {
+            key & (self.sets - 1)
+        } else {
+            key % self.sets
+        };
         &mut self.entries[index as usize * self.ways..][..self.ways]
     }
 
@@ -48,7 +52,9 @@ impl Level {
     pub fn hits(&mut self, key: u64, write: bool, used: bool) -> bool {
         self.counts.accesses += 1;
         let set = self.set(key);
-        let Some(way) = set.iter().position(|entry| entry >> 1 == key) else { return false };
+        let Some(way) = set.iter().position(|entry| entry >> 1 == key) else {
+            return false;
+        };
         set[way] |= u64::from(write);
         if used && way > 0 {
             set[..=way].rotate_right(1);
@@ -82,22 +88,37 @@ impl Level {
     pub fn restore(&mut self, part: &mut PartReader) -> Result<(), Error> {
         let size = self.entries.len();
         (self.counts, self.entries, self.cold) = (part.get()?, part.get()?, part.get()?);
-        let Counts { accesses, misses, write_backs, .. } = self.counts;
+        let Counts {
+            accesses,
+            misses,
+            write_backs,
+            ..
+        } = self.counts;
         part.require(self.entries.len() == size && self.cold.len() <= size)?;
         part.require(are_possible([accesses]) && misses <= accesses && write_backs <= misses)
     }
 
     /// Adds what `later` counted from this state on, and takes over its entries. Ours stay where it has room.
     pub fn continue_with(&mut self, mut later: Self) {
-        let uncertain = later.cold.iter().filter(|&&key| self.set(key).iter().any(|entry| entry >> 1 == key));
+        let uncertain = later
+            .cold
+            .iter()
+            .filter(|&&key| self.set(key).iter().any(|entry| entry >> 1 == key));
         let uncertain = uncertain.count() as u64;
         self.counts.uncertain_misses += uncertain;
         self.counts.accesses += later.counts.accesses;
         self.counts.misses += later.counts.misses;
         self.counts.write_backs += later.counts.write_backs;
-        for (ours, theirs) in self.entries.chunks(self.ways).zip(later.entries.chunks_mut(self.ways)) {
+        for (ours, theirs) in self
+            .entries
+            .chunks(self.ways)
+            .zip(later.entries.chunks_mut(self.ways))
+        {
             for &old in ours.iter().take_while(|&&entry| entry != EMPTY) {
-                match theirs.iter_mut().find(|entry| **entry == EMPTY || **entry >> 1 == old >> 1) {
+                match theirs
+                    .iter_mut()
+                    .find(|entry| **entry == EMPTY || **entry >> 1 == old >> 1)
+                {
                     Some(entry) => *entry = old | *entry & DIRTY,
                     None => break,
                 }

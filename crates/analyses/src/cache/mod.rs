@@ -32,7 +32,13 @@ pub struct Caches {
 
 impl Caches {
     pub fn new(config: Config, warm_up: u64) -> Self {
-        Self { config, warm_up, hierarchy: Some(Hierarchy::new(&config)), set_aside: None, counting: false }
+        Self {
+            config,
+            warm_up,
+            hierarchy: Some(Hierarchy::new(&config)),
+            set_aside: None,
+            counting: false,
+        }
     }
 
     pub fn counts(&self) -> impl Iterator<Item = (&'static str, Counts)> {
@@ -43,7 +49,11 @@ impl Caches {
 impl Analysis for Caches {
     fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
         let hierarchy = (self.warm_up != FULL_WARM_UP).then(|| Hierarchy::new(&self.config));
-        Ok(Self { hierarchy, set_aside: Some(Spool::new()?), ..*self })
+        Ok(Self {
+            hierarchy,
+            set_aside: Some(Spool::new()?),
+            ..*self
+        })
     }
 
     fn observe(&mut self, _: Event) {
@@ -53,9 +63,14 @@ impl Analysis for Caches {
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         if self.warm_up > 0 {
             self.warm_up = self.warm_up.saturating_sub(batch.instructions());
-            self.set_aside.as_mut().ok_or(crate::NEEDS_CONSUMER)?.push(batch)?;
+            self.set_aside
+                .as_mut()
+                .ok_or(crate::NEEDS_CONSUMER)?
+                .push(batch)?;
         } else if !std::mem::replace(&mut self.counting, true) {
-            self.hierarchy.iter_mut().for_each(Hierarchy::start_counting);
+            self.hierarchy
+                .iter_mut()
+                .for_each(Hierarchy::start_counting);
         }
         if let Some(hierarchy) = &mut self.hierarchy {
             batch.for_each(|event| hierarchy.observe(event, &mut |_, _| {}));
@@ -64,12 +79,20 @@ impl Analysis for Caches {
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        let (ours, set_aside) = self.hierarchy.as_mut().zip(later.set_aside).ok_or(crate::NEEDS_CONSUMER)?;
+        let (ours, set_aside) = self
+            .hierarchy
+            .as_mut()
+            .zip(later.set_aside)
+            .ok_or(crate::NEEDS_CONSUMER)?;
         set_aside.read(|batch| {
             batch.for_each(|event| ours.observe(event, &mut |_, _| {}));
             Ok::<_, Error>(())
         })?;
-        later.hierarchy.filter(|_| later.counting).into_iter().for_each(|theirs| ours.continue_with(theirs));
+        later
+            .hierarchy
+            .filter(|_| later.counting)
+            .into_iter()
+            .for_each(|theirs| ours.continue_with(theirs));
         Ok(())
     }
 }
@@ -77,16 +100,29 @@ impl Analysis for Caches {
 /// An interval that ends within its warm-up leaves only what it has set aside.
 impl Storable for Caches {
     fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        self.set_aside.iter_mut().try_for_each(|spool| spool.store(part))?;
+        self.set_aside
+            .iter_mut()
+            .try_for_each(|spool| spool.store(part))?;
         let counted = self.hierarchy.as_mut().filter(|_| self.counting);
         part.put(&counted.is_some())?;
-        counted.into_iter().flat_map(Hierarchy::levels).try_for_each(|level| level.store(part))
+        counted
+            .into_iter()
+            .flat_map(Hierarchy::levels)
+            .try_for_each(|level| level.store(part))
     }
 
     fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
         let (set_aside, counting): (_, bool) = (Some(Spool::restore(part)?), part.get()?);
         let mut hierarchy = counting.then(|| Hierarchy::new(&self.config));
-        hierarchy.iter_mut().flat_map(Hierarchy::levels).try_for_each(|level| level.restore(part))?;
-        Ok(Self { hierarchy, set_aside, counting, ..*self })
+        hierarchy
+            .iter_mut()
+            .flat_map(Hierarchy::levels)
+            .try_for_each(|level| level.restore(part))?;
+        Ok(Self {
+            hierarchy,
+            set_aside,
+            counting,
+            ..*self
+        })
     }
 }

@@ -51,7 +51,11 @@ impl Arguments {
     /// Only the trace has a use for values.
     pub fn filter(&self) -> Filter {
         let filter = self.filter.filter();
-        Filter { window: self.window, values: filter.values && self.wants(Name::Trace), ..filter }
+        Filter {
+            window: self.window,
+            values: filter.values && self.wants(Name::Trace),
+            ..filter
+        }
     }
 
     pub fn check(&self) -> anyhow::Result<()> {
@@ -64,20 +68,33 @@ impl Arguments {
 
     /// Whether all that a replay makes is in the trace.
     pub fn leave_only_traces(&self) -> bool {
-        self.analysis.iter().all(|name| matches!(name, Name::Trace | Name::None))
+        self.analysis
+            .iter()
+            .all(|name| matches!(name, Name::Trace | Name::None))
     }
 
     /// The flags that give these results, in one fixed form and with the defaults spelled out. They carry the
     /// options to tasks, and are the key of stored results, so each option that changes a result belongs here.
     pub fn words(&self) -> Vec<String> {
-        let Self { analysis, filter, window, cache, warm_up } = self;
-        let names =
-            Name::value_variants().iter().filter(|&name| *name != Name::None && analysis.contains(name));
+        let Self {
+            analysis,
+            filter,
+            window,
+            cache,
+            warm_up,
+        } = self;
+        let names = Name::value_variants()
+            .iter()
+            .filter(|&name| *name != Name::None && analysis.contains(name));
         let mut words: Vec<_> = names.map(|name| options::word("analysis", name)).collect();
         if words.is_empty() {
             return vec![options::word("analysis", &Name::None)];
         }
-        words.extend(filter.words().chain(window.map(|window| format!("--window={window}"))));
+        words.extend(
+            filter
+                .words()
+                .chain(window.map(|window| format!("--window={window}"))),
+        );
         if self.wants(Name::Cache) {
             words.push(format!("--cache={}", cache.config()));
             words.push(match warm_up.unwrap_or(options::WARM_UP) {
@@ -97,12 +114,14 @@ impl Arguments {
             arguments: Arguments,
         }
         let parsed = Words::try_parse_from(words).ok().map(|it| it.arguments);
-        parsed.filter(|arguments| arguments.words() == words).ok_or_else(|| {
-            anyhow::anyhow!(
-                "the options `{}` are from another version of tracefan",
-                printable(&words.join(" "))
-            )
-        })
+        parsed
+            .filter(|arguments| arguments.words() == words)
+            .ok_or_else(|| {
+                anyhow::anyhow!(
+                    "the options `{}` are from another version of tracefan",
+                    printable(&words.join(" "))
+                )
+            })
     }
 }
 
@@ -111,9 +130,12 @@ mod tests {
     use super::*;
 
     fn words(line: &str) -> Vec<String> {
-        let command = <Arguments as clap::Args>::augment_args(clap::Command::new("").no_binary_name(true));
+        let command =
+            <Arguments as clap::Args>::augment_args(clap::Command::new("").no_binary_name(true));
         let matches = command.get_matches_from(line.split(' '));
-        <Arguments as clap::FromArgMatches>::from_arg_matches(&matches).unwrap().words()
+        <Arguments as clap::FromArgMatches>::from_arg_matches(&matches)
+            .unwrap()
+            .words()
     }
 
     #[test]
@@ -122,7 +144,10 @@ mod tests {
             words("--analysis mix --analysis cache --analysis mix"),
             words("--analysis none --analysis cache --analysis mix --warm-up 10M --cache l2=1M:16")
         );
-        assert_eq!(words("--analysis mix"), words("--analysis mix --warm-up full"));
+        assert_eq!(
+            words("--analysis mix"),
+            words("--analysis mix --warm-up full")
+        );
     }
 
     #[test]

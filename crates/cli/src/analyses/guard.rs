@@ -9,13 +9,21 @@ pub struct Guard(pub Option<String>);
 
 impl Guard {
     /// Does `work` for the analysis `name`, and gives `None` if that fails.
-    pub fn attempt<T>(&mut self, name: &str, work: impl FnOnce() -> Result<T, AnalysisError>) -> Option<T> {
+    pub fn attempt<T>(
+        &mut self,
+        name: &str,
+        work: impl FnOnce() -> Result<T, AnalysisError>,
+    ) -> Option<T> {
         let outcome = catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
             let message = panic.downcast_ref::<String>().map(String::as_str);
-            let message = message.or(panic.downcast_ref::<&str>().copied()).unwrap_or("no message");
+            let message = message
+                .or(panic.downcast_ref::<&str>().copied())
+                .unwrap_or("no message");
             Err(format!("{name} crashed: {message}").into())
         });
-        outcome.map_err(|error| _ = self.0.get_or_insert_with(|| error.to_string())).ok()
+        outcome
+            .map_err(|error| _ = self.0.get_or_insert_with(|| error.to_string()))
+            .ok()
     }
 
     /// Switches a fork off for the rest of its interval if `work` fails.
@@ -25,13 +33,18 @@ impl Guard {
         fork: &mut Option<A>,
         work: impl FnOnce(&mut A) -> Result<(), AnalysisError>,
     ) {
-        if fork.as_mut().is_some_and(|fork| self.attempt(name, || work(fork)).is_none()) {
+        if fork
+            .as_mut()
+            .is_some_and(|fork| self.attempt(name, || work(fork)).is_none())
+        {
             *fork = None;
         }
     }
 
     pub fn verdict(&self) -> Result<(), AnalysisError> {
-        self.0.as_deref().map_or(Ok(()), |reason| Err(reason.into()))
+        self.0
+            .as_deref()
+            .map_or(Ok(()), |reason| Err(reason.into()))
     }
 }
 
@@ -52,6 +65,9 @@ mod tests {
             }
         }
         assert_eq!((fragile, sound), (None, Some(3)));
-        assert_eq!(guard.verdict().unwrap_err().to_string(), "fragile crashed: on purpose");
+        assert_eq!(
+            guard.verdict().unwrap_err().to_string(),
+            "fragile crashed: on purpose"
+        );
     }
 }

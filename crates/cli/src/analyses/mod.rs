@@ -10,7 +10,8 @@ pub use arguments::{Arguments, Name};
 use guard::Guard;
 use tracefan_analyses::{Mix, Profile, Storable, Syscalls, WorkingSets, cache::Caches};
 use tracefan_replay::{
-    Analysis, AnalysisError, Batch, Error, Event, Filter, Filtered, Interval, Recording, TraceWriter,
+    Analysis, AnalysisError, Batch, Error, Event, Filter, Filtered, Interval, Recording,
+    TraceWriter,
 };
 use tracefan_store::{PartReader, PartWriter};
 
@@ -83,7 +84,9 @@ impl Analyses {
 
     /// For a task that works for the replay that holds the trace's lock.
     pub fn for_task(arguments: &Arguments, recording: &Recording) -> anyhow::Result<Self> {
-        Self::with_trace(arguments, recording, || Ok(TraceWriter::for_task(recording)))
+        Self::with_trace(arguments, recording, || {
+            Ok(TraceWriter::for_task(recording))
+        })
     }
 
     fn with_trace(
@@ -92,9 +95,17 @@ impl Analyses {
         trace: impl FnOnce() -> Result<TraceWriter, Error>,
     ) -> anyhow::Result<Self> {
         let (wants, filter) = (|name| arguments.wants(name), &arguments.filter());
-        let caches = || Caches::new(arguments.cache.config(), arguments.warm_up.unwrap_or(options::WARM_UP));
+        let caches = || {
+            Caches::new(
+                arguments.cache.config(),
+                arguments.warm_up.unwrap_or(options::WARM_UP),
+            )
+        };
         Ok(Self {
-            trace: wants(Name::Trace).then(trace).transpose()?.map(|it| it.filtered(filter)),
+            trace: wants(Name::Trace)
+                .then(trace)
+                .transpose()?
+                .map(|it| it.filtered(filter)),
             mix: wants(Name::Mix).then(|| Filtered::new(Mix::default(), filter)),
             profile: wants(Name::Profile).then(|| Filtered::new(Profile::default(), filter)),
             // A call's end is seen in user mode, and its instructions in the kernel.
@@ -115,7 +126,8 @@ impl Analyses {
 
 fn store(fork: &mut Option<Filtered<impl Storable>>, part: &mut PartWriter) -> Result<(), Error> {
     part.put(&fork.is_some())?;
-    fork.iter_mut().try_for_each(|fork| fork.analysis.store(part))
+    fork.iter_mut()
+        .try_for_each(|fork| fork.analysis.store(part))
 }
 
 fn restore<A: Storable>(
@@ -125,8 +137,13 @@ fn restore<A: Storable>(
 ) -> Result<Option<Filtered<A>>, Error> {
     let is_stored: bool = part.get()?;
     part.require(!is_stored || gathered.is_some())?;
-    let fork = gathered.as_ref().filter(|_| is_stored).map(|it| it.analysis.restore(interval, part));
-    Ok(fork.transpose()?.map(|fork| Filtered::new(fork, &Filter::default())))
+    let fork = gathered
+        .as_ref()
+        .filter(|_| is_stored)
+        .map(|it| it.analysis.restore(interval, part));
+    Ok(fork
+        .transpose()?
+        .map(|fork| Filtered::new(fork, &Filter::default())))
 }
 
 /// The trace has its own files.
@@ -142,7 +159,11 @@ impl Storable for Analyses {
 
     fn restore(&self, interval: Interval, part: &mut PartReader) -> Result<Self, Error> {
         Ok(Self {
-            guard: Guard(part.get::<Option<String>>()?.as_deref().map(crate::output::printable)),
+            guard: Guard(
+                part.get::<Option<String>>()?
+                    .as_deref()
+                    .map(crate::output::printable),
+            ),
             trace: None,
             mix: restore(&self.mix, interval, part)?,
             profile: restore(&self.profile, interval, part)?,

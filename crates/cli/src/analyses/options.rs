@@ -5,7 +5,8 @@ use tracefan_analyses::cache::{Config, FULL_WARM_UP, Geometry, LEVELS};
 use tracefan_replay::{Filter, Privilege, Task};
 
 pub const WARM_UP: u64 = 10_000_000;
-const HIERARCHY: &str = "line=64,l1i=32K:8,l1d=32K:8,l2=1M:16,l3=8M:16,itlb=128:8,dtlb=64:4,stlb=1536:12";
+const HIERARCHY: &str =
+    "line=64,l1i=32K:8,l1d=32K:8,l2=1M:16,l3=8M:16,itlb=128:8,dtlb=64:4,stlb=1536:12";
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Mode {
@@ -28,13 +29,25 @@ pub struct FilterArguments {
 
 /// A flag with one of its named values.
 pub fn word(flag: &str, value: &impl clap::ValueEnum) -> String {
-    format!("--{flag}={}", value.to_possible_value().expect("no value is skipped").get_name())
+    format!(
+        "--{flag}={}",
+        value
+            .to_possible_value()
+            .expect("no value is skipped")
+            .get_name()
+    )
 }
 
 impl FilterArguments {
     pub fn words(&self) -> impl Iterator<Item = String> {
-        let Self { only, process, values } = self;
-        let process = process.as_deref().map(|name| format!("--process={}", Task::shorten(name)));
+        let Self {
+            only,
+            process,
+            values,
+        } = self;
+        let process = process
+            .as_deref()
+            .map(|name| format!("--process={}", Task::shorten(name)));
         only.map(|mode| word("only", &mode))
             .into_iter()
             .chain(process)
@@ -64,26 +77,37 @@ pub struct CacheArguments {
 
 impl CacheArguments {
     pub fn config(&self) -> Config {
-        self.cache.unwrap_or_else(|| hierarchy("").expect("the default is valid"))
+        self.cache
+            .unwrap_or_else(|| hierarchy("").expect("the default is valid"))
     }
 }
 
 fn hierarchy(changes: &str) -> Result<Config, String> {
     let (mut line, mut levels) = (0, [None; LEVELS.len()]);
-    for part in HIERARCHY.split(',').chain(changes.split(',')).filter(|part| !part.trim().is_empty()) {
-        let wrong = || format!("`{part}` is not a level; write it like l2=512K:8, l3=none or line=128");
+    for part in HIERARCHY
+        .split(',')
+        .chain(changes.split(','))
+        .filter(|part| !part.trim().is_empty())
+    {
+        let wrong =
+            || format!("`{part}` is not a level; write it like l2=512K:8, l3=none or line=128");
         let lowercase = part.to_lowercase();
-        let (name, value) = lowercase.split_once('=').map(|(a, b)| (a.trim(), b.trim())).ok_or_else(wrong)?;
+        let (name, value) = lowercase
+            .split_once('=')
+            .map(|(a, b)| (a.trim(), b.trim()))
+            .ok_or_else(wrong)?;
         if name == "line" {
             line = units::bytes(value)?;
             continue;
         }
         let index = LEVELS.iter().position(|&level| level == name);
-        let index = index.ok_or_else(|| format!("there is no level `{name}`, only {}", LEVELS.join(", ")))?;
+        let index = index
+            .ok_or_else(|| format!("there is no level `{name}`, only {}", LEVELS.join(", ")))?;
         levels[index] = match value.split_once(':') {
-            Some((size, ways)) => {
-                Some(Geometry { size: units::bytes(size)?, ways: ways.trim().parse().map_err(|_| wrong())? })
-            }
+            Some((size, ways)) => Some(Geometry {
+                size: units::bytes(size)?,
+                ways: ways.trim().parse().map_err(|_| wrong())?,
+            }),
             None if value == "none" => None,
             None => return Err(wrong()),
         };
@@ -92,12 +116,22 @@ fn hierarchy(changes: &str) -> Result<Config, String> {
 }
 
 pub fn instruction_range(text: &str) -> Result<std::ops::Range<u64>, String> {
-    let bound = |text: &str, default| if text.trim().is_empty() { Ok(default) } else { count(text) };
+    let bound = |text: &str, default| {
+        if text.trim().is_empty() {
+            Ok(default)
+        } else {
+            count(text)
+        }
+    };
     let (start, end) = text
         .split_once("..")
         .ok_or_else(|| format!("`{text}` is not a range; write it like 0..1000, 5M.. or ..1G"))?;
     let range = bound(start, 0)?..bound(end, u64::MAX)?;
-    if range.is_empty() { Err(format!("`{text}` is empty: the end is excluded")) } else { Ok(range) }
+    if range.is_empty() {
+        Err(format!("`{text}` is empty: the end is excluded"))
+    } else {
+        Ok(range)
+    }
 }
 
 /// What to tell when no instruction has passed `filter`.
@@ -105,7 +139,10 @@ pub fn nothing_passes(filter: &Filter) -> String {
     let hint = filter.process.as_ref().map(|name| {
         format!("; if no process is named {name:?}, `tracefan replay --analysis profile` shows the names")
     });
-    format!("no instruction passes the filters{}", hint.unwrap_or_default())
+    format!(
+        "no instruction passes the filters{}",
+        hint.unwrap_or_default()
+    )
 }
 
 /// Parses a number of instructions: `2500`, `1_000`, `100k`, `1.5M` or `2G`, in powers of ten.
@@ -126,7 +163,11 @@ pub fn count(text: &str) -> Result<u64, String> {
 }
 
 pub fn warm_up(text: &str) -> Result<u64, String> {
-    if text == "full" { Ok(FULL_WARM_UP) } else { count(text).map_err(|error| error + ", or as full") }
+    if text == "full" {
+        Ok(FULL_WARM_UP)
+    } else {
+        count(text).map_err(|error| error + ", or as full")
+    }
 }
 
 #[cfg(test)]

@@ -56,11 +56,20 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
     print_facts(&[
         ("look-up success", format!("{:.6}", solution.success)),
         ("queue blocking", format!("{:.6}", solution.queue_blocking)),
-        ("resource blocking", format!("{:.6}", solution.resource_blocking)),
+        (
+            "resource blocking",
+            format!("{:.6}", solution.resource_blocking),
+        ),
         ("rejection", format!("{:.6}", solution.rejection)),
-        ("time in admission", format!("{:.4} min", solution.admission_minutes)),
+        (
+            "time in admission",
+            format!("{:.4} min", solution.admission_minutes),
+        ),
         ("total delay", format!("{:.4} min", solution.delay_minutes)),
-        ("vanished VMs", format!("{:.1}% of arrivals", 100.0 * solution.vanished.abs())),
+        (
+            "vanished VMs",
+            format!("{:.1}% of arrivals", 100.0 * solution.vanished.abs()),
+        ),
     ])?;
     Ok(json!(solution))
 }

@@ -36,13 +36,21 @@ pub fn costs(
     analysis: &mut impl Analysis,
     jobs: usize,
 ) -> anyhow::Result<predict::Recording> {
-    anyhow::ensure!(!recording.is_bundle(), "a bundle is only part of a run; predict from its recording");
+    anyhow::ensure!(
+        !recording.is_bundle(),
+        "a bundle is only part of a run; predict from its recording"
+    );
     let stats = existing(recording, None)?.map(|interval| recording.stats(Interval(interval)));
     let stats: Vec<IntervalStats> = stats.collect::<Result<_, _>>()?;
-    let estimates: Vec<f64> = stats.iter().map(IntervalStats::estimated_replay_seconds).collect();
+    let estimates: Vec<f64> = stats
+        .iter()
+        .map(IntervalStats::estimated_replay_seconds)
+        .collect();
     let sample = sample(&estimates, jobs);
-    let summary =
-        Replay::new(recording).jobs(jobs).only(|interval| sample.contains(&interval)).run(analysis)?;
+    let summary = Replay::new(recording)
+        .jobs(jobs)
+        .only(|interval| sample.contains(&interval))
+        .run(analysis)?;
     if let Some((report, failure)) = crate::replay::failures(&summary).next() {
         return Err(anyhow::anyhow!("{failure}"))
             .context(format!("interval {} does not replay", report.interval));
@@ -54,10 +62,16 @@ pub fn costs(
     // The sample is weighted by cost already, so its ratios are averaged as they are.
     let scale = |measured: &dyn Fn(&IntervalReport) -> f64, estimated: &dyn Fn(usize) -> f64| {
         crate::output::mean(
-            summary.intervals.iter().map(|report| measured(report) / estimated(report.interval.0 as usize)),
+            summary
+                .intervals
+                .iter()
+                .map(|report| measured(report) / estimated(report.interval.0 as usize)),
         )
     };
-    let (load_scale, replay_scale) = (scale(&load, &frames), scale(&rest, &|interval| estimates[interval]));
+    let (load_scale, replay_scale) = (
+        scale(&load, &frames),
+        scale(&rest, &|interval| estimates[interval]),
+    );
     let bytes = |frames: u64| frames.saturating_mul(PAGE_SIZE as u64);
     let stored_per_frame = scale(&|report| report.loaded_bytes as f64, &frames);
     let mut intervals: Vec<_> = (stats.iter().enumerate())
@@ -69,7 +83,8 @@ pub fn costs(
             transfer_bytes: (stored_per_frame * frames(interval)
                 + stats.page_bytes as f64
                 + stats.log_bytes as f64) as u64,
-            footprint_bytes: bytes(stats.working_set_frames).saturating_add(tracefan_replay::CONSUMER_BYTES),
+            footprint_bytes: bytes(stats.working_set_frames)
+                .saturating_add(tracefan_replay::CONSUMER_BYTES),
             dirty_bytes: bytes(stats.changed_frames),
         })
         .collect();
@@ -77,8 +92,12 @@ pub fn costs(
         let interval = &mut intervals[report.interval.0 as usize];
         (interval.load_seconds, interval.replay_seconds) = (load(report), rest(report));
     }
-    let seconds =
-        |part: fn(&IntervalStats) -> u64| stats.iter().map(|stats| part(stats) as f64 / 1e9).sum::<f64>();
+    let seconds = |part: fn(&IntervalStats) -> u64| {
+        stats
+            .iter()
+            .map(|stats| part(stats) as f64 / 1e9)
+            .sum::<f64>()
+    };
     let paused = seconds(|stats| stats.pause);
     Ok(predict::Recording {
         recorded_seconds: seconds(|stats| stats.duration) - paused,

@@ -21,24 +21,56 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
     let brokers = report.brokers.iter().map(|it| {
         let [makespan, turnaround, cost] =
             [it.makespan, it.mean_turnaround, it.cost.total()].map(|it| format!("{it:.2}"));
-        [it.name.clone(), format!("{}/{}", it.finished, it.cloudlets.len()), makespan, turnaround, cost]
+        [
+            it.name.clone(),
+            format!("{}/{}", it.finished, it.cloudlets.len()),
+            makespan,
+            turnaround,
+            cost,
+        ]
     });
-    print_table(["broker", "finished", "makespan s", "turnaround s", "cost"], brokers)?;
+    print_table(
+        ["broker", "finished", "makespan s", "turnaround s", "cost"],
+        brokers,
+    )?;
     let centres = report.datacenters.iter().map(|it| {
         let [vms, migrations, violations] =
             [it.vms, it.migrations, it.sla_violations].map(|it| it.to_string());
-        let figures = [it.energy_joules / 3.6e6, it.mean_watts, it.mean_shortfall_mips];
+        let figures = [
+            it.energy_joules / 3.6e6,
+            it.mean_watts,
+            it.mean_shortfall_mips,
+        ];
         let [energy, watts, shortfall] = figures.map(|it| format!("{it:.2}"));
-        [it.name.clone(), vms, migrations, energy, watts, violations, shortfall]
+        [
+            it.name.clone(),
+            vms,
+            migrations,
+            energy,
+            watts,
+            violations,
+            shortfall,
+        ]
     });
     print_table(
-        ["data centre", "VMs", "migrations", "kWh", "mean W", "SLA violations", "shortfall MIPS"],
+        [
+            "data centre",
+            "VMs",
+            "migrations",
+            "kWh",
+            "mean W",
+            "SLA violations",
+            "shortfall MIPS",
+        ],
         centres,
     )?;
     for broker in &mut report.brokers {
         if let unfinished @ 1.. = broker.cloudlets.len() - broker.finished {
             let cause = "no data centre had room for their VM, or the broker left";
-            eprintln!("tracefan: {unfinished} cloudlets of `{}` did not finish: {cause}", broker.name);
+            eprintln!(
+                "tracefan: {unfinished} cloudlets of `{}` did not finish: {cause}",
+                broker.name
+            );
         }
         broker.cloudlets.retain(|_| args.cloudlets);
     }

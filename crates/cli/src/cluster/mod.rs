@@ -37,7 +37,9 @@ pub fn run(command: Command) -> anyhow::Result<serde_json::Value> {
 }
 
 /// Writes to standard output. A reader that has seen enough is no error.
-fn print(write: impl FnOnce(&mut io::BufWriter<io::StdoutLock>) -> io::Result<()>) -> anyhow::Result<()> {
+fn print(
+    write: impl FnOnce(&mut io::BufWriter<io::StdoutLock>) -> io::Result<()>,
+) -> anyhow::Result<()> {
     let mut out = io::BufWriter::with_capacity(1 << 16, io::stdout().lock());
     match write(&mut out).and_then(|()| out.flush()) {
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
@@ -48,7 +50,11 @@ fn print(write: impl FnOnce(&mut io::BufWriter<io::StdoutLock>) -> io::Result<()
 /// Prints labelled values, one to a line.
 fn print_facts(facts: &[(&str, String)]) -> anyhow::Result<()> {
     let width = facts.iter().map(|fact| fact.0.len()).max().unwrap_or(0);
-    print(|out| facts.iter().try_for_each(|(label, value)| writeln!(out, "{label:width$}  {value}")))
+    print(|out| {
+        facts
+            .iter()
+            .try_for_each(|(label, value)| writeln!(out, "{label:width$}  {value}"))
+    })
 }
 
 /// Prints an empty line and a table, with the first column aligned left and the others right.
@@ -56,8 +62,15 @@ fn print_table<const N: usize>(
     header: [&str; N],
     rows: impl Iterator<Item = [String; N]>,
 ) -> anyhow::Result<()> {
-    let rows: Vec<_> = std::iter::once(header.map(String::from)).chain(rows).collect();
-    let width = |column: usize| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0);
+    let rows: Vec<_> = std::iter::once(header.map(String::from))
+        .chain(rows)
+        .collect();
+    let width = |column: usize| {
+        rows.iter()
+            .map(|row| row[column].chars().count())
+            .max()
+            .unwrap_or(0)
+    };
     let widths: [usize; N] = std::array::from_fn(width);
     print(|out| {
         for row in &rows {

@@ -31,19 +31,45 @@ enum Planner {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Value> {
-    let (hosts, seconds, seed, migration) = (args.hosts, args.duration, args.seed, args.migration.strategy());
-    let report = Experiment { hosts, seconds, seed, migration }.run(|snapshot| match args.planner {
+    let (hosts, seconds, seed, migration) = (
+        args.hosts,
+        args.duration,
+        args.seed,
+        args.migration.strategy(),
+    );
+    let report = Experiment {
+        hosts,
+        seconds,
+        seed,
+        migration,
+    }
+    .run(|snapshot| match args.planner {
         Planner::FirstFitDecreasing => first_fit_decreasing(snapshot),
         Planner::None => Plan::default(),
     })?;
     print_facts(&[
         ("VMs", report.vms.to_string()),
         ("load changes", report.load_changes.to_string()),
-        ("migrations", format!("{} done, {} given up", report.migrations, report.failed_migrations)),
-        ("mean migration", format!("{:.1} s", report.migration_seconds_mean)),
+        (
+            "migrations",
+            format!(
+                "{} done, {} given up",
+                report.migrations, report.failed_migrations
+            ),
+        ),
+        (
+            "mean migration",
+            format!("{:.1} s", report.migration_seconds_mean),
+        ),
         ("migrated", format!("{:.1} GB", report.migrated_bytes / 1e9)),
-        ("overload", format!("{:.0} host-seconds", report.overload_seconds)),
-        ("demand satisfied", format!("{:.2}%", 100.0 * report.satisfied)),
+        (
+            "overload",
+            format!("{:.0} host-seconds", report.overload_seconds),
+        ),
+        (
+            "demand satisfied",
+            format!("{:.2}%", 100.0 * report.satisfied),
+        ),
     ])?;
     Ok(json!(report))
 }

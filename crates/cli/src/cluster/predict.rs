@@ -108,10 +108,13 @@ struct Planned {
 
 fn working_set(text: &str) -> Result<WorkingSet, String> {
     let samples = text.split(',').map(|sample| {
-        let (length, size) = sample.split_once('=').ok_or("write it like 500ms=95M,2s=130M")?;
+        let (length, size) = sample
+            .split_once('=')
+            .ok_or("write it like 500ms=95M,2s=130M")?;
         Ok((units::seconds(length)?, units::bytes(size)? as f64))
     });
-    WorkingSet::fit(&samples.collect::<Result<Vec<_>, String>>()?).map_err(|error| error.to_string())
+    WorkingSet::fit(&samples.collect::<Result<Vec<_>, String>>()?)
+        .map_err(|error| error.to_string())
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Value> {
@@ -122,18 +125,33 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
         let recording = tracefan_replay::Recording::open(directory)?;
         // The sample shares this machine as the replay's jobs would, as far as it has cores for them.
         let jobs = args.options.jobs().min(tracefan_replay::default_jobs());
-        let costs =
-            super::calibrate::costs(&recording, &mut Analyses::dry_run(&args.analyses, &recording)?, jobs)?;
+        let costs = super::calibrate::costs(
+            &recording,
+            &mut Analyses::dry_run(&args.analyses, &recording)?,
+            jobs,
+        )?;
         return from_recording(&costs, &args.options);
     }
     let (planned, options) = (&args.planned, &args.options);
-    let given = [args.runtime, planned.slowdown, planned.logging, planned.downtime, planned.load];
+    let given = [
+        args.runtime,
+        planned.slowdown,
+        planned.logging,
+        planned.downtime,
+        planned.load,
+    ];
     let [runtime, slowdown, logging, downtime, load] = given.map(Option::unwrap_or_default);
-    let timing = Timing { runtime, slowdown, logging, downtime, load };
+    let timing = Timing {
+        runtime,
+        slowdown,
+        logging,
+        downtime,
+        load,
+    };
     let sizes = Sizes {
-        transfer: planned
-            .working_set
-            .unwrap_or(WorkingSet::constant(planned.interval_size.unwrap_or(0) as f64)),
+        transfer: planned.working_set.unwrap_or(WorkingSet::constant(
+            planned.interval_size.unwrap_or(0) as f64,
+        )),
         footprint_bytes: planned.footprint.unwrap_or(0),
         dirty_bytes_per_second: planned.dirty_rate.unwrap_or(0) as f64,
     };
@@ -146,7 +164,10 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
 
 /// Predicts the replay of a recording, prints and plots that, and returns the summary.
 fn from_recording(recording: &Recording, options: &Options) -> anyhow::Result<Value> {
-    present(&recording.predict(options.jobs(), options.cluster()?.as_ref())?, options)
+    present(
+        &recording.predict(options.jobs(), options.cluster()?.as_ref())?,
+        options,
+    )
 }
 
 impl Options {
@@ -156,11 +177,15 @@ impl Options {
     }
 
     fn cluster(&self) -> anyhow::Result<Option<Cluster>> {
-        let Some(path) = &self.platform else { return Ok(None) };
+        let Some(path) = &self.platform else {
+            return Ok(None);
+        };
         let platform = Platform::read(path)?;
         let find = |name: &Option<String>, default| {
             let Some(name) = name else { return Ok(default) };
-            platform.host(name).with_context(|| format!("{} has no host `{name}`", path.display()))
+            platform
+                .host(name)
+                .with_context(|| format!("{} has no host `{name}`", path.display()))
         };
         let mut cluster = Cluster::new(platform.clone());
         cluster.producer = find(&self.producer, cluster.producer)?;
@@ -179,10 +204,14 @@ impl Options {
 fn present(prediction: &Prediction, options: &Options) -> anyhow::Result<Value> {
     let point = prediction.point;
     if let Some(asked) = options.jobs.filter(|&asked| asked > point.jobs) {
-        eprintln!("tracefan: the platform's cores and memory hold only {} of the {asked} jobs", point.jobs);
+        eprintln!(
+            "tracefan: the platform's cores and memory hold only {} of the {asked} jobs",
+            point.jobs
+        );
     }
     if let Some(path) = &options.plot {
-        std::fs::write(path, prediction.svg()).with_context(|| format!("cannot write {}", path.display()))?;
+        std::fs::write(path, prediction.svg())
+            .with_context(|| format!("cannot write {}", path.display()))?;
     }
     let bottleneck = match prediction.bottleneck {
         Bottleneck::Workers => "the workers: more jobs would help",
@@ -192,23 +221,35 @@ fn present(prediction: &Prediction, options: &Options) -> anyhow::Result<Value> 
         _ => "the longest interval: only shorter intervals would help",
     };
     let mut facts = vec![
-        ("predicted time", format!("{:.3} s", point.predicted_seconds)),
+        (
+            "predicted time",
+            format!("{:.3} s", point.predicted_seconds),
+        ),
         ("speedup", format!("{:.3}", point.speedup)),
         ("efficiency", format!("{:.1}%", 100.0 * point.efficiency)),
         ("jobs", point.jobs.to_string()),
         ("interval", format!("{:.4} s", prediction.interval_seconds)),
-        ("best interval", format!("{:.4} s", prediction.best_interval_seconds)),
+        (
+            "best interval",
+            format!("{:.4} s", prediction.best_interval_seconds),
+        ),
         ("bottleneck", bottleneck.into()),
     ];
     if options.migrate_every.is_some() {
         facts.push((
             "migrations",
-            format!("{} done, {} given up", prediction.migrations, prediction.failed_migrations),
+            format!(
+                "{} done, {} given up",
+                prediction.migrations, prediction.failed_migrations
+            ),
         ));
     }
     print_facts(&facts)?;
     let rows = prediction.curve.iter().map(|it| {
-        let (seconds, speedup) = (format!("{:.3}", it.predicted_seconds), format!("{:.2}", it.speedup));
+        let (seconds, speedup) = (
+            format!("{:.3}", it.predicted_seconds),
+            format!("{:.2}", it.speedup),
+        );
         [
             it.jobs.to_string(),
             it.nodes.to_string(),

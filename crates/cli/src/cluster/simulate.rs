@@ -51,7 +51,11 @@ fn summarise(outcome: &Outcome, max_rounds: u32) -> Value {
         let hint = format!(" (gave up after {max_rounds} rounds; see --max-rounds)");
         eprintln!(
             "tracefan: `{id}` failed: {failure}{}",
-            if failure == Failure::Diverged { &hint } else { "" }
+            if failure == Failure::Diverged {
+                &hint
+            } else {
+                ""
+            }
         );
     }
     if failed.len() > NAMED {
@@ -62,11 +66,23 @@ fn summarise(outcome: &Outcome, max_rounds: u32) -> Value {
             "tracefan: deadlock: a cycle in `after`, a VM that is never resumed or a resource without capacity \
              keeps {} from finishing: `{}`{}",
             deadlocked.len(),
-            deadlocked.iter().take(NAMED).map(id).collect::<Vec<_>>().join("`, `"),
-            if deadlocked.len() > NAMED { ", …" } else { "" },
+            deadlocked
+                .iter()
+                .take(NAMED)
+                .map(id)
+                .collect::<Vec<_>>()
+                .join("`, `"),
+            if deadlocked.len() > NAMED {
+                ", …"
+            } else {
+                ""
+            },
         );
     }
-    let migrations: Map<_, _> = outcome.migrations().map(|(id, report)| (id.into(), json!(report))).collect();
+    let migrations: Map<_, _> = outcome
+        .migrations()
+        .map(|(id, report)| (id.into(), json!(report)))
+        .collect();
     json!({
         "activities": outcome.fates().len(),
         "finished": finished,

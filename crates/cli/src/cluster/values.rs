@@ -3,7 +3,11 @@
 use tracefan_model::vm::Strategy;
 
 fn number(text: &str, range: &str, holds: impl Fn(f64) -> bool) -> Result<f64, String> {
-    let value = text.trim().parse().ok().filter(|&value: &f64| value.is_finite() && holds(value));
+    let value = text
+        .trim()
+        .parse()
+        .ok()
+        .filter(|&value: &f64| value.is_finite() && holds(value));
     value.ok_or_else(|| format!("expected a number {range}"))
 }
 
@@ -25,7 +29,11 @@ pub fn fraction(text: &str) -> Result<f64, String> {
 
 pub fn positive_seconds(text: &str) -> Result<f64, String> {
     let seconds = crate::units::seconds(text)?;
-    if seconds > 0.0 { Ok(seconds) } else { Err("the duration must be above 0".into()) }
+    if seconds > 0.0 {
+        Ok(seconds)
+    } else {
+        Err("the duration must be above 0".into())
+    }
 }
 
 /// A whole number from 1 to `most`.
@@ -50,6 +58,9 @@ impl Migration {
     }
 
     pub fn strategy(&self) -> Strategy {
-        self.post_copy.map_or(Strategy::pre_copy(self.max_rounds()), |pace| Strategy::PostCopy { pace })
+        self.post_copy
+            .map_or(Strategy::pre_copy(self.max_rounds()), |pace| {
+                Strategy::PostCopy { pace }
+            })
     }
 }

@@ -41,15 +41,28 @@ pub struct Arguments {
 }
 
 fn variable(text: OsString) -> Result<(OsString, Option<OsString>), &'static str> {
-    let mut parts =
-        text.as_bytes().splitn(2, |&byte| byte == b'=').map(|part| OsStr::from_bytes(part).to_owned());
-    Ok((parts.next().filter(|name| !name.is_empty()).ok_or("the variable has no name")?, parts.next()))
+    let mut parts = text
+        .as_bytes()
+        .splitn(2, |&byte| byte == b'=')
+        .map(|part| OsStr::from_bytes(part).to_owned());
+    Ok((
+        parts
+            .next()
+            .filter(|name| !name.is_empty())
+            .ok_or("the variable has no name")?,
+        parts.next(),
+    ))
 }
 
 fn forward(text: &str) -> Result<Forward, &'static str> {
     let port = |text: &str| text.parse().ok().map(NonZeroU16::get);
     (text.split_once(':'))
-        .and_then(|(host, guest)| Some(Forward { host_port: port(host)?, guest_port: port(guest)? }))
+        .and_then(|(host, guest)| {
+            Some(Forward {
+                host_port: port(host)?,
+                guest_port: port(guest)?,
+            })
+        })
         .ok_or("give two ports from 1 to 65535, as in 8080:80")
 }
 
@@ -60,8 +73,16 @@ impl Arguments {
             None if self.isolated => Root::Isolated,
             None => Root::Host,
         };
-        let disks: Vec<_> = self.root_disk.flatten().into_iter().chain(self.disk).collect();
-        anyhow::ensure!(root != Root::FirstDisk || !disks.is_empty(), "--root-disk needs an image");
+        let disks: Vec<_> = self
+            .root_disk
+            .flatten()
+            .into_iter()
+            .chain(self.disk)
+            .collect();
+        anyhow::ensure!(
+            root != Root::FirstDisk || !disks.is_empty(),
+            "--root-disk needs an image"
+        );
         let variables = self.env.into_iter().filter_map(|(name, value)| {
             let value = value.or_else(|| env::var_os(&name))?;
             Some((name, value))

@@ -29,7 +29,11 @@ fn duration(text: &str) -> Result<Duration, String> {
 }
 
 fn length(text: &str) -> Result<Length, String> {
-    if text.eq_ignore_ascii_case("auto") { Ok(Length::Auto) } else { duration(text).map(Length::Fixed) }
+    if text.eq_ignore_ascii_case("auto") {
+        Ok(Length::Auto)
+    } else {
+        duration(text).map(Length::Fixed)
+    }
 }
 
 impl Arguments {
@@ -49,7 +53,9 @@ impl Arguments {
                 downtime: 0.02,
                 load: 0.15,
             };
-            return Ok(Duration::from_secs_f64(typical.best_interval(Some(jobs))?.max(0.05)));
+            return Ok(Duration::from_secs_f64(
+                typical.best_interval(Some(jobs))?.max(0.05),
+            ));
         };
         Ok(length)
     }
@@ -62,7 +68,12 @@ mod tests {
     #[test]
     fn auto_follows_the_model() {
         let auto = |seconds, jobs| {
-            Arguments { interval: Length::Auto, expect: Duration::from_secs(seconds) }.length(jobs).unwrap()
+            Arguments {
+                interval: Length::Auto,
+                expect: Duration::from_secs(seconds),
+            }
+            .length(jobs)
+            .unwrap()
         };
         // √(load × logging × runtime) / jobs
         assert!((auto(200, 2).as_secs_f64() - 3.0).abs() < 1e-6);

@@ -34,7 +34,10 @@ pub fn detect() -> Option<Terminal> {
     (io::stdin().is_terminal() && io::stdout().is_terminal() && !in_background()).then(|| {
         let window = Window::default();
         measure(&window);
-        Terminal { window, takes_errors: io::stderr().is_terminal() }
+        Terminal {
+            window,
+            takes_errors: io::stderr().is_terminal(),
+        }
     })
 }
 
@@ -75,7 +78,8 @@ impl Read for Keyboard {
         let len = io::stdin().read(into)?;
         for &key in &into[..len] {
             self.escapes = if key == ESCAPE { self.escapes + 1 } else { 0 };
-            self.stop.fetch_or(self.escapes >= ESCAPES_TO_STOP, Ordering::Relaxed);
+            self.stop
+                .fetch_or(self.escapes >= ESCAPES_TO_STOP, Ordering::Relaxed);
         }
         Ok(len)
     }

@@ -53,7 +53,11 @@ impl Arguments {
     /// Fails for what cannot work whatever the recording, so that none is made in vain.
     pub fn check(&self) -> anyhow::Result<()> {
         self.analyses.check()?;
-        if self.on_slurm() { slurm::check_reachable() } else { Ok(()) }
+        if self.on_slurm() {
+            slurm::check_reachable()
+        } else {
+            Ok(())
+        }
     }
 
     pub fn load(&self) -> Load {

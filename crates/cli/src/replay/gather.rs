@@ -17,20 +17,41 @@ pub struct Gatherer<'a> {
 }
 
 impl<'a> Gatherer<'a> {
-    pub fn new(analyses: Analyses, ledger: &'a Ledger<'a>, mut stored: Vec<IntervalReport>) -> Self {
+    pub fn new(
+        analyses: Analyses,
+        ledger: &'a Ledger<'a>,
+        mut stored: Vec<IntervalReport>,
+    ) -> Self {
         stored.sort_by_key(|report| report.interval);
-        Self { analyses, ledger, interval: Interval(0), stored, merged: 0, merges: true }
+        Self {
+            analyses,
+            ledger,
+            interval: Interval(0),
+            stored,
+            merged: 0,
+            merges: true,
+        }
     }
 
     /// For a task, whose results another process merges.
     pub fn storing_only(analyses: Analyses, ledger: &'a Ledger<'a>) -> Self {
-        Self { merges: false, ..Self::new(analyses, ledger, Vec::new()) }
+        Self {
+            merges: false,
+            ..Self::new(analyses, ledger, Vec::new())
+        }
     }
 
     fn merge_stored_before(&mut self, end: Interval) {
-        while let Some(report) = self.stored.get_mut(self.merged).filter(|report| report.interval < end) {
+        while let Some(report) = self
+            .stored
+            .get_mut(self.merged)
+            .filter(|report| report.interval < end)
+        {
             if report.failure.is_none() {
-                report.failure = self.ledger.merge_into(&mut self.analyses, report.interval).err();
+                report.failure = self
+                    .ledger
+                    .merge_into(&mut self.analyses, report.interval)
+                    .err();
             }
             self.merged += 1;
         }
@@ -45,7 +66,10 @@ impl<'a> Gatherer<'a> {
 
 impl Analysis for Gatherer<'_> {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self { interval, ..Self::new(self.analyses.fork(interval)?, self.ledger, Vec::new()) })
+        Ok(Self {
+            interval,
+            ..Self::new(self.analyses.fork(interval)?, self.ledger, Vec::new())
+        })
     }
 
     fn observe(&mut self, event: Event) {
@@ -63,7 +87,11 @@ impl Analysis for Gatherer<'_> {
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
         self.merge_stored_before(later.interval);
-        if self.merges { self.analyses.merge(later.analyses) } else { Ok(()) }
+        if self.merges {
+            self.analyses.merge(later.analyses)
+        } else {
+            Ok(())
+        }
     }
 
     fn wants_events(&self) -> bool {

@@ -34,10 +34,14 @@ impl<'a> Job<'a> {
 
     /// The intervals that need no replay.
     fn resumed(&self, progress: &Progress) -> anyhow::Result<Vec<IntervalReport>> {
-        let end =
-            if self.arguments.resume { self.ledger.recording.intervals()?.min(self.range().end) } else { 0 };
-        let done =
-            (self.range().start..end).map(Interval).filter(|&interval| self.ledger.can_resume(interval));
+        let end = if self.arguments.resume {
+            self.ledger.recording.intervals()?.min(self.range().end)
+        } else {
+            0
+        };
+        let done = (self.range().start..end)
+            .map(Interval)
+            .filter(|&interval| self.ledger.can_resume(interval));
         Ok(done
             .filter_map(|interval| self.ledger.report(interval))
             .inspect(|_| progress.interval_done())
@@ -61,24 +65,37 @@ impl<'a> Job<'a> {
             progress.replaying(self.range().len());
         }
         let (range, mut stored) = (self.range(), self.resumed(progress)?);
-        let Self { arguments, analyses, ledger } = self;
+        let Self {
+            arguments,
+            analyses,
+            ledger,
+        } = self;
         let resumed: HashSet<_> = stored.iter().map(|report| report.interval.0).collect();
         let wanted = |interval| !resumed.contains(&interval);
         let (mut summary, gatherer) = if arguments.on_slurm() {
-            let mut summary =
-                Dispatcher::new(&arguments, &ledger)?
-                    .run(&ledger, range.clone(), &wanted, &mut |_| progress.interval_done())?;
+            let mut summary = Dispatcher::new(&arguments, &ledger)?.run(
+                &ledger,
+                range.clone(),
+                &wanted,
+                &mut |_| progress.interval_done(),
+            )?;
             stored.append(&mut summary.intervals);
             (summary, Gatherer::new(analyses, &ledger, stored))
         } else {
             let mut gatherer = Gatherer::new(analyses, &ledger, stored);
-            let replay =
-                Replay::new(ledger.recording).intervals(range.clone()).only(wanted).load(arguments.load());
-            let replay = arguments.jobs().into_iter().fold(replay, Replay::jobs).on_interval(|report| {
-                progress.interval_done();
-                // An interval without a receipt is only replayed again.
-                let _ = ledger.note(report);
-            });
+            let replay = Replay::new(ledger.recording)
+                .intervals(range.clone())
+                .only(wanted)
+                .load(arguments.load());
+            let replay = arguments
+                .jobs()
+                .into_iter()
+                .fold(replay, Replay::jobs)
+                .on_interval(|report| {
+                    progress.interval_done();
+                    // An interval without a receipt is only replayed again.
+                    let _ = ledger.note(report);
+                });
             (replay.run(&mut gatherer)?, gatherer)
         };
         let (analyses, stored) = gatherer.conclude();

@@ -25,7 +25,9 @@ fn receipt_to_report(interval: Interval, receipt: Receipt) -> IntervalReport {
     (report.interval, report.instructions) = (interval, receipt.instructions);
     (report.sparse_misses, report.resolved_landmarks) =
         (receipt.sparse_misses, receipt.resolved_landmarks as usize);
-    report.failure = receipt.failure.map(|reason| Failure::Consumer(printable(&reason)));
+    report.failure = receipt
+        .failure
+        .map(|reason| Failure::Consumer(printable(&reason)));
     report
 }
 
@@ -48,11 +50,20 @@ impl<'a> Ledger<'a> {
         analyses: &analyses::Arguments,
         is_needed: bool,
     ) -> Result<Self, Error> {
-        let ledger = Self { is_needed, ..Self::for_task(recording, analyses) };
+        let ledger = Self {
+            is_needed,
+            ..Self::for_task(recording, analyses)
+        };
         match ledger.results.as_ref().map(Results::claim).transpose() {
-            Ok(claim) => Ok(Self { _claim: claim, ..ledger }),
+            Ok(claim) => Ok(Self {
+                _claim: claim,
+                ..ledger
+            }),
             Err(error) if is_needed => Err(error),
-            Err(_) => Ok(Self { results: None, ..ledger }),
+            Err(_) => Ok(Self {
+                results: None,
+                ..ledger
+            }),
         }
     }
 
@@ -62,7 +73,9 @@ impl<'a> Ledger<'a> {
 
     /// Stores a finished fork. The interval's receipt follows.
     pub fn store(&self, interval: Interval, fork: &mut Analyses) -> Result<(), Error> {
-        let Some(results) = &self.results else { return Ok(()) };
+        let Some(results) = &self.results else {
+            return Ok(());
+        };
         let part = results.write_part(interval);
         self.if_needed(part.and_then(|mut part| fork.store(&mut part).and_then(|()| part.finish())))
     }
@@ -74,13 +87,18 @@ impl<'a> Ledger<'a> {
             instructions: report.instructions,
             sparse_misses: report.sparse_misses,
             resolved_landmarks: report.resolved_landmarks as u64,
-            trace_bytes: self.recording.trace_bytes(report.interval).filter(|_| traced),
+            trace_bytes: self
+                .recording
+                .trace_bytes(report.interval)
+                .filter(|_| traced),
         };
         self.if_needed(self.write_receipt(report.interval, &receipt))
     }
 
     fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {
-        self.results.iter().try_for_each(|results| results.write_receipt(interval, receipt))?;
+        self.results
+            .iter()
+            .try_for_each(|results| results.write_receipt(interval, receipt))?;
         // A replay that only verifies leaves the receipt of a trace as it is.
         let is_news = || receipt.failure.is_some() || !self.is_done(interval);
         if self.trace.is_some() || self.results.is_none() && is_news() {
@@ -106,13 +124,15 @@ impl<'a> Ledger<'a> {
 
     /// The report in an interval's receipt.
     pub fn report(&self, interval: Interval) -> Option<IntervalReport> {
-        self.receipt(interval).map(|receipt| receipt_to_report(interval, receipt))
+        self.receipt(interval)
+            .map(|receipt| receipt_to_report(interval, receipt))
     }
 
     /// Whether the interval has verified, and has left all that this replay would, intact.
     pub fn is_done(&self, interval: Interval) -> bool {
         let has_trace = |receipt: &Receipt, filter: &Filter| {
-            let stored = Trace::open(self.recording.directory()).and_then(|trace| trace.filter(interval));
+            let stored =
+                Trace::open(self.recording.directory()).and_then(|trace| trace.filter(interval));
             receipt.trace_bytes.is_some()
                 && receipt.trace_bytes == self.recording.trace_bytes(interval)
                 && stored.is_ok_and(|stored| stored == *filter)
@@ -124,26 +144,48 @@ impl<'a> Ledger<'a> {
         };
         self.receipt(interval).is_some_and(|receipt| {
             receipt.failure.is_none()
-                && self.trace.as_ref().is_none_or(|filter| has_trace(&receipt, filter))
+                && self
+                    .trace
+                    .as_ref()
+                    .is_none_or(|filter| has_trace(&receipt, filter))
                 && self.results.as_ref().is_none_or(has_part)
         })
     }
 
     /// Traces are not synced, so a power cut may have damaged one and left its receipt.
     pub fn can_resume(&self, interval: Interval) -> bool {
-        let is_intact =
-            |_| Trace::open(self.recording.directory()).and_then(|trace| trace.check(interval)).is_ok();
+        let is_intact = |_| {
+            Trace::open(self.recording.directory())
+                .and_then(|trace| trace.check(interval))
+                .is_ok()
+        };
         self.is_done(interval) && self.trace.as_ref().is_none_or(is_intact)
     }
 
     /// Copies what a replay of a bundle has left of an interval, and says whether there was anything.
-    pub fn adopt(&self, source: &Results, analyses: &Analyses, interval: Interval) -> Result<bool, Failure> {
-        let Some(receipt) = source.receipt(interval)? else { return Ok(false) };
+    pub fn adopt(
+        &self,
+        source: &Results,
+        analyses: &Analyses,
+        interval: Interval,
+    ) -> Result<bool, Failure> {
+        let Some(receipt) = source.receipt(interval)? else {
+            return Ok(false);
+        };
         if let Some(reason) = receipt.failure {
-            return Err(Failure::Consumer(format!("in {}: {}", source.home().display(), printable(&reason))));
+            return Err(Failure::Consumer(format!(
+                "in {}: {}",
+                source.home().display(),
+                printable(&reason)
+            )));
         }
-        self.results.iter().try_for_each(|results| results.adopt_part(source, interval))?;
-        analyses.trace.iter().try_for_each(|trace| trace.analysis.adopt(source.home(), interval))?;
+        self.results
+            .iter()
+            .try_for_each(|results| results.adopt_part(source, interval))?;
+        analyses
+            .trace
+            .iter()
+            .try_for_each(|trace| trace.analysis.adopt(source.home(), interval))?;
         self.write_receipt(interval, &receipt)?;
         Ok(true)
     }
@@ -151,9 +193,13 @@ impl<'a> Ledger<'a> {
     /// Merges into `analyses` what a verified interval has left.
     pub fn merge_into(&self, analyses: &mut Analyses, interval: Interval) -> Result<(), Failure> {
         if let Some(trace) = &mut analyses.trace {
-            trace.analysis.add_bytes(self.recording.trace_bytes(interval).unwrap_or(0));
+            trace
+                .analysis
+                .add_bytes(self.recording.trace_bytes(interval).unwrap_or(0));
         }
-        let Some(results) = &self.results else { return Ok(()) };
+        let Some(results) = &self.results else {
+            return Ok(());
+        };
         let fork = analyses.restore(interval, &mut results.part(interval)?)?;
         tracefan_replay::Analysis::merge(analyses, fork).map_err(Failure::Analysis)
     }
@@ -162,12 +208,18 @@ impl<'a> Ledger<'a> {
     /// as long as they lack some of the recording, as those of a bundle do.
     pub fn close(&self, verified: Range<u32>) {
         for interval in verified.clone().map(Interval) {
-            if self.recording.receipt(interval).is_some_and(|receipt| receipt.trace_bytes.is_none()) {
+            if self
+                .recording
+                .receipt(interval)
+                .is_some_and(|receipt| receipt.trace_bytes.is_none())
+            {
                 self.recording.remove_receipt(interval);
             }
         }
         self.recording.tidy_receipts();
-        if !self.recording.is_bundle() && self.recording.range().is_ok_and(|whole| whole == verified) {
+        if !self.recording.is_bundle()
+            && self.recording.range().is_ok_and(|whole| whole == verified)
+        {
             self.results.iter().for_each(Results::remove);
         }
     }

@@ -20,13 +20,20 @@ struct Counter<'a> {
 
 impl Counter<'_> {
     fn go_on(&self) -> Result<(), AnalysisError> {
-        if self.done.load(Ordering::Relaxed) { Err("the range is found".into()) } else { Ok(()) }
+        if self.done.load(Ordering::Relaxed) {
+            Err("the range is found".into())
+        } else {
+            Ok(())
+        }
     }
 }
 
 impl Analysis for Counter<'_> {
     fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        self.go_on().map(|()| Self { counts: vec![0], ..*self })
+        self.go_on().map(|()| Self {
+            counts: vec![0],
+            ..*self
+        })
     }
 
     fn observe(&mut self, event: Event) {
@@ -62,7 +69,12 @@ fn window(origin: u32, counts: &[u64], Range { start, end }: Range<u64>) -> Opti
     let places = (position(start, u64::le)?, position(end, u64::le));
     // An export that reaches further must not take a range that was cut off for the whole.
     let numbers = (start, places.1.map_or_else(|| counts.iter().sum(), |_| end));
-    Some(Window { origin, numbers, start: places.0, end: places.1.unwrap_or(beyond) })
+    Some(Window {
+        origin,
+        numbers,
+        start: places.0,
+        end: places.1.unwrap_or(beyond),
+    })
 }
 
 pub fn locate(
@@ -71,21 +83,52 @@ pub fn locate(
     intervals: Range<u32>,
     instructions: Range<u64>,
 ) -> anyhow::Result<Window> {
-    let (filter, done) = (Filter { values: false, ..arguments.analyses.filter() }, AtomicBool::new(false));
-    let mut counter =
-        Filtered::new(Counter { counts: Vec::new(), enough: instructions.end, done: &done }, &filter);
-    let replay = Replay::new(recording).intervals(intervals.clone()).only(|_| !done.load(Ordering::Relaxed));
-    let summary = arguments.jobs().into_iter().fold(replay, Replay::jobs).run(&mut counter)?;
-    let in_order = summary.intervals.iter().take_while(|report| report.failure.is_none()).count();
+    let (filter, done) = (
+        Filter {
+            values: false,
+            ..arguments.analyses.filter()
+        },
+        AtomicBool::new(false),
+    );
+    let mut counter = Filtered::new(
+        Counter {
+            counts: Vec::new(),
+            enough: instructions.end,
+            done: &done,
+        },
+        &filter,
+    );
+    let replay = Replay::new(recording)
+        .intervals(intervals.clone())
+        .only(|_| !done.load(Ordering::Relaxed));
+    let summary = arguments
+        .jobs()
+        .into_iter()
+        .fold(replay, Replay::jobs)
+        .run(&mut counter)?;
+    let in_order = summary
+        .intervals
+        .iter()
+        .take_while(|report| report.failure.is_none())
+        .count();
     let counts = &counter.analysis.counts[..in_order];
     let total: u64 = counts.iter().sum();
-    if let Some((report, failure)) = super::failures(&summary).next().filter(|_| total < instructions.end) {
-        bail!("the instructions cannot be counted past interval {}: {failure}", report.interval);
+    if let Some((report, failure)) = super::failures(&summary)
+        .next()
+        .filter(|_| total < instructions.end)
+    {
+        bail!(
+            "the instructions cannot be counted past interval {}: {failure}",
+            report.interval
+        );
     }
     ensure!(total > 0, nothing_passes(&filter));
     let first = instructions.start;
     let Some(mut window) = window(intervals.start, counts, instructions.clone()) else {
-        bail!("--instructions starts at {first}, and there are only {}", counted(total, "instruction"));
+        bail!(
+            "--instructions starts at {first}, and there are only {}",
+            counted(total, "instruction")
+        );
     };
     if window.intervals().end >= recording.intervals()? {
         window.numbers.1 = instructions.end;
@@ -99,7 +142,8 @@ mod tests {
 
     #[test]
     fn a_window_covers_the_intervals_of_its_numbers() {
-        let places = |range| window(7, &[10, 0, 5], range).map(|it| (it.start, it.end, it.numbers.1));
+        let places =
+            |range| window(7, &[10, 0, 5], range).map(|it| (it.start, it.end, it.numbers.1));
         assert_eq!(places(3..10), Some(((7, 3), (7, 10), 10)));
         assert_eq!(places(10..12), Some(((7, 10), (9, 2), 12)));
         assert_eq!(places(11..99), Some(((9, 1), (9, u64::MAX), 15)));

@@ -5,11 +5,21 @@ use std::ops::Range;
 use tracefan_replay::Recording;
 
 pub fn interval_range(text: &str) -> Result<Range<u32>, String> {
-    let bound =
-        |text: &str, default| if text.trim().is_empty() { Some(default) } else { text.trim().parse().ok() };
-    match text.split_once("..").and_then(|(start, end)| Some(bound(start, 0)?..bound(end, u32::MAX)?)) {
+    let bound = |text: &str, default| {
+        if text.trim().is_empty() {
+            Some(default)
+        } else {
+            text.trim().parse().ok()
+        }
+    };
+    match text
+        .split_once("..")
+        .and_then(|(start, end)| Some(bound(start, 0)?..bound(end, u32::MAX)?))
+    {
         Some(range) if range.is_empty() => Err(format!("`{text}` is empty: the end is excluded")),
-        range => range.ok_or_else(|| format!("`{text}` is not a range; write it like 0..10, 5.. or ..3")),
+        range => {
+            range.ok_or_else(|| format!("`{text}` is not a range; write it like 0..10, 5.. or ..3"))
+        }
     }
 }
 

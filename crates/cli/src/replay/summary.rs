@@ -16,16 +16,24 @@ pub struct Replayed {
 }
 
 pub fn failures(summary: &Summary) -> impl Iterator<Item = (&IntervalReport, &Failure)> {
-    summary.intervals.iter().filter_map(|report| Some((report, report.failure.as_ref()?)))
+    summary
+        .intervals
+        .iter()
+        .filter_map(|report| Some((report, report.failure.as_ref()?)))
 }
 
 fn misses(summary: &Summary) -> u64 {
-    summary.intervals.iter().map(|report| report.sparse_misses).sum()
+    summary
+        .intervals
+        .iter()
+        .map(|report| report.sparse_misses)
+        .sum()
 }
 
 pub fn to_json(summary: &Summary) -> Map<String, Value> {
-    let failures = failures(summary)
-        .map(|(report, failure)| json!({"interval": report.interval.0, "reason": failure.to_string()}));
+    let failures = failures(summary).map(
+        |(report, failure)| json!({"interval": report.interval.0, "reason": failure.to_string()}),
+    );
     crate::output::object(json!({
         "intervals": summary.intervals.len(),
         "verified": summary.verified(),
@@ -50,7 +58,12 @@ impl Replayed {
         let mut json = to_json(&summary);
         analyses.add_to_json(&mut json);
         analyses.store(recording)?;
-        Ok(Self { summary, analyses, filter: arguments.filter(), json })
+        Ok(Self {
+            summary,
+            analyses,
+            filter: arguments.filter(),
+            json,
+        })
     }
 
     /// Prints the closing summary, and says whether every interval verified. Standard output is left to the

@@ -48,7 +48,9 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     let progress = Progress::new();
     progress.replaying(intervals.len());
     let mut analyses = (Profile::default(), WorkingSets::new(&recording));
-    let mut replay = Replay::new(&recording).intervals(intervals).on_interval(|_| progress.interval_done());
+    let mut replay = Replay::new(&recording)
+        .intervals(intervals)
+        .on_interval(|_| progress.interval_done());
     if let Some(jobs) = arguments.jobs {
         replay = replay.jobs(jobs.get());
     }
@@ -66,6 +68,13 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         complain(format_args!("interval {}: {failure}", report.interval));
     }
     tell(format_args!("report    {}", path.display()));
-    let code = if summary.verified() == summary.intervals.len() { 0 } else { FAILED };
-    Ok(Outcome { summary: replay::to_json(&summary).into(), code })
+    let code = if summary.verified() == summary.intervals.len() {
+        0
+    } else {
+        FAILED
+    };
+    Ok(Outcome {
+        summary: replay::to_json(&summary).into(),
+        code,
+    })
 }

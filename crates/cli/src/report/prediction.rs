@@ -7,7 +7,11 @@ use tracefan_replay::{Recording, Summary};
 /// `None` unless an interval has verified: the time of one that failed says nothing.
 pub fn predict(recording: &Recording, summary: &Summary) -> Option<Prediction> {
     let (mut costs, mut paused) = (predict::Recording::default(), 0.0);
-    for report in summary.intervals.iter().filter(|report| report.failure.is_none()) {
+    for report in summary
+        .intervals
+        .iter()
+        .filter(|report| report.failure.is_none())
+    {
         let stats = recording.stats(report.interval).ok()?;
         costs.recorded_seconds += stats.duration.saturating_sub(stats.pause) as f64 / 1e9;
         paused += stats.pause as f64 / 1e9;
@@ -27,9 +31,16 @@ pub fn chart(prediction: &Prediction, summary: &Summary) -> String {
         speedup,
         hint: format!("jobs {jobs}: {what} {seconds:.2} s, speedup {speedup:.2}"),
     };
-    let predicted =
-        prediction.curve.iter().map(|it| mark(it.jobs, "predicted", it.predicted_seconds, it.speedup));
+    let predicted = prediction
+        .curve
+        .iter()
+        .map(|it| mark(it.jobs, "predicted", it.predicted_seconds, it.speedup));
     let (point, taken) = (prediction.point, summary.time.as_secs_f64());
-    let measured = mark(point.jobs, "measured", taken, point.speedup * point.predicted_seconds / taken);
+    let measured = mark(
+        point.jobs,
+        "measured",
+        taken,
+        point.speedup * point.predicted_seconds / taken,
+    );
     charts::speedup(&predicted.collect::<Vec<_>>(), &measured)
 }

@@ -30,8 +30,15 @@ pub struct Client {
 }
 
 /// In a process group of its own, or else Ctrl-C could kill `sbatch` before it has told a job's id.
-fn call(program: &str, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> anyhow::Result<String> {
-    let output = Command::new(program).args(arguments).stdin(Stdio::null()).process_group(0).output();
+fn call(
+    program: &str,
+    arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
+) -> anyhow::Result<String> {
+    let output = Command::new(program)
+        .args(arguments)
+        .stdin(Stdio::null())
+        .process_group(0)
+        .output();
     let output = output.with_context(|| format!("cannot run Slurm's {program}"))?;
     let complaint = String::from_utf8_lossy(&output.stderr);
     anyhow::ensure!(
@@ -45,7 +52,10 @@ fn call(program: &str, arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -
 /// The most tasks in one array, from the output of `scontrol show config`.
 fn array_limit(config: &str) -> Option<usize> {
     let number = |text: &str| {
-        text.split(|c: char| !c.is_ascii_digit()).find(|digits| !digits.is_empty())?.parse::<usize>().ok()
+        text.split(|c: char| !c.is_ascii_digit())
+            .find(|digits| !digits.is_empty())?
+            .parse::<usize>()
+            .ok()
     };
     let setting = |name: &str| config.split_once(name).and_then(|(_, rest)| number(rest));
     Some(setting("MaxArraySize")?.min(setting("max_array_tasks").unwrap_or(usize::MAX)))
@@ -59,10 +69,18 @@ pub fn max_array() -> anyhow::Result<usize> {
 impl Client {
     pub fn new(recording: &Path, options: Vec<OsString>) -> anyhow::Result<Self> {
         let max_array = max_array()?;
-        let recording =
-            recording.canonicalize().with_context(|| format!("cannot find {}", recording.display()))?;
+        let recording = recording
+            .canonicalize()
+            .with_context(|| format!("cannot find {}", recording.display()))?;
         let directory = create_subdirectory(&recording, SLURM_DIRECTORY)?;
-        Ok(Self { recording, directory, options, max_array, silent_since: None, plans: 0 })
+        Ok(Self {
+            recording,
+            directory,
+            options,
+            max_array,
+            silent_since: None,
+            plans: 0,
+        })
     }
 
     fn write(&self, name: &str, contents: &[u8]) -> anyhow::Result<PathBuf> {
@@ -124,12 +142,19 @@ impl Client {
     pub fn queued(&mut self) -> anyhow::Result<Option<Vec<JobId>>> {
         // A task on a node that has died stays in the state "completing" until the node is back.
         let states = "--states=pending,configuring,running,suspended,stopped,resizing";
-        match call("squeue", ["--me", "--all", "--noheader", "--format=%F", states]) {
+        match call(
+            "squeue",
+            ["--me", "--all", "--noheader", "--format=%F", states],
+        ) {
             Ok(listing) => {
                 self.silent_since = None;
-                Ok(Some(listing.split_whitespace().flat_map(str::parse).collect()))
+                Ok(Some(
+                    listing.split_whitespace().flat_map(str::parse).collect(),
+                ))
             }
-            Err(error) if self.silent_since.get_or_insert_with(Instant::now).elapsed() > MAX_SILENCE => {
+            Err(error)
+                if self.silent_since.get_or_insert_with(Instant::now).elapsed() > MAX_SILENCE =>
+            {
                 Err(error)
             }
             Err(_) => Ok(None),
@@ -139,7 +164,10 @@ impl Client {
     pub fn cancel(&self, jobs: impl Iterator<Item = JobId>) {
         let jobs: Vec<_> = jobs.map(|job| job.to_string()).collect();
         if let Some(Err(error)) = (!jobs.is_empty()).then(|| call("scancel", &jobs)) {
-            crate::output::tell(format_args!("{error:#}; cancel these jobs yourself: {}", jobs.join(" ")));
+            crate::output::tell(format_args!(
+                "{error:#}; cancel these jobs yourself: {}",
+                jobs.join(" ")
+            ));
         }
     }
 }
@@ -150,7 +178,10 @@ mod tests {
 
     #[test]
     fn the_lower_of_both_array_limits_holds() {
-        assert_eq!(array_limit("MaxArraySize            = 1001\nMaxJobCount = 5"), Some(1001));
+        assert_eq!(
+            array_limit("MaxArraySize            = 1001\nMaxJobCount = 5"),
+            Some(1001)
+        );
         assert_eq!(
             array_limit("MaxArraySize = 1001\nSchedulerParameters = defer,max_array_tasks=20,x=1"),
             Some(20)

@@ -11,10 +11,23 @@ const TASK_BYTES: u64 = 256 << 20;
 
 /// Plays the replay through on `tasks` single cores, and gives what each core got.
 fn deal(jobs: &[Job], tasks: usize) -> Vec<Vec<u32>> {
-    let mut scheduler = Scheduler::new(std::iter::repeat_n(Node { cores: 1, memory_bytes: u64::MAX }, tasks));
-    jobs.iter().enumerate().for_each(|(index, &job)| scheduler.submit(Job { interval: index, ..job }));
-    let (mut dealt, mut running) =
-        (vec![Vec::new(); tasks], Vec::from_iter(std::iter::repeat_with(|| None).take(tasks)));
+    let mut scheduler = Scheduler::new(std::iter::repeat_n(
+        Node {
+            cores: 1,
+            memory_bytes: u64::MAX,
+        },
+        tasks,
+    ));
+    jobs.iter().enumerate().for_each(|(index, &job)| {
+        scheduler.submit(Job {
+            interval: index,
+            ..job
+        })
+    });
+    let (mut dealt, mut running) = (
+        vec![Vec::new(); tasks],
+        Vec::from_iter(std::iter::repeat_with(|| None).take(tasks)),
+    );
     let (mut ends, mut now) = (BinaryHeap::new(), 0_u64);
     loop {
         while let Some(assignment) = scheduler.assign() {
@@ -23,9 +36,14 @@ fn deal(jobs: &[Job], tasks: usize) -> Vec<Vec<u32>> {
             ends.push(Reverse((now.saturating_add((job.cost * 1e6) as u64), task)));
             running[task] = Some(assignment);
         }
-        let Some(Reverse((end, task))) = ends.pop() else { break };
+        let Some(Reverse((end, task))) = ends.pop() else {
+            break;
+        };
         now = end;
-        running[task].take().into_iter().for_each(|assignment| scheduler.finish(assignment));
+        running[task]
+            .take()
+            .into_iter()
+            .for_each(|assignment| scheduler.finish(assignment));
     }
     dealt.iter_mut().for_each(|task| task.sort_unstable());
     dealt
@@ -40,11 +58,20 @@ pub fn group(
     full_load: bool,
 ) -> (Vec<Vec<u32>>, u64) {
     let load = if full_load { Load::Full } else { Load::Sparse };
-    let jobs: Vec<Job> =
-        intervals.iter().map(|&interval| tracefan_replay::job(recording, Interval(interval), load)).collect();
+    let jobs: Vec<Job> = intervals
+        .iter()
+        .map(|&interval| tracefan_replay::job(recording, Interval(interval), load))
+        .collect();
     let by_work = (jobs.iter().map(|job| job.cost).sum::<f64>() / TASK_SECONDS).ceil() as usize;
-    let tasks = by_work.max(min_tasks.unwrap_or(1)).min(max_tasks).min(jobs.len());
-    let footprint = jobs.iter().map(|job| job.footprint_bytes).max().unwrap_or(0);
+    let tasks = by_work
+        .max(min_tasks.unwrap_or(1))
+        .min(max_tasks)
+        .min(jobs.len());
+    let footprint = jobs
+        .iter()
+        .map(|job| job.footprint_bytes)
+        .max()
+        .unwrap_or(0);
     (deal(&jobs, tasks), footprint.saturating_add(TASK_BYTES))
 }
 

@@ -64,9 +64,13 @@ fn option(text: &str) -> Result<String, String> {
 impl Arguments {
     fn options(&self) -> Vec<OsString> {
         let named = [("partition", &self.partition), ("account", &self.account)];
-        let named =
-            named.into_iter().filter_map(|(name, value)| Some(format!("--{name}={}", value.as_ref()?)));
-        named.chain(self.sbatch_option.iter().cloned()).map(OsString::from).collect()
+        let named = named
+            .into_iter()
+            .filter_map(|(name, value)| Some(format!("--{name}={}", value.as_ref()?)));
+        named
+            .chain(self.sbatch_option.iter().cloned())
+            .map(OsString::from)
+            .collect()
     }
 }
 
@@ -116,16 +120,31 @@ impl Dispatcher {
     fn submit(&mut self, ledger: &Ledger) -> anyhow::Result<()> {
         let intervals = std::mem::take(&mut self.waiting);
         // An interval that kills its task must not take the same neighbours with it each time.
-        let is_retry = intervals.iter().any(|interval| self.tries.contains_key(interval));
-        let min_tasks = if is_retry { Some(intervals.len()) } else { self.jobs };
-        let (tasks, memory) =
-            grouping::group(ledger.recording, &intervals, min_tasks, self.client.max_array, self.full_load);
+        let is_retry = intervals
+            .iter()
+            .any(|interval| self.tries.contains_key(interval));
+        let min_tasks = if is_retry {
+            Some(intervals.len())
+        } else {
+            self.jobs
+        };
+        let (tasks, memory) = grouping::group(
+            ledger.recording,
+            &intervals,
+            min_tasks,
+            self.client.max_array,
+            self.full_load,
+        );
         for &interval in &intervals {
             ledger.remove_receipt(Interval(interval));
             *self.tries.entry(interval).or_default() += 1;
         }
         self.widest_array = self.widest_array.max(tasks.len());
-        let plan = Plan { tasks, full_load: self.full_load, options: self.options.clone() };
+        let plan = Plan {
+            tasks,
+            full_load: self.full_load,
+            options: self.options.clone(),
+        };
         let job = self.client.submit(&plan, memory, self.jobs)?;
         self.arrays.push((job, intervals));
         Ok(())
@@ -144,13 +163,22 @@ impl Dispatcher {
     }
 
     /// Takes back the intervals of the arrays that have left the queue.
-    fn reclaim(&mut self, ledger: &Ledger, done: &mut dyn FnMut(&IntervalReport)) -> anyhow::Result<()> {
-        let Some(queued) = self.client.queued()? else { return Ok(()) };
+    fn reclaim(
+        &mut self,
+        ledger: &Ledger,
+        done: &mut dyn FnMut(&IntervalReport),
+    ) -> anyhow::Result<()> {
+        let Some(queued) = self.client.queued()? else {
+            return Ok(());
+        };
         // Receipts may have come between the last look and the end of their array.
         self.collect(ledger, done);
         for (job, lost) in self.arrays.extract_if(.., |(job, _)| !queued.contains(job)) {
             if !lost.is_empty() {
-                tell(format_args!("Slurm job {job} ended without {} of its intervals", lost.len()));
+                tell(format_args!(
+                    "Slurm job {job} ended without {} of its intervals",
+                    lost.len()
+                ));
             }
             for interval in lost {
                 if self.tries[&interval] < MAX_TRIES {
@@ -194,7 +222,8 @@ impl Dispatcher {
             if Instant::now() >= next_round {
                 let live = ledger.recording.status()? == Status::Recording;
                 let closed = ledger.recording.intervals()?.min(range.end).max(next);
-                self.waiting.extend((next..closed).filter(|&interval| wanted(interval)));
+                self.waiting
+                    .extend((next..closed).filter(|&interval| wanted(interval)));
                 next = closed;
                 self.reclaim(ledger, done)?;
                 if !self.waiting.is_empty() {
@@ -203,10 +232,12 @@ impl Dispatcher {
                 if self.arrays.is_empty() && (!live || next >= range.end) {
                     let mut summary = Summary::default();
                     summary.intervals = std::mem::take(&mut self.reports).into_values().collect();
-                    (summary.jobs, summary.time) = (self.jobs.unwrap_or(self.widest_array), start.elapsed());
+                    (summary.jobs, summary.time) =
+                        (self.jobs.unwrap_or(self.widest_array), start.elapsed());
                     return Ok(summary);
                 }
-                next_round = Instant::now() + (start.elapsed() / 20).clamp(PAUSES.start, PAUSES.end);
+                next_round =
+                    Instant::now() + (start.elapsed() / 20).clamp(PAUSES.start, PAUSES.end);
             }
             thread::sleep(TICK);
         }

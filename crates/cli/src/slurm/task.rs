@@ -20,12 +20,18 @@ pub struct Plan {
 }
 
 pub fn run(directory: &Path, plan: &Path) -> anyhow::Result<Outcome> {
-    let index: usize =
-        std::env::var("SLURM_ARRAY_TASK_ID").context("this is no task of a job array")?.parse()?;
+    let index: usize = std::env::var("SLURM_ARRAY_TASK_ID")
+        .context("this is no task of a job array")?
+        .parse()?;
     let read = || Ok::<Plan, anyhow::Error>(serde_json::from_slice(&std::fs::read(plan)?)?);
-    let Plan { tasks, full_load, options } =
-        read().with_context(|| format!("cannot read {}", plan.display()))?;
-    let intervals = tasks.get(index).with_context(|| format!("the plan has no task {index}"))?;
+    let Plan {
+        tasks,
+        full_load,
+        options,
+    } = read().with_context(|| format!("cannot read {}", plan.display()))?;
+    let intervals = tasks
+        .get(index)
+        .with_context(|| format!("the plan has no task {index}"))?;
     let recording = Recording::open(directory)?;
     let arguments = analyses::Arguments::from_words(&options)?;
     let ledger = Ledger::for_task(&recording, &arguments);
@@ -34,9 +40,18 @@ pub fn run(directory: &Path, plan: &Path) -> anyhow::Result<Outcome> {
     Replay::new(&recording)
         .jobs(1)
         .load(if full_load { Load::Full } else { Load::Sparse })
-        .intervals(0..intervals.iter().max().map_or(0, |last| last.saturating_add(1)))
+        .intervals(
+            0..intervals
+                .iter()
+                .max()
+                .map_or(0, |last| last.saturating_add(1)),
+        )
         .only(|interval| intervals.contains(&interval))
-        .on_interval(|report| ledger.note(report).unwrap_or_else(|error| noted = Err(error)))
+        .on_interval(|report| {
+            ledger
+                .note(report)
+                .unwrap_or_else(|error| noted = Err(error))
+        })
         .run(&mut gatherer)?;
     noted?;
     Ok(Outcome::done(serde_json::json!({})))

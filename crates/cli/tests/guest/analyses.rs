@@ -24,7 +24,9 @@ fn sum<'a>(rows: impl Iterator<Item = &'a Value>, key: &str) -> u64 {
 fn results_depend_on_neither_jobs_nor_loading() {
     let (scratch, _) = recorded("tasks", "");
     let keys = ["mix", "profile", "syscalls", "cache", "working_sets"];
-    let all = keys.map(|key| format!("--analysis {}", key.replace('_', "-"))).join(" ");
+    let all = keys
+        .map(|key| format!("--analysis {}", key.replace('_', "-")))
+        .join(" ");
     let [one, many] = ["--jobs 1", "--jobs 4 --load full"]
         .map(|how| scratch.analyse(&format!("{all} --warm-up 20k {how}")));
     for key in keys {
@@ -49,13 +51,22 @@ fn the_mix_of_a_known_program_is_exact() {
 fn the_profile_gives_every_instruction_to_its_function() {
     let json = varied().analyse("--analysis profile");
     let of = |function: &str| {
-        sum(rows(&json["profile"]).filter(|row| row["function"] == function), "instructions")
+        sum(
+            rows(&json["profile"]).filter(|row| row["function"] == function),
+            "instructions",
+        )
     };
-    assert_eq!([of("sweep"), of("exchange")], [8 * ITERATIONS, 6 * ITERATIONS]);
+    assert_eq!(
+        [of("sweep"), of("exchange")],
+        [8 * ITERATIONS, 6 * ITERATIONS]
+    );
     assert!(of("handle_mm_fault") > 0 && of("do_nanosleep") > 0);
-    assert_eq!(json["instructions"], sum(rows(&json["profile"]), "instructions"));
-    let nameless =
-        rows(&json["profile"]).filter(|row| row["object"] == "[kernel]" && row["function"] == "[unknown]");
+    assert_eq!(
+        json["instructions"],
+        sum(rows(&json["profile"]), "instructions")
+    );
+    let nameless = rows(&json["profile"])
+        .filter(|row| row["object"] == "[kernel]" && row["function"] == "[unknown]");
     assert!(sum(nameless, "instructions") * 1000 < json["instructions"].as_u64().unwrap());
 }
 
@@ -74,7 +85,17 @@ fn record_with_library() -> Scratch {
          int main(void) { for (int x = 0; x < 5000;) x = in_program(x); }",
     );
     let path = format!("-Wl,-rpath,{}", scratch.path("").display());
-    scratch.on_host(&["cc", "-fPIE", "-pie", "program.c", "-o", "program", "-L.", "-lhot", &path]);
+    scratch.on_host(&[
+        "cc",
+        "-fPIE",
+        "-pie",
+        "program.c",
+        "-o",
+        "program",
+        "-L.",
+        "-lhot",
+        &path,
+    ]);
     scratch.run("record --out rec -- ./program").succeeded();
     scratch
 }
@@ -83,7 +104,9 @@ fn folded(scratch: &Scratch) -> Vec<(String, u64)> {
     scratch.analyse("--analysis profile");
     let text = fs::read_to_string(scratch.path("rec/profile.folded")).unwrap();
     let lines = text.lines().map(|line| line.rsplit_once(' ').unwrap());
-    lines.map(|(stack, count)| (stack.into(), count.parse().unwrap())).collect()
+    lines
+        .map(|(stack, count)| (stack.into(), count.parse().unwrap()))
+        .collect()
 }
 
 #[test]
@@ -91,7 +114,9 @@ fn the_profile_names_functions_of_pie_and_shared_libraries() {
     let stacks = folded(&record_with_library());
     for expected in ["program;libhot.so;in_library", "program;program;in_program"] {
         assert!(
-            stacks.iter().any(|(stack, count)| stack == expected && count % 5000 == 0),
+            stacks
+                .iter()
+                .any(|(stack, count)| stack == expected && count % 5000 == 0),
             "{expected}: {stacks:?}"
         );
     }
@@ -101,8 +126,14 @@ fn the_profile_names_functions_of_pie_and_shared_libraries() {
 fn a_function_of_a_stripped_program_is_known_by_its_address() {
     let scratch = record_with_library();
     let symbols = String::from_utf8(scratch.on_host(&["nm", "program"])).unwrap();
-    let address = hex(symbols.lines().find_map(|line| line.strip_suffix(" t in_program")).unwrap());
-    let named = folded(&scratch).into_iter().find(|(stack, _)| stack.ends_with("in_program")).unwrap();
+    let address = hex(symbols
+        .lines()
+        .find_map(|line| line.strip_suffix(" t in_program"))
+        .unwrap());
+    let named = folded(&scratch)
+        .into_iter()
+        .find(|(stack, _)| stack.ends_with("in_program"))
+        .unwrap();
     scratch.on_host(&["strip", "program"]);
     assert!(folded(&scratch).contains(&(format!("program;program;[{address:#x}]"), named.1)));
 }
@@ -112,18 +143,32 @@ fn a_library_that_was_rebuilt_lends_no_names() {
     let scratch = record_with_library();
     build_library(&scratch, "return x * x * x - 7;");
     let stacks = folded(&scratch);
-    assert!(!stacks.iter().any(|(stack, _)| stack.ends_with("in_library")));
-    assert!(stacks.iter().any(|(stack, count)| stack == "program;libhot.so;[unknown]" && *count > 5000));
+    assert!(
+        !stacks
+            .iter()
+            .any(|(stack, _)| stack.ends_with("in_library"))
+    );
+    assert!(
+        stacks
+            .iter()
+            .any(|(stack, count)| stack == "program;libhot.so;[unknown]" && *count > 5000)
+    );
 }
 
 #[test]
 fn a_name_from_the_guest_cannot_add_frames_or_steer_the_terminal() {
     let (scratch, _) = recorded("tasks", "");
     assert!(
-        folded(&scratch).iter().all(|(stack, _)| stack.split(';').count() == 3 && !stack.contains('\x1b'))
+        folded(&scratch)
+            .iter()
+            .all(|(stack, _)| stack.split(';').count() == 3 && !stack.contains('\x1b'))
     );
     let ran = scratch.run("replay rec --analysis syscalls").succeeded();
-    assert!(ran.text().contains("<img src=x>") && !ran.text().contains('\x1b'), "{}", ran.text());
+    assert!(
+        ran.text().contains("<img src=x>") && !ran.text().contains('\x1b'),
+        "{}",
+        ran.text()
+    );
 }
 
 #[test]
@@ -131,7 +176,12 @@ fn system_calls_are_counted_with_their_instructions_across_intervals() {
     let scratch = varied();
     let json = scratch.analyse("--analysis syscalls --process varied");
     let mut calls: Vec<_> = rows(&json["syscalls"])
-        .map(|row| (row["name"].as_str().unwrap(), row["calls"].as_u64().unwrap()))
+        .map(|row| {
+            (
+                row["name"].as_str().unwrap(),
+                row["calls"].as_u64().unwrap(),
+            )
+        })
         .collect();
     calls.sort_unstable();
     assert_eq!(calls, [("exit", 1), ("mmap", 1), ("nanosleep", ROUNDS)]);
@@ -140,13 +190,21 @@ fn system_calls_are_counted_with_their_instructions_across_intervals() {
     let (mut in_sleep, mut expected) = (false, 0);
     for line in scratch.export_text("text --process varied").lines() {
         match line.split_whitespace().take(4).collect::<Vec<_>>()[..] {
-            [_, "u", address, mnemonic] => in_sleep = mnemonic == "syscall" && address.ends_with("1079"),
+            [_, "u", address, mnemonic] => {
+                in_sleep = mnemonic == "syscall" && address.ends_with("1079")
+            }
             [_, "k", ..] if !line.ends_with("...") => expected += u64::from(in_sleep),
             _ => {}
         }
     }
-    let counted = sum(rows(&json["syscalls"]).filter(|row| row["name"] == "nanosleep"), "instructions");
-    assert!(counted < expected && counted + 200 * ROUNDS > expected, "{counted} of {expected}");
+    let counted = sum(
+        rows(&json["syscalls"]).filter(|row| row["name"] == "nanosleep"),
+        "instructions",
+    );
+    assert!(
+        counted < expected && counted + 200 * ROUNDS > expected,
+        "{counted} of {expected}"
+    );
 }
 
 #[test]
@@ -157,10 +215,19 @@ fn the_exact_working_set_is_within_the_recorded_one() {
         for row in rows(&sets["intervals"]) {
             let [read, written, total, recorded] =
                 ["read", "written", "total", "recorded"].map(|key| row[key].as_u64().unwrap());
-            assert!(row["outside_recorded"] == 0 && total <= recorded, "{engine}: {row}");
-            assert!(read.max(written) <= total && total <= read + written, "{engine}: {row}");
+            assert!(
+                row["outside_recorded"] == 0 && total <= recorded,
+                "{engine}: {row}"
+            );
+            assert!(
+                read.max(written) <= total && total <= read + written,
+                "{engine}: {row}"
+            );
         }
-        assert!(sum(rows(&sets["intervals"]), "written") > 100 && sets["fit"]["a"].is_f64(), "{sets}");
+        assert!(
+            sum(rows(&sets["intervals"]), "written") > 100 && sets["fit"]["a"].is_f64(),
+            "{sets}"
+        );
     }
 }
 
@@ -171,19 +238,24 @@ fn the_exact_working_set_has_the_pages_of_the_export() {
     for row in rows(&sets["intervals"]).filter(|row| row["total"] != 0) {
         let number = row["interval"].as_u64().unwrap();
         let export = |how| {
-            read_lackey(
-                &scratch
-                    .export_text(&format!("lackey {how} {ONLY_VARIED} --intervals {number}..{}", number + 1)),
-            )
+            read_lackey(&scratch.export_text(&format!(
+                "lackey {how} {ONLY_VARIED} --intervals {number}..{}",
+                number + 1
+            )))
         };
-        let stores = export("").into_iter().filter(|&(kind, ..)| "SM".contains(kind));
-        let written: HashSet<_> =
-            stores.flat_map(|(_, address, size)| [address >> 12, (address + size - 1) >> 12]).collect();
+        let stores = export("")
+            .into_iter()
+            .filter(|&(kind, ..)| "SM".contains(kind));
+        let written: HashSet<_> = stores
+            .flat_map(|(_, address, size)| [address >> 12, (address + size - 1) >> 12])
+            .collect();
         assert_eq!(row["written"], written.len(), "{row}");
         // The export has only the frame of an access's first byte. The last may be in the zero page, or in a
         // page that the sweep reaches in the next interval.
-        let frames: HashSet<_> =
-            export("--physical").into_iter().map(|(_, address, _)| address >> 12).collect();
+        let frames: HashSet<_> = export("--physical")
+            .into_iter()
+            .map(|(_, address, _)| address >> 12)
+            .collect();
         assert!(
             (frames.len()..=frames.len() + 2).contains(&(row["total"].as_u64().unwrap() as usize)),
             "{row}"
@@ -194,7 +266,16 @@ fn the_exact_working_set_has_the_pages_of_the_export() {
 #[test]
 fn the_example_analysis_counts_the_page_faults_of_the_export() {
     let (scratch, mut faults) = (varied(), example::PageFaults::default());
-    Replay::new(&Recording::open(scratch.path("rec")).unwrap()).run(&mut faults).unwrap();
-    let expected = scratch.export_text("text --process varied").matches("# exception 14\n").count() as u64;
-    assert!(expected > 128 && faults.by_process["varied"] == expected, "{:?}", faults.by_process);
+    Replay::new(&Recording::open(scratch.path("rec")).unwrap())
+        .run(&mut faults)
+        .unwrap();
+    let expected = scratch
+        .export_text("text --process varied")
+        .matches("# exception 14\n")
+        .count() as u64;
+    assert!(
+        expected > 128 && faults.by_process["varied"] == expected,
+        "{:?}",
+        faults.by_process
+    );
 }

@@ -11,15 +11,19 @@ fn each_access_belongs_to_the_thread_that_made_it() {
     for engine in engines() {
         let (scratch, printed) = recorded("tasks", &format!("--engine {engine}"));
         let (mut task, mut user, mut marks) = (Task::default(), false, BTreeMap::new());
-        let read = Trace::open(scratch.path("rec")).unwrap().for_each(|event| match event {
-            Event::Task(new) => task = new.clone(),
-            Event::Instruction(instruction) => user = instruction.privilege == Privilege::User,
-            Event::Access(access) if user && (MARKS..MARKS + 24).contains(&access.address) => {
-                let ids = format!("{} {} {}", (access.address - MARKS) / 8, task.pid, task.tid);
-                *marks.entry((ids, task.name.clone(), task.thread_name.clone())).or_insert(0) += 1;
-            }
-            _ => {}
-        });
+        let read = Trace::open(scratch.path("rec"))
+            .unwrap()
+            .for_each(|event| match event {
+                Event::Task(new) => task = new.clone(),
+                Event::Instruction(instruction) => user = instruction.privilege == Privilege::User,
+                Event::Access(access) if user && (MARKS..MARKS + 24).contains(&access.address) => {
+                    let ids = format!("{} {} {}", (access.address - MARKS) / 8, task.pid, task.tid);
+                    *marks
+                        .entry((ids, task.name.clone(), task.thread_name.clone()))
+                        .or_insert(0) += 1;
+                }
+                _ => {}
+            });
         read.unwrap();
         let mut ids: Vec<_> = printed.lines().collect();
         ids.sort_unstable();

@@ -12,16 +12,23 @@ fn a_full_warm_up_gives_the_misses_of_pycachesim() {
     let scratch = varied();
     scratch.export("lackey --physical --output physical");
     scratch.export("lackey --only user --process varied --output virtual");
-    let script = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/guest/pycachesim_misses.py");
-    for (kind, trace, filter) in
-        [("caches", "physical", ""), ("tlbs", "virtual", "--only user --process varied")]
-    {
+    let script = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/tests/guest/pycachesim_misses.py"
+    );
+    for (kind, trace, filter) in [
+        ("caches", "physical", ""),
+        ("tlbs", "virtual", "--only user --process varied"),
+    ] {
         let theirs: Value =
             serde_json::from_slice(&scratch.on_host(&["python3", script, kind, trace])).unwrap();
         let ours = &scratch.analyse(&format!("{CACHES} --warm-up full {filter}"))["cache"];
         assert!(theirs.as_object().unwrap().len() >= 3);
         for (level, misses) in theirs.as_object().unwrap() {
-            assert!(*misses != 0 && ours[level]["uncertain_misses"] == 0, "{level}");
+            assert!(
+                *misses != 0 && ours[level]["uncertain_misses"] == 0,
+                "{level}"
+            );
             assert_eq!(ours[level]["misses"], *misses, "{level}");
         }
     }
@@ -43,6 +50,9 @@ fn a_short_warm_up_errs_by_at_most_its_uncertain_misses_in_the_first_levels() {
             );
             assert_eq!(parallel[level]["accesses"], exact[level]["accesses"]);
         }
-        assert_ne!(parallel["l1i"]["misses"], exact["l1i"]["misses"], "the borders must matter");
+        assert_ne!(
+            parallel["l1i"]["misses"], exact["l1i"]["misses"],
+            "the borders must matter"
+        );
     }
 }

@@ -22,15 +22,21 @@ fn with_damage(name: &str, test: impl Fn(&Scratch)) {
 
 #[test]
 fn check_names_each_interval_that_needs_the_damaged_file() {
-    for (name, intervals) in
-        [("intervals/00000001", &[1][..]), ("checkpoints/00000001", &[0, 1]), ("trace/00000001", &[1])]
-    {
+    for (name, intervals) in [
+        ("intervals/00000001", &[1][..]),
+        ("checkpoints/00000001", &[0, 1]),
+        ("trace/00000001", &[1]),
+    ] {
         with_damage(name, |scratch| {
             let ran = scratch.run("check rec");
-            assert_eq!((ran.code, ran.json["failures"].as_array().unwrap().len()), (1, intervals.len()));
+            assert_eq!(
+                (ran.code, ran.json["failures"].as_array().unwrap().len()),
+                (1, intervals.len())
+            );
             for interval in intervals {
                 assert!(
-                    ran.stderr.contains(&format!("interval {interval}: rec/{name} is damaged")),
+                    ran.stderr
+                        .contains(&format!("interval {interval}: rec/{name} is damaged")),
                     "{}",
                     ran.stderr
                 );
@@ -52,7 +58,10 @@ fn an_export_of_a_damaged_trace_names_it_and_leaves_no_file() {
 #[test]
 fn a_damaged_receipt_only_costs_its_interval_another_replay() {
     with_damage("receipts/00000000", |scratch| {
-        let resumed = scratch.run("replay rec --analysis trace --resume").succeeded().verified();
+        let resumed = scratch
+            .run("replay rec --analysis trace --resume")
+            .succeeded()
+            .verified();
         assert_eq!(resumed.number("resumed"), resumed.number("intervals") - 1.0);
     });
 }

@@ -9,16 +9,33 @@ fn without_kvm_it_records_in_the_interpreter_and_says_so() {
     scratch.write("not-kvm", "");
     for (device, cause) in [("missing", "No such file"), ("not-kvm", "not a KVM device")] {
         let ran = scratch
-            .finish(scratch.command("run --force -- echo hello").env("TRACEFAN_KVM", device))
+            .finish(
+                scratch
+                    .command("run --force -- echo hello")
+                    .env("TRACEFAN_KVM", device),
+            )
             .succeeded()
             .verified();
-        assert_eq!((ran.text(), &ran.json["engine"]), ("hello\n", &"interpreter".into()));
-        assert!(ran.stderr.contains("KVM is not usable") && ran.stderr.contains(cause), "{}", ran.stderr);
+        assert_eq!(
+            (ran.text(), &ran.json["engine"]),
+            ("hello\n", &"interpreter".into())
+        );
+        assert!(
+            ran.stderr.contains("KVM is not usable") && ran.stderr.contains(cause),
+            "{}",
+            ran.stderr
+        );
         scratch
-            .finish(scratch.command("run --engine kvm --out other -- true").env("TRACEFAN_KVM", device))
+            .finish(
+                scratch
+                    .command("run --engine kvm --out other -- true")
+                    .env("TRACEFAN_KVM", device),
+            )
             .failed(125, &[device, cause]);
         assert!(!scratch.path("other").exists());
-        let doctor = scratch.finish(scratch.command("doctor").env("TRACEFAN_KVM", device)).succeeded();
+        let doctor = scratch
+            .finish(scratch.command("doctor").env("TRACEFAN_KVM", device))
+            .succeeded();
         assert!(doctor.text().contains(cause) && doctor.json["engine"] == "interpreter");
     }
 }
@@ -30,7 +47,10 @@ fn what_is_missing_or_unfit_is_named_and_the_old_recording_stays() {
     scratch.write("text", "not a kernel, and not a program");
     scratch.write_program("junk", "\x7fELF junk");
     scratch.write_program("orphan", "#!/no/such/shell\n");
-    fs::File::create(scratch.path("huge")).unwrap().set_len(3 << 30).unwrap();
+    fs::File::create(scratch.path("huge"))
+        .unwrap()
+        .set_len(3 << 30)
+        .unwrap();
     let kernel = fs::read(tracefan_record::find_kernel(&cache(), || false).unwrap()).unwrap();
     scratch.write("half", &kernel[..kernel.len() / 2]);
     for (arguments, words) in [
@@ -39,7 +59,10 @@ fn what_is_missing_or_unfit_is_named_and_the_old_recording_stays() {
         ("-- ./junk", &["junk", "x86-64"]),
         ("-- ./orphan", &["/no/such/shell", "missing"]),
         ("--copy absent -- true", &["absent", "No such file"]),
-        ("--copy huge -- true", &["too little guest memory", "--memory"]),
+        (
+            "--copy huge -- true",
+            &["too little guest memory", "--memory"],
+        ),
         ("--share absent -- true", &["share absent", "No such file"]),
         ("--share text -- true", &["share text", "Not a directory"]),
         ("--share / -- true", &["share /", "below the root"]),
@@ -47,20 +70,34 @@ fn what_is_missing_or_unfit_is_named_and_the_old_recording_stays() {
         ("--disk absent -- true", &["disk absent", "No such file"]),
         ("--disk text -- true", &["disk text", "multiple of 512"]),
         ("--root-disk -- true", &["needs an image"]),
-        ("--root-disk huge -- true", &["root disk has no", "file system"]),
+        (
+            "--root-disk huge -- true",
+            &["root disk has no", "file system"],
+        ),
         ("--forward 80 -- true", &["two ports"]),
-        ("--kernel absent -- true", &["kernel absent", "No such file"]),
+        (
+            "--kernel absent -- true",
+            &["kernel absent", "No such file"],
+        ),
         ("--kernel text -- true", &["text", "neither a bzImage nor"]),
         ("--kernel half -- true", &["half", "cut short"]),
-        ("--kernel /bin/sh -- true", &["/bin/sh", "not an x86-64 vmlinux"]),
-        ("--memory 16M -- true", &["too little guest memory", "--memory"]),
+        (
+            "--kernel /bin/sh -- true",
+            &["/bin/sh", "not an x86-64 vmlinux"],
+        ),
+        (
+            "--memory 16M -- true",
+            &["too little guest memory", "--memory"],
+        ),
         ("--memory 0 -- true", &["too little guest memory"]),
         ("--memory 9999G -- true", &["at most"]),
         ("--memory lots -- true", &["not a size"]),
         ("--interval 0 -- true", &["at least 1ms"]),
         ("--jobs 0 -- true", &["--jobs"]),
     ] {
-        scratch.run(&format!("run --force --out rec {arguments}")).failed(125, words);
+        scratch
+            .run(&format!("run --force --out rec {arguments}"))
+            .failed(125, words);
     }
     scratch.run("replay rec").succeeded().verified();
 }
@@ -82,8 +119,15 @@ fn a_kernel_panic_is_reported_and_the_closed_intervals_replay() {
         .finish(run.arg("echo before; echo c > /proc/sysrq-trigger"))
         .failed(125, &["panicked", "sysrq"])
         .verified();
-    assert_eq!((ran.text(), &ran.json["complete"]), ("before\n", &false.into()));
-    assert!(fs::read_to_string(scratch.path("rec/kernel.log")).unwrap().contains("Kernel panic"));
+    assert_eq!(
+        (ran.text(), &ran.json["complete"]),
+        ("before\n", &false.into())
+    );
+    assert!(
+        fs::read_to_string(scratch.path("rec/kernel.log"))
+            .unwrap()
+            .contains("Kernel panic")
+    );
 }
 
 #[test]
@@ -92,33 +136,66 @@ fn an_occupied_directory_is_refused_and_force_removes_only_a_recording() {
     fs::create_dir(scratch.path("thesis")).unwrap();
     scratch.write("thesis/recording", "of an interview");
     for force in ["", "--force"] {
-        scratch.run(&format!("record {force} --out thesis -- true")).failed(125, &["thesis", "not empty"]);
+        scratch
+            .run(&format!("record {force} --out thesis -- true"))
+            .failed(125, &["thesis", "not empty"]);
         scratch
             .run(&format!("record {force} --out thesis/recording -- true"))
             .failed(125, &["thesis/recording", "Not a directory"]);
     }
     assert_eq!(fs::read_dir(scratch.path("thesis")).unwrap().count(), 1);
-    assert_eq!(fs::read(scratch.path("thesis/recording")).unwrap(), b"of an interview");
+    assert_eq!(
+        fs::read(scratch.path("thesis/recording")).unwrap(),
+        b"of an interview"
+    );
 
-    scratch.run("run --interval 1ms --out rec -- true").succeeded();
-    assert_eq!(fs::metadata(scratch.path("rec")).unwrap().permissions().mode() & 0o077, 0);
+    scratch
+        .run("run --interval 1ms --out rec -- true")
+        .succeeded();
+    assert_eq!(
+        fs::metadata(scratch.path("rec"))
+            .unwrap()
+            .permissions()
+            .mode()
+            & 0o077,
+        0
+    );
     scratch.write("rec/notes", "mine");
-    scratch.run("record --out rec -- true").failed(125, &["rec", "--force"]);
-    scratch.run("record --force --interval 1h --out rec -- true").succeeded();
+    scratch
+        .run("record --out rec -- true")
+        .failed(125, &["rec", "--force"]);
+    scratch
+        .run("record --force --interval 1h --out rec -- true")
+        .succeeded();
     assert_eq!(fs::read(scratch.path("rec/notes")).unwrap(), b"mine");
     assert!(!scratch.path("rec/trace").exists());
-    assert_eq!(scratch.run("replay rec").succeeded().verified().number("intervals"), 1.0);
+    assert_eq!(
+        scratch
+            .run("replay rec")
+            .succeeded()
+            .verified()
+            .number("intervals"),
+        1.0
+    );
 }
 
 #[test]
 fn commands_on_recordings_tell_failure_from_wrong_usage() {
     let scratch = Scratch::new();
     for command in ["replay", "info", "bench load"] {
-        scratch.run(&format!("{command} nowhere")).failed(1, &["nowhere holds no recording"]);
+        scratch
+            .run(&format!("{command} nowhere"))
+            .failed(1, &["nowhere holds no recording"]);
     }
-    scratch.run("record --interval 1h --out rec -- true").succeeded();
-    scratch.run("replay rec --intervals 5..9").failed(1, &["1 closed interval", "no interval 5"]);
-    scratch.run("replay rec --intervals 3..1").failed(2, &["empty"]);
+    scratch
+        .run("record --interval 1h --out rec -- true")
+        .succeeded();
+    scratch
+        .run("replay rec --intervals 5..9")
+        .failed(1, &["1 closed interval", "no interval 5"]);
+    scratch
+        .run("replay rec --intervals 3..1")
+        .failed(2, &["empty"]);
 
     let mut header = fs::read(scratch.path("rec/recording")).unwrap();
     header[8] = 99;
@@ -131,8 +208,10 @@ fn a_damaged_cache_only_costs_a_boot() {
     let scratch = Scratch::new();
     let kernel = tracefan_record::find_kernel(&cache(), || false).unwrap();
     let record = || {
-        let mut command =
-            scratch.command(&format!("record --force --memory 256M --kernel {} -- true", kernel.display()));
+        let mut command = scratch.command(&format!(
+            "record --force --memory 256M --kernel {} -- true",
+            kernel.display()
+        ));
         scratch
             .finish(command.env("TRACEFAN_CACHE", scratch.path("cache")))
             .succeeded()
@@ -140,7 +219,17 @@ fn a_damaged_cache_only_costs_a_boot() {
             .contains("booting")
     };
     assert_eq!([record(), record()], [true, false]);
-    let state = fs::read_dir(scratch.path("cache/booted")).unwrap().next().unwrap().unwrap().path();
-    fs::File::options().write(true).open(state.join("pages")).unwrap().set_len(1 << 20).unwrap();
+    let state = fs::read_dir(scratch.path("cache/booted"))
+        .unwrap()
+        .next()
+        .unwrap()
+        .unwrap()
+        .path();
+    fs::File::options()
+        .write(true)
+        .open(state.join("pages"))
+        .unwrap()
+        .set_len(1 << 20)
+        .unwrap();
     assert_eq!([record(), record()], [true, false]);
 }

@@ -4,7 +4,9 @@ use crate::harness::{Ran, Scratch, text};
 use std::fs;
 
 pub fn shell(scratch: &Scratch, flags: &str, script: &str) -> Ran {
-    let mut run = scratch.command(&format!("run --interval 100ms --analysis none --force {flags} -- sh -ec"));
+    let mut run = scratch.command(&format!(
+        "run --interval 100ms --analysis none --force {flags} -- sh -ec"
+    ));
     scratch.finish(run.arg(script)).succeeded().verified()
 }
 
@@ -13,7 +15,11 @@ fn the_guests_changes_to_the_hosts_files_stay_in_the_guest() {
     let scratch = Scratch::new();
     fs::create_dir(scratch.path("old")).unwrap();
     scratch.write("old/note", "host\n");
-    let ran = shell(&scratch, "", "echo guest >> old/note; mv old new; cat new/note");
+    let ran = shell(
+        &scratch,
+        "",
+        "echo guest >> old/note; mv old new; cat new/note",
+    );
     assert_eq!(ran.text(), "host\nguest\n");
     assert_eq!(fs::read(scratch.path("old/note")).unwrap(), b"host\n");
     assert!(!scratch.path("new").exists());
@@ -23,7 +29,9 @@ fn the_guests_changes_to_the_hosts_files_stay_in_the_guest() {
 fn a_recording_replays_after_the_files_are_gone() {
     let scratch = Scratch::new();
     scratch.write("input", text(1_000_000));
-    let ran = scratch.run("record --interval 20ms --out rec -- cksum input").succeeded();
+    let ran = scratch
+        .run("record --interval 20ms --out rec -- cksum input")
+        .succeeded();
     assert_eq!(ran.stdout, scratch.on_host(&["cksum", "input"]));
     fs::remove_file(scratch.path("input")).unwrap();
     scratch.run("replay rec").succeeded().verified();
@@ -34,7 +42,10 @@ fn a_long_directory_is_listed_in_full() {
     let scratch = Scratch::new();
     fs::create_dir(scratch.path("many")).unwrap();
     (0..500).for_each(|number| scratch.write(&format!("many/file-{number}"), ""));
-    assert_eq!(shell(&scratch, "", "ls many").stdout, scratch.on_host(&["ls", "many"]));
+    assert_eq!(
+        shell(&scratch, "", "ls many").stdout,
+        scratch.on_host(&["ls", "many"])
+    );
 }
 
 #[test]
@@ -48,7 +59,10 @@ fn a_share_takes_the_guests_changes() {
     shell(&scratch, "--share share", script);
     assert!(fs::read(scratch.path("share/link")).unwrap() == text(500_000));
     assert_eq!(fs::read(scratch.path("share/old")).unwrap(), b"new\n");
-    assert_eq!(scratch.on_host(&["stat", "-c", "%a %Y %h", "share/c"]), b"500 1000 1\n");
+    assert_eq!(
+        scratch.on_host(&["stat", "-c", "%a %Y %h", "share/c"]),
+        b"500 1000 1\n"
+    );
     assert_eq!(scratch.on_host(&["ls", "share"]), b"c\nlink\nold\n");
 }
 
@@ -60,7 +74,11 @@ fn links_and_dots_do_not_lead_out_of_a_share() {
     let script = "cd share; ln -s ../outside link; echo a > link; echo b > ../outside; ! ln ../outside hard; \
                   mkdir /raw; mount -t virtiofs tracefan /raw; ! echo c > /raw/host$OLDPWD/outside";
     let ran = shell(&scratch, "--share share", script);
-    assert!(ran.stderr.contains("Read-only file system"), "{}", ran.stderr);
+    assert!(
+        ran.stderr.contains("Read-only file system"),
+        "{}",
+        ran.stderr
+    );
     assert_eq!(fs::read(scratch.path("outside")).unwrap(), b"kept");
 }
 
@@ -78,24 +96,38 @@ fn the_guest_neither_sees_nor_redirects_our_own_output() {
     let scratch = Scratch::new();
     let script = "ls -A out; for try in 'mv out moved' 'ln -s x out/rec' 'ln -s x summary.json'; do \
                   $try || echo refused; done";
-    assert_eq!(shell(&scratch, "--share . --out out/rec", script).text(), "refused\n".repeat(3));
+    assert_eq!(
+        shell(&scratch, "--share . --out out/rec", script).text(),
+        "refused\n".repeat(3)
+    );
 }
 
 #[test]
 fn an_isolated_guest_has_only_what_it_was_given() {
     let scratch = Scratch::new();
     fs::create_dir(scratch.path("share")).unwrap();
-    ["given", "other", "share/file"].iter().for_each(|name| scratch.write(name, ""));
-    let ran = shell(&scratch, "--isolated --copy given --share share", "echo * share/* /etc/passw?");
+    ["given", "other", "share/file"]
+        .iter()
+        .for_each(|name| scratch.write(name, ""));
+    let ran = shell(
+        &scratch,
+        "--isolated --copy given --share share",
+        "echo * share/* /etc/passw?",
+    );
     assert_eq!(ran.text(), "given share share/file /etc/passw?\n");
 }
 
 #[test]
 fn only_the_usual_variables_and_the_named_ones_go_in() {
     let scratch = Scratch::new();
-    let mut record = scratch.command("record --env PASSED --env UNSET --env SET=a=b -- /usr/bin/env");
-    record.env_clear().env("TRACEFAN_CACHE", crate::harness::cache());
-    let ran = scratch.finish(record.envs([("PASSED", "1"), ("SECRET", "2"), ("TZ", "UTC")])).succeeded();
+    let mut record =
+        scratch.command("record --env PASSED --env UNSET --env SET=a=b -- /usr/bin/env");
+    record
+        .env_clear()
+        .env("TRACEFAN_CACHE", crate::harness::cache());
+    let ran = scratch
+        .finish(record.envs([("PASSED", "1"), ("SECRET", "2"), ("TZ", "UTC")]))
+        .succeeded();
     assert_eq!(ran.text(), "PASSED=1\nSET=a=b\nTZ=UTC\n");
 }
 
@@ -104,5 +136,11 @@ fn copying_a_link_that_the_host_root_has_already_works() {
     let scratch = Scratch::new();
     scratch.write("target", "through the link\n");
     std::os::unix::fs::symlink("target", scratch.path("link")).unwrap();
-    assert_eq!(scratch.run("record --copy link -- cat link").succeeded().text(), "through the link\n");
+    assert_eq!(
+        scratch
+            .run("record --copy link -- cat link")
+            .succeeded()
+            .text(),
+        "through the link\n"
+    );
 }

@@ -11,9 +11,14 @@ fn user_and_kernel_mode_share_the_instructions_between_them() {
     let scratch = varied();
     let fetches = |filter| {
         let lines = read_lackey(&scratch.export_text(&format!("lackey {filter}"))).into_iter();
-        lines.filter(|&(kind, ..)| kind == 'I').map(|(_, address, _)| address).collect::<Vec<_>>()
+        lines
+            .filter(|&(kind, ..)| kind == 'I')
+            .map(|(_, address, _)| address)
+            .collect::<Vec<_>>()
     };
-    let (user, kernel): (Vec<_>, Vec<_>) = fetches("").into_iter().partition(|address| address >> 63 == 0);
+    let (user, kernel): (Vec<_>, Vec<_>) = fetches("")
+        .into_iter()
+        .partition(|address| address >> 63 == 0);
     assert!(fetches("--only user") == user && fetches("--only kernel") == kernel);
 }
 
@@ -21,14 +26,19 @@ fn user_and_kernel_mode_share_the_instructions_between_them() {
 fn ranges_cut_the_export_into_parts_that_join_up() {
     let scratch = varied();
     let whole = scratch.export("dinero");
-    let instructions = ["..1", "1..54321", "54321..0.7M", "700k.."].map(|it| format!("--instructions {it}"));
+    let instructions =
+        ["..1", "1..54321", "54321..0.7M", "700k.."].map(|it| format!("--instructions {it}"));
     let intervals = ["..1", "1.."].map(|it| format!("--intervals {it}"));
     for parts in [&instructions[..], &intervals] {
-        let joined: Vec<_> =
-            parts.iter().flat_map(|part| scratch.export(&format!("dinero {part}"))).collect();
+        let joined: Vec<_> = parts
+            .iter()
+            .flat_map(|part| scratch.export(&format!("dinero {part}")))
+            .collect();
         assert!(joined == whole, "{parts:?}");
     }
-    let ran = scratch.run("export rec --format text --instructions 1k..3k").succeeded();
+    let ran = scratch
+        .run("export rec --format text --instructions 1k..3k")
+        .succeeded();
     assert_eq!(ran.json["instructions"], 2000);
 }
 
@@ -38,20 +48,33 @@ fn a_filter_while_tracing_stores_only_what_passes() {
     let mut stored = 0;
     let read = Trace::open(scratch.path("rec")).unwrap().for_each(|event| {
         if let Event::Instruction(instruction) = event {
-            assert!(instruction.privilege == Privilege::User && instruction.address >> 16 == 0x1000);
+            assert!(
+                instruction.privilege == Privilege::User && instruction.address >> 16 == 0x1000
+            );
             stored += 1;
         }
     });
     read.unwrap();
-    assert_eq!(scratch.analyse(&format!("--analysis mix {ONLY_VARIED}"))["mix"]["instructions"], stored);
+    assert_eq!(
+        scratch.analyse(&format!("--analysis mix {ONLY_VARIED}"))["mix"]["instructions"],
+        stored
+    );
 }
 
 #[test]
 fn an_export_replays_what_a_filtered_trace_lacks() {
     let (scratch, _) = recorded("varied", "--only user");
-    let export = |filter| scratch.run(&format!("export rec --format perfetto {filter}")).succeeded().json;
+    let export = |filter| {
+        scratch
+            .run(&format!("export rec --format perfetto {filter}"))
+            .succeeded()
+            .json
+    };
     assert_eq!(export(ONLY_VARIED)["replayed"], false);
-    assert_eq!(export("")["instructions"], scratch.analyse("")["instructions"]);
+    assert_eq!(
+        export("")["instructions"],
+        scratch.analyse("")["instructions"]
+    );
 }
 
 #[test]
@@ -64,43 +87,74 @@ fn a_range_of_instructions_while_tracing_stores_what_an_export_of_it_gives() {
         ("--only kernel --values", "7..9999", 9992),
     ] {
         let options = format!("{filter} --instructions {range}");
-        let export = || scratch.run(&format!("export rec --format text {options}")).succeeded();
+        let export = || {
+            scratch
+                .run(&format!("export rec --format text {options}"))
+                .succeeded()
+        };
         let expected = export();
         std::fs::remove_dir_all(scratch.path("rec/trace")).unwrap();
         let results = scratch.analyse(&format!("--analysis trace --analysis mix {options}"));
         assert_eq!(results["mix"]["instructions"], count);
         let stored = export();
-        assert!(stored.json["replayed"] == false && stored.text() == expected.text(), "{options}");
+        assert!(
+            stored.json["replayed"] == false && stored.text() == expected.text(),
+            "{options}"
+        );
     }
-    let wider = scratch.run("export rec --format text --only kernel --instructions 7..10k").succeeded();
-    assert_eq!((&wider.json["replayed"], wider.number("instructions")), (&true.into(), 9993.0));
-    scratch.run("replay rec --analysis mix --instructions 9G..").failed(1, &["--instructions", "only"]);
+    let wider = scratch
+        .run("export rec --format text --only kernel --instructions 7..10k")
+        .succeeded();
+    assert_eq!(
+        (&wider.json["replayed"], wider.number("instructions")),
+        (&true.into(), 9993.0)
+    );
+    scratch
+        .run("replay rec --analysis mix --instructions 9G..")
+        .failed(1, &["--instructions", "only"]);
 }
 
 #[test]
 fn run_takes_a_range_of_instructions() {
     let scratch = Scratch::new();
     scratch.workload("varied");
-    scratch.run(&format!("run --out rec {ONLY_VARIED} --instructions 5.. -- ./varied")).succeeded();
-    let all =
-        scratch.analyse(&format!("--analysis mix {ONLY_VARIED}"))["mix"]["instructions"].as_u64().unwrap();
-    let stored =
-        scratch.run(&format!("export rec --format perfetto {ONLY_VARIED} --instructions 5..")).succeeded();
-    assert_eq!((&stored.json["replayed"], &stored.json["instructions"]), (&false.into(), &(all - 5).into()));
+    scratch
+        .run(&format!(
+            "run --out rec {ONLY_VARIED} --instructions 5.. -- ./varied"
+        ))
+        .succeeded();
+    let all = scratch.analyse(&format!("--analysis mix {ONLY_VARIED}"))["mix"]["instructions"]
+        .as_u64()
+        .unwrap();
+    let stored = scratch
+        .run(&format!(
+            "export rec --format perfetto {ONLY_VARIED} --instructions 5.."
+        ))
+        .succeeded();
+    assert_eq!(
+        (&stored.json["replayed"], &stored.json["instructions"]),
+        (&false.into(), &(all - 5).into())
+    );
 }
 
 #[test]
 fn a_process_is_found_by_a_name_that_the_kernel_cuts_short() {
     let (scratch, name) = (Scratch::new(), "a-program-with-a-long-name");
     scratch.write_program(name, tracefan_guest_images::workload("varied").unwrap());
-    scratch.run(&format!("record --out rec -- ./{name}")).succeeded();
+    scratch
+        .run(&format!("record --out rec -- ./{name}"))
+        .succeeded();
     assert_eq!(
-        scratch.export_text(&format!("lackey --only user --process {name} --instructions ..1")),
+        scratch.export_text(&format!(
+            "lackey --only user --process {name} --instructions ..1"
+        )),
         "I  10001000,5\n"
     );
 }
 
 #[test]
 fn a_process_that_never_ran_is_an_error() {
-    varied().run("export rec --format lackey --process nobody").failed(1, &["no instruction", "nobody"]);
+    varied()
+        .run("export rec --format lackey --process nobody")
+        .failed(1, &["no instruction", "nobody"]);
 }

@@ -7,7 +7,9 @@ fn matches_the_host(scratch: &Scratch, flags: &str, command: &[&str]) -> Vec<Ran
     scratch.workload(command[0].trim_start_matches("./"));
     let expected = scratch.on_host(command);
     let run = |engine| {
-        let mut run = scratch.command(&format!("run --engine {engine} --analysis none --force {flags} --"));
+        let mut run = scratch.command(&format!(
+            "run --engine {engine} --analysis none --force {flags} --"
+        ));
         let ran = scratch.finish(run.args(command)).succeeded().verified();
         assert_eq!(ran.stdout, expected, "{engine}");
         assert_eq!(ran.number("native_seconds") > 0.0, engine == "kvm");
@@ -48,7 +50,11 @@ fn a_mapped_file_exceeds_the_guests_free_memory() {
     let scratch = Scratch::new();
     let file = File::create(scratch.path("large")).unwrap();
     (0..160_u64).for_each(|part| file.write_all_at(&part.to_le_bytes(), part << 20).unwrap());
-    matches_the_host(&scratch, "--interval 200ms --memory 192M", &["./pressure", "large"]);
+    matches_the_host(
+        &scratch,
+        "--interval 200ms --memory 192M",
+        &["./pressure", "large"],
+    );
 }
 
 #[test]
@@ -58,10 +64,18 @@ fn a_32_bit_program_is_named_as_unsupported() {
     let (base, len) = (0x804_8000, 86);
     let header = [0x3_0002, 1, base + 84, 52, 0, 0, 0x20_0034, 1, 0];
     let segment = [1, 0, base, base, len, len, 5, 4096];
-    program.extend(header.into_iter().chain(segment).flat_map(u32::to_le_bytes).chain([0xeb, 0xfe]));
+    program.extend(
+        header
+            .into_iter()
+            .chain(segment)
+            .flat_map(u32::to_le_bytes)
+            .chain([0xeb, 0xfe]),
+    );
     let scratch = Scratch::new();
     scratch.write_program("old", program);
     for command in ["./old", "env ./old"] {
-        scratch.run(&format!("record --force -- {command}")).failed(125, &["32-bit"]);
+        scratch
+            .run(&format!("record --force -- {command}"))
+            .failed(125, &["32-bit"]);
     }
 }

@@ -13,7 +13,11 @@ use std::{
 /// The engines to test. KVM is left out, loudly, only if the device cannot be opened: if it can, and
 /// tracefan cannot use it, the tests fail.
 pub fn engines() -> Vec<&'static str> {
-    if has_kvm() { vec!["kvm", "interpreter"] } else { vec!["interpreter"] }
+    if has_kvm() {
+        vec!["kvm", "interpreter"]
+    } else {
+        vec!["interpreter"]
+    }
 }
 
 pub fn has_kvm() -> bool {
@@ -21,7 +25,10 @@ pub fn has_kvm() -> bool {
     if let Err(error) = &opened {
         // Straight to the stream, because the test runner hides what passing tests print.
         let test = std::thread::current().name().unwrap_or("a test").to_owned();
-        let _ = writeln!(std::io::stderr(), "\nSKIPPED THE KVM PART of {test}: /dev/kvm: {error}");
+        let _ = writeln!(
+            std::io::stderr(),
+            "\nSKIPPED THE KVM PART of {test}: /dev/kvm: {error}"
+        );
     }
     opened.is_ok()
 }
@@ -47,7 +54,11 @@ impl Ran {
     #[track_caller]
     pub fn verified(self) -> Self {
         assert!(self.number("intervals") > 0.0, "{}", self.stderr);
-        assert_eq!(self.json["verified"], self.json["intervals"], "{}", self.stderr);
+        assert_eq!(
+            self.json["verified"], self.json["intervals"],
+            "{}",
+            self.stderr
+        );
         assert_eq!(self.json["sparse_misses"], 0, "{}", self.stderr);
         self
     }
@@ -57,14 +68,24 @@ impl Ran {
     pub fn failed(self, code: i32, words: &[&str]) -> Self {
         assert_eq!(self.code, code, "{}", self.stderr);
         assert!(!self.stderr.contains("RUST_BACKTRACE"), "{}", self.stderr);
-        let errors: Vec<_> = self.stderr.lines().filter(|line| line.contains("error: ")).collect();
-        assert!(errors.len() == 1 && words.iter().all(|word| errors[0].contains(word)), "{}", self.stderr);
+        let errors: Vec<_> = self
+            .stderr
+            .lines()
+            .filter(|line| line.contains("error: "))
+            .collect();
+        assert!(
+            errors.len() == 1 && words.iter().all(|word| errors[0].contains(word)),
+            "{}",
+            self.stderr
+        );
         self
     }
 
     #[track_caller]
     pub fn number(&self, key: &str) -> f64 {
-        self.json[key].as_f64().unwrap_or_else(|| panic!("no {key} in {}\n{}", self.json, self.stderr))
+        self.json[key]
+            .as_f64()
+            .unwrap_or_else(|| panic!("no {key} in {}\n{}", self.json, self.stderr))
     }
 
     pub fn text(&self) -> &str {
@@ -80,7 +101,9 @@ impl Scratch {
         let scratch = Self(tempfile::tempdir_in(env!("CARGO_TARGET_TMPDIR")).unwrap());
         // Or else every test would fetch and boot the kernel at the same time.
         BOOT.call_once(|| {
-            _ = scratch.run("record --engine interpreter --out first-boot -- true").succeeded()
+            _ = scratch
+                .run("record --engine interpreter --out first-boot -- true")
+                .succeeded()
         });
         scratch
     }
@@ -111,7 +134,9 @@ impl Scratch {
             .env("TRACEFAN_CACHE", cache())
             .env_remove("TRACEFAN_KVM")
             .stdin(Stdio::null());
-        command.args(["--json", "summary.json"]).args(arguments.split_whitespace());
+        command
+            .args(["--json", "summary.json"])
+            .args(arguments.split_whitespace());
         command
     }
 
@@ -121,7 +146,12 @@ impl Scratch {
         let json = fs::read(self.path("summary.json"))
             .map_or(Value::Null, |bytes| serde_json::from_slice(&bytes).unwrap());
         let stderr = String::from_utf8_lossy(&output.stderr).into();
-        Ran { code: output.status.code().unwrap_or(-1), stdout: output.stdout, stderr, json }
+        Ran {
+            code: output.status.code().unwrap_or(-1),
+            stdout: output.stdout,
+            stderr,
+            json,
+        }
     }
 
     pub fn run(&self, arguments: &str) -> Ran {
@@ -130,9 +160,17 @@ impl Scratch {
 
     /// What `command` prints on the host.
     pub fn on_host(&self, command: &[&str]) -> Vec<u8> {
-        let output = Command::new(command[0]).args(&command[1..]).current_dir(&self.0).output();
-        let output = output.unwrap_or_else(|error| panic!("the tests need {}: {error}", command[0]));
-        assert!(output.status.success(), "{}", String::from_utf8_lossy(&output.stderr));
+        let output = Command::new(command[0])
+            .args(&command[1..])
+            .current_dir(&self.0)
+            .output();
+        let output =
+            output.unwrap_or_else(|error| panic!("the tests need {}: {error}", command[0]));
+        assert!(
+            output.status.success(),
+            "{}",
+            String::from_utf8_lossy(&output.stderr)
+        );
         output.stdout
     }
 }
@@ -141,7 +179,9 @@ impl Scratch {
 pub fn text(bytes: usize) -> Vec<u8> {
     let mut state = 1_u64;
     let words = std::iter::repeat_with(|| {
-        state = state.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        state = state
+            .wrapping_mul(6364136223846793005)
+            .wrapping_add(1442695040888963407);
         format!(
             "{:x}{}",
             (state >> 40) % (1 + (state >> 20) % 3000) * 40503,

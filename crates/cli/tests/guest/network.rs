@@ -21,10 +21,17 @@ fn free_ports() -> [u16; 2] {
 }
 
 fn serve(scratch: &Scratch, flags: &str, clients: usize) -> Child {
-    let mut record = scratch.command(&format!("record --interval 50ms --out rec {flags} -- perl -e"));
-    record.args([ECHO, &clients.to_string()]).stdout(Stdio::piped()).stderr(Stdio::null());
+    let mut record = scratch.command(&format!(
+        "record --interval 50ms --out rec {flags} -- perl -e"
+    ));
+    record
+        .args([ECHO, &clients.to_string()])
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null());
     let (mut child, mut line) = (record.spawn().unwrap(), String::new());
-    BufReader::new(child.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
+    BufReader::new(child.stdout.as_mut().unwrap())
+        .read_line(&mut line)
+        .unwrap();
     assert_eq!(line, "listening\n");
     child
 }
@@ -53,7 +60,11 @@ fn a_server_answers_several_clients_in_full_and_replays() {
 #[test]
 fn a_client_of_a_port_without_a_server_is_turned_away() {
     let (scratch, [open, closed]) = (Scratch::new(), free_ports());
-    let mut server = serve(&scratch, &format!("--forward {open}:7 --forward {closed}:8"), 1);
+    let mut server = serve(
+        &scratch,
+        &format!("--forward {open}:7 --forward {closed}:8"),
+        1,
+    );
     assert_eq!(ask(closed, b""), b"");
     assert_eq!(ask(open, b"still there"), b"still there");
     assert!(server.wait().unwrap().success());
@@ -61,12 +72,20 @@ fn a_client_of_a_port_without_a_server_is_turned_away() {
 
 #[test]
 fn without_a_forward_there_is_only_loopback() {
-    assert_eq!(Scratch::new().run("record -- ls /sys/class/net").succeeded().text(), "lo\n");
+    assert_eq!(
+        Scratch::new()
+            .run("record -- ls /sys/class/net")
+            .succeeded()
+            .text(),
+        "lo\n"
+    );
 }
 
 #[test]
 fn a_port_that_is_taken_is_named() {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let port = listener.local_addr().unwrap().port().to_string();
-    Scratch::new().run(&format!("record --forward {port}:80 -- true")).failed(125, &[&port, "in use"]);
+    Scratch::new()
+        .run(&format!("record --forward {port}:80 -- true"))
+        .failed(125, &[&port, "in use"]);
 }

@@ -7,15 +7,22 @@ fn matches_the_host(command: &[&str]) {
     scratch.write("input.txt", text(200_000));
     let expected = scratch.on_host(command);
     for engine in engines() {
-        let mut run = scratch
-            .command(&format!("run --engine {engine} --interval 50ms --copy input.txt --out {engine} --"));
+        let mut run = scratch.command(&format!(
+            "run --engine {engine} --interval 50ms --copy input.txt --out {engine} --"
+        ));
         let ran = scratch.finish(run.args(command)).succeeded().verified();
-        assert!(ran.stdout == expected, "{engine}: the output is not the host's");
+        assert!(
+            ran.stdout == expected,
+            "{engine}: the output is not the host's"
+        );
         assert_eq!(ran.json["engine"], engine);
         assert_eq!(ran.json["complete"], true);
         assert_eq!(ran.number("native_seconds") > 0.0, engine == "kvm");
         assert!(ran.number("trace_bytes") > 0.0);
-        let full = scratch.run(&format!("replay {engine} --load full")).succeeded().verified();
+        let full = scratch
+            .run(&format!("replay {engine} --load full"))
+            .succeeded()
+            .verified();
         assert_eq!(full.json["instructions"], ran.json["instructions"]);
     }
 }
@@ -48,8 +55,14 @@ fn a_script_brings_its_interpreter_and_sees_copied_directories() {
     std::fs::create_dir_all(scratch.path("data/inner")).unwrap();
     scratch.write("data/inner/word", "nested\n");
     std::os::unix::fs::symlink("inner/word", scratch.path("data/link")).unwrap();
-    scratch.write_program("script", "#!/usr/bin/env sh\nread word < data/link; echo $word $1\n");
-    let ran = scratch.run("run --isolated --copy data -- ./script argument").succeeded().verified();
+    scratch.write_program(
+        "script",
+        "#!/usr/bin/env sh\nread word < data/link; echo $word $1\n",
+    );
+    let ran = scratch
+        .run("run --isolated --copy data -- ./script argument")
+        .succeeded()
+        .verified();
     assert_eq!(ran.text(), "nested argument\n");
 }
 
@@ -62,7 +75,11 @@ fn nothing_of_the_host_cpu_reaches_the_guest() {
             let ran = scratch.run(&format!(
                 "run --engine {engine} {cpu} --interval 20ms --analysis none --force -- ./host_state"
             ));
-            assert_eq!(ran.succeeded().verified().text(), "20 20 20\n", "{engine} {cpu}");
+            assert_eq!(
+                ran.succeeded().verified().text(),
+                "20 20 20\n",
+                "{engine} {cpu}"
+            );
         }
     }
 }
@@ -82,7 +99,15 @@ fn every_way_of_checkpointing_verifies() {
         let command = format!(
             "run {mode} --interval 30ms --analysis none --force --copy input.txt -- xz -T1 -c input.txt"
         );
-        assert!(scratch.run(&command).succeeded().verified().number("intervals") > 1.0, "{mode}");
+        assert!(
+            scratch
+                .run(&command)
+                .succeeded()
+                .verified()
+                .number("intervals")
+                > 1.0,
+            "{mode}"
+        );
     }
 }
 
@@ -90,9 +115,9 @@ fn every_way_of_checkpointing_verifies() {
 fn a_guest_with_memory_above_the_hole_verifies() {
     let scratch = Scratch::new();
     let mut run = scratch.command("run --memory 8G --interval 50ms --analysis none -- perl -e");
-    let ran = scratch.finish(
-        run.arg(r#"$a = "x" x 2e7; $n += $_ for 1..2e5; open M, "/proc/meminfo"; print <M> =~ /(\d+)/"#),
-    );
+    let ran = scratch.finish(run.arg(
+        r#"$a = "x" x 2e7; $n += $_ for 1..2e5; open M, "/proc/meminfo"; print <M> =~ /(\d+)/"#,
+    ));
     let kibibytes: u64 = ran.succeeded().verified().text().parse().unwrap();
     assert!((7 << 20..8 << 20).contains(&kibibytes), "{kibibytes}");
 }

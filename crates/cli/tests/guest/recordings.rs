@@ -12,7 +12,9 @@ pub fn recorded(workload: &str, options: &str) -> (Scratch, String) {
     let scratch = Scratch::new();
     scratch.workload(workload);
     let ran = scratch
-        .run(&format!("run --interval 10ms --out rec {options} -- ./{workload}"))
+        .run(&format!(
+            "run --interval 10ms --out rec {options} -- ./{workload}"
+        ))
         .succeeded()
         .verified();
     assert!(ran.number("intervals") >= 3.0, "{}", ran.stderr);
@@ -26,7 +28,9 @@ pub fn varied() -> Scratch {
 
 impl Scratch {
     pub fn export(&self, options: &str) -> Vec<u8> {
-        self.run(&format!("export rec --format {options}")).succeeded().stdout
+        self.run(&format!("export rec --format {options}"))
+            .succeeded()
+            .stdout
     }
 
     pub fn export_text(&self, options: &str) -> String {
@@ -34,7 +38,10 @@ impl Scratch {
     }
 
     pub fn analyse(&self, options: &str) -> serde_json::Value {
-        self.run(&format!("replay rec {options}")).succeeded().verified().json
+        self.run(&format!("replay rec {options}"))
+            .succeeded()
+            .verified()
+            .json
     }
 }
 
@@ -46,7 +53,11 @@ pub fn hex(text: &str) -> u64 {
 pub fn read_lackey(text: &str) -> Vec<(char, u64, u64)> {
     let lines = text.lines().map(|line| {
         let (address, size) = line[3..].split_once(',').unwrap();
-        (line.trim_start().chars().next().unwrap(), hex(address), size.parse().unwrap())
+        (
+            line.trim_start().chars().next().unwrap(),
+            hex(address),
+            size.parse().unwrap(),
+        )
     });
     lines.collect()
 }

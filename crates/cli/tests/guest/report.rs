@@ -6,8 +6,10 @@ use std::fs;
 /// The page's elements after Chromium has loaded it.
 fn in_browser(scratch: &Scratch, name: &str) -> String {
     let (profile, page) = (scratch.path("browser"), scratch.path(name));
-    let (profile, page) =
-        (format!("--user-data-dir={}", profile.display()), format!("file://{}", page.display()));
+    let (profile, page) = (
+        format!("--user-data-dir={}", profile.display()),
+        format!("file://{}", page.display()),
+    );
     // The sandbox does not start for root, and the last two keep the browser off the network.
     let flags = [
         "--headless",
@@ -15,14 +17,19 @@ fn in_browser(scratch: &Scratch, name: &str) -> String {
         "--disable-background-networking",
         "--host-resolver-rules=MAP * ~NOTFOUND",
     ];
-    String::from_utf8(scratch.on_host(&[&["chromium", &profile, "--dump-dom", &page], &flags[..]].concat()))
-        .unwrap()
+    String::from_utf8(
+        scratch.on_host(&[&["chromium", &profile, "--dump-dom", &page], &flags[..]].concat()),
+    )
+    .unwrap()
 }
 
 #[test]
 fn a_browser_shows_every_part_with_guest_strings_as_text() {
     let (scratch, _) = recorded("tasks", "--analysis none");
-    let ran = scratch.run("report rec --jobs 2 --output page.html").succeeded().verified();
+    let ran = scratch
+        .run("report rec --jobs 2 --output page.html")
+        .succeeded()
+        .verified();
     let page = in_browser(&scratch, "page.html");
     let titles = [
         "Timeline",
@@ -42,7 +49,8 @@ fn a_browser_shows_every_part_with_guest_strings_as_text() {
         let hint = page.split_once(hint).unwrap().1.split_once('<').unwrap().0;
         hint.rsplit_once(' ').unwrap().1.parse().unwrap()
     };
-    let [one, two, measured] = ["jobs 1: predicted", "jobs 2: predicted", "jobs 2: measured"].map(speedup);
+    let [one, two, measured] =
+        ["jobs 1: predicted", "jobs 2: predicted", "jobs 2: measured"].map(speedup);
     assert!(
         one <= 1.0 && one < two && two <= 2.0 && measured > 0.0 && measured <= 2.0,
         "{one} {two} {measured}"
@@ -61,6 +69,12 @@ fn a_browser_shows_every_part_with_guest_strings_as_text() {
 fn a_report_names_the_intervals_that_failed() {
     let (scratch, _) = recorded("varied", "--analysis none");
     scratch.write("rec/intervals/00000001", "damaged");
-    scratch.run("report rec").failed(1, &["interval 1", "damaged"]);
-    assert!(fs::read_to_string(scratch.path("rec/report.html")).unwrap().contains("Interval 1: "));
+    scratch
+        .run("report rec")
+        .failed(1, &["interval 1", "damaged"]);
+    assert!(
+        fs::read_to_string(scratch.path("rec/report.html"))
+            .unwrap()
+            .contains("Interval 1: ")
+    );
 }

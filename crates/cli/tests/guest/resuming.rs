@@ -14,14 +14,20 @@ use std::{
 };
 use tracefan_store::{Interval, Receipt, Recording, Results};
 
-pub const ALL: &str =
-    "--analysis mix --analysis profile --analysis syscalls --analysis cache --analysis working-sets";
+pub const ALL: &str = "--analysis mix --analysis profile --analysis syscalls --analysis cache --analysis working-sets";
 
 #[track_caller]
 pub fn assert_same_results(ran: &Ran, expected: &Ran) {
-    for key in
-        ["verified", "instructions", "trace_bytes", "mix", "profile", "syscalls", "cache", "working_sets"]
-    {
+    for key in [
+        "verified",
+        "instructions",
+        "trace_bytes",
+        "mix",
+        "profile",
+        "syscalls",
+        "cache",
+        "working_sets",
+    ] {
         assert!(ran.json[key] == expected.json[key], "{key} differs");
     }
 }
@@ -36,19 +42,31 @@ pub fn flip_a_byte(path: &Path) -> Vec<u8> {
 }
 
 fn mix_results(recording: &Path) -> Results {
-    Results::of(&Recording::open(recording).unwrap(), vec!["--analysis=mix".into()])
+    Results::of(
+        &Recording::open(recording).unwrap(),
+        vec!["--analysis=mix".into()],
+    )
 }
 
 #[test]
 fn resumed_and_replayed_intervals_merge_to_the_result_of_one_replay() {
     let (scratch, _) = recorded("tasks", "--analysis none");
-    let replay =
-        |more: &str| scratch.run(&format!("replay rec {ALL} --warm-up full {more}")).succeeded().verified();
+    let replay = |more: &str| {
+        scratch
+            .run(&format!("replay rec {ALL} --warm-up full {more}"))
+            .succeeded()
+            .verified()
+    };
     let whole = replay("");
     assert!(!scratch.path("rec/results").exists());
     replay("--intervals 1..");
     let parts = files_below(&scratch.path("rec/results"));
-    flip_a_byte(parts.iter().find(|path| path.ends_with("00000002")).unwrap());
+    flip_a_byte(
+        parts
+            .iter()
+            .find(|path| path.ends_with("00000002"))
+            .unwrap(),
+    );
     let resumed = replay("--resume");
     assert_eq!(resumed.number("resumed"), whole.number("intervals") - 2.0);
     assert_same_results(&resumed, &whole);
@@ -59,10 +77,14 @@ fn results_of_other_options_are_not_resumed() {
     let scratch = Scratch::new();
     copy_fixture(&scratch);
     let resumed = |options| {
-        let replay = format!("replay rec --intervals ..1 --only kernel --resume --analysis cache {options}");
+        let replay =
+            format!("replay rec --intervals ..1 --only kernel --resume --analysis cache {options}");
         scratch.run(&replay).succeeded().number("resumed")
     };
-    assert_eq!(["", "--cache l3=none", "--warm-up 5", "--warm-up 10M"].map(resumed), [0.0, 0.0, 0.0, 1.0]);
+    assert_eq!(
+        ["", "--cache l3=none", "--warm-up 5", "--warm-up 10M"].map(resumed),
+        [0.0, 0.0, 0.0, 1.0]
+    );
 }
 
 #[test]
@@ -74,9 +96,12 @@ fn a_forged_result_with_good_checksums_is_named() {
     part.put(&None::<String>).unwrap();
     part.put(&true).unwrap();
     // More instructions in user mode than in all.
-    part.put(&(vec![("Nopd", 1_u64)], 2_u64, 0_u64, 0_u64)).unwrap();
+    part.put(&(vec![("Nopd", 1_u64)], 2_u64, 0_u64, 0_u64))
+        .unwrap();
     part.finish().unwrap();
-    results.write_receipt(Interval(0), &Receipt::default()).unwrap();
+    results
+        .write_receipt(Interval(0), &Receipt::default())
+        .unwrap();
     drop(claim);
     scratch
         .run("replay rec --analysis mix --resume --intervals ..1")
@@ -93,7 +118,11 @@ fn an_analysis_that_fails_leaves_the_others_whole() {
     // The fixture's kernel has no BTF. What failed is tried again when the replay resumes.
     for how in ["", "--resume"] {
         let ran = scratch.run(&format!("{replay} --analysis syscalls {how}"));
-        assert!(ran.code == 1 && ran.stderr.contains("syscalls needs"), "{}", ran.stderr);
+        assert!(
+            ran.code == 1 && ran.stderr.contains("syscalls needs"),
+            "{}",
+            ran.stderr
+        );
         assert!(ran.json["mix"] == alone.json["mix"] && ran.json["resumed"] == 0);
         assert_eq!(ran.json["trace_bytes"], alone.json["trace_bytes"]);
     }
@@ -103,9 +132,15 @@ fn an_analysis_that_fails_leaves_the_others_whole() {
 fn two_replays_cannot_resume_from_the_same_results() {
     let scratch = Scratch::new();
     let _first = mix_results(&copy_fixture(&scratch)).claim().unwrap();
-    scratch.run("replay rec --analysis mix --resume").failed(1, &["another tracefan is writing"]);
-    scratch.run("replay rec --analysis mix --only kernel --resume --intervals ..1").succeeded();
-    scratch.run("replay rec --analysis mix --intervals ..1").succeeded();
+    scratch
+        .run("replay rec --analysis mix --resume")
+        .failed(1, &["another tracefan is writing"]);
+    scratch
+        .run("replay rec --analysis mix --only kernel --resume --intervals ..1")
+        .succeeded();
+    scratch
+        .run("replay rec --analysis mix --intervals ..1")
+        .succeeded();
 }
 
 #[test]
@@ -113,7 +148,9 @@ fn what_a_killed_replay_left_of_a_trace_is_removed() {
     let scratch = Scratch::new();
     copy_fixture(&scratch);
     scratch.write("rec/trace/00000003.5f3a.new", "half a trace");
-    scratch.run("replay rec --analysis trace --resume").succeeded();
+    scratch
+        .run("replay rec --analysis trace --resume")
+        .succeeded();
     assert_eq!(files_below(&scratch.path("rec/trace")).len(), 5);
 }
 
@@ -121,13 +158,17 @@ fn what_a_killed_replay_left_of_a_trace_is_removed() {
 fn force_removes_all_that_was_made_from_a_recording() {
     let scratch = Scratch::new();
     let recording = copy_fixture(&scratch);
-    scratch.run("replay rec --analysis profile --intervals ..1").succeeded();
+    scratch
+        .run("replay rec --analysis profile --intervals ..1")
+        .succeeded();
     scratch.run("report rec --intervals ..1").succeeded();
     fs::create_dir(recording.join("slurm")).unwrap();
     ["7-1.sh", "7-1.json", "12_0.log"]
         .iter()
         .for_each(|name| scratch.write(&format!("rec/slurm/{name}"), ""));
-    let left = || ["results", "profile.folded", "report.html", "slurm"].map(|it| recording.join(it).exists());
+    let left = || {
+        ["results", "profile.folded", "report.html", "slurm"].map(|it| recording.join(it).exists())
+    };
     assert_eq!(left(), [true; 4]);
     scratch.run("record --force --out rec -- true").succeeded();
     assert_eq!(left(), [false; 4]);
@@ -138,7 +179,10 @@ fn an_interrupted_export_leaves_no_file() {
     let scratch = Scratch::new();
     copy_fixture(&scratch);
     fs::create_dir(scratch.path("out")).unwrap();
-    let mut export = scratch.command("export rec --format text --output out/text").spawn().unwrap();
+    let mut export = scratch
+        .command("export rec --format text --output out/text")
+        .spawn()
+        .unwrap();
     let deadline = Instant::now() + Duration::from_secs(60);
     while files_below(&scratch.path("out")).is_empty() && Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(5));
@@ -153,10 +197,14 @@ fn a_replay_warns_of_a_process_that_never_ran() {
     let (scratch, _) = recorded("varied", "--analysis none");
     for analysis in ["trace", "mix"] {
         for (process, warns) in [("varied", false), ("vareid", true)] {
-            let ran =
-                scratch.run(&format!("replay rec --analysis {analysis} --process {process}")).succeeded();
+            let ran = scratch
+                .run(&format!(
+                    "replay rec --analysis {analysis} --process {process}"
+                ))
+                .succeeded();
             assert_eq!(
-                ran.stderr.contains(&format!("no process is named \"{process}\"")),
+                ran.stderr
+                    .contains(&format!("no process is named \"{process}\"")),
                 warns,
                 "{}",
                 ran.stderr

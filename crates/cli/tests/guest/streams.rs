@@ -14,14 +14,18 @@ use std::{
 #[test]
 fn every_byte_of_input_comes_back_as_output() {
     let scratch = Scratch::new();
-    let input: Vec<u8> =
-        (0..3_000_000_u32).map(|index| (index.wrapping_mul(2654435761) >> 13) as u8).collect();
+    let input: Vec<u8> = (0..3_000_000_u32)
+        .map(|index| (index.wrapping_mul(2654435761) >> 13) as u8)
+        .collect();
     scratch.write("input", &input);
     for engine in engines() {
-        let mut run =
-            scratch.command(&format!("run --engine {engine} --interval 20ms --analysis none --force -- cat"));
-        let ran =
-            scratch.finish(run.stdin(File::open(scratch.path("input")).unwrap())).succeeded().verified();
+        let mut run = scratch.command(&format!(
+            "run --engine {engine} --interval 20ms --analysis none --force -- cat"
+        ));
+        let ran = scratch
+            .finish(run.stdin(File::open(scratch.path("input")).unwrap()))
+            .succeeded()
+            .verified();
         assert!(ran.stdout == input, "{engine}");
     }
 }
@@ -29,10 +33,22 @@ fn every_byte_of_input_comes_back_as_output() {
 #[test]
 fn the_exit_code_and_standard_error_are_the_commands() {
     let scratch = Scratch::new();
-    for (script, code) in [("echo oops >&2; exit 7", 7), ("echo oops >&2; kill -SEGV $$", 139)] {
-        let ran = scratch.finish(scratch.command("run --force -- sh -c").arg(script)).verified();
-        assert_eq!((ran.code, ran.number("guest_exit_code") as i32), (code, code));
-        assert!(ran.stdout.is_empty() && ran.stderr.starts_with("oops\n"), "{}", ran.stderr);
+    for (script, code) in [
+        ("echo oops >&2; exit 7", 7),
+        ("echo oops >&2; kill -SEGV $$", 139),
+    ] {
+        let ran = scratch
+            .finish(scratch.command("run --force -- sh -c").arg(script))
+            .verified();
+        assert_eq!(
+            (ran.code, ran.number("guest_exit_code") as i32),
+            (code, code)
+        );
+        assert!(
+            ran.stdout.is_empty() && ran.stderr.starts_with("oops\n"),
+            "{}",
+            ran.stderr
+        );
     }
 }
 
@@ -40,17 +56,32 @@ fn the_exit_code_and_standard_error_are_the_commands() {
 fn a_waiting_guest_answers_and_an_interrupt_ends_the_recording_cleanly() {
     let scratch = Scratch::new();
     let mut record = scratch.command("record --interval 50ms --out rec -- cat");
-    let mut child =
-        record.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-    let (mut input, mut output) = (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()));
+    let mut child = record
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    let (mut input, mut output) = (
+        child.stdin.take().unwrap(),
+        BufReader::new(child.stdout.take().unwrap()),
+    );
     for question in ["one\n", "two\n"] {
         let mut answer = String::new();
         input.write_all(question.as_bytes()).unwrap();
         output.read_line(&mut answer).unwrap();
         assert_eq!(answer, question);
     }
-    assert!(scratch.run("info rec").succeeded().text().contains("still being recorded"));
-    scratch.run("record --force --out rec -- true").failed(125, &["another tracefan is writing"]);
+    assert!(
+        scratch
+            .run("info rec")
+            .succeeded()
+            .text()
+            .contains("still being recorded")
+    );
+    scratch
+        .run("record --force --out rec -- true")
+        .failed(125, &["another tracefan is writing"]);
 
     kill(Pid::from_raw(child.id() as i32), Signal::SIGINT).unwrap();
     assert_eq!(child.wait().unwrap().code(), Some(130));
@@ -61,10 +92,22 @@ fn a_waiting_guest_answers_and_an_interrupt_ends_the_recording_cleanly() {
 #[test]
 fn a_reader_that_leaves_ends_the_command_as_on_the_host() {
     let scratch = Scratch::new();
-    let mut child =
-        scratch.command("record -- yes").stdout(Stdio::piped()).stderr(Stdio::null()).spawn().unwrap();
-    child.stdout.take().unwrap().read_exact(&mut [0; 100]).unwrap();
-    assert_eq!(child.wait().unwrap().code(), Some(128 + Signal::SIGPIPE as i32));
+    let mut child = scratch
+        .command("record -- yes")
+        .stdout(Stdio::piped())
+        .stderr(Stdio::null())
+        .spawn()
+        .unwrap();
+    child
+        .stdout
+        .take()
+        .unwrap()
+        .read_exact(&mut [0; 100])
+        .unwrap();
+    assert_eq!(
+        child.wait().unwrap().code(),
+        Some(128 + Signal::SIGPIPE as i32)
+    );
 }
 
 #[test]

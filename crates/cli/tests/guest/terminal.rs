@@ -20,12 +20,15 @@ struct Session {
 
 impl Session {
     fn start(scratch: &Scratch) -> Self {
-        let master =
-            File::from(openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap());
+        let master = File::from(
+            openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap(),
+        );
         unlockpt(&master).unwrap();
         let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let slave = || rustix::fs::open(ptsname(&master, []).unwrap(), flags, Mode::empty()).unwrap();
-        let mut record = scratch.command("record --interval 200ms --out rec --env PS1=ready: -- bash --norc");
+        let slave =
+            || rustix::fs::open(ptsname(&master, []).unwrap(), flags, Mode::empty()).unwrap();
+        let mut record =
+            scratch.command("record --interval 200ms --out rec --env PS1=ready: -- bash --norc");
         record.stdin(slave()).stdout(slave()).stderr(slave());
         let take_control = || {
             rustix::process::setsid()?;
@@ -44,7 +47,11 @@ impl Session {
         let (mut screen, mut byte) = (Vec::new(), [0]);
         while !screen.ends_with(expected.as_bytes()) {
             let read = self.master.read_exact(&mut byte);
-            assert!(read.is_ok(), "no {expected:?} in {:?}", String::from_utf8_lossy(&screen));
+            assert!(
+                read.is_ok(),
+                "no {expected:?} in {:?}",
+                String::from_utf8_lossy(&screen)
+            );
             screen.push(byte[0]);
         }
     }
@@ -52,7 +59,12 @@ impl Session {
     fn end_with(mut self, keys: &str) -> Option<i32> {
         self.type_and_await(keys, "tracefan: stored");
         let code = self.child.wait().unwrap().code();
-        assert!(tcgetattr(&self.master).unwrap().local_modes.contains(LocalModes::ICANON | LocalModes::ECHO));
+        assert!(
+            tcgetattr(&self.master)
+                .unwrap()
+                .local_modes
+                .contains(LocalModes::ICANON | LocalModes::ECHO)
+        );
         code
     }
 }
@@ -71,9 +83,20 @@ fn ctrl_c_ends_the_shells_job_and_not_the_shell() {
 fn the_guests_terminal_follows_the_windows_size() {
     let scratch = Scratch::new();
     let mut session = Session::start(&scratch);
-    tcsetwinsize(&session.master, Winsize { ws_row: 33, ws_col: 111, ws_xpixel: 0, ws_ypixel: 0 }).unwrap();
-    session
-        .type_and_await("for i in {1..20}; do stty size | grep 3 && exit; sleep 1; done; exit 1\r", "33 111");
+    tcsetwinsize(
+        &session.master,
+        Winsize {
+            ws_row: 33,
+            ws_col: 111,
+            ws_xpixel: 0,
+            ws_ypixel: 0,
+        },
+    )
+    .unwrap();
+    session.type_and_await(
+        "for i in {1..20}; do stty size | grep 3 && exit; sleep 1; done; exit 1\r",
+        "33 111",
+    );
     assert_eq!(session.end_with(""), Some(0));
 }
 

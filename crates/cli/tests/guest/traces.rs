@@ -11,25 +11,39 @@ const ITERATIONS: u64 = 8_000_000;
 /// The address and length of each instruction that `workloads/known.S` runs.
 fn known_instructions(entry: u64) -> impl Iterator<Item = (u64, usize)> {
     let mut next = entry;
-    let [before, body, after] =
-        [&[5, 5, 5, 5, 6, 7, 3, 2, 2][..], &[3, 5, 4, 5, 3, 2, 6, 2], &[7, 5, 3, 5, 2, 2]].map(|lengths| {
-            let placed = lengths.iter().map(|&len| {
-                next += len as u64;
-                (next - len as u64, len)
-            });
-            placed.collect::<Vec<_>>()
+    let [before, body, after] = [
+        &[5, 5, 5, 5, 6, 7, 3, 2, 2][..],
+        &[3, 5, 4, 5, 3, 2, 6, 2],
+        &[7, 5, 3, 5, 2, 2],
+    ]
+    .map(|lengths| {
+        let placed = lengths.iter().map(|&len| {
+            next += len as u64;
+            (next - len as u64, len)
         });
+        placed.collect::<Vec<_>>()
+    });
     let repeated = body.len() * ITERATIONS as usize;
-    before.into_iter().chain(body.into_iter().cycle().take(repeated)).chain(after)
+    before
+        .into_iter()
+        .chain(body.into_iter().cycle().take(repeated))
+        .chain(after)
 }
 
 fn known_accesses() -> impl Iterator<Item = (u64, u16, AccessKind)> {
     let sweep = (0..ITERATIONS).flat_map(|iteration| {
         let word = BUFFER + (iteration * 72) % 0x10_0000;
-        [(word, 8, AccessKind::Read), (word + 4, 2, AccessKind::Write), (BUFFER + 1, 1, AccessKind::Modify)]
+        [
+            (word, 8, AccessKind::Read),
+            (word + 4, 2, AccessKind::Write),
+            (BUFFER + 1, 1, AccessKind::Modify),
+        ]
     });
     sweep.chain((0..1500).flat_map(|word| {
-        [(BUFFER + 0x8008 + 8 * word, 8, AccessKind::Read), (BUFFER + 8 * word, 8, AccessKind::Write)]
+        [
+            (BUFFER + 0x8008 + 8 * word, 8, AccessKind::Read),
+            (BUFFER + 8 * word, 8, AccessKind::Write),
+        ]
     }))
 }
 
@@ -37,16 +51,23 @@ fn known_accesses() -> impl Iterator<Item = (u64, u16, AccessKind)> {
 fn a_known_program_shows_exactly_its_instructions_and_accesses() {
     let scratch = Scratch::new();
     scratch.workload("known");
-    let entry = u64::from_le_bytes(fs::read(scratch.path("known")).unwrap()[24..32].try_into().unwrap());
+    let entry = u64::from_le_bytes(
+        fs::read(scratch.path("known")).unwrap()[24..32]
+            .try_into()
+            .unwrap(),
+    );
     for engine in engines() {
         let interval = if engine == "kvm" { "2ms" } else { "30ms" };
         let ran = scratch
-            .run(&format!("run --engine {engine} --interval {interval} --out {engine} -- ./known"))
+            .run(&format!(
+                "run --engine {engine} --interval {interval} --out {engine} -- ./known"
+            ))
             .succeeded()
             .verified();
         let trace = Trace::open(scratch.path(engine)).unwrap();
         let (mut instructions, mut accesses) = (known_instructions(entry), known_accesses());
-        let (mut ours, mut total, mut kernel, mut page_faults, mut switches) = (false, 0_u64, 0_u64, 0, 0);
+        let (mut ours, mut total, mut kernel, mut page_faults, mut switches) =
+            (false, 0_u64, 0_u64, 0, 0);
         let (mut intervals_with_ours, mut written_frames) = (0, HashMap::new());
         for interval in 0..trace.recording().intervals().unwrap() {
             let mut seen = false;
@@ -56,25 +77,39 @@ fn a_known_program_shows_exactly_its_instructions_and_accesses() {
                     seen |= ours;
                     total += 1;
                     kernel += u64::from(instruction.privilege == Privilege::Kernel);
-                    assert_eq!(instruction.privilege == Privilege::Kernel, instruction.address >> 63 == 1);
+                    assert_eq!(
+                        instruction.privilege == Privilege::Kernel,
+                        instruction.address >> 63 == 1
+                    );
                     if ours {
-                        assert_eq!(Some((instruction.address, instruction.bytes.len())), instructions.next());
+                        assert_eq!(
+                            Some((instruction.address, instruction.bytes.len())),
+                            instructions.next()
+                        );
                     }
                 }
-                Event::PartialInstruction(instruction) => ours = CODE.contains(&instruction.address),
+                Event::PartialInstruction(instruction) => {
+                    ours = CODE.contains(&instruction.address)
+                }
                 Event::Access(access) if ours => {
-                    assert_eq!(Some((access.address, access.size, access.kind)), accesses.next());
+                    assert_eq!(
+                        Some((access.address, access.size, access.kind)),
+                        accesses.next()
+                    );
                     assert_eq!(access.physical % 4096, access.address % 4096);
                     if access.size == 2 && access.address % 4096 < 72 {
                         assert_eq!(
-                            *written_frames.entry(access.physical >> 12).or_insert(access.address >> 12),
+                            *written_frames
+                                .entry(access.physical >> 12)
+                                .or_insert(access.address >> 12),
                             access.address >> 12
                         );
                     }
                 }
                 Event::Interrupt { vector, kind, .. } => {
                     page_faults += u32::from(
-                        std::mem::take(&mut ours) && (vector, kind) == (14, InterruptKind::Exception),
+                        std::mem::take(&mut ours)
+                            && (vector, kind) == (14, InterruptKind::Exception),
                     );
                 }
                 Event::AddressSpace { .. } => switches += 1,
@@ -87,19 +122,37 @@ fn a_known_program_shows_exactly_its_instructions_and_accesses() {
             read.unwrap();
             intervals_with_ours += u32::from(seen);
         }
-        assert_eq!((instructions.next(), accesses.next()), (None, None), "{engine}: the trace ends early");
+        assert_eq!(
+            (instructions.next(), accesses.next()),
+            (None, None),
+            "{engine}: the trace ends early"
+        );
         assert_eq!(total, ran.json["instructions"]);
-        assert_eq!(written_frames.len(), 256, "each page of the buffer has a frame of its own");
-        assert!(intervals_with_ours >= 3, "{engine}: only {intervals_with_ours} intervals");
-        assert!(kernel > 100_000 && page_faults >= 256 && switches > ran.number("intervals") as u32);
+        assert_eq!(
+            written_frames.len(),
+            256,
+            "each page of the buffer has a frame of its own"
+        );
+        assert!(
+            intervals_with_ours >= 3,
+            "{engine}: only {intervals_with_ours} intervals"
+        );
+        assert!(
+            kernel > 100_000 && page_faults >= 256 && switches > ran.number("intervals") as u32
+        );
     }
 }
 
 fn trace_files(recording: &Path) -> Vec<Vec<u8>> {
-    let mut paths: Vec<_> =
-        fs::read_dir(recording.join("trace")).unwrap().map(|entry| entry.unwrap().path()).collect();
+    let mut paths: Vec<_> = fs::read_dir(recording.join("trace"))
+        .unwrap()
+        .map(|entry| entry.unwrap().path())
+        .collect();
     paths.sort();
-    let files = paths.into_iter().map(|path| fs::read(path).unwrap()).collect();
+    let files = paths
+        .into_iter()
+        .map(|path| fs::read(path).unwrap())
+        .collect();
     fs::remove_dir_all(recording.join("trace")).unwrap();
     files
 }
@@ -115,37 +168,70 @@ fn jobs_and_loading_change_neither_the_count_nor_the_trace() {
         let live = scratch.run(&command).succeeded().verified();
         let expected = trace_files(&scratch.path(engine));
         assert!(expected.len() > 1 && expected.len() as f64 == live.number("intervals"));
-        for how in ["--jobs 1", "--jobs 2", "--jobs 1 --load full", "--jobs 2 --load full"] {
-            let again =
-                scratch.run(&format!("replay {engine} --analysis trace {how}")).succeeded().verified();
-            assert_eq!(again.json["instructions"], live.json["instructions"], "{engine} {how}");
-            assert!(trace_files(&scratch.path(engine)) == expected, "{engine} {how}");
+        for how in [
+            "--jobs 1",
+            "--jobs 2",
+            "--jobs 1 --load full",
+            "--jobs 2 --load full",
+        ] {
+            let again = scratch
+                .run(&format!("replay {engine} --analysis trace {how}"))
+                .succeeded()
+                .verified();
+            assert_eq!(
+                again.json["instructions"], live.json["instructions"],
+                "{engine} {how}"
+            );
+            assert!(
+                trace_files(&scratch.path(engine)) == expected,
+                "{engine} {how}"
+            );
         }
-        let parts = ["..1", "1.."]
-            .map(|range| scratch.run(&format!("replay {engine} --intervals {range}")).succeeded().verified());
+        let parts = ["..1", "1.."].map(|range| {
+            scratch
+                .run(&format!("replay {engine} --intervals {range}"))
+                .succeeded()
+                .verified()
+        });
         assert_eq!(
             parts[0].number("instructions") + parts[1].number("instructions"),
             live.number("instructions")
         );
-        assert!(!scratch.path(engine).join("trace").exists(), "a plain replay only verifies");
+        assert!(
+            !scratch.path(engine).join("trace").exists(),
+            "a plain replay only verifies"
+        );
     }
 }
 
 #[test]
 fn a_damaged_trace_is_an_error_and_never_a_wrong_trace() {
     let scratch = Scratch::new();
-    scratch.run("run --interval 1h --out rec -- true").succeeded();
+    scratch
+        .run("run --interval 1h --out rec -- true")
+        .succeeded();
     let path = scratch.path("rec/trace/00000000");
-    let (intact, trace) = (fs::read(&path).unwrap(), Trace::open(scratch.path("rec")).unwrap());
+    let (intact, trace) = (
+        fs::read(&path).unwrap(),
+        Trace::open(scratch.path("rec")).unwrap(),
+    );
     trace.for_each(|_| {}).unwrap();
-    for at in
-        (0..32).chain((0..intact.len()).step_by(intact.len() / 20)).chain(intact.len() - 24..intact.len())
+    for at in (0..32)
+        .chain((0..intact.len()).step_by(intact.len() / 20))
+        .chain(intact.len() - 24..intact.len())
     {
         let mut flipped = intact.clone();
         flipped[at] ^= 0x10;
         for damaged in [&flipped[..], &intact[..at]] {
             fs::write(&path, damaged).unwrap();
-            assert!(trace.for_each(|_| {}).unwrap_err().to_string().contains("00000000"), "byte {at}");
+            assert!(
+                trace
+                    .for_each(|_| {})
+                    .unwrap_err()
+                    .to_string()
+                    .contains("00000000"),
+                "byte {at}"
+            );
         }
     }
 }

@@ -14,14 +14,18 @@ fn forge(
     mut change_page: impl FnMut(u32, Frame, &mut Page),
 ) {
     let recording = Recording::open(from).unwrap();
-    let mut writer = Writer::create(to, true, recording.header()).unwrap().without_syncing();
+    let mut writer = Writer::create(to, true, recording.header())
+        .unwrap()
+        .without_syncing();
     let (mut filter, mut ever_used) = (
         ChangeFilter::new(recording.layout()),
         tracefan_cpu::FrameSet::new(recording.layout().frame_limit()),
     );
     for number in 0..=recording.intervals().unwrap() {
-        let (checkpoint, ram) =
-            (recording.checkpoint(Interval(number)).unwrap(), Ram::new(recording.layout()).unwrap());
+        let (checkpoint, ram) = (
+            recording.checkpoint(Interval(number)).unwrap(),
+            Ram::new(recording.layout()).unwrap(),
+        );
         ever_used.union_with(&checkpoint.load(&ram, None).unwrap().0);
         for frame in ever_used.iter() {
             let mut page = ram.page(frame);
@@ -34,10 +38,15 @@ fn forge(
             writer.start(&checkpoint.state).unwrap();
             continue;
         };
-        let (mut data, mut log) = (recording.interval(Interval(interval)).unwrap(), LogWriter::default());
+        let (mut data, mut log) = (
+            recording.interval(Interval(interval)).unwrap(),
+            LogWriter::default(),
+        );
         change_log(interval, &mut data);
         data.events.iter().for_each(|event| log.push(event));
-        writer.close_interval(&checkpoint.state, data.stats, &data.working_set, &log).unwrap();
+        writer
+            .close_interval(&checkpoint.state, data.stats, &data.working_set, &log)
+            .unwrap();
     }
     writer.finish(Some(0)).unwrap();
 }
@@ -45,8 +54,9 @@ fn forge(
 /// Records a short command in a few intervals, and gives their number.
 fn record(scratch: &Scratch, engine: &str) -> u32 {
     scratch.write("input", [7; 100_000]);
-    let command =
-        format!("record --engine {engine} --interval 8ms --force --copy input --out rec -- sha1sum input");
+    let command = format!(
+        "record --engine {engine} --interval 8ms --force --copy input --out rec -- sha1sum input"
+    );
     let intervals = scratch.run(&command).succeeded().number("intervals") as u32;
     assert!(intervals >= 2);
     intervals
@@ -61,25 +71,45 @@ fn a_wrong_logged_value_is_caught_at_the_next_event() {
         let change = |interval, data: &mut IntervalData| {
             for (number, event) in data.events.iter_mut().enumerate() {
                 // All of one interval's, since the kernel may drop any single reading unused.
-                if let EventKind::Input { input: Input::Time, value } = &mut event.kind
+                if let EventKind::Input {
+                    input: Input::Time,
+                    value,
+                } = &mut event.kind
                     && forged.get_or_insert((interval, number)).0 == interval
                 {
                     *value += 1 << 20;
                 }
             }
         };
-        forge(&scratch.path("rec"), &scratch.path("forged"), change, |_, _, _| {});
+        forge(
+            &scratch.path("rec"),
+            &scratch.path("forged"),
+            change,
+            |_, _, _| {},
+        );
         let (interval, event) = forged.unwrap();
-        let ran = scratch
-            .run("replay forged --analysis trace")
-            .failed(1, &[&format!("interval {interval}: diverged at event"), "RIP 0x"]);
+        let ran = scratch.run("replay forged --analysis trace").failed(
+            1,
+            &[&format!("interval {interval}: diverged at event"), "RIP 0x"],
+        );
         assert_eq!(ran.number("verified") as u32, intervals - 1);
         assert!(
-            !scratch.path("forged/trace").join(Interval(interval).file_name()).exists(),
+            !scratch
+                .path("forged/trace")
+                .join(Interval(interval).file_name())
+                .exists(),
             "a wrong trace is not kept"
         );
-        let reported: usize =
-            ran.stderr.split("at event ").nth(1).unwrap().split(' ').next().unwrap().parse().unwrap();
+        let reported: usize = ran
+            .stderr
+            .split("at event ")
+            .nth(1)
+            .unwrap()
+            .split(' ')
+            .next()
+            .unwrap()
+            .parse()
+            .unwrap();
         assert!(reported > event, "{}", ran.stderr);
     }
 }
@@ -110,7 +140,13 @@ fn a_wrong_page_is_named() {
                 "offset 0x123",
                 "RIP 0x",
             ];
-            assert_eq!(scratch.run("replay forged").failed(1, &words).number("verified") as u32, last - 1);
+            assert_eq!(
+                scratch
+                    .run("replay forged")
+                    .failed(1, &words)
+                    .number("verified") as u32,
+                last - 1
+            );
         }
     }
 }
@@ -119,10 +155,19 @@ fn a_wrong_page_is_named() {
 fn a_page_missing_from_the_working_set_is_fetched_and_counted() {
     let scratch = Scratch::new();
     record(&scratch, "auto");
-    let thin = |_, data: &mut IntervalData| data.working_set = data.working_set.iter().step_by(2).collect();
-    forge(&scratch.path("rec"), &scratch.path("forged"), thin, |_, _, _| {});
-    let (original, thinned) =
-        (scratch.run("replay rec").verified(), scratch.run("replay forged").succeeded());
+    let thin = |_, data: &mut IntervalData| {
+        data.working_set = data.working_set.iter().step_by(2).collect()
+    };
+    forge(
+        &scratch.path("rec"),
+        &scratch.path("forged"),
+        thin,
+        |_, _, _| {},
+    );
+    let (original, thinned) = (
+        scratch.run("replay rec").verified(),
+        scratch.run("replay forged").succeeded(),
+    );
     assert_eq!(thinned.json["instructions"], original.json["instructions"]);
     assert!(thinned.number("sparse_misses") > 0.0);
 }
@@ -133,18 +178,28 @@ fn a_broken_instruction_handler_is_located() {
     scratch.workload("known");
     for engine in engines() {
         scratch
-            .run(&format!("record --engine {engine} --interval 1h --force --out rec -- ./known"))
+            .run(&format!(
+                "record --engine {engine} --interval 1h --force --out rec -- ./known"
+            ))
             .succeeded();
         let recording = Recording::open(scratch.path("rec")).unwrap();
         // The program's `lea rsi, [rdi + 0x8008]`, a few instructions before its last system call.
         let sabotage = |cpu: &mut Cpu| cpu.break_instruction(&[0x48, 0x8d, 0xb7, 0x08, 0x80, 0, 0]);
-        let summary = Replay::new(&recording).prepare_cpu(sabotage).run(&mut ()).unwrap();
+        let summary = Replay::new(&recording)
+            .prepare_cpu(sabotage)
+            .run(&mut ())
+            .unwrap();
         let Some(Failure::Diverged(divergence)) = &summary.intervals[0].failure else {
             panic!("{summary:?}")
         };
-        assert!((0x1000_1000..0x1000_1080).contains(&divergence.rip), "{divergence}");
         assert!(
-            ["rcx is", "rsi is", "rip is", "rax is"].iter().any(|name| divergence.difference.contains(name)),
+            (0x1000_1000..0x1000_1080).contains(&divergence.rip),
+            "{divergence}"
+        );
+        assert!(
+            ["rcx is", "rsi is", "rip is", "rax is"]
+                .iter()
+                .any(|name| divergence.difference.contains(name)),
             "{divergence}"
         );
         assert_eq!(Replay::new(&recording).run(&mut ()).unwrap().verified(), 1);
@@ -159,6 +214,8 @@ fn damage_on_disk_names_the_file_and_spares_the_other_intervals() {
     let mut bytes = std::fs::read(&path).unwrap();
     *bytes.iter_mut().nth_back(20).unwrap() ^= 1;
     std::fs::write(&path, bytes).unwrap();
-    let ran = scratch.run("replay rec").failed(1, &["interval 1:", "intervals/00000001 is damaged"]);
+    let ran = scratch
+        .run("replay rec")
+        .failed(1, &["interval 1:", "intervals/00000001 is damaged"]);
     assert_eq!(ran.number("verified") as u32, intervals - 1);
 }

@@ -25,12 +25,20 @@ fn map() -> Option<(MmapMut, Mmap)> {
     // SAFETY: the descriptor is new.
     let file = (descriptor >= 0).then(|| unsafe { File::from_raw_fd(descriptor) })?;
     // Going beyond the limit on file sizes would end the process.
-    let mut limit = libc::rlimit { rlim_cur: 0, rlim_max: 0 };
+    let mut limit = libc::rlimit {
+        rlim_cur: 0,
+        rlim_max: 0,
+    };
     // SAFETY: this writes `limit`.
     unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
     (limit.rlim_cur >= BYTES as u64).then(|| file.set_len(BYTES as u64).ok())??;
     // SAFETY: nobody else has the file, and the executable mapping is never read as data.
-    unsafe { Some((MmapMut::map_mut(&file).ok()?, memmap2::MmapOptions::new().map_exec(&file).ok()?)) }
+    unsafe {
+        Some((
+            MmapMut::map_mut(&file).ok()?,
+            memmap2::MmapOptions::new().map_exec(&file).ok()?,
+        ))
+    }
 }
 
 /// Where the code lies that makes departure number `index`.
@@ -69,6 +77,11 @@ impl Arena {
 
     #[inline(always)]
     pub(super) fn address(&self, place: usize) -> *const u8 {
-        self.maps.as_ref().expect("there is code").1.as_ptr().wrapping_add(place)
+        self.maps
+            .as_ref()
+            .expect("there is code")
+            .1
+            .as_ptr()
+            .wrapping_add(place)
     }
 }

@@ -18,15 +18,23 @@ const HIGH: u8 = gpr::RDX as u8;
 impl Emitter<'_> {
     fn binary(&mut self, op: OpRef, operation: u8) {
         let size = op.size();
-        let kind = if operation == alu::CMP { AccessKind::Read } else { AccessKind::Modify };
+        let kind = if operation == alu::CMP {
+            AccessKind::Read
+        } else {
+            AccessKind::Modify
+        };
         self.with_operands(op, kind, op.src, |e, target, value| {
             if matches!(operation, alu::ADC | alu::SBB) {
                 e.load_carry();
             }
             match (target, value) {
                 (_, Value::Immediate(value)) => e.asm.alu_immediate(operation, size, target, value),
-                (_, Value::Place(Place::Reg(value))) => e.asm.alu_into(operation, size, target, value),
-                (Place::Reg(target), Value::Place(value)) => e.asm.alu(operation, size, target, value),
+                (_, Value::Place(Place::Reg(value))) => {
+                    e.asm.alu_into(operation, size, target, value)
+                }
+                (Place::Reg(target), Value::Place(value)) => {
+                    e.asm.alu(operation, size, target, value)
+                }
                 _ => unreachable!("one operand is a register"),
             }
         });
@@ -34,17 +42,20 @@ impl Emitter<'_> {
 
     fn test(&mut self, op: OpRef) {
         let size = op.size();
-        self.with_operands(op, AccessKind::Read, op.src, |e, target, value| match (target, value) {
-            (_, Value::Immediate(value)) => e.asm.test_immediate(size, target, value),
-            (other, Value::Place(Place::Reg(value))) | (Place::Reg(value), Value::Place(other)) => {
-                e.asm.test(size, other, value)
+        self.with_operands(op, AccessKind::Read, op.src, |e, target, value| {
+            match (target, value) {
+                (_, Value::Immediate(value)) => e.asm.test_immediate(size, target, value),
+                (other, Value::Place(Place::Reg(value)))
+                | (Place::Reg(value), Value::Place(other)) => e.asm.test(size, other, value),
+                _ => unreachable!("one operand is a register"),
             }
-            _ => unreachable!("one operand is a register"),
         });
     }
 
     fn unary(&mut self, op: OpRef, emit: impl FnOnce(&mut Self, Place)) {
-        self.with_operands(op, AccessKind::Modify, slot::IMMEDIATE, |e, target, _| emit(e, target));
+        self.with_operands(op, AccessKind::Modify, slot::IMMEDIATE, |e, target, _| {
+            emit(e, target)
+        });
     }
 
     /// OF is that of a shift by one, whatever the count.
@@ -97,15 +108,26 @@ impl Emitter<'_> {
         }
         self.write(op.dst, |e, to| {
             e.asm.load(size, to, from);
-            e.asm.shift(kind, size, to, (kind == shift::ROR).then_some(op.imm as u8));
+            e.asm
+                .shift(kind, size, to, (kind == shift::ROR).then_some(op.imm as u8));
         });
     }
 
     fn multiply(&mut self, op: OpRef, by_immediate: bool) {
         let (size, factor) = (op.size(), self.source(op, op.src, op.size()));
         self.update(op.dst, |e, product| {
-            e.asm.encode(size, if by_immediate { &[0x69] } else { &[0x0f, 0xaf] }, product.0, factor);
-            e.asm.bytes.extend(by_immediate.then_some((op.imm as u32).to_le_bytes()).into_iter().flatten());
+            e.asm.encode(
+                size,
+                if by_immediate { &[0x69] } else { &[0x0f, 0xaf] },
+                product.0,
+                factor,
+            );
+            e.asm.bytes.extend(
+                by_immediate
+                    .then_some((op.imm as u32).to_le_bytes())
+                    .into_iter()
+                    .flatten(),
+            );
         });
     }
 
@@ -113,9 +135,14 @@ impl Emitter<'_> {
     /// RAX and RCX.
     fn wide(&mut self, op: OpRef, operation: u8, guard: impl FnOnce(&mut Self)) {
         let size = op.size();
-        let operands =
-            [(RCX, self.source(op, op.dst, size)), (RAX, self.register(LOW)), (RDX, self.register(HIGH))];
-        operands.into_iter().for_each(|(to, from)| self.asm.load(size, to, from));
+        let operands = [
+            (RCX, self.source(op, op.dst, size)),
+            (RAX, self.register(LOW)),
+            (RDX, self.register(HIGH)),
+        ];
+        operands
+            .into_iter()
+            .for_each(|(to, from)| self.asm.load(size, to, from));
         self.window = None;
         guard(self);
         self.asm.sized(size, 0xf6, operation, RCX);
@@ -131,7 +158,9 @@ impl Emitter<'_> {
                 e.asm.test(size, RCX, RCX);
                 e.miss_if(condition::LESS_OR_EQUAL);
                 // `cdq` or `cqo`
-                e.asm.bytes.extend((size == 8).then_some(0x48).into_iter().chain([0x99]));
+                e.asm
+                    .bytes
+                    .extend((size == 8).then_some(0x48).into_iter().chain([0x99]));
                 let high = e.register(HIGH);
                 e.asm.alu(alu::CMP, size, RDX, high);
                 e.miss_if(condition::NOT_ZERO);
@@ -145,7 +174,9 @@ impl Emitter<'_> {
     fn bit(&mut self, op: OpRef, kind: u8) {
         let number = (op.src != slot::IMMEDIATE).then(|| self.read(op.src, RCX));
         self.update(op.dst, |e, value| match number {
-            Some(number) => e.asm.encode(op.size(), &[0x0f, 0x83 + 8 * kind], number.0, value),
+            Some(number) => e
+                .asm
+                .encode(op.size(), &[0x0f, 0x83 + 8 * kind], number.0, value),
             None => e.asm.bit(kind, op.size(), value, op.imm as u8),
         });
         self.merge_carry(false);
@@ -177,10 +208,16 @@ impl Emitter<'_> {
                 }
                 e.asm.sized(size, 0xfe, operation, target);
             }),
-            Template::Negate => self.unary(op, |e, target| e.asm.sized(size, 0xf6, unary::NEG, target)),
-            Template::Not => return self.unary(op, |e, target| e.asm.sized(size, 0xf6, unary::NOT, target)),
+            Template::Negate => {
+                self.unary(op, |e, target| e.asm.sized(size, 0xf6, unary::NEG, target))
+            }
+            Template::Not => {
+                return self.unary(op, |e, target| e.asm.sized(size, 0xf6, unary::NOT, target));
+            }
             Template::Shift(kind) => self.shift(op, kind, flags_are_needed),
-            Template::ShiftWithoutFlags { kind, size } => self.shift_without_flags(op, kind, size.into()),
+            Template::ShiftWithoutFlags { kind, size } => {
+                self.shift_without_flags(op, kind, size.into())
+            }
             Template::Multiply { by_immediate } => self.multiply(op, by_immediate),
             Template::MultiplyWide { signed } => {
                 self.wide(op, if signed { unary::IMUL } else { unary::MUL }, |_| {})

@@ -17,7 +17,11 @@ pub(super) const RDI: Reg = Reg(7);
 #[derive(Clone, Copy)]
 pub(super) enum Place {
     Reg(Reg),
-    Memory { base: Option<Reg>, index: Option<(Reg, u8)>, displacement: i32 },
+    Memory {
+        base: Option<Reg>,
+        index: Option<(Reg, u8)>,
+        displacement: i32,
+    },
 }
 
 impl From<Reg> for Place {
@@ -29,10 +33,19 @@ impl From<Reg> for Place {
 impl Place {
     /// The memory `bytes` further on.
     pub fn plus(self, bytes: i32) -> Self {
-        let Self::Memory { base, index, displacement } = self else {
+        let Self::Memory {
+            base,
+            index,
+            displacement,
+        } = self
+        else {
             unreachable!("registers have no offsets")
         };
-        Self::Memory { base, index, displacement: displacement + bytes }
+        Self::Memory {
+            base,
+            index,
+            displacement: displacement + bytes,
+        }
     }
 
     /// Without a REX prefix, the low bytes of registers 4 to 7 would be AH, CH, DH and BH.
@@ -42,7 +55,11 @@ impl Place {
 }
 
 pub(super) fn at(base: Reg, displacement: i32) -> Place {
-    Place::Memory { base: Some(base), index: None, displacement }
+    Place::Memory {
+        base: Some(base),
+        index: None,
+        displacement,
+    }
 }
 
 /// The two-operand instructions, by their number in the opcodes.
@@ -108,7 +125,10 @@ pub(super) struct Assembler {
 
 impl Assembler {
     pub fn new(origin: usize) -> Self {
-        Self { bytes: Vec::with_capacity(1000), origin }
+        Self {
+            bytes: Vec::with_capacity(1000),
+            origin,
+        }
     }
 
     pub fn here(&self) -> usize {
@@ -118,16 +138,18 @@ impl Assembler {
     /// An instruction with a ModRM byte. `reg` is a register's number or the opcode's extension.
     pub fn encode(&mut self, size: usize, opcode: &[u8], reg: u8, place: impl Into<Place>) {
         let place = place.into();
-        let has_bytes = size == 1 && (place.needs_rex_as_byte() || Place::Reg(Reg(reg)).needs_rex_as_byte());
+        let has_bytes =
+            size == 1 && (place.needs_rex_as_byte() || Place::Reg(Reg(reg)).needs_rex_as_byte());
         self.put(size, has_bytes, opcode, reg, place);
     }
 
     fn put(&mut self, size: usize, needs_rex: bool, opcode: &[u8], reg: u8, place: Place) {
         let (base, index) = match place {
             Place::Reg(reg) => (reg.0, 0),
-            Place::Memory { base, index, .. } => {
-                (base.map_or(0, |base| base.0), index.map_or(0, |(index, _)| index.0))
-            }
+            Place::Memory { base, index, .. } => (
+                base.map_or(0, |base| base.0),
+                index.map_or(0, |(index, _)| index.0),
+            ),
         };
         // Gathered in a register: every byte is written, and only the wanted ones are counted.
         let (mut word, mut len) = (0_u64, 0);
@@ -145,7 +167,11 @@ impl Assembler {
                 add(0xc0 | reg | low_base, true);
                 (0, 0)
             }
-            Place::Memory { base, index, displacement } => {
+            Place::Memory {
+                base,
+                index,
+                displacement,
+            } => {
                 let (mode, len) = match displacement {
                     _ if base.is_none() => (0, 4),
                     0 if low_base != 5 => (0, 0),
@@ -155,7 +181,10 @@ impl Assembler {
                 let has_sib = index.is_some() || base.is_none() || low_base == 4;
                 let (index, scale) = index.map_or((4, 0), |(index, scale)| (index.0 & 7, scale));
                 add(mode | reg | if has_sib { 4 } else { low_base }, true);
-                add(scale << 6 | index << 3 | if base.is_some() { low_base } else { 5 }, has_sib);
+                add(
+                    scale << 6 | index << 3 | if base.is_some() { low_base } else { 5 },
+                    has_sib,
+                );
                 (displacement, len)
             }
         };
@@ -215,10 +244,20 @@ impl Assembler {
     }
 
     /// Loads `from_size` bytes, extended to `size`.
-    pub fn extend(&mut self, signed: bool, size: usize, to: Reg, from_size: usize, from: impl Into<Place>) {
+    pub fn extend(
+        &mut self,
+        signed: bool,
+        size: usize,
+        to: Reg,
+        from_size: usize,
+        from: impl Into<Place>,
+    ) {
         match from_size {
             1 | 2 => {
-                let (opcode, from) = (if signed { 0xbe } else { 0xb6 } + from_size as u8 / 2, from.into());
+                let (opcode, from) = (
+                    if signed { 0xbe } else { 0xb6 } + from_size as u8 / 2,
+                    from.into(),
+                );
                 self.put(size, from.needs_rex_as_byte(), &[0x0f, opcode], to.0, from)
             }
             4 if signed && size == 8 => self.encode(8, &[0x63], to.0, from),
@@ -233,7 +272,8 @@ impl Assembler {
             self.encode(8, &[0xc7], 0, to);
             return self.bytes.extend((value as u32).to_le_bytes());
         }
-        self.bytes.extend((wide || to.0 >= 8).then_some(0x40 | u8::from(wide) << 3 | to.0 >> 3));
+        self.bytes
+            .extend((wide || to.0 >= 8).then_some(0x40 | u8::from(wide) << 3 | to.0 >> 3));
         self.bytes.push(0xb8 + (to.0 & 7));
         self.number(value, if wide { 8 } else { 4 });
     }
@@ -253,7 +293,12 @@ impl Assembler {
 
     pub fn alu_immediate(&mut self, operation: u8, size: usize, to: impl Into<Place>, value: i32) {
         let short = size == 1 || i8::try_from(value).is_ok();
-        self.sized(size, if short && size > 1 { 0x82 } else { 0x80 }, operation, to);
+        self.sized(
+            size,
+            if short && size > 1 { 0x82 } else { 0x80 },
+            operation,
+            to,
+        );
         self.number(value as u64, if short { 1 } else { size.min(4) });
     }
 
@@ -272,7 +317,11 @@ impl Assembler {
     }
 
     pub fn swap_bytes(&mut self, size: usize, reg: Reg) {
-        self.bytes.extend([0x40 | u8::from(size == 8) << 3 | reg.0 >> 3, 0x0f, 0xc8 + (reg.0 & 7)]);
+        self.bytes.extend([
+            0x40 | u8::from(size == 8) << 3 | reg.0 >> 3,
+            0x0f,
+            0xc8 + (reg.0 & 7),
+        ]);
     }
 
     pub fn push(&mut self, reg: Reg) {

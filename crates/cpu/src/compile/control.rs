@@ -29,11 +29,16 @@ impl Emitter<'_> {
         if self.setting.traced {
             self.advance_cursor();
             let records = field(offset_of!(Cpu, context.records));
-            let run = Record::bits_of_run(op.header().block_id(), op.count, self.progress.accesses.into());
+            let run = Record::bits_of_run(
+                op.header().block_id(),
+                op.count,
+                self.progress.accesses.into(),
+            );
             self.asm.load(8, RCX, records);
             self.asm.constant(RAX, run);
             self.asm.store(8, at(RCX, 0), RAX);
-            self.asm.alu_immediate(alu::ADD, 8, records, size_of::<Record>() as i32);
+            self.asm
+                .alu_immediate(alu::ADD, 8, records, size_of::<Record>() as i32);
         }
     }
 
@@ -55,7 +60,8 @@ impl Emitter<'_> {
                 self.asm.alu(alu::CMP, 8, RDX, RAX);
             }
         }
-        self.asm.jump_if_to(condition::NOT_ZERO, self.setting.frame.jump);
+        self.asm
+            .jump_if_to(condition::NOT_ZERO, self.setting.frame.jump);
         self.link(next, |asm, stub| asm.jump_to(stub));
     }
 
@@ -77,7 +83,8 @@ impl Emitter<'_> {
             Template::JumpIf(number) => {
                 self.load_flags();
                 if self.setting.traced {
-                    self.detours.push((self.asm.jump_if(number), op, self.progress));
+                    self.detours
+                        .push((self.asm.jump_if(number), op, self.progress));
                 } else {
                     self.charge(op);
                     self.link(op, |asm, stub| asm.jump_if_to(number, stub));

@@ -54,7 +54,10 @@ impl Compiled {
         let frame = self.frame.get_or_insert_with(|| {
             self.arena.open()?;
             let (frame, code) = Frame::assemble(traced);
-            self.departures.push(Departure { op: any, reason: Reason::Indirect });
+            self.departures.push(Departure {
+                op: any,
+                reason: Reason::Indirect,
+            });
             self.arena.append(&code, self.departures.len());
             Some(frame)
         });
@@ -71,11 +74,17 @@ impl Compiled {
         let Some(entry) = header.entry() else { return };
         let mut call = Assembler::new(entry + NEAR_ENTRY);
         call.call_to(self.frame().breakpoint);
-        self.arena.patch(entry + NEAR_ENTRY, if armed { &call.bytes } else { &BUDGET_CHECK });
+        self.arena.patch(
+            entry + NEAR_ENTRY,
+            if armed { &call.bytes } else { &BUDGET_CHECK },
+        );
     }
 
     fn aim(&mut self, site: u32, target: usize) {
-        self.arena.patch(site as usize - 4, &(target as u32).wrapping_sub(site).to_le_bytes());
+        self.arena.patch(
+            site as usize - 4,
+            &(target as u32).wrapping_sub(site).to_le_bytes(),
+        );
     }
 
     fn link(&mut self, departure: usize, site: u32, block: usize, target: usize) {
@@ -93,7 +102,10 @@ impl Cpu {
     pub(crate) fn unlink(&mut self, header: OpRef) {
         self.tables.jumps.forget(header.imm);
         let compiled = &mut self.blocks.compiled;
-        let mut next = compiled.links.get_mut(header.block_id() as usize).map_or(NO_LINK, std::mem::take);
+        let mut next = compiled
+            .links
+            .get_mut(header.block_id() as usize)
+            .map_or(NO_LINK, std::mem::take);
         while let Reason::Branch { site, next_link } = compiled.departures[next as usize].reason {
             compiled.aim(site, arena::stub(next as usize));
             next = next_link;
@@ -104,7 +116,8 @@ impl Cpu {
     #[inline(always)]
     fn open_entry(&self, header: OpRef) -> Option<usize> {
         let entry = header.entry()?;
-        (self.tables.page_epochs[usize::from(self.blocks.slot_of(header)?)] == self.epoch).then_some(entry)
+        (self.tables.page_epochs[usize::from(self.blocks.slot_of(header)?)] == self.epoch)
+            .then_some(entry)
     }
 
     #[inline(never)]
@@ -114,7 +127,9 @@ impl Cpu {
             // Code that runs shows that its own page is mapped.
             let near = self.blocks.slot_of(header) == self.blocks.slot_of(op.header());
             let target = entry + if near { NEAR_ENTRY } else { 0 };
-            self.blocks.compiled.link(departure, site, header.block_id() as usize, target);
+            self.blocks
+                .compiled
+                .link(departure, site, header.block_id() as usize, target);
         }
     }
 
@@ -130,7 +145,10 @@ impl Cpu {
     #[inline(always)]
     fn run_host_code(&mut self, place: usize) -> Left {
         let Compiled { arena, .. } = &self.blocks.compiled;
-        let (enter, code) = (arena.address(self.blocks.compiled.frame().enter), arena.address(place));
+        let (enter, code) = (
+            arena.address(self.blocks.compiled.frame().enter),
+            arena.address(place),
+        );
         self.context.flags = flags::pack(&self.flags);
         // SAFETY: only the emitter and the frame write the arena. Their code touches this CPU's fields, the
         // room that the tracer has lent, and RAM through the TLB.
@@ -144,11 +162,16 @@ impl Cpu {
         self.context.records = self.tracer.lend(self.budget as usize);
         let left = self.run_host_code(place);
         let (accesses, pending) = match self.blocks.compiled.departures[left.0].reason {
-            Reason::Resume { accesses, pending, .. } => (accesses.into(), pending.into()),
+            Reason::Resume {
+                accesses, pending, ..
+            } => (accesses.into(), pending.into()),
             _ => (0, 0),
         };
         // SAFETY: host code has written all up to its cursors, and the pending accesses.
-        unsafe { self.tracer.take_back(self.context.records, accesses, pending) };
+        unsafe {
+            self.tracer
+                .take_back(self.context.records, accesses, pending)
+        };
         left
     }
 }
@@ -156,8 +179,11 @@ impl Cpu {
 /// The handler of a counter whose stretch is compiled.
 pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
     let place = counter.disp.get() as usize;
-    let Left(index, target) =
-        if c.tracer.enabled { c.run_traced_host_code(place) } else { c.run_host_code(place) };
+    let Left(index, target) = if c.tracer.enabled {
+        c.run_traced_host_code(place)
+    } else {
+        c.run_host_code(place)
+    };
     let Departure { op, reason } = c.blocks.compiled.departures[index];
     match reason {
         Reason::Resume { charged, .. } => {

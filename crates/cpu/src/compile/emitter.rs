@@ -73,8 +73,23 @@ impl<'a> Emitter<'a> {
         arena::stub(self.departures.len() - 1)
     }
 
-    fn resume_at(&mut self, op: OpRef, Progress { charged, accesses, pending }: Progress) -> usize {
-        self.departure(op, Reason::Resume { charged, accesses, pending })
+    fn resume_at(
+        &mut self,
+        op: OpRef,
+        Progress {
+            charged,
+            accesses,
+            pending,
+        }: Progress,
+    ) -> usize {
+        self.departure(
+            op,
+            Reason::Resume {
+                charged,
+                accesses,
+                pending,
+            },
+        )
     }
 
     /// Leaves the operation at hand to its ordinary handler if the host's condition holds. Nothing of it
@@ -93,8 +108,16 @@ impl<'a> Emitter<'a> {
         self.asm.jump_to(refused);
         let entry = self.asm.here();
         self.asm.load(8, RAX, field(offset_of!(Cpu, epoch)));
-        self.asm.alu(alu::CMP, 8, RAX, field(offset_of!(Cpu, tables.page_epochs) + 8 * usize::from(slot)));
-        self.asm.bytes.extend([0x70 + condition::NOT_ZERO, (REFUSAL + NEAR_ENTRY).wrapping_neg() as u8]);
+        self.asm.alu(
+            alu::CMP,
+            8,
+            RAX,
+            field(offset_of!(Cpu, tables.page_epochs) + 8 * usize::from(slot)),
+        );
+        self.asm.bytes.extend([
+            0x70 + condition::NOT_ZERO,
+            (REFUSAL + NEAR_ENTRY).wrapping_neg() as u8,
+        ]);
         self.asm.bytes.extend(BUDGET_CHECK);
         assert_eq!(self.asm.here(), entry + BODY);
         entry
@@ -102,7 +125,10 @@ impl<'a> Emitter<'a> {
 
     /// Gives the place of the stretch's first operation, and all the code.
     pub fn body(mut self) -> (usize, Vec<u8>) {
-        let (start, &(last, ending)) = (self.asm.here(), self.rest.last().expect("a stretch is not empty"));
+        let (start, &(last, ending)) = (
+            self.asm.here(),
+            self.rest.last().expect("a stretch is not empty"),
+        );
         while let [(op, template), ref following @ ..] = *self.rest {
             self.keep_cursor_near();
             self.resumption = (self.progress, None);

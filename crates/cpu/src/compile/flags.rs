@@ -30,7 +30,9 @@ pub(super) fn pack(flags: &Flags) -> u16 {
 #[inline(always)]
 pub(super) fn unpack(packed: u16) -> Flags {
     let cleared = if packed & WITHOUT_AF != 0 { AF } else { 0 };
-    Flags::from_bits(u64::from(packed >> 8) & !cleared | if packed & OVERFLOW != 0 { OF } else { 0 })
+    Flags::from_bits(
+        u64::from(packed >> 8) & !cleared | if packed & OVERFLOW != 0 { OF } else { 0 },
+    )
 }
 
 fn stored() -> Place {
@@ -43,7 +45,9 @@ pub(super) fn are_needed(following: &[(OpRef, Template)]) -> bool {
     for &(op, template) in following {
         match template {
             _ if template.may_depart(op) => return true,
-            Template::Binary(alu::ADC | alu::SBB) | Template::MoveIf(_) | Template::SetIf(_) => return true,
+            Template::Binary(alu::ADC | alu::SBB) | Template::MoveIf(_) | Template::SetIf(_) => {
+                return true;
+            }
             Template::Binary(_)
             | Template::Test
             | Template::Negate
@@ -96,7 +100,12 @@ impl Emitter<'_> {
     pub(super) fn store_shift_flags(&mut self, overflow: impl FnOnce(&mut Self)) {
         self.asm.bytes.push(LAHF);
         overflow(self);
-        self.asm.alu_immediate(alu::AND, 4, RAX, 0xff00 & !(AF as i32) << 8 | i32::from(OVERFLOW));
+        self.asm.alu_immediate(
+            alu::AND,
+            4,
+            RAX,
+            0xff00 & !(AF as i32) << 8 | i32::from(OVERFLOW),
+        );
         self.asm.store(2, stored(), RAX);
     }
 

@@ -4,7 +4,9 @@
 //! the place of the next access. The rest hold guest registers. A guest's call is a host's call, so that
 //! the host predicts the return. Leaving drops whatever the host's stack has gathered.
 
-use super::assembler::{Assembler, Place, RAX, RCX, RDI, RDX, RSI, RSP, Reg, alu, at, condition, shift};
+use super::assembler::{
+    Assembler, Place, RAX, RCX, RDI, RDX, RSI, RSP, Reg, alu, at, condition, shift,
+};
 use crate::{Cpu, Ram, gpr, trace};
 use std::mem::offset_of;
 
@@ -30,7 +32,13 @@ const BIAS: usize = offset_of!(Cpu, regs);
 /// A compiled block's entry checks the epoch of its page, and from this offset on the budget.
 pub(super) const NEAR_ENTRY: usize = 13;
 /// The check of the budget. An armed block has a call of the same length in its place.
-pub(super) const BUDGET_CHECK: [u8; 5] = [0x4d, 0x85, 0xff, 0x7e, (REFUSAL + BODY).wrapping_neg() as u8];
+pub(super) const BUDGET_CHECK: [u8; 5] = [
+    0x4d,
+    0x85,
+    0xff,
+    0x7e,
+    (REFUSAL + BODY).wrapping_neg() as u8,
+];
 pub(super) const BODY: usize = NEAR_ENTRY + 5;
 /// A failed check goes to a jump this far before the entry.
 pub(super) const REFUSAL: usize = 5;
@@ -50,7 +58,12 @@ pub(crate) struct Context {
 
 impl Context {
     pub fn new(ram: &Ram) -> Self {
-        Self { ram: ram.base().expose_provenance() as u64, records: 0, host_stack: 0, flags: 0 }
+        Self {
+            ram: ram.base().expose_provenance() as u64,
+            records: 0,
+            host_stack: 0,
+            flags: 0,
+        }
     }
 }
 
@@ -83,7 +96,11 @@ pub(super) fn field(offset: usize) -> Place {
 
 /// The element of a table in the CPU whose index, in words, is in RCX.
 pub(super) fn element(table: usize) -> Place {
-    Place::Memory { base: Some(RDI), index: Some((RCX, 3)), displacement: (table - BIAS) as i32 }
+    Place::Memory {
+        base: Some(RDI),
+        index: Some((RCX, 3)),
+        displacement: (table - BIAS) as i32,
+    }
 }
 
 /// Where the interpreter keeps a guest register.
@@ -97,7 +114,9 @@ fn pinned(traced: bool) -> &'static [(usize, Reg)] {
 
 /// Where host code keeps a guest register.
 pub(super) fn place_of(number: u8, traced: bool) -> Place {
-    let found = pinned(traced).iter().find(|&&(guest, _)| guest == number.into());
+    let found = pinned(traced)
+        .iter()
+        .find(|&&(guest, _)| guest == number.into());
     found.map_or(home(number), |&(_, host)| host.into())
 }
 
@@ -139,12 +158,15 @@ impl Frame {
     pub fn assemble(traced: bool) -> (Self, Vec<u8>) {
         let asm = &mut Assembler::new(0);
         let host_stack = field(offset_of!(Cpu, context.host_stack));
-        let held: Vec<_> = (pinned(traced).iter().map(|&(guest, host)| (host, home(guest as u8))))
-            .chain([(BUDGET, field(offset_of!(Cpu, budget)))])
-            .chain(traced.then_some((CURSOR, field(trace::CURSOR))))
-            .collect();
+        let held: Vec<_> = (pinned(traced)
+            .iter()
+            .map(|&(guest, host)| (host, home(guest as u8))))
+        .chain([(BUDGET, field(offset_of!(Cpu, budget)))])
+        .chain(traced.then_some((CURSOR, field(trace::CURSOR))))
+        .collect();
 
-        held.iter().for_each(|&(host, place)| asm.store(8, place, host));
+        held.iter()
+            .for_each(|&(host, place)| asm.store(8, place, host));
         asm.load(8, RSP, host_stack);
         CALLEE_SAVED.iter().rev().for_each(|&saved| asm.pop(saved));
         asm.load(4, RAX, RCX);
@@ -159,7 +181,8 @@ impl Frame {
         asm.lea(8, RDI, at(RDI, BIAS as i32));
         asm.store(8, host_stack, RSP);
         asm.load(8, RAX, RSI);
-        held.iter().for_each(|&(host, place)| asm.load(8, host, place));
+        held.iter()
+            .for_each(|&(host, place)| asm.load(8, host, place));
         asm.call_through(RAX);
         // The guest has returned from a call that this run of host code did not make.
         let returned = asm.here();
@@ -168,7 +191,14 @@ impl Frame {
 
         let breakpoint = asm.here();
         put_breakpoint(asm, traced);
-        (Self { enter, jump, breakpoint }, std::mem::take(&mut asm.bytes))
+        (
+            Self {
+                enter,
+                jump,
+                breakpoint,
+            },
+            std::mem::take(&mut asm.bytes),
+        )
     }
 }
 
@@ -179,7 +209,11 @@ fn put_breakpoint(asm: &mut Assembler, traced: bool) {
     asm.alu_immediate(alu::CMP, 1, field(offset_of!(Cpu, breakpoint.is_narrow)), 0);
     let broad = asm.jump_if(condition::ZERO);
     let differences = (0..16).map(|number| {
-        asm.load(8, RAX, field(offset_of!(Cpu, breakpoint.gpr) + 8 * usize::from(number)));
+        asm.load(
+            8,
+            RAX,
+            field(offset_of!(Cpu, breakpoint.gpr) + 8 * usize::from(number)),
+        );
         asm.alu(alu::CMP, 8, RAX, place_of(number, traced));
         asm.jump_if(condition::NOT_ZERO)
     });

@@ -42,11 +42,21 @@ pub(super) struct Address {
 
 impl Address {
     pub fn of(op: OpRef) -> Self {
-        Self { base: op.base, index: op.index, scale: op.scale, displacement: op.disp.get() as i64 }
+        Self {
+            base: op.base,
+            index: op.index,
+            scale: op.scale,
+            displacement: op.disp.get() as i64,
+        }
     }
 
     pub fn based(base: u8, displacement: i64) -> Self {
-        Self { base, index: slot::ZERO, scale: 0, displacement }
+        Self {
+            base,
+            index: slot::ZERO,
+            scale: 0,
+            displacement,
+        }
     }
 }
 
@@ -55,18 +65,33 @@ impl Emitter<'_> {
     pub(super) fn expression(&mut self, address: Address) -> Place {
         let present = |number: u8| (number != slot::ZERO).then_some(number);
         let (base, displacement) = match i32::try_from(address.displacement) {
-            Ok(displacement) => (present(address.base).map(|base| self.read(base, RAX)), displacement),
+            Ok(displacement) => (
+                present(address.base).map(|base| self.read(base, RAX)),
+                displacement,
+            ),
             Err(_) => {
                 self.asm.constant(RAX, address.displacement as u64);
                 if let Some(base) = present(address.base) {
                     let index = Some((self.read(base, RCX), 0));
-                    self.asm.lea(8, RAX, Place::Memory { base: Some(RAX), index, displacement: 0 });
+                    self.asm.lea(
+                        8,
+                        RAX,
+                        Place::Memory {
+                            base: Some(RAX),
+                            index,
+                            displacement: 0,
+                        },
+                    );
                 }
                 (Some(RAX), 0)
             }
         };
         let index = present(address.index).map(|index| (self.read(index, RCX), address.scale));
-        Place::Memory { base, index, displacement }
+        Place::Memory {
+            base,
+            index,
+            displacement,
+        }
     }
 
     /// Widens the bytes of an access, counted from its base register, by those of the accesses that follow
@@ -75,7 +100,11 @@ impl Emitter<'_> {
         let (mut moved, mut certain) = (0, true);
         for pair in self.rest.windows(2) {
             let ((previous, done), (op, template)) = (pair[0], pair[1]);
-            moved += if base == STACK { done.stack_change() } else { 0 };
+            moved += if base == STACK {
+                done.stack_change()
+            } else {
+                0
+            };
             certain &= !done.branches();
             if done.overwrites(previous, base) {
                 break;
@@ -104,8 +133,10 @@ impl Emitter<'_> {
 
     /// Does what `Tlb::lookup` does, and leaves the host address in RDX.
     fn look_up(&mut self, address: Address, len: i64, writes: bool) {
-        let (tags, hosts) =
-            layout::tables(self.setting.user, if writes { Intent::Write } else { Intent::Read });
+        let (tags, hosts) = layout::tables(
+            self.setting.user,
+            if writes { Intent::Write } else { Intent::Read },
+        );
         let (tag, host) = if (address.base, address.index) == (slot::ZERO, slot::ZERO) {
             let offset = 8 * layout::slot(address.displacement as u64);
             self.asm.constant(RDX, address.displacement as u64);
@@ -114,19 +145,24 @@ impl Emitter<'_> {
             let expression = self.expression(address);
             self.asm.lea(8, RDX, expression);
             self.asm.load(4, RCX, RDX);
-            self.asm.shift(shift::SHL, 4, RCX, Some(20 - layout::SLOT_BITS));
-            self.asm.shift(shift::SHR, 4, RCX, Some(32 - layout::SLOT_BITS));
+            self.asm
+                .shift(shift::SHL, 4, RCX, Some(20 - layout::SLOT_BITS));
+            self.asm
+                .shift(shift::SHR, 4, RCX, Some(32 - layout::SLOT_BITS));
             (element(tags), element(hosts))
         };
         self.asm.alu(alu::SUB, 8, RDX, tag);
-        self.asm.alu_immediate(alu::CMP, 8, RDX, PAGE_SIZE as i32 - len as i32);
+        self.asm
+            .alu_immediate(alu::CMP, 8, RDX, PAGE_SIZE as i32 - len as i32);
         self.miss_if(condition::ABOVE);
         self.asm.alu(alu::ADD, 8, RDX, host);
     }
 
     /// Opens a window on the access, and gives the offset of that in it.
     fn open_window(&mut self, address: Address, size: i64, writes: bool) -> i64 {
-        let Address { base, displacement, .. } = address;
+        let Address {
+            base, displacement, ..
+        } = address;
         let offset = Virtual(displacement as u64).offset() as i64;
         let (start, len, writable) = match i32::try_from(displacement) {
             _ if address.index != slot::ZERO => (displacement, size, writes),
@@ -139,23 +175,50 @@ impl Emitter<'_> {
             }
             Err(_) => (displacement, size, writes),
         };
-        self.look_up(Address { displacement: start, ..address }, len, writable);
-        self.window = (address.index == slot::ZERO).then_some(Window { base, start, len, writable });
+        self.look_up(
+            Address {
+                displacement: start,
+                ..address
+            },
+            len,
+            writable,
+        );
+        self.window = (address.index == slot::ZERO).then_some(Window {
+            base,
+            start,
+            len,
+            writable,
+        });
         displacement - start
     }
 
     /// Gives the place of the bytes, by way of RDX. May use all scratch.
-    pub(super) fn access(&mut self, op: OpRef, address: Address, size: usize, kind: AccessKind) -> Place {
+    pub(super) fn access(
+        &mut self,
+        op: OpRef,
+        address: Address,
+        size: usize,
+        kind: AccessKind,
+    ) -> Place {
         let writes = kind != AccessKind::Read;
         let known = self.window.and_then(|window| {
             let offset = address.displacement.wrapping_sub(window.start);
-            let fits = (0..=window.len - size as i64).contains(&offset) && (window.writable || !writes);
+            let fits =
+                (0..=window.len - size as i64).contains(&offset) && (window.writable || !writes);
             (fits && (address.base, address.index) == (window.base, slot::ZERO)).then_some(offset)
         });
         let offset = known.unwrap_or_else(|| self.open_window(address, size as i64, writes));
         let place = at(RDX, offset as i32);
         if self.setting.traced {
-            self.trace(address, place, Shape { size: size as u16, kind, instruction: op.count });
+            self.trace(
+                address,
+                place,
+                Shape {
+                    size: size as u16,
+                    kind,
+                    instruction: op.count,
+                },
+            );
         }
         place
     }
@@ -165,19 +228,33 @@ impl Emitter<'_> {
     }
 
     fn trace(&mut self, address: Address, host: Place, shape: Shape) {
-        let entry = at(CURSOR, i32::from(self.progress.pending) * size_of::<Access>() as i32);
+        let entry = at(
+            CURSOR,
+            i32::from(self.progress.pending) * size_of::<Access>() as i32,
+        );
         let address = match self.expression(address) {
-            Place::Memory { base: Some(base), index: None, displacement: 0 } => base,
+            Place::Memory {
+                base: Some(base),
+                index: None,
+                displacement: 0,
+            } => base,
             expression => {
                 self.asm.lea(8, RAX, expression);
                 RAX
             }
         };
-        self.asm.store(8, entry.plus(offset_of!(Access, address) as i32), address);
+        self.asm
+            .store(8, entry.plus(offset_of!(Access, address) as i32), address);
         self.asm.lea(8, RAX, host);
-        self.asm.alu(alu::SUB, 8, RAX, field(offset_of!(Cpu, context.ram)));
-        self.asm.store(8, entry.plus(offset_of!(Access, physical) as i32), RAX);
-        self.asm.store_immediate(4, entry.plus(offset_of!(Access, shape) as i32), shape.bits() as i32);
+        self.asm
+            .alu(alu::SUB, 8, RAX, field(offset_of!(Cpu, context.ram)));
+        self.asm
+            .store(8, entry.plus(offset_of!(Access, physical) as i32), RAX);
+        self.asm.store_immediate(
+            4,
+            entry.plus(offset_of!(Access, shape) as i32),
+            shape.bits() as i32,
+        );
         self.progress.accesses += 1;
         self.progress.pending += 1;
         self.has_flags = false;
@@ -185,7 +262,8 @@ impl Emitter<'_> {
 
     /// Leaves the flags alone.
     pub(super) fn advance_cursor(&mut self) {
-        let bytes = i32::from(std::mem::take(&mut self.progress.pending)) * size_of::<Access>() as i32;
+        let bytes =
+            i32::from(std::mem::take(&mut self.progress.pending)) * size_of::<Access>() as i32;
         if bytes > 0 {
             self.asm.lea(8, CURSOR, at(CURSOR, bytes));
         }

@@ -49,7 +49,13 @@ pub(crate) fn counter(hot: u64, first: usize, len: usize) -> Op {
         }
         op.next().run(c)
     });
-    Op { handler: count.plain.into(), disp: hot.into(), imm: first as u64, dst: len as u8, ..Op::blank() }
+    Op {
+        handler: count.plain.into(),
+        disp: hot.into(),
+        imm: first as u64,
+        dst: len as u8,
+        ..Op::blank()
+    }
 }
 
 #[inline(never)]
@@ -77,14 +83,25 @@ impl Cpu {
         let Some(page) = self.blocks.slot_of(header).filter(|_| is_possible) else {
             return;
         };
-        let Some(frame) = self.blocks.compiled.prepare(traced, header) else { return };
+        let Some(frame) = self.blocks.compiled.prepare(traced, header) else {
+            return;
+        };
         let user = self.blocks.code[header.block_id() as usize].user;
         let templates = &self.blocks.templates[counter.imm as usize..][..counter.dst.into()];
         let ops = std::iter::successors(Some(counter.next()), |op| Some(op.next()));
         let stretch: Vec<_> = ops.zip(templates.iter().copied()).collect();
         let compiled = &mut self.blocks.compiled;
-        let setting = Setting { user, traced, frame };
-        let mut emitter = Emitter::new(setting, compiled.arena.used(), &mut compiled.departures, &stretch);
+        let setting = Setting {
+            user,
+            traced,
+            frame,
+        };
+        let mut emitter = Emitter::new(
+            setting,
+            compiled.arena.used(),
+            &mut compiled.departures,
+            &stretch,
+        );
         let entry = (counter == header.next()).then(|| emitter.entry(header, page));
         let (body, code) = emitter.body();
         compiled.arena.append(&code, compiled.departures.len());

@@ -59,11 +59,13 @@ impl Emitter<'_> {
     fn plain_move(&mut self, op: OpRef) {
         let size = op.size();
         if op.dst == slot::MEMORY || size < 4 {
-            self.with_operands(op, AccessKind::Write, op.src, |e, target, value| match (target, value) {
-                (_, Value::Immediate(value)) => e.asm.store_immediate(size, target, value),
-                (_, Value::Place(Place::Reg(value))) => e.asm.store(size, target, value),
-                (Place::Reg(target), Value::Place(value)) => e.asm.load(size, target, value),
-                _ => unreachable!("one operand is a register"),
+            self.with_operands(op, AccessKind::Write, op.src, |e, target, value| {
+                match (target, value) {
+                    (_, Value::Immediate(value)) => e.asm.store_immediate(size, target, value),
+                    (_, Value::Place(Place::Reg(value))) => e.asm.store(size, target, value),
+                    (Place::Reg(target), Value::Place(value)) => e.asm.load(size, target, value),
+                    _ => unreachable!("one operand is a register"),
+                }
             });
         } else if op.src == slot::IMMEDIATE {
             self.write(op.dst, |e, to| e.asm.constant(to, truncate(op.imm, size)));
@@ -77,17 +79,27 @@ impl Emitter<'_> {
         let size = op.size();
         match template {
             Template::Move => self.plain_move(op),
-            Template::Extend { signed, from: from_size } => {
+            Template::Extend {
+                signed,
+                from: from_size,
+            } => {
                 let from = self.source(op, op.src, from_size.into());
-                self.write(op.dst, |e, to| e.asm.extend(signed, size, to, from_size.into(), from));
+                self.write(op.dst, |e, to| {
+                    e.asm.extend(signed, size, to, from_size.into(), from)
+                });
             }
             Template::WidenAccumulator(size) => {
                 self.update(gpr::RAX as u8, |e, to| {
-                    e.asm.extend(true, size.into(), to, usize::from(size) / 2, to)
+                    e.asm
+                        .extend(true, size.into(), to, usize::from(size) / 2, to)
                 });
             }
             Template::SpreadSign(size) => {
-                self.assign(gpr::RDX as u8, 8, super::frame::place_of(gpr::RAX as u8, self.setting.traced));
+                self.assign(
+                    gpr::RDX as u8,
+                    8,
+                    super::frame::place_of(gpr::RAX as u8, self.setting.traced),
+                );
                 self.update(gpr::RDX as u8, |e, to| {
                     e.asm.shift(shift::SAR, size.into(), to, Some(8 * size - 1))
                 });
@@ -101,7 +113,9 @@ impl Emitter<'_> {
             Template::MoveIf(number) => {
                 let from = self.source(op, op.src, size);
                 self.load_flags();
-                self.update(op.dst, |e, to| e.asm.encode(size, &[0x0f, 0x40 + number], to.0, from));
+                self.update(op.dst, |e, to| {
+                    e.asm.encode(size, &[0x0f, 0x40 + number], to.0, from)
+                });
             }
             Template::SetIf(number) if op.dst == slot::MEMORY => {
                 let target = self.memory(op, 1, AccessKind::Write);
@@ -112,7 +126,9 @@ impl Emitter<'_> {
                 self.load_flags();
                 self.change(op.dst, 1, |e, target| e.asm.set_if(number, target));
             }
-            Template::Push if op.dst == slot::IMMEDIATE => self.push(op, |e| e.constant_in_rax(op.imm)),
+            Template::Push if op.dst == slot::IMMEDIATE => {
+                self.push(op, |e| e.constant_in_rax(op.imm))
+            }
             Template::Push => self.push(op, |e| e.read(op.dst, RCX)),
             Template::Pop => {
                 let value = self.pop(op, 0);

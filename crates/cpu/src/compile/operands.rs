@@ -71,7 +71,9 @@ impl Emitter<'_> {
         match self.register(number) {
             place if is_high_byte(number) => {
                 emit(self, place);
-                self.write(number - slot::HIGH_BYTE, |e, whole| e.asm.load(8, whole, place.plus(-1)));
+                self.write(number - slot::HIGH_BYTE, |e, whole| {
+                    e.asm.load(8, whole, place.plus(-1))
+                });
             }
             place @ Place::Memory { .. } if size == 8 => {
                 emit(self, place);

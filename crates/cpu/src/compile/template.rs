@@ -77,7 +77,8 @@ impl Template {
     pub fn of(d: &Decoded) -> Option<Self> {
         let (instruction, op) = (d.instruction, &*d.op);
         let is_plain = |operand| {
-            instruction.op_kind(operand) != OpKind::Register || instruction.op_register(operand).is_gpr()
+            instruction.op_kind(operand) != OpKind::Register
+                || instruction.op_register(operand).is_gpr()
         };
         if !(0..instruction.op_count().min(3)).all(is_plain) {
             return Self::of_vector(d);
@@ -86,16 +87,23 @@ impl Template {
         let shift = |kind| {
             let count = op.imm & if op.size() == 8 { 63 } else { 31 };
             // Hosts differ once all of a narrow register is shifted out.
-            let defined =
-                if op.src == slot::IMMEDIATE { (1..8 * op.size() as u64).contains(&count) } else { wide };
+            let defined = if op.src == slot::IMMEDIATE {
+                (1..8 * op.size() as u64).contains(&count)
+            } else {
+                wide
+            };
             (to_register && defined).then_some(Self::Shift(kind))
         };
-        let without_flags = |kind| Self::ShiftWithoutFlags { kind, size: d.size_of(0) as u8 };
+        let without_flags = |kind| Self::ShiftWithoutFlags {
+            kind,
+            size: d.size_of(0) as u8,
+        };
         Some(match d.mnemonic() {
             Mov => Self::Move,
-            Movzx | Movsx | Movsxd if wide => {
-                Self::Extend { signed: d.mnemonic() != Movzx, from: d.size_of(1) as u8 }
-            }
+            Movzx | Movsx | Movsxd if wide => Self::Extend {
+                signed: d.mnemonic() != Movzx,
+                from: d.size_of(1) as u8,
+            },
             Cwde => Self::WidenAccumulator(4),
             Cdqe => Self::WidenAccumulator(8),
             Cdq => Self::SpreadSign(4),
@@ -124,18 +132,24 @@ impl Template {
             Shrx => without_flags(shift::SHR),
             Sarx => without_flags(shift::SAR),
             Rorx => without_flags(shift::ROR),
-            Imul if instruction.op_count() > 1 && wide => {
-                Self::Multiply { by_immediate: instruction.op_count() == 3 }
-            }
-            Mul | Imul if wide => Self::MultiplyWide { signed: d.mnemonic() == Imul },
-            Div | Idiv if wide => Self::Divide { signed: d.mnemonic() == Idiv },
+            Imul if instruction.op_count() > 1 && wide => Self::Multiply {
+                by_immediate: instruction.op_count() == 3,
+            },
+            Mul | Imul if wide => Self::MultiplyWide {
+                signed: d.mnemonic() == Imul,
+            },
+            Div | Idiv if wide => Self::Divide {
+                signed: d.mnemonic() == Idiv,
+            },
             Bt if to_register => Self::Bit(bit::TEST),
             Bts if to_register => Self::Bit(bit::SET),
             Btr if to_register => Self::Bit(bit::RESET),
             Tzcnt if wide => Self::CountTrailingZeros,
             Vzeroupper => Self::ClearUpperHalves,
             Leave if instruction.code() == Code::Leaveq => Self::Leave,
-            Push if instruction.stack_pointer_increment() == -8 && op.dst != slot::MEMORY => Self::Push,
+            Push if instruction.stack_pointer_increment() == -8 && op.dst != slot::MEMORY => {
+                Self::Push
+            }
             Pop if instruction.stack_pointer_increment() == 8 && to_register => Self::Pop,
             _ => return Self::of_branch_or_condition(d),
         })
@@ -144,12 +158,18 @@ impl Template {
     fn of_vector(d: &Decoded) -> Option<Self> {
         let unit = fpu::unit_of(d.instruction);
         match fpu::moved_bytes(d) {
-            Some(size) => Some(Self::VectorMove { unit, size: size as u8 }),
+            Some(size) => Some(Self::VectorMove {
+                unit,
+                size: size as u8,
+            }),
             None if matches!(d.mnemonic(), Movd | Movq | Vmovd | Vmovq)
                 && d.instruction.op0_register().is_xmm()
                 && d.instruction.op1_register().is_gpr() =>
             {
-                Some(Self::ToVector { unit, size: d.size_of(1) as u8 })
+                Some(Self::ToVector {
+                    unit,
+                    size: d.size_of(1) as u8,
+                })
             }
             None => fpu::clears_register(d).then_some(Self::VectorClear(unit)),
         }
@@ -176,7 +196,10 @@ impl Template {
 /// What the emitter needs to know of the operations around the one at hand.
 impl Template {
     pub(super) fn always_leaves(self) -> bool {
-        matches!(self, Self::Jump | Self::JumpIndirect | Self::Call | Self::CallIndirect | Self::Return)
+        matches!(
+            self,
+            Self::Jump | Self::JumpIndirect | Self::Call | Self::CallIndirect | Self::Return
+        )
     }
 
     pub(super) fn branches(self) -> bool {
@@ -186,7 +209,10 @@ impl Template {
     fn needs_vector_unit(self) -> bool {
         matches!(
             self,
-            Self::VectorMove { .. } | Self::VectorClear(_) | Self::ToVector { .. } | Self::ClearUpperHalves
+            Self::VectorMove { .. }
+                | Self::VectorClear(_)
+                | Self::ToVector { .. }
+                | Self::ClearUpperHalves
         )
     }
 
@@ -194,7 +220,13 @@ impl Template {
         use Template::*;
         matches!(
             self,
-            Move | Extend { .. } | WidenAccumulator(_) | SpreadSign(_) | Lea | Swap | MoveIf(_) | SetIf(_)
+            Move | Extend { .. }
+                | WidenAccumulator(_)
+                | SpreadSign(_)
+                | Lea
+                | Swap
+                | MoveIf(_)
+                | SetIf(_)
         ) || matches!(self, Push | Pop | Leave)
             || self.needs_vector_unit()
     }
@@ -204,14 +236,19 @@ impl Template {
         use Template::*;
         let size = match self {
             Lea => return None,
-            Extend { from: size, .. } | VectorMove { size, .. } | ShiftWithoutFlags { size, .. } => {
-                size.into()
-            }
+            Extend { from: size, .. }
+            | VectorMove { size, .. }
+            | ShiftWithoutFlags { size, .. } => size.into(),
             _ => op.size(),
         };
-        let only_reads =
-            self.branches() || matches!(self, Binary(alu::CMP) | Test | MultiplyWide { .. } | Divide { .. });
-        [op.dst, op.src].contains(&slot::MEMORY).then_some((size, op.dst == slot::MEMORY && !only_reads))
+        let only_reads = self.branches()
+            || matches!(
+                self,
+                Binary(alu::CMP) | Test | MultiplyWide { .. } | Divide { .. }
+            );
+        [op.dst, op.src]
+            .contains(&slot::MEMORY)
+            .then_some((size, op.dst == slot::MEMORY && !only_reads))
     }
 
     pub(super) fn may_depart(self, op: OpRef) -> bool {
@@ -229,8 +266,8 @@ impl Template {
     /// Whether the first operand is the guest register `number`, and is written.
     pub(super) fn overwrites(self, op: OpRef, number: u8) -> bool {
         use Template::*;
-        let keeps =
-            matches!(self, Binary(alu::CMP) | Test | Bit(bit::TEST) | Push) || self.needs_vector_unit();
+        let keeps = matches!(self, Binary(alu::CMP) | Test | Bit(bit::TEST) | Push)
+            || self.needs_vector_unit();
         op.dst == number && !keeps
     }
 }

@@ -21,7 +21,8 @@ fn vector(number: u8) -> Place {
 impl Emitter<'_> {
     fn require_unit(&mut self, unit: Unit) {
         if self.units & unit == 0 {
-            self.asm.test_immediate(1, field(offset_of!(Cpu, units) + fpu::READY), unit.into());
+            self.asm
+                .test_immediate(1, field(offset_of!(Cpu, units) + fpu::READY), unit.into());
             self.miss_if(condition::ZERO);
             self.units |= unit;
         }
@@ -55,7 +56,14 @@ impl Emitter<'_> {
         let to = self.vector_operand(op, op.dst, size, AccessKind::Write);
         for half in (0..size as i32).step_by(16) {
             self.asm.load_vector(size.min(16), from.plus(half));
-            self.asm.store_vector(if op.dst == slot::MEMORY { size.min(16) } else { 16 }, to.plus(half));
+            self.asm.store_vector(
+                if op.dst == slot::MEMORY {
+                    size.min(16)
+                } else {
+                    16
+                },
+                to.plus(half),
+            );
         }
         if op.dst != slot::MEMORY {
             self.clear_upper_half(op.dst, unit, size);

@@ -135,12 +135,18 @@ impl Cpu {
 
     /// Runs `op`'s vector stub right on guest memory, if its operand is aligned and hits the TLB.
     #[inline(always)]
-    pub(super) fn run_stub_in_place(&mut self, op: OpRef, kind: AccessKind, path: Path) -> Option<u64> {
+    pub(super) fn run_stub_in_place(
+        &mut self,
+        op: OpRef,
+        kind: AccessKind,
+        path: Path,
+    ) -> Option<u64> {
         let (stub, address) = (Stub::of(op), self.address(op));
         if !stub.is_aligned(address) {
             return None;
         }
-        let memory = ptr::with_exposed_provenance_mut(self.hit(address, stub.size, kind, path)? as usize);
+        let memory =
+            ptr::with_exposed_provenance_mut(self.hit(address, stub.size, kind, path)? as usize);
         // SAFETY: a TLB hit lies in guest RAM, at the same offset in its page as `address`.
         Some(unsafe { stub.call(&mut self.fpu, &mut self.regs, op, memory) })
     }

@@ -26,7 +26,9 @@ pub(super) const ENVIRONMENT_SIZE: usize = 28;
 pub(super) const STACK_SIZE: usize = 80;
 
 pub(super) fn bytes_at<const N: usize>(area: &[u8], offset: usize) -> [u8; N] {
-    *area[offset..].first_chunk().expect("the field lies in the area")
+    *area[offset..]
+        .first_chunk()
+        .expect("the field lies in the area")
 }
 
 fn put(area: &mut [u8], offset: usize, bytes: &[u8]) {
@@ -100,20 +102,32 @@ impl Fpu {
     /// Loads the `wanted` components. Those that are not `present` get their initial values.
     pub(super) fn load_components(&mut self, wanted: u64, present: u64, area: &[u8]) {
         if wanted & present & component::X87 != 0 {
-            self.x87.set_words(u16::from_le_bytes(bytes_at(area, 0)), u16::from_le_bytes(bytes_at(area, 2)));
+            self.x87.set_words(
+                u16::from_le_bytes(bytes_at(area, 0)),
+                u16::from_le_bytes(bytes_at(area, 2)),
+            );
             self.x87.occupied = area[4];
-            (0..8).for_each(|place| self.x87.set_stack(place, bytes_at(area, STACK + 16 * place)));
+            (0..8).for_each(|place| {
+                self.x87
+                    .set_stack(place, bytes_at(area, STACK + 16 * place))
+            });
         } else if wanted & component::X87 != 0 {
             self.x87 = X87::default();
         }
         if wanted & (component::SSE | component::AVX) != 0 {
             self.mxcsr = stored_mxcsr(area) & MXCSR_MASK;
         }
-        for (half, from, to) in [(component::SSE, LOWER_HALVES, 0), (component::AVX, UPPER_HALVES, 16)] {
+        for (half, from, to) in [
+            (component::SSE, LOWER_HALVES, 0),
+            (component::AVX, UPPER_HALVES, 16),
+        ] {
             if wanted & half != 0 {
                 for (number, vector) in self.vectors.iter_mut().enumerate() {
-                    let bytes =
-                        if present & half != 0 { bytes_at(area, from + 16 * number) } else { [0; 16] };
+                    let bytes = if present & half != 0 {
+                        bytes_at(area, from + 16 * number)
+                    } else {
+                        [0; 16]
+                    };
                     put(vector, to, &bytes);
                 }
             }
@@ -140,7 +154,15 @@ impl X87 {
     #[inline]
     pub(super) fn store_image(&self, width: usize, image: &mut [u8]) {
         let padded = |word: u16| 0xffff_0000 | u32::from(word);
-        let fields = [padded(self.control), padded(self.status), padded(self.tag_word()), 0, 0, 0, padded(0)];
+        let fields = [
+            padded(self.control),
+            padded(self.status),
+            padded(self.tag_word()),
+            0,
+            0,
+            0,
+            padded(0),
+        ];
         let (environment, stack) = image.split_at_mut(fields.len() * width);
         for (bytes, field) in environment.chunks_exact_mut(width).zip(fields) {
             bytes.copy_from_slice(&field.to_le_bytes()[..width]);
@@ -156,8 +178,9 @@ impl X87 {
         let [control, status, tags] =
             [0, 1, 2].map(|field| u16::from_le_bytes(bytes_at(image, field * width)));
         self.set_words(control, status);
-        self.occupied =
-            (0..8).fold(0, |bits, number| bits | u8::from(tags >> (2 * number) & 3 != 3) << number);
+        self.occupied = (0..8).fold(0, |bits, number| {
+            bits | u8::from(tags >> (2 * number) & 3 != 3) << number
+        });
         for (place, bytes) in image[7 * width..].as_chunks().0.iter().enumerate() {
             self.set_stack(place, *bytes);
         }

@@ -26,17 +26,37 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             )
         }
         kind @ (Maskmovq | Maskmovdqu | Vmaskmovdqu) => {
-            d.op.dst = if instruction.op0_kind() == OpKind::MemorySegEDI { 4 } else { 8 };
+            d.op.dst = if instruction.op0_kind() == OpKind::MemorySegEDI {
+                4
+            } else {
+                8
+            };
             d.op.imm = unit_of(instruction).into();
-            if kind == Maskmovq { slow(store_mmx_bytes) } else { slow(store_vector_bytes) }
+            if kind == Maskmovq {
+                slow(store_mmx_bytes)
+            } else {
+                slow(store_vector_bytes)
+            }
         }
         _ if is_gather(instruction) => {
-            let (element, index) =
-                (instruction.memory_size().size(), if instruction.is_vsib64() { 8 } else { 4 });
+            let (element, index) = (
+                instruction.memory_size().size(),
+                if instruction.is_vsib64() { 8 } else { 4 },
+            );
             let count = (d.size_of(0) / element).min(instruction.memory_index().size() / index);
             // Without a base register, only the size of the displacement shows the address size.
-            let narrow = instruction.memory_base().is_gpr32() || instruction.memory_displ_size() == 4;
-            let shape = [d.op.imm as usize, element, index, count, if narrow { 4 } else { 8 }, 0, 0, 0];
+            let narrow =
+                instruction.memory_base().is_gpr32() || instruction.memory_displ_size() == 4;
+            let shape = [
+                d.op.imm as usize,
+                element,
+                index,
+                count,
+                if narrow { 4 } else { 8 },
+                0,
+                0,
+                0,
+            ];
             d.op.imm = u64::from_le_bytes(shape.map(|field| field as u8));
             slow(gather)
         }
@@ -57,7 +77,12 @@ fn transfer(
     let (Some(first), Some(last)) = (selected.clone().next(), selected.clone().next_back()) else {
         return Ok(());
     };
-    let span = c.span(address.wrapping_add(first as u64), last + 1 - first, kind, c.in_user_mode())?;
+    let span = c.span(
+        address.wrapping_add(first as u64),
+        last + 1 - first,
+        kind,
+        c.in_user_mode(),
+    )?;
     let mut memory = [0; 32];
     c.read_span(span, &mut memory[first..=last])?;
     if kind == AccessKind::Read {
@@ -109,13 +134,15 @@ fn store_vector_bytes(c: &mut Cpu, op: OpRef) -> Outcome {
 /// Each element is an access of its own. The registers change only once all have been read.
 fn gather(c: &mut Cpu, op: OpRef) -> Outcome {
     c.require_unit(AVX, Path::Full)?;
-    let [segment, element, index_size, count, address_size, ..] = op.imm.to_le_bytes().map(usize::from);
+    let [segment, element, index_size, count, address_size, ..] =
+        op.imm.to_le_bytes().map(usize::from);
     let (mut data, indices, mask) = (*c.vector(op.dst), *c.vector(op.index), *c.vector(op.aux));
     let base = c.regs[usize::from(op.base)].wrapping_add(op.disp.get());
     for lane in (0..count).filter(|lane| mask[(lane + 1) * element - 1] >= 0x80) {
         let mut index = [0; 8];
         index[..index_size].copy_from_slice(&indices[lane * index_size..][..index_size]);
-        let offset = base.wrapping_add(sign_extend(u64::from_le_bytes(index), index_size) << op.scale);
+        let offset =
+            base.wrapping_add(sign_extend(u64::from_le_bytes(index), index_size) << op.scale);
         let address = truncate(offset, address_size).wrapping_add(c.regs[segment]);
         c.load_bytes(address, &mut data[lane * element..][..element], Path::Full)?;
     }

@@ -26,10 +26,17 @@ use crate::{
 };
 
 pub(crate) fn select(d: &mut Decoded) -> Option<Handlers> {
-    const FAMILIES: [fn(&mut Decoded) -> Option<Handlers>; 5] =
-        [moves::select, masked::select, save::select, x87::select, vector::select];
+    const FAMILIES: [fn(&mut Decoded) -> Option<Handlers>; 5] = [
+        moves::select,
+        masked::select,
+        save::select,
+        x87::select,
+        vector::select,
+    ];
     if !d.model.runs_on_this_host() {
-        return Some(slow(|c, _| Err(c.unsupported(&format!("a host with {}", c.model.name())))));
+        return Some(slow(|c, _| {
+            Err(c.unsupported(&format!("a host with {}", c.model.name())))
+        }));
     }
     FAMILIES.iter().find_map(|family| family(d))
 }

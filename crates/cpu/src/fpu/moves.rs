@@ -59,10 +59,9 @@ fn uses_mmx(d: &Decoded) -> bool {
 pub(crate) fn moved_bytes(d: &Decoded) -> Option<usize> {
     match d.mnemonic() {
         _ if uses_mmx(d) => None,
-        Movaps | Movapd | Movups | Movupd | Movdqa | Movdqu | Movntps | Movntpd | Movntdq | Vmovaps
-        | Vmovapd | Vmovups | Vmovupd | Vmovdqa | Vmovdqu | Vmovntps | Vmovntpd | Vmovntdq => {
-            Some(d.size_of(0))
-        }
+        Movaps | Movapd | Movups | Movupd | Movdqa | Movdqu | Movntps | Movntpd | Movntdq
+        | Vmovaps | Vmovapd | Vmovups | Vmovupd | Vmovdqa | Vmovdqu | Vmovntps | Vmovntpd
+        | Vmovntdq => Some(d.size_of(0)),
         Movd | Movq | Movss | Movsd | Vmovd | Vmovq | Vmovss | Vmovsd
             if [d.op.dst, d.op.src].contains(&slot::MEMORY) =>
         {
@@ -77,11 +76,21 @@ fn is_xor(d: &Decoded) -> bool {
 }
 
 pub(crate) fn clears_register(d: &Decoded) -> bool {
-    is_xor(d) && d.op.src == if unit_of(d.instruction) == SSE { d.op.dst } else { d.op.aux }
+    is_xor(d)
+        && d.op.src
+            == if unit_of(d.instruction) == SSE {
+                d.op.dst
+            } else {
+                d.op.aux
+            }
 }
 
 pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
-    let (loads, stores, moved) = (d.op.src == slot::MEMORY, d.op.dst == slot::MEMORY, moved_bytes(d));
+    let (loads, stores, moved) = (
+        d.op.src == slot::MEMORY,
+        d.op.dst == slot::MEMORY,
+        moved_bytes(d),
+    );
     let handlers = match d.mnemonic() {
         _ if uses_mmx(d) => return None,
         _ if moved >= Some(16) => by_width!(U, N = d, 0 =>
@@ -142,7 +151,10 @@ fn clear_from<const START: usize>() -> Handlers {
         #[inline(always)]
         |c, _, path| {
             c.require_unit(AVX, path)?;
-            c.fpu.vectors.iter_mut().for_each(|vector| vector[START..].fill(0));
+            c.fpu
+                .vectors
+                .iter_mut()
+                .for_each(|vector| vector[START..].fill(0));
             Ok(())
         },
     )

@@ -28,7 +28,13 @@ pub(super) struct X87 {
 
 impl Default for X87 {
     fn default() -> Self {
-        Self { significands: [0; 8], exponents: [0; 8], control: DEFAULT_CONTROL, status: 0, occupied: 0 }
+        Self {
+            significands: [0; 8],
+            exponents: [0; 8],
+            control: DEFAULT_CONTROL,
+            status: 0,
+            occupied: 0,
+        }
     }
 }
 
@@ -92,7 +98,11 @@ pub(crate) fn offset_of_vector(number: u8) -> usize {
 
 impl Default for Fpu {
     fn default() -> Self {
-        Self { vectors: [[0; 32]; 16], x87: X87::default(), mxcsr: 0x1f80 }
+        Self {
+            vectors: [[0; 32]; 16],
+            x87: X87::default(),
+            mxcsr: 0x1f80,
+        }
     }
 }
 
@@ -102,7 +112,8 @@ impl Fpu {
         if self == recorded {
             return None;
         }
-        let ((name, ours), (_, theirs)) = self.named().zip(recorded.named()).find(|(a, b)| a != b)?;
+        let ((name, ours), (_, theirs)) =
+            self.named().zip(recorded.named()).find(|(a, b)| a != b)?;
         Some(format!("{name} is 0x{ours}, recorded 0x{theirs}"))
     }
 
@@ -110,10 +121,20 @@ impl Fpu {
     fn named(&self) -> impl Iterator<Item = (String, String)> {
         let x87 = &self.x87;
         let vectors = self.vectors.iter().enumerate().map(|(number, bytes)| {
-            (format!("ymm{number}"), bytes.iter().rev().map(|byte| format!("{byte:02x}")).collect())
+            (
+                format!("ymm{number}"),
+                bytes
+                    .iter()
+                    .rev()
+                    .map(|byte| format!("{byte:02x}"))
+                    .collect(),
+            )
         });
         let stack = (0..8).map(|number| {
-            let value = format!("{:04x}{:016x}", x87.exponents[number], x87.significands[number]);
+            let value = format!(
+                "{:04x}{:016x}",
+                x87.exponents[number], x87.significands[number]
+            );
             (format!("x87 register {number}"), value)
         });
         let words = [
@@ -122,7 +143,9 @@ impl Fpu {
             ("the x87 status word", x87.status.into()),
             ("the x87 tag byte", x87.occupied.into()),
         ];
-        vectors.chain(stack).chain(words.map(|(name, value)| (name.to_owned(), format!("{value:x}"))))
+        vectors
+            .chain(stack)
+            .chain(words.map(|(name, value)| (name.to_owned(), format!("{value:x}"))))
     }
 
     /// A hash of all registers.

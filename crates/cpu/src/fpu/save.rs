@@ -36,8 +36,14 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         }),
         Fnstenv | Fnsave => slow(store_x87),
         Fldenv | Frstor => slow(load_x87),
-        Fxsave | Fxsave64 => slow(|c, op| c.require_x87().and_then(|()| store_area(c, op, LEGACY, HEADER))),
-        Fxrstor | Fxrstor64 => slow(|c, op| c.require_x87().and_then(|()| load_area(c, op, LEGACY, HEADER))),
+        Fxsave | Fxsave64 => slow(|c, op| {
+            c.require_x87()
+                .and_then(|()| store_area(c, op, LEGACY, HEADER))
+        }),
+        Fxrstor | Fxrstor64 => slow(|c, op| {
+            c.require_x87()
+                .and_then(|()| load_area(c, op, LEGACY, HEADER))
+        }),
         Xsave | Xsave64 => {
             slow(|c, op| requested(c).and_then(|(wanted, size)| store_area(c, op, wanted, size)))
         }
@@ -52,7 +58,14 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
 
 /// The width of the environment's fields in an x87 image of `size` bytes, and whether the stack follows.
 fn x87_layout(size: usize) -> (usize, bool) {
-    (if size % STACK_SIZE == ENVIRONMENT_SIZE { 4 } else { 2 }, size > STACK_SIZE)
+    (
+        if size % STACK_SIZE == ENVIRONMENT_SIZE {
+            4
+        } else {
+            2
+        },
+        size > STACK_SIZE,
+    )
 }
 
 fn store_x87(c: &mut Cpu, op: OpRef) -> Outcome {
@@ -83,7 +96,14 @@ fn load_x87(c: &mut Cpu, op: OpRef) -> Outcome {
 fn requested(c: &mut Cpu) -> Outcome<(u64, usize)> {
     c.require_registers(c.system.cr4 & CR4_OSXSAVE != 0)?;
     let wanted = c.edx_eax() & c.system.xcr0 & c.model.components();
-    Ok((wanted, if wanted & component::AVX != 0 { XSAVE_SIZE } else { UPPER_HALVES }))
+    Ok((
+        wanted,
+        if wanted & component::AVX != 0 {
+            XSAVE_SIZE
+        } else {
+            UPPER_HALVES
+        },
+    ))
 }
 
 fn area_address(c: &mut Cpu, op: OpRef, size: usize) -> Outcome<u64> {

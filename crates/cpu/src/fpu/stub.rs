@@ -13,8 +13,8 @@ use super::{
     unit::{AVX, Unit, unit_of},
 };
 use iced_x86::{
-    Code, CpuidFeature, Encoder, IcedError, Instruction, InstructionInfoFactory, MemoryOperand, Mnemonic,
-    OpAccess, OpCodeOperandKind, OpKind, Register,
+    Code, CpuidFeature, Encoder, IcedError, Instruction, InstructionInfoFactory, MemoryOperand,
+    Mnemonic, OpAccess, OpCodeOperandKind, OpKind, Register,
 };
 use memmap2::MmapMut;
 use rustc_hash::FxHashMap;
@@ -56,7 +56,10 @@ impl Stub {
     /// `None` if the host refuses executable memory.
     pub fn get(instruction: &Instruction) -> Option<&'static Self> {
         let (variant, variants) = variant_of(instruction);
-        let form = (instruction.code(), instruction.op_kinds().any(|kind| kind == OpKind::Memory));
+        let form = (
+            instruction.code(),
+            instruction.op_kinds().any(|kind| kind == OpKind::Memory),
+        );
         let mut stubs = STUBS.lock().unwrap_or_else(PoisonError::into_inner);
         if !stubs.contains_key(&form) {
             // Stubs at the same offset of their pages would evict each other from the instruction cache.
@@ -81,7 +84,10 @@ fn registers(instruction: &Instruction) -> impl Iterator<Item = Register> {
 /// Whether the instruction names an MMX or vector register, or could in place of its memory operand.
 pub(super) fn is_vector(instruction: &Instruction) -> bool {
     registers(instruction).any(|register| register.is_vector_register() || register.is_mm())
-        || instruction.op_code().op_kinds().contains(&OpCodeOperandKind::xmm_or_mem)
+        || instruction
+            .op_code()
+            .op_kinds()
+            .contains(&OpCodeOperandKind::xmm_or_mem)
 }
 
 /// The alignment that a vector instruction demands of its memory operand.
@@ -100,12 +106,18 @@ pub(super) fn alignment(instruction: &Instruction) -> usize {
 /// What is built into a stub besides its form, and how many values that can have: an immediate, a fourth
 /// register, or a place on the x87 stack.
 fn variant_of(instruction: &Instruction) -> (usize, usize) {
-    if instruction.op_kinds().any(|kind| kind == OpKind::Immediate8) {
+    if instruction
+        .op_kinds()
+        .any(|kind| kind == OpKind::Immediate8)
+    {
         (instruction.immediate8().into(), 256)
     } else if instruction.op_count() == 4 {
         (instruction.op3_register().number(), 16)
     } else {
-        let place = registers(instruction).filter(|register| register.is_st()).map(Register::number).max();
+        let place = registers(instruction)
+            .filter(|register| register.is_st())
+            .map(Register::number)
+            .max();
         place.map_or((0, 1), |place| (place, 8))
     }
 }
@@ -137,7 +149,8 @@ fn with_fixed_operands(guest: &Instruction, variant: usize) -> Instruction {
 /// Where the guest's value of one of the stub's registers lies, plus `extra` bytes.
 fn home(fixed: &Instruction, register: Register, variant: usize, extra: usize) -> MemoryOperand {
     let operand = (0..fixed.op_count()).find(|&operand| {
-        fixed.op_kind(operand) == OpKind::Register && fixed.op_register(operand).full_register() == register
+        fixed.op_kind(operand) == OpKind::Register
+            && fixed.op_register(operand).full_register() == register
     });
     let (base, start, size) = match register {
         _ if register.is_gpr() => (Register::RSI, 0, 8),
@@ -169,13 +182,19 @@ fn vector_body(fixed: Instruction, variant: usize) -> Result<Vec<Instruction>, I
             continue;
         }
         let at = |extra| home(&fixed, register, variant, extra);
-        let (xmm, ymm) =
-            (Register::XMM0 + register.number() as u32, Register::YMM0 + register.number() as u32);
+        let (xmm, ymm) = (
+            Register::XMM0 + register.number() as u32,
+            Register::YMM0 + register.number() as u32,
+        );
         let wide = registers(&fixed).any(|operand| operand == ymm);
         let (load, store, part) = match register {
             _ if register.is_gpr() => (Code::Mov_r64_rm64, Code::Mov_rm64_r64, register),
             _ if register.is_mm() => (Code::Movq_mm_mmm64, Code::Movq_mmm64_mm, register),
-            _ if vex => (Code::VEX_Vmovups_xmm_xmmm128, Code::VEX_Vmovups_xmmm128_xmm, xmm),
+            _ if vex => (
+                Code::VEX_Vmovups_xmm_xmmm128,
+                Code::VEX_Vmovups_xmmm128_xmm,
+                xmm,
+            ),
             _ => (Code::Movups_xmm_xmmm128, Code::Movups_xmmm128_xmm, xmm),
         };
         let wide = wide && part == xmm;
@@ -196,17 +215,29 @@ fn vector_body(fixed: Instruction, variant: usize) -> Result<Vec<Instruction>, I
             continue;
         }
         if wide {
-            after.push(Instruction::with2(Code::VEX_Vmovups_ymmm256_ymm, at(0), ymm)?);
+            after.push(Instruction::with2(
+                Code::VEX_Vmovups_ymmm256_ymm,
+                at(0),
+                ymm,
+            )?);
             continue;
         }
         after.push(Instruction::with2(store, at(0), part)?);
         if vex && part == xmm {
-            after.push(Instruction::with3(Code::VEX_Vxorps_xmm_xmm_xmmm128, ZERO, ZERO, ZERO)?);
+            after.push(Instruction::with3(
+                Code::VEX_Vxorps_xmm_xmm_xmmm128,
+                ZERO,
+                ZERO,
+                ZERO,
+            )?);
             after.push(Instruction::with2(store, at(16), ZERO)?);
         }
     }
     if fixed.rflags_modified() != 0 {
-        after.extend([Instruction::with(Code::Pushfq), Instruction::with1(Code::Pop_r64, Register::RAX)?]);
+        after.extend([
+            Instruction::with(Code::Pushfq),
+            Instruction::with1(Code::Pop_r64, Register::RAX)?,
+        ]);
     }
     if registers(&fixed).any(Register::is_ymm) {
         after.push(Instruction::with(Code::VEX_Vzeroupper));
@@ -219,7 +250,11 @@ fn vector_body(fixed: Instruction, variant: usize) -> Result<Vec<Instruction>, I
 
 fn assemble(guest: &Instruction, variant: usize) -> Result<Vec<u8>, IcedError> {
     let fixed = with_fixed_operands(guest, variant);
-    let body = if is_vector(&fixed) { vector_body(fixed, variant)? } else { vec![fixed] };
+    let body = if is_vector(&fixed) {
+        vector_body(fixed, variant)?
+    } else {
+        vec![fixed]
+    };
     let mut encoder = Encoder::new(64);
     for instruction in body.iter().chain([&Instruction::with(Code::Retnq)]) {
         encoder.encode(instruction, 0)?;
@@ -242,13 +277,19 @@ fn make_family(
     }
     let mut pages = MmapMut::map_anon(bytes.len())?;
     pages.copy_from_slice(&bytes);
-    let base = Box::leak(Box::new(pages.make_exec()?)).as_ptr().expose_provenance();
+    let base = Box::leak(Box::new(pages.make_exec()?))
+        .as_ptr()
+        .expose_provenance();
     let fixed = with_fixed_operands(guest, 0);
     let writes_first = InstructionInfoFactory::new().info(&fixed).op0_access() != OpAccess::Read;
     let has_memory = guest.op_kinds().any(|kind| kind == OpKind::Memory);
     let stubs = entries.into_iter().map(|entry| Stub {
         entry: base + entry,
-        size: if has_memory { guest.memory_size().size() } else { 0 },
+        size: if has_memory {
+            guest.memory_size().size()
+        } else {
+            0
+        },
         alignment_mask: alignment(guest) as u64 - 1,
         alignment_is_optional: guest.cpuid_features().contains(&CpuidFeature::SHA),
         has_stages: matches!(

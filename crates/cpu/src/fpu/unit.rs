@@ -21,7 +21,11 @@ pub(crate) const AVX: Unit = 2;
 const LOADED: u8 = 4;
 
 pub(crate) fn unit_of(instruction: &Instruction) -> Unit {
-    if instruction.encoding() == EncodingKind::Legacy { SSE } else { AVX }
+    if instruction.encoding() == EncodingKind::Legacy {
+        SSE
+    } else {
+        AVX
+    }
 }
 
 /// What the fast path may take for granted, from the first instruction that checked it until
@@ -50,7 +54,8 @@ impl Cpu {
     pub(crate) fn fpu_is_enabled(&self) -> bool {
         self.system.cr0 & (CR0_EM | CR0_TS) == 0
             && self.has_unit(SSE)
-            && (self.model == Model::V2 || self.has_unit(AVX) && self.system.xcr0 == self.model.components())
+            && (self.model == Model::V2
+                || self.has_unit(AVX) && self.system.xcr0 == self.model.components())
     }
 
     fn has_unit(&self, unit: Unit) -> bool {
@@ -75,7 +80,9 @@ impl Cpu {
         match path {
             _ if self.units.ready & unit != 0 => Ok(()),
             Path::Fast => Err(Fault),
-            Path::Full => self.require_registers(self.has_unit(unit)).map(|()| self.units.ready |= unit),
+            Path::Full => self
+                .require_registers(self.has_unit(unit))
+                .map(|()| self.units.ready |= unit),
         }
     }
 
@@ -92,7 +99,11 @@ impl Cpu {
     }
 
     pub(super) fn wait_for_x87(&mut self) -> Outcome {
-        if self.fpu.x87.has_pending_exception() { Err(self.raise(Exception::X87)) } else { Ok(()) }
+        if self.fpu.x87.has_pending_exception() {
+            Err(self.raise(Exception::X87))
+        } else {
+            Ok(())
+        }
     }
 
     /// The exceptions that raise #XM, at the places of their flags.
@@ -111,7 +122,12 @@ impl Cpu {
 
     /// The guest's MXCSR, with the flags that the host has collected.
     pub(super) fn mxcsr(&self) -> u32 {
-        MXCSR_MASK & if self.units.ready & LOADED != 0 { host::mxcsr() } else { self.fpu.mxcsr }
+        MXCSR_MASK
+            & if self.units.ready & LOADED != 0 {
+                host::mxcsr()
+            } else {
+                self.fpu.mxcsr
+            }
     }
 
     /// Gives the host its own MXCSR back and forgets all checks. Call it before code outside this crate

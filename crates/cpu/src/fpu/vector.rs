@@ -26,7 +26,11 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         d.op.aux = d.size_of(1) as u8;
         return Some(slow(|c, op| {
             let value = c.read_any(op, op.src, op.size())?;
-            c.set_register(op.dst, 4, host::crc32(c.register(op.dst, 4) as u32, value, op.size()).into());
+            c.set_register(
+                op.dst,
+                4,
+                host::crc32(c.register(op.dst, 4) as u32, value, op.size()).into(),
+            );
             Ok(())
         }));
     }
@@ -49,18 +53,30 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
 /// Gives the operation its stub, and lets `handlers` choose how to run that.
 pub(super) fn with_stub(d: &mut Decoded, handlers: impl FnOnce(&Stub) -> Handlers) -> Handlers {
     let Some(stub) = Stub::get(d.instruction) else {
-        return slow(|c, _| Err(c.unsupported("floating point on a host that refuses executable memory")));
+        return slow(|c, _| {
+            Err(c.unsupported("floating point on a host that refuses executable memory"))
+        });
     };
     stub.attach(d.op);
     handlers(stub)
 }
 
 fn access_of(stub: &Stub) -> AccessKind {
-    if stub.stores { AccessKind::Write } else { AccessKind::Read }
+    if stub.stores {
+        AccessKind::Write
+    } else {
+        AccessKind::Read
+    }
 }
 
 #[inline(always)]
-fn run(c: &mut Cpu, op: OpRef, path: Path, access: Option<AccessKind>, sets_flags: bool) -> Outcome {
+fn run(
+    c: &mut Cpu,
+    op: OpRef,
+    path: Path,
+    access: Option<AccessKind>,
+    sets_flags: bool,
+) -> Outcome {
     let flags = match access {
         _ if !c.units.can_compute(Stub::of(op).unit) => None,
         Some(kind) => c.run_stub_in_place(op, kind, path),
@@ -158,6 +174,14 @@ fn run_unmasked(c: &mut Cpu, op: OpRef, memory: &mut Scratch) -> Outcome<u64> {
     }
     undo(c);
     let stopped_early = raised & unmasked & OPERAND_EXCEPTIONS != 0 && !Stub::of(op).has_stages;
-    c.fpu.mxcsr |= if stopped_early { raised & OPERAND_EXCEPTIONS } else { raised };
-    Err(c.raise(if c.system.cr4 & CR4_OSXMMEXCPT != 0 { Exception::Simd } else { Exception::InvalidOpcode }))
+    c.fpu.mxcsr |= if stopped_early {
+        raised & OPERAND_EXCEPTIONS
+    } else {
+        raised
+    };
+    Err(c.raise(if c.system.cr4 & CR4_OSXMMEXCPT != 0 {
+        Exception::Simd
+    } else {
+        Exception::InvalidOpcode
+    }))
 }

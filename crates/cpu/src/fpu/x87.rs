@@ -20,8 +20,12 @@ use iced_x86::{CpuidFeature, Mnemonic::*};
 const KEPT_BY_FNCLEX: u16 = 0x7f00;
 
 pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
-    let is_x87 =
-        |feature| matches!(feature, &CpuidFeature::FPU | &CpuidFeature::FPU287 | &CpuidFeature::FPU387);
+    let is_x87 = |feature| {
+        matches!(
+            feature,
+            &CpuidFeature::FPU | &CpuidFeature::FPU287 | &CpuidFeature::FPU387
+        )
+    };
     Some(match d.mnemonic() {
         Wait => slow(|c, _| {
             if !c.system.cr0 & (CR0_MP | CR0_TS) == 0 {
@@ -33,8 +37,14 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Fneni | Fndisi | Fnsetpm => slow(|c, _| c.require_x87()),
         Fninit => slow(|c, _| c.require_x87().map(|()| c.fpu.x87.reset())),
         Fnclex => slow(|c, _| c.require_x87().map(|()| c.fpu.x87.status &= KEPT_BY_FNCLEX)),
-        Fnstsw => slow(|c, op| c.require_x87().and_then(|()| c.write_any(op, 2, c.fpu.x87.status.into()))),
-        Fnstcw => slow(|c, op| c.require_x87().and_then(|()| c.write_any(op, 2, c.fpu.x87.control.into()))),
+        Fnstsw => slow(|c, op| {
+            c.require_x87()
+                .and_then(|()| c.write_any(op, 2, c.fpu.x87.status.into()))
+        }),
+        Fnstcw => slow(|c, op| {
+            c.require_x87()
+                .and_then(|()| c.write_any(op, 2, c.fpu.x87.control.into()))
+        }),
         Fldcw => slow(|c, op| {
             c.require_x87()?;
             c.wait_for_x87()?;

@@ -65,13 +65,15 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
                 })
             ))
         ),
-        kind @ (Inc | Dec | Neg | Not) => specialise!(KIND: Mnemonic = kind, [Inc, Dec, Neg; Not] =>
-            sized!(N = d.op.size() => register_or_memory!(D, M = d.op.dst =>
-                quick_if::<M, _>(#[inline(always)] |c, op, path| {
-                    c.update::<D>(op, N, path, #[inline(always)] |c, value| compute_unary(KIND, &mut c.flags, value, N))
-                })
-            ))
-        ),
+        kind @ (Inc | Dec | Neg | Not) => {
+            specialise!(KIND: Mnemonic = kind, [Inc, Dec, Neg; Not] =>
+                sized!(N = d.op.size() => register_or_memory!(D, M = d.op.dst =>
+                    quick_if::<M, _>(#[inline(always)] |c, op, path| {
+                        c.update::<D>(op, N, path, #[inline(always)] |c, value| compute_unary(KIND, &mut c.flags, value, N))
+                    })
+                ))
+            )
+        }
         Clc => simple(|c, _| c.flags.carry = false),
         Stc => simple(|c, _| c.flags.carry = true),
         Cmc => simple(|c, _| c.flags.carry = !c.flags.carry),

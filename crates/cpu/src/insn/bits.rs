@@ -23,8 +23,11 @@ fn test_bit(c: &mut Cpu, op: OpRef, kind: Mnemonic) -> Outcome {
         }
     };
     // A register's bit number reaches beyond a memory operand, in both directions.
-    let beyond =
-        if op.src == slot::IMMEDIATE { 0 } else { sign_extend(number, size) as i64 >> 3 & -(size as i64) };
+    let beyond = if op.src == slot::IMMEDIATE {
+        0
+    } else {
+        sign_extend(number, size) as i64 >> 3 & -(size as i64)
+    };
     let address = c.address(op).wrapping_add_signed(beyond);
     let value = match (op.dst, kind) {
         (slot::MEMORY, Bt) => c.load(address, size, Path::Full)?,
@@ -43,8 +46,14 @@ fn scan(kind: Mnemonic, flags: &mut Flags, value: u64, size: usize) -> Option<u6
     let (result, carry) = match kind {
         Bsf | Bsr => {
             *flags = Flags::of(value, size, false, false);
-            return (value != 0)
-                .then(|| if kind == Bsf { value.trailing_zeros() } else { value.ilog2() }.into());
+            return (value != 0).then(|| {
+                if kind == Bsf {
+                    value.trailing_zeros()
+                } else {
+                    value.ilog2()
+                }
+                .into()
+            });
         }
         Popcnt => {
             *flags = Flags::from_bits(if value == 0 { ZF } else { 0 });
@@ -61,7 +70,11 @@ fn scan(kind: Mnemonic, flags: &mut Flags, value: u64, size: usize) -> Option<u6
 }
 
 fn low_bits(value: u64, count: u64) -> u64 {
-    if count < 64 { value & ((1 << count) - 1) } else { value }
+    if count < 64 {
+        value & ((1 << count) - 1)
+    } else {
+        value
+    }
 }
 
 /// The instructions with two sources.
@@ -76,7 +89,10 @@ fn combine(kind: Mnemonic, flags: &mut Flags, a: u64, b: u64, size: usize) -> u6
         Pext => return mask_bits.fold(0, |result, (to, from)| result | (a >> from & 1) << to),
         Andn => (truncate(!a & b, size), false),
         Bzhi => (low_bits(a, b & 0xff), b & 0xff >= 8 * size as u64),
-        _ => (low_bits(a.checked_shr(b as u32 & 0xff).unwrap_or(0), b >> 8 & 0xff), false),
+        _ => (
+            low_bits(a.checked_shr(b as u32 & 0xff).unwrap_or(0), b >> 8 & 0xff),
+            false,
+        ),
     };
     *flags = Flags::of(result, size, carry, false);
     result

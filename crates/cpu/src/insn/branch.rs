@@ -28,7 +28,11 @@ fn return_address(op: OpRef) -> u64 {
 
 #[inline(always)]
 fn jump_if(c: &mut Cpu, op: OpRef, taken: bool) {
-    if taken { c.follow_link(op) } else { op.next().run(c) }
+    if taken {
+        c.follow_link(op)
+    } else {
+        op.next().run(c)
+    }
 }
 
 /// One handler for a comparison of registers and the conditional branch right after it.
@@ -88,8 +92,12 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         ),
         Code::Jrcxz_rel8_64 => Handlers::same(|c, op| jump_if(c, op, c.regs[RCX] == 0)),
         Code::Jecxz_rel8_64 => Handlers::same(|c, op| jump_if(c, op, c.regs[RCX] as u32 == 0)),
-        Code::Loop_rel8_64_RCX | Code::Loope_rel8_64_RCX | Code::Loopne_rel8_64_RCX => count_down::<8>(d),
-        Code::Loop_rel8_64_ECX | Code::Loope_rel8_64_ECX | Code::Loopne_rel8_64_ECX => count_down::<4>(d),
+        Code::Loop_rel8_64_RCX | Code::Loope_rel8_64_RCX | Code::Loopne_rel8_64_RCX => {
+            count_down::<8>(d)
+        }
+        Code::Loop_rel8_64_ECX | Code::Loope_rel8_64_ECX | Code::Loopne_rel8_64_ECX => {
+            count_down::<4>(d)
+        }
         _ => return None,
     })
 }

@@ -65,7 +65,9 @@ impl Cpu {
     fn write_msr(&mut self) -> Outcome {
         self.require_kernel()?;
         let (index, mut value) = (self.regs[RCX] as u32, self.edx_eax());
-        self.require(!(FS_BASE..=KERNEL_GS_BASE).contains(&index) || Virtual(value).is_canonical())?;
+        self.require(
+            !(FS_BASE..=KERNEL_GS_BASE).contains(&index) || Virtual(value).is_canonical(),
+        )?;
         if index == EFER {
             value = value & (EFER_SCE | EFER_NXE) | EFER_LONG_MODE;
             self.flush_translations();
@@ -92,7 +94,11 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             slow(|c, op| {
                 let port = c.read_any(op, op.dst, 2)? as u16;
                 c.check_port(port, op.size())?;
-                c.output(Output::Port { port, size: op.aux, value: c.register(RAX as u8, op.size()) as u32 });
+                c.output(Output::Port {
+                    port,
+                    size: op.aux,
+                    value: c.register(RAX as u8, op.size()) as u32,
+                });
                 Ok(())
             })
         }

@@ -13,7 +13,8 @@ use iced_x86::{Mnemonic::*, OpKind};
 
 fn names_special_register(d: &Decoded) -> bool {
     (0..2).any(|operand| {
-        d.instruction.op_kind(operand) == OpKind::Register && !d.instruction.op_register(operand).is_gpr()
+        d.instruction.op_kind(operand) == OpKind::Register
+            && !d.instruction.op_register(operand).is_gpr()
     })
 }
 
@@ -51,10 +52,10 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             let value = c.read_any(op, op.src, op.size())?;
             c.write_any(op, op.size(), value.swap_bytes() >> (64 - 8 * op.size()))
         }),
-        Cmovo | Cmovno | Cmovb | Cmovae | Cmove | Cmovne | Cmovbe | Cmova | Cmovs | Cmovns | Cmovp
-        | Cmovnp | Cmovl | Cmovge | Cmovle | Cmovg => conditional_move(d),
-        Seto | Setno | Setb | Setae | Sete | Setne | Setbe | Seta | Sets | Setns | Setp | Setnp | Setl
-        | Setge | Setle | Setg => {
+        Cmovo | Cmovno | Cmovb | Cmovae | Cmove | Cmovne | Cmovbe | Cmova | Cmovs | Cmovns
+        | Cmovp | Cmovnp | Cmovl | Cmovge | Cmovle | Cmovg => conditional_move(d),
+        Seto | Setno | Setb | Setae | Sete | Setne | Setbe | Seta | Sets | Setns | Setp | Setnp
+        | Setl | Setge | Setle | Setg => {
             d.op.src = condition(d.instruction);
             if d.op.dst == slot::MEMORY {
                 slow(|c, op| c.write_any(op, 1, c.flags.test(op.src).into()))
@@ -83,7 +84,13 @@ fn widen_accumulator<const N: usize>() -> Handlers {
 }
 
 fn spread_sign<const N: usize>() -> Handlers {
-    simple(|c, _| c.set_register(RDX as u8, N, (sign_extend(c.regs[RAX], N) as i64 >> 63) as u64))
+    simple(|c, _| {
+        c.set_register(
+            RDX as u8,
+            N,
+            (sign_extend(c.regs[RAX], N) as i64 >> 63) as u64,
+        )
+    })
 }
 
 /// The source is read, and a 32-bit destination zero-extended, even if the condition fails.
@@ -92,7 +99,11 @@ fn conditional_move(d: &mut Decoded) -> Handlers {
     if d.op.src == slot::MEMORY || d.op.size() == 2 {
         return slow(|c, op| {
             let source = c.read_any(op, op.src, op.size())?;
-            let value = if c.flags.test(op.imm as u8) { source } else { c.register(op.dst, op.size()) };
+            let value = if c.flags.test(op.imm as u8) {
+                source
+            } else {
+                c.register(op.dst, op.size())
+            };
             c.set_register(op.dst, op.size(), value);
             Ok(())
         });

@@ -12,14 +12,19 @@ use iced_x86::Mnemonic::*;
 
 /// Where the upper half of a product or dividend lies.
 const fn upper(size: usize) -> u8 {
-    if size == 1 { RAX as u8 + slot::HIGH_BYTE } else { RDX as u8 }
+    if size == 1 {
+        RAX as u8 + slot::HIGH_BYTE
+    } else {
+        RDX as u8
+    }
 }
 
 /// The lower and upper half of a product, and whether the lower one alone is wrong.
 #[inline(always)]
 fn product(signed: bool, a: u64, b: u64, size: usize) -> (u64, u64, bool) {
     if signed {
-        let whole = i128::from(sign_extend(a, size) as i64) * i128::from(sign_extend(b, size) as i64);
+        let whole =
+            i128::from(sign_extend(a, size) as i64) * i128::from(sign_extend(b, size) as i64);
         (
             whole as u64,
             (whole >> (8 * size)) as u64,
@@ -27,7 +32,11 @@ fn product(signed: bool, a: u64, b: u64, size: usize) -> (u64, u64, bool) {
         )
     } else {
         let whole = u128::from(a) * u128::from(b);
-        (whole as u64, (whole >> (8 * size)) as u64, whole >> (8 * size) != 0)
+        (
+            whole as u64,
+            (whole >> (8 * size)) as u64,
+            whole >> (8 * size) != 0,
+        )
     }
 }
 
@@ -37,8 +46,10 @@ fn quotient(signed: bool, high: u64, low: u64, divisor: u64, size: usize) -> Opt
     let whole = u128::from(high) << (8 * size) | u128::from(low);
     if signed {
         let spare = 128 - 16 * size;
-        let (whole, divisor) =
-            ((whole << spare) as i128 >> spare, i128::from(sign_extend(divisor, size) as i64));
+        let (whole, divisor) = (
+            (whole << spare) as i128 >> spare,
+            i128::from(sign_extend(divisor, size) as i64),
+        );
         let result = whole.checked_div(divisor)?;
         (result == i128::from(sign_extend(result as u64, size) as i64))
             .then(|| (result as u64, (whole - result * divisor) as u64))
@@ -84,15 +95,17 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
                 })
             ))
         ),
-        (Mulx, _) => specialise!(N: usize = d.size_of(0), [4; 8] => register_or_memory!(S, M = d.op.aux =>
-            quick_if::<M, _>(#[inline(always)] |c, op, path| {
-                let factor = c.read::<S>(op, op.aux, N, path)?;
-                let (low, high, _) = product(false, c.register(RDX as u8, N), factor, N);
-                c.set_register(op.src, N, low);
-                c.set_register(op.dst, N, high);
-                Ok(())
-            })
-        )),
+        (Mulx, _) => {
+            specialise!(N: usize = d.size_of(0), [4; 8] => register_or_memory!(S, M = d.op.aux =>
+                quick_if::<M, _>(#[inline(always)] |c, op, path| {
+                    let factor = c.read::<S>(op, op.aux, N, path)?;
+                    let (low, high, _) = product(false, c.register(RDX as u8, N), factor, N);
+                    c.set_register(op.src, N, low);
+                    c.set_register(op.dst, N, high);
+                    Ok(())
+                })
+            ))
+        }
         (kind @ (Div | Idiv), _) => specialise!(SIGNED: bool = kind == Idiv, [true; false] =>
             sized!(N = d.op.size() => slow(|c, op| {
                 let divisor = c.read_any(op, op.dst, N)?;

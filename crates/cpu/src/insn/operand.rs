@@ -55,13 +55,17 @@ impl Cpu {
     #[inline(always)]
     pub(crate) fn address(&self, op: OpRef) -> u64 {
         let index = self.regs[usize::from(op.index)].wrapping_shl(op.scale.into());
-        self.regs[usize::from(op.base)].wrapping_add(index).wrapping_add(op.disp.get())
+        self.regs[usize::from(op.base)]
+            .wrapping_add(index)
+            .wrapping_add(op.disp.get())
     }
 
     #[inline(always)]
     pub(crate) fn register(&self, register: u8, size: usize) -> u64 {
         if size == 1 {
-            self.regs[usize::from(register % slot::HIGH_BYTE)] >> (register / slot::HIGH_BYTE % 2 * 8) & 0xff
+            self.regs[usize::from(register % slot::HIGH_BYTE)]
+                >> (register / slot::HIGH_BYTE % 2 * 8)
+                & 0xff
         } else {
             truncate(self.regs[usize::from(register)], size)
         }
@@ -71,12 +75,19 @@ impl Cpu {
     #[inline(always)]
     pub(crate) fn set_register(&mut self, register: u8, size: usize, value: u64) {
         let (index, shift) = if size == 1 {
-            (register % slot::HIGH_BYTE, register / slot::HIGH_BYTE % 2 * 8)
+            (
+                register % slot::HIGH_BYTE,
+                register / slot::HIGH_BYTE % 2 * 8,
+            )
         } else {
             (register, 0)
         };
         let whole = &mut self.regs[usize::from(index)];
-        let kept = if size < 4 { *whole & !(truncate(u64::MAX, size) << shift) } else { 0 };
+        let kept = if size < 4 {
+            *whole & !(truncate(u64::MAX, size) << shift)
+        } else {
+            0
+        };
         *whole = kept | truncate(value, size) << shift;
     }
 

@@ -34,7 +34,11 @@ impl Descriptor {
 
     fn limit(self) -> u32 {
         let limit = (self.0 & 0xffff | self.0 >> 32 & 0xf_0000) as u32;
-        if self.bit(55) { limit << 12 | 0xfff } else { limit }
+        if self.bit(55) {
+            limit << 12 | 0xfff
+        } else {
+            limit
+        }
     }
 
     fn privilege(self) -> u16 {
@@ -61,11 +65,19 @@ impl Cpu {
 
     /// `None` for the null selector, and for one beyond its table.
     fn descriptor(&mut self, selector: u16) -> Outcome<Option<Descriptor>> {
-        let table = if selector & 4 != 0 { self.system.ldt } else { self.system.gdt };
+        let table = if selector & 4 != 0 {
+            self.system.ldt
+        } else {
+            self.system.gdt
+        };
         if selector < 4 || u32::from(selector | 7) > table.limit {
             return Ok(None);
         }
-        Ok(Some(Descriptor(self.load_as(table.base.wrapping_add((selector & !7).into()), 8, false)?)))
+        Ok(Some(Descriptor(self.load_as(
+            table.base.wrapping_add((selector & !7).into()),
+            8,
+            false,
+        )?)))
     }
 
     fn checked_descriptor(
@@ -73,7 +85,10 @@ impl Cpu {
         selector: u16,
         valid: impl Fn(Descriptor) -> bool,
     ) -> Outcome<Descriptor> {
-        match self.descriptor(selector)?.filter(|&descriptor| valid(descriptor)) {
+        match self
+            .descriptor(selector)?
+            .filter(|&descriptor| valid(descriptor))
+        {
             Some(descriptor) if descriptor.bit(47) => Ok(descriptor),
             Some(_) => Err(self.raise(Exception::NotPresent(selector & !3))),
             None => Err(self.raise(Exception::Protection(selector & !3))),
@@ -84,8 +99,9 @@ impl Cpu {
         if selector < 4 {
             return self.require(privilege == 0);
         }
-        let valid =
-            |d: Descriptor| d.is_writable() && d.privilege() == privilege && selector & 3 == privilege;
+        let valid = |d: Descriptor| {
+            d.is_writable() && d.privilege() == privilege && selector & 3 == privilege
+        };
         self.checked_descriptor(selector, valid).map(drop)
     }
 
@@ -95,7 +111,8 @@ impl Cpu {
         if register == SS {
             self.check_stack_selector(selector, privilege)?;
         } else if selector >= 4 {
-            let valid = |d: Descriptor| d.is_readable() && d.privilege() >= privilege.max(selector & 3);
+            let valid =
+                |d: Descriptor| d.is_readable() && d.privilege() >= privilege.max(selector & 3);
             base = self.checked_descriptor(selector, valid)?.base();
         }
         self.system.selectors[register] = selector;
@@ -110,8 +127,9 @@ impl Cpu {
     /// Checks the target of a far transfer, which may lower the privilege but never raise it.
     fn check_code(&mut self, selector: u16, rip: u64) -> Outcome {
         let (current, new) = (self.privilege(), selector & 3);
-        let descriptor =
-            self.checked_descriptor(selector, |d| d.is_code() && d.privilege() == new && new >= current)?;
+        let descriptor = self.checked_descriptor(selector, |d| {
+            d.is_code() && d.privilege() == new && new >= current
+        })?;
         if !descriptor.bit(53) {
             return Err(self.unsupported(COMPATIBILITY_MODE));
         }
@@ -124,7 +142,11 @@ impl Cpu {
     }
 
     fn stack_word(&mut self, index: u64, size: usize) -> Outcome<u64> {
-        self.load(self.regs[RSP].wrapping_add(index * size as u64), size, Path::Full)
+        self.load(
+            self.regs[RSP].wrapping_add(index * size as u64),
+            size,
+            Path::Full,
+        )
     }
 
     fn interrupt_return(&mut self, size: usize) -> Outcome<u64> {
@@ -155,15 +177,26 @@ impl Cpu {
     fn far_pointer(&mut self, op: OpRef, offset_size: usize) -> Outcome<(u64, u16)> {
         let address = self.address(op);
         let offset = self.load(address, offset_size, Path::Full)?;
-        Ok((offset, self.load(address.wrapping_add(offset_size as u64), 2, Path::Full)? as u16))
+        Ok((
+            offset,
+            self.load(address.wrapping_add(offset_size as u64), 2, Path::Full)? as u16,
+        ))
     }
 
     fn announce_kernel_entry(&mut self) -> Outcome {
-        if self.in_user_mode() { self.input(Input::KernelEntry).map(drop) } else { Ok(()) }
+        if self.in_user_mode() {
+            self.input(Input::KernelEntry).map(drop)
+        } else {
+            Ok(())
+        }
     }
 
     fn require_syscall(&mut self) -> Outcome {
-        if self.system.efer & EFER_SCE == 0 { Err(self.raise(Exception::InvalidOpcode)) } else { Ok(()) }
+        if self.system.efer & EFER_SCE == 0 {
+            Err(self.raise(Exception::InvalidOpcode))
+        } else {
+            Ok(())
+        }
     }
 
     /// Reads the 16-byte descriptor of a TSS or an LDT.
@@ -174,13 +207,32 @@ impl Cpu {
             return Ok(DescriptorTable::default());
         }
         let low = self.checked_descriptor(selector, |d| !d.bit(44))?;
-        let high = self.load_as(self.system.gdt.base.wrapping_add(u64::from(selector & !7) + 8), 4, false)?;
-        Ok(DescriptorTable { base: low.base() | high << 32, limit: low.limit(), selector })
+        let high = self.load_as(
+            self.system
+                .gdt
+                .base
+                .wrapping_add(u64::from(selector & !7) + 8),
+            4,
+            false,
+        )?;
+        Ok(DescriptorTable {
+            base: low.base() | high << 32,
+            limit: low.limit(),
+            selector,
+        })
     }
 
     /// `lar`, `lsl`, `verr` and `verw`.
     fn inspect_segment(&mut self, op: OpRef, kind: Mnemonic) -> Outcome {
-        let selector = self.read_any(op, if matches!(kind, Lar | Lsl) { op.src } else { op.dst }, 2)? as u16;
+        let selector = self.read_any(
+            op,
+            if matches!(kind, Lar | Lsl) {
+                op.src
+            } else {
+                op.dst
+            },
+            2,
+        )? as u16;
         let privilege = self.privilege().max(selector & 3);
         let found = self.descriptor(selector)?.filter(|d| {
             d.privilege() >= privilege
@@ -188,8 +240,12 @@ impl Cpu {
                 && (kind != Verw || d.is_writable())
         });
         match (found, kind) {
-            (Some(descriptor), Lar) => self.set_register(op.dst, op.size(), descriptor.0 >> 32 & 0xf0_ff00),
-            (Some(descriptor), Lsl) => self.set_register(op.dst, op.size(), descriptor.limit().into()),
+            (Some(descriptor), Lar) => {
+                self.set_register(op.dst, op.size(), descriptor.0 >> 32 & 0xf0_ff00)
+            }
+            (Some(descriptor), Lsl) => {
+                self.set_register(op.dst, op.size(), descriptor.limit().into())
+            }
             _ => {}
         }
         self.flags.set_zero(found.is_some());
@@ -208,12 +264,22 @@ fn registers(d: &mut Decoded) -> Option<Handlers> {
             let selector = c.read_any(op, op.src, 2)?;
             c.load_segment(op.dst.into(), selector as u16)
         }),
-        Mov if instruction.op1_register().is_segment_register() => {
-            slow(|c, op| c.write_any(op, op.size(), c.system.selectors[usize::from(op.src)].into()))
-        }
+        Mov if instruction.op1_register().is_segment_register() => slow(|c, op| {
+            c.write_any(
+                op,
+                op.size(),
+                c.system.selectors[usize::from(op.src)].into(),
+            )
+        }),
         Push => {
             d.op.aux = instruction.stack_pointer_increment().unsigned_abs() as u8;
-            slow(|c, op| c.push(c.system.selectors[usize::from(op.dst)].into(), op.size(), Path::Full))
+            slow(|c, op| {
+                c.push(
+                    c.system.selectors[usize::from(op.dst)].into(),
+                    op.size(),
+                    Path::Full,
+                )
+            })
         }
         Pop => {
             d.op.aux = instruction.stack_pointer_increment() as u8;
@@ -224,15 +290,20 @@ fn registers(d: &mut Decoded) -> Option<Handlers> {
                 Ok(())
             })
         }
-        kind @ (Lfs | Lgs | Lss) => specialise!(KIND: Mnemonic = kind, [Lfs, Lgs; Lss] => slow(|c, op| {
-            let (offset, selector) = c.far_pointer(op, op.size())?;
-            c.load_segment(match KIND { Lfs => FS, Lgs => GS, _ => SS }, selector)?;
-            c.set_register(op.dst, op.size(), offset);
-            Ok(())
-        })),
+        kind @ (Lfs | Lgs | Lss) => {
+            specialise!(KIND: Mnemonic = kind, [Lfs, Lgs; Lss] => slow(|c, op| {
+                let (offset, selector) = c.far_pointer(op, op.size())?;
+                c.load_segment(match KIND { Lfs => FS, Lgs => GS, _ => SS }, selector)?;
+                c.set_register(op.dst, op.size(), offset);
+                Ok(())
+            }))
+        }
         Swapgs => slow(|c, _| {
             c.require_kernel()?;
-            std::mem::swap(&mut c.regs[usize::from(slot::GS_BASE)], &mut c.system.kernel_gs_base);
+            std::mem::swap(
+                &mut c.regs[usize::from(slot::GS_BASE)],
+                &mut c.system.kernel_gs_base,
+            );
             Ok(())
         }),
         _ => return None,
@@ -241,20 +312,24 @@ fn registers(d: &mut Decoded) -> Option<Handlers> {
 
 fn tables(d: &mut Decoded) -> Option<Handlers> {
     Some(match d.mnemonic() {
-        kind @ (Lgdt | Lidt) => specialise!(GDT: bool = kind == Lgdt, [true; false] => slow(|c, op| {
-            c.require_kernel()?;
-            let mut bytes = [0; 16];
-            c.load_bytes(c.address(op), &mut bytes[..10], Path::Full)?;
-            let value = u128::from_le_bytes(bytes);
-            let table = DescriptorTable { base: (value >> 16) as u64, limit: (value as u16).into(), selector: 0 };
-            *(if GDT { &mut c.system.gdt } else { &mut c.system.idt }) = table;
-            Ok(())
-        })),
-        kind @ (Sgdt | Sidt) => specialise!(GDT: bool = kind == Sgdt, [true; false] => slow(|c, op| {
-            let table = if GDT { c.system.gdt } else { c.system.idt };
-            let value = u128::from(table.base) << 16 | u128::from(table.limit as u16);
-            c.store_bytes(c.address(op), &value.to_le_bytes()[..10], Path::Full)
-        })),
+        kind @ (Lgdt | Lidt) => {
+            specialise!(GDT: bool = kind == Lgdt, [true; false] => slow(|c, op| {
+                c.require_kernel()?;
+                let mut bytes = [0; 16];
+                c.load_bytes(c.address(op), &mut bytes[..10], Path::Full)?;
+                let value = u128::from_le_bytes(bytes);
+                let table = DescriptorTable { base: (value >> 16) as u64, limit: (value as u16).into(), selector: 0 };
+                *(if GDT { &mut c.system.gdt } else { &mut c.system.idt }) = table;
+                Ok(())
+            }))
+        }
+        kind @ (Sgdt | Sidt) => {
+            specialise!(GDT: bool = kind == Sgdt, [true; false] => slow(|c, op| {
+                let table = if GDT { c.system.gdt } else { c.system.idt };
+                let value = u128::from(table.base) << 16 | u128::from(table.limit as u16);
+                c.store_bytes(c.address(op), &value.to_le_bytes()[..10], Path::Full)
+            }))
+        }
         Lldt => slow(|c, op| {
             c.system.ldt = c.system_segment(op)?;
             Ok(())
@@ -262,7 +337,11 @@ fn tables(d: &mut Decoded) -> Option<Handlers> {
         Ltr => slow(|c, op| {
             const BUSY: u64 = 2;
             let task = c.system_segment(op)?;
-            let kind = c.system.gdt.base.wrapping_add(u64::from(task.selector & !7) + 5);
+            let kind = c
+                .system
+                .gdt
+                .base
+                .wrapping_add(u64::from(task.selector & !7) + 5);
             c.modify(kind, 1, Path::Full, |_, old| old | BUSY)?;
             c.system.task = task;
             Ok(())
@@ -298,7 +377,10 @@ fn transfers(d: &mut Decoded) -> Option<Handlers> {
             c.switch_to(first.wrapping_add(16) | 3, first.wrapping_add(8) | 3);
             Ok(c.regs[RCX])
         }),
-        Sysret => transfer(|c, _| c.require_kernel().and_then(|()| Err(c.unsupported(COMPATIBILITY_MODE)))),
+        Sysret => transfer(|c, _| {
+            c.require_kernel()
+                .and_then(|()| Err(c.unsupported(COMPATIBILITY_MODE)))
+        }),
         Iretq => transfer(|c, _| c.interrupt_return(8)),
         Iretd => transfer(|c, _| c.interrupt_return(4)),
         Iret => transfer(|c, _| c.interrupt_return(2)),
@@ -320,7 +402,10 @@ fn transfers(d: &mut Decoded) -> Option<Handlers> {
                 _ => 2,
             };
             transfer(|c, op| {
-                let (rip, code) = (c.stack_word(0, op.size())?, c.stack_word(1, op.size())? as u16);
+                let (rip, code) = (
+                    c.stack_word(0, op.size())?,
+                    c.stack_word(1, op.size())? as u16,
+                );
                 c.check_far_target(code, rip)?;
                 c.regs[RSP] = c.regs[RSP].wrapping_add(2 * u64::from(op.aux) + op.imm);
                 c.system.selectors[CS] = code;
@@ -351,7 +436,10 @@ fn transfers(d: &mut Decoded) -> Option<Handlers> {
 fn software_interrupt(c: &mut Cpu, op: OpRef) {
     c.current = op.count;
     let (vector, return_to) = (op.imm as u8, c.rip_after(op));
-    match c.announce_kernel_entry().and_then(|()| c.enter_gate(vector, None, return_to, op.src != 0)) {
+    match c
+        .announce_kernel_entry()
+        .and_then(|()| c.enter_gate(vector, None, return_to, op.src != 0))
+    {
         Ok(handler) => {
             c.leave_to(op, handler);
             c.tracer.interrupt(vector, InterruptKind::Software);

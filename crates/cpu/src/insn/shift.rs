@@ -54,7 +54,11 @@ fn shift(kind: Mnemonic, flags: &mut Flags, value: u64, count: u64, size: usize)
         }
         _ => {
             let width = 8 * size as u32 + 1;
-            let left = if kind == Rcl { count % width } else { width - count % width };
+            let left = if kind == Rcl {
+                count % width
+            } else {
+                width - count % width
+            };
             let whole = u128::from(flags.carry) << (width - 1) | u128::from(value);
             let rotated = whole << left | whole >> (width - left);
             (rotated as u64, rotated >> (width - 1) & 1 != 0)
@@ -75,14 +79,24 @@ fn shift(kind: Mnemonic, flags: &mut Flags, value: u64, count: u64, size: usize)
 }
 
 /// `shld` and `shrd`. A 16-bit operand is undefined beyond a count of 16.
-fn double_shift(left: bool, flags: &mut Flags, value: u64, fill: u64, count: u64, size: usize) -> u64 {
+fn double_shift(
+    left: bool,
+    flags: &mut Flags,
+    value: u64,
+    fill: u64,
+    count: u64,
+    size: usize,
+) -> u64 {
     let (count, bits) = (masked_count(count, size), 8 * size as u32);
     if count == 0 {
         return value;
     }
     let (result, carry) = if left {
         let whole = (u128::from(value) << bits | u128::from(fill)) << (128 - 2 * bits);
-        ((whole << count >> (128 - bits)) as u64, whole << (count - 1) >> 127 != 0)
+        (
+            (whole << count >> (128 - bits)) as u64,
+            whole << (count - 1) >> 127 != 0,
+        )
     } else {
         let whole = u128::from(fill) << bits | u128::from(value);
         ((whole >> count) as u64, whole >> (count - 1) & 1 != 0)
@@ -92,7 +106,11 @@ fn double_shift(left: bool, flags: &mut Flags, value: u64, fill: u64, count: u64
 }
 
 pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
-    let kind = if d.mnemonic() == Sal { Shl } else { d.mnemonic() };
+    let kind = if d.mnemonic() == Sal {
+        Shl
+    } else {
+        d.mnemonic()
+    };
     Some(match kind {
         Shl | Shr | Sar | Rol | Ror if d.op.dst != slot::MEMORY => {
             specialise!(KIND: Mnemonic = kind, [Shl, Shr, Sar, Rol; Ror] => sized!(N = d.op.size() =>

@@ -57,7 +57,8 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             // The address is computed with the new RSP.
             let old = c.regs[RSP];
             let value = c.pop(op.size(), Path::Full)?;
-            c.write_any(op, op.size(), value).inspect_err(|_| c.regs[RSP] = old)
+            c.write_any(op, op.size(), value)
+                .inspect_err(|_| c.regs[RSP] = old)
         }),
         Pop => specialise!(N: usize = size, [2; 8] => quick(#[inline(always)] |c, op, path| {
             let value = c.pop(N, path)?;
@@ -82,7 +83,9 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             Ok(())
         })),
         // With the size as a constant, the code generator of Rust 1.95 loses the upper bits of RBP.
-        Leave if d.instruction.code() == Code::Leavew => slow(|c, _| leave(c, black_box(2), Path::Full)),
+        Leave if d.instruction.code() == Code::Leavew => {
+            slow(|c, _| leave(c, black_box(2), Path::Full))
+        }
         Leave => quick(
             #[inline(always)]
             |c, _, path| leave(c, 8, path),
@@ -90,7 +93,11 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Enter => {
             d.op.imm = d.instruction.immediate16().into();
             d.op.src = d.instruction.immediate8_2nd() % 32;
-            d.op.aux = if d.instruction.code() == Code::Enterw_imm16_imm8 { 2 } else { 8 };
+            d.op.aux = if d.instruction.code() == Code::Enterw_imm16_imm8 {
+                2
+            } else {
+                8
+            };
             slow(|c, op| {
                 let old = c.regs[RSP];
                 enter(c, op).inspect_err(|_| c.regs[RSP] = old)
@@ -113,7 +120,11 @@ fn enter(c: &mut Cpu, op: OpRef) -> Outcome {
     c.push(c.regs[RBP], size, Path::Full)?;
     let frame = c.regs[RSP];
     for level in 1..u64::from(op.src) {
-        let outer = c.load(c.regs[RBP].wrapping_sub(level * size as u64), size, Path::Full)?;
+        let outer = c.load(
+            c.regs[RBP].wrapping_sub(level * size as u64),
+            size,
+            Path::Full,
+        )?;
         c.push(outer, size, Path::Full)?;
     }
     if op.src > 0 {

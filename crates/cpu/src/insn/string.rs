@@ -36,41 +36,61 @@ fn kind_of(instruction: &Instruction) -> Option<Kind> {
 }
 
 pub(crate) fn is_repeated(instruction: &Instruction) -> bool {
-    (instruction.has_rep_prefix() || instruction.has_repne_prefix()) && kind_of(instruction).is_some()
+    (instruction.has_rep_prefix() || instruction.has_repne_prefix())
+        && kind_of(instruction).is_some()
 }
 
 /// The fields hold the element size (`aux`), the address size (`dst`) and whether `repe` is meant (`src`).
 pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
     let kind = kind_of(d.instruction)?;
-    let narrow = (0..2)
-        .any(|operand| matches!(d.instruction.op_kind(operand), OpKind::MemorySegESI | OpKind::MemoryESEDI));
+    let narrow = (0..2).any(|operand| {
+        matches!(
+            d.instruction.op_kind(operand),
+            OpKind::MemorySegESI | OpKind::MemoryESEDI
+        )
+    });
     d.op.aux = d.instruction.memory_size().size() as u8;
     d.op.dst = if narrow { 4 } else { 8 };
     d.op.src = d.instruction.has_repe_prefix().into();
-    Some(specialise!(KIND: Kind = kind, [Kind::Move, Kind::Store, Kind::Load, Kind::Compare; Kind::Scan] => {
-        if is_repeated(d.instruction) {
-            Handlers::same(|c, op| repeat(c, op, KIND)).ending_block()
-        } else {
-            slow(|c, op| step(c, op, KIND, 1).map(drop))
-        }
-    }))
+    Some(
+        specialise!(KIND: Kind = kind, [Kind::Move, Kind::Store, Kind::Load, Kind::Compare; Kind::Scan] => {
+            if is_repeated(d.instruction) {
+                Handlers::same(|c, op| repeat(c, op, KIND)).ending_block()
+            } else {
+                slow(|c, op| step(c, op, KIND, 1).map(drop))
+            }
+        }),
+    )
 }
 
 /// The instruction is alone in its block, and has a record of its own in the trace.
 fn repeat(c: &mut Cpu, op: OpRef, kind: Kind) {
     c.current = op.count;
     let wanted = c.register(RCX as u8, op.dst.into());
-    let Ok((done, stopped)) = (if wanted == 0 { Ok((0, true)) } else { step(c, op, kind, wanted) }) else {
+    let Ok((done, stopped)) = (if wanted == 0 {
+        Ok((0, true))
+    } else {
+        step(c, op, kind, wanted)
+    }) else {
         return c.leave_before(op);
     };
     if done > 0 {
         c.set_register(RCX as u8, op.dst.into(), wanted - done as u64);
     }
     let finished = stopped || done as u64 == wanted;
-    c.tracer.repeat(op.header().block_id(), done, c.control_flags & DF != 0, finished);
+    c.tracer.repeat(
+        op.header().block_id(),
+        done,
+        c.control_flags & DF != 0,
+        finished,
+    );
     c.extra_steps += u64::from(!finished);
     c.budget -= 1;
-    c.rip = if finished { c.rip_after(op) } else { op.header().imm };
+    c.rip = if finished {
+        c.rip_after(op)
+    } else {
+        op.header().imm
+    };
 }
 
 /// How many elements from `address` on lie wholly in its page; one if the first straddles the border.
@@ -91,13 +111,22 @@ fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool
     let mut operand = |c: &mut Cpu, address: u64, access: AccessKind| {
         let span = c.span(address, size, access, user)?;
         let is_ram = c.ram().layout().contains(span.start().frame());
-        count = count.min(if is_ram { room(address, size, backward) } else { 1 });
+        count = count.min(if is_ram {
+            room(address, size, backward)
+        } else {
+            1
+        });
         Ok(Some(span))
     };
-    let from = c.register(RSI as u8, address_size).wrapping_add(c.regs[usize::from(op.base)]);
+    let from = c
+        .register(RSI as u8, address_size)
+        .wrapping_add(c.regs[usize::from(op.base)]);
     let to = c.register(RDI as u8, address_size);
-    let source =
-        if matches!(kind, Kind::Store | Kind::Scan) { None } else { operand(c, from, AccessKind::Read)? };
+    let source = if matches!(kind, Kind::Store | Kind::Scan) {
+        None
+    } else {
+        operand(c, from, AccessKind::Read)?
+    };
     let target = match kind {
         Kind::Move | Kind::Store => operand(c, to, AccessKind::Write)?,
         Kind::Compare | Kind::Scan => operand(c, to, AccessKind::Read)?,
@@ -113,28 +142,55 @@ fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool
         None => fill(left, c.regs[RAX], size),
     }
     let element = |bytes: &[u8], iteration: usize| {
-        let index = if backward { count - 1 - iteration } else { iteration };
-        bytes[index * size..][..size].iter().rev().fold(0, |value, &byte| value << 8 | u64::from(byte))
+        let index = if backward {
+            count - 1 - iteration
+        } else {
+            iteration
+        };
+        bytes[index * size..][..size]
+            .iter()
+            .rev()
+            .fold(0, |value, &byte| value << 8 | u64::from(byte))
     };
     let (mut done, mut stopped) = (count, false);
     match target.map(|target| target.repeated(count, backward)) {
         None => c.set_register(RAX as u8, size, element(left, count - 1)),
         Some(all) if matches!(kind, Kind::Compare | Kind::Scan) => {
             c.read_span(all, right)?;
-            let end = (0..count).find(|&i| (element(left, i) == element(right, i)) != (op.src != 0));
+            let end =
+                (0..count).find(|&i| (element(left, i) == element(right, i)) != (op.src != 0));
             (done, stopped) = (end.map_or(count, |i| i + 1), end.is_some());
-            c.flags.add_or_subtract(true, element(left, done - 1), element(right, done - 1), false, size);
+            c.flags.add_or_subtract(
+                true,
+                element(left, done - 1),
+                element(right, done - 1),
+                false,
+                size,
+            );
         }
         Some(all) => {
             if let (Some(source), Some(target)) = (source, target) {
                 let ahead = target.start().0.wrapping_sub(source.start().0);
-                propagate(left, size, if backward { ahead.wrapping_neg() } else { ahead }, backward);
+                propagate(
+                    left,
+                    size,
+                    if backward {
+                        ahead.wrapping_neg()
+                    } else {
+                        ahead
+                    },
+                    backward,
+                );
             }
             c.write_span(all, left);
         }
     }
     if c.tracer.has_values {
-        let at_target = if matches!(kind, Kind::Compare | Kind::Scan) { &*right } else { &*left };
+        let at_target = if matches!(kind, Kind::Compare | Kind::Scan) {
+            &*right
+        } else {
+            &*left
+        };
         let operands = [source.map(|_| &*left), target.map(|_| at_target)];
         let values = c.tracer.values_without(operands.iter().flatten().count());
         for (iteration, bytes) in
@@ -145,15 +201,22 @@ fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool
     }
     c.string_buffers = buffers;
     let distance = (done * size) as i64 * if backward { -1 } else { 1 };
-    for register in [source.map(|_| RSI), target.map(|_| RDI)].into_iter().flatten() {
-        c.set_register(register as u8, address_size, c.regs[register].wrapping_add_signed(distance));
+    for register in [source.map(|_| RSI), target.map(|_| RDI)]
+        .into_iter()
+        .flatten()
+    {
+        c.set_register(
+            register as u8,
+            address_size,
+            c.regs[register].wrapping_add_signed(distance),
+        );
     }
     Ok((done, stopped))
 }
 
 fn fill(bytes: &mut [u8], value: u64, size: usize) {
-    let pattern =
-        crate::flags::truncate(value, size).wrapping_mul(u64::MAX / crate::flags::truncate(u64::MAX, size));
+    let pattern = crate::flags::truncate(value, size)
+        .wrapping_mul(u64::MAX / crate::flags::truncate(u64::MAX, size));
     let (words, rest) = bytes.as_chunks_mut();
     words.fill(pattern.to_le_bytes());
     rest.copy_from_slice(&pattern.to_le_bytes()[..rest.len()]);

@@ -30,7 +30,9 @@ impl Cpu {
 
     fn set_control_register(&mut self, number: u8, value: u64) -> Outcome {
         let old = *self.control_register(number)?;
-        self.require((number != 0 || value & CR0_PG != 0) && (number != 4 || value & !CR4_SUPPORTED == 0))?;
+        self.require(
+            (number != 0 || value & CR0_PG != 0) && (number != 4 || value & !CR4_SUPPORTED == 0),
+        )?;
         *self.control_register(number)? = value;
         if number == 0 && (old ^ value) & CR0_WP != 0 {
             self.flush_translations();
@@ -59,7 +61,9 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
     let (target, source) = (d.instruction.op0_register(), d.instruction.op1_register());
     Some(match d.mnemonic() {
         Mov if target == iced_x86::Register::CR3 => Handlers::same(load_cr3).ending_block(),
-        Mov if target.is_cr() => slow(|c, op| c.set_control_register(op.dst, c.regs[usize::from(op.src)])),
+        Mov if target.is_cr() => {
+            slow(|c, op| c.set_control_register(op.dst, c.regs[usize::from(op.src)]))
+        }
         Mov if source.is_cr() => slow(|c, op| {
             c.regs[usize::from(op.dst)] = *c.control_register(op.src)?;
             Ok(())
@@ -90,10 +94,14 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Clts => slow(|c, _| c.require_kernel().map(|()| c.system.cr0 &= !CR0_TS)),
         // The TLB is always coherent, and there are no caches.
         Invlpg | Wbinvd | Invd => slow(|c, _| c.require_kernel()),
-        Clflush => {
-            slow(|c, op| c.load(c.address(op), 1, Path::Full).map(|_| c.tracer.forget_instruction(op.count)))
-        }
-        Cli => slow(|c, _| c.require(c.has_io_privilege()).map(|()| c.control_flags &= !IF)),
+        Clflush => slow(|c, op| {
+            c.load(c.address(op), 1, Path::Full)
+                .map(|_| c.tracer.forget_instruction(op.count))
+        }),
+        Cli => slow(|c, _| {
+            c.require(c.has_io_privilege())
+                .map(|()| c.control_flags &= !IF)
+        }),
         Sti => slow(|c, op| {
             c.require(c.has_io_privilege())?;
             if !c.interrupts_enabled() {
@@ -102,10 +110,17 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             c.control_flags |= IF;
             Ok(())
         }),
-        Hlt => slow(|c, _| c.require_kernel().map(|()| c.exit_afterwards(Exit::Halt))).ending_block(),
+        Hlt => {
+            slow(|c, _| c.require_kernel().map(|()| c.exit_afterwards(Exit::Halt))).ending_block()
+        }
         Cpuid => simple(|c, _| {
             let xsave_enabled = c.system.cr4 & CR4_OSXSAVE != 0;
-            let values = c.model.cpuid(c.regs[RAX] as u32, c.regs[RCX] as u32, xsave_enabled, c.system.xcr0);
+            let values = c.model.cpuid(
+                c.regs[RAX] as u32,
+                c.regs[RCX] as u32,
+                xsave_enabled,
+                c.system.xcr0,
+            );
             for (register, value) in [RAX, RBX, RCX, RDX].into_iter().zip(values) {
                 c.regs[register] = value.into();
             }

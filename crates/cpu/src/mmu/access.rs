@@ -60,22 +60,46 @@ pub(crate) struct Span {
 }
 
 fn intent_of(kind: AccessKind) -> Intent {
-    if kind == AccessKind::Read { Intent::Read } else { Intent::Write }
+    if kind == AccessKind::Read {
+        Intent::Read
+    } else {
+        Intent::Write
+    }
 }
 
 impl Cpu {
     #[inline(always)]
-    fn trace_access(&mut self, address: u64, physical: Physical, size: usize, kind: AccessKind) -> Shape {
-        let shape = Shape { size: size as u16, kind, instruction: self.current };
+    fn trace_access(
+        &mut self,
+        address: u64,
+        physical: Physical,
+        size: usize,
+        kind: AccessKind,
+    ) -> Shape {
+        let shape = Shape {
+            size: size as u16,
+            kind,
+            instruction: self.current,
+        };
         if self.tracer.enabled {
-            self.tracer.access(Access { address: Virtual(address), physical, shape });
+            self.tracer.access(Access {
+                address: Virtual(address),
+                physical,
+                shape,
+            });
         }
         shape
     }
 
     /// The host address of an access that hits the TLB. On the full path it is traced.
     #[inline(always)]
-    pub(crate) fn hit(&mut self, address: u64, size: usize, kind: AccessKind, path: Path) -> Option<u64> {
+    pub(crate) fn hit(
+        &mut self,
+        address: u64,
+        size: usize,
+        kind: AccessKind,
+        path: Path,
+    ) -> Option<u64> {
         let host = self.tables.tlb.lookup(address, size, intent_of(kind))?;
         if path == Path::Full {
             if self.tracer.has_values {
@@ -97,12 +121,17 @@ impl Cpu {
     pub(crate) fn translate_fetch(&mut self, address: u64) -> Outcome<Physical> {
         self.note_fetch(address);
         let physical = self.physical(address, Intent::Fetch, self.in_user_mode())?;
-        if self.is_ram(physical) { Ok(physical) } else { Err(self.unsupported("code outside RAM")) }
+        if self.is_ram(physical) {
+            Ok(physical)
+        } else {
+            Err(self.unsupported("code outside RAM"))
+        }
     }
 
     /// Faults as a write to `address` would, but accesses nothing.
     pub(crate) fn check_writable(&mut self, address: u64) -> Outcome {
-        self.physical(address, Intent::Write, self.in_user_mode()).map(drop)
+        self.physical(address, Intent::Write, self.in_user_mode())
+            .map(drop)
     }
 
     fn is_ram(&self, address: Physical) -> bool {
@@ -111,7 +140,13 @@ impl Cpu {
 
     /// Checks and traces an access of at most a page, which can then no longer fault.
     #[inline]
-    pub(crate) fn span(&mut self, address: u64, size: usize, kind: AccessKind, user: bool) -> Outcome<Span> {
+    pub(crate) fn span(
+        &mut self,
+        address: u64,
+        size: usize,
+        kind: AccessKind,
+        user: bool,
+    ) -> Outcome<Span> {
         let head = size.min(PAGE_SIZE - Virtual(address).offset());
         let first = self.physical(address, intent_of(kind), user)?;
         let second = if head < size {
@@ -120,8 +155,15 @@ impl Cpu {
             first
         };
         let shape = self.trace_access(address, first, size, kind);
-        let values = if self.tracer.has_values { self.tracer.reserve_values(shape) } else { [None; 2] };
-        Ok(Span { parts: [(first, head), (second, size - head)], values })
+        let values = if self.tracer.has_values {
+            self.tracer.reserve_values(shape)
+        } else {
+            [None; 2]
+        };
+        Ok(Span {
+            parts: [(first, head), (second, size - head)],
+            values,
+        })
     }
 
     pub(crate) fn read_span(&mut self, span: Span, into: &mut [u8]) -> Outcome {
@@ -131,7 +173,10 @@ impl Cpu {
                 self.mmu.ram.read(address, part);
             } else if size > 0 {
                 // No device has a register of more than 8 bytes: the value repeats.
-                let value = self.input(Input::Mmio { address, size: size.min(8) as u8 })?;
+                let value = self.input(Input::Mmio {
+                    address,
+                    size: size.min(8) as u8,
+                })?;
                 part.iter_mut()
                     .zip(value.to_le_bytes().into_iter().cycle())
                     .for_each(|(to, byte)| *to = byte);
@@ -144,15 +189,26 @@ impl Cpu {
     pub(crate) fn write_span(&mut self, span: Span, bytes: &[u8]) {
         self.tracer.put_value(span.values[1], bytes);
         let (head, tail) = bytes.split_at(span.parts[0].1);
-        for ((address, size), part) in
-            span.parts.into_iter().zip([head, tail]).filter(|(_, part)| !part.is_empty())
+        for ((address, size), part) in span
+            .parts
+            .into_iter()
+            .zip([head, tail])
+            .filter(|(_, part)| !part.is_empty())
         {
             if self.is_ram(address) {
                 self.before_write(address, size);
                 self.mmu.ram.write(address, part);
             } else {
-                let value = part.iter().take(8).rev().fold(0, |value, &byte| value << 8 | u64::from(byte));
-                self.output(Output::Mmio { address, size: size.min(8) as u8, value });
+                let value = part
+                    .iter()
+                    .take(8)
+                    .rev()
+                    .fold(0, |value, &byte| value << 8 | u64::from(byte));
+                self.output(Output::Mmio {
+                    address,
+                    size: size.min(8) as u8,
+                    value,
+                });
             }
         }
     }
@@ -188,14 +244,25 @@ impl Cpu {
     }
 
     #[inline(never)]
-    pub(crate) fn store_as(&mut self, address: u64, size: usize, value: u64, user: bool) -> Outcome {
+    pub(crate) fn store_as(
+        &mut self,
+        address: u64,
+        size: usize,
+        value: u64,
+        user: bool,
+    ) -> Outcome {
         let span = self.span(address, size, AccessKind::Write, user)?;
         self.write_integer(span, size, value);
         Ok(())
     }
 
     #[inline(never)]
-    fn modify_slowly(&mut self, address: u64, size: usize, change: &dyn Fn(&mut Cpu, u64) -> u64) -> Outcome {
+    fn modify_slowly(
+        &mut self,
+        address: u64,
+        size: usize,
+        change: &dyn Fn(&mut Cpu, u64) -> u64,
+    ) -> Outcome {
         let span = self.span(address, size, AccessKind::Modify, self.in_user_mode())?;
         let old = self.read_integer(span, size)?;
         let new = change(self, old);
@@ -283,7 +350,8 @@ impl Cpu {
             },
             None if path == Path::Fast => return Err(Fault),
             None => {
-                let span = self.span(address, bytes.len(), AccessKind::Write, self.in_user_mode())?;
+                let span =
+                    self.span(address, bytes.len(), AccessKind::Write, self.in_user_mode())?;
                 self.write_span(span, bytes);
             }
         }
@@ -297,10 +365,23 @@ impl Span {
     pub(crate) fn repeated(self, count: usize, backward: bool) -> Self {
         let (first, size) = self.parts[0];
         if count == 1 {
-            return Self { values: [None; 2], ..self };
+            return Self {
+                values: [None; 2],
+                ..self
+            };
         }
-        let lowest = Physical(first.0 - if backward { ((count - 1) * size) as u64 } else { 0 });
-        Self { parts: [(lowest, count * size), (lowest, 0)], values: [None; 2] }
+        let lowest = Physical(
+            first.0
+                - if backward {
+                    ((count - 1) * size) as u64
+                } else {
+                    0
+                },
+        );
+        Self {
+            parts: [(lowest, count * size), (lowest, 0)],
+            values: [None; 2],
+        }
     }
 
     pub(crate) fn start(self) -> Physical {

@@ -50,7 +50,11 @@ pub(super) fn half(address: u64) -> usize {
 /// A page that belongs into another slot.
 #[inline(always)]
 fn no_page(entry: usize) -> u64 {
-    if entry.is_multiple_of(SLOTS) { PAGE_SIZE as u64 } else { 0 }
+    if entry.is_multiple_of(SLOTS) {
+        PAGE_SIZE as u64
+    } else {
+        0
+    }
 }
 
 impl Tlb {
@@ -77,7 +81,11 @@ impl Tlb {
     pub(super) fn fill(&mut self, address: u64, host: u64, write: bool, fetch: bool) {
         let entry = self.entry(address);
         for (tags, allowed) in self.tags.iter_mut().zip([true, write, fetch]) {
-            tags[entry] = if allowed { address & !PAGE_MASK } else { no_page(entry) };
+            tags[entry] = if allowed {
+                address & !PAGE_MASK
+            } else {
+                no_page(entry)
+            };
         }
         self.hosts[entry] = host;
         let count = &mut self.filled_counts[half(address)];
@@ -95,7 +103,9 @@ impl Tlb {
     }
 
     fn empty(&mut self, entry: usize) {
-        self.tags.iter_mut().for_each(|tags| tags[entry] = no_page(entry));
+        self.tags
+            .iter_mut()
+            .for_each(|tags| tags[entry] = no_page(entry));
     }
 
     pub(super) fn flush_page(&mut self, address: u64) {

@@ -24,7 +24,10 @@ pub struct Usage {
 
 impl Usage {
     pub fn new(frames: usize) -> Self {
-        Self { touched: FrameSet::new(frames), written: FrameSet::new(frames) }
+        Self {
+            touched: FrameSet::new(frames),
+            written: FrameSet::new(frames),
+        }
     }
 }
 
@@ -51,7 +54,10 @@ impl Cpu {
     /// Gives the frames used so far, and starts afresh.
     pub fn take_usage(&mut self) -> Usage {
         self.flush_translations();
-        std::mem::replace(&mut self.mmu.usage, Usage::new(self.mmu.ram.layout().frame_limit()))
+        std::mem::replace(
+            &mut self.mmu.usage,
+            Usage::new(self.mmu.ram.layout().frame_limit()),
+        )
     }
 
     #[inline]

@@ -62,13 +62,23 @@ impl Cpu {
     }
 
     fn reserved_bits(&self) -> u64 {
-        pte::RESERVED | if self.system.efer & EFER_NXE == 0 { pte::NO_EXECUTE } else { 0 }
+        pte::RESERVED
+            | if self.system.efer & EFER_NXE == 0 {
+                pte::NO_EXECUTE
+            } else {
+                0
+            }
     }
 
     /// Walks at most `levels` levels and watches the tables. An error is the page fault's error code.
     #[inline(always)]
     fn walk(&mut self, address: u64, levels: usize) -> Result<Walk, u16> {
-        let mut walk = Walk { places: [Physical(0); 4], depth: 0, entry: self.system.cr3, common: u64::MAX };
+        let mut walk = Walk {
+            places: [Physical(0); 4],
+            depth: 0,
+            entry: self.system.cr3,
+            common: u64::MAX,
+        };
         for level in (5 - levels as u64..=4).rev() {
             let table = Physical(walk.entry & pte::ADDRESS).frame();
             if !self.mmu.ram.layout().contains(table) {
@@ -95,9 +105,16 @@ impl Cpu {
     }
 
     /// Translates for an access that may go ahead: sets the accessed and dirty bits and fills the TLB.
-    pub(super) fn translate(&mut self, address: u64, intent: Intent, user: bool) -> Outcome<Physical> {
+    pub(super) fn translate(
+        &mut self,
+        address: u64,
+        intent: Intent,
+        user: bool,
+    ) -> Outcome<Physical> {
         self.require(Virtual(address).is_canonical())?;
-        let walk = self.walk(address, 4).map_err(|error| self.page_fault(address, intent, user, error))?;
+        let walk = self
+            .walk(address, 4)
+            .map_err(|error| self.page_fault(address, intent, user, error))?;
         let writable = walk.common & pte::WRITABLE != 0 || !user && self.system.cr0 & CR0_WP == 0;
         let executable = walk.common & pte::NO_EXECUTE != 0;
         if user && walk.common & pte::USER == 0
@@ -119,13 +136,20 @@ impl Cpu {
             self.touch(frame);
             if user == self.in_user_mode() {
                 let dirty = needs_dirty || walk.entry & pte::DIRTY != 0;
-                let write =
-                    writable && dirty && self.mmu.usage.written.contains(frame) && !self.is_watched(frame);
+                let write = writable
+                    && dirty
+                    && self.mmu.usage.written.contains(frame)
+                    && !self.is_watched(frame);
                 if write {
                     self.forbid_writes(frame);
                     self.mmu.writers[frame.index()] = self.tables.tlb.entry(address) as u16;
                 }
-                self.tables.tlb.fill(address, self.context.ram + frame.start().0, write, executable);
+                self.tables.tlb.fill(
+                    address,
+                    self.context.ram + frame.start().0,
+                    write,
+                    executable,
+                );
             }
             if user {
                 self.mmu.watch.report(Change::Used(Virtual(address)));
@@ -149,38 +173,60 @@ impl Cpu {
     }
 
     #[cold]
-    fn page_fault(&mut self, address: u64, intent: Intent, user: bool, error: u16) -> crate::exit::Fault {
+    fn page_fault(
+        &mut self,
+        address: u64,
+        intent: Intent,
+        user: bool,
+        error: u16,
+    ) -> crate::exit::Fault {
         let kind = match intent {
             Intent::Write => ERROR_WRITE,
             Intent::Fetch if self.system.efer & EFER_NXE != 0 => ERROR_FETCH,
             _ => 0,
         };
-        self.raise(Exception::Page { address, error: error | kind | if user { ERROR_USER } else { 0 } })
+        self.raise(Exception::Page {
+            address,
+            error: error | kind | if user { ERROR_USER } else { 0 },
+        })
     }
 
     /// Translates without any effect that the guest could see. `None` unless `address` maps to RAM.
     pub fn probe(&mut self, address: Virtual) -> Option<Physical> {
         let physical = self.walk(address.0, 4).ok()?.physical(address.0);
-        (address.is_canonical() && self.mmu.ram.layout().contains(physical.frame())).then_some(physical)
+        (address.is_canonical() && self.mmu.ram.layout().contains(physical.frame()))
+            .then_some(physical)
     }
 
     /// The 2 MiB around `address` in the current address space. Changes to it are reported from now on.
     pub fn user_region(&mut self, address: Virtual) -> Option<Region> {
         const USABLE: u64 = pte::PRESENT | pte::USER | pte::ACCESSED;
         let start = address.0 >> 21 << 21;
-        let upper = self.walk(start, 3).ok().filter(|walk| walk.common & USABLE == USABLE)?;
+        let upper = self
+            .walk(start, 3)
+            .ok()
+            .filter(|walk| walk.common & USABLE == USABLE)?;
         let layout = self.mmu.ram.layout();
         let huge = upper.entry & pte::HUGE != 0;
-        let last =
-            if huge { upper.places[upper.depth - 1] } else { Physical(upper.entry & pte::ADDRESS) }.frame();
+        let last = if huge {
+            upper.places[upper.depth - 1]
+        } else {
+            Physical(upper.entry & pte::ADDRESS)
+        }
+        .frame();
         if !layout.contains(last) {
             return None;
         }
         if !huge {
             self.watch_table(last, 1, start);
         }
-        let tables =
-            std::array::from_fn(|depth| if depth < upper.depth { upper.places[depth].frame() } else { last });
+        let tables = std::array::from_fn(|depth| {
+            if depth < upper.depth {
+                upper.places[depth].frame()
+            } else {
+                last
+            }
+        });
         let (lowest, reserved) = (self.mmu.ram.page(last), self.reserved_bits());
         let entries = std::array::from_fn(|index| {
             let entry = if huge {
@@ -192,7 +238,11 @@ impl Cpu {
             if entry & (USABLE | reserved) != USABLE || !layout.contains(target.frame()) {
                 return 0;
             }
-            let writable = if entry & pte::DIRTY != 0 { entry & upper.common & pte::WRITABLE } else { 0 };
+            let writable = if entry & pte::DIRTY != 0 {
+                entry & upper.common & pte::WRITABLE
+            } else {
+                0
+            };
             target.0 | pte::PRESENT | writable | (entry | !upper.common) & pte::NO_EXECUTE
         });
         Some(Region { tables, entries })

@@ -13,7 +13,10 @@ const MANY_PLACES: u64 = u64::MAX;
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Change {
     /// The translations of `range` that went through `table` no longer hold.
-    Unmapped { table: Frame, range: RangeInclusive<Virtual> },
+    Unmapped {
+        table: Frame,
+        range: RangeInclusive<Virtual>,
+    },
     /// From now on every write to the frame must go through this CPU.
     Watched(Frame),
     /// The code in the frame was overwritten.
@@ -85,7 +88,10 @@ impl Cpu {
     }
 
     pub(super) fn forbid_writes(&mut self, frame: Frame) {
-        self.tables.tlb.forbid_writes(self.mmu.writers[frame.index()], self.context.ram + frame.start().0);
+        self.tables.tlb.forbid_writes(
+            self.mmu.writers[frame.index()],
+            self.context.ram + frame.start().0,
+        );
     }
 
     fn add_role(&mut self, frame: Frame, role: u8) {
@@ -99,10 +105,18 @@ impl Cpu {
     /// Notes that the translation of `address` goes through `table`.
     #[inline]
     pub(super) fn watch_table(&mut self, table: Frame, level: u64, address: u64) {
-        let first = if level == 4 { 0 } else { address >> entry_shift(level + 1) << entry_shift(level + 1) };
+        let first = if level == 4 {
+            0
+        } else {
+            address >> entry_shift(level + 1) << entry_shift(level + 1)
+        };
         let known = self.mmu.watch.places[table.index()];
         if known != first | level {
-            self.mmu.watch.places[table.index()] = if known == 0 { first | level } else { MANY_PLACES };
+            self.mmu.watch.places[table.index()] = if known == 0 {
+                first | level
+            } else {
+                MANY_PLACES
+            };
             self.add_role(table, TABLE);
         }
     }
@@ -120,7 +134,11 @@ impl Cpu {
     pub(super) fn before_code_write(&mut self, start: Physical, len: usize) {
         let frame = start.frame();
         let bytes = start.offset()..start.offset() + len;
-        if self.holds_code(frame) && self.blocks.invalidate(frame, bytes, &mut self.tables.page_epochs) {
+        if self.holds_code(frame)
+            && self
+                .blocks
+                .invalidate(frame, bytes, &mut self.tables.page_epochs)
+        {
             self.mmu.watch.roles[frame.index()] &= !CODE;
             self.mmu.watch.report(Change::CodeWritten(frame));
             self.attention = true;
@@ -139,22 +157,33 @@ impl Cpu {
             let old = self.mmu.ram.read_u64(Physical(start.0 & !7));
             if old & pte::PRESENT != 0 && old & pte::ACCESSED != 0 {
                 let shift = entry_shift(level);
-                let address = (((first + ((start.offset() as u64 / 8) << shift)) << 16) as i64 >> 16) as u64;
-                self.unmap(table, address..=address + ((1 << shift) - 1), old & pte::NO_EXECUTE == 0);
+                let address =
+                    (((first + ((start.offset() as u64 / 8) << shift)) << 16) as i64 >> 16) as u64;
+                self.unmap(
+                    table,
+                    address..=address + ((1 << shift) - 1),
+                    old & pte::NO_EXECUTE == 0,
+                );
             }
             return;
         }
         // Anything but a write to one entry suggests that the frame has found another use.
         self.mmu.watch.places[table.index()] = 0;
         self.mmu.watch.roles[table.index()] &= !TABLE;
-        let range =
-            if level >= 4 { 0..=u64::MAX } else { first..=first + ((1 << entry_shift(level + 1)) - 1) };
+        let range = if level >= 4 {
+            0..=u64::MAX
+        } else {
+            first..=first + ((1 << entry_shift(level + 1)) - 1)
+        };
         self.unmap(table, range, true);
     }
 
     fn unmap(&mut self, table: Frame, range: RangeInclusive<u64>, executable: bool) {
         let (first, last) = range.into_inner();
-        self.mmu.watch.report(Change::Unmapped { table, range: Virtual(first)..=Virtual(last) });
+        self.mmu.watch.report(Change::Unmapped {
+            table,
+            range: Virtual(first)..=Virtual(last),
+        });
         for half in half(first)..=half(last) {
             if last - first < PAGE_SIZE as u64 {
                 self.tables.tlb.flush_page(first);

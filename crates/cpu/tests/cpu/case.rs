@@ -43,14 +43,29 @@ pub struct Generator {
 fn prelude(model: Model) -> Vec<u8> {
     let invert = |page: u64| [&[0xf6, 0x14, 0x25][..], &(page as u32).to_le_bytes()].concat();
     let shufps_in_place = vec![0x0f, 0xc6, 0xc0, 0xe4];
-    let vmovaps_in_place = if model == Model::V3 { vec![0xc5, 0xfc, 0x28, 0xc0] } else { Vec::new() };
-    [invert(DATA).repeat(2), invert(DATA + 0x1000).repeat(2), shufps_in_place, vmovaps_in_place].concat()
+    let vmovaps_in_place = if model == Model::V3 {
+        vec![0xc5, 0xfc, 0x28, 0xc0]
+    } else {
+        Vec::new()
+    };
+    [
+        invert(DATA).repeat(2),
+        invert(DATA + 0x1000).repeat(2),
+        shufps_in_place,
+        vmovaps_in_place,
+    ]
+    .concat()
 }
 
 impl Generator {
     pub fn new(model: Model, stream: u64) -> Self {
         let mut random = Random::new(stream);
-        Self { pool: random.bytes(1 << 20), random, model, prelude: prelude(model) }
+        Self {
+            pool: random.bytes(1 << 20),
+            random,
+            model,
+            prelude: prelude(model),
+        }
     }
 
     pub fn case(&mut self, form: Form) -> Case {
@@ -60,19 +75,36 @@ impl Generator {
             let random = &mut self.random;
             let state = UserState {
                 gpr: [(); 16].map(|()| random.integer()),
-                rip: if random.one_in(3) { START } else { START - self.prelude.len() as u64 },
+                rip: if random.one_in(3) {
+                    START
+                } else {
+                    START - self.prelude.len() as u64
+                },
                 rflags: random.bits() & (ARITHMETIC_FLAGS | DF) | IF | 2,
                 fs_base: oracle::fs_base(),
                 gs_base: GS_BASE,
                 fpu: random.fpu(self.model),
             };
-            let case =
-                Case { instruction: form.instruction(random), code: Vec::new(), data, state, address: None };
-            let mut draft = Draft { case, random, model: self.model, pinned: [false; 16] };
+            let case = Case {
+                instruction: form.instruction(random),
+                code: Vec::new(),
+                data,
+                state,
+                address: None,
+            };
+            let mut draft = Draft {
+                case,
+                random,
+                model: self.model,
+                pinned: [false; 16],
+            };
             if let Some(bytes) = draft.complete() {
                 let mut case = draft.case;
                 case.code = vec![INT3; 0x100];
-                case.put_code(START - self.prelude.len() as u64, &[&self.prelude[..], &bytes].concat());
+                case.put_code(
+                    START - self.prelude.len() as u64,
+                    &[&self.prelude[..], &bytes].concat(),
+                );
                 case.instruction.set_len(bytes.len());
                 return case;
             }
@@ -92,7 +124,10 @@ impl Case {
     /// Writes the bytes that fall into the data area.
     fn plant(&mut self, address: u64, bytes: &[u8]) {
         for (offset, &byte) in (0..).zip(bytes) {
-            if let Some(place) = self.data.get_mut(address.wrapping_add(offset).wrapping_sub(DATA) as usize) {
+            if let Some(place) = self
+                .data
+                .get_mut(address.wrapping_add(offset).wrapping_sub(DATA) as usize)
+            {
                 *place = byte;
             }
         }
@@ -124,8 +159,9 @@ impl Draft<'_> {
         self.set_implied_registers()?;
         let instruction = &mut self.case.instruction;
         if instruction.op_kinds().any(|kind| kind == OpKind::Memory) {
-            instruction
-                .set_has_lock_prefix(instruction.op_code().can_use_lock_prefix() && self.random.one_in(4));
+            instruction.set_has_lock_prefix(
+                instruction.op_code().can_use_lock_prefix() && self.random.one_in(4),
+            );
             self.case.address = Some(self.set_address()?);
         }
         self.plant_operands();
@@ -144,12 +180,19 @@ impl Draft<'_> {
         let may_miss = !instruction.is_vsib() && !is_masked(instruction);
         let may_misalign = !instruction.cpuid_features().contains(&CpuidFeature::SHA);
         let offset = match self.random.below(32) {
-            0 if may_miss => self.random.pick(&[0, AREA_SIZE as u64]).wrapping_sub(self.random.below(40)),
+            0 if may_miss => self
+                .random
+                .pick(&[0, AREA_SIZE as u64])
+                .wrapping_sub(self.random.below(40)),
             1..8 => 0x1000 - self.random.below(40),
             _ => 0x400 + self.random.below(0x1800),
         };
         DATA.wrapping_add(offset)
-            & if may_misalign { self.random.pick(&[!0, !0, !15, !63, !63]) } else { !15 }
+            & if may_misalign {
+                self.random.pick(&[!0, !0, !15, !63, !63])
+            } else {
+                !15
+            }
     }
 
     /// Junk for the half of a register that a 32-bit address ignores.
@@ -171,7 +214,8 @@ impl Draft<'_> {
                 self.pin(RBP, frame)
             }
             Bt | Bts | Btr | Btc
-                if instruction.op0_kind() == OpKind::Memory && instruction.op1_kind() == OpKind::Register =>
+                if instruction.op0_kind() == OpKind::Memory
+                    && instruction.op1_kind() == OpKind::Register =>
             {
                 let bit = self.random.around_zero(3000);
                 self.pin(number(instruction.op1_register()), bit)
@@ -201,16 +245,24 @@ impl Draft<'_> {
     fn set_string_registers(&mut self) -> Option<()> {
         use OpKind::{MemoryESEDI, MemorySegEDI, MemorySegESI};
         let instruction = &mut self.case.instruction;
-        let narrow =
-            instruction.op_kinds().any(|kind| matches!(kind, MemorySegESI | MemorySegEDI | MemoryESEDI));
-        let (repeats, compares) = (instruction.is_string_instruction(), instruction.rflags_modified() != 0);
+        let narrow = instruction
+            .op_kinds()
+            .any(|kind| matches!(kind, MemorySegESI | MemorySegEDI | MemoryESEDI));
+        let (repeats, compares) = (
+            instruction.is_string_instruction(),
+            instruction.rflags_modified() != 0,
+        );
         match self.random.below(4) {
             0 if compares => instruction.set_has_repne_prefix(true),
             1.. if repeats => instruction.set_has_repe_prefix(!self.random.one_in(4)),
             _ => {}
         }
         let segment = if self.random.one_in(4) { GS_BASE } else { 0 };
-        instruction.set_segment_prefix(if segment == 0 { Register::None } else { Register::GS });
+        instruction.set_segment_prefix(if segment == 0 {
+            Register::None
+        } else {
+            Register::GS
+        });
         let source = self.place();
         let target = if self.random.one_in(2) {
             source.wrapping_add(self.random.around_zero(20))
@@ -218,26 +270,35 @@ impl Draft<'_> {
             self.place()
         };
         let limit = self.random.pick(&[3, 40, 600, 5000]);
-        let values =
-            [source - segment, if repeats { target } else { target - segment }, self.random.below(limit)];
+        let values = [
+            source - segment,
+            if repeats { target } else { target - segment },
+            self.random.below(limit),
+        ];
         if compares && self.random.one_in(2) {
             // Long runs of equal elements, with one that differs.
             self.case.data.fill(0x61);
             self.case.data[self.random.below(AREA_SIZE as u64) as usize] = 0xe1;
             self.case.state.gpr[RAX] = u64::from_le_bytes([0x61; 8]);
         }
-        [RSI, RDI, RCX].into_iter().zip(values).try_for_each(|(register, value)| {
-            let junk = self.junk(narrow);
-            self.pin(register, value | junk)
-        })
+        [RSI, RDI, RCX]
+            .into_iter()
+            .zip(values)
+            .try_for_each(|(register, value)| {
+                let junk = self.junk(narrow);
+                self.pin(register, value | junk)
+            })
     }
 
     /// Chooses an addressing mode, and solves it for a random place.
     fn set_address(&mut self) -> Option<u64> {
         let (mut instruction, place) = (self.case.instruction, self.place());
         let narrow = instruction.memory_base().is_gpr32() || instruction.memory_displ_size() == 4;
-        let (first, rip) =
-            if narrow { (Register::EAX, Register::EIP) } else { (Register::RAX, Register::RIP) };
+        let (first, rip) = if narrow {
+            (Register::EAX, Register::EIP)
+        } else {
+            (Register::RAX, Register::RIP)
+        };
         let (mut base, mut index) = (instruction.memory_base(), instruction.memory_index());
         let is_fixed = base == Register::None || index == Register::AL;
         if !is_fixed {
@@ -273,14 +334,22 @@ impl Draft<'_> {
         let rest = place.wrapping_sub(segment_base).wrapping_sub(scaled);
         let mut displacement = rest.wrapping_sub(value(base));
         if solve_base {
-            displacement = if is_fixed { 0 } else { self.random.integer() as i32 as u64 };
+            displacement = if is_fixed {
+                0
+            } else {
+                self.random.integer() as i32 as u64
+            };
             self.case.state.gpr[number(base)] = rest.wrapping_sub(displacement) ^ self.junk(narrow);
             if !is_fixed || displacement != 0 {
                 // The encoder then picks the shortest displacement.
                 instruction.set_memory_displ_size((displacement != 0).into());
             }
         }
-        instruction.set_memory_displacement64(if narrow { displacement & 0xffff_ffff } else { displacement });
+        instruction.set_memory_displacement64(if narrow {
+            displacement & 0xffff_ffff
+        } else {
+            displacement
+        });
         instruction.set_memory_base(base);
         instruction.set_memory_index(index);
         instruction.set_segment_prefix(segment);
@@ -289,7 +358,11 @@ impl Draft<'_> {
     }
 
     fn set_gather_indices(&mut self, register: Register) {
-        let size = if self.case.instruction.is_vsib64() { 8 } else { 4 };
+        let size = if self.case.instruction.is_vsib64() {
+            8
+        } else {
+            4
+        };
         let mut area = [0; 4096];
         self.case.state.fpu.to_xsave(self.model, &mut area);
         for half in [160, 576] {
@@ -309,19 +382,27 @@ impl Draft<'_> {
         match case.instruction.mnemonic() {
             Ret => case.plant(gpr[RSP], &BRANCH_TARGET.to_le_bytes()),
             Call | Jmp => case.plant(address, &BRANCH_TARGET.to_le_bytes()),
-            Popf | Popfq => {
-                case.plant(gpr[RSP], &(random.bits() & (ARITHMETIC_FLAGS | DF | IF)).to_le_bytes())
-            }
+            Popf | Popfq => case.plant(
+                gpr[RSP],
+                &(random.bits() & (ARITHMETIC_FLAGS | DF | IF)).to_le_bytes(),
+            ),
             Cmpxchg | Cmpxchg8b | Cmpxchg16b if random.one_in(2) => {
-                let half = if case.instruction.mnemonic() == Cmpxchg8b { 4 } else { 8 };
+                let half = if case.instruction.mnemonic() == Cmpxchg8b {
+                    4
+                } else {
+                    8
+                };
                 case.plant(
                     address,
-                    &[RAX, RDX].map(|register| gpr[register].to_le_bytes()[..half].to_vec()).concat(),
+                    &[RAX, RDX]
+                        .map(|register| gpr[register].to_le_bytes()[..half].to_vec())
+                        .concat(),
                 );
             }
-            Ldmxcsr | Vldmxcsr => {
-                case.plant(address, &(random.mxcsr() | u32::from(invalid) << 24).to_le_bytes())
-            }
+            Ldmxcsr | Vldmxcsr => case.plant(
+                address,
+                &(random.mxcsr() | u32::from(invalid) << 24).to_le_bytes(),
+            ),
             Fxrstor | Fxrstor64 | Xrstor | Xrstor64 => {
                 let mut area = random.xsave_area();
                 area[512] = random.below(8) as u8;

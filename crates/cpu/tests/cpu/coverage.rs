@@ -14,8 +14,12 @@ fn runs(guest: &mut Guest, generator: &mut Generator, form: Form) -> bool {
     (0..8).any(|_| {
         let case = generator.case(form);
         guest.write(CODE, &case.code);
-        let mut state = State { user: case.state, ..initial_state(guest.cpu.model(), Ring::Kernel) };
-        (state.user.rip, state.user.gpr[tracefan_cpu::gpr::RSP]) = (START, crate::guest::KERNEL_STACK);
+        let mut state = State {
+            user: case.state,
+            ..initial_state(guest.cpu.model(), Ring::Kernel)
+        };
+        (state.user.rip, state.user.gpr[tracefan_cpu::gpr::RSP]) =
+            (START, crate::guest::KERNEL_STACK);
         guest.cpu.set_state(&state);
         !matches!(guest.cpu.run_exactly(1), Exit::Unsupported(_))
             && guest.cpu.rip().0 != handler(vector::INVALID_OPCODE)
@@ -27,9 +31,15 @@ fn every_instruction_of_a_model_runs_or_is_listed() {
     let undefined = [Ud0, Ud1, Ud2];
     // String port I/O, and the return to 32-bit code.
     let left_out = [Insb, Insw, Insd, Outsb, Outsw, Outsd, Sysret];
-    for model in [Model::V2, Model::V3].into_iter().filter(|&model| host_has(model)) {
-        let (mut guest, mut generator) = (Guest::new(model, Ring::Kernel), Generator::new(model, 4));
-        let missing = forms(model).into_iter().filter(|&form| !runs(&mut guest, &mut generator, form));
+    for model in [Model::V2, Model::V3]
+        .into_iter()
+        .filter(|&model| host_has(model))
+    {
+        let (mut guest, mut generator) =
+            (Guest::new(model, Ring::Kernel), Generator::new(model, 4));
+        let missing = forms(model)
+            .into_iter()
+            .filter(|&form| !runs(&mut guest, &mut generator, form));
         let missing: BTreeSet<_> = missing.map(|form| form.code.mnemonic()).collect();
         assert_eq!(missing, undefined.into_iter().chain(left_out).collect());
     }
@@ -37,9 +47,14 @@ fn every_instruction_of_a_model_runs_or_is_listed() {
 
 #[test]
 fn v2_refuses_what_v3_adds() {
-    let (mut guest, mut generator) = (Guest::new(Model::V2, Ring::Kernel), Generator::new(Model::V2, 5));
+    let (mut guest, mut generator) = (
+        Guest::new(Model::V2, Ring::Kernel),
+        Generator::new(Model::V2, 5),
+    );
     let old: BTreeSet<_> = forms(Model::V2).into_iter().map(|form| form.code).collect();
-    let added = forms(Model::V3).into_iter().filter(|form| !old.contains(&form.code));
+    let added = forms(Model::V3)
+        .into_iter()
+        .filter(|form| !old.contains(&form.code));
     let accepted: BTreeSet<_> = added
         .filter(|&form| runs(&mut guest, &mut generator, form))
         .map(|form| form.code.mnemonic())
@@ -75,5 +90,8 @@ fn ordinary_instructions_are_no_hazards() {
 #[test]
 fn an_instruction_is_a_hazard_only_on_a_model_that_lacks_it() {
     let code = code!("vaddps ymm0, ymm1, ymm2");
-    assert_eq!([Model::V2, Model::V3].map(|model| hazards(code, model)), [[true], [false]]);
+    assert_eq!(
+        [Model::V2, Model::V3].map(|model| hazards(code, model)),
+        [[true], [false]]
+    );
 }

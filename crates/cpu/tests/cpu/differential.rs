@@ -13,7 +13,8 @@ use tracefan_cpu::{ARITHMETIC_FLAGS, Exit, Fpu, Input, Model, State, UserState, 
 /// Whether the result depends on the host's kernel or identity, so that it is no oracle.
 fn belongs_to_the_system(form: Form) -> bool {
     let instruction = form.instruction(&mut Random::new(0));
-    let names_segment = (0..2).any(|operand| instruction.op_register(operand).is_segment_register());
+    let names_segment =
+        (0..2).any(|operand| instruction.op_register(operand).is_segment_register());
     form.code.is_privileged()
         || names_segment
         || form.code.is_call_far_indirect()
@@ -37,7 +38,11 @@ impl Bench {
         let mut guests = [(); 3].map(|()| Guest::new(model, Ring::User));
         guests[2].cpu.compile_after(0);
         guests[1].cpu.start_tracing();
-        Self { model, guests, oracle: Oracle::new() }
+        Self {
+            model,
+            guests,
+            oracle: Oracle::new(),
+        }
     }
 
     fn check(&mut self, case: &Case) -> Result<(), String> {
@@ -46,8 +51,10 @@ impl Bench {
     }
 
     fn check_against(&mut self, case: &Case, expected: &Ending) -> Result<(), String> {
-        let problem =
-            self.guests.iter_mut().find_map(|guest| difference(case, interpret(guest, case), expected));
+        let problem = self
+            .guests
+            .iter_mut()
+            .find_map(|guest| difference(case, interpret(guest, case), expected));
         let traced: Vec<_> = self.guests[1].cpu.drain_trace(|batch| {
             batch
                 .buffer
@@ -56,9 +63,11 @@ impl Bench {
                 .map(|access| (access.address.0, usize::from(access.shape.size)))
                 .collect()
         });
-        let untraced = plain_operand(case).filter(|operand| completed(expected) && !traced.contains(operand));
+        let untraced =
+            plain_operand(case).filter(|operand| completed(expected) && !traced.contains(operand));
         match problem
-            .or(untraced.map(|operand| format!("{operand:x?} is not among the accesses {traced:x?}")))
+            .or(untraced
+                .map(|operand| format!("{operand:x?} is not among the accesses {traced:x?}")))
         {
             None => Ok(()),
             Some(problem) => Err(format!(
@@ -85,15 +94,26 @@ fn plain_operand(case: &Case) -> Option<(u64, usize)> {
     let is_plain = size > 0
         && !instruction.is_vsib()
         && !is_masked(instruction)
-        && !matches!(instruction.mnemonic(), Bt | Bts | Btr | Btc | Pop | Nop | Clflush)
-        && !matches!(instruction.mnemonic(), Prefetchnta | Prefetcht0 | Prefetcht1 | Prefetcht2);
-    case.address.filter(|_| is_plain).map(|address| (address, size))
+        && !matches!(
+            instruction.mnemonic(),
+            Bt | Bts | Btr | Btc | Pop | Nop | Clflush
+        )
+        && !matches!(
+            instruction.mnemonic(),
+            Prefetchnta | Prefetcht0 | Prefetcht1 | Prefetcht2
+        );
+    case.address
+        .filter(|_| is_plain)
+        .map(|address| (address, size))
 }
 
 fn interpret(guest: &mut Guest, case: &Case) -> Ending {
     guest.write(CODE, &case.code);
     guest.write(DATA, &case.data);
-    guest.cpu.set_state(&State { user: case.state.clone(), ..initial_state(guest.cpu.model(), Ring::User) });
+    guest.cpu.set_state(&State {
+        user: case.state.clone(),
+        ..initial_state(guest.cpu.model(), Ring::User)
+    });
     loop {
         match guest.cpu.run(100_000) {
             Exit::Input(Input::Flags) => guest.cpu.answer(0),
@@ -105,15 +125,26 @@ fn interpret(guest: &mut Guest, case: &Case) -> Ending {
     guest.cpu.answer(0);
     let vector = guest.run_to_handler();
     state.rip += u64::from(vector == vector::BREAKPOINT);
-    Ending { vector, state, data }
+    Ending {
+        vector,
+        state,
+        data,
+    }
 }
 
 fn undefined_flags(instruction: &Instruction) -> u64 {
     use RflagsBits as Bits;
-    [(Bits::CF, 0), (Bits::PF, 2), (Bits::AF, 4), (Bits::ZF, 6), (Bits::SF, 7), (Bits::OF, 11)]
-        .into_iter()
-        .map(|(flag, bit)| u64::from(instruction.rflags_undefined() & flag != 0) << bit)
-        .sum()
+    [
+        (Bits::CF, 0),
+        (Bits::PF, 2),
+        (Bits::AF, 4),
+        (Bits::ZF, 6),
+        (Bits::SF, 7),
+        (Bits::OF, 11),
+    ]
+    .into_iter()
+    .map(|(flag, bit)| u64::from(instruction.rflags_undefined() & flag != 0) << bit)
+    .sum()
 }
 
 /// The bytes of a saved state that the model fixes and hosts do not: MXCSR_MASK and XSTATE_BV.
@@ -151,23 +182,31 @@ fn difference(case: &Case, mut ours: Ending, host: &Ending) -> Option<String> {
     }
     let compared = DF | ARITHMETIC_FLAGS & !undefined_flags(&case.instruction);
     let comparable = |state: &UserState| State {
-        user: UserState { rflags: state.rflags & compared, ..state.clone() },
+        user: UserState {
+            rflags: state.rflags & compared,
+            ..state.clone()
+        },
         ..State::default()
     };
-    for byte in host_specific_bytes(&case.instruction).iter().filter(|_| completed(host)) {
+    for byte in host_specific_bytes(&case.instruction)
+        .iter()
+        .filter(|_| completed(host))
+    {
         let offset = (case.address? + byte - DATA) as usize;
         ours.data[offset] = host.data[offset];
     }
-    comparable(&ours.state).first_difference(&comparable(&host.state)).or_else(|| {
-        let offset = (ours.data != host.data)
-            .then(|| ours.data.iter().zip(&host.data).position(|(a, b)| a != b))??;
-        Some(format!(
-            "byte {:#x} is {:#x}, not {:#x}",
-            DATA + offset as u64,
-            ours.data[offset],
-            host.data[offset]
-        ))
-    })
+    comparable(&ours.state)
+        .first_difference(&comparable(&host.state))
+        .or_else(|| {
+            let offset = (ours.data != host.data)
+                .then(|| ours.data.iter().zip(&host.data).position(|(a, b)| a != b))??;
+            Some(format!(
+                "byte {:#x} is {:#x}, not {:#x}",
+                DATA + offset as u64,
+                ours.data[offset],
+                host.data[offset]
+            ))
+        })
 }
 
 fn check_all_forms(model: Model, cases: usize) {
@@ -175,13 +214,29 @@ fn check_all_forms(model: Model, cases: usize) {
         return;
     }
     let (mut bench, mut generator) = (Bench::new(model), Generator::new(model, model as u64));
-    let forms: Vec<_> = forms(model).into_iter().filter(|&form| !belongs_to_the_system(form)).collect();
+    let forms: Vec<_> = forms(model)
+        .into_iter()
+        .filter(|&form| !belongs_to_the_system(form))
+        .collect();
     let failures: Vec<_> = forms
         .iter()
-        .filter_map(|&form| (0..cases).try_for_each(|_| bench.check(&generator.case(form))).err())
+        .filter_map(|&form| {
+            (0..cases)
+                .try_for_each(|_| bench.check(&generator.case(form)))
+                .err()
+        })
         .collect();
-    println!("{}: {} forms, {cases} cases each", model.name(), forms.len());
-    assert!(failures.is_empty(), "{} forms differ from the host:\n{}", failures.len(), failures.join("\n"));
+    println!(
+        "{}: {} forms, {cases} cases each",
+        model.name(),
+        forms.len()
+    );
+    assert!(
+        failures.is_empty(),
+        "{} forms differ from the host:\n{}",
+        failures.len(),
+        failures.join("\n")
+    );
 }
 
 #[test]
@@ -196,8 +251,12 @@ fn every_form_of_v3_matches_the_host() {
 
 #[test]
 fn a_form_without_an_oracle_never_completes_natively() {
-    for form in forms(Model::V3).into_iter().filter(|&form| belongs_to_the_system(form)) {
-        let traps = form.code.is_privileged() || matches!(form.code.mnemonic(), Rdtsc | Rdtscp | Syscall);
+    for form in forms(Model::V3)
+        .into_iter()
+        .filter(|&form| belongs_to_the_system(form))
+    {
+        let traps =
+            form.code.is_privileged() || matches!(form.code.mnemonic(), Rdtsc | Rdtscp | Syscall);
         let does_nothing = form.code.mnemonic() == Reservednop;
         assert!(
             traps || does_nothing || is_hazard(&form.instruction(&mut Random::new(0)), Model::V3),
@@ -210,12 +269,18 @@ fn a_form_without_an_oracle_never_completes_natively() {
 fn a_branch_right_after_a_comparison_matches_the_host() {
     let (mut bench, mut generator) = (Bench::new(Model::V2), Generator::new(Model::V2, 2));
     let forms = forms(Model::V2);
-    for &comparison in forms.iter().filter(|form| matches!(form.code.mnemonic(), Cmp | Test)) {
+    for &comparison in forms
+        .iter()
+        .filter(|form| matches!(form.code.mnemonic(), Cmp | Test))
+    {
         for &branch in forms.iter().filter(|form| form.code.is_jcc_short_or_near()) {
             for _ in 0..12 {
                 let mut case = generator.case(comparison);
                 let next = START + case.instruction.len() as u64;
-                case.put_code(next, &encode(&branch.instruction(&mut generator.random), next).unwrap());
+                case.put_code(
+                    next,
+                    &encode(&branch.instruction(&mut generator.random), next).unwrap(),
+                );
                 assert_eq!(bench.check(&case), Ok(()), "followed by {:?}", branch.code);
             }
         }
@@ -238,8 +303,13 @@ fn the_comparison_catches_a_wrong_result() {
             let mut case = generator.case(Form { code, memory });
             let expected = bench.oracle.run(Model::V2, &case);
             assert_eq!(bench.check_against(&case, &expected), Ok(()));
-            *case.code[(START - CODE) as usize..].iter_mut().find(|byte| **byte == opcode).unwrap() = wrong;
-            bench.check_against(&case, &expected).is_err_and(|problem| problem.contains(symptom))
+            *case.code[(START - CODE) as usize..]
+                .iter_mut()
+                .find(|byte| **byte == opcode)
+                .unwrap() = wrong;
+            bench
+                .check_against(&case, &expected)
+                .is_err_and(|problem| problem.contains(symptom))
         });
         assert!(caught, "{code:?}");
     }

@@ -22,8 +22,11 @@ fn v3(code: &[u8]) -> Option<Guest> {
 #[test]
 fn a_unit_that_is_switched_off_faults() {
     use vector::{BREAKPOINT as RUNS, DEVICE_NOT_AVAILABLE as NM, INVALID_OPCODE as UD};
-    let switches: [fn(&mut State); 3] =
-        [|state| state.system.cr0 |= TS, |state| state.system.cr0 |= EM, |state| state.system.cr4 &= !OSFXSR];
+    let switches: [fn(&mut State); 3] = [
+        |state| state.system.cr0 |= TS,
+        |state| state.system.cr0 |= EM,
+        |state| state.system.cr4 &= !OSFXSR,
+    ];
     for (code, vectors) in [
         (code!("fld1"), [NM, NM, RUNS]),
         (code!("fwait"), [NM, RUNS, RUNS]),
@@ -44,14 +47,24 @@ fn a_unit_that_is_switched_off_faults() {
 #[test]
 fn setting_ts_stops_the_very_next_instruction() {
     let code = code!("addps xmm0, xmm1; mov rax, cr0; or al, 8; mov cr0, rax; addps xmm0, xmm1");
-    assert_eq!(Guest::kernel(code).run_to_handler(), vector::DEVICE_NOT_AVAILABLE);
+    assert_eq!(
+        Guest::kernel(code).run_to_handler(),
+        vector::DEVICE_NOT_AVAILABLE
+    );
 }
 
 #[test]
 fn avx_needs_its_bit_in_xcr0() {
-    let Some(mut guest) = v3(code!("vzeroupper")) else { return };
+    let Some(mut guest) = v3(code!("vzeroupper")) else {
+        return;
+    };
     assert!(guest.cpu.in_plain_user_mode());
-    assert!(!guest.change(|state| state.system.xcr0 = 3).cpu.in_plain_user_mode());
+    assert!(
+        !guest
+            .change(|state| state.system.xcr0 = 3)
+            .cpu
+            .in_plain_user_mode()
+    );
     assert_eq!(guest.run_to_handler(), vector::INVALID_OPCODE);
 }
 
@@ -61,7 +74,9 @@ fn an_unmasked_simd_exception_goes_where_cr4_says() {
     assert_eq!(Guest::user(code).run_to_handler(), vector::SIMD);
     let mut guest = Guest::user(code);
     assert_eq!(
-        guest.change(|state| state.system.cr4 &= !OSXMMEXCPT).run_to_handler(),
+        guest
+            .change(|state| state.system.cr4 &= !OSXMMEXCPT)
+            .run_to_handler(),
         vector::INVALID_OPCODE
     );
 }
@@ -70,7 +85,10 @@ fn an_unmasked_simd_exception_goes_where_cr4_says() {
 fn an_x87_exception_waits_for_the_next_waiting_instruction() {
     let code = code!("push 0x37e; fldcw [rsp]; fldz; fdiv st, st(0); fnstsw ax; fwait");
     let mut guest = Guest::user(code);
-    assert_eq!((guest.run_to_handler(), guest.stack()), (vector::X87, [CODE + code.len() as u64 - 1]));
+    assert_eq!(
+        (guest.run_to_handler(), guest.stack()),
+        (vector::X87, [CODE + code.len() as u64 - 1])
+    );
 }
 
 #[test]
@@ -94,7 +112,9 @@ fn guest_and_host_do_not_share_mxcsr() {
     }
     let (nearest, lowest) = (a_third(), Rc::new(Cell::new(1.0)));
     let mut guest = Guest::with_pager(Model::V2, Ring::User, Box::new(Divider(lowest.clone())));
-    let code = code!("push 0x7f80; ldmxcsr [rsp]; addps xmm0, xmm0; addps xmm0, [rbx]; stmxcsr [rbx]; int3");
+    let code = code!(
+        "push 0x7f80; ldmxcsr [rsp]; addps xmm0, xmm0; addps xmm0, [rbx]; stmxcsr [rbx]; int3"
+    );
     guest.write(CODE, code);
     assert_eq!(guest.set(RBX, DATA).finish().word(DATA), 0x7f80);
     assert_eq!([lowest.get(), a_third()], [nearest; 2]);
@@ -116,7 +136,9 @@ fn a_masked_store_that_faults_writes_nothing() {
 
 #[test]
 fn a_gather_that_faults_changes_no_register() {
-    let code = code!("vpcmpeqd xmm2, xmm2, xmm2; vmovdqu xmm1, [rbx]; vpgatherdd xmm0, [rbx + xmm1], xmm2");
+    let code = code!(
+        "vpcmpeqd xmm2, xmm2, xmm2; vmovdqu xmm1, [rbx]; vpgatherdd xmm0, [rbx + xmm1], xmm2"
+    );
     let Some(mut guest) = v3(code) else { return };
     guest.set_word(DATA + 8, 0x1000);
     guest.set_word(entry_of(DATA + 0x1000), 0);
@@ -141,9 +163,14 @@ fn sha_accepts_a_misaligned_operand() {
 
 #[test]
 fn xsave_stores_the_same_header_and_mask_on_every_host() {
-    let Some(mut guest) = v3(code!("mov eax, -1; xsave [rbx]")) else { return };
+    let Some(mut guest) = v3(code!("mov eax, -1; xsave [rbx]")) else {
+        return;
+    };
     guest.finish();
-    assert_eq!([guest.word(DATA + 24), guest.word(DATA + 512)], [0xffff_0000_1f80, 7]);
+    assert_eq!(
+        [guest.word(DATA + 24), guest.word(DATA + 512)],
+        [0xffff_0000_1f80, 7]
+    );
 }
 
 #[test]
@@ -180,7 +207,12 @@ fn a_change_to_any_register_is_named_and_digested() {
         Fpu::default().to_xsave(Model::V3, &mut area);
         area[offset] ^= 1;
         let changed = Fpu::from_xsave(Model::V3, &area);
-        assert!(changed.first_difference(&Fpu::default()).is_some_and(|text| text.contains(name)), "{name}");
+        assert!(
+            changed
+                .first_difference(&Fpu::default())
+                .is_some_and(|text| text.contains(name)),
+            "{name}"
+        );
         assert_ne!(changed.digest(), Fpu::default().digest(), "{name}");
     }
 }

@@ -2,7 +2,8 @@
 
 use crate::{guest::CODE, random::Random};
 use iced_x86::{
-    Code, CpuidFeature, Decoder, DecoderOptions, Encoder, Instruction, OpCodeOperandKind, OpKind, Register,
+    Code, CpuidFeature, Decoder, DecoderOptions, Encoder, Instruction, OpCodeOperandKind, OpKind,
+    Register,
 };
 use tracefan_cpu::Model;
 
@@ -21,13 +22,26 @@ pub struct Form {
 /// Written down apart from the interpreter's own list, from the psABI.
 fn features(model: Model) -> Vec<CpuidFeature> {
     use CpuidFeature::*;
-    let base =
-        [INTEL8086, INTEL186, INTEL286, INTEL386, INTEL486, X64, CPUID, TSC, RDTSCP, RDPMC, MSR, CLFSH];
+    let base = [
+        INTEL8086, INTEL186, INTEL286, INTEL386, INTEL486, X64, CPUID, TSC, RDTSCP, RDPMC, MSR,
+        CLFSH,
+    ];
     let nops = [MULTIBYTENOP, PAUSE];
-    let v1 = [CMOV, CX8, FPU, FPU287, FPU387, FXSR, MMX, SYSCALL, SSE, SSE2];
+    let v1 = [
+        CMOV, CX8, FPU, FPU287, FPU387, FXSR, MMX, SYSCALL, SSE, SSE2,
+    ];
     let v2 = [CMPXCHG16B, POPCNT, SSE3, SSSE3, SSE4_1, SSE4_2];
-    let v3 = [AVX, AVX2, BMI1, BMI2, F16C, FMA, LZCNT, MOVBE, XSAVE, AES, PCLMULQDQ, SHA];
-    [&base[..], &nops, &v1, &v2, if model == Model::V3 { &v3 } else { &[] }].concat()
+    let v3 = [
+        AVX, AVX2, BMI1, BMI2, F16C, FMA, LZCNT, MOVBE, XSAVE, AES, PCLMULQDQ, SHA,
+    ];
+    [
+        &base[..],
+        &nops,
+        &v1,
+        &v2,
+        if model == Model::V3 { &v3 } else { &[] },
+    ]
+    .concat()
 }
 
 /// All forms of `model` that a decoder can give in 64-bit mode.
@@ -35,10 +49,17 @@ pub fn forms(model: Model) -> Vec<Form> {
     let (features, mut random) = (features(model), Random::new(0));
     Code::values()
         .filter(|code| code.op_code().is_instruction() && code.op_code().mode64())
-        .filter(|code| code.cpuid_features().iter().all(|feature| features.contains(feature)))
+        .filter(|code| {
+            code.cpuid_features()
+                .iter()
+                .all(|feature| features.contains(feature))
+        })
         .flat_map(|code| {
-            let has_choice =
-                code.op_code().op_kinds().iter().any(|kind| format!("{kind:?}").ends_with("_mem"));
+            let has_choice = code
+                .op_code()
+                .op_kinds()
+                .iter()
+                .any(|kind| format!("{kind:?}").ends_with("_mem"));
             [false, true]
                 .into_iter()
                 .take(1 + usize::from(has_choice))
@@ -53,7 +74,11 @@ pub fn encode(instruction: &Instruction, address: u64) -> Option<Vec<u8>> {
     let mut encoder = Encoder::new(64);
     encoder.encode(instruction, address).ok()?;
     let bytes = encoder.take_buffer();
-    (Decoder::new(64, &bytes, DecoderOptions::NONE).decode().code() == instruction.code()).then_some(bytes)
+    (Decoder::new(64, &bytes, DecoderOptions::NONE)
+        .decode()
+        .code()
+        == instruction.code())
+    .then_some(bytes)
 }
 
 impl Form {
@@ -84,12 +109,16 @@ impl Form {
                 Kind::es_rDI => by_address_size(OpKind::MemoryESEDI, OpKind::MemoryESRDI),
                 _ if name.starts_with("br") => OpKind::NearBranch64,
                 Kind::seg_rBX_al => OpKind::Memory,
-                _ if name.starts_with("mem") || self.memory && name.ends_with("_mem") => OpKind::Memory,
+                _ if name.starts_with("mem") || self.memory && name.ends_with("_mem") => {
+                    OpKind::Memory
+                }
                 _ => OpKind::Register,
             };
             instruction.set_op_kind(operand, op_kind);
             match op_kind {
-                OpKind::Register => instruction.set_op_register(operand, register(&name, few, random)),
+                OpKind::Register => {
+                    instruction.set_op_register(operand, register(&name, few, random))
+                }
                 OpKind::Memory => set_plain_address(&mut instruction, kind, narrow, random),
                 OpKind::NearBranch64 => instruction.set_near_branch64(BRANCH_TARGET),
                 _ if kind == Kind::imm8_const_1 => instruction.set_immediate8(1),
@@ -139,11 +168,21 @@ fn register(kind: &str, few: bool, random: &mut Random) -> Register {
         "dr" => (DR0, 8),
         "cr" => return random.pick(&[CR0, CR2, CR3, CR4, CR8]),
         fixed => {
-            let is_meant = |register: &Register| format!("{register:?}").eq_ignore_ascii_case(fixed);
-            return [AL, CL, AX, DX, EAX, RAX, ST0, FS, GS].into_iter().find(is_meant).expect(kind);
+            let is_meant =
+                |register: &Register| format!("{register:?}").eq_ignore_ascii_case(fixed);
+            return [AL, CL, AX, DX, EAX, RAX, ST0, FS, GS]
+                .into_iter()
+                .find(is_meant)
+                .expect(kind);
         }
     };
     let number = random.below(if few { 3 } else { count }) as u32;
     // Four further on lie AH, CH and DH.
-    first + number + if few && first == AL && random.one_in(2) { 4 } else { 0 }
+    first
+        + number
+        + if few && first == AL && random.one_in(2) {
+            4
+        } else {
+            0
+        }
 }

@@ -14,7 +14,9 @@ const ROUNDS: usize = 3000;
 /// Replaces about one in `rarity` of the numbers, as a damaged file would.
 fn damage(value: &mut Value, rarity: u64, random: &mut Random) {
     match value {
-        Value::Array(items) => items.iter_mut().for_each(|item| damage(item, rarity, random)),
+        Value::Array(items) => items
+            .iter_mut()
+            .for_each(|item| damage(item, rarity, random)),
         Value::Object(fields) => {
             for (name, field) in fields {
                 let bits = match name.as_str() {
@@ -43,10 +45,9 @@ fn narrow(value: &mut Value, mask: u64) {
 fn random_state(start: &State, random: &mut Random) -> State {
     let mut state = start.clone();
     // Addresses that hit something: data, code, the tables, or a device.
-    state
-        .user
-        .gpr
-        .fill_with(|| random.pick(&[DATA, CODE, ROOT, RAM_SIZE - 0x1000, 0]) + random.below(0x2000));
+    state.user.gpr.fill_with(|| {
+        random.pick(&[DATA, CODE, ROOT, RAM_SIZE - 0x1000, 0]) + random.below(0x2000)
+    });
     let mut stored = serde_json::to_value(&state).unwrap();
     damage(&mut stored["user"]["fpu"], 2, random);
     damage(&mut stored, random.pick(&[8, 40, 1000]), random);
@@ -74,19 +75,28 @@ fn exercise(guest: &mut Guest, state: &State, random: &mut Random) -> u64 {
 }
 
 fn survives(ring: Ring) {
-    let model = if host_has(Model::V3) { Model::V3 } else { Model::V2 };
+    let model = if host_has(Model::V3) {
+        Model::V3
+    } else {
+        Model::V2
+    };
     let (forms, mut generator) = (forms(model), Generator::new(model, 8 + ring as u64));
     // Random bytes seldom form the longer instructions, so valid ones are mixed in.
     let mut pool = Vec::new();
     while pool.len() < 1 << 16 {
         let form = generator.random.pick(&forms);
         pool.extend(generator.case(form).instruction_bytes());
-        pool.extend(&generator.random.bits().to_le_bytes()[..generator.random.pick(&[0, 0, 0, 1, 8])]);
+        pool.extend(
+            &generator.random.bits().to_le_bytes()[..generator.random.pick(&[0, 0, 0, 1, 8])],
+        );
     }
     let (random, mut completed) = (&mut generator.random, 0);
     for round in 0..ROUNDS {
         let mut guest = Guest::new(model, ring);
-        guest.write(CODE, &pool[random.below(pool.len() as u64 - 0x2000) as usize..][..0x2000]);
+        guest.write(
+            CODE,
+            &pool[random.below(pool.len() as u64 - 0x2000) as usize..][..0x2000],
+        );
         for _ in 0..random.below(4) {
             guest.set_word(
                 ROOT + (random.below(handler(0) - ROOT) & random.pick(&[!7, !0xfff])),
@@ -99,7 +109,10 @@ fn survives(ring: Ring) {
         let state = random_state(&guest.cpu.state(), random);
         completed += exercise(&mut guest, &state, random);
     }
-    assert!(completed > 5 * ROUNDS as u64, "only {completed} instructions ran");
+    assert!(
+        completed > 5 * ROUNDS as u64,
+        "only {completed} instructions ran"
+    );
 }
 
 #[test]

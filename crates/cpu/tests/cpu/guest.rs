@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 use tracefan_cpu::{
-    Cpu, DescriptorTable, Exit, Input, Layout, Model, PAGE_SIZE, Pager, Physical, Ram, State, Virtual,
-    gpr::RSP, pte,
+    Cpu, DescriptorTable, Exit, Input, Layout, Model, PAGE_SIZE, Pager, Physical, Ram, State,
+    Virtual, gpr::RSP, pte,
 };
 
 /// Two pages each, which user mode may use. Their frames are not adjacent.
@@ -70,7 +70,11 @@ pub fn handler(vector: u8) -> u64 {
 /// The state at the start of `CODE`, with all of the model's units switched on.
 pub fn initial_state(model: Model, ring: Ring) -> State {
     let mut state = State::long_mode(Physical(ROOT), Virtual(CODE));
-    let table = |base, limit| DescriptorTable { base, limit, selector: 0 };
+    let table = |base, limit| DescriptorTable {
+        base,
+        limit,
+        selector: 0,
+    };
     let system = &mut state.system;
     (system.gdt, system.idt, system.task) = (table(GDT, 55), table(IDT, 4095), table(TSS, 103));
     // WP; OSFXSR and OSXMMEXCPT; SCE and NXE.
@@ -112,7 +116,9 @@ pub struct Guest {
 impl Guest {
     pub fn with_pager(model: Model, ring: Ring, pager: Box<dyn Pager>) -> Self {
         let ram = Arc::new(Ram::new(Layout::new(RAM_SIZE).unwrap()).unwrap());
-        let mut guest = Self { cpu: Cpu::new(model, ram, pager, &initial_state(model, ring)) };
+        let mut guest = Self {
+            cpu: Cpu::new(model, ram, pager, &initial_state(model, ring)),
+        };
         guest.set_word(ROOT, UPPER_DIRECTORY | USER_PAGE);
         guest.set_word(UPPER_DIRECTORY, DIRECTORY | USER_PAGE);
         guest.set_word(DIRECTORY, pte::PRESENT | pte::WRITABLE | pte::HUGE);
@@ -121,14 +127,26 @@ impl Guest {
             guest.set_word(entry_of(page), physical(page) | USER_PAGE);
         }
         // Kernel code and data, then user data and code, where Linux has them.
-        for (selector, access) in [(0x10, 0xaf9b), (0x18, 0xcf93), (0x28, 0xcff3), (0x30, 0xaffb)] {
+        for (selector, access) in [
+            (0x10, 0xaf9b),
+            (0x18, 0xcf93),
+            (0x28, 0xcff3),
+            (0x30, 0xaffb),
+        ] {
             guest.set_word(GDT + selector, access << 40 | 0xffff);
         }
         guest.set_word(TSS + 4, KERNEL_STACK);
         guest.set_word(TSS + 0x60, 0xffff << 48);
         for vector in 0..=255 {
-            let access = if vector == vector::BREAKPOINT { 0xee } else { 0x8e };
-            guest.set_word(IDT + 16 * u64::from(vector), access << 40 | 0x10 << 16 | handler(vector));
+            let access = if vector == vector::BREAKPOINT {
+                0xee
+            } else {
+                0x8e
+            };
+            guest.set_word(
+                IDT + 16 * u64::from(vector),
+                access << 40 | 0x10 << 16 | handler(vector),
+            );
             guest.write(handler(vector), &[0xf4]);
         }
         guest
@@ -187,7 +205,9 @@ impl Guest {
     }
 
     pub fn data(&self) -> Vec<u8> {
-        [DATA, DATA + 0x1000].map(|page| self.cpu.ram().page(Physical(physical(page)).frame())).concat()
+        [DATA, DATA + 0x1000]
+            .map(|page| self.cpu.ram().page(Physical(physical(page)).frame()))
+            .concat()
     }
 
     /// Runs to the next exit that is not a mere announcement.
@@ -204,7 +224,9 @@ impl Guest {
     #[track_caller]
     pub fn run_to_handler(&mut self) -> u8 {
         assert_eq!(self.run(), Exit::Halt);
-        (0..=255).find(|&vector| self.cpu.rip().0 == handler(vector) + 1).expect("a handler halted")
+        (0..=255)
+            .find(|&vector| self.cpu.rip().0 == handler(vector) + 1)
+            .expect("a handler halted")
     }
 
     /// Runs to the `int3` behind the code.

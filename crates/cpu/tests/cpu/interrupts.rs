@@ -14,13 +14,25 @@ fn an_interrupt_saves_user_mode_on_the_kernel_stack() {
     guest.cpu.interrupt(TIMER);
     assert_eq!(guest.run_to_handler(), TIMER);
     assert_eq!(guest.get(RSP), KERNEL_STACK - 40);
-    assert_eq!(guest.stack(), [CODE + 1, USER_CS.into(), IF | 3, DATA + AREA_SIZE as u64, USER_SS.into()]);
+    assert_eq!(
+        guest.stack(),
+        [
+            CODE + 1,
+            USER_CS.into(),
+            IF | 3,
+            DATA + AREA_SIZE as u64,
+            USER_SS.into()
+        ]
+    );
     assert!(!guest.cpu.in_user_mode() && !guest.cpu.interrupts_enabled());
 }
 
 #[test]
 fn iret_restores_what_an_interrupt_saved() {
-    for mut guest in [Guest::user(code!("stc; std")), Guest::kernel(code!("stc; sti"))] {
+    for mut guest in [
+        Guest::user(code!("stc; std")),
+        Guest::kernel(code!("stc; sti")),
+    ] {
         guest.write(handler(TIMER), code!("clc; cld; iretq"));
         guest.cpu.run_exactly(2);
         let before = guest.cpu.state();
@@ -44,16 +56,29 @@ fn sti_lets_one_more_instruction_run() {
 fn syscall_and_sysret_go_there_and_back() {
     let mut guest = Guest::user(code!("stc; syscall"));
     guest.write(SPARE, code!("pushfq; pop rax; mov ebx, cs; sysretq"));
-    guest.change(|state| (state.system.lstar, state.system.syscall_mask) = (SPARE, IF)).finish();
-    assert_eq!([RAX, RBX, RCX, R11].map(|register| guest.get(register)), [3, 0x10, CODE + 3, IF | 3]);
+    guest
+        .change(|state| (state.system.lstar, state.system.syscall_mask) = (SPARE, IF))
+        .finish();
+    assert_eq!(
+        [RAX, RBX, RCX, R11].map(|register| guest.get(register)),
+        [3, 0x10, CODE + 3, IF | 3]
+    );
     assert_eq!(guest.stack(), [CODE + 4, USER_CS.into(), IF | 3]);
 }
 
 #[test]
 fn every_entry_from_user_mode_is_announced_first() {
-    for code in [code!("syscall"), code!("int3"), code!("ud2"), code!("pushfq")] {
+    for code in [
+        code!("syscall"),
+        code!("int3"),
+        code!("ud2"),
+        code!("pushfq"),
+    ] {
         let mut guest = Guest::user(code);
-        assert_eq!(guest.set(RSP, 0).cpu.run(10), Exit::Input(Input::KernelEntry));
+        assert_eq!(
+            guest.set(RSP, 0).cpu.run(10),
+            Exit::Input(Input::KernelEntry)
+        );
         assert!(guest.cpu.in_user_mode());
     }
 }
@@ -74,7 +99,11 @@ fn user_mode_may_not_run_privileged_instructions() {
         code!("int 0x20"),
     ] {
         let mut guest = Guest::user(code);
-        assert_eq!((guest.run_to_handler(), guest.stack::<2>()[1]), (vector::PROTECTION, CODE), "{code:x?}");
+        assert_eq!(
+            (guest.run_to_handler(), guest.stack::<2>()[1]),
+            (vector::PROTECTION, CODE),
+            "{code:x?}"
+        );
     }
 }
 
@@ -92,5 +121,10 @@ fn the_trap_flag_stops_after_one_instruction() {
 
 #[test]
 fn an_exception_that_cannot_be_delivered_shuts_down() {
-    assert_eq!(Guest::kernel(code!("ud2")).change(|state| state.system.idt.limit = 0).run(), Exit::Shutdown);
+    assert_eq!(
+        Guest::kernel(code!("ud2"))
+            .change(|state| state.system.idt.limit = 0)
+            .run(),
+        Exit::Shutdown
+    );
 }

@@ -39,7 +39,9 @@ fn a_linked_block_may_be_remapped() {
 #[test]
 fn a_linked_block_may_lose_its_mapping() {
     let mut guest = calling_twice(code!("mov [rsi], rdi; ret"));
-    guest.set(RSI, entry_of(FAR)).set(RDI, physical(FAR) | USER_PAGE | pte::NO_EXECUTE);
+    guest
+        .set(RSI, entry_of(FAR))
+        .set(RDI, physical(FAR) | USER_PAGE | pte::NO_EXECUTE);
     assert_eq!((guest.page_fault().0, guest.get(RAX)), (FAR, 20));
 }
 
@@ -49,7 +51,10 @@ fn a_return_goes_where_the_stack_says() {
         "mov ecx, 50; 2: call 3f; inc eax; 4: dec ecx; jnz 2b; int3",
         "3: test cl, 4; jz 5f; lea rdx, [rip + 4b]; mov [rsp], rdx; 5: ret",
     )));
-    assert_eq!(guest.finish().get(RAX), (1..=50).filter(|round| round & 4 == 0).count() as u64);
+    assert_eq!(
+        guest.finish().get(RAX),
+        (1..=50).filter(|round| round & 4 == 0).count() as u64
+    );
 }
 
 #[test]
@@ -74,8 +79,9 @@ fn a_read_of_address_zero_faults() {
 
 #[test]
 fn accesses_that_share_a_look_up_fault_one_by_one() {
-    let mut guest =
-        compiling(Guest::user(code!("2: mov [rbx], rbx; mov [rbx + 8], rbx; add rbx, 8; jmp 2b")));
+    let mut guest = compiling(Guest::user(code!(
+        "2: mov [rbx], rbx; mov [rbx + 8], rbx; add rbx, 8; jmp 2b"
+    )));
     guest.set_word(entry_of(DATA + 0x1000), 0);
     assert_eq!(guest.set(RBX, DATA).page_fault().0, DATA + 0x1000);
     assert_eq!(guest.word(DATA + 0xff8), DATA + 0xff8);
@@ -90,7 +96,14 @@ fn a_quotient_that_does_not_fit_is_the_guests_fault() {
         (code!("idiv ebx"), 1 << 31, 0, 1),
     ] {
         let mut guest = compiling(Guest::user(code));
-        assert_eq!(guest.set(RAX, low).set(RDX, high).set(RBX, divisor).run_to_handler(), vector::DIVIDE);
+        assert_eq!(
+            guest
+                .set(RAX, low)
+                .set(RDX, high)
+                .set(RBX, divisor)
+                .run_to_handler(),
+            vector::DIVIDE
+        );
     }
 }
 
@@ -116,7 +129,13 @@ fn a_narrow_breakpoint_waits_for_its_words_too() {
     let mut guest = compiling(Guest::user(code!("2: inc qword ptr [rbx + 8]; jmp 2b")));
     let gpr = *guest.set(RBX, DATA).cpu.gpr();
     guest.cpu.set_breakpoint(Some(Virtual(CODE)));
-    guest.cpu.narrow_breakpoint(gpr, &[(Physical(physical(DATA)), 0), (Physical(physical(DATA + 8)), 777)]);
+    guest.cpu.narrow_breakpoint(
+        gpr,
+        &[
+            (Physical(physical(DATA)), 0),
+            (Physical(physical(DATA + 8)), 777),
+        ],
+    );
     assert_eq!((guest.run(), guest.word(DATA + 8)), (Exit::Breakpoint, 777));
     assert_eq!(guest.run(), Exit::Limit);
 }

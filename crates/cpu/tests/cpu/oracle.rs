@@ -25,8 +25,8 @@ const ARCH_SET_GS: c_int = 0x1001;
 const SAVED_GPR: [c_int; 16] = {
     use libc::*;
     [
-        REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI, REG_R8, REG_R9, REG_R10,
-        REG_R11, REG_R12, REG_R13, REG_R14, REG_R15,
+        REG_RAX, REG_RCX, REG_RDX, REG_RBX, REG_RSP, REG_RBP, REG_RSI, REG_RDI, REG_R8, REG_R9,
+        REG_R10, REG_R11, REG_R12, REG_R13, REG_R14, REG_R15,
     ]
 };
 
@@ -106,17 +106,36 @@ extern "C" fn on_signal(signal: c_int, _: *mut libc::siginfo_t, interrupted: *mu
 
 fn set_up_process() {
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
-    let (start, size) = ((CODE - GUARD) as *mut c_void, (DATA - CODE + 2 * GUARD) as usize);
+    let (start, size) = (
+        (CODE - GUARD) as *mut c_void,
+        (DATA - CODE + 2 * GUARD) as usize,
+    );
     // SAFETY: the mapping replaces nothing, and the handler leaves other crashes as they were.
     unsafe {
-        assert_eq!(libc::mmap(start, size, libc::PROT_NONE, flags, -1, 0), start);
+        assert_eq!(
+            libc::mmap(start, size, libc::PROT_NONE, flags, -1, 0),
+            start
+        );
         for (area, extra) in [(CODE, libc::PROT_EXEC), (DATA, 0)] {
-            assert_eq!(libc::mprotect(area as _, AREA_SIZE, libc::PROT_READ | libc::PROT_WRITE | extra), 0);
+            assert_eq!(
+                libc::mprotect(
+                    area as _,
+                    AREA_SIZE,
+                    libc::PROT_READ | libc::PROT_WRITE | extra
+                ),
+                0
+            );
         }
         let mut action: libc::sigaction = std::mem::zeroed();
         action.sa_sigaction = on_signal as *const () as usize;
         action.sa_flags = libc::SA_SIGINFO | libc::SA_ONSTACK;
-        for signal in [libc::SIGTRAP, libc::SIGSEGV, libc::SIGBUS, libc::SIGILL, libc::SIGFPE] {
+        for signal in [
+            libc::SIGTRAP,
+            libc::SIGSEGV,
+            libc::SIGBUS,
+            libc::SIGILL,
+            libc::SIGFPE,
+        ] {
             assert_eq!(libc::sigaction(signal, &action, ptr::null_mut()), 0);
         }
     }
@@ -142,13 +161,19 @@ impl Oracle {
         assert!(is_x86_feature_detected!("xsave"), "the oracle needs XSAVE");
         SET_UP.call_once(set_up_process);
         let stack = vec![0_u8; SIGNAL_STACK_SIZE].leak();
-        let stack = libc::stack_t { ss_sp: stack.as_mut_ptr().cast(), ss_flags: 0, ss_size: stack.len() };
+        let stack = libc::stack_t {
+            ss_sp: stack.as_mut_ptr().cast(),
+            ss_flags: 0,
+            ss_size: stack.len(),
+        };
         // SAFETY: the stack is never freed, and nothing else in the process uses GS.
         unsafe {
             assert_eq!(libc::sigaltstack(&stack, ptr::null_mut()), 0);
             assert_eq!(libc::syscall(libc::SYS_arch_prctl, ARCH_SET_GS, GS_BASE), 0);
         }
-        Self { _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner) }
+        Self {
+            _turn: TURN.lock().unwrap_or_else(PoisonError::into_inner),
+        }
     }
 
     pub fn run(&mut self, model: Model, case: &Case) -> Ending {
@@ -156,7 +181,13 @@ impl Oracle {
         let mut context = Context {
             xsave: [0; 4096],
             gpr: start.gpr,
-            frame: [start.rip, 0, start.rflags, start.gpr[tracefan_cpu::gpr::RSP], 0],
+            frame: [
+                start.rip,
+                0,
+                start.rflags,
+                start.gpr[tracefan_cpu::gpr::RSP],
+                0,
+            ],
             host_rsp: 0,
             host_rip: 0,
             at_signal: [0; 23],
@@ -179,6 +210,10 @@ impl Oracle {
             fpu: Fpu::from_xsave(model, &context.xsave),
             ..*start
         };
-        Ending { vector: saved(libc::REG_TRAPNO) as u8, state, data }
+        Ending {
+            vector: saved(libc::REG_TRAPNO) as u8,
+            state,
+            data,
+        }
     }
 }

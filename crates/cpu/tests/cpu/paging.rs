@@ -18,19 +18,39 @@ fn with_data_page(mut guest: Guest, bits: u64) -> Guest {
 
 #[test]
 fn a_page_fault_tells_its_address_and_cause() {
-    let (read, write, jump) = (code!("mov al, [rbx]"), code!("mov [rbx], al"), code!("jmp rbx"));
+    let (read, write, jump) = (
+        code!("mov al, [rbx]"),
+        code!("mov [rbx], al"),
+        code!("jmp rbx"),
+    );
     for (guest, bits, error) in [
         (Guest::kernel(read), 0, 0),
         (Guest::user(read), 0, USER),
         (Guest::user(write), 0, USER | WRITE),
         (Guest::user(code!("inc byte ptr [rbx]")), 0, USER | WRITE),
         (Guest::user(read), pte::PRESENT, USER | PRESENT),
-        (Guest::user(write), pte::PRESENT | pte::USER, USER | WRITE | PRESENT),
+        (
+            Guest::user(write),
+            pte::PRESENT | pte::USER,
+            USER | WRITE | PRESENT,
+        ),
         (Guest::kernel(write), pte::PRESENT, WRITE | PRESENT),
-        (Guest::user(jump), USER_PAGE | pte::NO_EXECUTE, USER | FETCH | PRESENT),
-        (Guest::user(read), USER_PAGE | 1 << 45, USER | RESERVED | PRESENT),
+        (
+            Guest::user(jump),
+            USER_PAGE | pte::NO_EXECUTE,
+            USER | FETCH | PRESENT,
+        ),
+        (
+            Guest::user(read),
+            USER_PAGE | 1 << 45,
+            USER | RESERVED | PRESENT,
+        ),
     ] {
-        assert_eq!(with_data_page(guest, bits).page_fault(), (DATA, error), "entry bits {bits:#x}");
+        assert_eq!(
+            with_data_page(guest, bits).page_fault(),
+            (DATA, error),
+            "entry bits {bits:#x}"
+        );
     }
 }
 
@@ -43,14 +63,22 @@ fn the_kernel_may_write_a_read_only_page_while_wp_is_clear() {
 
 #[test]
 fn a_non_canonical_address_is_a_protection_fault() {
-    assert_eq!(Guest::user(code!("mov al, [rbx]")).set(RBX, 1 << 47).run_to_handler(), vector::PROTECTION);
+    assert_eq!(
+        Guest::user(code!("mov al, [rbx]"))
+            .set(RBX, 1 << 47)
+            .run_to_handler(),
+        vector::PROTECTION
+    );
 }
 
 #[test]
 fn a_store_that_faults_in_its_second_page_writes_nothing() {
     let mut guest = Guest::user(code!("mov qword ptr [rbx + 0xffc], -1"));
     guest.set_word(entry_of(DATA + 0x1000), 0);
-    assert_eq!(guest.set(RBX, DATA).page_fault(), (DATA + 0x1000, USER | WRITE));
+    assert_eq!(
+        guest.set(RBX, DATA).page_fault(),
+        (DATA + 0x1000, USER | WRITE)
+    );
     assert_eq!(guest.word(DATA + 0xff8), 0);
 }
 
@@ -62,7 +90,10 @@ fn marks(guest: &Guest, entry: u64) -> u64 {
 fn a_read_marks_its_page_accessed_only() {
     let mut guest = Guest::user(code!("mov al, [rbx]"));
     guest.set(RBX, DATA).finish();
-    assert_eq!([DATA, DATA + 0x1000].map(|page| marks(&guest, entry_of(page))), [pte::ACCESSED, 0]);
+    assert_eq!(
+        [DATA, DATA + 0x1000].map(|page| marks(&guest, entry_of(page))),
+        [pte::ACCESSED, 0]
+    );
 }
 
 #[test]
@@ -77,7 +108,9 @@ fn a_write_after_a_read_marks_the_last_level_dirty() {
 
 #[test]
 fn marks_that_the_guest_clears_are_set_again_without_a_flush() {
-    let mut guest = Guest::kernel(code!("mov [rbx], al; and qword ptr [rsi], ~0x60; mov [rbx], al"));
+    let mut guest = Guest::kernel(code!(
+        "mov [rbx], al; and qword ptr [rsi], ~0x60; mov [rbx], al"
+    ));
     guest.set(RBX, DATA).set(RSI, entry_of(DATA)).finish();
     assert_eq!(marks(&guest, entry_of(DATA)), pte::ACCESSED | pte::DIRTY);
 }
@@ -87,7 +120,11 @@ fn a_changed_entry_takes_effect_without_a_flush() {
     let mut guest = Guest::kernel(code!("mov rax, [rbx]; mov [rsi], rdi; mov rcx, [rbx]"));
     guest.set_word(DATA, 1);
     guest.set_word(SPARE, 2);
-    guest.set(RBX, DATA).set(RSI, entry_of(DATA)).set(RDI, SPARE | USER_PAGE).finish();
+    guest
+        .set(RBX, DATA)
+        .set(RSI, entry_of(DATA))
+        .set(RDI, SPARE | USER_PAGE)
+        .finish();
     assert_eq!([guest.get(RAX), guest.get(RCX)], [1, 2]);
 }
 
@@ -106,7 +143,10 @@ fn loading_cr3_switches_the_mappings() {
     guest.set_word(SPARE, guest.word(ROOT));
     guest.set_word(ROOT + 8, guest.word(ROOT));
     let alias = DATA + (1 << 39);
-    assert_eq!(guest.set(RBX, alias).set(RSI, SPARE).page_fault(), (alias, 0));
+    assert_eq!(
+        guest.set(RBX, alias).set(RSI, SPARE).page_fault(),
+        (alias, 0)
+    );
     assert_eq!(guest.cpu.root(), Physical(SPARE).frame());
 }
 
@@ -123,7 +163,9 @@ fn a_store_changes_the_very_next_instruction() {
 
 #[test]
 fn a_store_changes_a_block_that_others_are_chained_to() {
-    let code = code!("mov ecx, 5; 2: call 3f; inc byte ptr [rip + 3f + 1]; loop 2b; int3; 3: add al, 1; ret");
+    let code = code!(
+        "mov ecx, 5; 2: call 3f; inc byte ptr [rip + 3f + 1]; loop 2b; int3; 3: add al, 1; ret"
+    );
     assert_eq!(Guest::user(code).finish().get(RAX), 1 + 2 + 3 + 4 + 5);
 }
 
@@ -171,6 +213,12 @@ fn usage_names_the_frames_that_were_read_and_written() {
     guest.set(RBX, DATA).cpu.take_usage();
     let usage = guest.finish().cpu.take_usage();
     let frames = [CODE, DATA, DATA + 0x1000, SPARE].map(|page| Physical(physical(page)).frame());
-    assert_eq!(frames.map(|frame| usage.touched.contains(frame)), [true, true, true, false]);
-    assert_eq!(frames.map(|frame| usage.written.contains(frame)), [false, false, true, false]);
+    assert_eq!(
+        frames.map(|frame| usage.touched.contains(frame)),
+        [true, true, true, false]
+    );
+    assert_eq!(
+        frames.map(|frame| usage.written.contains(frame)),
+        [false, false, true, false]
+    );
 }

@@ -8,7 +8,8 @@ pub struct Random(u64);
 impl Random {
     /// `TRACEFAN_TEST_SEED` varies all streams, for a longer search.
     pub fn new(stream: u64) -> Self {
-        let seed = std::env::var("TRACEFAN_TEST_SEED").map_or(0, |seed| seed.parse().expect("a number"));
+        let seed =
+            std::env::var("TRACEFAN_TEST_SEED").map_or(0, |seed| seed.parse().expect("a number"));
         Self(stream ^ u64::rotate_left(seed, 32))
     }
 
@@ -53,9 +54,28 @@ impl Random {
     /// The sign with the exponent, and the fraction.
     fn float(&mut self, exponent_bits: u32, fraction_bits: u32) -> (u64, u64) {
         let (top, ones) = ((1 << exponent_bits) - 1, (1 << fraction_bits) - 1);
-        let exponents = [0, 1, top - 1, top, top / 2, top / 2 + self.below(66), top / 2 - 3, self.below(top)];
-        let fractions = [0, 1, ones, ones / 2 + 1, self.bits() << self.below(64), self.bits()];
-        (self.below(2) << exponent_bits | self.pick(&exponents), self.pick(&fractions) & ones)
+        let exponents = [
+            0,
+            1,
+            top - 1,
+            top,
+            top / 2,
+            top / 2 + self.below(66),
+            top / 2 - 3,
+            self.below(top),
+        ];
+        let fractions = [
+            0,
+            1,
+            ones,
+            ones / 2 + 1,
+            self.bits() << self.below(64),
+            self.bits(),
+        ];
+        (
+            self.below(2) << exponent_bits | self.pick(&exponents),
+            self.pick(&fractions) & ones,
+        )
     }
 
     fn single(&mut self) -> u64 {
@@ -70,13 +90,16 @@ impl Random {
 
     /// Sixteen bytes that are interesting in one of the ways in which instructions read them.
     fn lane(&mut self) -> u128 {
-        let mut both = |half: fn(&mut Self) -> u64| u128::from(half(self)) << 64 | u128::from(half(self));
+        let mut both =
+            |half: fn(&mut Self) -> u64| u128::from(half(self)) << 64 | u128::from(half(self));
         let choices = [
             both(Self::bits),
             both(Self::integer),
             both(Self::double),
             both(|random| random.single() << 32 | random.single()),
-            both(|random| u64::from_le_bytes([(); 8].map(|()| random.pick(b"\0aaabb\x7f\x80\xff")))),
+            both(|random| {
+                u64::from_le_bytes([(); 8].map(|()| random.pick(b"\0aaabb\x7f\x80\xff")))
+            }),
             self.extended(),
         ];
         self.pick(&choices)
@@ -89,7 +112,10 @@ impl Random {
     }
 
     pub fn bytes(&mut self, count: usize) -> Vec<u8> {
-        (0..count.div_ceil(16)).flat_map(|_| self.lane().to_le_bytes()).take(count).collect()
+        (0..count.div_ceil(16))
+            .flat_map(|_| self.lane().to_le_bytes())
+            .take(count)
+            .collect()
     }
 
     /// Mostly with all exceptions masked.
@@ -106,10 +132,17 @@ impl Random {
         area[..2].copy_from_slice(&control.to_le_bytes());
         area[2..4].copy_from_slice(&status.to_le_bytes());
         // Often ST(7) alone is empty, so that both a push and any other operand work.
-        let tags = [self.bits() as u8, 0xff, 0x7f_u8.rotate_left((status >> 11).into())];
+        let tags = [
+            self.bits() as u8,
+            0xff,
+            0x7f_u8.rotate_left((status >> 11).into()),
+        ];
         area[4] = tags[self.below(4).min(2) as usize];
         area[24..28].copy_from_slice(&self.mxcsr().to_le_bytes());
-        area[32..160].as_chunks_mut().0.fill_with(|| self.extended().to_le_bytes());
+        area[32..160]
+            .as_chunks_mut()
+            .0
+            .fill_with(|| self.extended().to_le_bytes());
         area[160..416].copy_from_slice(&self.bytes(256));
         area[512] = 7;
         area[576..832].copy_from_slice(&self.bytes(256));

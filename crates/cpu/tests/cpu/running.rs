@@ -12,7 +12,10 @@ fn run_exactly_stops_at_any_step() {
     for steps in (0..60).chain([1023, 1024, 1025, 5001]) {
         let mut guest = counting_loop();
         assert_eq!(guest.cpu.run_exactly(steps), Exit::Limit);
-        assert_eq!((guest.cpu.steps(), guest.get(RAX)), (steps, steps.div_ceil(4)));
+        assert_eq!(
+            (guest.cpu.steps(), guest.get(RAX)),
+            (steps, steps.div_ceil(4))
+        );
     }
 }
 
@@ -34,7 +37,10 @@ fn the_state_does_not_depend_on_where_runs_stop() {
 #[test]
 fn a_repeated_instruction_takes_a_step_for_each_page() {
     let mut guest = Guest::kernel(code!("rep stosb; hlt"));
-    assert_eq!(guest.set(RDI, DATA + 0xf00).set(RCX, 0x200).run(), Exit::Halt);
+    assert_eq!(
+        guest.set(RDI, DATA + 0xf00).set(RCX, 0x200).run(),
+        Exit::Halt
+    );
     assert_eq!((guest.cpu.steps(), guest.cpu.instructions()), (3, 2));
 }
 
@@ -44,7 +50,10 @@ fn a_breakpoint_stops_each_round_of_a_chained_loop() {
     guest.cpu.run_exactly(401);
     guest.cpu.set_breakpoint(Some(Virtual(CODE)));
     for round in 101..105 {
-        assert_eq!((guest.run(), guest.cpu.rip().0, guest.get(RAX)), (Exit::Breakpoint, CODE, round));
+        assert_eq!(
+            (guest.run(), guest.cpu.rip().0, guest.get(RAX)),
+            (Exit::Breakpoint, CODE, round)
+        );
     }
 }
 
@@ -62,8 +71,14 @@ fn each_input_waits_for_its_own_answer() {
     let mut guest = Guest::kernel(code!("in al, 0x60; mov ecx, eax; mov esi, [rbx]; rdtsc"));
     guest.set(RBX, RAM_SIZE);
     let inputs = [
-        Input::Port { port: 0x60, size: 1 },
-        Input::Mmio { address: Physical(RAM_SIZE), size: 4 },
+        Input::Port {
+            port: 0x60,
+            size: 1,
+        },
+        Input::Mmio {
+            address: Physical(RAM_SIZE),
+            size: 4,
+        },
         Input::Time,
     ];
     for (input, answer) in inputs.into_iter().zip([1, 2, 4 << 32 | 3]) {
@@ -71,12 +86,29 @@ fn each_input_waits_for_its_own_answer() {
         guest.cpu.answer(answer);
     }
     guest.finish();
-    assert_eq!([RCX, RSI, RAX, RDX].map(|register| guest.get(register)), [1, 2, 3, 4]);
+    assert_eq!(
+        [RCX, RSI, RAX, RDX].map(|register| guest.get(register)),
+        [1, 2, 3, 4]
+    );
 }
 
 #[test]
 fn outputs_leave_in_order() {
     let mut guest = Guest::kernel(code!("mov al, 5; out 0x80, al; mov word ptr [rbx], 6"));
-    assert_eq!(guest.set(RBX, RAM_SIZE).run(), Exit::Output(Output::Port { port: 0x80, size: 1, value: 5 }));
-    assert_eq!(guest.run(), Exit::Output(Output::Mmio { address: Physical(RAM_SIZE), size: 2, value: 6 }));
+    assert_eq!(
+        guest.set(RBX, RAM_SIZE).run(),
+        Exit::Output(Output::Port {
+            port: 0x80,
+            size: 1,
+            value: 5
+        })
+    );
+    assert_eq!(
+        guest.run(),
+        Exit::Output(Output::Mmio {
+            address: Physical(RAM_SIZE),
+            size: 2,
+            value: 6
+        })
+    );
 }

@@ -21,17 +21,34 @@ struct Trace {
 fn trace(guest: &mut Guest) -> Trace {
     guest.set(RBX, DATA).cpu.start_tracing();
     guest.finish().cpu.drain_trace(|batch| {
-        let runs = batch.buffer.records.iter().filter_map(|record| match *record {
-            Record::Run { block, instructions, .. } => Some((&batch.code[block as usize], instructions)),
-            _ => None,
-        });
+        let runs = batch
+            .buffer
+            .records
+            .iter()
+            .filter_map(|record| match *record {
+                Record::Run {
+                    block,
+                    instructions,
+                    ..
+                } => Some((&batch.code[block as usize], instructions)),
+                _ => None,
+            });
         let instructions = runs
             .filter(|(code, _)| code.user)
             .flat_map(|(code, count)| (0..count.into()).map(|index| code.address_of(index).0))
             .collect();
-        let accesses =
-            batch.buffer.accesses.iter().filter(|access| access.address.0 >= DATA).copied().collect();
-        Trace { records: batch.buffer.records.clone(), instructions, accesses }
+        let accesses = batch
+            .buffer
+            .accesses
+            .iter()
+            .filter(|access| access.address.0 >= DATA)
+            .copied()
+            .collect();
+        Trace {
+            records: batch.buffer.records.clone(),
+            instructions,
+            accesses,
+        }
     })
 }
 
@@ -39,37 +56,71 @@ fn trace(guest: &mut Guest) -> Trace {
 fn a_trace_starts_with_the_address_space() {
     assert_eq!(
         trace(&mut Guest::user(&[])).records[0],
-        Record::AddressSpace { root: Physical(ROOT).frame() }
+        Record::AddressSpace {
+            root: Physical(ROOT).frame()
+        }
     );
 }
 
 #[test]
 fn every_instruction_that_ran_appears_in_order() {
     let trace = trace(&mut Guest::user(code!("mov cl, 2; 2: nop; loop 2b")));
-    assert_eq!(trace.instructions, [0, 2, 3, 2, 3, 5].map(|offset| CODE + offset));
+    assert_eq!(
+        trace.instructions,
+        [0, 2, 3, 2, 3, 5].map(|offset| CODE + offset)
+    );
 }
 
 #[test]
 fn each_memory_operand_is_one_access_of_its_size() {
-    let code = code!("mov al, [rbx]; add [rbx + 0xffe], eax; fstp tbyte ptr [rbx + 0x1000]; fxsave [rbx]");
+    let code =
+        code!("mov al, [rbx]; add [rbx + 0xffe], eax; fstp tbyte ptr [rbx + 0x1000]; fxsave [rbx]");
     let accesses: Vec<_> = (trace(&mut Guest::user(code)).accesses.iter())
-        .map(|&Access { address, physical, shape }| {
-            (address.0, physical.0, shape.size, shape.kind, shape.instruction)
-        })
+        .map(
+            |&Access {
+                 address,
+                 physical,
+                 shape,
+             }| {
+                (
+                    address.0,
+                    physical.0,
+                    shape.size,
+                    shape.kind,
+                    shape.instruction,
+                )
+            },
+        )
         .collect();
-    let expected = [(0, 1, Read, 1), (0xffe, 4, Modify, 2), (0x1000, 10, Write, 3), (0, 512, Write, 4)].map(
-        |(offset, size, kind, instruction)| (DATA + offset, physical(DATA + offset), size, kind, instruction),
-    );
+    let expected = [
+        (0, 1, Read, 1),
+        (0xffe, 4, Modify, 2),
+        (0x1000, 10, Write, 3),
+        (0, 512, Write, 4),
+    ]
+    .map(|(offset, size, kind, instruction)| {
+        (
+            DATA + offset,
+            physical(DATA + offset),
+            size,
+            kind,
+            instruction,
+        )
+    });
     assert_eq!(accesses, expected);
 }
 
 #[test]
 fn a_masked_move_is_one_access_over_its_selected_elements() {
     if host_has(Model::V3) {
-        let code = code!("vpcmpeqd xmm0, xmm0, xmm0; vpslldq xmm0, xmm0, 4; vmaskmovps [rbx], ymm0, ymm1");
+        let code =
+            code!("vpcmpeqd xmm0, xmm0, xmm0; vpslldq xmm0, xmm0, 4; vmaskmovps [rbx], ymm0, ymm1");
         let trace = trace(&mut Guest::with_code(Model::V3, Ring::User, code));
-        let accesses: Vec<_> =
-            trace.accesses.iter().map(|access| (access.address.0, access.shape.size)).collect();
+        let accesses: Vec<_> = trace
+            .accesses
+            .iter()
+            .map(|access| (access.address.0, access.shape.size))
+            .collect();
         assert_eq!(accesses, [(DATA + 4, 12)]);
     }
 }
@@ -78,22 +129,49 @@ fn a_masked_move_is_one_access_over_its_selected_elements() {
 fn an_instruction_that_faults_and_runs_again_appears_once() {
     let mut guest = Guest::user(code!("nop; push qword ptr [rbx]"));
     guest.set_word(entry_of(DATA + 0x1000), 0);
-    guest.write(handler(vector::PAGE), code!("mov [rsi], rdi; add rsp, 8; iretq"));
-    guest.set(RSI, entry_of(DATA + 0x1000)).set(RDI, physical(DATA + 0x1000) | USER_PAGE);
+    guest.write(
+        handler(vector::PAGE),
+        code!("mov [rsi], rdi; add rsp, 8; iretq"),
+    );
+    guest
+        .set(RSI, entry_of(DATA + 0x1000))
+        .set(RDI, physical(DATA + 0x1000) | USER_PAGE);
     let trace = trace(&mut guest);
     assert_eq!(trace.instructions, [CODE, CODE + 1, CODE + 3]);
-    assert_eq!(trace.accesses.iter().map(|access| access.shape.kind).collect::<Vec<_>>(), [Read, Write]);
+    assert_eq!(
+        trace
+            .accesses
+            .iter()
+            .map(|access| access.shape.kind)
+            .collect::<Vec<_>>(),
+        [Read, Write]
+    );
     let is_page_fault = |record: &&Record| {
-        matches!(record, Record::Interrupt { vector: vector::PAGE, kind: InterruptKind::Exception, .. })
+        matches!(
+            record,
+            Record::Interrupt {
+                vector: vector::PAGE,
+                kind: InterruptKind::Exception,
+                ..
+            }
+        )
     };
     assert_eq!(trace.records.iter().filter(is_page_fault).count(), 1);
 }
 
 #[test]
 fn a_repeated_instruction_has_a_record_for_each_page() {
-    let trace = trace(Guest::user(code!("rep stosd")).set(RDI, DATA + 0xff8).set(RCX, 5));
+    let trace = trace(
+        Guest::user(code!("rep stosd"))
+            .set(RDI, DATA + 0xff8)
+            .set(RCX, 5),
+    );
     let parts = trace.records.iter().filter_map(|record| match *record {
-        Record::Repeat { iterations, finished, .. } => Some((iterations, finished)),
+        Record::Repeat {
+            iterations,
+            finished,
+            ..
+        } => Some((iterations, finished)),
         _ => None,
     });
     assert_eq!(parts.collect::<Vec<_>>(), [(2, false), (3, true)]);
@@ -110,7 +188,10 @@ fn values_are_those_read_and_written_in_order() {
     guest.cpu.start_tracing();
     guest.cpu.run_exactly(13);
     let values = guest.cpu.drain_trace(|batch| batch.buffer.values.clone());
-    assert_eq!(values, [&[1, 2][..], &[1, 5], &[0, 5, 2, 0], &[5, 5, 2, 2], &[2, 5]].concat());
+    assert_eq!(
+        values,
+        [&[1, 2][..], &[1, 5], &[0, 5, 2, 0], &[5, 5, 2, 2], &[2, 5]].concat()
+    );
 }
 
 #[test]
@@ -119,5 +200,8 @@ fn an_instruction_that_faults_leaves_no_values() {
     guest.set(RBX, DATA).cpu.trace_values();
     guest.cpu.start_tracing();
     guest.cpu.run(100);
-    assert_eq!(guest.cpu.drain_trace(|batch| batch.buffer.values.clone()), [7]);
+    assert_eq!(
+        guest.cpu.drain_trace(|batch| batch.buffer.values.clone()),
+        [7]
+    );
 }

@@ -44,7 +44,9 @@ fn number(register: Register) -> u8 {
 }
 
 /// The first distinct ones that fit.
-fn slots<T: Copy + Default + PartialEq, const N: usize>(values: impl IntoIterator<Item = T>) -> [T; N] {
+fn slots<T: Copy + Default + PartialEq, const N: usize>(
+    values: impl IntoIterator<Item = T>,
+) -> [T; N] {
     let mut slots = [T::default(); N];
     for value in values {
         slots
@@ -61,31 +63,54 @@ fn operands(instruction: Instruction, factory: &mut InstructionInfoFactory) -> O
     let decoded = decode(instruction);
     let used = factory.info(&decoded).used_registers();
     let registers = |accesses: [OpAccess; 4], flags: u32| -> Vec<u8> {
-        let numbers =
-            used.iter().filter(|it| accesses.contains(&it.access())).map(|it| number(it.register()));
-        numbers.filter(|&number| number != 0).chain((flags != 0).then_some(FLAGS)).collect()
+        let numbers = used
+            .iter()
+            .filter(|it| accesses.contains(&it.access()))
+            .map(|it| number(it.register()));
+        numbers
+            .filter(|&number| number != 0)
+            .chain((flags != 0).then_some(FLAGS))
+            .collect()
     };
-    let read = registers([Read, CondRead, ReadWrite, ReadCondWrite], decoded.rflags_read());
-    let written = registers([Write, CondWrite, ReadWrite, ReadCondWrite], decoded.rflags_modified());
-    let mut target: Vec<u8> = read.iter().copied().filter(|number| ![SP, FLAGS].contains(number)).collect();
+    let read = registers(
+        [Read, CondRead, ReadWrite, ReadCondWrite],
+        decoded.rflags_read(),
+    );
+    let written = registers(
+        [Write, CondWrite, ReadWrite, ReadCondWrite],
+        decoded.rflags_modified(),
+    );
+    let mut target: Vec<u8> = read
+        .iter()
+        .copied()
+        .filter(|number| ![SP, FLAGS].contains(number))
+        .collect();
     target.extend(target.is_empty().then_some(TARGET));
     let crosses = matches!(
         decoded.mnemonic(),
         Mnemonic::Syscall | Mnemonic::Sysret | Mnemonic::Sysretq | Mnemonic::Iretq
     );
     let (flow, written, read) = match decoded.flow_control() {
-        flow if crosses || flow == FlowControl::Interrupt => (Flow::Crossing, vec![IP], vec![TARGET]),
+        flow if crosses || flow == FlowControl::Interrupt => {
+            (Flow::Crossing, vec![IP], vec![TARGET])
+        }
         FlowControl::UnconditionalBranch => (Flow::Always, vec![IP], vec![]),
         FlowControl::IndirectBranch => (Flow::Always, vec![IP], target),
-        FlowControl::ConditionalBranch => {
-            (Flow::Conditional, [vec![IP], written].concat(), [vec![IP], read].concat())
-        }
+        FlowControl::ConditionalBranch => (
+            Flow::Conditional,
+            [vec![IP], written].concat(),
+            [vec![IP], read].concat(),
+        ),
         FlowControl::Call => (Flow::Always, vec![IP, SP], vec![IP, SP]),
         FlowControl::IndirectCall => (Flow::Always, vec![IP, SP], [vec![IP, SP], target].concat()),
         FlowControl::Return => (Flow::Always, vec![IP, SP], vec![SP]),
         _ => (Flow::Straight, written, read),
     };
-    Operands { flow, written: slots(written), read: slots(read) }
+    Operands {
+        flow,
+        written: slots(written),
+        read: slots(read),
+    }
 }
 
 /// A record that waits for the next instruction, which shows whether it branched.
@@ -113,19 +138,29 @@ impl<W: Write> ChampSim<W> {
     }
 
     fn operands(&mut self, instruction: Instruction) -> Operands {
-        self.by_encoding.get(instruction.bytes).copied().unwrap_or_else(|| {
-            if self.by_encoding.len() == MAX_REMEMBERED {
-                self.by_encoding.clear();
-            }
-            *self
-                .by_encoding
-                .entry(instruction.bytes.into())
-                .or_insert(operands(instruction, &mut self.factory))
-        })
+        self.by_encoding
+            .get(instruction.bytes)
+            .copied()
+            .unwrap_or_else(|| {
+                if self.by_encoding.len() == MAX_REMEMBERED {
+                    self.by_encoding.clear();
+                }
+                *self
+                    .by_encoding
+                    .entry(instruction.bytes.into())
+                    .or_insert(operands(instruction, &mut self.factory))
+            })
     }
 
     fn release(&mut self, following: Option<u64>) -> io::Result<()> {
-        let Some(Waiting { mut record, flow, next }) = self.waiting.take() else { return Ok(()) };
+        let Some(Waiting {
+            mut record,
+            flow,
+            next,
+        }) = self.waiting.take()
+        else {
+            return Ok(());
+        };
         let left = following.is_some_and(|address| address != next);
         match flow {
             Flow::Straight => {}
@@ -137,16 +172,32 @@ impl<W: Write> ChampSim<W> {
 
     fn put(&mut self, instruction: Instruction, accesses: &[Access]) -> io::Result<()> {
         self.release(Some(instruction.address))?;
-        let Operands { flow, written, read } = self.operands(instruction);
-        let stores: [u64; 2] = slots(accesses.iter().filter(|it| it.kind.writes()).map(|it| it.address));
-        let loads: [u64; 4] = slots(accesses.iter().filter(|it| it.kind.reads()).map(|it| it.address));
+        let Operands {
+            flow,
+            written,
+            read,
+        } = self.operands(instruction);
+        let stores: [u64; 2] = slots(
+            accesses
+                .iter()
+                .filter(|it| it.kind.writes())
+                .map(|it| it.address),
+        );
+        let loads: [u64; 4] = slots(
+            accesses
+                .iter()
+                .filter(|it| it.kind.reads())
+                .map(|it| it.address),
+        );
         let mut record = [0; 64];
         record[..8].copy_from_slice(&instruction.address.to_le_bytes());
         record[10..12].copy_from_slice(&written);
         record[12..16].copy_from_slice(&read);
         record[16..32].copy_from_slice(stores.map(u64::to_le_bytes).as_flattened());
         record[32..].copy_from_slice(loads.map(u64::to_le_bytes).as_flattened());
-        let next = instruction.address.wrapping_add(instruction.bytes.len() as u64);
+        let next = instruction
+            .address
+            .wrapping_add(instruction.bytes.len() as u64);
         self.waiting = Some(Waiting { record, flow, next });
         Ok(())
     }
@@ -154,9 +205,13 @@ impl<W: Write> ChampSim<W> {
 
 impl<W: Write> Writer for ChampSim<W> {
     fn write(&mut self, step: &Step) -> io::Result<()> {
-        let Some(instruction) = step.instruction() else { return Ok(()) };
+        let Some(instruction) = step.instruction() else {
+            return Ok(());
+        };
         match step.iterations().filter(|_| !step.accesses.is_empty()) {
-            Some(mut iterations) => iterations.try_for_each(|accesses| self.put(instruction, accesses)),
+            Some(mut iterations) => {
+                iterations.try_for_each(|accesses| self.put(instruction, accesses))
+            }
             None => self.put(instruction, step.accesses),
         }
     }

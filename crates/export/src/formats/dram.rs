@@ -17,14 +17,25 @@ pub struct Dram<W> {
 
 impl<W> Dram<W> {
     pub fn new(output: W, config: &Config, timed: bool) -> Self {
-        Self { output, caches: Hierarchy::new(config), timed, cycle: 0, requests: Vec::new() }
+        Self {
+            output,
+            caches: Hierarchy::new(config),
+            timed,
+            cycle: 0,
+            requests: Vec::new(),
+        }
     }
 }
 
 impl<W: Write> Writer for Dram<W> {
     fn write(&mut self, step: &Step) -> io::Result<()> {
-        for event in [step.event].into_iter().chain(step.accesses.iter().copied().map(Event::Access)) {
-            self.caches.observe(event, &mut |address, write| self.requests.push((address, write)));
+        for event in [step.event]
+            .into_iter()
+            .chain(step.accesses.iter().copied().map(Event::Access))
+        {
+            self.caches.observe(event, &mut |address, write| {
+                self.requests.push((address, write))
+            });
         }
         for (address, write) in self.requests.drain(..) {
             if self.timed {
@@ -35,7 +46,11 @@ impl<W: Write> Writer for Dram<W> {
                     self.cycle
                 )?;
             } else {
-                writeln!(self.output, "{address:#X} {}", if write { 'W' } else { 'R' })?;
+                writeln!(
+                    self.output,
+                    "{address:#X} {}",
+                    if write { 'W' } else { 'R' }
+                )?;
             }
         }
         self.cycle += u64::from(step.completes());

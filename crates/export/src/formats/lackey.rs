@@ -13,19 +13,29 @@ pub struct Lackey<W> {
 
 /// Valgrind makes a load and a compare-and-swap of an atomic instruction, unless it is one already.
 fn loads_first(instruction: Instruction) -> bool {
-    instruction.bytes.iter().any(|byte| matches!(byte, 0xf0 | 0x86 | 0x87)) && {
-        let decoded = decode(instruction);
-        match decoded.mnemonic() {
-            Mnemonic::Cmpxchg | Mnemonic::Cmpxchg8b | Mnemonic::Cmpxchg16b => false,
-            mnemonic => mnemonic == Mnemonic::Xchg || decoded.has_lock_prefix(),
+    instruction
+        .bytes
+        .iter()
+        .any(|byte| matches!(byte, 0xf0 | 0x86 | 0x87))
+        && {
+            let decoded = decode(instruction);
+            match decoded.mnemonic() {
+                Mnemonic::Cmpxchg | Mnemonic::Cmpxchg8b | Mnemonic::Cmpxchg16b => false,
+                mnemonic => mnemonic == Mnemonic::Xchg || decoded.has_lock_prefix(),
+            }
         }
-    }
 }
 
 impl<W: Write> Lackey<W> {
     #[inline(always)]
     fn line(&mut self, start: &[u8; 3], address: u64, physical: u64, size: u16) -> io::Result<()> {
-        write_line::<10>(&mut self.output, start, if self.physical { physical } else { address }, b',', size)
+        write_line::<10>(
+            &mut self.output,
+            start,
+            if self.physical { physical } else { address },
+            b',',
+            size,
+        )
     }
 
     fn lines(&mut self, instruction: Option<Instruction>, accesses: &[Access]) -> io::Result<()> {
@@ -50,12 +60,14 @@ impl<W: Write> Lackey<W> {
 impl<W: Write> Writer for Lackey<W> {
     fn write(&mut self, step: &Step) -> io::Result<()> {
         let instruction = step.instruction();
-        let Some(mut iterations) = step.iterations() else { return self.lines(instruction, step.accesses) };
+        let Some(mut iterations) = step.iterations() else {
+            return self.lines(instruction, step.accesses);
+        };
         iterations.try_for_each(|accesses| self.lines(instruction, accesses))?;
         // Valgrind runs the instruction once more to find that the count is zero. A comparison is taken to
         // have ended by its condition, since the trace does not have the count.
-        let compares =
-            instruction.is_some_and(|it| matches!(it.bytes.last(), Some(0xa6 | 0xa7 | 0xae | 0xaf)));
+        let compares = instruction
+            .is_some_and(|it| matches!(it.bytes.last(), Some(0xa6 | 0xa7 | 0xae | 0xaf)));
         if step.completes() && (step.accesses.is_empty() || !compares) {
             self.lines(instruction, &[])?;
         }

@@ -52,7 +52,9 @@ pub struct Parquet<W: Write + Send> {
 /// Keeps the kind of an error of the output, so that a closed pipe is known.
 fn failed(error: ParquetError) -> io::Error {
     match error {
-        ParquetError::External(cause) => cause.downcast().map_or_else(io::Error::other, |error| *error),
+        ParquetError::External(cause) => cause
+            .downcast()
+            .map_or_else(io::Error::other, |error| *error),
         other => io::Error::other(other),
     }
 }
@@ -65,13 +67,23 @@ impl<W: Write + Send> Parquet<W> {
             .set_column_encoding("instruction".into(), Encoding::DELTA_BINARY_PACKED)
             .set_statistics_enabled(parquet::file::properties::EnabledStatistics::Chunk)
             .set_offset_index_disabled(true);
-        let schema = format!("message trace {{{COLUMNS}{}}}", if has_values { VALUE_COLUMNS } else { "" });
+        let schema = format!(
+            "message trace {{{COLUMNS}{}}}",
+            if has_values { VALUE_COLUMNS } else { "" }
+        );
         let schema = parse_message_type(&schema).map_err(failed)?;
         let columns = vec![Vec::new(); schema.get_fields().len()];
-        let file =
-            SerializedFileWriter::new(output, schema.into(), properties.build().into()).map_err(failed)?;
+        let file = SerializedFileWriter::new(output, schema.into(), properties.build().into())
+            .map_err(failed)?;
         let strings = KINDS.into_iter().chain([""]).map(ByteArray::from).collect();
-        Ok(Self { file, columns, has_values, strings, string_bytes: 0, process: EMPTY })
+        Ok(Self {
+            file,
+            columns,
+            has_values,
+            strings,
+            string_bytes: 0,
+            process: EMPTY,
+        })
     }
 
     fn add_string(&mut self, bytes: &[u8]) -> u64 {
@@ -89,24 +101,34 @@ impl<W: Write + Send> Parquet<W> {
             return [0; 3];
         }
         let bytes = if written.is_empty() { read } else { written };
-        let number = bytes.iter().take(8).rev().fold(0, |number, &byte| number << 8 | u64::from(byte));
+        let number = bytes
+            .iter()
+            .take(8)
+            .rev()
+            .fold(0, |number, &byte| number << 8 | u64::from(byte));
         [number, self.add_string(read), self.add_string(written)]
     }
 
     fn write_group(&mut self) -> Result<(), ParquetError> {
         let mut group = self.file.next_row_group()?;
         for values in &mut self.columns {
-            let mut column = group.next_column()?.expect("the schema has as many columns");
+            let mut column = group
+                .next_column()?
+                .expect("the schema has as many columns");
             for values in values.chunks(ROWS_AT_ONCE) {
                 match column.untyped() {
-                    ColumnWriter::Int64ColumnWriter(writer) => writer.write_batch(values, None, None),
+                    ColumnWriter::Int64ColumnWriter(writer) => {
+                        writer.write_batch(values, None, None)
+                    }
                     ColumnWriter::BoolColumnWriter(writer) => writer.write_batch(
                         &Vec::from_iter(values.iter().map(|&value| value != 0)),
                         None,
                         None,
                     ),
                     ColumnWriter::ByteArrayColumnWriter(writer) => {
-                        let strings = values.iter().map(|&index| self.strings[index as usize].clone());
+                        let strings = values
+                            .iter()
+                            .map(|&index| self.strings[index as usize].clone());
                         writer.write_batch(&Vec::from_iter(strings), None, None)
                     }
                     _ => unreachable!("the schema has no other type"),
@@ -129,11 +151,21 @@ impl<W: Write + Send> Writer for Parquet<W> {
         if let Some(task) = step.task.filter(|_| step.task_changed) {
             self.process = self.add_string(task.name.as_bytes());
         }
-        let (pid, tid) = step.task.map_or((0, 0), |task| (task.pid.into(), task.tid.into()));
+        let (pid, tid) = step
+            .task
+            .map_or((0, 0), |task| (task.pid.into(), task.tid.into()));
         let (process, kernel) = (self.process, u64::from(!step.is_user()));
-        let (interval, ip) = (step.interval.0.into(), step.instruction().map_or(0, |it| it.address));
+        let (interval, ip) = (
+            step.interval.0.into(),
+            step.instruction().map_or(0, |it| it.address),
+        );
         let fetch = step.instruction().filter(|_| step.completes());
-        let fetch = fetch.map(|it| ([0, it.address, it.physical, it.bytes.len() as u64], [&[][..]; 2]));
+        let fetch = fetch.map(|it| {
+            (
+                [0, it.address, it.physical, it.bytes.len() as u64],
+                [&[][..]; 2],
+            )
+        });
         let accesses = step.accesses_with_values().map(|(it, values)| {
             let kind = match it.kind {
                 AccessKind::Read => 1,
@@ -143,12 +175,31 @@ impl<W: Write + Send> Writer for Parquet<W> {
             ([kind, it.address, it.physical, it.size.into()], values)
         });
         for ([kind, address, physical, size], values) in fetch.into_iter().chain(accesses) {
-            let row = [step.number, interval, pid, tid, process, kernel, ip, kind, address, physical, size];
+            let row = [
+                step.number,
+                interval,
+                pid,
+                tid,
+                process,
+                kernel,
+                ip,
+                kind,
+                address,
+                physical,
+                size,
+            ];
             let row = row.into_iter().chain(self.value_columns(values));
-            self.columns.iter_mut().zip(row).for_each(|(column, value)| column.push(value as i64));
+            self.columns
+                .iter_mut()
+                .zip(row)
+                .for_each(|(column, value)| column.push(value as i64));
         }
         let is_full = self.columns[0].len() >= GROUP_ROWS || self.string_bytes >= GROUP_BYTES;
-        if is_full { self.write_group().map_err(failed) } else { Ok(()) }
+        if is_full {
+            self.write_group().map_err(failed)
+        } else {
+            Ok(())
+        }
     }
 
     fn finish(mut self: Box<Self>) -> io::Result<()> {

@@ -26,12 +26,23 @@ struct Starts {
 impl<W: Write> Perfetto<W> {
     pub fn new(mut output: W) -> io::Result<Self> {
         output.write_all(br#"{"displayTimeUnit":"ns","traceEvents":["#)?;
-        Ok(Self { output, separator: "", task: Task::default(), user: false, starts: None, now: 0 })
+        Ok(Self {
+            output,
+            separator: "",
+            task: Task::default(),
+            user: false,
+            starts: None,
+            now: 0,
+        })
     }
 
     fn event(&mut self, mut event: Value) -> io::Result<()> {
         (event["pid"], event["tid"]) = (self.task.pid.into(), self.task.tid.into());
-        write!(self.output, "{}\n{event}", std::mem::replace(&mut self.separator, ","))
+        write!(
+            self.output,
+            "{}\n{event}",
+            std::mem::replace(&mut self.separator, ",")
+        )
     }
 
     fn slice(&mut self, name: &str, category: &str, start: u64) -> io::Result<()> {
@@ -43,11 +54,17 @@ impl<W: Write> Perfetto<W> {
     }
 
     fn end_mode(&mut self, starts: Starts) -> io::Result<()> {
-        self.slice(if self.user { "user" } else { "kernel" }, "mode", starts.mode)
+        self.slice(
+            if self.user { "user" } else { "kernel" },
+            "mode",
+            starts.mode,
+        )
     }
 
     fn end_task(&mut self) -> io::Result<()> {
-        let Some(starts) = self.starts.take() else { return Ok(()) };
+        let Some(starts) = self.starts.take() else {
+            return Ok(());
+        };
         self.slice(&self.task.thread_name.clone(), "task", starts.task)?;
         self.end_mode(starts)
     }
@@ -58,15 +75,24 @@ impl<W: Write> Writer for Perfetto<W> {
         if let Some(task) = step.task.filter(|_| step.task_changed) {
             self.end_task()?;
             self.task.clone_from(task);
-            for (kind, name) in [("process_name", &task.name), ("thread_name", &task.thread_name)] {
+            for (kind, name) in [
+                ("process_name", &task.name),
+                ("thread_name", &task.thread_name),
+            ] {
                 self.event(json!({"name": kind, "ph": "M", "args": {"name": name}}))?;
             }
         }
         if step.completes() {
             self.starts = Some(match self.starts {
-                None => Starts { task: step.number, mode: step.number },
+                None => Starts {
+                    task: step.number,
+                    mode: step.number,
+                },
                 Some(starts) if self.user == step.is_user() => starts,
-                Some(starts) => self.end_mode(starts).map(|()| Starts { mode: step.number, ..starts })?,
+                Some(starts) => self.end_mode(starts).map(|()| Starts {
+                    mode: step.number,
+                    ..starts
+                })?,
             });
             (self.user, self.now) = (step.is_user(), step.number + 1);
         }

@@ -49,8 +49,10 @@ impl<W: Write> SimPoint<W> {
     }
 
     fn end_slice(&mut self) -> io::Result<()> {
-        let mut counts: Vec<(usize, u64)> =
-            (1..).zip(self.counts.iter().copied()).filter(|it| it.1 > 0).collect();
+        let mut counts: Vec<(usize, u64)> = (1..)
+            .zip(self.counts.iter().copied())
+            .filter(|it| it.1 > 0)
+            .collect();
         // If the line would be too long, the rarest blocks are left out.
         counts.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
         let mut len = 1;
@@ -59,7 +61,10 @@ impl<W: Write> SimPoint<W> {
             len <= MAX_LINE_BYTES
         });
         counts.sort_unstable();
-        let entries: Vec<String> = counts.iter().map(|(id, count)| format!(":{id}:{count}")).collect();
+        let entries: Vec<String> = counts
+            .iter()
+            .map(|(id, count)| format!(":{id}:{count}"))
+            .collect();
         self.counts.fill(0);
         self.done = 0;
         writeln!(self.output, "T{}", entries.join(" "))
@@ -68,12 +73,22 @@ impl<W: Write> SimPoint<W> {
 
 impl<W: Write> Writer for SimPoint<W> {
     fn write(&mut self, step: &Step) -> io::Result<()> {
-        let Some(instruction) = step.instruction().filter(|_| step.completes()) else { return Ok(()) };
-        let process = step.task.filter(|_| step.is_user()).map_or(0, |task| task.pid);
+        let Some(instruction) = step.instruction().filter(|_| step.completes()) else {
+            return Ok(());
+        };
+        let process = step
+            .task
+            .filter(|_| step.is_user())
+            .map_or(0, |task| task.pid);
         let key = (process, instruction.address);
         if self.position.next != Some(key) {
-            self.interrupted.extend(self.position.next.map(|next| (next, self.position.block)));
-            let resumed = if self.interrupted.is_empty() { None } else { self.interrupted.remove(&key) };
+            self.interrupted
+                .extend(self.position.next.map(|next| (next, self.position.block)));
+            let resumed = if self.interrupted.is_empty() {
+                None
+            } else {
+                self.interrupted.remove(&key)
+            };
             self.position.block =
                 resumed.unwrap_or_else(|| *self.ids.entry(key).or_insert(self.counts.len()));
             self.counts.resize(self.ids.len(), 0);
@@ -84,13 +99,22 @@ impl<W: Write> Writer for SimPoint<W> {
             instruction.bytes.clone_into(encoding);
             *branches = decode(instruction).flow_control() != FlowControl::Next;
         }
-        self.position.next = (!*branches).then_some((process, key.1.wrapping_add(encoding.len() as u64)));
+        self.position.next =
+            (!*branches).then_some((process, key.1.wrapping_add(encoding.len() as u64)));
         self.counts[self.position.block] += 1;
         self.done += 1;
-        if self.done == self.slice { self.end_slice() } else { Ok(()) }
+        if self.done == self.slice {
+            self.end_slice()
+        } else {
+            Ok(())
+        }
     }
 
     fn finish(mut self: Box<Self>) -> io::Result<()> {
-        if self.done > 0 { self.end_slice() } else { Ok(()) }
+        if self.done > 0 {
+            self.end_slice()
+        } else {
+            Ok(())
+        }
     }
 }

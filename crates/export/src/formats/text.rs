@@ -23,43 +23,75 @@ impl<W> Text<W> {
         options.set_branch_leading_zeros(false);
         options.set_show_branch_size(false);
         options.set_space_after_operand_separator(true);
-        Self { output, formatter, assembly: String::new(), values }
+        Self {
+            output,
+            formatter,
+            assembly: String::new(),
+            values,
+        }
     }
 }
 
 impl<W: Write> Writer for Text<W> {
     fn write(&mut self, step: &Step) -> io::Result<()> {
-        if let Some(Task { pid, tid, name, thread_name, .. }) = step.task.filter(|_| step.task_changed) {
-            writeln!(self.output, "# process {pid} {name:?}, thread {tid} {thread_name:?}")?;
+        if let Some(Task {
+            pid,
+            tid,
+            name,
+            thread_name,
+            ..
+        }) = step.task.filter(|_| step.task_changed)
+        {
+            writeln!(
+                self.output,
+                "# process {pid} {name:?}, thread {tid} {thread_name:?}"
+            )?;
         }
         if let Some(instruction) = step.instruction() {
             self.assembly.clear();
-            self.formatter.format(&decode(instruction), &mut self.assembly);
-            let (mode, note) =
-                (if step.is_user() { 'u' } else { 'k' }, if step.completes() { "" } else { " ..." });
+            self.formatter
+                .format(&decode(instruction), &mut self.assembly);
+            let (mode, note) = (
+                if step.is_user() { 'u' } else { 'k' },
+                if step.completes() { "" } else { " ..." },
+            );
             writeln!(
                 self.output,
                 "{:12} {mode} {:016x}  {}{note}",
                 step.number, instruction.address, self.assembly
             )?;
         } else if let Event::Interrupt { vector, kind, .. } = step.event {
-            let kind = if kind == InterruptKind::Exception { "exception" } else { "interrupt" };
+            let kind = if kind == InterruptKind::Exception {
+                "exception"
+            } else {
+                "interrupt"
+            };
             writeln!(self.output, "# {kind} {vector}")?;
         }
-        step.accesses_with_values().try_for_each(|(access, values)| {
-            let kind = match access.kind {
-                AccessKind::Read => "read",
-                AccessKind::Write => "write",
-                AccessKind::Modify => "modify",
-            };
-            let (size, address, physical) = (access.size, access.address, access.physical);
-            write!(self.output, "{:37}{kind} {size} at {address:#x}, physical {physical:#x}", "")?;
-            let values = values.into_iter().filter(|bytes| self.values && !bytes.is_empty());
-            for (bytes, lead) in values.zip([", value", " to"]) {
-                write!(self.output, "{lead} 0x")?;
-                bytes.iter().rev().try_for_each(|byte| write!(self.output, "{byte:02x}"))?;
-            }
-            writeln!(self.output)
-        })
+        step.accesses_with_values()
+            .try_for_each(|(access, values)| {
+                let kind = match access.kind {
+                    AccessKind::Read => "read",
+                    AccessKind::Write => "write",
+                    AccessKind::Modify => "modify",
+                };
+                let (size, address, physical) = (access.size, access.address, access.physical);
+                write!(
+                    self.output,
+                    "{:37}{kind} {size} at {address:#x}, physical {physical:#x}",
+                    ""
+                )?;
+                let values = values
+                    .into_iter()
+                    .filter(|bytes| self.values && !bytes.is_empty());
+                for (bytes, lead) in values.zip([", value", " to"]) {
+                    write!(self.output, "{lead} 0x")?;
+                    bytes
+                        .iter()
+                        .rev()
+                        .try_for_each(|byte| write!(self.output, "{byte:02x}"))?;
+                }
+                writeln!(self.output)
+            })
     }
 }

@@ -19,18 +19,30 @@ const INDIRECT_TABLE: u64 = REQUEST + 0x2000;
 fn address(choices: &mut Choices) -> u64 {
     let table = queue(choices).table();
     let near = choices.pick(&[REQUEST, REPLY, INDIRECT_TABLE, table, RAM_BYTES, 0]);
-    near.wrapping_add(if choices.one_in(2) { choices.number() } else { 0 })
+    near.wrapping_add(if choices.one_in(2) {
+        choices.number()
+    } else {
+        0
+    })
 }
 
 fn queue(choices: &mut Choices) -> Queue {
-    Queue { slot: choices.below(SLOTS as usize) as u64, index: choices.below(2) as u32 }
+    Queue {
+        slot: choices.below(SLOTS as usize) as u64,
+        index: choices.below(2) as u32,
+    }
 }
 
 fn descriptors(choices: &mut Choices) -> Vec<Descriptor> {
     let count = 1 + choices.below(4);
     let one = |_| {
         let flags = choices.pick(&[0, NEXT, WRITE, WRITE | NEXT, INDIRECT, u16::MAX]);
-        Descriptor(address(choices), choices.number() as u32, flags, choices.below(10) as u16)
+        Descriptor(
+            address(choices),
+            choices.number() as u32,
+            flags,
+            choices.below(10) as u16,
+        )
     };
     (0..count).map(one).collect()
 }
@@ -40,15 +52,36 @@ fn request(slot: u64, choices: &mut Choices) -> Vec<u8> {
     let mut request = match slot {
         0 => {
             let header = [choices.pick(&[0, 1, 4, 8]), choices.number()].map(u64::to_le_bytes);
-            [header.as_flattened(), &vec![choices.any(); 512 * choices.below(3)]].concat()
+            [
+                header.as_flattened(),
+                &vec![choices.any(); 512 * choices.below(3)],
+            ]
+            .concat()
         }
-        1 => [(choices.below(48) as u64) << 32, 0, choices.below(4) as u64, 0, 0, u64::from(b'0')]
-            .map(u64::to_le_bytes)
-            .concat(),
+        1 => [
+            (choices.below(48) as u64) << 32,
+            0,
+            choices.below(4) as u64,
+            0,
+            0,
+            u64::from(b'0'),
+        ]
+        .map(u64::to_le_bytes)
+        .concat(),
         // An ARP request for the host's address, which gets an answer.
         _ => {
             let (mac, kind) = ([2, 0, 0, 0, 0, 15], [8, 6, 0, 1, 8, 0, 6, 4, 0, 1]);
-            [&[0; 12][..], &[0xff; 6], &mac, &kind, &mac, &GUEST_ADDRESS, &[0; 6], &[10, 0, 2, 2]].concat()
+            [
+                &[0; 12][..],
+                &[0xff; 6],
+                &mac,
+                &kind,
+                &mac,
+                &GUEST_ADDRESS,
+                &[0; 6],
+                &[10, 0, 2, 2],
+            ]
+            .concat()
         }
     };
     if choices.one_in(4) {
@@ -60,12 +93,19 @@ fn request(slot: u64, choices: &mut Choices) -> Vec<u8> {
 /// Says whether a request was served.
 fn use_queue(driver: &mut Driver, choices: &mut Choices) -> bool {
     let queue = queue(choices);
-    let chain = driver.chain(&request(queue.slot, choices), choices.pick(&[1, 513, 2049, 0, 100]));
+    let chain = driver.chain(
+        &request(queue.slot, choices),
+        choices.pick(&[1, 513, 2049, 0, 100]),
+    );
     let chain = match choices.below(4) {
         0 | 1 => chain.into(),
         2 => descriptors(choices),
         _ => {
-            let table = if choices.one_in(2) { descriptors(choices) } else { chain.into() };
+            let table = if choices.one_in(2) {
+                descriptors(choices)
+            } else {
+                chain.into()
+            };
             let table: Vec<_> = table.into_iter().flat_map(Descriptor::bytes).collect();
             driver.poke(INDIRECT_TABLE, &table);
             vec![Descriptor(INDIRECT_TABLE, table.len() as u32, INDIRECT, 0)]
@@ -76,15 +116,45 @@ fn use_queue(driver: &mut Driver, choices: &mut Choices) -> bool {
 
 fn use_register(driver: &mut Driver, choices: &mut Choices) {
     let (virtio, io_apic, apic) = (queue(choices).registers(), 0xfec0_0000, 0xfee0_0000);
-    let (base, stride) = choices.pick(&[(virtio, 4), (virtio, 1), (io_apic, 16), (apic, 16), (0, 0)]);
+    let (base, stride) =
+        choices.pick(&[(virtio, 4), (virtio, 1), (io_apic, 16), (apic, 16), (0, 0)]);
     let span = choices.pick(&[2, 72, 4096]);
-    let at = Physical(if base == 0 { choices.number() } else { base + stride * choices.below(span) as u64 });
-    let port = if choices.one_in(4) { choices.any() } else { 0x3f8 + choices.below(8) as u16 };
-    let (index, size) = (choices.pick(&[0x1b, 0x6e0, 0x1a0, 0]), choices.pick(&[4, 1, 2, 8]));
-    let value = if choices.one_in(4) { address(choices) } else { choices.number() };
+    let at = Physical(if base == 0 {
+        choices.number()
+    } else {
+        base + stride * choices.below(span) as u64
+    });
+    let port = if choices.one_in(4) {
+        choices.any()
+    } else {
+        0x3f8 + choices.below(8) as u16
+    };
+    let (index, size) = (
+        choices.pick(&[0x1b, 0x6e0, 0x1a0, 0]),
+        choices.pick(&[4, 1, 2, 8]),
+    );
+    let value = if choices.one_in(4) {
+        address(choices)
+    } else {
+        choices.number()
+    };
     let (input, output) = choices.pick(&[
-        (Input::Mmio { address: at, size }, Output::Mmio { address: at, size, value }),
-        (Input::Port { port, size }, Output::Port { port, size, value: value as u32 }),
+        (
+            Input::Mmio { address: at, size },
+            Output::Mmio {
+                address: at,
+                size,
+                value,
+            },
+        ),
+        (
+            Input::Port { port, size },
+            Output::Port {
+                port,
+                size,
+                value: value as u32,
+            },
+        ),
         (Input::Msr(index), Output::Msr { index, value }),
     ]);
     driver.output(output);
@@ -96,25 +166,43 @@ fn call(driver: &mut Driver, choices: &mut Choices) {
     let mut state = driver.cpu.user_state();
     (state.gpr[gpr::RDI], state.gpr[gpr::RSI]) = (address(choices), choices.number());
     driver.cpu.set_user_state(&state);
-    driver.output(Output::Port { port: protocol::PORT, size: 4, value: choices.below(10) as u32 });
+    driver.output(Output::Port {
+        port: protocol::PORT,
+        size: 4,
+        value: choices.below(10) as u32,
+    });
 }
 
 /// Lets a guest do anything to its devices. They must journal each access to its memory, and keep to the disk.
 pub fn devices(data: &[u8]) -> bool {
     let (scratch, choices) = (tempfile::tempdir().unwrap(), &mut Choices::new(data));
     let (disk, share) = (scratch.path().join("disk"), scratch.path().join("share"));
-    fs::write(&disk, DISK).and_then(|()| fs::create_dir(&share)).unwrap();
+    fs::write(&disk, DISK)
+        .and_then(|()| fs::create_dir(&share))
+        .unwrap();
     let setup = Setup {
         disks: vec![disk.clone()],
         keep_disk_writes: choices.any(),
-        forwards: vec![Forward { host_port: 0, guest_port: 80 }],
+        forwards: vec![Forward {
+            host_port: 0,
+            guest_port: 80,
+        }],
         ..driver::setup(&share)
     };
     let mut driver = Driver::new(&setup);
     // Nothing can be made in a removed directory, so stray requests cannot fill the host's disk.
     fs::remove_dir(share).unwrap();
-    let (stdin, stdout, stderr) = (Box::new(&b"input"[..]), Box::new(io::sink()), Box::new(io::sink()));
-    driver.machine.connect(Streams::new(stdin, stdout, stderr, Waker::for_this_thread()));
+    let (stdin, stdout, stderr) = (
+        Box::new(&b"input"[..]),
+        Box::new(io::sink()),
+        Box::new(io::sink()),
+    );
+    driver.machine.connect(Streams::new(
+        stdin,
+        stdout,
+        stderr,
+        Waker::for_this_thread(),
+    ));
     (0..SLOTS).for_each(|slot| driver.start(slot));
     let mut served = false;
     for _ in 0..choices.below(100) {
@@ -133,6 +221,9 @@ pub fn devices(data: &[u8]) -> bool {
     }
     driver.finish();
     let after = fs::read(disk).unwrap();
-    assert!(after.len() == DISK.len() && (setup.keep_disk_writes || after == DISK), "the disk changed");
+    assert!(
+        after.len() == DISK.len() && (setup.keep_disk_writes || after == DISK),
+        "the disk changed"
+    );
     served
 }

@@ -54,14 +54,27 @@ fn populate(scratch: &Path) -> io::Result<()> {
 /// All from `path` down, with what any change would alter. Directories are opened up on the way.
 fn survey(path: PathBuf, found: &mut Vec<(PathBuf, [u64; 5])>) {
     let status = fs::symlink_metadata(&path).unwrap();
-    assert_eq!(status.mode() & 0o6000, 0, "{path:?} is set-user-ID or set-group-ID");
+    assert_eq!(
+        status.mode() & 0o6000,
+        0,
+        "{path:?} is set-user-ID or set-group-ID"
+    );
     if status.is_dir() {
         fs::set_permissions(&path, Permissions::from_mode(0o700)).unwrap();
-        fs::read_dir(&path).unwrap().for_each(|entry| survey(entry.unwrap().path(), found));
+        fs::read_dir(&path)
+            .unwrap()
+            .for_each(|entry| survey(entry.unwrap().path(), found));
     }
     let modified = (status.mtime() << 30 ^ status.mtime_nsec()) as u64;
-    let mode = if status.is_dir() { 0 } else { status.mode().into() };
-    found.push((path, [mode, status.len(), status.nlink(), status.ino(), modified]));
+    let mode = if status.is_dir() {
+        0
+    } else {
+        status.mode().into()
+    };
+    found.push((
+        path,
+        [mode, status.len(), status.nlink(), status.ino(), modified],
+    ));
 }
 
 struct Client {
@@ -75,20 +88,34 @@ impl Client {
     /// Says whether the request succeeded.
     fn send(&mut self, request: &[u8], room: u32) -> bool {
         let chain = self.driver.chain(request, room);
-        let len = self.driver.offer(Queue { slot: 0, index: 1 }, &chain).expect("the chain is well-formed");
+        let len = self
+            .driver
+            .offer(Queue { slot: 0, index: 1 }, &chain)
+            .expect("the chain is well-formed");
         let reply = self.driver.peek(REPLY, len);
-        assert!(!reply.windows(SECRET.len()).any(|part| part == SECRET), "the guest read the secret");
+        assert!(
+            !reply.windows(SECRET.len()).any(|part| part == SECRET),
+            "the guest read the secret"
+        );
         if len >= ENTRY_BYTES {
             // The upper 16 bits tell the host's file systems apart.
             let inode = u64::from_le_bytes(reply.as_chunks().0[7]) << 16;
-            assert!(self.forbidden.iter().all(|other| other << 16 != inode), "the guest left its share");
-            self.nodes.extend(Some(u64::from_le_bytes(reply.as_chunks().0[2])).filter(|&node| node != 0));
+            assert!(
+                self.forbidden.iter().all(|other| other << 16 != inode),
+                "the guest left its share"
+            );
+            self.nodes
+                .extend(Some(u64::from_le_bytes(reply.as_chunks().0[2])).filter(|&node| node != 0));
         }
         reply.get(4..8) == Some(&[0; 4])
     }
 
     fn node(&self, choices: &mut Choices) -> u64 {
-        if choices.one_in(16) { choices.number() } else { choices.pick(&self.nodes) }
+        if choices.one_in(16) {
+            choices.number()
+        } else {
+            choices.pick(&self.nodes)
+        }
     }
 
     fn word(&self, choices: &mut Choices) -> u64 {
@@ -102,8 +129,13 @@ impl Client {
 }
 
 fn request(opcode: u64, node: u64, words: &[u64], names: &[&str]) -> Vec<u8> {
-    let words = [opcode << 32, 0, node, 0, 0].into_iter().chain(words.iter().copied());
-    words.flat_map(u64::to_le_bytes).chain(names.iter().flat_map(|name| name.bytes().chain([0]))).collect()
+    let words = [opcode << 32, 0, node, 0, 0]
+        .into_iter()
+        .chain(words.iter().copied());
+    words
+        .flat_map(u64::to_le_bytes)
+        .chain(names.iter().flat_map(|name| name.bytes().chain([0])))
+        .collect()
 }
 
 /// Sends any requests to a share with links that lead out of it. What is outside or reserved must stay unread
@@ -127,9 +159,15 @@ pub fn files(data: &[u8]) -> bool {
         nodes: vec![1],
         forbidden: before.iter().map(|&(_, [.., inode, _])| inode).collect(),
     };
-    client.driver.machine.reserve(&scratch.path().join(GUARDED[1]));
+    client
+        .driver
+        .machine
+        .reserve(&scratch.path().join(GUARDED[1]));
     client.driver.start(0);
-    assert!(client.send(&request(LOOKUP, 1, &[], &["0"]), 4096), "the share is there");
+    assert!(
+        client.send(&request(LOOKUP, 1, &[], &["0"]), 4096),
+        "the share is there"
+    );
     for name in &NAMES[..6] {
         client.send(&request(LOOKUP, client.nodes[1], &[], &[name]), 4096);
     }

@@ -40,8 +40,12 @@ fn state(model: Model, choices: &mut Choices) -> State {
         5 => choices.pick(&[CODE, DEVICE, ROOT, DATA - 4]),
         _ => choices.number(),
     });
-    state.user.rflags ^=
-        u64::from(choices.any::<u16>()) & if choices.one_in(8) { !0 } else { ARITHMETIC_FLAGS };
+    state.user.rflags ^= u64::from(choices.any::<u16>())
+        & if choices.one_in(8) {
+            !0
+        } else {
+            ARITHMETIC_FLAGS
+        };
     if choices.one_in(4) {
         // A checkpoint can hold states that no instruction leads to.
         let mut stored = encode(&state);
@@ -58,9 +62,19 @@ fn advance(cpus: &mut [Box<Cpu>; 2], choices: &mut Choices) -> bool {
     let [interpreted, compiled] = cpus.each_mut().map(|cpu| {
         let end = cpu.steps() + steps;
         let exit = cpu.run_exactly(steps);
-        assert!(cpu.steps() == end || cpu.steps() < end && exit != Exit::Limit, "{exit:?} at the wrong step");
+        assert!(
+            cpu.steps() == end || cpu.steps() < end && exit != Exit::Limit,
+            "{exit:?} at the wrong step"
+        );
         let trace = cpu.drain_trace(|batch| batch.buffer.clone());
-        (exit, cpu.state(), cpu.steps(), cpu.instructions(), trace.records, trace.accesses)
+        (
+            exit,
+            cpu.state(),
+            cpu.steps(),
+            cpu.instructions(),
+            trace.records,
+            trace.accesses,
+        )
     });
     assert_eq!(interpreted, compiled);
     match interpreted.0 {
@@ -82,17 +96,31 @@ fn advance(cpus: &mut [Box<Cpu>; 2], choices: &mut Choices) -> bool {
 /// their steps, and agree in registers, memory and trace.
 pub fn interpreter(data: &[u8]) -> bool {
     let choices = &mut Choices::new(data);
-    let model = if Model::V3.runs_on_this_host() && !choices.one_in(4) { Model::V3 } else { Model::V2 };
-    let (traced, hot, start) = (choices.any(), choices.below(3) as u64, CODE - choices.below(64) as u64);
+    let model = if Model::V3.runs_on_this_host() && !choices.one_in(4) {
+        Model::V3
+    } else {
+        Model::V2
+    };
+    let (traced, hot, start) = (
+        choices.any(),
+        choices.below(3) as u64,
+        CODE - choices.below(64) as u64,
+    );
     let (code, starts) = program(choices);
-    let values: Vec<_> = (0..8).flat_map(|_| choices.number().to_le_bytes()).collect();
+    let values: Vec<_> = (0..8)
+        .flat_map(|_| choices.number().to_le_bytes())
+        .collect();
     let mut cpus = [u64::MAX, hot].map(|entries| {
         let mut cpu = guest::cpu(model);
         cpu.compile_after(entries);
         if traced {
             cpu.start_tracing();
         }
-        for (address, bytes) in [(start, &code), (HANDLER, &vec![HLT]), (DATA, &values.repeat(128))] {
+        for (address, bytes) in [
+            (start, &code),
+            (HANDLER, &vec![HLT]),
+            (DATA, &values.repeat(128)),
+        ] {
             assert!(cpu.write_physical(Physical(address), bytes));
         }
         cpu
@@ -109,6 +137,9 @@ pub fn interpreter(data: &[u8]) -> bool {
             }
         }
     }
-    assert!(guest::memory(&cpus[0]) == guest::memory(&cpus[1]), "memory differs");
+    assert!(
+        guest::memory(&cpus[0]) == guest::memory(&cpus[1]),
+        "memory differs"
+    );
     cpus[1].compiled_bytes() > 0 && cpus[1].instructions() > 100
 }

@@ -12,7 +12,11 @@ use tracefan_replay::{Interval, Load};
 use tracefan_store::{Distance, Event, EventKind, IntervalStats};
 
 fn address(choices: &mut Choices) -> Physical {
-    Physical(if choices.one_in(2) { choices.number() } else { choices.below(RAM_BYTES as usize + 1) as u64 })
+    Physical(if choices.one_in(2) {
+        choices.number()
+    } else {
+        choices.below(RAM_BYTES as usize + 1) as u64
+    })
 }
 
 fn kind(events: &[Event], choices: &mut Choices) -> EventKind {
@@ -20,9 +24,9 @@ fn kind(events: &[Event], choices: &mut Choices) -> EventKind {
     match &mut kind {
         EventKind::Input { value, .. } => *value = choices.number(),
         EventKind::Interrupt { vector } => *vector = choices.any(),
-        EventKind::DeviceRead { address: at, len, .. } => {
-            (*at, *len) = (address(choices), choices.number() as u32)
-        }
+        EventKind::DeviceRead {
+            address: at, len, ..
+        } => (*at, *len) = (address(choices), choices.number() as u32),
         EventKind::DeviceWrite { address: at, bytes } => {
             (*at, *bytes) = (address(choices), choices.bytes(32))
         }
@@ -53,13 +57,22 @@ fn change_event(events: &mut Vec<Event>, choices: &mut Choices) {
         // At the place of its neighbour, so that it passes the check of the registers.
         _ => {
             let (kind, fingerprint) = (kind(events, choices), events[place].fingerprint);
-            events.insert(place + 1, Event { distance: Distance::Steps(0), fingerprint, kind });
+            events.insert(
+                place + 1,
+                Event {
+                    distance: Distance::Steps(0),
+                    fingerprint,
+                    kind,
+                },
+            );
         }
     }
 }
 
 fn change_interval(sections: &mut [Vec<u8>], choices: &mut Choices) {
-    let [stats, working_set, log] = sections else { panic!("an interval has three sections") };
+    let [stats, working_set, log] = sections else {
+        panic!("an interval has three sections")
+    };
     // The duration stays: an interval that claims hours may take hours.
     *stats = encode(&IntervalStats {
         native: choices.number(),

@@ -23,9 +23,17 @@ pub fn store(data: &[u8]) -> bool {
     if let Ok(recording) = Recording::open(&directory) {
         (0..Sample::INTERVALS).for_each(|number| _ = recording.receipt(Interval(number)));
     }
-    let errors: Vec<_> = read::store(directory.path()).into_iter().filter_map(Result::err).collect();
+    let errors: Vec<_> = read::store(directory.path())
+        .into_iter()
+        .filter_map(Result::err)
+        .collect();
     for error in &errors {
-        assert!(error.to_string().contains(directory.path().to_str().unwrap()), "{error}");
+        assert!(
+            error
+                .to_string()
+                .contains(directory.path().to_str().unwrap()),
+            "{error}"
+        );
     }
     errors.is_empty()
 }

@@ -39,5 +39,6 @@ pub fn trace(data: &[u8]) -> bool {
         }
     });
     let read = read::trace(sample.write().path(), Interval(0));
-    read.inspect_err(|error| assert!(error.to_string().contains(NAME), "{error}")).is_ok()
+    read.inspect_err(|error| assert!(error.to_string().contains(NAME), "{error}"))
+        .is_ok()
 }

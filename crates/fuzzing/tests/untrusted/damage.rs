@@ -13,8 +13,10 @@ fn sweep<E: Display>(
 ) -> (usize, usize) {
     let (sample, mut random) = (Sample::intact(), crate::random());
     let (directory, mut cases, mut harmless) = (sample.write(), 0, 0);
-    let intact: Vec<_> =
-        read(directory.path()).into_iter().map(|it| it.unwrap_or_else(|error| panic!("{error}"))).collect();
+    let intact: Vec<_> = read(directory.path())
+        .into_iter()
+        .map(|it| it.unwrap_or_else(|error| panic!("{error}")))
+        .collect();
     for (name, bytes) in sample.files.iter().filter(|(name, _)| wanted(name)) {
         let path = directory.path().join(name);
         for at in (random.usize(..stride)..bytes.len()).step_by(stride) {
@@ -22,17 +24,27 @@ fn sweep<E: Display>(
             flipped[at] ^= 1 << random.u8(..8);
             for damaged in [&flipped, &bytes[..at]] {
                 // A new file, because ext4 writes one to the disk at once if it was cut to nothing.
-                fs::remove_file(&path).and_then(|()| fs::write(&path, damaged)).unwrap();
+                fs::remove_file(&path)
+                    .and_then(|()| fs::write(&path, damaged))
+                    .unwrap();
                 let results = read(directory.path());
                 for (result, intact) in results.iter().zip(&intact) {
                     match result {
-                        Ok(digest) => assert_eq!(digest, intact, "byte {at} of {name} changed a result"),
+                        Ok(digest) => {
+                            assert_eq!(digest, intact, "byte {at} of {name} changed a result")
+                        }
                         Err(error) => {
-                            assert!(error.to_string().contains(name), "byte {at} of {name}: {error}")
+                            assert!(
+                                error.to_string().contains(name),
+                                "byte {at} of {name}: {error}"
+                            )
                         }
                     }
                 }
-                (cases, harmless) = (cases + 1, harmless + usize::from(results.iter().all(Result::is_ok)));
+                (cases, harmless) = (
+                    cases + 1,
+                    harmless + usize::from(results.iter().all(Result::is_ok)),
+                );
             }
         }
         fs::write(path, bytes).unwrap();
@@ -74,7 +86,11 @@ fn a_replay_names_the_damage_or_gives_the_right_trace() {
 fn a_damaged_receipt_counts_as_none() {
     let read = |directory: &Path| {
         let receipt = Recording::open(directory).unwrap().receipt(Interval(0));
-        vec![receipt.map(|receipt| receipt.instructions).ok_or("there is no receipts/00000000")]
+        vec![
+            receipt
+                .map(|receipt| receipt.instructions)
+                .ok_or("there is no receipts/00000000"),
+        ]
     };
     assert_eq!(sweep(|name| name == "receipts/00000000", 1, read).1, 0);
 }

@@ -5,7 +5,7 @@ mod seeded;
 
 /// The same numbers in each run, unless `TRACEFAN_TEST_SEED` picks others.
 fn random() -> fastrand::Rng {
-    let seed =
-        std::env::var("TRACEFAN_TEST_SEED").map_or(0, |seed| seed.parse().expect("the seed is a number"));
+    let seed = std::env::var("TRACEFAN_TEST_SEED")
+        .map_or(0, |seed| seed.parse().expect("the seed is a number"));
     fastrand::Rng::with_seed(seed)
 }

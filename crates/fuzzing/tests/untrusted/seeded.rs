@@ -15,7 +15,10 @@ fn run(name: &str, body: fn(&[u8]) -> bool, rounds: usize) {
         })
     });
     let passed = passed.count();
-    assert!((rounds / 20..rounds).contains(&passed), "{passed} of {rounds} got through");
+    assert!(
+        (rounds / 20..rounds).contains(&passed),
+        "{passed} of {rounds} got through"
+    );
 }
 
 #[test]

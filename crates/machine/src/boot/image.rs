@@ -30,12 +30,18 @@ impl Kernel {
                 _ => Err(io::Error::other("it is not a regular file")),
             })
             .map_err(Error::file("read the kernel", path))?;
-        let mut kernel = Self { path: path.into(), file, modules: Vec::new() };
+        let mut kernel = Self {
+            path: path.into(),
+            file,
+            modules: Vec::new(),
+        };
         if !kernel.file.starts_with(ELF_MAGIC) {
             kernel.payload()?;
         }
-        kernel.modules =
-            kernel.release().map(|release| super::modules::find(path, release)).unwrap_or_default();
+        kernel.modules = kernel
+            .release()
+            .map(|release| super::modules::find(path, release))
+            .unwrap_or_default();
         Ok(kernel)
     }
 
@@ -43,7 +49,8 @@ impl Kernel {
     fn release(&self) -> Option<&str> {
         const BANNER: &[u8] = b"Linux version ";
         let start = if self.file.starts_with(ELF_MAGIC) {
-            let is_banner = |text: &[u8]| text.starts_with(BANNER) && text[BANNER.len()].is_ascii_digit();
+            let is_banner =
+                |text: &[u8]| text.starts_with(BANNER) && text[BANNER.len()].is_ascii_digit();
             self.file.windows(BANNER.len() + 1).position(is_banner)? + BANNER.len()
         } else {
             usize::from(self.header()?.kernel_version) + 512
@@ -52,7 +59,9 @@ impl Kernel {
     }
 
     fn header(&self) -> Option<&setup_header> {
-        let bytes = self.file.get(SETUP_HEADER..SETUP_HEADER + size_of::<setup_header>())?;
+        let bytes = self
+            .file
+            .get(SETUP_HEADER..SETUP_HEADER + size_of::<setup_header>())?;
         setup_header::from_slice(bytes).filter(|header| header.header.to_le_bytes() == *b"HdrS")
     }
 
@@ -60,7 +69,12 @@ impl Kernel {
     pub fn fingerprint(&self) -> u128 {
         let mut hasher = xxhash_rust::xxh3::Xxh3::new();
         let tables = super::acpi::tables(0).0;
-        for part in [&self.file, tracefan_guest_images::INIT, super::load::COMMAND_LINE.as_bytes(), &tables] {
+        for part in [
+            &self.file,
+            tracefan_guest_images::INIT,
+            super::load::COMMAND_LINE.as_bytes(),
+            &tables,
+        ] {
             hasher.update(part);
         }
         self.modules.iter().for_each(|module| hasher.update(module));
@@ -68,13 +82,17 @@ impl Kernel {
     }
 
     pub(super) fn invalid(&self, reason: impl ToString) -> Error {
-        Error::Kernel { path: self.path.clone(), reason: reason.to_string() }
+        Error::Kernel {
+            path: self.path.clone(),
+            reason: reason.to_string(),
+        }
     }
 
     /// The compressed vmlinux of a bzImage (the kernel's Documentation/arch/x86/boot.rst).
     fn payload(&self) -> Result<&[u8], Error> {
-        let header =
-            self.header().ok_or_else(|| self.invalid("it is neither a bzImage nor an ELF vmlinux"))?;
+        let header = self
+            .header()
+            .ok_or_else(|| self.invalid("it is neither a bzImage nor an ELF vmlinux"))?;
         let start = (usize::from(header.setup_sects) + 1) * 512 + header.payload_offset as usize;
         self.file
             .get(start..start + header.payload_length as usize)
@@ -96,7 +114,9 @@ impl Kernel {
             [0x02, 0x21, 0x4c, 0x18, ..] => legacy_lz4(stream.get(4..).unwrap_or_default()),
             _ => return Err(self.invalid("its compression is not gzip, xz, zstd or LZ4")),
         };
-        unpacked.map(Into::into).map_err(|error| self.invalid(format!("it does not unpack: {error}")))
+        unpacked
+            .map(Into::into)
+            .map_err(|error| self.invalid(format!("it does not unpack: {error}")))
     }
 }
 
@@ -108,13 +128,18 @@ pub(super) fn read_all(from: impl Read) -> io::Result<Vec<u8>> {
 /// Blocks of at most 8 MiB, each behind its compressed length.
 fn legacy_lz4(mut rest: &[u8]) -> io::Result<Vec<u8>> {
     let mut bytes = Vec::new();
-    while let Some((len, tail)) = rest.split_first_chunk().filter(|_| (bytes.len() as u64) < MAX_BYTES) {
+    while let Some((len, tail)) = rest
+        .split_first_chunk()
+        .filter(|_| (bytes.len() as u64) < MAX_BYTES)
+    {
         let block;
-        (block, rest) =
-            tail.split_at_checked(u32::from_le_bytes(*len) as usize).ok_or(io::ErrorKind::UnexpectedEof)?;
+        (block, rest) = tail
+            .split_at_checked(u32::from_le_bytes(*len) as usize)
+            .ok_or(io::ErrorKind::UnexpectedEof)?;
         let start = bytes.len();
         bytes.resize(start + (8 << 20), 0);
-        let len = lz4_flex::block::decompress_into(block, &mut bytes[start..]).map_err(io::Error::other)?;
+        let len = lz4_flex::block::decompress_into(block, &mut bytes[start..])
+            .map_err(io::Error::other)?;
         bytes.truncate(start + len);
     }
     Ok(bytes)

@@ -32,7 +32,9 @@ const HEADROOM: u64 = 16 << 20;
 fn initramfs(modules: &[Vec<u8>]) -> std::io::Result<Vec<u8>> {
     let mut archive = Cursor::new(Vec::new());
     let mut add = |name: &str, mode: u32, bytes: &[u8]| {
-        let mut file = cpio::NewcBuilder::new(name).mode(mode).write(&mut archive, bytes.len() as u32);
+        let mut file = cpio::NewcBuilder::new(name)
+            .mode(mode)
+            .write(&mut archive, bytes.len() as u32);
         file.write_all(bytes)?;
         file.finish().map(drop)
     };
@@ -45,17 +47,29 @@ fn initramfs(modules: &[Vec<u8>]) -> std::io::Result<Vec<u8>> {
 }
 
 fn parameters(ram: &Ram, initramfs: std::ops::Range<u64>, acpi_root: u64) -> boot_params {
-    let mut parameters = boot_params { acpi_rsdp_addr: acpi_root, ..Default::default() };
+    let mut parameters = boot_params {
+        acpi_rsdp_addr: acpi_root,
+        ..Default::default()
+    };
     let header = &mut parameters.hdr;
-    (header.boot_flag, header.header, header.version) = (0xaa55, u32::from_le_bytes(*b"HdrS"), 0x20f);
+    (header.boot_flag, header.header, header.version) =
+        (0xaa55, u32::from_le_bytes(*b"HdrS"), 0x20f);
     (header.type_of_loader, header.kernel_alignment) = (0xff, 0x100_0000);
     (header.cmd_line_ptr, header.cmdline_size) = (ARGUMENTS as u32, COMMAND_LINE.len() as u32);
-    (header.ramdisk_image, header.ramdisk_size) =
-        (initramfs.start as u32, (initramfs.end - initramfs.start) as u32);
-    let high = ram.layout().ranges().map(|range| range.start.max(HIGH_MEMORY)..range.end);
+    (header.ramdisk_image, header.ramdisk_size) = (
+        initramfs.start as u32,
+        (initramfs.end - initramfs.start) as u32,
+    );
+    let high = ram
+        .layout()
+        .ranges()
+        .map(|range| range.start.max(HIGH_MEMORY)..range.end);
     for range in std::iter::once(0..LOW_MEMORY_END).chain(high) {
-        parameters.e820_table[usize::from(parameters.e820_entries)] =
-            boot_e820_entry { addr: range.start, size: range.end - range.start, r#type: 1 };
+        parameters.e820_table[usize::from(parameters.e820_entries)] = boot_e820_entry {
+            addr: range.start,
+            size: range.end - range.start,
+            r#type: 1,
+        };
         parameters.e820_entries += 1;
     }
     parameters
@@ -70,21 +84,37 @@ impl Kernel {
         if header.e_machine(LittleEndian) != EM_X86_64 || header.e_type(LittleEndian) != ET_EXEC {
             return Err(self.invalid("it is not an x86-64 vmlinux"));
         }
-        let segments = header.program_headers(LittleEndian, &*elf).map_err(|error| self.invalid(error))?;
-        let segments = || segments.iter().filter(|segment| segment.p_type(LittleEndian) == PT_LOAD);
+        let segments = header
+            .program_headers(LittleEndian, &*elf)
+            .map_err(|error| self.invalid(error))?;
+        let segments = || {
+            segments
+                .iter()
+                .filter(|segment| segment.p_type(LittleEndian) == PT_LOAD)
+        };
         let extent = |segment: &object::elf::ProgramHeader64<LittleEndian>| {
             let start = segment.p_paddr(LittleEndian);
-            start..start.saturating_add(segment.p_memsz(LittleEndian).max(segment.p_filesz(LittleEndian)))
+            start
+                ..start.saturating_add(
+                    segment
+                        .p_memsz(LittleEndian)
+                        .max(segment.p_filesz(LittleEndian)),
+                )
         };
         let entry = header.e_entry(LittleEndian);
-        if segments().map(extent).any(|extent| extent.start < HIGH_MEMORY || extent.end > 1 << 31)
+        if segments()
+            .map(extent)
+            .any(|extent| extent.start < HIGH_MEMORY || extent.end > 1 << 31)
             || !segments().any(|segment| extent(segment).contains(&entry))
         {
             return Err(self.invalid("its segments and entry do not lie between 1 MiB and 2 GiB"));
         }
 
         let initramfs = initramfs(&self.modules).map_err(Error::file("build", "the initramfs"))?;
-        let kernel_end = segments().map(|segment| extent(segment).end).max().unwrap_or(0);
+        let kernel_end = segments()
+            .map(|segment| extent(segment).end)
+            .max()
+            .unwrap_or(0);
         let needed = kernel_end + initramfs.len() as u64 + HEADROOM;
         let top = ram.layout().ranges().next().map_or(0, |low| low.end);
         if top < needed {
@@ -94,7 +124,9 @@ impl Kernel {
             )));
         }
         for segment in segments() {
-            let bytes = segment.data(LittleEndian, &*elf).map_err(|()| self.invalid("it is cut short"))?;
+            let bytes = segment
+                .data(LittleEndian, &*elf)
+                .map_err(|()| self.invalid("it is cut short"))?;
             ram.write(Physical(extent(segment).start), bytes);
         }
         let initramfs_start = (top - initramfs.len() as u64) & !0xfff;
@@ -103,12 +135,21 @@ impl Kernel {
         let (tables, acpi_root) = acpi::tables(ACPI_TABLES);
         ram.write(Physical(ACPI_TABLES), &tables);
         ram.write(Physical(ARGUMENTS), COMMAND_LINE.as_bytes());
-        let parameters =
-            parameters(ram, initramfs_start..initramfs_start + initramfs.len() as u64, acpi_root);
+        let parameters = parameters(
+            ram,
+            initramfs_start..initramfs_start + initramfs.len() as u64,
+            acpi_root,
+        );
         ram.write(Physical(BOOT_PARAMETERS), parameters.as_slice());
 
         let words = |start: u64, words: &[u64]| {
-            ram.write(Physical(start), &words.iter().flat_map(|word| word.to_le_bytes()).collect::<Vec<_>>());
+            ram.write(
+                Physical(start),
+                &words
+                    .iter()
+                    .flat_map(|word| word.to_le_bytes())
+                    .collect::<Vec<_>>(),
+            );
         };
         words(GDT, &[0, 0, 0x00af_9b00_0000_ffff, 0x00cf_9300_0000_ffff]);
         words(ROOT_TABLE, &[GIGABYTE_TABLE | pte::PRESENT | pte::WRITABLE]);
@@ -118,10 +159,17 @@ impl Kernel {
         );
 
         let mut state = State::long_mode(Physical(ROOT_TABLE), Virtual(entry));
-        state.system.gdt = DescriptorTable { base: GDT, limit: 31, selector: 0 };
+        state.system.gdt = DescriptorTable {
+            base: GDT,
+            limit: 31,
+            selector: 0,
+        };
         state.user.gpr[gpr::RSI] = BOOT_PARAMETERS;
         let mut used = FrameSet::new(ram.layout().frame_limit());
-        for range in segments().map(extent).chain([0..HIGH_MEMORY, initramfs_start..top]) {
+        for range in segments()
+            .map(extent)
+            .chain([0..HIGH_MEMORY, initramfs_start..top])
+        {
             (range.start >> 12..range.end.div_ceil(1 << 12))
                 .for_each(|frame| used.insert(Frame(frame as u32)));
         }

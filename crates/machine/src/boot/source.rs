@@ -13,8 +13,17 @@ const PACKAGES: [&str; 2] = ["linux-image-cloud-amd64", "linux-image-virtual"];
 /// The newest readable `vmlinuz-*` in `directory`.
 fn newest_in(directory: &Path) -> Option<PathBuf> {
     let kernels = fs::read_dir(directory).ok()?.flatten().filter_map(|entry| {
-        let modified = File::open(entry.path()).ok()?.metadata().ok()?.modified().ok()?;
-        entry.file_name().to_str()?.starts_with("vmlinuz-").then(|| (modified, entry.path()))
+        let modified = File::open(entry.path())
+            .ok()?
+            .metadata()
+            .ok()?
+            .modified()
+            .ok()?;
+        entry
+            .file_name()
+            .to_str()?
+            .starts_with("vmlinuz-")
+            .then(|| (modified, entry.path()))
     });
     kernels.max().map(|(_, path)| path)
 }
@@ -28,14 +37,22 @@ fn output_of(command: &mut Command) -> Result<String, String> {
     }
     Err(format!(
         "{name} failed with \"{}\"",
-        String::from_utf8_lossy(&output.stderr).lines().last().unwrap_or("")
+        String::from_utf8_lossy(&output.stderr)
+            .lines()
+            .last()
+            .unwrap_or("")
     ))
 }
 
 /// Unpacks the package into `scratch/root`. `options` go to every apt command.
 fn download(scratch: &Path, options: &[String]) -> Result<(), String> {
     let apt = |program: &str, arguments: &[&str]| {
-        output_of(Command::new(program).args(options).args(arguments).current_dir(scratch))
+        output_of(
+            Command::new(program)
+                .args(options)
+                .args(arguments)
+                .current_dir(scratch),
+        )
     };
     let dependencies = apt("apt-cache", &["depends", PACKAGES[0]])
         .or_else(|_| apt("apt-cache", &["depends", PACKAGES[1]]))?;
@@ -48,12 +65,21 @@ fn download(scratch: &Path, options: &[String]) -> Result<(), String> {
         .map(|entry| entry.path())
         .find(|path| path.extension().is_some_and(|extension| extension == "deb"))
         .ok_or("apt-get downloaded nothing")?;
-    output_of(Command::new("dpkg-deb").arg("--extract").arg(archive).arg(scratch.join("root"))).map(drop)
+    output_of(
+        Command::new("dpkg-deb")
+            .arg("--extract")
+            .arg(archive)
+            .arg(scratch.join("root")),
+    )
+    .map(drop)
 }
 
 fn fetch(cache: &Path, target: &Path) -> Result<(), String> {
-    let unwritable = |error: std::io::Error| format!("{} cannot take one ({error})", cache.display());
-    let scratch = fs::create_dir_all(cache).and_then(|()| tempfile::tempdir_in(cache)).map_err(unwritable)?;
+    let unwritable =
+        |error: std::io::Error| format!("{} cannot take one ({error})", cache.display());
+    let scratch = fs::create_dir_all(cache)
+        .and_then(|()| tempfile::tempdir_in(cache))
+        .map_err(unwritable)?;
     if download(scratch.path(), &[]).is_err() {
         // The system's package lists are missing or stale, and only root may update them.
         let lists = scratch.path().join("lists");
@@ -66,7 +92,9 @@ fn fetch(cache: &Path, target: &Path) -> Result<(), String> {
         download(scratch.path(), &options)?;
     }
     // Or else a power cut could leave half a kernel in the cache for good.
-    File::open(scratch.path()).and_then(|files| Ok(rustix::fs::syncfs(files)?)).map_err(unwritable)?;
+    File::open(scratch.path())
+        .and_then(|files| Ok(rustix::fs::syncfs(files)?))
+        .map_err(unwritable)?;
     match fs::rename(scratch.path().join("root"), target) {
         // Another run may have been faster.
         Err(error) if !target.exists() => Err(unwritable(error)),
@@ -77,7 +105,8 @@ fn fetch(cache: &Path, target: &Path) -> Result<(), String> {
 /// Gives a kernel's path. If there is none yet, `may_fetch` decides whether to download one into `cache`.
 pub fn find_kernel(cache: &Path, may_fetch: impl FnOnce() -> bool) -> Result<PathBuf, Error> {
     let fetched = cache.join("kernel");
-    if let Some(kernel) = newest_in(Path::new("/boot")).or_else(|| newest_in(&fetched.join("boot"))) {
+    if let Some(kernel) = newest_in(Path::new("/boot")).or_else(|| newest_in(&fetched.join("boot")))
+    {
         return Ok(kernel);
     }
     if !may_fetch() {

@@ -17,7 +17,12 @@ impl VirtualTime {
     /// Longer than any timeout of a boot.
     const MAX_IDLE: u64 = 300_000_000_000;
 
-    pub fn run_until(&self, goal: Milestone, cpu: &mut Cpu, machine: &mut Machine) -> Result<(), Error> {
+    pub fn run_until(
+        &self,
+        goal: Milestone,
+        cpu: &mut Cpu,
+        machine: &mut Machine,
+    ) -> Result<(), Error> {
         let first_step = cpu.steps();
         let mut idle = 0;
         let mut journal = Vec::new();
@@ -33,7 +38,9 @@ impl VirtualTime {
             machine.advance(machine.time() + (cpu.steps() - before));
             match exit {
                 Exit::Input(input) => {
-                    machine.advance(machine.time() + if input == Input::Time { CLOCK_READ } else { 0 });
+                    machine.advance(
+                        machine.time() + if input == Input::Time { CLOCK_READ } else { 0 },
+                    );
                     cpu.answer(machine.input(input));
                 }
                 Exit::Output(output) => {

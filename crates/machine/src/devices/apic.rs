@@ -30,7 +30,10 @@ pub struct Apic {
 
 impl Default for Apic {
     fn default() -> Self {
-        let mut apic = Self { registers: Default::default(), deadline: 0 };
+        let mut apic = Self {
+            registers: Default::default(),
+            deadline: 0,
+        };
         apic.registers_mut()[VERSION] = 0x5_0014;
         apic.registers_mut()[TIMER..=LAST_LOCAL_VECTOR].fill(MASKED);
         apic
@@ -49,7 +52,10 @@ impl Apic {
     /// The highest vector in the eight registers from `bank` on.
     fn highest(&self, bank: usize) -> Option<u8> {
         let words = &self.registers()[bank..bank + 8];
-        words.iter().rposition(|&word| word != 0).map(|index| (index * 32) as u8 + words[index].ilog2() as u8)
+        words
+            .iter()
+            .rposition(|&word| word != 0)
+            .map(|index| (index * 32) as u8 + words[index].ilog2() as u8)
     }
 
     fn set(&mut self, bank: usize, vector: u8, value: bool) {
@@ -63,7 +69,10 @@ impl Apic {
 
     pub fn deliverable(&self) -> Option<u8> {
         let vector = self.highest(REQUESTED)?;
-        let priority = self.highest(IN_SERVICE).unwrap_or(0).max(self.registers()[TASK_PRIORITY] as u8);
+        let priority = self
+            .highest(IN_SERVICE)
+            .unwrap_or(0)
+            .max(self.registers()[TASK_PRIORITY] as u8);
         (vector >> 4 > priority >> 4).then_some(vector)
     }
 
@@ -89,7 +98,10 @@ impl Apic {
     }
 
     pub fn read(&self, offset: u32) -> u32 {
-        self.registers().get(offset as usize / 16).copied().unwrap_or(0)
+        self.registers()
+            .get(offset as usize / 16)
+            .copied()
+            .unwrap_or(0)
     }
 
     pub fn write(&mut self, offset: u32, value: u32) {

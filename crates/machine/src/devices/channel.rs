@@ -33,18 +33,28 @@ fn write(dma: &mut Dma, pages: &[Physical], bytes: &[u8]) -> u32 {
 
 impl Channel {
     pub fn new(drivers: u8) -> Self {
-        Self { drivers, ..Self::default() }
+        Self {
+            drivers,
+            ..Self::default()
+        }
     }
 
     pub fn has_news(&mut self) -> bool {
-        let news = self.waiting && self.streams.as_ref().is_some_and(|streams| streams.waker.take());
+        let news = self.waiting
+            && self
+                .streams
+                .as_ref()
+                .is_some_and(|streams| streams.waker.take());
         self.waiting &= !news;
         news
     }
 
     pub fn call(&mut self, number: u32, dma: &mut Dma) -> Result<Option<Milestone>, Error> {
         let registers = dma.cpu.gpr();
-        let (buffer, len) = (Virtual(registers[gpr::RDI]), (registers[gpr::RSI] as usize).min(BUFFER_BYTES));
+        let (buffer, len) = (
+            Virtual(registers[gpr::RDI]),
+            (registers[gpr::RSI] as usize).min(BUFFER_BYTES),
+        );
         let Some(pages) = dma.pages(buffer, len) else {
             self.result = result::UNMAPPED;
             return Ok(None);
@@ -58,19 +68,28 @@ impl Channel {
             (call::WINDOW, ..) => self.result = self.window.get(),
             (call::START, ..) => return Ok(Some(Milestone::Started)),
             (call::EXIT, ..) => {
-                return Ok(read(dma, &pages, len).first().map(|&code| Milestone::Exited(code)));
+                return Ok(read(dma, &pages, len)
+                    .first()
+                    .map(|&code| Milestone::Exited(code)));
             }
             (call::FAIL, ..) => {
-                let reason = String::from_utf8_lossy(&read(dma, &pages, len)).replace(char::is_control, " ");
+                let reason =
+                    String::from_utf8_lossy(&read(dma, &pages, len)).replace(char::is_control, " ");
                 return Err(Error::Init(reason));
             }
-            (call::READ_JOB, Some(job), _) => self.result = write(dma, &pages, &job.next_bytes(len)?),
+            (call::READ_JOB, Some(job), _) => {
+                self.result = write(dma, &pages, &job.next_bytes(len)?)
+            }
             (call::READ_STDIN, _, Some(streams)) if len == BUFFER_BYTES => {
-                self.result = streams.read().map_or(result::LATER, |bytes| write(dma, &pages, &bytes));
+                self.result = streams
+                    .read()
+                    .map_or(result::LATER, |bytes| write(dma, &pages, &bytes));
             }
             (call::WRITE_STDOUT | call::WRITE_STDERR, _, Some(streams)) => {
-                self.result =
-                    streams.write(usize::from(number == call::WRITE_STDERR), read(dma, &pages, len));
+                self.result = streams.write(
+                    usize::from(number == call::WRITE_STDERR),
+                    read(dma, &pages, len),
+                );
             }
             _ => {}
         }

@@ -86,7 +86,11 @@ impl Console {
             .into_iter()
             .zip(state.registers.into_iter().flatten())
             .for_each(|(to, value)| *to = value);
-        let messages = Messages { recent: state.messages, total: 0, log: Box::new(io::sink()) };
+        let messages = Messages {
+            recent: state.messages,
+            total: 0,
+            log: Box::new(io::sink()),
+        };
         Self(
             Serial::from_state(&serial, Line::default(), NoEvents, messages)
                 .expect("the input buffer is empty"),
@@ -95,7 +99,15 @@ impl Console {
 
     pub fn log_to(&mut self, log: Box<dyn Write>) {
         let messages = self.0.writer_mut();
-        let so_far = std::mem::replace(messages, Messages { recent: Vec::new(), total: 0, log }).recent;
+        let so_far = std::mem::replace(
+            messages,
+            Messages {
+                recent: Vec::new(),
+                total: 0,
+                log,
+            },
+        )
+        .recent;
         let _ = messages.write(&so_far);
     }
 
@@ -132,25 +144,37 @@ impl Console {
             .rev()
             .filter(|line| !line.is_empty())
             .find_map(|line| Some(line.split_once(marker)?.1))?;
-        Some(rest.trim_end_matches(" ]---").chars().filter(|c| !c.is_control()).take(300).collect())
+        Some(
+            rest.trim_end_matches(" ]---")
+                .chars()
+                .filter(|c| !c.is_control())
+                .take(300)
+                .collect(),
+        )
     }
 
     /// The best account of why the guest stopped as `how` says.
     pub fn explain(&self, how: &'static str) -> Error {
         let panic = self.last_line_with("Kernel panic - not syncing: ");
-        let starved =
-            ["Out of memory: ", "Initramfs unpacking failed: write error", "page allocation failure"];
+        let starved = [
+            "Out of memory: ",
+            "Initramfs unpacking failed: write error",
+            "page allocation failure",
+        ];
         match panic {
             Some(panic)
                 if ["memory", "alloc"].iter().any(|word| panic.contains(word))
-                    || starved.iter().any(|marker| self.last_line_with(marker).is_some()) =>
+                    || starved
+                        .iter()
+                        .any(|marker| self.last_line_with(marker).is_some()) =>
             {
                 Error::Memory(format!("the kernel panicked with \"{panic}\""))
             }
             Some(panic) => Error::Panic(panic),
-            None => {
-                Error::Stopped { how, last_words: self.last_line_with("").unwrap_or_else(|| "none".into()) }
-            }
+            None => Error::Stopped {
+                how,
+                last_words: self.last_line_with("").unwrap_or_else(|| "none".into()),
+            },
         }
     }
 }

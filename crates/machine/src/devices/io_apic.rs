@@ -22,7 +22,11 @@ pub struct IoApic {
 
 impl Default for IoApic {
     fn default() -> Self {
-        Self { selected: 0, entries: [[MASKED, 0]; LINES], held: 0 }
+        Self {
+            selected: 0,
+            entries: [[MASKED, 0]; LINES],
+            held: 0,
+        }
     }
 }
 
@@ -35,7 +39,12 @@ impl IoApic {
         match (offset, self.selected) {
             (SELECT, selected) => selected.into(),
             (WINDOW, 1) => (LINES as u32 - 1) << 16 | 0x11,
-            (WINDOW, _) => self.entries.as_flattened().get(self.selected_word()).copied().unwrap_or(0),
+            (WINDOW, _) => self
+                .entries
+                .as_flattened()
+                .get(self.selected_word())
+                .copied()
+                .unwrap_or(0),
             _ => 0,
         }
     }

@@ -8,7 +8,10 @@ use super::{
 };
 use crate::wire::Fields;
 use rustix::{
-    fs::{self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags, RenameFlags, Timespec, Timestamps},
+    fs::{
+        self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags, RenameFlags, Timespec,
+        Timestamps,
+    },
     io::{self, Errno, Result},
 };
 
@@ -29,7 +32,11 @@ fn permissions(mode: u32) -> Mode {
 
 /// What is read-only in one export must not get a name in another.
 fn same_export(from: &Node, to: &Node) -> Result<()> {
-    if from.export == to.export { Ok(()) } else { Err(Errno::XDEV) }
+    if from.export == to.export {
+        Ok(())
+    } else {
+        Err(Errno::XDEV)
+    }
 }
 
 impl Server {
@@ -39,8 +46,11 @@ impl Server {
             opcode::CREATE => return self.create(node, fields),
             opcode::WRITE => {
                 let (offset, len) = (fields.skip(8)?.u64()?, fields.u32()?);
-                let written =
-                    io::pwrite(self.nodes.for_writing(node)?, fields.skip(20)?.bytes(len as usize)?, offset)?;
+                let written = io::pwrite(
+                    self.nodes.for_writing(node)?,
+                    fields.skip(20)?.bytes(len as usize)?,
+                    offset,
+                )?;
                 return Ok(Reply::default().words([written as u32, 0]));
             }
             opcode::SYMLINK | opcode::MKNOD | opcode::MKDIR | opcode::LINK => {
@@ -50,18 +60,29 @@ impl Server {
             }
             opcode::UNLINK | opcode::RMDIR => {
                 let name = Name::read(fields)?;
-                let flags = if opcode == opcode::RMDIR { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+                let flags = if opcode == opcode::RMDIR {
+                    AtFlags::REMOVEDIR
+                } else {
+                    AtFlags::empty()
+                };
                 fs::unlinkat(&self.nodes.changeable(node, name)?.file, name.get(), flags)?;
             }
             opcode::RENAME | opcode::RENAME2 => {
                 let target = fields.u64()?;
-                let flags = if opcode == opcode::RENAME2 { fields.u64()? as u32 } else { 0 };
+                let flags = if opcode == opcode::RENAME2 {
+                    fields.u64()? as u32
+                } else {
+                    0
+                };
                 let flags = RenameFlags::from_bits_retain(flags);
                 if !(RenameFlags::EXCHANGE | RenameFlags::NOREPLACE).contains(flags) {
                     return Err(Errno::INVAL);
                 }
                 let (old, new) = (Name::read(fields)?, Name::read(fields)?);
-                let (from, to) = (self.nodes.changeable(node, old)?, self.nodes.changeable(target, new)?);
+                let (from, to) = (
+                    self.nodes.changeable(node, old)?,
+                    self.nodes.changeable(target, new)?,
+                );
                 same_export(from, to)?;
                 fs::renameat_with(&from.file, old.get(), &to.file, new.get(), flags)?;
             }
@@ -98,12 +119,21 @@ impl Server {
             opcode::LINK => {
                 let source = self.nodes.writable(head.u64()?)?;
                 same_export(source, directory)?;
-                fs::linkat(CWD, source.path(), &directory.file, name.get(), AtFlags::SYMLINK_FOLLOW)?;
+                fs::linkat(
+                    CWD,
+                    source.path(),
+                    &directory.file,
+                    name.get(),
+                    AtFlags::SYMLINK_FOLLOW,
+                )?;
             }
             _ => {
                 let mode = head.u32()?;
                 let kind = FileType::from_raw_mode(mode);
-                if !matches!(kind, FileType::RegularFile | FileType::Fifo | FileType::Socket) {
+                if !matches!(
+                    kind,
+                    FileType::RegularFile | FileType::Fifo | FileType::Socket
+                ) {
                     return Err(Errno::PERM);
                 }
                 fs::mknodat(&directory.file, name.get(), kind, permissions(mode), 0)?;
@@ -150,8 +180,10 @@ impl Server {
                     _ => fs::UTIME_NOW,
                 },
             };
-            let times =
-                Timestamps { last_access: time(0, set::ACCESSED), last_modification: time(1, set::MODIFIED) };
+            let times = Timestamps {
+                last_access: time(0, set::ACCESSED),
+                last_modification: time(1, set::MODIFIED),
+            };
             fs::utimensat(CWD, node.path(), &times, AtFlags::empty())?;
         }
         self.attributes(number)

@@ -101,8 +101,8 @@ struct Parked {
 impl Node {
     fn new(file: OwnedFd, key: Key, kind: FileType, lookups: u64, used: u64) -> Self {
         // Some file systems, such as 9p, do not answer for every file. The kernel's own do.
-        let opaque =
-            fs::fstatfs(&file).is_ok_and(|system| KERNEL_FILE_SYSTEMS.contains(&(system.f_type as u32)));
+        let opaque = fs::fstatfs(&file)
+            .is_ok_and(|system| KERNEL_FILE_SYSTEMS.contains(&(system.f_type as u32)));
         Self {
             file,
             open_for_writing: false,
@@ -156,8 +156,16 @@ impl Nodes {
     /// Each node holds a descriptor, so this lifts the process's limit as far as it may.
     pub fn new() -> Self {
         let maximum = process::getrlimit(Resource::Nofile).maximum;
-        let _ = process::setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
-        let limit = process::getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let _ = process::setrlimit(
+            Resource::Nofile,
+            Rlimit {
+                current: maximum,
+                maximum,
+            },
+        );
+        let limit = process::getrlimit(Resource::Nofile)
+            .current
+            .unwrap_or(u64::MAX);
         Self {
             nodes: HashMap::new(),
             numbers: HashMap::new(),
@@ -177,8 +185,9 @@ impl Nodes {
             return;
         }
         // A share's directories stay, because what is below them could not be found after a rename.
-        let movable =
-            |node: &Node| !node.opaque && (node.export == Export::Host || node.kind != FileType::Directory);
+        let movable = |node: &Node| {
+            !node.opaque && (node.export == Export::Host || node.kind != FileType::Directory)
+        };
         let mut by_age: Vec<_> = self
             .nodes
             .iter()
@@ -188,9 +197,19 @@ impl Nodes {
         by_age.sort_unstable();
         for &(_, number) in &by_age[..by_age.len().div_ceil(2)] {
             if let Some(path) = self.nodes[&number].location()
-                && let Some(Node { key, kind, lookups, .. }) = self.remove(number)
+                && let Some(Node {
+                    key, kind, lookups, ..
+                }) = self.remove(number)
             {
-                self.parked.insert(number, Parked { path, key, kind, lookups });
+                self.parked.insert(
+                    number,
+                    Parked {
+                        path,
+                        key,
+                        kind,
+                        lookups,
+                    },
+                );
             }
         }
     }
@@ -198,13 +217,21 @@ impl Nodes {
     /// Readies a node for this request. If its file is no longer where it was, it stays stale, which has
     /// the guest look its name up again.
     pub fn wake(&mut self, number: u64) {
-        self.nodes.entry(number).and_modify(|node| node.used = self.requests);
-        let Some(parked) = self.parked.get(&number) else { return };
-        let Ok(file) = fs::open(&parked.path, UNOPENED, Mode::empty()) else { return };
-        let found = fs::fstat(&file).map(|stat| (identity(&stat), FileType::from_raw_mode(stat.st_mode)));
+        self.nodes
+            .entry(number)
+            .and_modify(|node| node.used = self.requests);
+        let Some(parked) = self.parked.get(&number) else {
+            return;
+        };
+        let Ok(file) = fs::open(&parked.path, UNOPENED, Mode::empty()) else {
+            return;
+        };
+        let found =
+            fs::fstat(&file).map(|stat| (identity(&stat), FileType::from_raw_mode(stat.st_mode)));
         let node = Node::new(file, parked.key, parked.kind, parked.lookups, self.requests);
         // The same location means that no link has been put in the way.
-        if found == Ok((node.identity, node.kind)) && node.location().as_ref() == Some(&parked.path) {
+        if found == Ok((node.identity, node.kind)) && node.location().as_ref() == Some(&parked.path)
+        {
             self.parked.remove(&number);
             self.numbers.entry(node.key).or_insert(number);
             self.nodes.insert(number, node);
@@ -224,7 +251,9 @@ impl Nodes {
     }
 
     pub fn writable(&self, number: u64) -> Result<&Node> {
-        Some(self.get(number)?).filter(|node| node.export != Export::Host && !node.opaque).ok_or(Errno::ROFS)
+        Some(self.get(number)?)
+            .filter(|node| node.export != Export::Host && !node.opaque)
+            .ok_or(Errno::ROFS)
     }
 
     /// The directory `number`, if its entry `name` may be made, removed or replaced.
@@ -233,7 +262,11 @@ impl Nodes {
         let is_pinned = |(parent, pinned): &(Identity, OsString)| {
             *parent == directory.identity && pinned.as_bytes() == name.get().to_bytes()
         };
-        if self.pinned.iter().any(is_pinned) { Err(Errno::PERM) } else { Ok(directory) }
+        if self.pinned.iter().any(is_pinned) {
+            Err(Errno::PERM)
+        } else {
+            Ok(directory)
+        }
     }
 
     /// A descriptor to write through. It is kept, since the file's mode may forbid opening it again.
@@ -242,12 +275,16 @@ impl Nodes {
         if !node.open_for_writing {
             let file = node.open(OFlags::RDWR)?;
             // The host's kernel would keep these bits for root.
-            let (mode, privileges) =
-                (Mode::from_raw_mode(fs::fstat(&file)?.st_mode), Mode::SUID | Mode::SGID);
+            let (mode, privileges) = (
+                Mode::from_raw_mode(fs::fstat(&file)?.st_mode),
+                Mode::SUID | Mode::SGID,
+            );
             if mode.intersects(privileges) {
                 fs::fchmod(&file, mode - privileges)?;
             }
-            self.nodes.entry(number).and_modify(|node| (node.file, node.open_for_writing) = (file, true));
+            self.nodes
+                .entry(number)
+                .and_modify(|node| (node.file, node.open_for_writing) = (file, true));
         }
         Ok(&self.get(number)?.file)
     }
@@ -286,14 +323,21 @@ impl Nodes {
             return Err(Errno::NFILE);
         }
         self.next += 1;
-        self.nodes
-            .insert(self.next, Node { open_for_writing, ..Node::new(file, key, kind, 1, self.requests) });
+        self.nodes.insert(
+            self.next,
+            Node {
+                open_for_writing,
+                ..Node::new(file, key, kind, 1, self.requests)
+            },
+        );
         self.numbers.insert(key, self.next);
         Ok(self.next)
     }
 
     pub fn look_up(&mut self, parent: u64, name: Name) -> Result<u64> {
-        let directory = Some(self.get(parent)?).filter(|node| !node.opaque).ok_or(Errno::NOENT)?;
+        let directory = Some(self.get(parent)?)
+            .filter(|node| !node.opaque)
+            .ok_or(Errno::NOENT)?;
         self.insert(
             directory.export,
             parent,
@@ -303,8 +347,18 @@ impl Nodes {
     }
 
     pub fn forget(&mut self, number: u64, lookups: u64) {
-        let parked = self.parked.get_mut(&number).map(|parked| &mut parked.lookups);
-        let Some(left) = self.nodes.get_mut(&number).map(|node| &mut node.lookups).or(parked) else { return };
+        let parked = self
+            .parked
+            .get_mut(&number)
+            .map(|parked| &mut parked.lookups);
+        let Some(left) = self
+            .nodes
+            .get_mut(&number)
+            .map(|node| &mut node.lookups)
+            .or(parked)
+        else {
+            return;
+        };
         *left = left.saturating_sub(lookups);
         if *left == 0 {
             self.parked.remove(&number);
@@ -317,13 +371,17 @@ impl Nodes {
     pub fn reserve(&mut self, path: &Path) {
         if let Ok(stat) = fs::stat(path).as_ref().map(identity) {
             self.hidden.push(stat);
-            self.nodes.values_mut().for_each(|node| node.opaque |= node.identity == stat);
+            self.nodes
+                .values_mut()
+                .for_each(|node| node.opaque |= node.identity == stat);
         }
         let mut paths = Vec::from_iter(std::path::absolute(path));
         // Bounded, since links may form a loop.
         for _ in 0..4096 {
             let Some(path) = paths.pop() else { break };
-            let Some(parent) = path.parent() else { continue };
+            let Some(parent) = path.parent() else {
+                continue;
+            };
             if let (Ok(stat), Some(name)) = (fs::stat(parent), path.file_name()) {
                 self.pinned.push((identity(&stat), name.into()));
             }

@@ -36,11 +36,18 @@ impl Reply {
     /// The command runs as root, so what is the user's shows as root's.
     fn stat(self, stat: &Stat) -> Self {
         let own = |id: u32, user: u32| if id == user { 0 } else { id };
-        let (user, group) = (own(stat.st_uid, geteuid().as_raw()), own(stat.st_gid, getegid().as_raw()));
-        self.longs([inode_number((stat.st_dev, stat.st_ino)), stat.st_size as u64, stat.st_blocks as u64])
-            .longs([stat.st_atime, stat.st_mtime, stat.st_ctime].map(|seconds| seconds as u64))
-            .words([stat.st_atime_nsec, stat.st_mtime_nsec, stat.st_ctime_nsec].map(|part| part as u32))
-            .words([stat.st_mode, stat.st_nlink as u32, user, group, 0, 4096, 0])
+        let (user, group) = (
+            own(stat.st_uid, geteuid().as_raw()),
+            own(stat.st_gid, getegid().as_raw()),
+        );
+        self.longs([
+            inode_number((stat.st_dev, stat.st_ino)),
+            stat.st_size as u64,
+            stat.st_blocks as u64,
+        ])
+        .longs([stat.st_atime, stat.st_mtime, stat.st_ctime].map(|seconds| seconds as u64))
+        .words([stat.st_atime_nsec, stat.st_mtime_nsec, stat.st_ctime_nsec].map(|part| part as u32))
+        .words([stat.st_mode, stat.st_nlink as u32, user, group, 0, 4096, 0])
     }
 
     pub fn attributes(export: Export, stat: &Stat) -> Self {
@@ -54,18 +61,27 @@ impl Reply {
     }
 
     pub fn entry(number: u64, export: Export, stat: &Stat) -> Self {
-        Self::default().longs([number, 0, lifetime(export), lifetime(export), 0]).stat(stat)
+        Self::default()
+            .longs([number, 0, lifetime(export), lifetime(export), 0])
+            .stat(stat)
     }
 
     /// Unlike an error, the guest remembers this.
     pub fn no_entry(export: Export) -> Self {
-        Self::default().longs([0, 0, lifetime(export)]).longs([0; 13])
+        Self::default()
+            .longs([0, 0, lifetime(export)])
+            .longs([0; 13])
     }
 
     pub fn directory_entry(identity: Identity, next: u64, kind: FileType, name: &[u8]) -> Self {
-        let kind = if kind == FileType::Unknown { 0 } else { kind.as_raw_mode() >> 12 };
-        let mut reply =
-            Self::default().longs([inode_number(identity), next]).words([name.len() as u32, kind]);
+        let kind = if kind == FileType::Unknown {
+            0
+        } else {
+            kind.as_raw_mode() >> 12
+        };
+        let mut reply = Self::default()
+            .longs([inode_number(identity), next])
+            .words([name.len() as u32, kind]);
         reply.0.extend(name);
         reply.0.resize(reply.0.len().next_multiple_of(8), 0);
         reply
@@ -73,7 +89,13 @@ impl Reply {
 
     pub fn space(space: &StatVfs) -> Self {
         Self::default()
-            .longs([space.f_blocks, space.f_bfree, space.f_bavail, space.f_files, space.f_ffree])
+            .longs([
+                space.f_blocks,
+                space.f_bfree,
+                space.f_bavail,
+                space.f_files,
+                space.f_ffree,
+            ])
             .words([space.f_bsize, space.f_namemax, space.f_frsize].map(|value| value as u32))
             .words([0; 7])
     }
@@ -85,6 +107,8 @@ impl Reply {
         const AUTO_INVAL_DATA: u32 = 1 << 12;
         const CACHE_SYMLINKS: u32 = 1 << 23;
         let flags = offered & (ASYNC_READ | BIG_WRITES | AUTO_INVAL_DATA | CACHE_SYMLINKS);
-        Self::default().words([7, 31, readahead, flags, 0, MAX_PAGES << 12, 1]).words([0; 9])
+        Self::default()
+            .words([7, 31, readahead, flags, 0, MAX_PAGES << 12, 1])
+            .words([0; 9])
     }
 }

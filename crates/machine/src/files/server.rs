@@ -58,10 +58,18 @@ impl Server {
         let shares = (shares.iter().enumerate())
             .map(|(number, path)| (number.to_string(), Export::Share(number), path.as_path()));
         let exports = host.into_iter().chain(shares).map(|(name, export, path)| {
-            let root = fs::open(path, OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty());
-            root.map(|root| (name, export, root)).map_err(|error| Error::file("share", path)(error.into()))
+            let root = fs::open(
+                path,
+                OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
+                Mode::empty(),
+            );
+            root.map(|root| (name, export, root))
+                .map_err(|error| Error::file("share", path)(error.into()))
         });
-        Ok(Self { nodes: Nodes::new(), exports: exports.collect::<std::result::Result<_, _>>()? })
+        Ok(Self {
+            nodes: Nodes::new(),
+            exports: exports.collect::<std::result::Result<_, _>>()?,
+        })
     }
 
     /// Keeps the guest from seeing `path`, and from changing where it leads.
@@ -78,27 +86,49 @@ impl Server {
             let node = fields.u64()?;
             self.nodes.make_room();
             self.nodes.wake(node);
-            self.execute(opcode, node, fields.skip(16)?, room.saturating_sub(REPLY_HEADER_BYTES))
+            self.execute(
+                opcode,
+                node,
+                fields.skip(16)?,
+                room.saturating_sub(REPLY_HEADER_BYTES),
+            )
         };
         let (error, body) = match decode() {
             Ok(Reply(body)) => (0, body),
             Err(error) => (-error.raw_os_error(), Vec::new()),
         };
-        let header = Reply::default().words([(REPLY_HEADER_BYTES + body.len()) as u32, error as u32]);
+        let header =
+            Reply::default().words([(REPLY_HEADER_BYTES + body.len()) as u32, error as u32]);
         [header.longs([unique]).0, body].concat()
     }
 
     /// Opening is not implemented, so the kernel opens files by itself, which saves the interpreter two
     /// requests for each.
-    fn execute(&mut self, opcode: u32, node: u64, fields: &mut Fields, room: usize) -> Result<Reply> {
+    fn execute(
+        &mut self,
+        opcode: u32,
+        node: u64,
+        fields: &mut Fields,
+        room: usize,
+    ) -> Result<Reply> {
         match opcode {
             opcode::INIT => Ok(Reply::greeting(fields.skip(8)?.u32()?, fields.u32()?)),
             opcode::LOOKUP => self.look_up(node, Name::read(fields)?),
             opcode::GETATTR if node == ROOT => Ok(Reply::root_attributes()),
             opcode::GETATTR => self.attributes(node),
-            opcode::READLINK => Ok(Reply(fs::readlinkat(&self.nodes.get(node)?.file, c"", [])?.into_bytes())),
-            opcode::READ => self.read(node, fields.skip(8)?.u64()?, room.min(fields.u32()? as usize)),
-            opcode::READDIR => self.list(node, fields.skip(8)?.u64()?, room.min(fields.u32()? as usize)),
+            opcode::READLINK => Ok(Reply(
+                fs::readlinkat(&self.nodes.get(node)?.file, c"", [])?.into_bytes(),
+            )),
+            opcode::READ => self.read(
+                node,
+                fields.skip(8)?.u64()?,
+                room.min(fields.u32()? as usize),
+            ),
+            opcode::READDIR => self.list(
+                node,
+                fields.skip(8)?.u64()?,
+                room.min(fields.u32()? as usize),
+            ),
             opcode::STATFS if node == ROOT => Ok(Reply::space(&fs::statvfs("/")?)),
             opcode::STATFS => Ok(Reply::space(&fs::fstatvfs(&self.nodes.get(node)?.file)?)),
             opcode::FORGET => {
@@ -129,9 +159,13 @@ impl Server {
 
     fn look_up(&mut self, parent: u64, name: Name) -> Result<Reply> {
         let found = if parent == ROOT {
-            let export = self.exports.iter().find(|(known, ..)| known.as_bytes() == name.get().to_bytes());
+            let export = self
+                .exports
+                .iter()
+                .find(|(known, ..)| known.as_bytes() == name.get().to_bytes());
             let (_, export, root) = export.ok_or(Errno::NOENT)?;
-            self.nodes.insert(*export, ROOT, io::fcntl_dupfd_cloexec(root, 0)?, false)
+            self.nodes
+                .insert(*export, ROOT, io::fcntl_dupfd_cloexec(root, 0)?, false)
         } else {
             self.nodes.look_up(parent, name)
         };
@@ -143,13 +177,19 @@ impl Server {
 
     fn read(&self, number: u64, offset: u64, len: usize) -> Result<Reply> {
         let node = self.nodes.get(number)?;
-        let opened = (!node.open_for_writing).then(|| node.open(OFlags::RDONLY)).transpose()?;
+        let opened = (!node.open_for_writing)
+            .then(|| node.open(OFlags::RDONLY))
+            .transpose()?;
         let (mut bytes, mut filled) = (vec![0; len], 0);
         // The kernel takes a short answer for the end of the file.
         while filled < len {
             let place = offset.saturating_add(filled as u64);
             match io::retry_on_intr(|| {
-                io::pread(opened.as_ref().unwrap_or(&node.file), &mut bytes[filled..], place)
+                io::pread(
+                    opened.as_ref().unwrap_or(&node.file),
+                    &mut bytes[filled..],
+                    place,
+                )
             })? {
                 0 => break,
                 read => filled += read,
@@ -169,7 +209,8 @@ impl Server {
         let mut buffer = [MaybeUninit::uninit(); 4096];
         let mut entries = RawDir::new(&directory, &mut buffer);
         while let Some(entry) = entries.next().transpose()? {
-            let (identity, kind): (_, FileType) = ((node.identity.0, entry.ino()), entry.file_type());
+            let (identity, kind): (_, FileType) =
+                ((node.identity.0, entry.ino()), entry.file_type());
             if self.nodes.shows(node.export, identity, kind) {
                 let Reply(bytes) = Reply::directory_entry(
                     identity,

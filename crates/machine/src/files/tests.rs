@@ -25,10 +25,18 @@ impl Fixture {
         let directory = tempfile::tempdir().unwrap();
         fs::create_dir(directory.path().join("share")).unwrap();
         fs::write(directory.path().join("secret"), "kept").unwrap();
-        let server = Server::new(Some(directory.path()), &[directory.path().join("share")]).unwrap();
-        let mut fixture = Self { directory, server, host: 0, share: 0 };
-        (fixture.host, fixture.share) =
-            (fixture.find(ROOT, "host").unwrap(), fixture.find(ROOT, "0").unwrap());
+        let server =
+            Server::new(Some(directory.path()), &[directory.path().join("share")]).unwrap();
+        let mut fixture = Self {
+            directory,
+            server,
+            host: 0,
+            share: 0,
+        };
+        (fixture.host, fixture.share) = (
+            fixture.find(ROOT, "host").unwrap(),
+            fixture.find(ROOT, "0").unwrap(),
+        );
         fixture
     }
 
@@ -49,26 +57,48 @@ impl Fixture {
 
     fn find(&mut self, parent: u64, name: &str) -> Result<u64> {
         let number = Fields(&self.ask(opcode::LOOKUP, parent, Reply::default(), &[name])?).u64()?;
-        if number == 0 { Err(Errno::NOENT) } else { Ok(number) }
+        if number == 0 {
+            Err(Errno::NOENT)
+        } else {
+            Ok(number)
+        }
     }
 
     fn create(&mut self, parent: u64, name: &str, mode: u32) -> Result<Vec<u8>> {
-        self.ask(opcode::CREATE, parent, Reply::default().words([2, mode, 0, 0]), &[name])
+        self.ask(
+            opcode::CREATE,
+            parent,
+            Reply::default().words([2, mode, 0, 0]),
+            &[name],
+        )
     }
 
     fn write(&mut self, node: u64) -> Result<Vec<u8>> {
-        self.ask(opcode::WRITE, node, Reply::default().longs([0, 0, 1, 0, 0]), &["x"])
+        self.ask(
+            opcode::WRITE,
+            node,
+            Reply::default().longs([0, 0, 1, 0, 0]),
+            &["x"],
+        )
     }
 
     /// Sets one attribute: the mode to 0o4777, or the size or a time to 0.
     fn set(&mut self, node: u64, attribute: u32) -> Result<Vec<u8>> {
-        let request = Reply::default().words([attribute]).words([0; 16]).words([0o4777, 0, 0, 0, 0]);
+        let request = Reply::default()
+            .words([attribute])
+            .words([0; 16])
+            .words([0o4777, 0, 0, 0, 0]);
         self.ask(opcode::SETATTR, node, request, &[])
     }
 
     fn secret(&self) -> (Vec<u8>, u32, i64, u64) {
         let metadata = fs::metadata(self.path("secret")).unwrap();
-        (fs::read(self.path("secret")).unwrap(), metadata.mode(), metadata.mtime(), metadata.nlink())
+        (
+            fs::read(self.path("secret")).unwrap(),
+            metadata.mode(),
+            metadata.mtime(),
+            metadata.nlink(),
+        )
     }
 }
 
@@ -82,14 +112,42 @@ fn the_hosts_export_refuses_every_change() {
         f.set(secret, 8),
         f.set(secret, 32),
         f.create(f.host, "new", 0o644),
-        f.ask(opcode::FALLOCATE, secret, Reply::default().longs([0, 0, 99, 0]), &[]),
+        f.ask(
+            opcode::FALLOCATE,
+            secret,
+            Reply::default().longs([0, 0, 99, 0]),
+            &[],
+        ),
         f.ask(opcode::UNLINK, f.host, Reply::default(), &["secret"]),
-        f.ask(opcode::MKDIR, f.host, Reply::default().longs([0o755]), &["new"]),
-        f.ask(opcode::SYMLINK, f.host, Reply::default(), &["new", "secret"]),
-        f.ask(opcode::LINK, f.share, Reply::default().longs([secret]), &["alias"]),
-        f.ask(opcode::RENAME, f.host, Reply::default().longs([f.share]), &["secret", "taken"]),
+        f.ask(
+            opcode::MKDIR,
+            f.host,
+            Reply::default().longs([0o755]),
+            &["new"],
+        ),
+        f.ask(
+            opcode::SYMLINK,
+            f.host,
+            Reply::default(),
+            &["new", "secret"],
+        ),
+        f.ask(
+            opcode::LINK,
+            f.share,
+            Reply::default().longs([secret]),
+            &["alias"],
+        ),
+        f.ask(
+            opcode::RENAME,
+            f.host,
+            Reply::default().longs([f.share]),
+            &["secret", "taken"],
+        ),
     ];
-    assert!(outcomes.iter().all(|outcome| *outcome == Err(Errno::ROFS)), "{outcomes:?}");
+    assert!(
+        outcomes.iter().all(|outcome| *outcome == Err(Errno::ROFS)),
+        "{outcomes:?}"
+    );
     assert_eq!(f.secret(), before);
 }
 
@@ -107,13 +165,28 @@ fn a_link_in_a_share_is_never_followed() {
     let mut f = Fixture::new();
     symlink("../secret", f.path("share/file")).unwrap();
     symlink("..", f.path("share/up")).unwrap();
-    let (before, file, up) = (f.secret(), f.find(f.share, "file").unwrap(), f.find(f.share, "up").unwrap());
+    let (before, file, up) = (
+        f.secret(),
+        f.find(f.share, "file").unwrap(),
+        f.find(f.share, "up").unwrap(),
+    );
     assert_eq!(f.find(up, "secret"), Err(Errno::NOTDIR));
-    let refused =
-        [f.write(file), f.set(file, 1), f.set(file, 8), f.create(f.share, "file", 0), f.create(up, "new", 0)];
+    let refused = [
+        f.write(file),
+        f.set(file, 1),
+        f.set(file, 8),
+        f.create(f.share, "file", 0),
+        f.create(up, "new", 0),
+    ];
     assert!(refused.iter().all(Result::is_err), "{refused:?}");
     f.set(file, 32).unwrap();
-    f.ask(opcode::LINK, f.share, Reply::default().longs([file]), &["alias"]).unwrap();
+    f.ask(
+        opcode::LINK,
+        f.share,
+        Reply::default().longs([file]),
+        &["alias"],
+    )
+    .unwrap();
     assert_eq!(f.secret(), before);
 }
 
@@ -126,14 +199,20 @@ fn a_fifo_of_the_host_is_never_opened() {
     assert_eq!(f.find(f.host, "fifo"), Err(Errno::NOENT));
     let fifo = f.find(f.share, "fifo").unwrap();
     assert_eq!(f.write(fifo), Err(Errno::ACCESS));
-    assert_eq!(f.ask(opcode::READ, fifo, Reply::default().longs([0, 0, 1]), &[]), Err(Errno::ACCESS));
+    assert_eq!(
+        f.ask(opcode::READ, fifo, Reply::default().longs([0, 0, 1]), &[]),
+        Err(Errno::ACCESS)
+    );
 }
 
 #[test]
 fn neither_devices_nor_privileged_programs_can_be_made() {
     let mut f = Fixture::new();
     let device = Reply::default().words([0o20666, 0x103, 0, 0]);
-    assert_eq!(f.ask(opcode::MKNOD, f.share, device, &["null"]), Err(Errno::PERM));
+    assert_eq!(
+        f.ask(opcode::MKNOD, f.share, device, &["null"]),
+        Err(Errno::PERM)
+    );
     f.create(f.share, "made", 0o6755).unwrap();
     f.create(f.share, "changed", 0o755).unwrap();
     let changed = f.find(f.share, "changed").unwrap();
@@ -146,10 +225,18 @@ fn neither_devices_nor_privileged_programs_can_be_made() {
 #[test]
 fn a_request_that_is_cut_short_gets_an_error() {
     let mut f = Fixture::new();
-    for opcode in
-        [opcode::LOOKUP, opcode::READ, opcode::WRITE, opcode::SETATTR, opcode::RENAME, opcode::CREATE]
-    {
-        assert_eq!(f.ask(opcode, f.share, Reply::default(), &[]), Err(Errno::INVAL));
+    for opcode in [
+        opcode::LOOKUP,
+        opcode::READ,
+        opcode::WRITE,
+        opcode::SETATTR,
+        opcode::RENAME,
+        opcode::CREATE,
+    ] {
+        assert_eq!(
+            f.ask(opcode, f.share, Reply::default(), &[]),
+            Err(Errno::INVAL)
+        );
     }
 }
 
@@ -159,11 +246,18 @@ fn the_guest_can_hold_more_files_than_there_are_descriptors() {
     f.server.nodes.capacity = 8;
     let hold = |number| {
         fs::write(f.path(&format!("share/{number}")), [number]).unwrap();
-        let share = if number % 2 == 0 { f.share } else { f.find(f.host, "share").unwrap() };
+        let share = if number % 2 == 0 {
+            f.share
+        } else {
+            f.find(f.host, "share").unwrap()
+        };
         (number, f.find(share, &number.to_string()).unwrap())
     };
     for (number, node) in (0..50_u8).map(hold).collect::<Vec<_>>() {
-        assert_eq!(f.ask(opcode::READ, node, Reply::default().longs([0, 0, 9]), &[]), Ok(vec![number]));
+        assert_eq!(
+            f.ask(opcode::READ, node, Reply::default().longs([0, 0, 9]), &[]),
+            Ok(vec![number])
+        );
     }
 }
 
@@ -172,7 +266,9 @@ fn a_file_without_a_descriptor_is_not_found_again_through_a_link() {
     let mut f = Fixture::new();
     fs::create_dir(f.path("share/inner")).unwrap();
     let inner = f.find(f.share, "inner").unwrap();
-    let file = Fields(&f.create(inner, "file", 0o644).unwrap()).u64().unwrap();
+    let file = Fields(&f.create(inner, "file", 0o644).unwrap())
+        .u64()
+        .unwrap();
     f.server.nodes.capacity = 0;
     (0..3).for_each(|_| f.server.nodes.make_room());
     fs::rename(f.path("share/inner"), f.path("outer")).unwrap();

@@ -54,13 +54,25 @@ impl Item {
     }
 
     fn open(self) -> io::Result<io::Take<Box<dyn Read>>> {
-        let time = if self.tag == item::CLOCK_AND_SEED { SystemTime::now() } else { self.time };
-        let nanoseconds = time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64;
+        let time = if self.tag == item::CLOCK_AND_SEED {
+            SystemTime::now()
+        } else {
+            self.time
+        };
+        let nanoseconds = time
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .as_nanos() as u64;
         let mut head = vec![self.tag];
         head.extend(
-            [self.mode.into(), nanoseconds, self.name.len() as u64, self.data_len()]
-                .map(u64::to_le_bytes)
-                .as_flattened(),
+            [
+                self.mode.into(),
+                nanoseconds,
+                self.name.len() as u64,
+                self.data_len(),
+            ]
+            .map(u64::to_le_bytes)
+            .as_flattened(),
         );
         head.extend(self.name.as_bytes());
         let len = head.len() as u64 + self.data_len();
@@ -80,12 +92,17 @@ pub struct Job {
 }
 
 fn is_passed_on(variable: &OsStr) -> bool {
-    ["PATH", "HOME", "TERM", "TZ", "LANG", "LANGUAGE"].iter().any(|name| variable == *name)
+    ["PATH", "HOME", "TERM", "TZ", "LANG", "LANGUAGE"]
+        .iter()
+        .any(|name| variable == *name)
         || variable.as_bytes().starts_with(b"LC_")
 }
 
 fn numbered(tag: u8, number: usize, name: impl AsRef<OsStr>) -> Item {
-    Item { mode: number as u32, ..Item::new(tag, name, "") }
+    Item {
+        mode: number as u32,
+        ..Item::new(tag, name, "")
+    }
 }
 
 /// The files to copy, then the program and where it starts.
@@ -98,8 +115,9 @@ fn files_and_program(setup: &Setup) -> Result<(Vec<Item>, Item), Error> {
         program::check(&program)?;
     }
     // The guest has a /dev of its own, so what is in the host's /dev/shm has to be copied.
-    let unseen =
-        |path: &Path| setup.root == Root::Isolated || setup.root == Root::Host && path.starts_with("/dev");
+    let unseen = |path: &Path| {
+        setup.root == Root::Isolated || setup.root == Root::Host && path.starts_with("/dev")
+    };
     if unseen(&directory) {
         tree.add_path(&directory)?;
     }
@@ -119,18 +137,27 @@ fn files_and_program(setup: &Setup) -> Result<(Vec<Item>, Item), Error> {
     for (number, share) in setup.shares.iter().enumerate() {
         let path = share.canonicalize().map_err(Error::file("share", share))?;
         if path.parent().is_none() {
-            return Err(Error::file("share", share)(io::Error::other("name the directories below the root")));
+            return Err(Error::file("share", share)(io::Error::other(
+                "name the directories below the root",
+            )));
         }
         // With the links by which the user knows it.
         tree.add_path(&directory.join(share))?;
         shares.push(numbered(item::SHARE, number, path));
     }
-    if setup.root == Root::FirstDisk && !shares.iter().any(|share| directory.starts_with(&share.name)) {
+    if setup.root == Root::FirstDisk
+        && !shares
+            .iter()
+            .any(|share| directory.starts_with(&share.name))
+    {
         directory = "/".into();
     }
     // Shares come last, or else a copy would overwrite its own original, and outer ones before inner ones.
     shares.sort_by_key(|share| share.name.len());
-    Ok((tree.into_items().into_iter().chain(shares).collect(), Item::new(item::PROGRAM, program, directory)))
+    Ok((
+        tree.into_items().into_iter().chain(shares).collect(),
+        Item::new(item::PROGRAM, program, directory),
+    ))
 }
 
 impl Job {
@@ -139,35 +166,62 @@ impl Job {
             (setup.root == Root::Host, item::HOST_ROOT),
             (setup.root == Root::FirstDisk, item::DISK_ROOT),
             (!setup.forwards.is_empty(), item::NETWORK),
-            (!setup.shares.is_empty() || setup.keep_disk_writes, item::FLUSH),
+            (
+                !setup.shares.is_empty() || setup.keep_disk_writes,
+                item::FLUSH,
+            ),
         ];
-        let mut items: VecDeque<_> =
-            steps.into_iter().filter(|(wanted, _)| *wanted).map(|(_, tag)| Item::new(tag, "", "")).collect();
+        let mut items: VecDeque<_> = steps
+            .into_iter()
+            .filter(|(wanted, _)| *wanted)
+            .map(|(_, tag)| Item::new(tag, "", ""))
+            .collect();
         let (files, program) = files_and_program(setup)?;
         items.extend(files);
         items.push_back(program);
-        items.extend(setup.command.iter().map(|argument| Item::new(item::ARGUMENT, argument, "")));
+        items.extend(
+            setup
+                .command
+                .iter()
+                .map(|argument| Item::new(item::ARGUMENT, argument, "")),
+        );
         let variables = env::vars_os().filter(|(name, _)| is_passed_on(name));
         // The host's directories of programs mean nothing in another system.
         let search = (setup.root == Root::FirstDisk).then(|| ("PATH".into(), STANDARD_PATH.into()));
-        let variables = variables.chain(search).chain(setup.variables.iter().cloned());
+        let variables = variables
+            .chain(search)
+            .chain(setup.variables.iter().cloned());
         items.extend(variables.map(|(name, value)| Item::new(item::VARIABLE, name, value)));
         let terminal = setup.terminal.as_ref();
-        items.extend(terminal.map(|terminal| numbered(item::TERMINAL, terminal.takes_errors.into(), "")));
+        items.extend(
+            terminal.map(|terminal| numbered(item::TERMINAL, terminal.takes_errors.into(), "")),
+        );
         let mut seed = [0; 32];
         let random = Path::new("/dev/urandom");
         File::open(random)
             .and_then(|mut file| file.read_exact(&mut seed))
             .map_err(Error::file("read", random))?;
-        items.push_front(Item::new(item::CLOCK_AND_SEED, "", OsStr::from_bytes(&seed)));
+        items.push_front(Item::new(
+            item::CLOCK_AND_SEED,
+            "",
+            OsStr::from_bytes(&seed),
+        ));
         items.push_back(Item::new(item::END, "", ""));
-        let window = terminal.map(|terminal| terminal.window.clone()).unwrap_or_default();
-        Ok(Self { items, current: None, window })
+        let window = terminal
+            .map(|terminal| terminal.window.clone())
+            .unwrap_or_default();
+        Ok(Self {
+            items,
+            current: None,
+            window,
+        })
     }
 
     /// Has init look at the first `count` slots, right after it has set the clock.
     pub(crate) fn announce_devices(&mut self, count: usize) {
-        (0..count).rev().for_each(|slot| self.items.insert(1, numbered(item::DEVICE, slot, "")));
+        (0..count)
+            .rev()
+            .for_each(|slot| self.items.insert(1, numbered(item::DEVICE, slot, "")));
     }
 
     /// How much guest memory the job's files take, at least.
@@ -179,10 +233,20 @@ impl Job {
     pub(crate) fn next_bytes(&mut self, len: usize) -> Result<Vec<u8>, Error> {
         let mut bytes = Vec::with_capacity(len);
         while bytes.len() < len {
-            if let Some((name, reader)) = self.current.as_mut().filter(|(_, reader)| reader.limit() > 0) {
-                let read = reader.take((len - bytes.len()) as u64).read_to_end(&mut bytes);
+            if let Some((name, reader)) = self
+                .current
+                .as_mut()
+                .filter(|(_, reader)| reader.limit() > 0)
+            {
+                let read = reader
+                    .take((len - bytes.len()) as u64)
+                    .read_to_end(&mut bytes);
                 let read = read.and_then(|read| {
-                    if read > 0 { Ok(()) } else { Err(io::Error::other("it shrank meanwhile")) }
+                    if read > 0 {
+                        Ok(())
+                    } else {
+                        Err(io::Error::other("it shrank meanwhile"))
+                    }
                 });
                 read.map_err(Error::file("copy", name.as_os_str()))?;
             } else if let Some(item) = self.items.pop_front() {

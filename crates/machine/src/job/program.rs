@@ -28,7 +28,8 @@ const MAX_INTERPRETERS: usize = 5;
 const MAX_LOCALE_ARCHIVE: u64 = 32 << 20;
 
 pub fn is_executable(path: &Path) -> bool {
-    path.metadata().is_ok_and(|metadata| metadata.is_file() && metadata.mode() & 0o111 != 0)
+    path.metadata()
+        .is_ok_and(|metadata| metadata.is_file() && metadata.mode() & 0o111 != 0)
 }
 
 /// Looks a command up as a shell does.
@@ -37,20 +38,26 @@ pub fn find(name: &OsStr) -> Result<PathBuf, Error> {
     if name.as_bytes().contains(&b'/') {
         return match Path::new(name) {
             path if is_executable(path) => Ok(path.into()),
-            path if path.exists() => {
-                Err(Error::Program { path: path.into(), reason: "it is not an executable file".into() })
-            }
+            path if path.exists() => Err(Error::Program {
+                path: path.into(),
+                reason: "it is not an executable file".into(),
+            }),
             _ => Err(not_found()),
         };
     }
     let search = env::var_os("PATH").unwrap_or_else(|| "/usr/bin:/bin".into());
-    let mut candidates = env::split_paths(&search).map(|directory| Path::new(".").join(directory).join(name));
-    candidates.find(|path| is_executable(path)).ok_or_else(not_found)
+    let mut candidates =
+        env::split_paths(&search).map(|directory| Path::new(".").join(directory).join(name));
+    candidates
+        .find(|path| is_executable(path))
+        .ok_or_else(not_found)
 }
 
 /// Fails if the guest could not execute `program`.
 pub fn check(program: &Path) -> Result<(), Error> {
-    with_interpreters(program, &mut Tree::default(), |_, path| loader_of(path).map(drop))
+    with_interpreters(program, &mut Tree::default(), |_, path| {
+        loader_of(path).map(drop)
+    })
 }
 
 pub fn add_with_dependencies(tree: &mut Tree, program: &Path) -> Result<(), Error> {
@@ -65,8 +72,11 @@ fn with_interpreters(
 ) -> Result<(), Error> {
     let mut programs = vec![program.to_owned()];
     for _ in 0..2 * MAX_INTERPRETERS {
-        let Some(path) = programs.pop() else { return Ok(()) };
-        let path = tree.add_path(&std::path::absolute(&path).map_err(Error::file("find", &path))?)?;
+        let Some(path) = programs.pop() else {
+            return Ok(());
+        };
+        let path =
+            tree.add_path(&std::path::absolute(&path).map_err(Error::file("find", &path))?)?;
         let mut head = Vec::new();
         File::open(&path)
             .and_then(|file| file.take(256).read_to_end(&mut head))
@@ -75,9 +85,14 @@ fn with_interpreters(
             binary(tree, &path)?;
             continue;
         };
-        let line = script.split(|&byte| byte == b'\n').next().unwrap_or_default();
-        let mut words =
-            line.split(|byte| b" \t".contains(byte)).filter(|word| !word.is_empty()).map(OsStr::from_bytes);
+        let line = script
+            .split(|&byte| byte == b'\n')
+            .next()
+            .unwrap_or_default();
+        let mut words = line
+            .split(|byte| b" \t".contains(byte))
+            .filter(|word| !word.is_empty())
+            .map(OsStr::from_bytes);
         let interpreter = Path::new(words.next().unwrap_or_default());
         if !is_executable(interpreter) {
             return Err(Error::Program {
@@ -88,31 +103,49 @@ fn with_interpreters(
         programs.push(interpreter.into());
         if interpreter.ends_with("env") {
             programs.extend(
-                words.find(|word| !word.as_bytes().starts_with(b"-")).and_then(|name| find(name).ok()),
+                words
+                    .find(|word| !word.as_bytes().starts_with(b"-"))
+                    .and_then(|name| find(name).ok()),
             );
         }
     }
-    Err(Error::Program { path: program.into(), reason: "its interpreters form a loop".into() })
+    Err(Error::Program {
+        path: program.into(),
+        reason: "its interpreters form a loop".into(),
+    })
 }
 
 /// `None` for a static program.
 fn loader_of(path: &Path) -> Result<Option<PathBuf>, Error> {
-    let invalid = |reason: &str| Error::Program { path: path.into(), reason: reason.into() };
+    let invalid = |reason: &str| Error::Program {
+        path: path.into(),
+        reason: reason.into(),
+    };
     let file = ReadCache::new(File::open(path).map_err(Error::file("read", path))?);
     let header = FileHeader64::<LittleEndian>::parse(&file)
         .ok()
         .filter(|header| header.e_machine(LittleEndian) == EM_X86_64);
     let segments = header.and_then(|header| header.program_headers(LittleEndian, &file).ok());
-    let segments = segments
-        .ok_or_else(|| invalid("only x86-64 programs and scripts with #! are supported, not 32-bit ones"))?;
-    let loader = segments.iter().find_map(|segment| segment.interpreter(LittleEndian, &file).ok()?);
+    let segments = segments.ok_or_else(|| {
+        invalid("only x86-64 programs and scripts with #! are supported, not 32-bit ones")
+    })?;
+    let loader = segments
+        .iter()
+        .find_map(|segment| segment.interpreter(LittleEndian, &file).ok()?);
     Ok(loader.map(|loader| OsStr::from_bytes(loader).into()))
 }
 
 fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
-    let Some(loader) = loader_of(path)? else { return Ok(()) };
+    let Some(loader) = loader_of(path)? else {
+        return Ok(());
+    };
     tree.add_path(&loader)?;
-    let listing = Command::new(LOADER).arg("--list").arg(path).env_clear().stdin(Stdio::null()).output();
+    let listing = Command::new(LOADER)
+        .arg("--list")
+        .arg(path)
+        .env_clear()
+        .stdin(Stdio::null())
+        .output();
     let listing = listing.map_err(Error::file("run", LOADER))?;
     if !listing.status.success() {
         return Err(Error::Program {
@@ -121,7 +154,10 @@ fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
         });
     }
     for line in String::from_utf8_lossy(&listing.stdout).lines() {
-        if let Some((library, _)) = line.split_once(" => ").and_then(|(_, rest)| rest.rsplit_once(" (")) {
+        if let Some((library, _)) = line
+            .split_once(" => ")
+            .and_then(|(_, rest)| rest.rsplit_once(" ("))
+        {
             tree.add_path(Path::new(library))?;
         }
     }
@@ -129,14 +165,21 @@ fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
 }
 
 fn add_if_there(tree: &mut Tree, path: &Path) -> Result<(), Error> {
-    if path.exists() { tree.add_recursively(path) } else { Ok(()) }
+    if path.exists() {
+        tree.add_recursively(path)
+    } else {
+        Ok(())
+    }
 }
 
 /// Adds the time zone and the locale that the environment names, since they change what programs print.
 pub fn add_locale(tree: &mut Tree) -> Result<(), Error> {
     add_if_there(tree, Path::new("/etc/localtime"))?;
     for (variable, value) in env::vars_os() {
-        let Some(value) = value.to_str().filter(|value| !["", "C", "POSIX"].contains(value)) else {
+        let Some(value) = value
+            .to_str()
+            .filter(|value| !["", "C", "POSIX"].contains(value))
+        else {
             continue;
         };
         if variable == "TZ" {
@@ -150,7 +193,10 @@ pub fn add_locale(tree: &mut Tree) -> Result<(), Error> {
             let locales = Path::new("/usr/lib/locale");
             add_if_there(tree, &locales.join(value.replace("UTF-8", "utf8")))?;
             let archive = locales.join("locale-archive");
-            if archive.metadata().is_ok_and(|metadata| metadata.len() <= MAX_LOCALE_ARCHIVE) {
+            if archive
+                .metadata()
+                .is_ok_and(|metadata| metadata.len() <= MAX_LOCALE_ARCHIVE)
+            {
                 tree.add_path(&archive)?;
             }
         }

@@ -29,7 +29,10 @@ impl Tree {
     /// Adds one entry whose parent is there already. Gives its target if it is a link.
     fn add_entry(&mut self, path: &Path) -> io::Result<Option<PathBuf>> {
         let metadata = fs::symlink_metadata(path)?;
-        let target = metadata.is_symlink().then(|| fs::read_link(path)).transpose()?;
+        let target = metadata
+            .is_symlink()
+            .then(|| fs::read_link(path))
+            .transpose()?;
         if path.starts_with("/proc") || path.starts_with("/sys") {
             return Err(io::Error::other("the guest has its own /proc and /sys"));
         }
@@ -39,21 +42,37 @@ impl Tree {
                 None if metadata.is_dir() => Item::new(item::DIRECTORY, path, ""),
                 None if metadata.is_file() => {
                     File::open(path)?;
-                    Item { data: Data::File { len: metadata.len() }, ..Item::new(item::FILE, path, "") }
+                    Item {
+                        data: Data::File {
+                            len: metadata.len(),
+                        },
+                        ..Item::new(item::FILE, path, "")
+                    }
                 }
                 None => return Err(io::Error::other("it is not a file, a directory or a link")),
             };
-            self.items.push(Item { mode: metadata.mode() & 0o7777, time: metadata.modified()?, ..item });
+            self.items.push(Item {
+                mode: metadata.mode() & 0o7777,
+                time: metadata.modified()?,
+                ..item
+            });
         }
         Ok(target)
     }
 
-    fn follow(&mut self, mut resolved: PathBuf, path: &Path, links: &mut u32) -> io::Result<PathBuf> {
+    fn follow(
+        &mut self,
+        mut resolved: PathBuf,
+        path: &Path,
+        links: &mut u32,
+    ) -> io::Result<PathBuf> {
         for component in path.components() {
             match component {
                 Component::Normal(name) => match self.add_entry(&resolved.join(name))? {
                     None => resolved.push(name),
-                    Some(_) if *links == MAX_LINKS => return Err(io::Error::other("its links form a loop")),
+                    Some(_) if *links == MAX_LINKS => {
+                        return Err(io::Error::other("its links form a loop"));
+                    }
                     Some(target) => {
                         *links += 1;
                         resolved = self.follow(resolved, &target, links)?;
@@ -69,7 +88,8 @@ impl Tree {
 
     /// Adds an absolute path with every directory and link on the way, and gives where it leads.
     pub fn add_path(&mut self, path: &Path) -> Result<PathBuf, Error> {
-        self.follow("/".into(), path, &mut 0).map_err(Error::file("copy", path))
+        self.follow("/".into(), path, &mut 0)
+            .map_err(Error::file("copy", path))
     }
 
     /// Adds a path and all below it. Links below it are copied as links; sockets and devices are left out.

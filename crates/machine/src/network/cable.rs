@@ -33,12 +33,25 @@ pub struct Plug {
 }
 
 pub fn new() -> io::Result<(Cable, Plug)> {
-    let ((to_stack, from_guest), (to_guest, from_stack)) = (bounded(MAX_FRAMES), bounded(MAX_FRAMES));
+    let ((to_stack, from_guest), (to_guest, from_stack)) =
+        (bounded(MAX_FRAMES), bounded(MAX_FRAMES));
     let (ringer, bell) = UnixStream::pair()?;
     ringer.set_nonblocking(true)?;
     bell.set_nonblocking(true)?;
-    let plug = Plug { outgoing: to_guest, incoming: from_guest, bell, guest: thread::current() };
-    Ok((Cable { outgoing: to_stack, incoming: from_stack, bell: ringer }, plug))
+    let plug = Plug {
+        outgoing: to_guest,
+        incoming: from_guest,
+        bell,
+        guest: thread::current(),
+    };
+    Ok((
+        Cable {
+            outgoing: to_stack,
+            incoming: from_stack,
+            bell: ringer,
+        },
+        plug,
+    ))
 }
 
 impl Cable {
@@ -100,7 +113,8 @@ impl Device for Plug {
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
-        (capabilities.medium, capabilities.max_transmission_unit) = (Medium::Ethernet, MAX_FRAME_BYTES);
+        (capabilities.medium, capabilities.max_transmission_unit) =
+            (Medium::Ethernet, MAX_FRAME_BYTES);
         capabilities
     }
 }

@@ -20,7 +20,9 @@ pub struct Connection {
 /// `None` if the call would have had to wait.
 fn progress(result: io::Result<usize>) -> io::Result<Option<usize>> {
     match result {
-        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => Ok(None),
+        Err(error) if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) => {
+            Ok(None)
+        }
         result => result.map(Some),
     }
 }
@@ -35,18 +37,29 @@ fn has_room(socket: &Socket) -> bool {
 
 impl Connection {
     pub fn new(client: TcpStream, socket: SocketHandle) -> Self {
-        Self { client, socket, shut_down: false }
+        Self {
+            client,
+            socket,
+            shut_down: false,
+        }
     }
 
     /// Moves what can be moved without waiting.
     pub fn pump(&mut self, socket: &mut Socket) -> io::Result<()> {
         while socket.can_recv() {
-            if socket.recv(|bytes| counted(self.client.write(bytes))).map_err(io::Error::other)??.is_none() {
+            if socket
+                .recv(|bytes| counted(self.client.write(bytes)))
+                .map_err(io::Error::other)??
+                .is_none()
+            {
                 break;
             }
         }
         while has_room(socket) {
-            match socket.send(|room| counted(self.client.read(room))).map_err(io::Error::other)?? {
+            match socket
+                .send(|room| counted(self.client.read(room)))
+                .map_err(io::Error::other)??
+            {
                 Some(0) => socket.close(),
                 Some(_) => {}
                 None => break,

@@ -28,10 +28,16 @@ pub fn start(forwards: &[Forward]) -> Result<(Cable, JoinHandle<()>), Error> {
     let listen = |forward: &Forward| {
         let listener = TcpListener::bind((Ipv4Addr::LOCALHOST, forward.host_port))
             .and_then(|listener| listener.set_nonblocking(true).map(|()| listener))
-            .map_err(Error::file("listen on", format!("port {}", forward.host_port)))?;
+            .map_err(Error::file(
+                "listen on",
+                format!("port {}", forward.host_port),
+            ))?;
         Ok((listener, forward.guest_port))
     };
     let listeners = forwards.iter().map(listen).collect::<Result<_, Error>>()?;
     let (cable, plug) = cable::new().map_err(Error::file("start", "the network"))?;
-    Ok((cable, thread::spawn(move || stack::Stack::new(plug, listeners).run())))
+    Ok((
+        cable,
+        thread::spawn(move || stack::Stack::new(plug, listeners).run()),
+    ))
 }

@@ -37,12 +37,26 @@ pub struct Stack {
 
 impl Stack {
     pub fn new(mut plug: Plug, listeners: Vec<(TcpListener, u16)>) -> Self {
-        let mut interface =
-            Interface::new(Config::new(EthernetAddress(MAC).into()), &mut plug, Instant::ZERO);
+        let mut interface = Interface::new(
+            Config::new(EthernetAddress(MAC).into()),
+            &mut plug,
+            Instant::ZERO,
+        );
         interface.update_ip_addrs(|addresses| addresses.extend([IpCidr::new(ADDRESS.into(), 24)]));
-        interface.routes_mut().add_default_ipv4_route(GUEST_ADDRESS.into()).expect("the table is empty");
+        interface
+            .routes_mut()
+            .add_default_ipv4_route(GUEST_ADDRESS.into())
+            .expect("the table is empty");
         let (sockets, start) = (SocketSet::new(Vec::new()), std::time::Instant::now());
-        Self { plug, listeners, interface, sockets, connections: Vec::new(), port: FIRST_PORT, start }
+        Self {
+            plug,
+            listeners,
+            interface,
+            sockets,
+            connections: Vec::new(),
+            port: FIRST_PORT,
+            start,
+        }
     }
 
     fn now(&self) -> Instant {
@@ -53,11 +67,18 @@ impl Stack {
         while self.plug.is_connected() {
             self.accept();
             self.exchange();
-            let delay = self.interface.poll_delay(self.now(), &self.sockets).map(Duration::from);
+            let delay = self
+                .interface
+                .poll_delay(self.now(), &self.sockets)
+                .map(Duration::from);
             let mut files = self.clients(PollFlags::all());
             files.push(PollFd::new(&self.plug.bell, PollFlags::IN));
             if self.connections.len() < MAX_CONNECTIONS {
-                files.extend(self.listeners.iter().map(|(listener, _)| PollFd::new(listener, PollFlags::IN)));
+                files.extend(
+                    self.listeners
+                        .iter()
+                        .map(|(listener, _)| PollFd::new(listener, PollFlags::IN)),
+                );
             }
             wait(files, delay);
         }
@@ -94,8 +115,15 @@ impl Stack {
         client.set_nonblocking(true)?;
         client.set_nodelay(true)?;
         let in_use = |port| {
-            let mut sockets = self.connections.iter().map(|known| self.sockets.get::<Socket>(known.socket));
-            sockets.any(|socket| socket.local_endpoint().is_some_and(|local| local.port == port))
+            let mut sockets = self
+                .connections
+                .iter()
+                .map(|known| self.sockets.get::<Socket>(known.socket));
+            sockets.any(|socket| {
+                socket
+                    .local_endpoint()
+                    .is_some_and(|local| local.port == port)
+            })
         };
         let mut ports = (self.port..u16::MAX).skip(1).chain(FIRST_PORT..);
         self.port = ports.find(|&port| !in_use(port)).unwrap_or(FIRST_PORT);
@@ -104,13 +132,17 @@ impl Stack {
         socket.set_nagle_enabled(false);
         socket.set_ack_delay(None);
         let (server, local) = ((Ipv4Addr::LOCALHOST, guest_port), (ADDRESS, self.port));
-        socket.connect(self.interface.context(), server, local).map_err(io::Error::other)?;
-        self.connections.push(Connection::new(client, self.sockets.add(socket)));
+        socket
+            .connect(self.interface.context(), server, local)
+            .map_err(io::Error::other)?;
+        self.connections
+            .push(Connection::new(client, self.sockets.add(socket)));
         Ok(())
     }
 
     fn exchange(&mut self) {
-        self.interface.poll(self.now(), &mut self.plug, &mut self.sockets);
+        self.interface
+            .poll(self.now(), &mut self.plug, &mut self.sockets);
         let mut broken = Vec::new();
         for connection in &mut self.connections {
             let socket = self.sockets.get_mut(connection.socket);
@@ -119,7 +151,8 @@ impl Stack {
                 broken.push(connection.socket);
             }
         }
-        self.interface.poll(self.now(), &mut self.plug, &mut self.sockets);
+        self.interface
+            .poll(self.now(), &mut self.plug, &mut self.sockets);
         // Frames that came just now may have left something for a client, which must not wait for the next.
         self.connections.retain_mut(|connection| {
             let socket = self.sockets.get_mut::<Socket>(connection.socket);
@@ -135,5 +168,10 @@ impl Stack {
 
 /// Says whether any of the files became ready in time.
 fn wait(mut files: Vec<PollFd>, limit: Option<Duration>) -> bool {
-    poll(&mut files, limit.and_then(|limit| Timespec::try_from(limit).ok()).as_ref()) != Ok(0)
+    poll(
+        &mut files,
+        limit
+            .and_then(|limit| Timespec::try_from(limit).ok())
+            .as_ref(),
+    ) != Ok(0)
 }

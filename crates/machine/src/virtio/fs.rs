@@ -23,6 +23,8 @@ impl Device for Fs {
     }
 
     fn serve(&mut self, _: usize, queue: &mut Queue, dma: &mut Dma) -> Option<()> {
-        queue.serve(dma, |request, room| Some(self.0.borrow_mut().answer(request, room)))
+        queue.serve(dma, |request, room| {
+            Some(self.0.borrow_mut().answer(request, room))
+        })
     }
 }

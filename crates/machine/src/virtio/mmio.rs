@@ -50,7 +50,10 @@ pub struct Transport {
 
 impl Transport {
     pub fn new(device: impl Device + 'static) -> Self {
-        Self { device: Some(Box::new(device)), registers: Registers::default() }
+        Self {
+            device: Some(Box::new(device)),
+            registers: Registers::default(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
@@ -77,8 +80,14 @@ impl Transport {
             // A length of all ones says that there is no such region.
             _ if offset & !4 == SHARED_MEMORY_LEN => u32::MAX,
             (CONFIGURATION.., Some(device)) => {
-                let bytes = device.configuration().into_iter().skip((offset - CONFIGURATION) as usize);
-                bytes.take(4).rev().fold(0, |word, byte| word << 8 | u32::from(byte))
+                let bytes = device
+                    .configuration()
+                    .into_iter()
+                    .skip((offset - CONFIGURATION) as usize);
+                bytes
+                    .take(4)
+                    .rev()
+                    .fold(0, |word, byte| word << 8 | u32::from(byte))
             }
             _ => 0,
         }
@@ -93,8 +102,10 @@ impl Transport {
             (QUEUE_SIZE, Some(queue)) => queue.size = value as u16,
             (QUEUE_READY, Some(queue)) => queue.ready = value == 1,
             (QUEUE_AREAS..QUEUE_AREAS_END, Some(queue)) => {
-                let (area, shift) =
-                    (&mut queue.areas[(offset - QUEUE_AREAS) as usize / 16], 8 * (offset & 4));
+                let (area, shift) = (
+                    &mut queue.areas[(offset - QUEUE_AREAS) as usize / 16],
+                    8 * (offset & 4),
+                );
                 *area = *area & !(u64::from(u32::MAX) << shift) | u64::from(value) << shift;
             }
             (STATUS, _) if value == 0 => *registers = Registers::default(),
@@ -119,8 +130,15 @@ impl Transport {
 
     /// Says whether any buffer was used.
     fn serve(&mut self, index: usize, dma: &mut Dma) -> bool {
-        let Registers { queues, status, starved, .. } = &mut self.registers;
-        let (Some(device), Some(queue)) = (&mut self.device, queues.get_mut(index)) else { return false };
+        let Registers {
+            queues,
+            status,
+            starved,
+            ..
+        } = &mut self.registers;
+        let (Some(device), Some(queue)) = (&mut self.device, queues.get_mut(index)) else {
+            return false;
+        };
         let before = queue.served;
         if *status & NEEDS_RESET == 0 && device.serve(index, queue, dma).is_none() {
             *status |= NEEDS_RESET;
@@ -139,7 +157,10 @@ impl Transport {
     fn has_input(&self) -> bool {
         self.registers.status & (DRIVER_OK | NEEDS_RESET) == DRIVER_OK
             && !self.registers.starved
-            && self.device.as_ref().is_some_and(|device| device.has_input())
+            && self
+                .device
+                .as_ref()
+                .is_some_and(|device| device.has_input())
     }
 
     pub fn take_interrupt(&mut self) -> bool {

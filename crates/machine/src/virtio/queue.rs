@@ -56,20 +56,26 @@ impl Queue {
                 None => return None,
             };
             let mut fields = Fields(&descriptor);
-            let (address, len, flags) = (fields.u64().ok()?, fields.u32().ok()?, fields.u16().ok()?);
+            let (address, len, flags) =
+                (fields.u64().ok()?, fields.u32().ok()?, fields.u16().ok()?);
             if flags & INDIRECT != 0 {
                 (table.is_none() && len <= MAX_INDIRECT_BYTES).then_some(())?;
                 (table, index) = (Some(read(dma, address, len as usize)?), 0);
                 continue;
             }
-            let buffers = if flags & WRITE == 0 { &mut chain.readable } else { &mut chain.writable };
+            let buffers = if flags & WRITE == 0 {
+                &mut chain.readable
+            } else {
+                &mut chain.writable
+            };
             let end = address.checked_add(len.into())?;
             match buffers.last_mut() {
                 Some(last) if last.end == address => last.end = end,
                 _ => buffers.push(address..end),
             }
             if flags & NEXT == 0 {
-                return (total(&chain.readable) + total(&chain.writable) <= MAX_CHAIN_BYTES).then_some(chain);
+                return (total(&chain.readable) + total(&chain.writable) <= MAX_CHAIN_BYTES)
+                    .then_some(chain);
             }
             index = fields.u16().ok()?;
         }
@@ -92,20 +98,30 @@ impl Queue {
             let Chain { readable, writable } = self.chain(head, dma)?;
             let mut request = Vec::new();
             for buffer in readable {
-                request.extend(read(dma, buffer.start, (buffer.end - buffer.start) as usize)?);
+                request.extend(read(
+                    dma,
+                    buffer.start,
+                    (buffer.end - buffer.start) as usize,
+                )?);
             }
             let room = total(&writable) as usize;
-            let Some(mut reply) = answer(&request, room) else { break };
+            let Some(mut reply) = answer(&request, room) else {
+                break;
+            };
             reply.truncate(room);
             let mut rest = reply.as_slice();
             for buffer in writable {
-                let part = rest.split_off(..rest.len().min((buffer.end - buffer.start) as usize))?;
+                let part =
+                    rest.split_off(..rest.len().min((buffer.end - buffer.start) as usize))?;
                 if !part.is_empty() {
                     dma.write(Physical(buffer.start), part)?;
                 }
             }
             let used = [head.into(), reply.len() as u32].map(u32::to_le_bytes);
-            dma.write(Physical(self.place(2, 4 + 8 * position)), used.as_flattened())?;
+            dma.write(
+                Physical(self.place(2, 4 + 8 * position)),
+                used.as_flattened(),
+            )?;
             self.served = self.served.wrapping_add(1);
         }
         if self.served != before {
@@ -127,22 +143,40 @@ mod tests {
     /// gives the request that the device got.
     fn offer(descriptors: &[(u64, u32, u16)]) -> Option<Vec<u8>> {
         let ram = Arc::new(Ram::new(Layout::new(4 << 20).unwrap()).unwrap());
-        for (place, &(address, len, flags)) in (TABLE..).step_by(DESCRIPTOR_BYTES).zip(descriptors) {
+        for (place, &(address, len, flags)) in (TABLE..).step_by(DESCRIPTOR_BYTES).zip(descriptors)
+        {
             let words = [address, u64::from(len) | u64::from(flags) << 32];
             ram.write(Physical(place), words.map(u64::to_le_bytes).as_flattened());
         }
         ram.write(Physical(0x2002), &[1]);
         ram.write(Physical(0x4000), b"ping");
-        let mut cpu = Cpu::new(Model::V2, ram, Box::new(()), &State::long_mode(Physical(0), Virtual(0)));
-        let (mut queue, mut got) =
-            (Queue { size: 4, ready: true, areas: [TABLE, 0x2000, 0x3000], served: 0 }, None);
-        queue.serve(&mut Dma::new(&mut cpu, &mut Vec::new()), |request, _| got.replace(request.into()))?;
+        let mut cpu = Cpu::new(
+            Model::V2,
+            ram,
+            Box::new(()),
+            &State::long_mode(Physical(0), Virtual(0)),
+        );
+        let (mut queue, mut got) = (
+            Queue {
+                size: 4,
+                ready: true,
+                areas: [TABLE, 0x2000, 0x3000],
+                served: 0,
+            },
+            None,
+        );
+        queue.serve(&mut Dma::new(&mut cpu, &mut Vec::new()), |request, _| {
+            got.replace(request.into())
+        })?;
         got
     }
 
     #[test]
     fn an_indirect_table_leads_to_its_buffers() {
-        assert_eq!(offer(&[(TABLE + 16, 16, INDIRECT), (0x4000, 4, 0)]), Some(b"ping".into()));
+        assert_eq!(
+            offer(&[(TABLE + 16, 16, INDIRECT), (0x4000, 4, 0)]),
+            Some(b"ping".into())
+        );
     }
 
     #[test]

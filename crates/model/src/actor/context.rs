@@ -13,12 +13,20 @@ pub struct Context {
     pub(super) actor: u32,
 }
 
-pub(super) fn spawn<F>(kernel: &Shared, name: &str, place: Place, body: impl FnOnce(Context) -> F) -> ActorId
+pub(super) fn spawn<F>(
+    kernel: &Shared,
+    name: &str,
+    place: Place,
+    body: impl FnOnce(Context) -> F,
+) -> ActorId
 where
     F: Future<Output = Result<(), Failure>> + 'static,
 {
     let actor = kernel.borrow_mut().add_actor(name, place);
-    let body = Box::pin(body(Context { kernel: kernel.clone(), actor }));
+    let body = Box::pin(body(Context {
+        kernel: kernel.clone(),
+        actor,
+    }));
     kernel.borrow_mut().put_back(actor, body);
     ActorId(actor)
 }
@@ -35,7 +43,10 @@ impl Context {
     }
 
     fn open<T: 'static>(&self, task: Task, value: Option<Box<dyn Any>>) -> Operation<T> {
-        Operation::new(&self.kernel, self.kernel.borrow_mut().open(self.actor, task, value))
+        Operation::new(
+            &self.kernel,
+            self.kernel.borrow_mut().open(self.actor, task, value),
+        )
     }
 
     pub(super) fn delegate<T: 'static>(
@@ -58,7 +69,9 @@ impl Context {
     /// Computes with threads, a priority or a bound.
     pub fn compute_with(&self, computation: Computation) -> Operation<()> {
         let place = self.place();
-        self.delegate(Task::Compute, |engine, tag| engine.start_computation(tag, place, computation))
+        self.delegate(Task::Compute, |engine, tag| {
+            engine.start_computation(tag, place, computation)
+        })
     }
 
     /// Lets time pass.
@@ -84,7 +97,14 @@ impl Context {
         bytes: f64,
         cap: f64,
     ) -> Operation<()> {
-        self.open(Task::Send { mailbox: mailbox.0, bytes, cap }, Some(Box::new(message)))
+        self.open(
+            Task::Send {
+                mailbox: mailbox.0,
+                bytes,
+                cap,
+            },
+            Some(Box::new(message)),
+        )
     }
 
     /// Receives the next message.
@@ -93,7 +113,12 @@ impl Context {
     }
 
     /// Adds an actor, which first runs when this one waits.
-    pub fn spawn<F>(&self, name: &str, place: impl Into<Place>, body: impl FnOnce(Context) -> F) -> ActorId
+    pub fn spawn<F>(
+        &self,
+        name: &str,
+        place: impl Into<Place>,
+        body: impl FnOnce(Context) -> F,
+    ) -> ActorId
     where
         F: Future<Output = Result<(), Failure>> + 'static,
     {
@@ -123,6 +148,9 @@ impl Context {
     /// Creates a VM, which is off until it is started.
     pub fn create_vm(&self, host: HostId, spec: VmSpec) -> Result<Vm, Failure> {
         let id = self.kernel.borrow_mut().engine.create_vm(host, spec)?;
-        Ok(Vm { kernel: self.kernel.clone(), id })
+        Ok(Vm {
+            kernel: self.kernel.clone(),
+            id,
+        })
     }
 }

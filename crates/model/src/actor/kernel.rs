@@ -111,8 +111,9 @@ impl Kernel {
             } else if let Some(number) = self.queue.pop_front() {
                 let actor = &mut self.actors[number as usize];
                 actor.is_queued = false;
-                if let Some(body) =
-                    actor.body.take_if(|_| !actor.is_suspended && !self.engine.is_frozen(actor.place))
+                if let Some(body) = actor
+                    .body
+                    .take_if(|_| !actor.is_suspended && !self.engine.is_frozen(actor.place))
                 {
                     self.current = number;
                     return Ok(Some((number, body)));
@@ -134,7 +135,11 @@ impl Kernel {
     }
 
     pub fn take_bodies(&mut self) -> impl Any + use<> {
-        let bodies: Vec<_> = self.actors.iter_mut().filter_map(|actor| actor.body.take()).collect();
+        let bodies: Vec<_> = self
+            .actors
+            .iter_mut()
+            .filter_map(|actor| actor.body.take())
+            .collect();
         (bodies, std::mem::take(&mut self.dead))
     }
 
@@ -143,22 +148,36 @@ impl Kernel {
             Event::Ended(tag, result) => {
                 let slot = tag as u32;
                 if let Task::Migrate(vm) = self.slots[slot].task {
-                    let report: MigrationReport = self.engine.vm(vm).last_migration.unwrap_or_default();
+                    let report: MigrationReport =
+                        self.engine.vm(vm).last_migration.unwrap_or_default();
                     self.slots[slot].value = Some(Box::new(report));
                 }
                 self.conclude(slot, result);
                 self.release(slot);
             }
             Event::WentOff(place) => {
-                let failure = if matches!(place, Place::Vm(_)) { Failure::VmOff } else { Failure::HostOff };
-                self.actors_at(place).into_iter().for_each(|actor| self.end_actor(actor, Err(failure)));
+                let failure = if matches!(place, Place::Vm(_)) {
+                    Failure::VmOff
+                } else {
+                    Failure::HostOff
+                };
+                self.actors_at(place)
+                    .into_iter()
+                    .for_each(|actor| self.end_actor(actor, Err(failure)));
             }
-            Event::Resumed(vm) => self.actors_at(vm.into()).into_iter().for_each(|actor| self.wake(actor)),
+            Event::Resumed(vm) => self
+                .actors_at(vm.into())
+                .into_iter()
+                .for_each(|actor| self.wake(actor)),
         }
     }
 
     fn actors_at(&self, place: Place) -> Vec<u32> {
-        (0..).zip(&self.actors).filter(|(_, it)| it.place == place && it.is_alive).map(|it| it.0).collect()
+        (0..)
+            .zip(&self.actors)
+            .filter(|(_, it)| it.place == place && it.is_alive)
+            .map(|it| it.0)
+            .collect()
     }
 
     /// Its unfinished operations fail with it.
@@ -169,13 +188,25 @@ impl Kernel {
         }
         self.living -= 1;
         let name = std::mem::take(&mut actor.name);
-        self.failures.extend(result.err().map(|failure| (name, failure)));
-        self.dead.extend(actor.body.take().map(|body| Box::new(body) as Box<dyn Any>));
-        let (operations, joiners) =
-            (std::mem::take(&mut actor.operations), std::mem::take(&mut actor.joiners));
-        let failure = self.engine.check_on(actor.place).err().unwrap_or(Failure::Cancelled);
-        operations.into_iter().for_each(|slot| self.conclude(slot, Err(failure)));
-        joiners.into_iter().for_each(|slot| self.conclude(slot, Ok(())));
+        self.failures
+            .extend(result.err().map(|failure| (name, failure)));
+        self.dead
+            .extend(actor.body.take().map(|body| Box::new(body) as Box<dyn Any>));
+        let (operations, joiners) = (
+            std::mem::take(&mut actor.operations),
+            std::mem::take(&mut actor.joiners),
+        );
+        let failure = self
+            .engine
+            .check_on(actor.place)
+            .err()
+            .unwrap_or(Failure::Cancelled);
+        operations
+            .into_iter()
+            .for_each(|slot| self.conclude(slot, Err(failure)));
+        joiners
+            .into_iter()
+            .for_each(|slot| self.conclude(slot, Ok(())));
     }
 
     /// Freezes or thaws the actor, its computations and its transfers. Its sleeps go on.
@@ -190,20 +221,31 @@ impl Kernel {
     pub fn pause_with_owners(&mut self, slot: u32) {
         let it = &self.slots[slot];
         let sides = [Some(slot), it.peer].into_iter().flatten();
-        let is_paused =
-            sides.map(|side| self.slots[side].owner).any(|it| self.actors[it as usize].is_suspended);
+        let is_paused = sides
+            .map(|side| self.slots[side].owner)
+            .any(|it| self.actors[it as usize].is_suspended);
         if let Some(activity) = it.activity.filter(|_| it.task != Task::Sleep) {
             self.engine.set_paused(activity, is_paused);
         }
     }
 
     pub fn open(&mut self, owner: u32, task: Task, value: Option<Box<dyn Any>>) -> u32 {
-        let slot =
-            Slot { task, owner, waiter: None, activity: None, peer: None, value, result: None, holders: 1 };
+        let slot = Slot {
+            task,
+            owner,
+            waiter: None,
+            activity: None,
+            peer: None,
+            value,
+            result: None,
+            holders: 1,
+        };
         let slot = self.slots.insert(slot);
         self.actors[owner as usize].operations.push(slot);
         match task {
-            _ if !self.actors[owner as usize].is_alive => self.conclude(slot, Err(Failure::Cancelled)),
+            _ if !self.actors[owner as usize].is_alive => {
+                self.conclude(slot, Err(Failure::Cancelled))
+            }
             Task::Join(other) if self.actors[other as usize].is_alive => {
                 self.actors[other as usize].joiners.push(slot)
             }
@@ -230,8 +272,11 @@ impl Kernel {
             return;
         }
         it.result = Some(result);
-        let (task, owner, waiter, activity, peer) = (it.task, it.owner, it.waiter, it.activity, it.peer);
-        self.actors[owner as usize].operations.retain(|&it| it != slot);
+        let (task, owner, waiter, activity, peer) =
+            (it.task, it.owner, it.waiter, it.activity, it.peer);
+        self.actors[owner as usize]
+            .operations
+            .retain(|&it| it != slot);
         match task {
             Task::Join(other) => self.actors[other as usize].joiners.retain(|&it| it != slot),
             Task::Send { mailbox, .. } | Task::Receive { mailbox } if peer.is_none() => {
@@ -243,7 +288,8 @@ impl Kernel {
             self.engine.abort(activity, failure);
         }
         waiter.into_iter().for_each(|waiter| self.wake(waiter));
-        peer.into_iter().for_each(|peer| self.conclude(peer, result));
+        peer.into_iter()
+            .for_each(|peer| self.conclude(peer, result));
     }
 
     pub fn release(&mut self, slot: u32) {
@@ -274,6 +320,10 @@ impl Kernel {
                 slots.iter().map(describe).collect::<Vec<_>>().join(" or ")
             ),
         };
-        self.actors.iter().filter(|actor| actor.is_alive).map(report).collect()
+        self.actors
+            .iter()
+            .filter(|actor| actor.is_alive)
+            .map(report)
+            .collect()
     }
 }

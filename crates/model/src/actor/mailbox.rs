@@ -25,10 +25,13 @@ pub struct Post {
 
 impl Post {
     pub fn mailbox<T: 'static>(&mut self, name: &str) -> Mailbox<T> {
-        let number = self.numbers.entry((name.into(), TypeId::of::<T>())).or_insert_with(|| {
-            self.boxes.push((name.into(), VecDeque::new()));
-            self.boxes.len() as u32 - 1
-        });
+        let number = self
+            .numbers
+            .entry((name.into(), TypeId::of::<T>()))
+            .or_insert_with(|| {
+                self.boxes.push((name.into(), VecDeque::new()));
+                self.boxes.len() as u32 - 1
+            });
         Mailbox(*number, PhantomData)
     }
 
@@ -45,12 +48,20 @@ impl Kernel {
     /// Pairs a new send or receive with the oldest opposite one, or queues it.
     pub fn meet(&mut self, mailbox: u32, slot: u32) {
         let queue = &mut self.post.boxes[mailbox as usize].1;
-        let pair = queue.front().and_then(|&first| match (self.slots[first].task, self.slots[slot].task) {
-            (Task::Send { bytes, cap, .. }, Task::Receive { .. }) => Some((first, slot, bytes, cap)),
-            (Task::Receive { .. }, Task::Send { bytes, cap, .. }) => Some((slot, first, bytes, cap)),
-            _ => None,
+        let pair = queue.front().and_then(|&first| {
+            match (self.slots[first].task, self.slots[slot].task) {
+                (Task::Send { bytes, cap, .. }, Task::Receive { .. }) => {
+                    Some((first, slot, bytes, cap))
+                }
+                (Task::Receive { .. }, Task::Send { bytes, cap, .. }) => {
+                    Some((slot, first, bytes, cap))
+                }
+                _ => None,
+            }
         });
-        let Some((send, receive, bytes, cap)) = pair else { return queue.push_back(slot) };
+        let Some((send, receive, bytes, cap)) = pair else {
+            return queue.push_back(slot);
+        };
         queue.pop_front();
         let ends = [send, receive].map(|side| self.actors[self.slots[side].owner as usize].place);
         self.delegate(send, |engine, tag| engine.start_flow(tag, ends, bytes, cap));

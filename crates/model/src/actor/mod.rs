@@ -76,7 +76,12 @@ impl Simulation {
     }
 
     /// Adds an actor. It may await only what its [`Context`] gives it.
-    pub fn spawn<F>(&self, name: &str, place: impl Into<Place>, body: impl FnOnce(Context) -> F) -> ActorId
+    pub fn spawn<F>(
+        &self,
+        name: &str,
+        place: impl Into<Place>,
+        body: impl FnOnce(Context) -> F,
+    ) -> ActorId
     where
         F: Future<Output = Result<(), Failure>> + 'static,
     {
@@ -91,7 +96,9 @@ impl Simulation {
             drop(dead);
             let next = self.0.borrow_mut().next_actor()?;
             let Some((actor, mut body)) = next else { break };
-            let poll = body.as_mut().poll(&mut std::task::Context::from_waker(Waker::noop()));
+            let poll = body
+                .as_mut()
+                .poll(&mut std::task::Context::from_waker(Waker::noop()));
             let mut kernel = self.0.borrow_mut();
             kernel.put_back(actor, body);
             if let Poll::Ready(result) = poll {
@@ -102,16 +109,25 @@ impl Simulation {
         kernel.engine.finish_trace()?;
         let (seconds, blocked) = (kernel.engine.now(), kernel.blocked());
         if !blocked.is_empty() {
-            return Err(Error::Deadlock { date: seconds, blocked });
+            return Err(Error::Deadlock {
+                date: seconds,
+                blocked,
+            });
         }
-        Ok(Summary { seconds, failures: std::mem::take(&mut kernel.failures) })
+        Ok(Summary {
+            seconds,
+            failures: std::mem::take(&mut kernel.failures),
+        })
     }
 }
 
 impl Drop for Simulation {
     /// Actors hold the kernel that holds them.
     fn drop(&mut self) {
-        let bodies = self.0.try_borrow_mut().map(|mut kernel| kernel.take_bodies());
+        let bodies = self
+            .0
+            .try_borrow_mut()
+            .map(|mut kernel| kernel.take_bodies());
         drop(bodies);
     }
 }

@@ -15,7 +15,11 @@ pub struct Operation<T> {
 
 impl<T: 'static> Operation<T> {
     pub(super) fn new(kernel: &Shared, slot: u32) -> Self {
-        Self { kernel: kernel.clone(), slot, result: PhantomData }
+        Self {
+            kernel: kernel.clone(),
+            slot,
+            result: PhantomData,
+        }
     }
 
     /// Whether it has finished or failed, so that awaiting it takes no time.
@@ -33,9 +37,22 @@ impl<T: 'static> Operation<T> {
     /// Waits at most `seconds`; then the operation fails with [`Failure::Timeout`], on both sides.
     pub async fn timeout(self, seconds: f64) -> Result<T, Failure> {
         let actor = self.kernel.borrow().current;
-        let alarm = Context { kernel: self.kernel.clone(), actor }.sleep(seconds);
-        poll_fn(|_| if self.watch() || alarm.watch() { Poll::Ready(()) } else { Poll::Pending }).await;
-        self.kernel.borrow_mut().conclude(self.slot, Err(Failure::Timeout));
+        let alarm = Context {
+            kernel: self.kernel.clone(),
+            actor,
+        }
+        .sleep(seconds);
+        poll_fn(|_| {
+            if self.watch() || alarm.watch() {
+                Poll::Ready(())
+            } else {
+                Poll::Pending
+            }
+        })
+        .await;
+        self.kernel
+            .borrow_mut()
+            .conclude(self.slot, Err(Failure::Timeout));
         self.await
     }
 }
@@ -55,10 +72,15 @@ impl<T: 'static> Future for Operation<T> {
     fn poll(self: Pin<&mut Self>, _: &mut task::Context) -> Poll<Self::Output> {
         self.watch();
         let slot = &mut self.kernel.borrow_mut().slots[self.slot];
-        let Some(result) = slot.result else { return Poll::Pending };
+        let Some(result) = slot.result else {
+            return Poll::Pending;
+        };
         Poll::Ready(result.map(|()| {
             let has_value = matches!(slot.task, Task::Receive { .. } | Task::Migrate(_));
-            let value: Box<dyn Any> = slot.value.take_if(|_| has_value).unwrap_or_else(|| Box::new(()));
+            let value: Box<dyn Any> = slot
+                .value
+                .take_if(|_| has_value)
+                .unwrap_or_else(|| Box::new(()));
             *value.downcast().expect("an operation is awaited once")
         }))
     }

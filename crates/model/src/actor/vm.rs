@@ -32,7 +32,10 @@ impl Vm {
     pub fn configure(&self, change: impl FnOnce(&mut VmSpec)) -> Result<(), Failure> {
         let mut spec = self.kernel.borrow().engine.vm(self.id).spec.clone();
         change(&mut spec);
-        self.kernel.borrow_mut().engine.configure_vm(self.id, |old| *old = spec)
+        self.kernel
+            .borrow_mut()
+            .engine
+            .configure_vm(self.id, |old| *old = spec)
     }
 
     /// Starts a VM that is off.
@@ -72,7 +75,10 @@ impl Vm {
 
     /// Moves it to `destination` while it runs. The operation belongs to the calling actor.
     pub fn migrate(&self, destination: HostId, strategy: Strategy) -> Operation<MigrationReport> {
-        let caller = Context { kernel: self.kernel.clone(), actor: self.kernel.borrow().current };
+        let caller = Context {
+            kernel: self.kernel.clone(),
+            actor: self.kernel.borrow().current,
+        };
         caller.delegate(Task::Migrate(self.id), |engine, tag| {
             engine.start_migration(tag, self.id, destination, strategy)
         })

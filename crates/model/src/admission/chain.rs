@@ -9,7 +9,11 @@ pub struct Chain {
 
 impl Chain {
     pub fn new(states: usize, reach: usize) -> Self {
-        Self { states, reach, rates: vec![0.0; states * (2 * reach + 1)] }
+        Self {
+            states,
+            reach,
+            rates: vec![0.0; states * (2 * reach + 1)],
+        }
     }
 
     fn index(&self, from: usize, to: usize) -> usize {
@@ -41,8 +45,10 @@ impl Chain {
         }
         let mut weights = vec![1.0];
         for (state, outflow) in outflows.into_iter().enumerate().skip(1) {
-            let weight =
-                below(state).map(|from| weights[from] * self.rate(from, state)).sum::<f64>() / outflow;
+            let weight = below(state)
+                .map(|from| weights[from] * self.rate(from, state))
+                .sum::<f64>()
+                / outflow;
             weights.push(weight);
             if weight > 1e100 {
                 weights.iter_mut().for_each(|it| *it /= weight);

@@ -93,13 +93,20 @@ impl Cloud {
     pub fn solve(&self) -> Result<Solution> {
         self.check()?;
         let sizes = self.size_probabilities();
-        let mean_size: f64 =
-            sizes.iter().zip(1..).map(|(probability, size)| probability * f64::from(size)).sum();
+        let mean_size: f64 = sizes
+            .iter()
+            .zip(1..)
+            .map(|(probability, size)| probability * f64::from(size))
+            .sum();
         let (mut success, mut bracket) = (1.0, [0.0, 1.0]);
         for iteration in 0..300 {
             let admission = self.admission(success);
             let requests = self.arrival_rate * admission.accepted / self.servers as f64;
-            let server = self.server(if self.count_sizes { requests * mean_size } else { requests });
+            let server = self.server(if self.count_sizes {
+                requests * mean_size
+            } else {
+                requests
+            });
             let next = self.success(&sizes, &server);
             if (next - success).abs() < 1e-10 && server.minutes.is_finite() {
                 let resource_blocking = admission.accepted * (1.0 - success).powi(2);
@@ -116,9 +123,15 @@ impl Cloud {
             }
             bracket[usize::from(next < success)] = success;
             // With many servers the damped iteration can swing for ever; bisection cannot.
-            success = if iteration < 100 { (success + next) / 2.0 } else { (bracket[0] + bracket[1]) / 2.0 };
+            success = if iteration < 100 {
+                (success + next) / 2.0
+            } else {
+                (bracket[0] + bracket[1]) / 2.0
+            };
         }
-        Err(Error::Endless("the chains reach no fixed point: the rates are too far apart".into()))
+        Err(Error::Endless(
+            "the chains reach no fixed point: the rates are too far apart".into(),
+        ))
     }
 
     fn check(&self) -> Result<()> {
@@ -138,13 +151,17 @@ impl Cloud {
             ("the largest request size", self.max_size, 10_000),
         ];
         counts.iter().try_for_each(|&(name, count, most)| {
-            require((1..=most).contains(&count), &format!("{name} must be from 1 to {most}, not {count}"))
+            require(
+                (1..=most).contains(&count),
+                &format!("{name} must be from 1 to {most}, not {count}"),
+            )
         })
     }
 
     /// For the sizes from 1 upwards.
     fn size_probabilities(&self) -> Vec<f64> {
-        let weights = (0..self.max_size as i32).map(|extra| (1.0 - 1.0 / self.mean_size).powi(extra));
+        let weights =
+            (0..self.max_size as i32).map(|extra| (1.0 - 1.0 / self.mean_size).powi(extra));
         let total: f64 = weights.clone().sum();
         weights.map(|weight| weight / total).collect()
     }
@@ -154,7 +171,8 @@ impl Cloud {
         let mut chain = Chain::new(2 * self.queue + 1, 3);
         chain.add(0, 1, self.arrival_rate);
         for length in 1..=self.queue {
-            let (first, retry, shorter) = (2 * length - 1, 2 * length, (2 * length).saturating_sub(3));
+            let (first, retry, shorter) =
+                (2 * length - 1, 2 * length, (2 * length).saturating_sub(3));
             if length < self.queue {
                 chain.add(first, first + 2, self.arrival_rate);
                 chain.add(retry, retry + 2, self.arrival_rate);
@@ -166,8 +184,16 @@ impl Cloud {
         let states = chain.steady_state();
         let (open, full) = states.split_at(states.len() - 2);
         let accepted: f64 = open.iter().sum();
-        let length: f64 = states.iter().enumerate().map(|(state, it)| it * state.div_ceil(2) as f64).sum();
-        Admission { blocking: full.iter().sum(), accepted, minutes: length / (self.arrival_rate * accepted) }
+        let length: f64 = states
+            .iter()
+            .enumerate()
+            .map(|(state, it)| it * state.div_ceil(2) as f64)
+            .sum();
+        Admission {
+            blocking: full.iter().sum(),
+            accepted,
+            minutes: length / (self.arrival_rate * accepted),
+        }
     }
 
     /// The probability that at least as many servers have room as a request has VMs.
@@ -175,10 +201,16 @@ impl Cloud {
         let (mut log_ways, mut too_few, mut failure) = (0.0, 0.0, 0.0);
         for (free, probability) in sizes.iter().enumerate() {
             if let Some(full) = self.servers.checked_sub(free) {
-                let log_power =
-                    |base: f64, count: usize| if count == 0 { 0.0 } else { base.ln() * count as f64 };
+                let log_power = |base: f64, count: usize| {
+                    if count == 0 {
+                        0.0
+                    } else {
+                        base.ln() * count as f64
+                    }
+                };
                 too_few +=
-                    (log_ways + log_power(server.has_room, free) + log_power(server.is_full, full)).exp();
+                    (log_ways + log_power(server.has_room, free) + log_power(server.is_full, full))
+                        .exp();
                 log_ways += (full as f64 / (free + 1) as f64).ln();
             }
             failure += probability * too_few;
@@ -193,9 +225,20 @@ mod tests {
 
     #[test]
     fn a_queue_of_two_blocks_as_computed_by_hand() {
-        let admission = Cloud { arrival_rate: 20.0, queue: 2, ..Cloud::default() }.admission(0.8);
-        assert!((admission.blocking - 0.260355).abs() < 5e-7, "{admission:?}");
-        assert!((admission.accepted * 0.2 * 0.2 - 0.029586).abs() < 5e-7, "{admission:?}");
+        let admission = Cloud {
+            arrival_rate: 20.0,
+            queue: 2,
+            ..Cloud::default()
+        }
+        .admission(0.8);
+        assert!(
+            (admission.blocking - 0.260355).abs() < 5e-7,
+            "{admission:?}"
+        );
+        assert!(
+            (admission.accepted * 0.2 * 0.2 - 0.029586).abs() < 5e-7,
+            "{admission:?}"
+        );
         assert!((admission.minutes - 0.0576).abs() < 5e-5, "{admission:?}");
     }
 }

@@ -29,14 +29,19 @@ impl Cloud {
         }
         for _ in 0..50 {
             let middle = (low + high) / 2.0;
-            *(if solve(middle).vanished > 0.0 { &mut low } else { &mut high }) = middle;
+            *(if solve(middle).vanished > 0.0 {
+                &mut low
+            } else {
+                &mut high
+            }) = middle;
         }
         solve(low)
     }
 
     /// In the order of [`state`].
     fn states(&self) -> impl Iterator<Item = (usize, usize)> {
-        (0..=self.slots).flat_map(|total| (0..=total).map(move |waiting| (waiting, total - waiting)))
+        (0..=self.slots)
+            .flat_map(|total| (0..=total).map(move |waiting| (waiting, total - waiting)))
     }
 
     fn server_with(&self, arrival_rate: f64, migration_in_rate: f64) -> Server {
@@ -51,7 +56,10 @@ impl Cloud {
                 add(state(waiting - 1, running + 1), self.startup_rate);
             }
             if running > 0 {
-                add(state(waiting, running - 1), running as f64 / self.service_minutes + self.migration_rate);
+                add(
+                    state(waiting, running - 1),
+                    running as f64 / self.service_minutes + self.migration_rate,
+                );
             }
             if running > 0 && has_room(waiting, running) {
                 add(state(waiting, running + 1), migration_in_rate);
@@ -66,8 +74,8 @@ impl Cloud {
         };
         let room = mean(&|waiting, running| has_room(waiting, running).into());
         let outflow = self.migration_rate * mean(&|_, running| (running > 0).into());
-        let inflow =
-            migration_in_rate * mean(&|waiting, running| (running > 0 && has_room(waiting, running)).into());
+        let inflow = migration_in_rate
+            * mean(&|waiting, running| (running > 0 && has_room(waiting, running)).into());
         Server {
             is_full: mean(&|waiting, running| (!has_room(waiting, running)).into()),
             has_room: room,

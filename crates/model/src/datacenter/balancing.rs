@@ -6,9 +6,13 @@ use std::{cmp::Reverse, collections::HashMap};
 impl World<'_> {
     /// The centre's VMs that are not on their way, the busiest first, with their demand and host.
     fn movable(&mut self, centre: usize) -> Vec<(f64, usize, usize)> {
-        let settled = self.residents(centre).into_iter().filter(|&vm| self.vms[vm].moving_to.is_none());
-        let mut vms: Vec<_> =
-            settled.filter_map(|vm| Some((self.demand(vm), self.vms[vm].seat?.0, vm))).collect();
+        let settled = self
+            .residents(centre)
+            .into_iter()
+            .filter(|&vm| self.vms[vm].moving_to.is_none());
+        let mut vms: Vec<_> = settled
+            .filter_map(|vm| Some((self.demand(vm), self.vms[vm].seat?.0, vm)))
+            .collect();
         vms.sort_by(|a, b| b.0.total_cmp(&a.0).then(b.1.cmp(&a.1)));
         vms
     }
@@ -22,18 +26,30 @@ impl World<'_> {
     /// First-fit decreasing: each VM goes to the first host that stays within the threshold, if
     /// that comes before its own or its own is over the threshold.
     pub fn consolidate(&mut self, centre: usize) {
-        let (spec, hosts) = (self.centres[centre].spec, self.centres[centre].hosts.clone());
-        let Some(policy) = spec.consolidation.as_ref().filter(|_| self.centres[centre].is_present) else {
+        let (spec, hosts) = (
+            self.centres[centre].spec,
+            self.centres[centre].hosts.clone(),
+        );
+        let Some(policy) = spec
+            .consolidation
+            .as_ref()
+            .filter(|_| self.centres[centre].is_present)
+        else {
             return;
         };
         let mut demands = HashMap::<usize, f64>::new();
-        self.demands().for_each(|(host, demand)| *demands.entry(host).or_default() += demand);
+        self.demands()
+            .for_each(|(host, demand)| *demands.entry(host).or_default() += demand);
         for (demand, source, vm) in self.movable(centre) {
             let bears = |host: usize, extra: f64| {
                 let limit = policy.threshold.0 * self.hosts[host].spec.capacity();
                 demands.get(&host).unwrap_or(&0.0) + extra <= limit * (1.0 + 1e-9)
             };
-            let mut choices = hosts.start..if bears(source, 0.0) { source } else { hosts.end };
+            let mut choices = hosts.start..if bears(source, 0.0) {
+                source
+            } else {
+                hosts.end
+            };
             let found = choices.find(|&host| bears(host, demand) && self.has_room(vm, host));
             self.effort += (choices.start - hosts.start) / 8;
             if let Some(host) = found {
@@ -46,7 +62,12 @@ impl World<'_> {
     }
 
     fn capacity(&self, centre: usize) -> f64 {
-        self.centres[centre].spec.hosts.iter().map(|group| group.capacity() * f64::from(group.count.0)).sum()
+        self.centres[centre]
+            .spec
+            .hosts
+            .iter()
+            .map(|group| group.capacity() * f64::from(group.count.0))
+            .sum()
     }
 
     /// What each centre's sensor reads: the MIPS that its VMs have requested, over its capacity.
@@ -58,7 +79,11 @@ impl World<'_> {
                 requested[self.hosts[it.moving_to.unwrap_or(host)].centre] += self.requested(vm);
             }
         }
-        requested.into_iter().enumerate().map(|(centre, mips)| mips / self.capacity(centre)).collect()
+        requested
+            .into_iter()
+            .enumerate()
+            .map(|(centre, mips)| mips / self.capacity(centre))
+            .collect()
     }
 
     fn requested(&self, vm: usize) -> f64 {
@@ -66,17 +91,28 @@ impl World<'_> {
     }
 
     /// The least loaded peer that has room for the VM, and the host that it chooses.
-    pub fn least_loaded_peer(&mut self, vm: usize, centre: usize, loads: &[f64]) -> Option<(usize, usize)> {
+    pub fn least_loaded_peer(
+        &mut self,
+        vm: usize,
+        centre: usize,
+        loads: &[f64],
+    ) -> Option<(usize, usize)> {
         let mut peers = self.centres[centre].peers.clone();
         peers.retain(|&peer| self.centres[peer].is_present);
         peers.sort_by(|&a, &b| loads[a].total_cmp(&loads[b]));
-        peers.into_iter().find_map(|peer| Some((peer, self.select_host(vm, peer)?)))
+        peers
+            .into_iter()
+            .find_map(|peer| Some((peer, self.select_host(vm, peer)?)))
     }
 
     /// While the centre is past its threshold, sends VMs to peers that stay less loaded than it is.
     pub fn coordinate(&mut self, centre: usize) {
         let spec = self.centres[centre].spec;
-        let Some(policy) = spec.federation.as_ref().filter(|_| self.centres[centre].is_present) else {
+        let Some(policy) = spec
+            .federation
+            .as_ref()
+            .filter(|_| self.centres[centre].is_present)
+        else {
             return;
         };
         let mut loads = self.loads();
@@ -89,11 +125,15 @@ impl World<'_> {
             if loads[centre] <= policy.threshold.0 {
                 break;
             }
-            let Some((peer, host)) = self.least_loaded_peer(vm, centre, &loads) else { continue };
+            let Some((peer, host)) = self.least_loaded_peer(vm, centre, &loads) else {
+                continue;
+            };
             let there = loads[peer] + self.requested(vm) / self.capacity(peer);
             if there < loads[centre] * (1.0 - 1e-9) {
-                (loads[centre], loads[peer]) =
-                    (loads[centre] - self.requested(vm) / self.capacity(centre), there);
+                (loads[centre], loads[peer]) = (
+                    loads[centre] - self.requested(vm) / self.capacity(centre),
+                    there,
+                );
                 self.start_move(vm, source, host);
             }
         }
@@ -106,12 +146,20 @@ impl World<'_> {
         self.vms[vm].moving_to = Some(destination);
         let [from, to] = [source, destination].map(|host| &self.hosts[host]);
         let bandwidth = from.spec.resources()[2].min(to.spec.resources()[2]);
-        let latency = if from.centre == to.centre { 0.0 } else { self.delay_between(from.centre, to.centre) };
-        self.post(latency + self.spec(vm).ram_bytes.0 / bandwidth, Message::Moved(vm));
+        let latency = if from.centre == to.centre {
+            0.0
+        } else {
+            self.delay_between(from.centre, to.centre)
+        };
+        self.post(
+            latency + self.spec(vm).ram_bytes.0 / bandwidth,
+            Message::Moved(vm),
+        );
     }
 
     pub fn finish_move(&mut self, vm: usize) {
-        let (Some((source, id)), Some(destination)) = (self.vms[vm].seat, self.vms[vm].moving_to.take())
+        let (Some((source, id)), Some(destination)) =
+            (self.vms[vm].seat, self.vms[vm].moving_to.take())
         else {
             return;
         };

@@ -5,7 +5,10 @@ use super::{message::Message, world::World};
 
 impl World<'_> {
     pub fn start_broker(&mut self, broker: usize) {
-        self.brokers[broker].vms.clone().for_each(|vm| self.ask(vm, 0));
+        self.brokers[broker]
+            .vms
+            .clone()
+            .for_each(|vm| self.ask(vm, 0));
         for cloudlet in self.brokers[broker].cloudlets.clone() {
             self.post(
                 (self.cloudlets[cloudlet].submission - self.engine.now()).max(0.0),
@@ -16,7 +19,10 @@ impl World<'_> {
 
     pub fn stop_broker(&mut self, broker: usize) {
         self.brokers[broker].has_left = true;
-        self.brokers[broker].vms.clone().for_each(|vm| self.release(vm));
+        self.brokers[broker]
+            .vms
+            .clone()
+            .for_each(|vm| self.release(vm));
     }
 
     /// Sends the request to the first centre, from this choice on, that the registry lists.
@@ -31,11 +37,15 @@ impl World<'_> {
         let listed = (first_choice..group.choices.len())
             .find(|&choice| self.centres[group.choices[choice]].is_present);
         match listed.map(|choice| (choice, group.choices[choice])) {
-            Some((choice, centre)) => self.post(self.delays(vm, centre)[0], Message::Request { vm, choice }),
+            Some((choice, centre)) => {
+                self.post(self.delays(vm, centre)[0], Message::Request { vm, choice })
+            }
             // Room has appeared while it was asking.
             None if self.vms[vm].asked_at != self.vacancies => self.ask(vm, 0),
             // It keeps its place among the VMs that wait, which are numbered as they arrived.
-            None => group.refused.insert(group.refused.partition_point(|&other| other < vm), vm),
+            None => group
+                .refused
+                .insert(group.refused.partition_point(|&other| other < vm), vm),
         }
     }
 
@@ -91,8 +101,12 @@ impl World<'_> {
     pub fn send(&mut self, cloudlet: usize, vm: usize) {
         match self.centre_of(vm).filter(|_| self.vms[vm].is_known) {
             Some(centre) => {
-                let seconds = self.transfer(vm, centre, self.cloudlets[cloudlet].spec.input_bytes.0);
-                self.post(self.delays(vm, centre)[0] + seconds, Message::Arrive(cloudlet));
+                let seconds =
+                    self.transfer(vm, centre, self.cloudlets[cloudlet].spec.input_bytes.0);
+                self.post(
+                    self.delays(vm, centre)[0] + seconds,
+                    Message::Arrive(cloudlet),
+                );
             }
             None => self.vms[vm].backlog.push(cloudlet),
         }
@@ -110,9 +124,10 @@ impl World<'_> {
 
     /// Gives the head of the queue to the VM that has had room for longest, and so on.
     fn dispatch(&mut self, broker: usize) {
-        while let (Some(&cloudlet), Some(&vm)) =
-            (self.brokers[broker].queue.front(), self.brokers[broker].open_vms.front())
-        {
+        while let (Some(&cloudlet), Some(&vm)) = (
+            self.brokers[broker].queue.front(),
+            self.brokers[broker].open_vms.front(),
+        ) {
             let needed = self.vms[vm].owed_cores + u64::from(self.cloudlets[cloudlet].spec.cores.0);
             if needed > self.spec(vm).cores.0.into() || !self.vms[vm].is_known {
                 self.brokers[broker].open_vms.pop_front();
@@ -122,14 +137,19 @@ impl World<'_> {
             self.bind(cloudlet, vm);
             self.send(cloudlet, vm);
             if self.brokers[broker].undispatched == 0 {
-                self.brokers[broker].vms.clone().for_each(|vm| self.release_if_idle(vm));
+                self.brokers[broker]
+                    .vms
+                    .clone()
+                    .for_each(|vm| self.release_if_idle(vm));
             }
         }
     }
 
     pub fn collect(&mut self, cloudlet: usize) {
         let it = &mut self.cloudlets[cloudlet];
-        let Some(vm) = it.vm.filter(|_| !self.brokers[it.broker].has_left) else { return };
+        let Some(vm) = it.vm.filter(|_| !self.brokers[it.broker].has_left) else {
+            return;
+        };
         it.report.finish = Some(self.engine.now());
         self.vms[vm].owed -= 1;
         self.vms[vm].owed_cores -= u64::from(it.spec.cores.0);

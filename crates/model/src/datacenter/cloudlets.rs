@@ -6,7 +6,9 @@ use crate::engine::{ActivityId, Computation};
 
 impl World<'_> {
     pub fn admit(&mut self, cloudlet: usize) {
-        let Some(vm) = self.cloudlets[cloudlet].vm else { return };
+        let Some(vm) = self.cloudlets[cloudlet].vm else {
+            return;
+        };
         if self.vms[vm].seat.is_none() {
             return self.vms[vm].backlog.push(cloudlet);
         }
@@ -15,12 +17,20 @@ impl World<'_> {
     }
 
     fn start_waiting(&mut self, vm: usize) {
-        let (Some((_, id)), spec) = (self.vms[vm].seat, self.spec(vm)) else { return };
+        let (Some((_, id)), spec) = (self.vms[vm].seat, self.spec(vm)) else {
+            return;
+        };
         while let Some(&cloudlet) = self.vms[vm].waiting.front() {
             let cores = |cloudlet: usize| self.cloudlets[cloudlet].spec.cores.0;
             let threads = cores(cloudlet);
             if spec.cloudlet_scheduling == CloudletScheduling::SpaceShared
-                && self.vms[vm].running.iter().map(|&it| cores(it)).sum::<u32>() + threads > spec.cores.0
+                && self.vms[vm]
+                    .running
+                    .iter()
+                    .map(|&it| cores(it))
+                    .sum::<u32>()
+                    + threads
+                    > spec.cores.0
             {
                 break;
             }
@@ -31,8 +41,10 @@ impl World<'_> {
                 ..Computation::new(self.cloudlets[cloudlet].length / f64::from(threads))
             };
             let tag = self.tag(Message::Computed(cloudlet));
-            let (run, it) =
-                (self.engine.start_computation(tag, id.into(), work), &mut self.cloudlets[cloudlet]);
+            let (run, it) = (
+                self.engine.start_computation(tag, id.into(), work),
+                &mut self.cloudlets[cloudlet],
+            );
             (it.run, it.report.start) = (Some(run), Some(self.engine.now()));
             self.step_utilisation(cloudlet, run, 0);
         }
@@ -40,29 +52,47 @@ impl World<'_> {
 
     pub fn step_utilisation(&mut self, cloudlet: usize, run: ActivityId, step: usize) {
         let it = &self.cloudlets[cloudlet];
-        let Some(vm) = it.vm.filter(|_| it.run == Some(run)) else { return };
+        let Some(vm) = it.vm.filter(|_| it.run == Some(run)) else {
+            return;
+        };
         let spec = it.spec;
         let (utilisation, duration) = match &spec.utilisation {
             Utilisation::Constant(value) => (value.0, None),
             Utilisation::RandomEvery(seconds) => (self.random.uniform(), Some(seconds.0)),
             Utilisation::Steps(steps) => {
-                let (since, value) =
-                    step.checked_sub(1).map_or((0.0, 1.0), |last| (steps[last].0.0, steps[last].1.0));
+                let (since, value) = step
+                    .checked_sub(1)
+                    .map_or((0.0, 1.0), |last| (steps[last].0.0, steps[last].1.0));
                 (value, steps.get(step).map(|next| next.0.0 - since))
             }
         };
         self.cloudlets[cloudlet].utilisation = utilisation;
-        self.engine.set_computation_bound(run, utilisation * f64::from(spec.cores.0) * self.spec(vm).mips.0);
+        self.engine.set_computation_bound(
+            run,
+            utilisation * f64::from(spec.cores.0) * self.spec(vm).mips.0,
+        );
         self.claim_demand(vm);
         if let Some(seconds) = duration {
-            self.post(seconds, Message::Utilisation { cloudlet, run, step: step + 1 });
+            self.post(
+                seconds,
+                Message::Utilisation {
+                    cloudlet,
+                    run,
+                    step: step + 1,
+                },
+            );
         }
     }
 
     /// The MIPS that the VM's running cloudlets ask for.
     pub fn demand(&self, vm: usize) -> f64 {
-        let running = self.vms[vm].running.iter().map(|&cloudlet| &self.cloudlets[cloudlet]);
-        let cores: f64 = running.map(|it| it.utilisation * f64::from(it.spec.cores.0)).sum();
+        let running = self.vms[vm]
+            .running
+            .iter()
+            .map(|&cloudlet| &self.cloudlets[cloudlet]);
+        let cores: f64 = running
+            .map(|it| it.utilisation * f64::from(it.spec.cores.0))
+            .sum();
         cores.min(self.spec(vm).cores.0.into()) * self.spec(vm).mips.0
     }
 
@@ -75,13 +105,20 @@ impl World<'_> {
 
     pub fn complete(&mut self, cloudlet: usize) {
         let it = &mut self.cloudlets[cloudlet];
-        let (Some(vm), Some(_), Some(start)) = (it.vm, it.run.take(), it.report.start) else { return };
+        let (Some(vm), Some(_), Some(start)) = (it.vm, it.run.take(), it.report.start) else {
+            return;
+        };
         let (output_bytes, broker) = (it.spec.output_bytes.0, it.broker);
-        let Some(centre) = self.centre_of(vm) else { return };
+        let Some(centre) = self.centre_of(vm) else {
+            return;
+        };
         let price = self.centres[centre].spec.prices.cloudlet_second.0;
         self.brokers[broker].report.cost.processing += price * (self.engine.now() - start);
         let seconds = self.transfer(vm, centre, output_bytes);
-        self.post(seconds + self.delays(vm, centre)[1], Message::Result(cloudlet));
+        self.post(
+            seconds + self.delays(vm, centre)[1],
+            Message::Result(cloudlet),
+        );
         self.vms[vm].running.retain(|&other| other != cloudlet);
         self.claim_demand(vm);
         self.start_waiting(vm);

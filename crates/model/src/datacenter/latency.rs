@@ -29,20 +29,31 @@ impl Latencies {
     pub fn new(source: &LatencySource, nodes: &[usize], scenario: &Path) -> Result<Self> {
         let wrong = |cause: &str| json::error_at(scenario, "/latency", cause);
         let edges = match source {
-            LatencySource::Brite(name) => read_brite(&scenario.parent().unwrap_or(Path::new("")).join(name))?,
+            LatencySource::Brite(name) => {
+                read_brite(&scenario.parent().unwrap_or(Path::new("")).join(name))?
+            }
             LatencySource::MatrixMs(rows) | LatencySource::TopologyMs(rows) => {
                 if rows.iter().any(|row| row.len() != rows.len()) {
                     return Err(wrong("the latency matrix is not square"));
                 }
-                let is_edge = |it: &(usize, f64)| it.1 > 0.0 || matches!(source, LatencySource::MatrixMs(_));
+                let is_edge =
+                    |it: &(usize, f64)| it.1 > 0.0 || matches!(source, LatencySource::MatrixMs(_));
                 rows.iter()
-                    .map(|row| row.iter().map(|it| it.0).enumerate().filter(is_edge).collect())
+                    .map(|row| {
+                        row.iter()
+                            .map(|it| it.0)
+                            .enumerate()
+                            .filter(is_edge)
+                            .collect()
+                    })
                     .collect()
             }
         };
         if let Some(node) = nodes.iter().find(|&&node| node >= edges.len()) {
             let count = edges.len();
-            return Err(wrong(&format!("node {node} is not among the {count} nodes, numbered from 0")));
+            return Err(wrong(&format!(
+                "node {node} is not among the {count} nodes, numbered from 0"
+            )));
         }
         let mut rows = HashMap::new();
         for &from in nodes {
@@ -51,7 +62,9 @@ impl Latencies {
                 _ => shortest_paths(&edges, from),
             });
             if let Some(to) = nodes.iter().find(|&&to| row[to].is_infinite()) {
-                return Err(wrong(&format!("the topology has no path from node {from} to node {to}")));
+                return Err(wrong(&format!(
+                    "the topology has no path from node {from} to node {to}"
+                )));
             }
         }
         Ok(Self(rows))
@@ -70,7 +83,9 @@ fn shortest_paths(edges: &Edges, source: usize) -> Vec<f64> {
         if distances[node].is_infinite() {
             distances[node] = f64::from_bits(bits);
             frontier.extend(
-                edges[node].iter().map(|&(to, delay)| Reverse(((distances[node] + delay).to_bits(), to))),
+                edges[node]
+                    .iter()
+                    .map(|&(to, delay)| Reverse(((distances[node] + delay).to_bits(), to))),
             );
         }
     }
@@ -88,9 +103,17 @@ fn read_brite(path: &Path) -> Result<Edges> {
     let mut edges = Edges::new();
     for (number, line) in lines.filter(|(_, line)| !line.trim().is_empty()) {
         let fields: Vec<_> = line.split_whitespace().collect();
-        let node = |at: usize| fields.get(at)?.parse().ok().filter(|&node: &usize| node < MAX_NODES);
-        let delay =
-            fields.get(4).and_then(|it| it.parse().ok()).filter(|it: &f64| it.is_finite() && *it >= 0.0);
+        let node = |at: usize| {
+            fields
+                .get(at)?
+                .parse()
+                .ok()
+                .filter(|&node: &usize| node < MAX_NODES)
+        };
+        let delay = fields
+            .get(4)
+            .and_then(|it| it.parse().ok())
+            .filter(|it: &f64| it.is_finite() && *it >= 0.0);
         let (Some(from), Some(to), Some(delay)) = (node(1), node(2), delay) else {
             let cause = format!(
                 "expected `id from to length delay`, with nodes below {MAX_NODES} and a delay of 0 or more"

@@ -45,7 +45,10 @@ impl Message {
     /// Whether the scenario must go on for its sake.
     pub fn is_vital(self) -> bool {
         use Message::*;
-        let is_upkeep = matches!(self, Consolidate(_) | Coordinate(_) | Moved(_) | Utilisation { .. });
+        let is_upkeep = matches!(
+            self,
+            Consolidate(_) | Coordinate(_) | Moved(_) | Utilisation { .. }
+        );
         !is_upkeep && !matches!(self, CentreLeaves(_) | BrokerLeaves(_))
     }
 }

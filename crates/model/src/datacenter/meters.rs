@@ -8,7 +8,8 @@ const TOLERANCE: f64 = 1e-9;
 impl World<'_> {
     /// Charges for the VM's creation in the centre that it is in, and starts its first hour.
     pub fn open_account(&mut self, vm: usize) {
-        let (Some(centre), spec, broker) = (self.centre_of(vm), self.spec(vm), self.owner(vm)) else {
+        let (Some(centre), spec, broker) = (self.centre_of(vm), self.spec(vm), self.owner(vm))
+        else {
             return;
         };
         let prices = &self.centres[centre].spec.prices;
@@ -19,8 +20,12 @@ impl World<'_> {
     }
 
     pub fn close_account(&mut self, vm: usize) {
-        let (Some(centre), broker) = (self.centre_of(vm), self.owner(vm)) else { return };
-        let hours = ((self.engine.now() - self.vms[vm].billed_since) / 3600.0 - TOLERANCE).ceil().max(1.0);
+        let (Some(centre), broker) = (self.centre_of(vm), self.owner(vm)) else {
+            return;
+        };
+        let hours = ((self.engine.now() - self.vms[vm].billed_since) / 3600.0 - TOLERANCE)
+            .ceil()
+            .max(1.0);
         self.brokers[broker].report.cost.instances +=
             hours * self.centres[centre].spec.prices.instance_hour.0;
     }
@@ -28,8 +33,13 @@ impl World<'_> {
     /// Charges for moving bytes to or from the VM, and returns how long that takes.
     pub fn transfer(&mut self, vm: usize, centre: usize, bytes: f64) -> f64 {
         let (broker, bandwidth) = (self.owner(vm), self.spec(vm).bandwidth.0);
-        self.brokers[broker].report.cost.transfer += bytes * self.centres[centre].spec.prices.transfer_byte.0;
-        if bandwidth > 0.0 { bytes / bandwidth } else { 0.0 }
+        self.brokers[broker].report.cost.transfer +=
+            bytes * self.centres[centre].spec.prices.transfer_byte.0;
+        if bandwidth > 0.0 {
+            bytes / bandwidth
+        } else {
+            0.0
+        }
     }
 
     /// Adds up the centre's energy until now.
@@ -48,11 +58,20 @@ impl World<'_> {
         self.meter(centre);
         let (it, spec) = (&mut self.hosts[host], self.centres[centre].spec);
         let is_off = spec.consolidation.is_some() && it.free_cores == i64::from(it.spec.cores.0);
-        let utilisation = it.id.map_or(0.0, |id| self.engine.host_load(id) / it.spec.capacity());
-        let watts = if is_off { 0.0 } else { spec.power.watts(utilisation) };
+        let utilisation = it
+            .id
+            .map_or(0.0, |id| self.engine.host_load(id) / it.spec.capacity());
+        let watts = if is_off {
+            0.0
+        } else {
+            spec.power.watts(utilisation)
+        };
         self.centres[centre].watts += watts - std::mem::replace(&mut it.watts, watts);
         for vm in self.hosts[host].vms.clone() {
-            let runs = self.vms[vm].running.iter().filter_map(|&cloudlet| self.cloudlets[cloudlet].run);
+            let runs = self.vms[vm]
+                .running
+                .iter()
+                .filter_map(|&cloudlet| self.cloudlets[cloudlet].run);
             let demand = self.demand(vm);
             let shortfall = demand - runs.map(|run| self.engine.rate(run)).sum::<f64>();
             let before = std::mem::replace(&mut self.vms[vm].shortfall, shortfall);
@@ -81,21 +100,34 @@ impl World<'_> {
         (0..self.centres.len()).for_each(|centre| self.meter(centre));
         let mean = |sum: f64, count: f64| if count > 0.0 { sum / count } else { 0.0 };
         let datacenters = self.centres.into_iter().map(|centre| {
-            let (mut report, end) =
-                (centre.report, centre.spec.leaves.map_or(seconds, |it| it.0.min(seconds)));
+            let (mut report, end) = (
+                centre.report,
+                centre.spec.leaves.map_or(seconds, |it| it.0.min(seconds)),
+            );
             report.mean_watts = mean(report.energy_joules, end - centre.spec.joins.0);
-            report.mean_shortfall_mips = mean(report.mean_shortfall_mips, report.sla_violations as f64);
+            report.mean_shortfall_mips =
+                mean(report.mean_shortfall_mips, report.sla_violations as f64);
             report
         });
         let brokers = self.brokers.into_iter().map(|broker| {
             let (mut report, cloudlets) = (broker.report, &self.cloudlets[broker.cloudlets]);
-            let results = cloudlets.iter().filter_map(|it| Some((it.submission, it.report.finish?)));
+            let results = cloudlets
+                .iter()
+                .filter_map(|it| Some((it.submission, it.report.finish?)));
             report.finished = results.clone().count();
-            report.makespan = results.clone().map(|it| it.1 - broker.spec.joins.0).fold(0.0, f64::max);
-            report.mean_turnaround = mean(results.map(|it| it.1 - it.0).sum(), report.finished as f64);
+            report.makespan = results
+                .clone()
+                .map(|it| it.1 - broker.spec.joins.0)
+                .fold(0.0, f64::max);
+            report.mean_turnaround =
+                mean(results.map(|it| it.1 - it.0).sum(), report.finished as f64);
             report.cloudlets = cloudlets.iter().map(|it| it.report).collect();
             report
         });
-        Report { seconds, datacenters: datacenters.collect(), brokers: brokers.collect() }
+        Report {
+            seconds,
+            datacenters: datacenters.collect(),
+            brokers: brokers.collect(),
+        }
     }
 }

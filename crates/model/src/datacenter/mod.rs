@@ -47,16 +47,23 @@ impl Scenario {
     /// Reads a scenario, and the topology that it names.
     pub fn read(path: &Path) -> Result<Self> {
         let file: scenario::File = json::read(path)?;
-        consistency::check(&file).map_err(|(pointer, cause)| json::error_at(path, &pointer, cause))?;
+        consistency::check(&file)
+            .map_err(|(pointer, cause)| json::error_at(path, &pointer, cause))?;
         let nodes: Vec<_> = file
             .datacenters
             .iter()
             .map(|it| it.node.0)
             .chain(file.brokers.iter().map(|it| it.node.0))
             .collect();
-        let latencies =
-            file.latency.as_ref().map(|source| Latencies::new(source, &nodes, path)).transpose()?;
-        Ok(Self { file, latencies: latencies.unwrap_or_default() })
+        let latencies = file
+            .latency
+            .as_ref()
+            .map(|source| Latencies::new(source, &nodes, path))
+            .transpose()?;
+        Ok(Self {
+            file,
+            latencies: latencies.unwrap_or_default(),
+        })
     }
 
     /// Runs until every cloudlet has finished or never will.

@@ -9,10 +9,17 @@ impl World<'_> {
     pub fn open_centre(&mut self, centre: usize) {
         self.meter(centre);
         self.centres[centre].is_present = true;
-        self.centres[centre].hosts.clone().for_each(|host| self.meter_host(host));
+        self.centres[centre]
+            .hosts
+            .clone()
+            .for_each(|host| self.meter_host(host));
         let spec = self.centres[centre].spec;
-        spec.consolidation.iter().for_each(|it| self.post(it.every.0, Message::Consolidate(centre)));
-        spec.federation.iter().for_each(|it| self.post(it.every.0, Message::Coordinate(centre)));
+        spec.consolidation
+            .iter()
+            .for_each(|it| self.post(it.every.0, Message::Consolidate(centre)));
+        spec.federation
+            .iter()
+            .for_each(|it| self.post(it.every.0, Message::Coordinate(centre)));
         self.announce_vacancy();
     }
 
@@ -28,7 +35,9 @@ impl World<'_> {
 
     pub fn residents(&mut self, centre: usize) -> Vec<usize> {
         self.effort += self.vms.len();
-        (0..self.vms.len()).filter(|&vm| self.centre_of(vm) == Some(centre)).collect()
+        (0..self.vms.len())
+            .filter(|&vm| self.centre_of(vm) == Some(centre))
+            .collect()
     }
 
     /// A request for a VM has reached the centre of its choice, or that centre's `peer`.
@@ -43,7 +52,10 @@ impl World<'_> {
         if is_open && peer.is_none() && !self.centres[centre].peers.is_empty() {
             let loads = self.loads();
             if let Some((peer, _)) = self.least_loaded_peer(vm, centre, &loads) {
-                return self.post(self.delay_between(centre, peer), Message::Forwarded { vm, choice, peer });
+                return self.post(
+                    self.delay_between(centre, peer),
+                    Message::Forwarded { vm, choice, peer },
+                );
             }
         }
         self.post(back, Message::Refused { vm, choice });
@@ -51,44 +63,67 @@ impl World<'_> {
 
     pub fn has_room(&self, vm: usize, host: usize) -> bool {
         let (spec, host) = (self.spec(vm), &self.hosts[host]);
-        let shares_cores = self.centres[host.centre].spec.vm_scheduling != VmScheduling::SpaceShared;
+        let shares_cores =
+            self.centres[host.centre].spec.vm_scheduling != VmScheduling::SpaceShared;
         (shares_cores || host.free_cores >= spec.cores.0.into())
-            && host.free.iter().zip(spec.resources()).all(|(&free, needed)| free >= needed)
+            && host
+                .free
+                .iter()
+                .zip(spec.resources())
+                .all(|(&free, needed)| free >= needed)
     }
 
     pub fn select_host(&mut self, vm: usize, centre: usize) -> Option<usize> {
         let (mut selector, hosts) = (self.selector.take(), self.centres[centre].hosts.clone());
-        let mut candidates = hosts.clone().filter(|&host| self.has_room(vm, host)).map(|host| Candidate {
-            host: host - hosts.start,
-            free_cores: self.hosts[host].free_cores,
-            free_ram_bytes: self.hosts[host].free[0],
-        });
+        let mut candidates = hosts
+            .clone()
+            .filter(|&host| self.has_room(vm, host))
+            .map(|host| Candidate {
+                host: host - hosts.start,
+                free_cores: self.hosts[host].free_cores,
+                free_ram_bytes: self.hosts[host].free[0],
+            });
         let chosen = match (&mut selector, self.centres[centre].spec.host_selection) {
             (Some(select), _) => select(&mut candidates),
             (None, HostSelection::FirstFit) => candidates.next(),
             (None, HostSelection::MostFreeCores) => candidates.min_by_key(|it| -it.free_cores),
         };
         self.selector = selector;
-        hosts.clone().nth(chosen?.host).filter(|&host| self.has_room(vm, host))
+        hosts
+            .clone()
+            .nth(chosen?.host)
+            .filter(|&host| self.has_room(vm, host))
     }
 
     /// Takes the VM's resources from the host, or with a `sign` of -1 gives them back.
     pub fn reserve(&mut self, vm: usize, host: usize, sign: i32) {
         let (spec, it) = (self.spec(vm), &mut self.hosts[host]);
         it.free_cores -= i64::from(sign) * i64::from(spec.cores.0);
-        it.free.iter_mut().zip(spec.resources()).for_each(|(free, needed)| *free -= f64::from(sign) * needed);
+        it.free
+            .iter_mut()
+            .zip(spec.resources())
+            .for_each(|(free, needed)| *free -= f64::from(sign) * needed);
         self.touched.push(host);
     }
 
     pub fn engine_host(&mut self, host: usize) -> HostId {
         let it = &mut self.hosts[host];
-        *it.id.get_or_insert_with(|| self.engine.add_host(it.spec.mips.0, it.spec.cores.0))
+        *it.id
+            .get_or_insert_with(|| self.engine.add_host(it.spec.mips.0, it.spec.cores.0))
     }
 
     fn create(&mut self, vm: usize, host: usize) {
-        let (spec, id) =
-            (VmSpec { cores: self.spec(vm).cores.0, ..VmSpec::default() }, self.engine_host(host));
-        self.vms[vm].seat = Some((host, self.engine.boot_vm(id, spec).expect("hosts never fail")));
+        let (spec, id) = (
+            VmSpec {
+                cores: self.spec(vm).cores.0,
+                ..VmSpec::default()
+            },
+            self.engine_host(host),
+        );
+        self.vms[vm].seat = Some((
+            host,
+            self.engine.boot_vm(id, spec).expect("hosts never fail"),
+        ));
         self.reserve(vm, host, 1);
         self.hosts[host].vms.push(vm);
         self.share_host(host);
@@ -97,12 +132,17 @@ impl World<'_> {
 
     /// Destroys the VM. Its unfinished cloudlets go back to its broker.
     pub fn evict(&mut self, vm: usize) {
-        let Some((host, id)) = self.vms[vm].seat else { return };
+        let Some((host, id)) = self.vms[vm].seat else {
+            return;
+        };
         self.close_account(vm);
         self.engine.destroy_vm(id);
         let it = &mut self.vms[vm];
-        it.running.iter().for_each(|&cloudlet| self.cloudlets[cloudlet].run = None);
-        it.backlog.extend(it.running.drain(..).chain(it.waiting.drain(..)));
+        it.running
+            .iter()
+            .for_each(|&cloudlet| self.cloudlets[cloudlet].run = None);
+        it.backlog
+            .extend(it.running.drain(..).chain(it.waiting.drain(..)));
         (it.seat, it.is_known) = (None, false);
         if let Some(destination) = it.moving_to.take() {
             self.reserve(vm, destination, -1);
@@ -120,7 +160,11 @@ impl World<'_> {
     /// Sets the speed of the cores of the host's VMs.
     pub fn share_host(&mut self, host: usize) {
         let it = &self.hosts[host];
-        let requested: f64 = it.vms.iter().map(|&vm| f64::from(self.spec(vm).cores.0)).sum();
+        let requested: f64 = it
+            .vms
+            .iter()
+            .map(|&vm| f64::from(self.spec(vm).cores.0))
+            .sum();
         let core_speed = match self.centres[it.centre].spec.vm_scheduling {
             VmScheduling::TimeShared => it.spec.capacity() / requested.max(it.spec.cores.0.into()),
             VmScheduling::SpaceShared | VmScheduling::OnDemand => it.spec.mips.0,
@@ -134,7 +178,9 @@ impl World<'_> {
 
     pub fn configure(&mut self, vm: usize, change: impl FnOnce(&mut VmSpec)) {
         if let Some((host, id)) = self.vms[vm].seat {
-            self.engine.configure_vm(id, change).expect("the scenario has been checked");
+            self.engine
+                .configure_vm(id, change)
+                .expect("the scenario has been checked");
             self.touched.push(host);
         }
     }

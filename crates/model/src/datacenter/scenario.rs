@@ -58,8 +58,11 @@ impl HostGroup {
 
     /// RAM, storage and bandwidth.
     pub fn resources(&self) -> [f64; 3] {
-        let amounts =
-            [self.ram_bytes.map(|it| it.0), self.storage_bytes.map(|it| it.0), self.bandwidth.map(|it| it.0)];
+        let amounts = [
+            self.ram_bytes.map(|it| it.0),
+            self.storage_bytes.map(|it| it.0),
+            self.bandwidth.map(|it| it.0),
+        ];
         amounts.map(|amount| amount.unwrap_or(f64::INFINITY))
     }
 }
@@ -110,7 +113,11 @@ pub struct Power {
 
 impl Default for Power {
     fn default() -> Self {
-        Self { max_watts: NonNegative(250.0), idle_fraction: Fraction(0.7), exponent: Positive(1.0) }
+        Self {
+            max_watts: NonNegative(250.0),
+            idle_fraction: Fraction(0.7),
+            exponent: Positive(1.0),
+        }
     }
 }
 

@@ -34,16 +34,28 @@ pub struct World<'a> {
 
 impl<'a> World<'a> {
     pub fn new(scenario: &'a Scenario, selector: Option<&'a mut Selector<'a>>) -> Self {
-        let (centres, hosts, brokers, groups, vms, cloudlets, touched, messages) = Default::default();
-        let (engine, random) = (Engine::new(&Platform::empty()), Random::new(scenario.file.seed.0 as u64));
+        let (centres, hosts, brokers, groups, vms, cloudlets, touched, messages) =
+            Default::default();
+        let (engine, random) = (
+            Engine::new(&Platform::empty()),
+            Random::new(scenario.file.seed.0 as u64),
+        );
         let (vacancies, effort, vital_messages) = (0, 0, 0);
         #[rustfmt::skip]
         let mut world = Self {
             scenario, selector, engine, random, centres, hosts, brokers, groups, vms, cloudlets,
             vacancies, touched, effort, messages, vital_messages,
         };
-        scenario.file.datacenters.iter().for_each(|spec| world.add_centre(spec));
-        scenario.file.brokers.iter().for_each(|spec| world.add_broker(spec));
+        scenario
+            .file
+            .datacenters
+            .iter()
+            .for_each(|spec| world.add_centre(spec));
+        scenario
+            .file
+            .brokers
+            .iter()
+            .for_each(|spec| world.add_broker(spec));
         world
     }
 
@@ -51,32 +63,69 @@ impl<'a> World<'a> {
         let (centre, first) = (self.centres.len(), self.hosts.len());
         for spec in &spec.hosts {
             let (free, free_cores) = (spec.resources(), spec.cores.0.into());
-            let host = |_| Host { spec, centre, id: None, free, free_cores, vms: Vec::new(), watts: 0.0 };
+            let host = |_| Host {
+                spec,
+                centre,
+                id: None,
+                free,
+                free_cores,
+                vms: Vec::new(),
+                watts: 0.0,
+            };
             self.hosts.extend((0..spec.count.0).map(host));
         }
-        let mut peers =
-            spec.federation.as_ref().map_or(Vec::new(), |it| self.scenario.file.centres(Some(&it.peers)));
+        let mut peers = spec
+            .federation
+            .as_ref()
+            .map_or(Vec::new(), |it| self.scenario.file.centres(Some(&it.peers)));
         peers.retain(|&peer| peer != centre);
-        let (hosts, report) =
-            (first..self.hosts.len(), DatacenterReport { name: spec.name.clone(), ..Default::default() });
-        self.centres.push(Centre { spec, hosts, peers, is_present: false, watts: 0.0, metered: 0.0, report });
+        let (hosts, report) = (
+            first..self.hosts.len(),
+            DatacenterReport {
+                name: spec.name.clone(),
+                ..Default::default()
+            },
+        );
+        self.centres.push(Centre {
+            spec,
+            hosts,
+            peers,
+            is_present: false,
+            watts: 0.0,
+            metered: 0.0,
+            report,
+        });
         self.post(spec.joins.0, Message::CentreJoins(centre));
-        spec.leaves.into_iter().for_each(|date| self.post(date.0, Message::CentreLeaves(centre)));
+        spec.leaves
+            .into_iter()
+            .for_each(|date| self.post(date.0, Message::CentreLeaves(centre)));
     }
 
     fn add_broker(&mut self, spec: &'a scenario::Broker) {
-        let (broker, first_vm, first_cloudlet) = (self.brokers.len(), self.vms.len(), self.cloudlets.len());
+        let (broker, first_vm, first_cloudlet) =
+            (self.brokers.len(), self.vms.len(), self.cloudlets.len());
         for spec in &spec.vms {
             let group = self.groups.len();
             let choices = self.scenario.file.centres(spec.datacenters.as_ref());
-            self.groups.push(Group { spec, broker, choices, refused: VecDeque::new() });
-            self.vms.extend((0..spec.count.0).map(|_| Vm { group, ..Vm::default() }));
+            self.groups.push(Group {
+                spec,
+                broker,
+                choices,
+                refused: VecDeque::new(),
+            });
+            self.vms.extend((0..spec.count.0).map(|_| Vm {
+                group,
+                ..Vm::default()
+            }));
         }
         for group in &spec.cloudlets {
-            for wave in (0..group.waves.0).flat_map(|wave| std::iter::repeat_n(wave, group.count.0 as usize))
+            for wave in (0..group.waves.0)
+                .flat_map(|wave| std::iter::repeat_n(wave, group.count.0 as usize))
             {
                 let length = group.spread.as_ref().map_or(group.length_mi.0, |it| {
-                    self.random.normal(group.length_mi.0, it.deviation.0).clamp(it.min.0, it.max.0)
+                    self.random
+                        .normal(group.length_mi.0, it.deviation.0)
+                        .clamp(it.min.0, it.max.0)
                 });
                 let submission = spec.joins.0 + group.at.0 + f64::from(wave) * group.every.0;
                 let (vm, run, report) = Default::default();
@@ -92,7 +141,10 @@ impl<'a> World<'a> {
                 });
             }
         }
-        let (vms, cloudlets) = (first_vm..self.vms.len(), first_cloudlet..self.cloudlets.len());
+        let (vms, cloudlets) = (
+            first_vm..self.vms.len(),
+            first_cloudlet..self.cloudlets.len(),
+        );
         self.brokers.push(Broker {
             spec,
             vms: vms.clone(),
@@ -101,13 +153,20 @@ impl<'a> World<'a> {
             queue: VecDeque::new(),
             undispatched: cloudlets.len(),
             open_vms: VecDeque::new(),
-            report: BrokerReport { name: spec.name.clone(), ..Default::default() },
+            report: BrokerReport {
+                name: spec.name.clone(),
+                ..Default::default()
+            },
         });
         if spec.dispatch == Dispatch::RoundRobin {
-            cloudlets.zip(vms.cycle()).for_each(|(cloudlet, vm)| self.bind(cloudlet, vm));
+            cloudlets
+                .zip(vms.cycle())
+                .for_each(|(cloudlet, vm)| self.bind(cloudlet, vm));
         }
         self.post(spec.joins.0, Message::BrokerJoins(broker));
-        spec.leaves.into_iter().for_each(|date| self.post(date.0, Message::BrokerLeaves(broker)));
+        spec.leaves
+            .into_iter()
+            .for_each(|date| self.post(date.0, Message::BrokerLeaves(broker)));
     }
 
     /// The tag with which an activity delivers this message when it finishes.
@@ -138,8 +197,9 @@ impl<'a> World<'a> {
             }
             self.effort += 1;
             if self.effort > MAX_EFFORT {
-                let cause =
-                    format!("the scenario has not ended after {MAX_EFFORT} steps; lengthen its periods");
+                let cause = format!(
+                    "the scenario has not ended after {MAX_EFFORT} steps; lengthen its periods"
+                );
                 return Err(Error::Endless(cause));
             }
         }
@@ -160,7 +220,11 @@ impl<'a> World<'a> {
             Message::Submit(cloudlet) => self.submit(cloudlet),
             Message::Arrive(cloudlet) => self.admit(cloudlet),
             Message::Computed(cloudlet) => self.complete(cloudlet),
-            Message::Utilisation { cloudlet, run, step } => self.step_utilisation(cloudlet, run, step),
+            Message::Utilisation {
+                cloudlet,
+                run,
+                step,
+            } => self.step_utilisation(cloudlet, run, step),
             Message::Result(cloudlet) => self.collect(cloudlet),
             Message::Consolidate(centre) => self.consolidate(centre),
             Message::Coordinate(centre) => self.coordinate(centre),
@@ -182,11 +246,19 @@ impl<'a> World<'a> {
 
     /// The delays of a message from the VM's broker to the centre, and of one back.
     pub fn delays(&self, vm: usize, centre: usize) -> [f64; 2] {
-        let (broker, centre) = (self.brokers[self.owner(vm)].spec.node.0, self.centres[centre].spec.node.0);
-        [self.scenario.latencies.seconds(broker, centre), self.scenario.latencies.seconds(centre, broker)]
+        let (broker, centre) = (
+            self.brokers[self.owner(vm)].spec.node.0,
+            self.centres[centre].spec.node.0,
+        );
+        [
+            self.scenario.latencies.seconds(broker, centre),
+            self.scenario.latencies.seconds(centre, broker),
+        ]
     }
 
     pub fn delay_between(&self, from: usize, to: usize) -> f64 {
-        self.scenario.latencies.seconds(self.centres[from].spec.node.0, self.centres[to].spec.node.0)
+        self.scenario
+            .latencies
+            .seconds(self.centres[from].spec.node.0, self.centres[to].spec.node.0)
     }
 }

@@ -57,7 +57,13 @@ impl Activity {
     }
 
     fn vms(&self) -> impl Iterator<Item = VmId> + use<> {
-        self.places().filter_map(|place| if let Place::Vm(vm) = place { Some(vm) } else { None })
+        self.places().filter_map(|place| {
+            if let Place::Vm(vm) = place {
+                Some(vm)
+            } else {
+                None
+            }
+        })
     }
 }
 
@@ -65,13 +71,24 @@ impl Engine {
     pub(super) fn start(&mut self, owner: Owner, work: Work, amount: f64) -> ActivityId {
         self.serial += 1;
         let (serial, phase, settled) = (self.serial, Phase::Parked, self.now);
-        let activity =
-            Activity { serial, owner, work, phase, is_paused: false, remaining: amount, settled, rate: 0.0 };
+        let activity = Activity {
+            serial,
+            owner,
+            work,
+            phase,
+            is_paused: false,
+            remaining: amount,
+            settled,
+            rate: 0.0,
+        };
         let slot = self.activities.insert(activity);
         for vm in self.activities[slot].vms() {
             self.vm_mut(vm).activities.push(slot);
         }
-        match self.activities[slot].places().try_for_each(|place| self.check_on(place)) {
+        match self.activities[slot]
+            .places()
+            .try_for_each(|place| self.check_on(place))
+        {
             _ if amount.is_nan() || amount < 0.0 => self.end(slot, Err(Failure::OutOfRange)),
             Ok(()) => self.freeze_or_thaw(slot),
             failure => self.end(slot, failure),
@@ -80,7 +97,9 @@ impl Engine {
     }
 
     pub(super) fn is_live(&self, id: ActivityId) -> bool {
-        self.activities.get(id.slot).is_some_and(|activity| activity.serial == id.serial)
+        self.activities
+            .get(id.slot)
+            .is_some_and(|activity| activity.serial == id.serial)
     }
 
     /// Ends the activity with this failure, unless it has ended already.
@@ -99,14 +118,25 @@ impl Engine {
 
     /// The present rate, as of the last [`Self::share_resources`]. 0 after its end.
     pub fn rate(&self, id: ActivityId) -> f64 {
-        if self.is_live(id) { self.activities[id.slot].rate } else { 0.0 }
+        if self.is_live(id) {
+            self.activities[id.slot].rate
+        } else {
+            0.0
+        }
     }
 
     /// The live activities that `matches` picks, oldest first.
     pub(super) fn select(&self, matches: impl Fn(&Activity) -> bool) -> Vec<ActivityId> {
-        let picked = self.activities.iter().filter(|(_, activity)| matches(activity));
-        let mut ids: Vec<_> =
-            picked.map(|(slot, activity)| ActivityId { serial: activity.serial, slot }).collect();
+        let picked = self
+            .activities
+            .iter()
+            .filter(|(_, activity)| matches(activity));
+        let mut ids: Vec<_> = picked
+            .map(|(slot, activity)| ActivityId {
+                serial: activity.serial,
+                slot,
+            })
+            .collect();
         ids.sort_unstable();
         ids
     }
@@ -167,7 +197,8 @@ impl Engine {
 
     /// The work done since it was last settled.
     pub(super) fn progress(&self, activity: &Activity) -> f64 {
-        (activity.rate * self.seconds_since(&activity.work, activity.settled)).min(activity.remaining)
+        (activity.rate * self.seconds_since(&activity.work, activity.settled))
+            .min(activity.remaining)
     }
 
     pub(super) fn settle(&mut self, slot: u32) {
@@ -183,22 +214,30 @@ impl Engine {
     pub(super) fn set_rate(&mut self, slot: u32, rate: f64) {
         self.settle(slot);
         let activity = &mut self.activities[slot];
-        activity.rate = if let Work::Flow(flow) = &activity.work { flow.efficiency * rate } else { rate };
+        activity.rate = if let Work::Flow(flow) = &activity.work {
+            flow.efficiency * rate
+        } else {
+            rate
+        };
         self.schedule_end(slot);
     }
 
     /// For a running activity that has just been settled.
     pub(super) fn schedule_end(&mut self, slot: u32) {
         let activity = &self.activities[slot];
-        let seconds = if activity.remaining > 0.0 { activity.remaining / activity.rate } else { 0.0 };
-        self.calendar.set(slot, self.date_after(&activity.work, seconds));
+        let seconds = if activity.remaining > 0.0 {
+            activity.remaining / activity.rate
+        } else {
+            0.0
+        };
+        self.calendar
+            .set(slot, self.date_after(&activity.work, seconds));
     }
 
     /// The activity's date in the calendar has come.
     pub(super) fn end_phase(&mut self, slot: u32) {
         let activity = &mut self.activities[slot];
-        let has_bytes =
-            matches!(&activity.work, Work::Flow(flow) if flow.has_links() && activity.remaining > 0.0);
+        let has_bytes = matches!(&activity.work, Work::Flow(flow) if flow.has_links() && activity.remaining > 0.0);
         match activity.phase {
             // Something else at this date may have frozen it since its date came.
             Phase::Delayed | Phase::FrozenInDelay(_) if has_bytes => {

@@ -59,7 +59,11 @@ impl Calendar {
         }
         while 2 * position + 1 < self.heap.len() {
             let mut child = 2 * position + 1;
-            child += usize::from(self.heap.get(child + 1).is_some_and(|right| right.0 < self.heap[child].0));
+            child += usize::from(
+                self.heap
+                    .get(child + 1)
+                    .is_some_and(|right| right.0 < self.heap[child].0),
+            );
             if self.heap[child].0 >= entry.0 {
                 break;
             }

@@ -21,7 +21,12 @@ pub struct Computation {
 impl Computation {
     /// One thread of priority 1 without a bound.
     pub fn new(flops: f64) -> Self {
-        Self { flops, threads: 1, priority: 1.0, bound: f64::INFINITY }
+        Self {
+            flops,
+            threads: 1,
+            priority: 1.0,
+            bound: f64::INFINITY,
+        }
     }
 }
 
@@ -60,9 +65,19 @@ impl Engine {
         self.solver.load(self.hosts[host.index()].constraint)
     }
 
-    pub fn start_computation(&mut self, tag: u64, place: Place, computation: Computation) -> ActivityId {
-        let is_valid = computation.threads > 0 && computation.priority > 0.0 && computation.bound >= 0.0;
-        let flops = if is_valid { computation.flops * f64::from(computation.threads) } else { f64::NAN };
+    pub fn start_computation(
+        &mut self,
+        tag: u64,
+        place: Place,
+        computation: Computation,
+    ) -> ActivityId {
+        let is_valid =
+            computation.threads > 0 && computation.priority > 0.0 && computation.bound >= 0.0;
+        let flops = if is_valid {
+            computation.flops * f64::from(computation.threads)
+        } else {
+            f64::NAN
+        };
         self.start(Owner::Driver(tag), Work::Compute(place, computation), flops)
     }
 
@@ -83,10 +98,18 @@ impl Engine {
             Place::Vm(vm) => self.vm_core_speed(vm),
         };
         let threads = f64::from(computation.threads);
-        (1.0 / (threads * computation.priority), computation.bound.min(threads * core_speed))
+        (
+            1.0 / (threads * computation.priority),
+            computation.bound.min(threads * core_speed),
+        )
     }
 
-    pub(super) fn enter_cpu(&mut self, slot: u32, place: Place, computation: Computation) -> VariableId {
+    pub(super) fn enter_cpu(
+        &mut self,
+        slot: u32,
+        place: Place,
+        computation: Computation,
+    ) -> VariableId {
         if computation.bound.is_finite() {
             self.stop_integrating(self.host_of(place));
         }
@@ -99,7 +122,12 @@ impl Engine {
             }
         };
         let (weight, bound) = self.weight_and_bound(place, computation);
-        self.solver.add(Consumer::Activity(slot), weight, bound, [(constraint, 1.0)].into_iter())
+        self.solver.add(
+            Consumer::Activity(slot),
+            weight,
+            bound,
+            [(constraint, 1.0)].into_iter(),
+        )
     }
 
     pub(super) fn reweigh_computation(&mut self, slot: u32) {
@@ -115,7 +143,8 @@ impl Engine {
     pub(super) fn scale_speed(&mut self, host: HostId, scale: f64) {
         let it = &mut self.hosts[host.index()];
         it.speed = it.nominal_speed * scale;
-        self.solver.set_capacity(it.constraint, it.speed * f64::from(it.cores));
+        self.solver
+            .set_capacity(it.constraint, it.speed * f64::from(it.cores));
         for &(_, core) in &it.pinned_cores {
             self.solver.set_capacity(core, it.speed);
         }
@@ -136,10 +165,13 @@ impl Engine {
         }
         self.events.push_back(Event::WentOff(host.into()));
         let victims = self.select(|activity| {
-            let crosses = matches!(&activity.work, Work::Flow(flow) if flow.hosts.contains(&Some(host)));
+            let crosses =
+                matches!(&activity.work, Work::Flow(flow) if flow.hosts.contains(&Some(host)));
             crosses || activity.places().any(|place| place == Place::Host(host))
         });
-        victims.into_iter().for_each(|id| self.abort(id, Failure::HostOff));
+        victims
+            .into_iter()
+            .for_each(|id| self.abort(id, Failure::HostOff));
         self.lose_vms_on(host);
     }
 }

@@ -29,7 +29,10 @@ impl Strategy {
 
     /// Pre-copy with a downtime of 30 ms.
     pub fn pre_copy(max_rounds: u32) -> Self {
-        Self::PreCopy { downtime: 0.03, max_rounds }
+        Self::PreCopy {
+            downtime: 0.03,
+            max_rounds,
+        }
     }
 }
 
@@ -121,21 +124,43 @@ impl Engine {
             Strategy::PreCopy { downtime, .. } => downtime >= 0.0,
             Strategy::PostCopy { pace } => (0.0..=1.0).contains(&pace),
         };
-        if is_valid && vm.spec.ram_bytes > 0.0 { Ok(()) } else { Err(Failure::OutOfRange) }
+        if is_valid && vm.spec.ram_bytes > 0.0 {
+            Ok(())
+        } else {
+            Err(Failure::OutOfRange)
+        }
     }
 
     fn send(&mut self, vm: VmId, step: Step, bytes: f64) {
         if step == Step::Switch {
             self.switch_state(vm, VmState::Switching);
         }
-        let (now, flops, cap) = (self.now, self.vm_flops(vm), self.vm(vm).spec.migration_speed);
-        let Some(it) = &mut self.vm_mut(vm).migration else { return };
-        (it.step, it.send_bytes, it.send_started, it.flops_before_send) = (step, bytes, now, flops);
+        let (now, flops, cap) = (
+            self.now,
+            self.vm_flops(vm),
+            self.vm(vm).spec.migration_speed,
+        );
+        let Some(it) = &mut self.vm_mut(vm).migration else {
+            return;
+        };
+        (
+            it.step,
+            it.send_bytes,
+            it.send_started,
+            it.flops_before_send,
+        ) = (step, bytes, now, flops);
         it.report.bytes += bytes;
         it.report.rounds += u32::from(matches!(step, Step::Copy | Step::Fetch));
-        let ends =
-            if step == Step::Acknowledge { [it.destination, it.source] } else { [it.source, it.destination] };
-        let send = self.start(Owner::Migration(vm), Work::Flow(Flow::new(ends.map(Into::into), cap)), bytes);
+        let ends = if step == Step::Acknowledge {
+            [it.destination, it.source]
+        } else {
+            [it.source, it.destination]
+        };
+        let send = self.start(
+            Owner::Migration(vm),
+            Work::Flow(Flow::new(ends.map(Into::into), cap)),
+            bytes,
+        );
         // A send that fails at once has closed the migration.
         if let Some(it) = &mut self.vm_mut(vm).migration {
             it.send = Some(send);
@@ -143,7 +168,8 @@ impl Engine {
     }
 
     fn switch_state(&mut self, vm: VmId, to: VmState) {
-        self.transition(vm, self.vm(vm).state, to).expect("the VM is in its own state");
+        self.transition(vm, self.vm(vm).state, to)
+            .expect("the VM is in its own state");
     }
 
     /// One of the migration's sends has ended.
@@ -152,12 +178,25 @@ impl Engine {
             return self.fail_migration(vm, failure);
         }
         let now = self.now;
-        let Some(it) = &mut self.vm_mut(vm).migration else { return };
-        let (elapsed, sent, destination, whole) =
-            (now - it.send_started, it.send_bytes, it.destination, it.whole);
+        let Some(it) = &mut self.vm_mut(vm).migration else {
+            return;
+        };
+        let (elapsed, sent, destination, whole) = (
+            now - it.send_started,
+            it.send_bytes,
+            it.destination,
+            it.whole,
+        );
         match (it.step, it.strategy) {
-            (Step::Copy, Strategy::PreCopy { downtime, max_rounds }) => {
-                let (is_last, flops_before) = (it.report.rounds >= max_rounds, it.flops_before_send);
+            (
+                Step::Copy,
+                Strategy::PreCopy {
+                    downtime,
+                    max_rounds,
+                },
+            ) => {
+                let (is_last, flops_before) =
+                    (it.report.rounds >= max_rounds, it.flops_before_send);
                 let dirty = self.dirtied_bytes(vm, self.vm_flops(vm) - flops_before);
                 match dirty > (downtime * (sent / elapsed)).floor() {
                     true if is_last => self.fail_migration(vm, Failure::Diverged),
@@ -178,7 +217,10 @@ impl Engine {
                 }
             }
             (Step::Acknowledge, _) => {
-                let report = MigrationReport { seconds: now - it.started, ..it.report };
+                let report = MigrationReport {
+                    seconds: now - it.started,
+                    ..it.report
+                };
                 self.vm_mut(vm).last_migration = Some(report);
                 self.end(whole.slot, Ok(()));
             }
@@ -192,8 +234,12 @@ impl Engine {
 
     fn dirtied_bytes(&self, vm: VmId, flops: f64) -> f64 {
         let vm = self.vm(vm);
-        let bytes_per_flop = vm.spec.dirty_bytes_per_second / self.hosts[vm.host.index()].nominal_speed;
-        (bytes_per_flop * flops).floor().min(vm.spec.working_set_bytes).min(vm.spec.ram_bytes)
+        let bytes_per_flop =
+            vm.spec.dirty_bytes_per_second / self.hosts[vm.host.index()].nominal_speed;
+        (bytes_per_flop * flops)
+            .floor()
+            .min(vm.spec.working_set_bytes)
+            .min(vm.spec.ram_bytes)
     }
 
     pub(super) fn fail_migration(&mut self, vm: VmId, failure: Failure) {
@@ -204,7 +250,13 @@ impl Engine {
 
     /// The migration activity in `slot` has ended, in whichever way.
     pub(super) fn close_migration(&mut self, vm: VmId, slot: u32) {
-        let Some(migration) = self.vm_mut(vm).migration.take_if(|it| it.whole.slot == slot) else { return };
+        let Some(migration) = self
+            .vm_mut(vm)
+            .migration
+            .take_if(|it| it.whole.slot == slot)
+        else {
+            return;
+        };
         if let Some(send) = migration.send {
             self.abort(send, Failure::Cancelled);
         }

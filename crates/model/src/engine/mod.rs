@@ -75,7 +75,11 @@ enum Consumer {
 
 impl Consumer {
     fn activity(self) -> Option<u32> {
-        if let Self::Activity(slot) = self { Some(slot) } else { None }
+        if let Self::Activity(slot) = self {
+            Some(slot)
+        } else {
+            None
+        }
     }
 }
 
@@ -120,8 +124,13 @@ impl Engine {
             rivals: Vec::new(),
         };
         for link in &platform.0.links {
-            engine.solver.add_constraint(link.bandwidth, link.is_fatpipe);
-            engine.links.push(network::LinkState { latency: link.latency, is_on: true });
+            engine
+                .solver
+                .add_constraint(link.bandwidth, link.is_fatpipe);
+            engine.links.push(network::LinkState {
+                latency: link.latency,
+                is_on: true,
+            });
         }
         for host in &platform.0.hosts {
             engine.add_host(host.speed, host.cores);
@@ -153,7 +162,9 @@ impl Engine {
 
     /// Whether an activity is already known to end its phase at the present date.
     pub fn is_anything_due(&self) -> bool {
-        self.calendar.first_date().is_some_and(|date| date <= self.now + PRECISION)
+        self.calendar
+            .first_date()
+            .is_some_and(|date| date <= self.now + PRECISION)
     }
 
     /// The next event, moving time on as far as needed. `None` when no activity will ever end.
@@ -168,7 +179,11 @@ impl Engine {
                     change.map_or(end, |change| change.min(end))
                 }
                 // Work at rate 0 may yet be rescued by a profile.
-                (None, Some(change)) if self.may_recover(*stalled_since.get_or_insert(self.now)) => change,
+                (None, Some(change))
+                    if self.may_recover(*stalled_since.get_or_insert(self.now)) =>
+                {
+                    change
+                }
                 (None, _) => return Ok(None),
             };
             self.profiles.check_effort(changes_before)?;
@@ -184,7 +199,10 @@ impl Engine {
         }
         let mut due = std::mem::take(&mut self.due);
         while let Some(slot) = self.calendar.pop_due(self.now + PRECISION) {
-            due.push(ActivityId { serial: self.activities[slot].serial, slot });
+            due.push(ActivityId {
+                serial: self.activities[slot].serial,
+                slot,
+            });
         }
         // A failure wins over a completion at the same date.
         self.play_profiles();

@@ -36,7 +36,16 @@ pub struct Flow {
 impl Flow {
     pub fn new(ends: [Place; 2], cap: f64) -> Self {
         let (route, listeners) = (Route::default(), Vec::new());
-        Self { ends, hosts: [None; 2], cap, efficiency: 1.0, route, forward: 0, loaded: 0, listeners }
+        Self {
+            ends,
+            hosts: [None; 2],
+            cap,
+            efficiency: 1.0,
+            route,
+            forward: 0,
+            loaded: 0,
+            listeners,
+        }
     }
 
     pub fn has_links(&self) -> bool {
@@ -45,7 +54,9 @@ impl Flow {
 }
 
 fn flow_of(activity: &Activity) -> &Flow {
-    let Work::Flow(flow) = &activity.work else { unreachable!("only flows use the network") };
+    let Work::Flow(flow) = &activity.work else {
+        unreachable!("only flows use the network")
+    };
     flow
 }
 
@@ -69,8 +80,10 @@ impl Engine {
         bytes: f64,
     ) -> ActivityId {
         let (&first, others) = receivers.split_first().unwrap_or((&source, &[]));
-        let flow =
-            Flow { listeners: others.to_vec(), ..Flow::new([source.into(), first.into()], f64::INFINITY) };
+        let flow = Flow {
+            listeners: others.to_vec(),
+            ..Flow::new([source.into(), first.into()], f64::INFINITY)
+        };
         self.start(Owner::Driver(tag), Work::Flow(flow), bytes)
     }
 
@@ -83,15 +96,29 @@ impl Engine {
     ) -> Result<(Route, usize, usize), Failure> {
         let platform = &self.platform.0;
         if platform.network.is_constant {
-            return Ok((Route { links: Vec::new(), distance_seconds: 1.0 }, 0, 0));
+            return Ok((
+                Route {
+                    links: Vec::new(),
+                    distance_seconds: 1.0,
+                },
+                0,
+                0,
+            ));
         }
-        let mut route = Route { links: Vec::with_capacity(6), distance_seconds: 0.0 };
-        platform.route(source, destination, &mut route).ok_or(Failure::NoRoute)?;
+        let mut route = Route {
+            links: Vec::with_capacity(6),
+            distance_seconds: 0.0,
+        };
+        platform
+            .route(source, destination, &mut route)
+            .ok_or(Failure::NoRoute)?;
         let (forward, distance_seconds) = (route.links.len(), route.distance_seconds);
         if !flow.listeners.is_empty() {
             let mut branches = Route::default();
             for &listener in &flow.listeners {
-                platform.route(source, listener, &mut branches).ok_or(Failure::NoRoute)?;
+                platform
+                    .route(source, listener, &mut branches)
+                    .ok_or(Failure::NoRoute)?;
             }
             branches.links.sort_unstable();
             branches.links.dedup();
@@ -100,11 +127,17 @@ impl Engine {
         }
         let loaded = route.links.len();
         // A one-way route has no cross-traffic.
-        if platform.network.cross_traffic && platform.route(destination, source, &mut route).is_none() {
+        if platform.network.cross_traffic
+            && platform.route(destination, source, &mut route).is_none()
+        {
             route.links.truncate(loaded);
         }
         route.distance_seconds = distance_seconds;
-        if route.links.iter().any(|&link| !self.links[link as usize].is_on) {
+        if route
+            .links
+            .iter()
+            .any(|&link| !self.links[link as usize].is_on)
+        {
             return Err(Failure::LinkOff);
         }
         Ok((route, forward, loaded))
@@ -115,7 +148,12 @@ impl Engine {
         let (platform, flow) = (&self.platform.0, flow_of(&self.activities[slot]));
         let hosts = flow.ends.map(|end| self.host_of(end));
         let (route, forward, loaded) = self.find_route(flow, hosts)?;
-        let Activity { work: Work::Flow(flow), remaining: bytes, .. } = &mut self.activities[slot] else {
+        let Activity {
+            work: Work::Flow(flow),
+            remaining: bytes,
+            ..
+        } = &mut self.activities[slot]
+        else {
             unreachable!("only flows use the network")
         };
         flow.hosts = hosts.map(Some);
@@ -129,9 +167,13 @@ impl Engine {
     /// Settles the flows that a new one is going to slow down. Only rounding depends on it: SimGrid
     /// does so, and the dates of a long run stay equal to its dates only if every bit does.
     fn settle_rivals(&mut self, slot: u32) {
-        let (mut rivals, flow) = (std::mem::take(&mut self.rivals), flow_of(&self.activities[slot]));
-        let owners =
-            flow.route.links[..flow.forward].iter().flat_map(|&link| self.solver.limited_owners(link));
+        let (mut rivals, flow) = (
+            std::mem::take(&mut self.rivals),
+            flow_of(&self.activities[slot]),
+        );
+        let owners = flow.route.links[..flow.forward]
+            .iter()
+            .flat_map(|&link| self.solver.limited_owners(link));
         rivals.extend(owners.filter_map(Consumer::activity));
         for rival in rivals.drain(..) {
             self.settle(rival);
@@ -142,7 +184,11 @@ impl Engine {
 
     fn latency(&self, flow: &Flow) -> f64 {
         let links = &flow.route.links[..flow.forward];
-        links.iter().fold(flow.route.distance_seconds, |sum, &link| sum + self.links[link as usize].latency)
+        links
+            .iter()
+            .fold(flow.route.distance_seconds, |sum, &link| {
+                sum + self.links[link as usize].latency
+            })
     }
 
     fn flow_weight_and_bound(&self, flow: &Flow) -> (f64, f64) {
@@ -151,23 +197,40 @@ impl Engine {
         let mut cap = flow.cap / flow.efficiency;
         // The narrowest link as a bound changes only the rounding, to SimGrid's. But beside a
         // fatpipe that rounding would decide whether the pipe counts as full.
-        if !flow.route.links.iter().any(|&link| self.platform.0.links[link as usize].is_fatpipe) {
-            cap = links.iter().fold(cap, |cap, &link| cap.min(self.solver.capacity(link)));
+        if !flow
+            .route
+            .links
+            .iter()
+            .any(|&link| self.platform.0.links[link as usize].is_fatpipe)
+        {
+            cap = links
+                .iter()
+                .fold(cap, |cap, &link| cap.min(self.solver.capacity(link)));
         }
         if latency == 0.0 {
             return (1.0, cap);
         }
-        let weight =
-            links.iter().fold(latency, |sum, &link| sum + model.weight_s / self.solver.capacity(link));
-        (weight, if model.tcp_gamma > 0.0 { cap.min(model.tcp_gamma / (2.0 * latency)) } else { cap })
+        let weight = links.iter().fold(latency, |sum, &link| {
+            sum + model.weight_s / self.solver.capacity(link)
+        });
+        (
+            weight,
+            if model.tcp_gamma > 0.0 {
+                cap.min(model.tcp_gamma / (2.0 * latency))
+            } else {
+                cap
+            },
+        )
     }
 
     pub(super) fn enter_network(&mut self, slot: u32) -> VariableId {
         let flow = flow_of(&self.activities[slot]);
         let (weight, bound) = self.flow_weight_and_bound(flow);
         let links = flow.route.links.iter().enumerate();
-        let uses = links.map(|(at, &link)| (link, if at < flow.loaded { 1.0 } else { CROSS_TRAFFIC }));
-        self.solver.add(Consumer::Activity(slot), weight, bound, uses)
+        let uses =
+            links.map(|(at, &link)| (link, if at < flow.loaded { 1.0 } else { CROSS_TRAFFIC }));
+        self.solver
+            .add(Consumer::Activity(slot), weight, bound, uses)
     }
 
     pub(super) fn set_bandwidth(&mut self, link: LinkId, bandwidth: f64) {
@@ -195,9 +258,12 @@ impl Engine {
     pub(super) fn switch_link(&mut self, link: LinkId, is_on: bool) {
         let was_on = std::mem::replace(&mut self.links[link as usize].is_on, is_on);
         if was_on && !is_on {
-            let victims =
-                self.select(|it| matches!(&it.work, Work::Flow(flow) if flow.route.links.contains(&link)));
-            victims.into_iter().for_each(|id| self.abort(id, Failure::LinkOff));
+            let victims = self.select(
+                |it| matches!(&it.work, Work::Flow(flow) if flow.route.links.contains(&link)),
+            );
+            victims
+                .into_iter()
+                .for_each(|id| self.abort(id, Failure::LinkOff));
         }
     }
 }

@@ -9,11 +9,37 @@ use std::io::{self, BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 const EVENTS: [(&str, &[&str]); 5] = [
-    ("PajeDefineContainerType", &["Alias string", "Type string", "Name string"]),
-    ("PajeDefineVariableType", &["Alias string", "Type string", "Name string", "Color color"]),
-    ("PajeCreateContainer", &["Time date", "Alias string", "Type string", "Container string", "Name string"]),
-    ("PajeSetVariable", &["Time date", "Type string", "Container string", "Value double"]),
-    ("PajeDestroyContainer", &["Time date", "Type string", "Name string"]),
+    (
+        "PajeDefineContainerType",
+        &["Alias string", "Type string", "Name string"],
+    ),
+    (
+        "PajeDefineVariableType",
+        &["Alias string", "Type string", "Name string", "Color color"],
+    ),
+    (
+        "PajeCreateContainer",
+        &[
+            "Time date",
+            "Alias string",
+            "Type string",
+            "Container string",
+            "Name string",
+        ],
+    ),
+    (
+        "PajeSetVariable",
+        &[
+            "Time date",
+            "Type string",
+            "Container string",
+            "Value double",
+        ],
+    ),
+    (
+        "PajeDestroyContainer",
+        &["Time date", "Type string", "Name string"],
+    ),
 ];
 
 /// A container type, and its variable for the capacity. That for the usage ends in `_used`.
@@ -51,14 +77,28 @@ impl Engine {
         (0..self.hosts.len() as u32).for_each(|host| self.stop_integrating(HostId(host)));
         let (links, count) = (self.links.len(), self.links.len() + self.hosts.len());
         let (written, touched) = (vec![[f64::NAN; 2]; count], (0..count as u32).collect());
-        let mut trace = Trace { path: path.into(), out, status: Ok(()), links, written, touched };
+        let mut trace = Trace {
+            path: path.into(),
+            out,
+            status: Ok(()),
+            links,
+            written,
+            touched,
+        };
         for (number, (name, fields)) in EVENTS.iter().enumerate() {
-            trace.line(format_args!("%EventDef {name} {number}\n% {}\n%EndEventDef", fields.join("\n% ")));
+            trace.line(format_args!(
+                "%EventDef {name} {number}\n% {}\n%EndEventDef",
+                fields.join("\n% ")
+            ));
         }
         for (kind, variable) in [HOST, LINK] {
             trace.line(format_args!("0 {kind} 0 {kind}"));
-            trace.line(format_args!("1 {variable} {kind} {variable} \"0.8 0.8 0.8\""));
-            trace.line(format_args!("1 {variable}_used {kind} {variable}_used \"0.1 0.4 0.8\""));
+            trace.line(format_args!(
+                "1 {variable} {kind} {variable} \"0.8 0.8 0.8\""
+            ));
+            trace.line(format_args!(
+                "1 {variable}_used {kind} {variable}_used \"0.1 0.4 0.8\""
+            ));
         }
         for resource in 0..count {
             let name = match resource.checked_sub(links) {
@@ -67,7 +107,10 @@ impl Engine {
             };
             // The format has no escapes.
             let (kind, name) = (trace.kind(resource).0, name.replace(['"', '\n'], "'"));
-            trace.line(format_args!("2 {} r{resource} {kind} 0 \"{name}\"", self.now));
+            trace.line(format_args!(
+                "2 {} r{resource} {kind} 0 \"{name}\"",
+                self.now
+            ));
         }
         self.paje = Some(trace);
         Ok(())
@@ -76,11 +119,20 @@ impl Engine {
     pub fn finish_trace(&mut self) -> Result<()> {
         self.share_resources();
         self.write_trace();
-        let Some(mut trace) = self.paje.take() else { return Ok(()) };
+        let Some(mut trace) = self.paje.take() else {
+            return Ok(());
+        };
         for resource in 0..trace.written.len() {
-            trace.line(format_args!("4 {} {} r{resource}", self.now, trace.kind(resource).0));
+            trace.line(format_args!(
+                "4 {} {} r{resource}",
+                self.now,
+                trace.kind(resource).0
+            ));
         }
-        trace.status.and_then(|()| trace.out.flush()).map_err(|error| Error::in_file(&trace.path, error))
+        trace
+            .status
+            .and_then(|()| trace.out.flush())
+            .map_err(|error| Error::in_file(&trace.path, error))
     }
 
     pub(super) fn trace_resource(&mut self, constraint: ConstraintId) {
@@ -103,13 +155,23 @@ impl Engine {
         touched.sort_unstable();
         touched.dedup();
         for constraint in touched {
-            let (resource, values) =
-                (constraint as usize, [self.solver.capacity(constraint), self.solver.load(constraint)]);
-            let (variable, before) =
-                (trace.kind(resource).1, std::mem::replace(&mut trace.written[resource], values));
+            let (resource, values) = (
+                constraint as usize,
+                [
+                    self.solver.capacity(constraint),
+                    self.solver.load(constraint),
+                ],
+            );
+            let (variable, before) = (
+                trace.kind(resource).1,
+                std::mem::replace(&mut trace.written[resource], values),
+            );
             for ((value, before), suffix) in values.into_iter().zip(before).zip(["", "_used"]) {
                 if value != before {
-                    trace.line(format_args!("3 {} {variable}{suffix} r{resource} {value}", self.now));
+                    trace.line(format_args!(
+                        "3 {} {variable}{suffix} r{resource} {value}",
+                        self.now
+                    ));
                 }
             }
         }

@@ -20,7 +20,10 @@ pub struct Player {
 
 impl Player {
     pub fn new(profiles: &[AttachedProfile]) -> Self {
-        let mut player = Self { cursors: vec![0; profiles.len()], ..Self::default() };
+        let mut player = Self {
+            cursors: vec![0; profiles.len()],
+            ..Self::default()
+        };
         for (key, it) in (0..).zip(profiles) {
             player.cue(key, &it.profile, 0);
             player.horizon = player.horizon.max(it.profile.horizon());
@@ -31,7 +34,12 @@ impl Player {
     /// Makes the change with this number the profile's next.
     pub fn cue(&mut self, key: u32, profile: &Profile, number: usize) {
         self.cursors[key as usize] = number;
-        self.calendar.set(key, profile.change(number).map_or(f64::INFINITY, |change| change.0));
+        self.calendar.set(
+            key,
+            profile
+                .change(number)
+                .map_or(f64::INFINITY, |change| change.0),
+        );
     }
 
     /// Leaves the profile unplayed until it is cued.
@@ -56,7 +64,10 @@ impl Player {
 impl Engine {
     /// Whether work that has stood still since this date may still be set going by a profile.
     pub(super) fn may_recover(&self, stalled_since: f64) -> bool {
-        let has_work = self.activities.iter().any(|(_, it)| matches!(it.phase, Phase::Running(_)));
+        let has_work = self
+            .activities
+            .iter()
+            .any(|(_, it)| matches!(it.phase, Phase::Running(_)));
         has_work && self.now - stalled_since <= 2.0 * self.profiles.horizon
     }
 
@@ -67,10 +78,15 @@ impl Engine {
         while self.profiles.changes <= last
             && let Some(key) = self.profiles.calendar.pop_due(self.now + PRECISION)
         {
-            let &AttachedProfile { quantity, resource, ref profile } =
-                &self.platform.0.profiles[key as usize];
+            let &AttachedProfile {
+                quantity,
+                resource,
+                ref profile,
+            } = &self.platform.0.profiles[key as usize];
             let cursor = self.profiles.cursors[key as usize];
-            let Some((_, value)) = profile.change(cursor) else { continue };
+            let Some((_, value)) = profile.change(cursor) else {
+                continue;
+            };
             self.profiles.cue(key, profile, cursor + 1);
             self.profiles.changes += 1;
             match quantity {

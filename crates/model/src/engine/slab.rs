@@ -10,7 +10,10 @@ pub struct Slab<T> {
 
 impl<T> Default for Slab<T> {
     fn default() -> Self {
-        Self { slots: Vec::new(), free: Vec::new() }
+        Self {
+            slots: Vec::new(),
+            free: Vec::new(),
+        }
     }
 }
 
@@ -26,7 +29,9 @@ impl<T> Slab<T> {
 
     pub fn remove(&mut self, slot: u32) -> T {
         self.free.push(slot);
-        self.slots[slot as usize].take().expect("the slot is in use")
+        self.slots[slot as usize]
+            .take()
+            .expect("the slot is in use")
     }
 
     pub fn get(&self, slot: u32) -> Option<&T> {
@@ -38,7 +43,9 @@ impl<T> Slab<T> {
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (u32, &T)> {
-        (0..).zip(&self.slots).filter_map(|(slot, value)| Some((slot, value.as_ref()?)))
+        (0..)
+            .zip(&self.slots)
+            .filter_map(|(slot, value)| Some((slot, value.as_ref()?)))
     }
 }
 

@@ -90,7 +90,11 @@ impl VmSpec {
         let is_valid = amounts.iter().all(|&amount| amount >= 0.0)
             && (self.cores > 0 && self.priority > 0.0 && self.migration_speed > 0.0)
             && self.affinity.iter().all(|&core| core < host_cores);
-        if is_valid { Ok(()) } else { Err(Failure::OutOfRange) }
+        if is_valid {
+            Ok(())
+        } else {
+            Err(Failure::OutOfRange)
+        }
     }
 }
 
@@ -146,7 +150,11 @@ impl Engine {
         self.start_vm(vm).map(|()| vm)
     }
 
-    pub fn configure_vm(&mut self, vm: VmId, change: impl FnOnce(&mut VmSpec)) -> Result<(), Failure> {
+    pub fn configure_vm(
+        &mut self,
+        vm: VmId,
+        change: impl FnOnce(&mut VmSpec),
+    ) -> Result<(), Failure> {
         let mut spec = self.vm(vm).spec.clone();
         change(&mut spec);
         spec.check(self.hosts[self.vm(vm).host.index()].cores)?;
@@ -194,7 +202,9 @@ impl Engine {
         self.vm_mut(vm).state = VmState::Off;
         self.events.push_back(Event::WentOff(vm.into()));
         self.fail_migration(vm, Failure::VmOff);
-        self.activities_of(vm).into_iter().for_each(|id| self.abort(id, Failure::VmOff));
+        self.activities_of(vm)
+            .into_iter()
+            .for_each(|id| self.abort(id, Failure::VmOff));
     }
 
     pub fn destroy_vm(&mut self, vm: VmId) {
@@ -214,9 +224,16 @@ impl Engine {
 
     /// All flops that the VM has computed.
     pub fn vm_flops(&self, vm: VmId) -> f64 {
-        let activities = self.vm(vm).activities.iter().map(|&slot| &self.activities[slot]);
+        let activities = self
+            .vm(vm)
+            .activities
+            .iter()
+            .map(|&slot| &self.activities[slot]);
         let computations = activities.filter(|activity| matches!(activity.work, Work::Compute(..)));
-        self.vm(vm).settled_flops + computations.map(|activity| self.progress(activity)).sum::<f64>()
+        self.vm(vm).settled_flops
+            + computations
+                .map(|activity| self.progress(activity))
+                .sum::<f64>()
     }
 
     pub(super) fn lose_vms_on(&mut self, host: HostId) {
@@ -228,13 +245,21 @@ impl Engine {
     }
 
     fn activities_of(&self, vm: VmId) -> Vec<ActivityId> {
-        let id = |&slot: &u32| ActivityId { serial: self.activities[slot].serial, slot };
+        let id = |&slot: &u32| ActivityId {
+            serial: self.activities[slot].serial,
+            slot,
+        };
         let mut ids: Vec<_> = self.vm(vm).activities.iter().map(id).collect();
         ids.sort_unstable();
         ids
     }
 
-    pub(super) fn transition(&mut self, vm: VmId, from: VmState, to: VmState) -> Result<(), Failure> {
+    pub(super) fn transition(
+        &mut self,
+        vm: VmId,
+        from: VmState,
+        to: VmState,
+    ) -> Result<(), Failure> {
         if self.vm(vm).state != from {
             return self.check_on(Place::Vm(vm)).and(Err(Failure::VmState));
         }
@@ -268,8 +293,10 @@ impl Engine {
         self.stop_integrating(self.vm(vm).host);
         let it = self.vm(vm);
         let busy = it.threads.min(it.spec.cores.into()) as f64;
-        let (weight, bound) =
-            (1.0 / (busy * it.spec.priority), it.spec.bound.min(busy * self.vm_core_speed(vm)));
+        let (weight, bound) = (
+            1.0 / (busy * it.spec.priority),
+            it.spec.bound.min(busy * self.vm_core_speed(vm)),
+        );
         match it.variable {
             _ if busy == 0.0 => self.leave_host(vm),
             Some(variable) => self.solver.update(variable, weight, bound),
@@ -277,10 +304,15 @@ impl Engine {
                 let (host, cores) = (it.host, it.spec.affinity.clone());
                 let mut uses = vec![(self.hosts[host.index()].constraint, 1.0)];
                 uses.extend(
-                    cores.iter().map(|&core| (self.core_constraint(host, core), 1.0 / cores.len() as f64)),
+                    cores
+                        .iter()
+                        .map(|&core| (self.core_constraint(host, core), 1.0 / cores.len() as f64)),
                 );
                 self.vm_mut(vm).variable =
-                    Some(self.solver.add(Consumer::Vm(vm), weight, bound, uses.into_iter()));
+                    Some(
+                        self.solver
+                            .add(Consumer::Vm(vm), weight, bound, uses.into_iter()),
+                    );
             }
         }
     }
@@ -294,10 +326,14 @@ impl Engine {
 
     fn core_constraint(&mut self, host: HostId, core: u32) -> ConstraintId {
         let host = &mut self.hosts[host.index()];
-        host.pinned_cores.iter().find(|it| it.0 == core).map(|it| it.1).unwrap_or_else(|| {
-            let constraint = self.solver.add_constraint(host.speed, false);
-            host.pinned_cores.push((core, constraint));
-            constraint
-        })
+        host.pinned_cores
+            .iter()
+            .find(|it| it.0 == core)
+            .map(|it| it.1)
+            .unwrap_or_else(|| {
+                let constraint = self.solver.add_constraint(host.speed, false);
+                host.pinned_cores.push((core, constraint));
+                constraint
+            })
     }
 }

@@ -40,14 +40,24 @@ pub fn error_at(path: &Path, pointer: &str, cause: impl ToString) -> Error {
     let (steps, mut line) = (pointer.split('/').skip(1).collect::<Vec<_>>(), None);
     // A pipe cannot be read again, and has no line then.
     if path.is_file() {
-        let _ = JsonFile::open(path, MAX_FILE_BYTES).and_then(|mut file| file.locate(&steps, &mut line));
+        let _ = JsonFile::open(path, MAX_FILE_BYTES)
+            .and_then(|mut file| file.locate(&steps, &mut line));
     }
-    Error::File { file: path.into(), line, cause: cause.to_string() }
+    Error::File {
+        file: path.into(),
+        line,
+        cause: cause.to_string(),
+    }
 }
 
 impl<'a> JsonFile<'a> {
     pub fn open(path: &'a Path, limit: u64) -> Result<Self> {
-        Ok(Self { file: TextFile::open(path, limit)?, buffer: String::new(), position: 0, line: 1 })
+        Ok(Self {
+            file: TextFile::open(path, limit)?,
+            buffer: String::new(),
+            position: 0,
+            line: 1,
+        })
     }
 
     pub fn error(&self, cause: impl ToString) -> Error {
@@ -78,7 +88,11 @@ impl<'a> JsonFile<'a> {
                 }
                 Err(error) => error,
             };
-            if !(if error.is_eof() { self.refill()? } else { self.blank_comments()? }) {
+            if !(if error.is_eof() {
+                self.refill()?
+            } else {
+                self.blank_comments()?
+            }) {
                 return Err(Error::at_line(
                     self.file.path,
                     self.line + error.line().max(1) - 1,
@@ -116,16 +130,24 @@ impl<'a> JsonFile<'a> {
         let mut indices = 0usize..;
         match bracket {
             Some(b'{') => self.members(visit),
-            Some(b'[') => self.elements(|file| visit(file, &indices.next().unwrap_or_default().to_string())),
+            Some(b'[') => {
+                self.elements(|file| visit(file, &indices.next().unwrap_or_default().to_string()))
+            }
             _ => self.value::<IgnoredAny>().map(drop),
         }
     }
 
     pub fn end(&mut self) -> Result<()> {
-        self.peek()?.map_or(Ok(()), |_| Err(self.unexpected("the end of the file")))
+        self.peek()?
+            .map_or(Ok(()), |_| Err(self.unexpected("the end of the file")))
     }
 
-    fn sequence(&mut self, open: u8, close: u8, mut item: impl FnMut(&mut Self) -> Result<()>) -> Result<()> {
+    fn sequence(
+        &mut self,
+        open: u8,
+        close: u8,
+        mut item: impl FnMut(&mut Self) -> Result<()>,
+    ) -> Result<()> {
         self.expect(open)?;
         if self.take(close)? {
             return Ok(());
@@ -150,12 +172,18 @@ impl<'a> JsonFile<'a> {
     }
 
     fn expect(&mut self, byte: u8) -> Result<()> {
-        if self.take(byte)? { Ok(()) } else { Err(self.unexpected(&format!("`{}`", byte as char))) }
+        if self.take(byte)? {
+            Ok(())
+        } else {
+            Err(self.unexpected(&format!("`{}`", byte as char)))
+        }
     }
 
     fn unexpected(&self, expected: &str) -> Error {
         let found = self.buffer[self.position..].chars().next();
-        let found = found.map_or("the end of the file".into(), |found| format!("`{}`", found.escape_debug()));
+        let found = found.map_or("the end of the file".into(), |found| {
+            format!("`{}`", found.escape_debug())
+        });
         self.error(format!("expected {expected}, found {found}"))
     }
 
@@ -180,7 +208,10 @@ impl<'a> JsonFile<'a> {
         self.position = 0;
         let before = self.buffer.len();
         if before as u64 > MAX_FILE_BYTES {
-            return Err(self.error(format!("one value is past the limit of {} MiB", MAX_FILE_BYTES >> 20)));
+            return Err(self.error(format!(
+                "one value is past the limit of {} MiB",
+                MAX_FILE_BYTES >> 20
+            )));
         }
         while self.buffer.len() <= 2 * before && self.file.append_to(&mut self.buffer)? {}
         Ok(self.buffer.len() > before)
@@ -194,10 +225,15 @@ impl<'a> JsonFile<'a> {
         let (comments, is_cut) = find_comments(ahead.as_bytes());
         for comment in comments {
             blanked.push_str(&ahead[copied..comment.start]);
-            blanked.extend(ahead[comment.clone()].bytes().map(|byte| if byte == b'\n' { '\n' } else { ' ' }));
+            blanked.extend(
+                ahead[comment.clone()]
+                    .bytes()
+                    .map(|byte| if byte == b'\n' { '\n' } else { ' ' }),
+            );
             copied = comment.end;
         }
-        self.buffer.replace_range(self.position..self.position + copied, &blanked);
+        self.buffer
+            .replace_range(self.position..self.position + copied, &blanked);
         if copied > 0 || !is_cut || self.refill()? {
             return Ok(copied > 0 || is_cut);
         }
@@ -211,9 +247,16 @@ impl<'a> JsonFile<'a> {
 /// The parser's message without its position, and with a remedy where it is terse.
 fn cause(error: &serde_json::Error) -> String {
     let message = error.to_string();
-    match message.rsplit_once(" at line ").map_or(&*message, |(cause, _)| cause) {
-        "expected value" => "expected a value: a finite number, text in double quotes, `[ ]` or `{ }`".into(),
-        "invalid escape" => r"invalid escape; write a backslash as `\\`, and save the file as UTF-8".into(),
+    match message
+        .rsplit_once(" at line ")
+        .map_or(&*message, |(cause, _)| cause)
+    {
+        "expected value" => {
+            "expected a value: a finite number, text in double quotes, `[ ]` or `{ }`".into()
+        }
+        "invalid escape" => {
+            r"invalid escape; write a backslash as `\\`, and save the file as UTF-8".into()
+        }
         cause => cause.into(),
     }
 }
@@ -225,17 +268,23 @@ fn find_comments(text: &[u8]) -> (Vec<std::ops::Range<usize>>, bool) {
     while at < text.len() {
         let length = match (&text[at..], in_string) {
             ([b'/'], false) => None,
-            ([b'/', b'/', rest @ ..], false) => {
-                rest.iter().position(|byte| b"\r\n".contains(byte)).map(|n| n + 2)
-            }
-            ([b'/', b'*', rest @ ..], false) => rest.windows(2).position(|pair| pair == b"*/").map(|n| n + 4),
+            ([b'/', b'/', rest @ ..], false) => rest
+                .iter()
+                .position(|byte| b"\r\n".contains(byte))
+                .map(|n| n + 2),
+            ([b'/', b'*', rest @ ..], false) => rest
+                .windows(2)
+                .position(|pair| pair == b"*/")
+                .map(|n| n + 4),
             (other, _) => {
                 at += if in_string && other[0] == b'\\' { 2 } else { 1 };
                 in_string ^= other[0] == b'"';
                 continue;
             }
         };
-        let Some(length) = length else { return (comments, true) };
+        let Some(length) = length else {
+            return (comments, true);
+        };
         comments.push(at..at + length);
         at += length;
     }
@@ -259,12 +308,19 @@ mod tests {
             "b": /* two */ [1.5e3, true]} // end"#;
         for cut in 0..text.len() {
             let padded = " ".repeat((1 << 16) - cut) + text;
-            assert_eq!(parse(&padded).unwrap(), json!({"a": "x\"//y", "b": [1500.0, true]}), "cut at {cut}");
+            assert_eq!(
+                parse(&padded).unwrap(),
+                json!({"a": "x\"//y", "b": [1500.0, true]}),
+                "cut at {cut}"
+            );
         }
     }
 
     #[test]
     fn an_open_comment_is_an_error_on_its_line() {
-        assert!(matches!(parse("{\n\"a\": /* 1}"), Err(Error::File { line: Some(2), .. })));
+        assert!(matches!(
+            parse("{\n\"a\": /* 1}"),
+            Err(Error::File { line: Some(2), .. })
+        ));
     }
 }

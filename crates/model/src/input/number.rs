@@ -20,7 +20,10 @@ impl Visitor<'_> for Within {
         if (self.holds)(value) {
             Ok(value)
         } else {
-            Err(E::custom(format_args!("{value} is out of range: expected {}", self.range)))
+            Err(E::custom(format_args!(
+                "{value} is out of range: expected {}",
+                self.range
+            )))
         }
     }
 
@@ -49,8 +52,16 @@ macro_rules! checked_number {
 
 checked_number!(Positive(f64), |value| value > 0.0, "a number above 0");
 checked_number!(NonNegative(f64): Default, |value| value >= 0.0, "a number of 0 or more");
-checked_number!(Fraction(f64), |value| (0.0..=1.0).contains(&value), "a number from 0 to 1");
-checked_number!(Whole(f64), |value| value >= 0.0 && value.fract() == 0.0, "a whole number of 0 or more");
+checked_number!(
+    Fraction(f64),
+    |value| (0.0..=1.0).contains(&value),
+    "a number from 0 to 1"
+);
+checked_number!(
+    Whole(f64),
+    |value| value >= 0.0 && value.fract() == 0.0,
+    "a whole number of 0 or more"
+);
 checked_number!(
     Count(u32),
     |value| (1.0..=4_194_304.0).contains(&value) && value.fract() == 0.0,

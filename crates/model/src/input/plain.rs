@@ -9,8 +9,14 @@ use serde::de::{self, Deserialize, DeserializeSeed, Visitor};
 /// Parses the value that `text` starts with, and gives its length. `T` must limit the nesting.
 #[inline]
 pub fn parse_prefix<'a, T: Deserialize<'a>>(text: &'a str) -> Option<(T, usize)> {
-    let mut cursor = Cursor { text, at: 0, is_first: true };
-    T::deserialize(&mut cursor).ok().map(|value| (value, cursor.at))
+    let mut cursor = Cursor {
+        text,
+        at: 0,
+        is_first: true,
+    };
+    T::deserialize(&mut cursor)
+        .ok()
+        .map(|value| (value, cursor.at))
 }
 
 #[derive(Debug, thiserror::Error)]
@@ -59,15 +65,22 @@ impl<'a> Cursor<'a> {
 
     #[inline(always)]
     fn expect(&mut self, token: u8) -> Result<()> {
-        if self.take(token) { Ok(()) } else { Err(NotPlain) }
+        if self.take(token) {
+            Ok(())
+        } else {
+            Err(NotPlain)
+        }
     }
 
     #[inline(always)]
     fn string(&mut self) -> Result<BorrowedStrDeserializer<'a, NotPlain>> {
         self.expect(b'"')?;
         let start = self.at;
-        self.at +=
-            self.rest().iter().position(|byte| matches!(byte, b'"' | b'\\' | ..b' ')).ok_or(NotPlain)?;
+        self.at += self
+            .rest()
+            .iter()
+            .position(|byte| matches!(byte, b'"' | b'\\' | ..b' '))
+            .ok_or(NotPlain)?;
         if self.rest()[0] != b'"' {
             return Err(NotPlain);
         }
@@ -78,9 +91,14 @@ impl<'a> Cursor<'a> {
     /// Whole numbers of up to 15 digits are exact. `serde_json` rounds the others, on both paths.
     fn number(&mut self) -> Result<f64> {
         self.peek();
-        let digits = self.rest().iter().take(15).take_while(|byte| byte.is_ascii_digit());
-        let (length, whole) =
-            digits.fold((0, 0), |(length, sum), it| (length + 1, 10 * sum + i64::from(it - b'0')));
+        let digits = self
+            .rest()
+            .iter()
+            .take(15)
+            .take_while(|byte| byte.is_ascii_digit());
+        let (length, whole) = digits.fold((0, 0), |(length, sum), it| {
+            (length + 1, 10 * sum + i64::from(it - b'0'))
+        });
         let (value, length) = match self.rest().split_at(length) {
             ([b'1'..=b'9', ..], [b',' | b'}', ..]) => (whole as f64, length),
             _ => super::json::parse_prefix(&self.text[self.at..]).map_err(|_| NotPlain)?,
@@ -95,7 +113,11 @@ impl<'a> Cursor<'a> {
         if !is_first && self.take(b',') {
             return Ok(true);
         }
-        if self.take(close) { Ok(false) } else { is_first.then_some(true).ok_or(NotPlain) }
+        if self.take(close) {
+            Ok(false)
+        } else {
+            is_first.then_some(true).ok_or(NotPlain)
+        }
     }
 
     fn open(&mut self, bracket: u8) -> Result<&mut Self> {
@@ -127,7 +149,12 @@ impl<'a> de::Deserializer<'a> for &mut Cursor<'a> {
     }
 
     #[inline]
-    fn deserialize_struct<V: Visitor<'a>>(self, _: &str, _: &[&str], visitor: V) -> Result<V::Value> {
+    fn deserialize_struct<V: Visitor<'a>>(
+        self,
+        _: &str,
+        _: &[&str],
+        visitor: V,
+    ) -> Result<V::Value> {
         visitor.visit_map(self.open(b'{')?)
     }
 
@@ -146,7 +173,9 @@ impl<'a> de::SeqAccess<'a> for Cursor<'a> {
     type Error = NotPlain;
 
     fn next_element_seed<T: DeserializeSeed<'a>>(&mut self, seed: T) -> Result<Option<T::Value>> {
-        self.has_item_before(b']')?.then(|| seed.deserialize(self)).transpose()
+        self.has_item_before(b']')?
+            .then(|| seed.deserialize(self))
+            .transpose()
     }
 }
 
@@ -155,7 +184,9 @@ impl<'a> de::MapAccess<'a> for Cursor<'a> {
 
     #[inline]
     fn next_key_seed<K: DeserializeSeed<'a>>(&mut self, seed: K) -> Result<Option<K::Value>> {
-        self.has_item_before(b'}')?.then(|| seed.deserialize(self)).transpose()
+        self.has_item_before(b'}')?
+            .then(|| seed.deserialize(self))
+            .transpose()
     }
 
     #[inline]
@@ -184,16 +215,26 @@ mod tests {
     #[test]
     fn whatever_it_reads_serde_json_reads_alike() {
         let text = "{\"a\" : [\"é\",\"\"],\n\"b\":10,\"c\":\"Red\",\"d\": 123456789012345} ";
-        assert_eq!(super::parse_prefix::<Entry>(text).unwrap().1, text.len() - 1);
+        assert_eq!(
+            super::parse_prefix::<Entry>(text).unwrap().1,
+            text.len() - 1
+        );
         for (at, old) in text.char_indices() {
             let (before, after) = (&text[..at], &text[at + old.len_utf8()..]);
-            let edits =
-                "{}[],:\"\\/ \t09-+.en".chars().flat_map(|new| [format!("{new}"), format!("{new}{old}")]);
-            for edited in
-                edits.chain([String::new()]).map(|it| format!("{before}{it}{after}")).chain([before.into()])
+            let edits = "{}[],:\"\\/ \t09-+.en"
+                .chars()
+                .flat_map(|new| [format!("{new}"), format!("{new}{old}")]);
+            for edited in edits
+                .chain([String::new()])
+                .map(|it| format!("{before}{it}{after}"))
+                .chain([before.into()])
             {
                 if let Some(plain) = super::parse_prefix::<Entry>(&edited) {
-                    assert_eq!(Some(plain), crate::input::json::parse_prefix(&edited).ok(), "{edited}");
+                    assert_eq!(
+                        Some(plain),
+                        crate::input::json::parse_prefix(&edited).ok(),
+                        "{edited}"
+                    );
                 }
             }
         }

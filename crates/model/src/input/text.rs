@@ -28,14 +28,26 @@ pub fn read(path: &Path) -> Result<String> {
     let mut text = String::new();
     while file.append_to(&mut text)? {}
     // Lone carriage returns end lines too.
-    Ok(if text.contains('\r') { text.replace("\r\n", "\n").replace('\r', "\n") } else { text })
+    Ok(if text.contains('\r') {
+        text.replace("\r\n", "\n").replace('\r', "\n")
+    } else {
+        text
+    })
 }
 
 impl<'a> TextFile<'a> {
     pub fn open(path: &'a Path, limit: u64) -> Result<Self> {
         let file = File::open(path).map_err(|error| Error::in_file(path, error))?;
         let size = file.metadata().map_or(0, |metadata| metadata.len());
-        let text = Self { path, file, limit, bytes_read: 0, raw: Vec::new(), decoder: None, ended: false };
+        let text = Self {
+            path,
+            file,
+            limit,
+            bytes_read: 0,
+            raw: Vec::new(),
+            decoder: None,
+            ended: false,
+        };
         text.check_size(size)?;
         Ok(text)
     }
@@ -55,7 +67,9 @@ impl<'a> TextFile<'a> {
         if self.ended {
             return Ok(false);
         }
-        let count = (&self.file).take(CHUNK_BYTES as u64).read_to_end(&mut self.raw);
+        let count = (&self.file)
+            .take(CHUNK_BYTES as u64)
+            .read_to_end(&mut self.raw);
         let count = count.map_err(|error| Error::in_file(self.path, error))?;
         if self.bytes_read == 0 {
             self.detect_encoding()?;
@@ -78,11 +92,15 @@ impl<'a> TextFile<'a> {
     fn detect_encoding(&mut self) -> Result<()> {
         let (encoding, mark_bytes) = match self.raw[..] {
             [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-                return Err(Error::in_file(self.path, "is binary or UTF-32; save it as UTF-8"));
+                return Err(Error::in_file(
+                    self.path,
+                    "is binary or UTF-32; save it as UTF-8",
+                ));
             }
             [0, _, ..] => (UTF_16BE, 0),
             [_, 0, ..] => (UTF_16LE, 0),
-            _ => Encoding::for_bom(&self.raw).unwrap_or((declared_encoding(&self.raw).unwrap_or(UTF_8), 0)),
+            _ => Encoding::for_bom(&self.raw)
+                .unwrap_or((declared_encoding(&self.raw).unwrap_or(UTF_8), 0)),
         };
         self.raw.drain(..mark_bytes);
         self.decoder = (encoding != UTF_8).then(|| encoding.new_decoder_without_bom_handling());
@@ -95,9 +113,14 @@ impl<'a> TextFile<'a> {
 fn declared_encoding(raw: &[u8]) -> Option<&'static Encoding> {
     let head = raw.utf8_chunks().next()?.valid();
     let declaration = head.strip_prefix("<?xml")?.split("?>").next()?;
-    let label = declaration.split_once("encoding")?.1.split(['"', '\'']).nth(1)?;
+    let label = declaration
+        .split_once("encoding")?
+        .1
+        .split(['"', '\''])
+        .nth(1)?;
     let is_utf8 = !head.is_ascii() && raw.len() - head.len() < 4;
-    Encoding::for_label(label.as_bytes()).filter(|encoding| encoding.is_ascii_compatible() && !is_utf8)
+    Encoding::for_label(label.as_bytes())
+        .filter(|encoding| encoding.is_ascii_compatible() && !is_utf8)
 }
 
 /// Returns how many bytes it decoded: a character that the piece cuts in two is left for later.
@@ -142,7 +165,10 @@ mod tests {
     #[test]
     fn a_declared_code_page_is_honoured() {
         let head = "<?xml version='1.0' encoding='ISO-8859-2'?>";
-        assert_eq!(decode(&[head.as_bytes(), b"\xb3"].concat()), format!("{head}ł"));
+        assert_eq!(
+            decode(&[head.as_bytes(), b"\xb3"].concat()),
+            format!("{head}ł")
+        );
         assert_eq!(decode(format!("{head}ł").as_bytes()), format!("{head}ł"));
     }
 }

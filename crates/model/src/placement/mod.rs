@@ -84,17 +84,27 @@ impl Experiment {
                 _ => {}
             }
         }
-        let delivered: f64 = (0..run.guests.len()).map(|vm| run.engine.vm_flops(VmId(vm as u32))).sum();
-        run.report.satisfied = if run.demanded_flops > 0.0 { delivered / run.demanded_flops } else { 1.0 };
+        let delivered: f64 = (0..run.guests.len())
+            .map(|vm| run.engine.vm_flops(VmId(vm as u32)))
+            .sum();
+        run.report.satisfied = if run.demanded_flops > 0.0 {
+            delivered / run.demanded_flops
+        } else {
+            1.0
+        };
         run.report.migration_seconds_mean /= run.report.migrations.max(1) as f64;
         Ok(run.report)
     }
 
     fn set_up(&self) -> Result<Run> {
-        require((1..=65_536).contains(&self.hosts), "the hosts must number from 1 to 65536")?;
+        require(
+            (1..=65_536).contains(&self.hosts),
+            "the hosts must number from 1 to 65536",
+        )?;
         require_positive("the duration", self.seconds)?;
         let vms = self.hosts * VMS_PER_HOST;
-        let is_feasible = vms as f64 * self.seconds / MEAN_SECONDS_BETWEEN_LOADS <= MAX_LOAD_CHANGES;
+        let is_feasible =
+            vms as f64 * self.seconds / MEAN_SECONDS_BETWEEN_LOADS <= MAX_LOAD_CHANGES;
         require(
             is_feasible,
             &format!("the experiment has more load changes than the limit of {MAX_LOAD_CHANGES}"),
@@ -110,7 +120,11 @@ impl Experiment {
             engine: Engine::new(&Platform::parse(&xml, "placement".as_ref())?),
             random: Random::new(self.seed),
             guests: (0..vms)
-                .map(|vm| Guest { host: vm % self.hosts, demand: 0, is_migrating: false })
+                .map(|vm| Guest {
+                    host: vm % self.hosts,
+                    demand: 0,
+                    is_migrating: false,
+                })
                 .collect(),
             destinations: vec![0; vms],
             demands: vec![0; self.hosts],
@@ -118,7 +132,10 @@ impl Experiment {
             overloaded: 0,
             integrated: 0.0,
             demanded_flops: 0.0,
-            report: Report { vms, ..Report::default() },
+            report: Report {
+                vms,
+                ..Report::default()
+            },
         };
         for guest in &run.guests {
             let spec = VmSpec {
@@ -128,8 +145,12 @@ impl Experiment {
                 dirty_bytes_per_second: run.random.below(9) as f64 / 10.0 * MIGRATION_SPEED,
                 ..VmSpec::default()
             };
-            let vm = run.engine.boot_vm(HostId(guest.host as u32), spec).expect("the host is on");
-            run.engine.start_computation(WORK, vm.into(), Computation::new(f64::INFINITY));
+            let vm = run
+                .engine
+                .boot_vm(HostId(guest.host as u32), spec)
+                .expect("the host is on");
+            run.engine
+                .start_computation(WORK, vm.into(), Computation::new(f64::INFINITY));
         }
         run.engine.start_timer(END, self.seconds);
         run.engine.start_timer(PLANNING_DUE, PLANNING_PERIOD);
@@ -155,7 +176,8 @@ struct Run {
 
 impl Run {
     fn integrate(&mut self) {
-        let elapsed = self.engine.now() - std::mem::replace(&mut self.integrated, self.engine.now());
+        let elapsed =
+            self.engine.now() - std::mem::replace(&mut self.integrated, self.engine.now());
         self.report.overload_seconds += elapsed * self.overloaded as f64;
         self.demanded_flops += elapsed * f64::from(self.total_demand) * PERCENT;
     }
@@ -172,16 +194,29 @@ impl Run {
     }
 
     fn await_load_change(&mut self) {
-        let seconds = self.random.exponential(self.guests.len() as f64 / MEAN_SECONDS_BETWEEN_LOADS);
+        let seconds = self
+            .random
+            .exponential(self.guests.len() as f64 / MEAN_SECONDS_BETWEEN_LOADS);
         self.engine.start_timer(LOAD_CHANGES, seconds);
     }
 
     fn change_load(&mut self) {
         let vm = self.random.below(self.guests.len());
-        let demand = 10 * (self.random.normal(60.0, 20.0) / 10.0).round().clamp(0.0, 10.0) as u32;
+        let demand = 10
+            * (self.random.normal(60.0, 20.0) / 10.0)
+                .round()
+                .clamp(0.0, 10.0) as u32;
         let bound = f64::from(demand) * PERCENT;
-        self.engine.configure_vm(VmId(vm as u32), |spec| spec.bound = bound).expect("the bound is in range");
-        self.update(vm, Guest { demand, ..self.guests[vm] });
+        self.engine
+            .configure_vm(VmId(vm as u32), |spec| spec.bound = bound)
+            .expect("the bound is in range");
+        self.update(
+            vm,
+            Guest {
+                demand,
+                ..self.guests[vm]
+            },
+        );
         self.report.load_changes += 1;
         self.await_load_change();
     }
@@ -191,14 +226,27 @@ impl Run {
         let (mut vms, hosts) = (self.guests.clone(), self.demands.len());
         let mut host_demands = vec![0; hosts];
         for (guest, &destination) in vms.iter_mut().zip(&self.destinations) {
-            guest.host = if guest.is_migrating { destination } else { guest.host };
+            guest.host = if guest.is_migrating {
+                destination
+            } else {
+                guest.host
+            };
             host_demands[guest.host] += guest.demand;
         }
         let budget_seconds = (hosts as f64 / 8.0).min(300.0);
         let host_capacity = 100 * HOST_CORES;
-        let plan =
-            planner(&Snapshot { vms, host_demands, host_capacity, host_slots: HOST_SLOTS, budget_seconds });
-        if let Some((vm, host)) = plan.moves.iter().find(|it| it.0 >= self.guests.len() || it.1 >= hosts) {
+        let plan = planner(&Snapshot {
+            vms,
+            host_demands,
+            host_capacity,
+            host_slots: HOST_SLOTS,
+            budget_seconds,
+        });
+        if let Some((vm, host)) = plan
+            .moves
+            .iter()
+            .find(|it| it.0 >= self.guests.len() || it.1 >= hosts)
+        {
             return Err(Error::Parameter(format!(
                 "the planner moves VM {vm} to host {host}; one does not exist"
             )));
@@ -206,7 +254,8 @@ impl Run {
         let is_late = plan.seconds > budget_seconds;
         self.report.plans += 1;
         self.report.late_plans += usize::from(is_late);
-        self.engine.start_timer(PLAN_READY, plan.seconds.clamp(0.0, budget_seconds));
+        self.engine
+            .start_timer(PLAN_READY, plan.seconds.clamp(0.0, budget_seconds));
         Ok(if is_late { Vec::new() } else { plan.moves })
     }
 
@@ -214,7 +263,12 @@ impl Run {
         for (vm, host) in moves {
             if !std::mem::replace(&mut self.guests[vm].is_migrating, true) {
                 self.destinations[vm] = host;
-                self.engine.start_migration(vm as u64, VmId(vm as u32), HostId(host as u32), strategy);
+                self.engine.start_migration(
+                    vm as u64,
+                    VmId(vm as u32),
+                    HostId(host as u32),
+                    strategy,
+                );
             }
         }
     }
@@ -229,6 +283,13 @@ impl Run {
             }
             None => self.report.failed_migrations += 1,
         }
-        self.update(number, Guest { host: vm.host.index(), is_migrating: false, ..self.guests[number] });
+        self.update(
+            number,
+            Guest {
+                host: vm.host.index(),
+                is_migrating: false,
+                ..self.guests[number]
+            },
+        );
     }
 }

@@ -43,7 +43,12 @@ pub fn first_fit_decreasing(snapshot: &Snapshot) -> Plan {
     let mut demands = snapshot.host_demands.clone();
     let mut residents = vec![0; demands.len()];
     snapshot.vms.iter().for_each(|vm| residents[vm.host] += 1);
-    let mut candidates: Vec<_> = snapshot.vms.iter().enumerate().filter(|(_, vm)| !vm.is_migrating).collect();
+    let mut candidates: Vec<_> = snapshot
+        .vms
+        .iter()
+        .enumerate()
+        .filter(|(_, vm)| !vm.is_migrating)
+        .collect();
     candidates.retain(|(_, vm)| vm.demand > 0 && demands[vm.host] > snapshot.host_capacity);
     candidates.sort_by_key(|(_, vm)| std::cmp::Reverse(vm.demand));
     let (mut plan, mut previous) = (Plan::default(), (0, 0));
@@ -52,9 +57,14 @@ pub fn first_fit_decreasing(snapshot: &Snapshot) -> Plan {
             continue;
         }
         // Hosts that had no room for the same demand need not be asked again.
-        let first = if previous.0 == vm.demand { previous.1 } else { 0 };
+        let first = if previous.0 == vm.demand {
+            previous.1
+        } else {
+            0
+        };
         let fits = |&host: &usize| {
-            demands[host] + vm.demand <= snapshot.host_capacity && residents[host] < snapshot.host_slots
+            demands[host] + vm.demand <= snapshot.host_capacity
+                && residents[host] < snapshot.host_slots
         };
         let found = (first..demands.len()).find(fits);
         previous = (vm.demand, found.unwrap_or(demands.len()));

@@ -10,11 +10,19 @@ use std::ops::RangeInclusive;
 
 /// Parses `0-3,7`.
 fn radical(text: &str) -> Result<Vec<RangeInclusive<u64>>, String> {
-    let number = |text: &str| text.trim().parse::<u64>().map_err(|_| "write it like 0-3,7".to_string());
+    let number = |text: &str| {
+        text.trim()
+            .parse::<u64>()
+            .map_err(|_| "write it like 0-3,7".to_string())
+    };
     units::list(text, |range| {
         let (first, last) = range.split_once('-').unwrap_or((range, range));
         let numbers = number(first)?..=number(last)?;
-        if numbers.is_empty() { Err(format!("the range {range} runs backwards")) } else { Ok(numbers) }
+        if numbers.is_empty() {
+            Err(format!("the range {range} runs backwards"))
+        } else {
+            Ok(numbers)
+        }
     })
 }
 
@@ -24,25 +32,35 @@ pub fn check_host_count(root: Element) -> Result<()> {
     for element in root.node.descendants().map(|node| Element { node, ..root }) {
         count += match element.tag() {
             "host" | "peer" => 1,
-            "cluster" | "cabinet" => {
-                element.get("radical", radical)?.iter().map(|it| u128::from(it.end() - it.start()) + 1).sum()
-            }
+            "cluster" | "cabinet" => element
+                .get("radical", radical)?
+                .iter()
+                .map(|it| u128::from(it.end() - it.start()) + 1)
+                .sum(),
             _ => 0,
         };
         if count > MAX_HOSTS as u128 {
-            return Err(element.error(format!("the platform has more hosts than the limit of {MAX_HOSTS}")));
+            return Err(element.error(format!(
+                "the platform has more hosts than the limit of {MAX_HOSTS}"
+            )));
         }
     }
     Ok(())
 }
 
 fn private_cable(element: Element) -> Result<CableSpec> {
-    let sharing = element.optional("sharing_policy", Sharing::parse)?.unwrap_or(Sharing::SplitDuplex);
+    let sharing = element
+        .optional("sharing_policy", Sharing::parse)?
+        .unwrap_or(Sharing::SplitDuplex);
     Ok(CableSpec {
         bandwidth: element.get("bw", units::positive_bandwidth)?,
         latency: element.get("lat", units::time)?,
         // SimGrid makes no fatpipes of a cluster's own links, whatever the file asks for.
-        sharing: if sharing == Sharing::Fatpipe { Sharing::Shared } else { sharing },
+        sharing: if sharing == Sharing::Fatpipe {
+            Sharing::Shared
+        } else {
+            sharing
+        },
     })
 }
 
@@ -54,9 +72,16 @@ fn optional_cable(
     sharing: Sharing,
 ) -> Result<Option<CableSpec>> {
     let delay = element.optional(latency, units::time)?.unwrap_or(0.0);
-    match element.optional(bandwidth, units::bandwidth)?.filter(|&bandwidth| bandwidth > 0.0) {
+    match element
+        .optional(bandwidth, units::bandwidth)?
+        .filter(|&bandwidth| bandwidth > 0.0)
+    {
         None if delay > 0.0 => Err(element.error(format!("`{latency}` needs `{bandwidth}`"))),
-        given => Ok(given.map(|bandwidth| CableSpec { bandwidth, latency: delay, sharing })),
+        given => Ok(given.map(|bandwidth| CableSpec {
+            bandwidth,
+            latency: delay,
+            sharing,
+        })),
     }
 }
 
@@ -68,9 +93,21 @@ impl Reader<'_> {
         )?;
         let id = element.name_part("id")?;
         let zone = self.add_zone(element, parent, Routing::None)?;
-        let numbers: Vec<_> = self.add_hosts(element, zone)?.into_iter().map(|(number, _)| number).collect();
-        let router = format!("{}{id}_router{}", element.text("prefix")?, element.text("suffix")?);
-        self.add_point(element, element.optional("router_id", Ok)?.unwrap_or(&router), zone)?;
+        let numbers: Vec<_> = self
+            .add_hosts(element, zone)?
+            .into_iter()
+            .map(|(number, _)| number)
+            .collect();
+        let router = format!(
+            "{}{id}_router{}",
+            element.text("prefix")?,
+            element.text("suffix")?
+        );
+        self.add_point(
+            element,
+            element.optional("router_id", Ok)?.unwrap_or(&router),
+            zone,
+        )?;
         let topology = element.optional("topology", |name| match &*name.to_uppercase() {
             name @ ("FLAT" | "TORUS" | "FAT_TREE") => Ok(name.to_owned()),
             "DRAGONFLY" => Err("dragonfly is not supported".into()),
@@ -94,8 +131,11 @@ impl Reader<'_> {
 
     pub fn cabinet(&mut self, element: Element, zone: u32) -> Result<()> {
         element.leaf("id prefix suffix radical speed bw lat")?;
-        let (spec, prefix, suffix) =
-            (private_cable(element)?, element.text("prefix")?, element.text("suffix")?);
+        let (spec, prefix, suffix) = (
+            private_cable(element)?,
+            element.text("prefix")?,
+            element.text("suffix")?,
+        );
         for (number, rank) in self.add_hosts(element, zone)? {
             let cable = self.add_cable(element, &format!("link_{prefix}{number}{suffix}"), spec)?;
             self.star(element, zone)?.spoke(rank).cable = Some(cable);
@@ -108,22 +148,42 @@ impl Reader<'_> {
         let (prefix, suffix) = (element.name_part("prefix")?, element.name_part("suffix")?);
         let processor = processor(element)?;
         let add = |number| {
-            Ok((number, self.add_host(element, &format!("{prefix}{number}{suffix}"), zone, processor)?))
+            Ok((
+                number,
+                self.add_host(
+                    element,
+                    &format!("{prefix}{number}{suffix}"),
+                    zone,
+                    processor,
+                )?,
+            ))
         };
-        element.get("radical", radical)?.into_iter().flatten().map(add).collect()
+        element
+            .get("radical", radical)?
+            .into_iter()
+            .flatten()
+            .map(add)
+            .collect()
     }
 
     fn flat(&mut self, element: Element, numbers: &[u64]) -> Result<Star> {
         let (id, private) = (element.text("id")?, private_cable(element)?);
         let limiter = optional_cable(element, "limiter_link", "", Sharing::Shared)?;
         let loopback = optional_cable(element, "loopback_bw", "loopback_lat", Sharing::Fatpipe)?;
-        let sharing = element.optional("bb_sharing_policy", |text| match Sharing::parse(text)? {
-            Sharing::SplitDuplex => Err("a backbone is SHARED or FATPIPE".into()),
-            sharing => Ok(sharing),
-        })?;
-        let backbone = optional_cable(element, "bb_bw", "bb_lat", sharing.unwrap_or(Sharing::Shared))?;
+        let sharing =
+            element.optional("bb_sharing_policy", |text| match Sharing::parse(text)? {
+                Sharing::SplitDuplex => Err("a backbone is SHARED or FATPIPE".into()),
+                sharing => Ok(sharing),
+            })?;
+        let backbone = optional_cable(
+            element,
+            "bb_bw",
+            "bb_lat",
+            sharing.unwrap_or(Sharing::Shared),
+        )?;
         let mut add = |spec: Option<CableSpec>, name: std::fmt::Arguments| {
-            spec.map(|spec| self.add_cable(element, &name.to_string(), spec)).transpose()
+            spec.map(|spec| self.add_cable(element, &name.to_string(), spec))
+                .transpose()
         };
         let mut star = Star::default();
         star.backbone = add(backbone, format_args!("{id}_backbone"))?.map(|it| it.up);
@@ -131,21 +191,29 @@ impl Reader<'_> {
             *star.spoke(rank) = Spoke {
                 cable: add(Some(private), format_args!("{id}_link_{number}"))?,
                 limiter: add(limiter, format_args!("{id}_link_{number}_limiter"))?.map(|it| it.up),
-                loopback: add(loopback, format_args!("{id}_link_{number}_loopback"))?.map(|it| it.up),
+                loopback: add(loopback, format_args!("{id}_link_{number}_loopback"))?
+                    .map(|it| it.up),
             };
         }
         Ok(star)
     }
 
     /// The links of a torus or a fat tree.
-    fn fabric(&mut self, element: Element, numbers: &[u64], hosts: usize, cables: usize) -> Result<Cables> {
+    fn fabric(
+        &mut self,
+        element: Element,
+        numbers: &[u64],
+        hosts: usize,
+        cables: usize,
+    ) -> Result<Cables> {
         if optional_cable(element, "limiter_link", "", Sharing::Shared)?.is_some() {
             return Err(element.error("`limiter_link` is not supported in a torus or a fat tree"));
         }
         if hosts != numbers.len() {
             let named = numbers.len();
-            return Err(element
-                .error(format!("`topo_parameters` describes {hosts} hosts, but `radical` names {named}")));
+            return Err(element.error(format!(
+                "`topo_parameters` describes {hosts} hosts, but `radical` names {named}"
+            )));
         }
         let (id, spec) = (element.text("id")?, private_cable(element)?);
         self.check_room_for_links(
@@ -154,12 +222,17 @@ impl Reader<'_> {
         )?;
         let mut made = Cables::default();
         for cable in 0..cables {
-            made.cables.push(self.add_cable(element, &format!("{id}_cable_{cable}"), spec)?);
+            made.cables
+                .push(self.add_cable(element, &format!("{id}_cable_{cable}"), spec)?);
         }
-        if let Some(spec) = optional_cable(element, "loopback_bw", "loopback_lat", Sharing::Fatpipe)? {
+        if let Some(spec) =
+            optional_cable(element, "loopback_bw", "loopback_lat", Sharing::Fatpipe)?
+        {
             for number in numbers {
-                made.loopbacks
-                    .push(self.add_cable(element, &format!("{id}_link_{number}_loopback"), spec)?.up);
+                made.loopbacks.push(
+                    self.add_cable(element, &format!("{id}_link_{number}_loopback"), spec)?
+                        .up,
+                );
             }
         }
         Ok(made)

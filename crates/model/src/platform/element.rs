@@ -11,12 +11,20 @@ const MAX_NAME_BYTES: usize = 100;
 
 /// Parses XML. A DOCTYPE is accepted and never fetched.
 pub fn parse_document<'a>(xml: &'a str, file: &Path) -> Result<Document<'a>> {
-    screen(xml).map_err(|(offset, cause)| Error::at_line(file, 1 + count_lines(&xml[..offset]), cause))?;
-    let options = ParsingOptions { allow_dtd: true, ..ParsingOptions::default() };
+    screen(xml)
+        .map_err(|(offset, cause)| Error::at_line(file, 1 + count_lines(&xml[..offset]), cause))?;
+    let options = ParsingOptions {
+        allow_dtd: true,
+        ..ParsingOptions::default()
+    };
     Document::parse_with_options(xml, options).map_err(|error| {
         use roxmltree::Error::{UnclosedRootNode, UnexpectedEndOfStream};
         let at_end = matches!(error, UnclosedRootNode | UnexpectedEndOfStream);
-        let line = if at_end { xml.lines().count().max(1) } else { error.pos().row as usize };
+        let line = if at_end {
+            xml.lines().count().max(1)
+        } else {
+            error.pos().row as usize
+        };
         Error::at_line(file, line, format!("malformed XML: {error}"))
     })
 }
@@ -28,11 +36,16 @@ fn screen(xml: &str) -> Result<(), (usize, String)> {
         at += offset;
         let tag = &xml[at..];
         if tag.starts_with("<!ENTITY") {
-            return Err((at, "entity declarations are not supported; write the value in place".into()));
+            return Err((
+                at,
+                "entity declarations are not supported; write the value in place".into(),
+            ));
         }
         let opaque = [("<!--", "-->"), ("<![CDATA[", "]]>"), ("<?", "?>")];
         let length = match opaque.iter().find(|(open, _)| tag.starts_with(open)) {
-            Some((open, close)) => tag[open.len()..].find(close).map(|length| open.len() + length),
+            Some((open, close)) => tag[open.len()..]
+                .find(close)
+                .map(|length| open.len() + length),
             None => tag_length(tag),
         };
         let Some(length) = length else { break };
@@ -42,7 +55,10 @@ fn screen(xml: &str) -> Result<(), (usize, String)> {
             _ => depth += usize::from(!tag[..length].ends_with('/')),
         }
         if depth > MAX_NESTING {
-            return Err((at, format!("elements nest deeper than the limit of {MAX_NESTING}")));
+            return Err((
+                at,
+                format!("elements nest deeper than the limit of {MAX_NESTING}"),
+            ));
         }
         at += length;
     }
@@ -74,7 +90,10 @@ impl<'a> Element<'a> {
     }
 
     pub fn children(self) -> impl Iterator<Item = Self> {
-        self.node.children().filter(Node::is_element).map(move |node| Self { node, ..self })
+        self.node
+            .children()
+            .filter(Node::is_element)
+            .map(move |node| Self { node, ..self })
     }
 
     /// Counts from the start of the file: call it for errors only.
@@ -98,18 +117,28 @@ impl<'a> Element<'a> {
                 self.error("bypass routes are not supported")
             }
             _ => {
-                let parent = self.node.parent_element().map_or("", |parent| parent.tag_name().name());
-                self.error(format!("unknown element, or one that is not supported in <{parent}>"))
+                let parent = self
+                    .node
+                    .parent_element()
+                    .map_or("", |parent| parent.tag_name().name());
+                self.error(format!(
+                    "unknown element, or one that is not supported in <{parent}>"
+                ))
             }
         }
     }
 
     /// Checks that no attribute but those in the space-separated list `known` is given.
     pub fn allow(self, known: &str) -> Result<()> {
-        match self.node.attributes().find(|it| !known.split(' ').any(|name| name == it.name())) {
-            Some(unknown) => {
-                Err(self.error(format!("unknown attribute `{}`; known: {known}", unknown.name())))
-            }
+        match self
+            .node
+            .attributes()
+            .find(|it| !known.split(' ').any(|name| name == it.name()))
+        {
+            Some(unknown) => Err(self.error(format!(
+                "unknown attribute `{}`; known: {known}",
+                unknown.name()
+            ))),
             None => Ok(()),
         }
     }
@@ -117,18 +146,24 @@ impl<'a> Element<'a> {
     /// As [`Self::allow`], for an element that holds nothing but properties, which are ignored.
     pub fn leaf(self, known: &str) -> Result<()> {
         self.allow(known)?;
-        self.children().find(|child| child.tag() != "prop").map_or(Ok(()), |child| Err(child.misplaced()))
+        self.children()
+            .find(|child| child.tag() != "prop")
+            .map_or(Ok(()), |child| Err(child.misplaced()))
     }
 
     pub fn text(self, name: &str) -> Result<&'a str> {
-        self.node.attribute(name).ok_or_else(|| self.error(format!("the attribute `{name}` is missing")))
+        self.node
+            .attribute(name)
+            .ok_or_else(|| self.error(format!("the attribute `{name}` is missing")))
     }
 
     /// An attribute from which many names are made.
     pub fn name_part(self, name: &str) -> Result<&'a str> {
         let text = self.text(name)?;
         if text.len() > MAX_NAME_BYTES {
-            return Err(self.error(format!("`{name}` is longer than the limit of {MAX_NAME_BYTES} bytes")));
+            return Err(self.error(format!(
+                "`{name}` is longer than the limit of {MAX_NAME_BYTES} bytes"
+            )));
         }
         Ok(text)
     }
@@ -136,7 +171,10 @@ impl<'a> Element<'a> {
     pub fn get<T>(self, name: &str, parse: impl FnOnce(&'a str) -> Result<T, String>) -> Result<T> {
         let text = self.text(name)?;
         parse(text).map_err(|cause| {
-            let offset = self.node.attribute_node(name).map_or(0, |attribute| attribute.range().start);
+            let offset = self
+                .node
+                .attribute_node(name)
+                .map_or(0, |attribute| attribute.range().start);
             Error::at_line(
                 self.file,
                 self.line_at(offset),
@@ -151,7 +189,11 @@ impl<'a> Element<'a> {
         name: &str,
         parse: impl FnOnce(&'a str) -> Result<T, String>,
     ) -> Result<Option<T>> {
-        self.node.attribute(name).filter(|text| !text.is_empty()).map(|_| self.get(name, parse)).transpose()
+        self.node
+            .attribute(name)
+            .filter(|text| !text.is_empty())
+            .map(|_| self.get(name, parse))
+            .transpose()
     }
 }
 

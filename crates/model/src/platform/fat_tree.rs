@@ -27,21 +27,42 @@ fn product(factors: impl IntoIterator<Item = usize>) -> usize {
 impl FatTree {
     /// Parses `levels;down;up;cables`.
     pub fn parse(text: &str) -> Result<Self, String> {
-        let lists = text.split(';').map(|list| units::list(list, |it| Ok(units::count(it)? as usize)));
+        let lists = text
+            .split(';')
+            .map(|list| units::list(list, |it| Ok(units::count(it)? as usize)));
         let lists = lists.collect::<Result<Vec<_>, _>>()?;
         let [count, down, up, parallel] = &lists[..] else {
             return Err("expected `levels;down;up;cables`, like 2;4,4;1,2;1,1".into());
         };
-        if [down, up, parallel].iter().any(|list| count[..] != [list.len()]) || down.len() > 32 {
-            return Err("each list needs one entry for each level, and there are at most 32 levels".into());
+        if [down, up, parallel]
+            .iter()
+            .any(|list| count[..] != [list.len()])
+            || down.len() > 32
+        {
+            return Err(
+                "each list needs one entry for each level, and there are at most 32 levels".into(),
+            );
         }
         let mut cables_end = 0usize;
         let levels = (0..down.len()).map(|l| {
-            let cables = product(up[..=l].iter().chain(&down[l..]).chain([&parallel[l]]).copied());
+            let cables = product(
+                up[..=l]
+                    .iter()
+                    .chain(&down[l..])
+                    .chain([&parallel[l]])
+                    .copied(),
+            );
             cables_end = cables_end.saturating_add(cables);
-            Level { children: down[l], parents: up[l], parallel: parallel[l], cables_end }
+            Level {
+                children: down[l],
+                parents: up[l],
+                parallel: parallel[l],
+                cables_end,
+            }
         });
-        Ok(Self { levels: levels.collect() })
+        Ok(Self {
+            levels: levels.collect(),
+        })
     }
 
     pub fn hosts(&self) -> usize {
@@ -68,8 +89,12 @@ impl FatTree {
             .iter()
             .enumerate()
             .rev()
-            .fold(0, |node, (l, it)| node * if l < level { it.parents } else { it.children } + digits[l]);
-        let first = level.checked_sub(1).map_or(0, |below| self.levels[below].cables_end);
+            .fold(0, |node, (l, it)| {
+                node * if l < level { it.parents } else { it.children } + digits[l]
+            });
+        let first = level
+            .checked_sub(1)
+            .map_or(0, |below| self.levels[below].cables_end);
         first + node * self.levels[level].parents * self.levels[level].parallel + port
     }
 
@@ -96,10 +121,15 @@ impl FatTree {
         for (height, level) in self.levels[..height].iter().enumerate().rev() {
             let child = goal[height];
             let next = port_above.map(|port| (port + level.children - child) / level.children);
-            let cable = next.filter(|&cable| cable < level.parallel).unwrap_or(source % level.parallel);
+            let cable = next
+                .filter(|&cable| cable < level.parallel)
+                .unwrap_or(source % level.parallel);
             port_above = Some(cable * level.children + child);
             let parent = std::mem::replace(&mut digits[height], child);
-            hops.push((self.cable(height, &digits, parent + cable * level.parents), false));
+            hops.push((
+                self.cable(height, &digits, parent + cable * level.parents),
+                false,
+            ));
         }
         hops
     }

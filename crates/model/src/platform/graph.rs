@@ -31,7 +31,10 @@ pub struct Graph {
 
 impl Graph {
     pub fn new(chains: bool) -> Self {
-        Self { chains, ..Self::default() }
+        Self {
+            chains,
+            ..Self::default()
+        }
     }
 
     /// Returns `false` if these ends are connected already.
@@ -49,14 +52,18 @@ impl Graph {
 
     pub fn path(&self, [source, destination]: [usize; 2]) -> Option<Vec<&Edge>> {
         if !self.chains || source == destination {
-            return Some(vec![&self.edges[*self.by_ends.get(&[source, destination])? as usize]]);
+            return Some(vec![
+                &self.edges[*self.by_ends.get(&[source, destination])? as usize],
+            ]);
         }
         self.outgoing.get(source)?;
         let mut trees = self.trees.lock().unwrap_or_else(PoisonError::into_inner);
         if trees.len() * self.outgoing.len() > MAX_CACHED_ENTRIES {
             trees.clear();
         }
-        let tree = trees.entry(source).or_insert_with(|| self.shortest_paths(source));
+        let tree = trees
+            .entry(source)
+            .or_insert_with(|| self.shortest_paths(source));
         let (mut path, mut at) = (Vec::new(), destination);
         while at != source {
             let edge = &self.edges[(*tree.get(at)?)? as usize];

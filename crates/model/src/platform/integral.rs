@@ -22,9 +22,16 @@ impl Profile {
     /// The repetition and the line that hold at this date. `None` before the first line.
     fn locate(&self, date: f64) -> Option<(f64, usize)> {
         let first = Some(self.points[0].0).filter(|&first| first <= date)?;
-        let cycles = self.period.map_or(0.0, |period| ((date - first) / period).floor());
+        let cycles = self
+            .period
+            .map_or(0.0, |period| ((date - first) / period).floor());
         let within = date - cycles * self.period.unwrap_or(0.0);
-        Some((cycles, self.points.partition_point(|point| point.0 <= within).saturating_sub(1)))
+        Some((
+            cycles,
+            self.points
+                .partition_point(|point| point.0 <= within)
+                .saturating_sub(1),
+        ))
     }
 
     /// The number of the last change up to this date, as [`Self::change`] counts.
@@ -35,9 +42,12 @@ impl Profile {
 
     /// The sum from date 0 to this one.
     pub fn integral(&self, date: f64) -> f64 {
-        let Some((cycles, line)) = self.locate(date) else { return date };
-        let (skipped, skipped_sum) =
-            self.period.map_or((0.0, 0.0), |period| (cycles * period, cycles * self.cycle_sum(period)));
+        let Some((cycles, line)) = self.locate(date) else {
+            return date;
+        };
+        let (skipped, skipped_sum) = self.period.map_or((0.0, 0.0), |period| {
+            (cycles * period, cycles * self.cycle_sum(period))
+        });
         let (since, value) = self.points[line];
         self.points[0].0 + skipped_sum + self.sums[line] + value * (date - skipped - since)
     }
@@ -58,9 +68,15 @@ impl Profile {
             }
             (skipped, rest) = (cycles * period, rest - cycles * cycle_sum);
         }
-        let line = self.sums.partition_point(|&sum| sum < rest - slack).saturating_sub(1);
+        let line = self
+            .sums
+            .partition_point(|&sum| sum < rest - slack)
+            .saturating_sub(1);
         let (since, value) = self.points[line];
-        let until = self.points.get(line + 1).map_or(first + self.period.unwrap_or(f64::INFINITY), |it| it.0);
+        let until = self
+            .points
+            .get(line + 1)
+            .map_or(first + self.period.unwrap_or(f64::INFINITY), |it| it.0);
         skipped + until.min(since + (rest - self.sums[line]).max(0.0) / value)
     }
 }

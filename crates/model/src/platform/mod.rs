@@ -132,6 +132,10 @@ pub(crate) struct AttachedProfile {
 
 impl Cable {
     fn links(self) -> Vec<LinkId> {
-        if self.up == self.down { vec![self.up] } else { vec![self.up, self.down] }
+        if self.up == self.down {
+            vec![self.up]
+        } else {
+            vec![self.up, self.down]
+        }
     }
 }

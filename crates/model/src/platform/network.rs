@@ -40,7 +40,10 @@ const SMPI_SEGMENTS: [(f64, f64, f64); 9] = [
 
 impl Factor {
     fn constant(base: f64) -> Self {
-        Self { base, steps: Vec::new() }
+        Self {
+            base,
+            steps: Vec::new(),
+        }
     }
 
     fn piecewise(steps: impl Into<Vec<(f64, f64)>>) -> Self {
@@ -55,14 +58,22 @@ impl Factor {
             return value(text).map(Self::constant);
         }
         let steps = text.split_terminator(';').map(|step| {
-            let (size, factor) = step.split_once(':').ok_or("write each step as size:factor")?;
+            let (size, factor) = step
+                .split_once(':')
+                .ok_or("write each step as size:factor")?;
             Ok((units::number(size)?, value(factor)?))
         });
-        steps.collect::<Result<Vec<_>, String>>().map(Self::piecewise)
+        steps
+            .collect::<Result<Vec<_>, String>>()
+            .map(Self::piecewise)
     }
 
     pub fn at(&self, bytes: f64) -> f64 {
-        self.steps.iter().rev().find(|step| step.0 < bytes).map_or(self.base, |step| step.1)
+        self.steps
+            .iter()
+            .rev()
+            .find(|step| step.0 < bytes)
+            .map_or(self.base, |step| step.1)
     }
 }
 
@@ -75,7 +86,11 @@ impl Default for NetworkModel {
             weight_s: 20537.0,
             tcp_gamma: 4194304.0,
             cross_traffic: true,
-            loopback: Link { bandwidth: 1e10, latency: 0.0, is_fatpipe: true },
+            loopback: Link {
+                bandwidth: 1e10,
+                latency: 0.0,
+                is_fatpipe: true,
+            },
             is_constant: false,
         }
     }
@@ -85,16 +100,30 @@ impl NetworkModel {
     fn named(name: &str) -> Result<Self, String> {
         let (latency_factor, bandwidth_factor, weight_s) = match name.trim() {
             "LV08" => return Ok(Self::default()),
-            "Constant" => return Ok(Self { is_constant: true, ..Self::default() }),
+            "Constant" => {
+                return Ok(Self {
+                    is_constant: true,
+                    ..Self::default()
+                });
+            }
             "CM02" => (Factor::constant(1.0), Factor::constant(1.0), 0.0),
             "SMPI" => (
                 Factor::piecewise(SMPI_SEGMENTS.map(|it| (it.0, it.1))),
                 Factor::piecewise(SMPI_SEGMENTS.map(|it| (it.0, it.2))),
                 8775.0,
             ),
-            _ => return Err("the supported network models are LV08, CM02, SMPI and Constant".into()),
+            _ => {
+                return Err(
+                    "the supported network models are LV08, CM02, SMPI and Constant".into(),
+                );
+            }
         };
-        Ok(Self { latency_factor, bandwidth_factor, weight_s, ..Self::default() })
+        Ok(Self {
+            latency_factor,
+            bandwidth_factor,
+            weight_s,
+            ..Self::default()
+        })
     }
 
     /// The model that these `<prop>` elements describe. Overrides hold in any order.
@@ -109,14 +138,18 @@ impl NetworkModel {
         for it in properties {
             match &*it.text("id")?.replace('_', "-") {
                 "network/latency-factor" | "smpi/lat-factor" => {
-                    model.latency_factor = it.get("value", |text| Factor::parse(text, units::number))?;
+                    model.latency_factor =
+                        it.get("value", |text| Factor::parse(text, units::number))?;
                 }
                 "network/bandwidth-factor" | "smpi/bw-factor" => {
-                    model.bandwidth_factor = it.get("value", |text| Factor::parse(text, positive))?;
+                    model.bandwidth_factor =
+                        it.get("value", |text| Factor::parse(text, positive))?;
                 }
                 "network/weight-S" => model.weight_s = it.get("value", units::number)?,
                 "network/TCP-gamma" => model.tcp_gamma = it.get("value", units::number)?,
-                "network/crosstraffic" => model.cross_traffic = it.get("value", super::element::boolean)?,
+                "network/crosstraffic" => {
+                    model.cross_traffic = it.get("value", super::element::boolean)?
+                }
                 "network/loopback-bw" => {
                     model.loopback.bandwidth = it.get("value", units::positive_bandwidth)?
                 }

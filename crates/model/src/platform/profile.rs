@@ -24,13 +24,19 @@ pub struct Profile {
 
 impl Profile {
     /// Parses `text`, which starts on `first_line` of `file`. The text's own period overrides `period`.
-    pub fn parse(text: &str, mut period: Option<f64>, file: &Path, first_line: usize) -> Result<Self> {
+    pub fn parse(
+        text: &str,
+        mut period: Option<f64>,
+        file: &Path,
+        first_line: usize,
+    ) -> Result<Self> {
         let mut points: Vec<(f64, f64)> = Vec::new();
         let (mut pause, mut period_line) = (None, first_line);
         for (line, content) in (first_line..).zip(text.lines()) {
             let wrong = |cause: String| Error::at_line(file, line, cause);
-            let number =
-                |word: &str| units::number(word).map_err(|cause| wrong(format!("`{word}`: {cause}")));
+            let number = |word: &str| {
+                units::number(word).map_err(|cause| wrong(format!("`{word}`: {cause}")))
+            };
             let content = content.split(['#', '%']).next().unwrap_or_default();
             match content.split_whitespace().collect::<Vec<_>>()[..] {
                 [] => {}
@@ -43,12 +49,19 @@ impl Profile {
                     }
                     points.push((date, number(value)?));
                 }
-                _ => return Err(wrong("expected `date value`, `PERIODICITY p` or `LOOPAFTER d`".into())),
+                _ => {
+                    return Err(wrong(
+                        "expected `date value`, `PERIODICITY p` or `LOOPAFTER d`".into(),
+                    ));
+                }
             }
         }
         let empty = || Error::at_line(file, first_line, "the profile has no `date value` line");
         let last = points.last().ok_or_else(empty)?.0;
-        let period = pause.map(|pause| last + pause).or(period).filter(|&period| period > 0.0);
+        let period = pause
+            .map(|pause| last + pause)
+            .or(period)
+            .filter(|&period| period > 0.0);
         if let Some(period) = period.filter(|&period| period < last) {
             return Err(Error::at_line(
                 file,
@@ -56,14 +69,22 @@ impl Profile {
                 format!("the period {period} ends before the date {last}"),
             ));
         }
-        Ok(Self { sums: Self::cumulative_sums(&points), points, period })
+        Ok(Self {
+            sums: Self::cumulative_sums(&points),
+            points,
+            period,
+        })
     }
 
     /// The date and value of the change with this number, counting through the repetitions.
     pub fn change(&self, number: usize) -> Option<(f64, f64)> {
         let cycle = number / self.points.len();
         let (date, value) = self.points[number % self.points.len()];
-        let start = if cycle == 0 { 0.0 } else { cycle as f64 * self.period? };
+        let start = if cycle == 0 {
+            0.0
+        } else {
+            cycle as f64 * self.period?
+        };
         Some((start + date, value))
     }
 

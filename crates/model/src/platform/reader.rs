@@ -11,12 +11,18 @@ use std::{collections::HashMap, path::Path, sync::Arc};
 pub fn parse(xml: &str, file: &Path) -> Result<Description> {
     // Editors leave blank lines before the declaration, where XML forbids them.
     let indent = xml.len() - xml.trim_start().len();
-    let xml = match xml[indent..].split_once("?>").filter(|it| indent > 0 && it.0.starts_with("<?xml")) {
+    let xml = match xml[indent..]
+        .split_once("?>")
+        .filter(|it| indent > 0 && it.0.starts_with("<?xml"))
+    {
         Some((declaration, rest)) => &format!("{declaration}?>{}{rest}", &xml[..indent]),
         None => xml,
     };
     let document = parse_document(xml, file)?;
-    let root = Element { node: document.root_element(), file };
+    let root = Element {
+        node: document.root_element(),
+        file,
+    };
     if root.tag() != "platform" {
         return Err(root.error("the outermost element must be <platform>"));
     }
@@ -36,8 +42,11 @@ pub struct Reader<'a> {
 
 impl<'a> Reader<'a> {
     fn platform(&mut self, root: Element<'a>) -> Result<()> {
-        let properties: Vec<_> =
-            root.children().filter(|it| it.tag() == "config").flat_map(Element::children).collect();
+        let properties: Vec<_> = root
+            .children()
+            .filter(|it| it.tag() == "config")
+            .flat_map(Element::children)
+            .collect();
         self.platform.network = NetworkModel::configured(&properties)?;
         self.add_link(root, "__loopback__", self.platform.network.loopback)?;
         super::cluster::check_host_count(root)?;
@@ -45,7 +54,9 @@ impl<'a> Reader<'a> {
             match child.tag() {
                 "config" | "prop" => {}
                 "zone" | "AS" | "cluster" if !self.platform.zones.is_empty() => {
-                    return Err(child.error("a platform has one outermost zone; wrap these in a <zone>"));
+                    return Err(
+                        child.error("a platform has one outermost zone; wrap these in a <zone>")
+                    );
                 }
                 "zone" | "AS" | "cluster" | "trace" | "trace_connect" => self.member(child, 0)?,
                 _ => return Err(child.misplaced()),
@@ -58,7 +69,11 @@ impl<'a> Reader<'a> {
                 _ => self.route(element, zone)?,
             }
         }
-        if self.platform.hosts.is_empty() { Err(root.error("it has no host")) } else { Ok(()) }
+        if self.platform.hosts.is_empty() {
+            Err(root.error("it has no host"))
+        } else {
+            Ok(())
+        }
     }
 
     fn member(&mut self, element: Element<'a>, zone: u32) -> Result<()> {
@@ -77,7 +92,9 @@ impl<'a> Reader<'a> {
             "backbone" => {
                 let link = self.link(element)?.up;
                 let earlier = self.star(element, zone)?.backbone.replace(link);
-                earlier.map_or(Ok(()), |_| Err(element.error("the zone has a backbone already")))
+                earlier.map_or(Ok(()), |_| {
+                    Err(element.error("the zone has a backbone already"))
+                })
             }
             "trace" => self.trace(element),
             "route" | "zoneRoute" | "ASroute" | "host_link" | "trace_connect" => {
@@ -98,10 +115,14 @@ impl<'a> Reader<'a> {
             "vivaldi" => Ok(Routing::Star(Star::vivaldi())),
             "none" => Ok(Routing::None),
             "wifi" => Err("Wi-Fi is not supported".into()),
-            _ => Err("expected Full, Floyd, Dijkstra, DijkstraCache, Cluster, Vivaldi or None".into()),
+            _ => Err(
+                "expected Full, Floyd, Dijkstra, DijkstraCache, Cluster, Vivaldi or None".into(),
+            ),
         })?;
         let zone = self.add_zone(element, parent, routing)?;
-        element.children().try_for_each(|child| self.member(child, zone))
+        element
+            .children()
+            .try_for_each(|child| self.member(child, zone))
     }
 
     fn host(&mut self, element: Element<'a>, zone: u32) -> Result<()> {
@@ -110,14 +131,27 @@ impl<'a> Reader<'a> {
     }
 
     fn peer(&mut self, element: Element<'a>, zone: u32) -> Result<()> {
-        element.leaf("id speed bw_in bw_out lat coordinates speed_file availability_file state_file")?;
+        element.leaf(
+            "id speed bw_in bw_out lat coordinates speed_file availability_file state_file",
+        )?;
         let rank = self.single_host(element, zone)?;
         let mut link = |attribute, suffix| {
             let bandwidth = element.get(attribute, units::positive_bandwidth)?;
             let name = format!("link_{}_{suffix}", element.text("id")?);
-            self.add_link(element, &name, Link { bandwidth, latency: 0.0, is_fatpipe: false })
+            self.add_link(
+                element,
+                &name,
+                Link {
+                    bandwidth,
+                    latency: 0.0,
+                    is_fatpipe: false,
+                },
+            )
         };
-        let cable = Cable { up: link("bw_out", "UP")?, down: link("bw_in", "DOWN")? };
+        let cable = Cable {
+            up: link("bw_out", "UP")?,
+            down: link("bw_in", "DOWN")?,
+        };
         self.star(element, zone)?.spoke(rank).cable = Some(cable);
         Ok(())
     }
@@ -136,13 +170,18 @@ impl<'a> Reader<'a> {
     /// Records the coordinates of a member of a Vivaldi zone.
     fn locate(&mut self, element: Element, point: PointId) -> Result<()> {
         let Point { zone, rank, .. } = self.platform.points[point as usize];
-        if let Routing::Star(Star { coordinates: Some(all), .. }) =
-            &mut self.platform.zones[zone as usize].routing
+        if let Routing::Star(Star {
+            coordinates: Some(all),
+            ..
+        }) = &mut self.platform.zones[zone as usize].routing
         {
             let position = element.get("coordinates", |text| {
-                let numbers =
-                    text.split_whitespace().map(|it| it.parse().ok().filter(|it: &f64| it.is_finite()));
-                let numbers = numbers.collect::<Option<Vec<_>>>().and_then(|it| it.try_into().ok());
+                let numbers = text
+                    .split_whitespace()
+                    .map(|it| it.parse().ok().filter(|it: &f64| it.is_finite()));
+                let numbers = numbers
+                    .collect::<Option<Vec<_>>>()
+                    .and_then(|it| it.try_into().ok());
                 numbers.ok_or_else(|| "expected three numbers: x, y and height".into())
             })?;
             all.resize(rank as usize, None);
@@ -152,9 +191,12 @@ impl<'a> Reader<'a> {
     }
 
     fn link(&mut self, element: Element<'a>) -> Result<Cable> {
-        element.leaf("id bandwidth latency sharing_policy bandwidth_file latency_file state_file")?;
+        element
+            .leaf("id bandwidth latency sharing_policy bandwidth_file latency_file state_file")?;
         let spec = CableSpec {
-            sharing: element.optional("sharing_policy", Sharing::parse)?.unwrap_or(Sharing::Shared),
+            sharing: element
+                .optional("sharing_policy", Sharing::parse)?
+                .unwrap_or(Sharing::Shared),
             bandwidth: element.get("bandwidth", units::positive_bandwidth)?,
             latency: element.optional("latency", units::time)?.unwrap_or(0.0),
         };
@@ -172,7 +214,7 @@ pub fn processor(element: Element) -> Result<(f64, u32)> {
     let speeds = element.get("speed", |text| units::list(text, units::speed))?;
     let state = element.optional("pstate", units::whole)?.unwrap_or(0);
     let speed = speeds.get(state as usize).filter(|&&speed| speed > 0.0);
-    let speed =
-        speed.ok_or_else(|| element.error(format!("`speed` has no value above 0 for pstate {state}")))?;
+    let speed = speed
+        .ok_or_else(|| element.error(format!("`speed` has no value above 0 for pstate {state}")))?;
     Ok((*speed, element.optional("core", units::count)?.unwrap_or(1)))
 }

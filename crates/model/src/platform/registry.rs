@@ -39,7 +39,12 @@ impl Reader<'_> {
         }
         let depth = outer.map_or(0, |outer| outer.depth + 1);
         let point = self.platform.points.len() as u32;
-        self.platform.zones.push(Zone { point, depth, members: 0, routing });
+        self.platform.zones.push(Zone {
+            point,
+            depth,
+            members: 0,
+            routing,
+        });
         self.add_point(element, element.text("id")?, parent)?;
         self.platform.points[point as usize].is_zone = true;
         // The root zone is no member of itself.
@@ -51,7 +56,12 @@ impl Reader<'_> {
         let taken = |_| element.error(format!("another host, router or zone is named `{name}`"));
         let point = self.platform.point_names.insert(name).map_err(taken)?;
         let members = &mut self.platform.zones[zone as usize].members;
-        self.platform.points.push(Point { zone, rank: *members, host: None, is_zone: false });
+        self.platform.points.push(Point {
+            zone,
+            rank: *members,
+            host: None,
+            is_zone: false,
+        });
         *members += 1;
         Ok(point)
     }
@@ -64,16 +74,25 @@ impl Reader<'_> {
         zone: u32,
         (speed, cores): (f64, u32),
     ) -> Result<u32> {
-        debug_assert!(self.platform.hosts.len() < MAX_HOSTS, "hosts are counted before they are made");
+        debug_assert!(
+            self.platform.hosts.len() < MAX_HOSTS,
+            "hosts are counted before they are made"
+        );
         let point = self.add_point(element, name, zone)?;
         self.platform.points[point as usize].host = Some(HostId(self.platform.hosts.len() as u32));
-        self.platform.hosts.push(Host { speed, cores, point });
+        self.platform.hosts.push(Host {
+            speed,
+            cores,
+            point,
+        });
         Ok(self.platform.points[point as usize].rank)
     }
 
     pub fn check_room_for_links(&self, element: Element, count: usize) -> Result<()> {
         if count.saturating_add(self.platform.links.len()) > MAX_LINKS {
-            return Err(element.error(format!("the platform has more links than the limit of {MAX_LINKS}")));
+            return Err(element.error(format!(
+                "the platform has more links than the limit of {MAX_LINKS}"
+            )));
         }
         Ok(())
     }
@@ -88,24 +107,51 @@ impl Reader<'_> {
     }
 
     pub fn add_cable(&mut self, element: Element, name: &str, spec: CableSpec) -> Result<Cable> {
-        let CableSpec { bandwidth, latency, sharing } = spec;
-        let link = Link { bandwidth, latency, is_fatpipe: sharing == Sharing::Fatpipe };
+        let CableSpec {
+            bandwidth,
+            latency,
+            sharing,
+        } = spec;
+        let link = Link {
+            bandwidth,
+            latency,
+            is_fatpipe: sharing == Sharing::Fatpipe,
+        };
         if sharing != Sharing::SplitDuplex {
-            return self.add_link(element, name, link).map(|link| Cable { up: link, down: link });
+            return self.add_link(element, name, link).map(|link| Cable {
+                up: link,
+                down: link,
+            });
         }
         let up = self.add_link(element, &format!("{name}_UP"), link)?;
-        Ok(Cable { up, down: self.add_link(element, &format!("{name}_DOWN"), link)? })
+        Ok(Cable {
+            up,
+            down: self.add_link(element, &format!("{name}_DOWN"), link)?,
+        })
     }
 
     pub fn find_point(&self, name: &str) -> Result<PointId, String> {
-        self.platform.point_names.find(name).ok_or_else(|| "no host, router or zone has this name".into())
+        self.platform
+            .point_names
+            .find(name)
+            .ok_or_else(|| "no host, router or zone has this name".into())
     }
 
     pub fn find_cable(&self, name: &str) -> Result<Cable, String> {
         let find = |name: &str| self.platform.link_names.find(name);
-        let split = || Some(Cable { up: find(&format!("{name}_UP"))?, down: find(&format!("{name}_DOWN"))? });
-        let whole = find(name).map(|link| Cable { up: link, down: link });
-        whole.or_else(split).ok_or_else(|| "no link has this name".into())
+        let split = || {
+            Some(Cable {
+                up: find(&format!("{name}_UP"))?,
+                down: find(&format!("{name}_DOWN"))?,
+            })
+        };
+        let whole = find(name).map(|link| Cable {
+            up: link,
+            down: link,
+        });
+        whole
+            .or_else(split)
+            .ok_or_else(|| "no link has this name".into())
     }
 
     pub fn star(&mut self, element: Element, zone: u32) -> Result<&mut Star> {

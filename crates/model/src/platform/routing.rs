@@ -51,7 +51,11 @@ pub struct Route {
 impl Description {
     /// Appends the route between two hosts. `None` if there is none.
     pub fn route(&self, source: HostId, destination: HostId, route: &mut Route) -> Option<()> {
-        self.connect(self.hosts[source.index()].point, self.hosts[destination.index()].point, route)
+        self.connect(
+            self.hosts[source.index()].point,
+            self.hosts[destination.index()].point,
+            route,
+        )
     }
 
     /// Whether `point` is `outer`, or lies within that zone at any depth.
@@ -70,13 +74,19 @@ impl Description {
         // Climb until both are members of one zone.
         let (mut from, mut to) = (source, destination);
         while self.zone_of(from).point != self.zone_of(to).point {
-            let deeper = if self.zone_of(from).depth >= self.zone_of(to).depth { &mut from } else { &mut to };
+            let deeper = if self.zone_of(from).depth >= self.zone_of(to).depth {
+                &mut from
+            } else {
+                &mut to
+            };
             *deeper = self.zone_of(*deeper).point;
         }
         let ranks = [from, to].map(|point| self.points[point as usize].rank as usize);
         let (cables, hops) = match &self.zone_of(from).routing {
             Routing::None => return None,
-            Routing::Graph(graph) => return self.cross_graph(graph, ranks, [source, destination], route),
+            Routing::Graph(graph) => {
+                return self.cross_graph(graph, ranks, [source, destination], route);
+            }
             Routing::Star(star) => return star.route(ranks, route),
             Routing::Torus(torus, cables) => (cables, torus.hops(ranks)),
             Routing::FatTree(tree, cables) => (cables, tree.hops(ranks)),
@@ -102,8 +112,13 @@ impl Description {
             return (ends[0] == ends[1]).then(|| route.links.push(GLOBAL_LOOPBACK));
         };
         // Gateways lie within their zones, so each of these calls descends the hierarchy.
-        let bridge =
-            |from, to, route: &mut Route| if from == to { Some(()) } else { self.connect(from, to, route) };
+        let bridge = |from, to, route: &mut Route| {
+            if from == to {
+                Some(())
+            } else {
+                self.connect(from, to, route)
+            }
+        };
         let mut at = ends[0];
         for edge in edges {
             bridge(at, edge.gateways[0], route)?;

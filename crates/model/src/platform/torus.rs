@@ -11,11 +11,15 @@ pub struct Torus {
 impl Torus {
     /// Parses `d0,d1,…`.
     pub fn parse(text: &str) -> Result<Self, String> {
-        Ok(Self { dimensions: units::list(text, |size| Ok(units::count(size)? as usize))? })
+        Ok(Self {
+            dimensions: units::list(text, |size| Ok(units::count(size)? as usize))?,
+        })
     }
 
     pub fn hosts(&self) -> usize {
-        self.dimensions.iter().fold(1, |product, &size| size.saturating_mul(product))
+        self.dimensions
+            .iter()
+            .fold(1, |product, &size| size.saturating_mul(product))
     }
 
     /// Each host owns one cable for each dimension, to its next neighbour.

@@ -13,31 +13,42 @@ impl<'a> Reader<'a> {
         quantity: Quantity,
         to: &[u32],
     ) -> Result<()> {
-        let Some(name) = element.optional(attribute, Ok)? else { return Ok(()) };
+        let Some(name) = element.optional(attribute, Ok)? else {
+            return Ok(());
+        };
         if !self.profile_files.contains_key(name) {
-            self.profile_files.insert(name, Arc::new(read_profile(element, name, None)?));
+            self.profile_files
+                .insert(name, Arc::new(read_profile(element, name, None)?));
         }
         self.attach(self.profile_files[name].clone(), quantity, to);
         Ok(())
     }
 
     fn attach(&mut self, profile: Arc<Profile>, quantity: Quantity, to: &[u32]) {
-        let attached =
-            to.iter().map(|&resource| AttachedProfile { quantity, resource, profile: profile.clone() });
+        let attached = to.iter().map(|&resource| AttachedProfile {
+            quantity,
+            resource,
+            profile: profile.clone(),
+        });
         self.platform.profiles.extend(attached);
     }
 
     pub fn trace(&mut self, element: Element<'a>) -> Result<()> {
         element.leaf("id periodicity file")?;
-        let period = element.optional("periodicity", |text| match text.trim().strip_prefix('-') {
-            Some(magnitude) => units::number(magnitude).map(|_| 0.0),
-            None => units::number(text),
-        })?;
+        let period =
+            element.optional("periodicity", |text| match text.trim().strip_prefix('-') {
+                Some(magnitude) => units::number(magnitude).map(|_| 0.0),
+                None => units::number(text),
+            })?;
         let profile = match element.optional("file", Ok)? {
             Some(name) => read_profile(element, name, period)?,
             None => {
-                let text: String =
-                    element.node.children().filter(|it| it.is_text()).flat_map(|it| it.text()).collect();
+                let text: String = element
+                    .node
+                    .children()
+                    .filter(|it| it.is_text())
+                    .flat_map(|it| it.text())
+                    .collect();
                 // Finding the element's line is slow, so only a wrong trace is parsed with it.
                 Profile::parse(&text, period, element.file, 1)
                     .or_else(|_| Profile::parse(&text, period, element.file, element.line()))?
@@ -58,8 +69,9 @@ impl<'a> Reader<'a> {
             _ => Err("expected SPEED, HOST_AVAIL, LINK_AVAIL, BANDWIDTH or LATENCY".into()),
         })?;
         let quantity = quantity.unwrap_or(Quantity::HostState);
-        let profile =
-            element.get("trace", |id| self.traces.get(id).cloned().ok_or("no such trace".into()))?;
+        let profile = element.get("trace", |id| {
+            self.traces.get(id).cloned().ok_or("no such trace".into())
+        })?;
         let resources = element.get("element", |name| match quantity {
             Quantity::SpeedScale | Quantity::HostState => {
                 let host = self.platform.points[self.find_point(name)? as usize].host;
@@ -75,5 +87,10 @@ impl<'a> Reader<'a> {
 fn read_profile(element: Element, name: &str, period: Option<f64>) -> Result<Profile> {
     let path = element.file.parent().unwrap_or(Path::new("")).join(name);
     let unreadable = |error: Error| element.error(format!("cannot read the profile {error}"));
-    Profile::parse(&crate::input::text::read(&path).map_err(unreadable)?, period, &path, 1)
+    Profile::parse(
+        &crate::input::text::read(&path).map_err(unreadable)?,
+        period,
+        &path,
+        1,
+    )
 }

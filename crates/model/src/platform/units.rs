@@ -1,21 +1,36 @@
 //! Speeds, bandwidths and times with SimGrid's units.
 
-const DECIMAL: [(&str, &str); 6] =
-    [("k", "kilo"), ("M", "mega"), ("G", "giga"), ("T", "tera"), ("P", "peta"), ("E", "exa")];
+const DECIMAL: [(&str, &str); 6] = [
+    ("k", "kilo"),
+    ("M", "mega"),
+    ("G", "giga"),
+    ("T", "tera"),
+    ("P", "peta"),
+    ("E", "exa"),
+];
 const BINARY: [&str; 6] = ["Ki", "Mi", "Gi", "Ti", "Pi", "Ei"];
 
 /// The factor of `prefix`, given the names of `base`, `base`², and so on.
 fn factor(prefix: &str, base: f64, names: impl IntoIterator<Item = &'static str>) -> Option<f64> {
-    std::iter::once("").chain(names).position(|name| name == prefix).map(|power| base.powi(power as i32))
+    std::iter::once("")
+        .chain(names)
+        .position(|name| name == prefix)
+        .map(|power| base.powi(power as i32))
 }
 
 fn quantity(text: &str, example: &str, scale: impl Fn(&str) -> Option<f64>) -> Result<f64, String> {
     let text = text.trim();
     let digits = text.trim_end_matches(char::is_alphabetic);
     let unit = &text[digits.len()..];
-    let scale = if unit.is_empty() { Some(1.0) } else { scale(unit) };
+    let scale = if unit.is_empty() {
+        Some(1.0)
+    } else {
+        scale(unit)
+    };
     match (digits.trim_end().parse::<f64>(), scale) {
-        (Ok(value), Some(scale)) if value >= 0.0 && (value * scale).is_finite() => Ok(value * scale),
+        (Ok(value), Some(scale)) if value >= 0.0 && (value * scale).is_finite() => {
+            Ok(value * scale)
+        }
         (Ok(_), Some(_)) => Err("it is negative or too large".into()),
         (Ok(_), None) => Err(format!("unknown unit `{unit}`; write it like {example}")),
         (Err(_), _) => Err(format!("not a number; write it like {example}")),
@@ -27,15 +42,27 @@ pub fn number(text: &str) -> Result<f64, String> {
 }
 
 pub fn whole(text: &str) -> Result<u32, String> {
-    text.trim().parse().map_err(|_| format!("`{}` is not a whole number below 2^32", text.trim()))
+    text.trim()
+        .parse()
+        .map_err(|_| format!("`{}` is not a whole number below 2^32", text.trim()))
 }
 
 pub fn count(text: &str) -> Result<u32, String> {
-    whole(text).and_then(|value| if value > 0 { Ok(value) } else { Err("it must be 1 or more".into()) })
+    whole(text).and_then(|value| {
+        if value > 0 {
+            Ok(value)
+        } else {
+            Err("it must be 1 or more".into())
+        }
+    })
 }
 
 pub fn positive(value: f64) -> Result<f64, String> {
-    if value > 0.0 { Ok(value) } else { Err("it must be above 0".into()) }
+    if value > 0.0 {
+        Ok(value)
+    } else {
+        Err("it must be above 0".into())
+    }
 }
 
 pub fn time(text: &str) -> Result<f64, String> {
@@ -50,13 +77,17 @@ pub fn time(text: &str) -> Result<f64, String> {
         ("d", 86400.0),
         ("w", 604800.0),
     ];
-    quantity(text, "50us, 2ms or 1s", |unit| UNITS.iter().find(|it| it.0 == unit).map(|it| it.1))
+    quantity(text, "50us, 2ms or 1s", |unit| {
+        UNITS.iter().find(|it| it.0 == unit).map(|it| it.1)
+    })
 }
 
 pub fn speed(text: &str) -> Result<f64, String> {
-    quantity(text, "500Mf, 1Gf or 2gigaflops", |unit| match unit.strip_suffix("flops") {
-        Some(prefix) => factor(prefix, 1000.0, DECIMAL.map(|it| it.1)),
-        None => factor(unit.strip_suffix('f')?, 1000.0, DECIMAL.map(|it| it.0)),
+    quantity(text, "500Mf, 1Gf or 2gigaflops", |unit| {
+        match unit.strip_suffix("flops") {
+            Some(prefix) => factor(prefix, 1000.0, DECIMAL.map(|it| it.1)),
+            None => factor(unit.strip_suffix('f')?, 1000.0, DECIMAL.map(|it| it.0)),
+        }
     })
 }
 
@@ -64,7 +95,10 @@ pub fn bandwidth(text: &str) -> Result<f64, String> {
     quantity(text, "125MBps, 1Gbps or 100MiBps", |unit| {
         let bytes = unit.strip_suffix("Bps").map(|prefix| (prefix, 1.0));
         let (prefix, size) = bytes.or(unit.strip_suffix("bps").map(|prefix| (prefix, 0.125)))?;
-        Some(size * factor(prefix, 1000.0, DECIMAL.map(|it| it.0)).or(factor(prefix, 1024.0, BINARY))?)
+        Some(
+            size * factor(prefix, 1000.0, DECIMAL.map(|it| it.0))
+                .or(factor(prefix, 1024.0, BINARY))?,
+        )
     })
 }
 
@@ -96,7 +130,16 @@ mod tests {
 
     #[test]
     fn nonsense_is_refused() {
-        for text in ["", "fast", "-1s", "NaN", "inf", "1e999", "1,5ms", "3 lightyears"] {
+        for text in [
+            "",
+            "fast",
+            "-1s",
+            "NaN",
+            "inf",
+            "1e999",
+            "1,5ms",
+            "3 lightyears",
+        ] {
             assert!(time(text).is_err(), "{text}");
         }
     }

@@ -65,16 +65,27 @@ impl Cluster {
         let footprints = intervals.iter().map(|it| it.footprint_bytes);
         let largest = footprints.clone().max().unwrap_or(0);
         let memory_bytes = self.node_memory_bytes;
-        let too_large = format!("a consumer needs {largest} bytes of memory, but a node has {memory_bytes}");
+        let too_large =
+            format!("a consumer needs {largest} bytes of memory, but a node has {memory_bytes}");
         require(largest <= memory_bytes, &too_large)?;
         if let Some(seconds) = self.migrate_every {
             require_positive("the time between migrations", seconds)?;
-            require(largest > 0, "to migrate consumers, their footprint must be above 0")?;
+            require(
+                largest > 0,
+                "to migrate consumers, their footprint must be above 0",
+            )?;
         }
         let mean = footprints.map(|bytes| bytes as f64).sum::<f64>() / intervals.len() as f64;
-        let fitting = if mean > 0.0 { ((memory_bytes as f64 / mean) as usize).max(1) } else { usize::MAX };
-        let mut hosts: Vec<_> =
-            self.platform.hosts().filter(|it| ![self.producer, self.store].contains(it)).collect();
+        let fitting = if mean > 0.0 {
+            ((memory_bytes as f64 / mean) as usize).max(1)
+        } else {
+            usize::MAX
+        };
+        let mut hosts: Vec<_> = self
+            .platform
+            .hosts()
+            .filter(|it| ![self.producer, self.store].contains(it))
+            .collect();
         if hosts.is_empty() {
             hosts.push(self.store);
         }
@@ -83,7 +94,13 @@ impl Cluster {
             match wanted.min(fitting).min(self.platform.cores(host) as usize) {
                 0 => layout.spare.push(host),
                 cores => {
-                    layout.nodes.push((host, Node { cores, memory_bytes }));
+                    layout.nodes.push((
+                        host,
+                        Node {
+                            cores,
+                            memory_bytes,
+                        },
+                    ));
                     wanted -= cores;
                 }
             }
@@ -95,7 +112,16 @@ impl Cluster {
 impl Layout {
     /// One machine, with a core for each job.
     pub fn local(jobs: usize) -> Self {
-        Self { nodes: vec![(HostId(0), Node { cores: jobs, memory_bytes: u64::MAX })], spare: Vec::new() }
+        Self {
+            nodes: vec![(
+                HostId(0),
+                Node {
+                    cores: jobs,
+                    memory_bytes: u64::MAX,
+                },
+            )],
+            spare: Vec::new(),
+        }
     }
 
     pub fn jobs(&self) -> usize {

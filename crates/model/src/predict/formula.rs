@@ -32,11 +32,16 @@ impl Timing {
     /// without `interval`, the best length.
     pub fn predict(&self, jobs: Option<usize>, interval: Option<f64>) -> Result<Prediction> {
         self.check(jobs, interval)?;
-        let length = |jobs| interval.map_or_else(|| self.best(jobs), |length| length.min(self.recorded()));
-        let point = |jobs, length| Point::new(jobs, jobs, self.seconds(length, Some(jobs)), self.serial());
+        let length =
+            |jobs| interval.map_or_else(|| self.best(jobs), |length| length.min(self.recorded()));
+        let point =
+            |jobs, length| Point::new(jobs, jobs, self.seconds(length, Some(jobs)), self.serial());
         let (interval_seconds, saturating) = (length(jobs), self.workers(length(None)));
         let count = jobs.unwrap_or(saturating);
-        let (seconds, unlimited) = (self.seconds(interval_seconds, jobs), self.seconds(length(None), None));
+        let (seconds, unlimited) = (
+            self.seconds(interval_seconds, jobs),
+            self.seconds(length(None), None),
+        );
         let bottleneck = match self.replay(interval_seconds) > seconds / 2.0 {
             _ if seconds > 1.1 * unlimited => Bottleneck::Workers,
             true => Bottleneck::LongestInterval,
@@ -61,10 +66,19 @@ impl Timing {
         require_non_negative("the downtime", self.downtime)?;
         require_non_negative("the load time", self.load)?;
         interval.map_or(Ok(()), |length| require_positive("the interval", length))?;
-        let figures = [self.runtime, self.slowdown, self.logging, self.downtime, self.load];
+        let figures = [
+            self.runtime,
+            self.slowdown,
+            self.logging,
+            self.downtime,
+            self.load,
+        ];
         let is_moderate = |figure: f64| figure == 0.0 || (1e-12..=1e15).contains(&figure);
         let are_moderate = figures.into_iter().chain(interval).all(is_moderate);
-        require(are_moderate, "each duration and slowdown must be from 1e-12 to 1e15")?;
+        require(
+            are_moderate,
+            "each duration and slowdown must be from 1e-12 to 1e15",
+        )?;
         jobs.map_or(Ok(()), check_jobs)
     }
 
@@ -84,12 +98,18 @@ impl Timing {
     pub(super) fn workers(&self, length: f64) -> usize {
         let needed = self.replay(length) / (length + self.downtime);
         // The margin keeps a length that was chosen to need exactly N from needing N + 1.
-        ((needed * (1.0 - 1e-12)).min(self.recorded() / length).ceil() as usize).max(1)
+        ((needed * (1.0 - 1e-12))
+            .min(self.recorded() / length)
+            .ceil() as usize)
+            .max(1)
     }
 
     fn seconds(&self, length: f64, jobs: Option<usize>) -> f64 {
-        let (intervals, period, replay) =
-            (self.recorded() / length, length + self.downtime, self.replay(length));
+        let (intervals, period, replay) = (
+            self.recorded() / length,
+            length + self.downtime,
+            self.replay(length),
+        );
         let unlimited = intervals * period + replay;
         match jobs.filter(|&jobs| jobs < self.workers(length)) {
             Some(jobs) => unlimited.max(jobs as f64 * period + intervals * replay / jobs as f64),
@@ -101,12 +121,23 @@ impl Timing {
     /// where they cross: where the jobs just keep up, or each gets one interval.
     pub(super) fn best(&self, jobs: Option<usize>) -> f64 {
         let feasible = |length: f64| length.max(SHORTEST_INTERVAL).min(self.recorded());
-        let unlimited = feasible(self.logging * (self.runtime * self.downtime / self.slowdown).sqrt());
-        let Some(count) = jobs.map(|jobs| jobs as f64) else { return unlimited };
+        let unlimited =
+            feasible(self.logging * (self.runtime * self.downtime / self.slowdown).sqrt());
+        let Some(count) = jobs.map(|jobs| jobs as f64) else {
+            return unlimited;
+        };
         let limited = (self.load * self.recorded()).sqrt() / count;
         let crossing = (count * self.downtime - self.load) / (self.slowdown / self.logging - count);
-        let better =
-            |best, other| if self.seconds(other, jobs) < self.seconds(best, jobs) { other } else { best };
-        [limited, crossing, self.recorded() / count].map(feasible).into_iter().fold(unlimited, better)
+        let better = |best, other| {
+            if self.seconds(other, jobs) < self.seconds(best, jobs) {
+                other
+            } else {
+                best
+            }
+        };
+        [limited, crossing, self.recorded() / count]
+            .map(feasible)
+            .into_iter()
+            .fold(unlimited, better)
     }
 }

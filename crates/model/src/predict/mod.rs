@@ -55,7 +55,13 @@ pub struct Point {
 impl Point {
     fn new(jobs: usize, nodes: usize, predicted_seconds: f64, serial_seconds: f64) -> Self {
         let speedup = serial_seconds / predicted_seconds;
-        Self { jobs, nodes, predicted_seconds, speedup, efficiency: speedup / jobs as f64 }
+        Self {
+            jobs,
+            nodes,
+            predicted_seconds,
+            speedup,
+            efficiency: speedup / jobs as f64,
+        }
     }
 }
 
@@ -83,7 +89,10 @@ pub struct Prediction {
 /// The job counts of a curve: `jobs`, `most`, and the powers of two below it.
 fn curve_jobs(jobs: usize, most: usize) -> Vec<usize> {
     let powers = std::iter::successors(Some(1usize), |count| count.checked_mul(2));
-    let mut counts: Vec<_> = powers.take_while(|&count| count < most).chain([jobs, most]).collect();
+    let mut counts: Vec<_> = powers
+        .take_while(|&count| count < most)
+        .chain([jobs, most])
+        .collect();
     counts.sort_unstable();
     counts.dedup();
     counts

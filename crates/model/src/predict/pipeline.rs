@@ -28,7 +28,16 @@ enum Step {
 
 const STEPS: [Step; 8] = {
     use Step::*;
-    [Release, Upload, Multicast, Fetch, Load, Replay, MigrationDue, Migration]
+    [
+        Release,
+        Upload,
+        Multicast,
+        Fetch,
+        Load,
+        Replay,
+        MigrationDue,
+        Migration,
+    ]
 };
 
 fn tag(step: Step, number: usize) -> u64 {
@@ -86,7 +95,9 @@ pub fn simulate(
         pipeline.boot_vms(cluster, layout)?;
     }
     for (number, interval) in intervals.iter().enumerate() {
-        pipeline.engine.start_timer_at(tag(Step::Release, number), interval.release_seconds);
+        pipeline
+            .engine
+            .start_timer_at(tag(Step::Release, number), interval.release_seconds);
     }
     pipeline.run()
 }
@@ -96,12 +107,17 @@ impl<'a> Pipeline<'a> {
         while self.unfinished > 0 {
             // The scheduler chooses only when it knows all that has happened at this date.
             let event = self.engine.pending_event();
-            while let Some(assignment) = event.is_none().then(|| self.scheduler.assign()).flatten() {
+            while let Some(assignment) = event.is_none().then(|| self.scheduler.assign()).flatten()
+            {
                 self.start_consumer(assignment);
             }
             match event.map_or_else(|| self.engine.next_event(), |event| Ok(Some(event)))? {
                 Some(Event::Ended(tag, result)) => {
-                    self.advance(STEPS[tag as usize % STEPS.len()], tag as usize / STEPS.len(), result)?;
+                    self.advance(
+                        STEPS[tag as usize % STEPS.len()],
+                        tag as usize / STEPS.len(),
+                        result,
+                    )?;
                 }
                 Some(_) => {}
                 None => {
@@ -111,7 +127,10 @@ impl<'a> Pipeline<'a> {
                 }
             }
         }
-        Ok(Outcome { seconds: self.engine.now(), ..self.outcome })
+        Ok(Outcome {
+            seconds: self.engine.now(),
+            ..self.outcome
+        })
     }
 
     /// The cluster, if data takes time to move in it.
@@ -120,9 +139,13 @@ impl<'a> Pipeline<'a> {
     }
 
     fn advance(&mut self, step: Step, number: usize, result: Result<(), Failure>) -> Result<()> {
-        if let Err(failure) =
-            result.or_else(|failure| if step == Step::Migration { Ok(()) } else { Err(failure) })
-        {
+        if let Err(failure) = result.or_else(|failure| {
+            if step == Step::Migration {
+                Ok(())
+            } else {
+                Err(failure)
+            }
+        }) {
             let date = self.engine.now();
             return Err(Error::Parameter(format!(
                 "on this platform interval {number} fails at {date} s: {failure}"
@@ -143,7 +166,10 @@ impl<'a> Pipeline<'a> {
             }
             Step::Fetch | Step::Load => self.prepared(step, number),
             Step::Replay => {
-                self.consumers[number].take().into_iter().for_each(|it| self.scheduler.finish(it.0));
+                self.consumers[number]
+                    .take()
+                    .into_iter()
+                    .for_each(|it| self.scheduler.finish(it.0));
                 self.unfinished -= 1;
             }
             Step::MigrationDue => self.migrate(number),
@@ -153,7 +179,11 @@ impl<'a> Pipeline<'a> {
     }
 
     fn queue(&mut self, step: Step) -> &mut VecDeque<usize> {
-        if step == Step::Upload { &mut self.uploads } else { &mut self.multicasts }
+        if step == Step::Upload {
+            &mut self.uploads
+        } else {
+            &mut self.multicasts
+        }
     }
 
     fn enqueue(&mut self, step: Step, number: usize) {
@@ -169,8 +199,13 @@ impl<'a> Pipeline<'a> {
     }
 
     fn send_first(&mut self, step: Step) {
-        let (Some(cluster), Some(&number)) = (self.network(), self.queue(step).front()) else { return };
-        let (tag, bytes) = (tag(step, number), self.intervals[number].transfer_bytes as f64);
+        let (Some(cluster), Some(&number)) = (self.network(), self.queue(step).front()) else {
+            return;
+        };
+        let (tag, bytes) = (
+            tag(step, number),
+            self.intervals[number].transfer_bytes as f64,
+        );
         if step == Step::Upload {
             self.engine.start_flow(
                 tag,
@@ -179,27 +214,44 @@ impl<'a> Pipeline<'a> {
                 f64::INFINITY,
             );
         } else {
-            let receivers: Vec<_> = self.places.iter().map(|&place| self.engine.host_of(place)).collect();
-            self.engine.start_multicast(tag, cluster.store, &receivers, bytes);
+            let receivers: Vec<_> = self
+                .places
+                .iter()
+                .map(|&place| self.engine.host_of(place))
+                .collect();
+            self.engine
+                .start_multicast(tag, cluster.store, &receivers, bytes);
         }
     }
 
     fn stored(&mut self, number: usize) {
         match self.network() {
-            Some(cluster) if cluster.transfer == Transfer::Multicast => self.enqueue(Step::Multicast, number),
+            Some(cluster) if cluster.transfer == Transfer::Multicast => {
+                self.enqueue(Step::Multicast, number)
+            }
             _ => self.submit(number),
         }
     }
 
     fn submit(&mut self, interval: usize) {
-        let Interval { load_seconds, replay_seconds, footprint_bytes, .. } = self.intervals[interval];
-        self.scheduler.submit(Job { interval, cost: load_seconds + replay_seconds, footprint_bytes });
+        let Interval {
+            load_seconds,
+            replay_seconds,
+            footprint_bytes,
+            ..
+        } = self.intervals[interval];
+        self.scheduler.submit(Job {
+            interval,
+            cost: load_seconds + replay_seconds,
+            footprint_bytes,
+        });
     }
 
     fn start_consumer(&mut self, assignment: Assignment) {
         let (number, place) = (assignment.interval(), self.places[assignment.node()]);
-        let remote =
-            self.network().filter(|it| it.transfer != Transfer::Multicast && place != it.store.into());
+        let remote = self
+            .network()
+            .filter(|it| it.transfer != Transfer::Multicast && place != it.store.into());
         self.consumers[number] = Some((assignment, 1 + u8::from(remote.is_some())));
         if let Some(cluster) = remote {
             let bytes = self.intervals[number].transfer_bytes as f64;
@@ -217,22 +269,34 @@ impl<'a> Pipeline<'a> {
 
     /// The interval has been fetched or loaded.
     fn prepared(&mut self, step: Step, number: usize) {
-        let Some((_, steps_left)) = &mut self.consumers[number] else { return };
+        let Some((_, steps_left)) = &mut self.consumers[number] else {
+            return;
+        };
         *steps_left -= 1;
         if *steps_left == 0 {
             self.compute(Step::Replay, number);
-        } else if step == Step::Fetch && self.cluster.is_some_and(|it| it.transfer == Transfer::Pull) {
+        } else if step == Step::Fetch
+            && self.cluster.is_some_and(|it| it.transfer == Transfer::Pull)
+        {
             self.compute(Step::Load, number);
         }
     }
 
     fn compute(&mut self, step: Step, number: usize) {
         let interval = &self.intervals[number];
-        let seconds = if step == Step::Load { interval.load_seconds } else { interval.replay_seconds };
+        let seconds = if step == Step::Load {
+            interval.load_seconds
+        } else {
+            interval.replay_seconds
+        };
         match (self.cluster, &self.consumers[number]) {
             (Some(cluster), Some((assignment, _))) => {
                 let work = Computation::new(seconds * cluster.platform().speed(cluster.producer));
-                self.engine.start_computation(tag(step, number), self.places[assignment.node()], work)
+                self.engine.start_computation(
+                    tag(step, number),
+                    self.places[assignment.node()],
+                    work,
+                )
             }
             _ => self.engine.start_timer(tag(step, number), seconds),
         };
@@ -240,9 +304,15 @@ impl<'a> Pipeline<'a> {
 
     fn boot_vms(&mut self, cluster: &Cluster, layout: &Layout) -> Result<()> {
         let (platform, intervals) = (cluster.platform(), self.intervals.iter());
-        let footprint = intervals.clone().map(|it| it.footprint_bytes).max().unwrap_or(0) as f64;
+        let footprint = intervals
+            .clone()
+            .map(|it| it.footprint_bytes)
+            .max()
+            .unwrap_or(0) as f64;
         let dirty_bytes: f64 = intervals.clone().map(|it| it.dirty_bytes as f64).sum();
-        let flops = intervals.map(|it| it.load_seconds + it.replay_seconds).sum::<f64>()
+        let flops = intervals
+            .map(|it| it.load_seconds + it.replay_seconds)
+            .sum::<f64>()
             * platform.speed(cluster.producer);
         for (place, &(host, node)) in self.places.iter_mut().zip(&layout.nodes) {
             let spec = VmSpec {
@@ -251,8 +321,12 @@ impl<'a> Pipeline<'a> {
                 dirty_bytes_per_second: dirty_bytes / flops * platform.speed(host),
                 ..VmSpec::default()
             };
-            let refused =
-                |failure| Error::Parameter(format!("no VM starts on `{}`: {failure}", platform.name(host)));
+            let refused = |failure| {
+                Error::Parameter(format!(
+                    "no VM starts on `{}`: {failure}",
+                    platform.name(host)
+                ))
+            };
             *place = self.engine.boot_vm(host, spec).map_err(refused)?.into();
         }
         self.plan_migration();
@@ -262,24 +336,34 @@ impl<'a> Pipeline<'a> {
     fn plan_migration(&mut self) {
         let node = (self.outcome.migrations + self.outcome.failed_migrations) % self.places.len();
         if let Some(seconds) = self.network().and_then(|cluster| cluster.migrate_every) {
-            self.engine.start_timer(tag(Step::MigrationDue, node), seconds);
+            self.engine
+                .start_timer(tag(Step::MigrationDue, node), seconds);
         }
     }
 
     /// Moves the node's VM to a spare host, or failing that to the next node's.
     fn migrate(&mut self, node: usize) {
-        let Place::Vm(vm) = self.places[node] else { return };
-        let neighbour = self.engine.host_of(self.places[(node + 1) % self.places.len()]);
+        let Place::Vm(vm) = self.places[node] else {
+            return;
+        };
+        let neighbour = self
+            .engine
+            .host_of(self.places[(node + 1) % self.places.len()]);
         let destination = self.spare_hosts.front().copied().unwrap_or(neighbour);
         let tag = tag(Step::Migration, self.engine.vm(vm).host.index());
-        self.engine.start_migration(tag, vm, destination, Strategy::pre_copy(MAX_ROUNDS));
+        self.engine
+            .start_migration(tag, vm, destination, Strategy::pre_copy(MAX_ROUNDS));
     }
 
     fn migrated(&mut self, source: HostId, result: Result<(), Failure>) -> Result<()> {
         if result.is_ok() {
             self.outcome.migrations += 1;
             self.spare_hosts.pop_front();
-            if self.places.iter().all(|&place| self.engine.host_of(place) != source) {
+            if self
+                .places
+                .iter()
+                .all(|&place| self.engine.host_of(place) != source)
+            {
                 self.spare_hosts.push_back(source);
             }
         } else {

@@ -15,7 +15,10 @@ const MARK: &str = "#c2410c";
 fn tick_step(top: f64) -> f64 {
     let magnitude = 10f64.powf((top / 5.0).log10().floor());
     let steps = [1.0, 2.0, 5.0].map(|factor| factor * magnitude);
-    steps.into_iter().find(|step| step * 5.0 >= top).unwrap_or(10.0 * magnitude)
+    steps
+        .into_iter()
+        .find(|step| step * 5.0 >= top)
+        .unwrap_or(10.0 * magnitude)
 }
 
 fn text(x: f64, y: f64, anchor: &str, content: &str) -> String {
@@ -28,7 +31,11 @@ impl Prediction {
         let highest = self.curve.iter().map(|it| it.speedup).fold(1e-3, f64::max);
         let step = tick_step(highest);
         let ticks = (highest / step).ceil();
-        let doublings = self.curve.iter().map(|it| (it.jobs as f64).log2()).fold(1.0, f64::max);
+        let doublings = self
+            .curve
+            .iter()
+            .map(|it| (it.jobs as f64).log2())
+            .fold(1.0, f64::max);
         let x = |jobs: f64| LEFT + (RIGHT - LEFT) * jobs.log2() / doublings;
         let y = |speedup: f64| BOTTOM - (BOTTOM - TOP) * speedup / (ticks * step);
         let Point { jobs, speedup, .. } = self.point;
@@ -50,23 +57,49 @@ impl Prediction {
         ];
         let decimals = (-step.log10().floor()).max(0.0) as usize;
         for value in (0..=ticks as u32).map(|tick| f64::from(tick) * step) {
-            parts.push(format!(r##"<path d="M{LEFT} {:.1}H{RIGHT}" stroke="#ddd"/>"##, y(value)));
-            parts.push(text(LEFT - 8.0, y(value) + 4.0, "end", &format!("{value:.decimals$}")));
+            parts.push(format!(
+                r##"<path d="M{LEFT} {:.1}H{RIGHT}" stroke="#ddd"/>"##,
+                y(value)
+            ));
+            parts.push(text(
+                LEFT - 8.0,
+                y(value) + 4.0,
+                "end",
+                &format!("{value:.decimals$}"),
+            ));
         }
         for power in (0..=doublings as i32).step_by(1 + doublings as usize / 11) {
-            parts.push(text(x(2f64.powi(power)), BOTTOM + 20.0, "middle", &2f64.powi(power).to_string()));
+            parts.push(text(
+                x(2f64.powi(power)),
+                BOTTOM + 20.0,
+                "middle",
+                &2f64.powi(power).to_string(),
+            ));
         }
         let position = |point: &Point| (x(point.jobs as f64), y(point.speedup));
-        let corners: Vec<_> =
-            self.curve.iter().map(position).map(|(x, y)| format!("{x:.1},{y:.1}")).collect();
+        let corners: Vec<_> = self
+            .curve
+            .iter()
+            .map(position)
+            .map(|(x, y)| format!("{x:.1},{y:.1}"))
+            .collect();
         parts.push(format!(
             r#"<polyline points="{}" fill="none" stroke="{LINE}" stroke-width="2"/>"#,
             corners.join(" ")
         ));
         for point in &self.curve {
-            let ((x, y), (radius, colour)) =
-                (position(point), if point.jobs == jobs { (6, MARK) } else { (3, LINE) });
-            let label = format!("{} jobs on {} nodes: {:.2}", point.jobs, point.nodes, point.speedup);
+            let ((x, y), (radius, colour)) = (
+                position(point),
+                if point.jobs == jobs {
+                    (6, MARK)
+                } else {
+                    (3, LINE)
+                },
+            );
+            let label = format!(
+                "{} jobs on {} nodes: {:.2}",
+                point.jobs, point.nodes, point.speedup
+            );
             parts.push(format!(r#"<circle cx="{x:.1}" cy="{y:.1}" r="{radius}" fill="{colour}"><title>{label}</title></circle>"#));
         }
         parts.join("\n") + "\n</svg>\n"

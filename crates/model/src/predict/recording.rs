@@ -52,7 +52,9 @@ impl Recording {
     /// Reads the JSON form of a recording's costs.
     pub fn read(path: &Path) -> Result<Self> {
         let recording: Self = crate::input::json::read(path)?;
-        recording.check().map_err(|error| Error::in_file(path, error))?;
+        recording
+            .check()
+            .map_err(|error| Error::in_file(path, error))?;
         Ok(recording)
     }
 
@@ -69,7 +71,11 @@ impl Recording {
             downtime: self.downtime_seconds,
             load: self.total(|it| it.load_seconds) / count,
         };
-        let study = Study { intervals: &self.intervals, cluster, startup_seconds: self.startup_seconds };
+        let study = Study {
+            intervals: &self.intervals,
+            cluster,
+            startup_seconds: self.startup_seconds,
+        };
         let mut prediction = study.predict(jobs, self.recorded_seconds / count)?;
         prediction.best_interval_seconds = timing.best(Some(prediction.point.jobs));
         Ok(prediction)
@@ -89,6 +95,9 @@ impl Recording {
                 require_non_negative(&format!("each duration of interval {number}"), seconds)?;
             }
         }
-        require_positive("the sum of replay_seconds", self.total(|it| it.replay_seconds))
+        require_positive(
+            "the sum of replay_seconds",
+            self.total(|it| it.replay_seconds),
+        )
     }
 }

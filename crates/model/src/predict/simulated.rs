@@ -2,7 +2,9 @@
 
 use super::cluster::Layout;
 use super::pipeline::{Outcome, simulate};
-use super::{Bottleneck, Cluster, Interval, MAX_JOBS, Point, Prediction, Timing, WorkingSet, curve_jobs};
+use super::{
+    Bottleneck, Cluster, Interval, MAX_JOBS, Point, Prediction, Timing, WorkingSet, curve_jobs,
+};
 use crate::error::{Result, require};
 
 /// The most intervals into which a planned run is cut.
@@ -34,20 +36,35 @@ impl Timing {
         let shortest = self.recorded() / MAX_INTERVALS;
         let too_short = format!("the run has more intervals than the limit of {MAX_INTERVALS}");
         require(interval.is_none_or(|length| length >= shortest), &too_short)?;
-        let asked = jobs.unwrap_or(self.workers(interval.unwrap_or(self.best(None))).min(MAX_JOBS));
+        let asked = jobs.unwrap_or(
+            self.workers(interval.unwrap_or(self.best(None)))
+                .min(MAX_JOBS),
+        );
         let layout = cluster.layout(&self.intervals(self.recorded(), sizes), asked)?;
         // The network mostly favours longer intervals than the formulas do.
         let guess = self.best(Some(layout.jobs())).max(shortest);
         let mut best = (f64::INFINITY, guess);
         for step in -2..=12 {
-            let length = (guess * 2f64.powf(f64::from(step) / 2.0)).clamp(shortest, self.recorded());
-            let seconds = simulate(&self.intervals(length, sizes), Some(cluster), &layout, true)?.seconds;
-            best = if seconds < best.0 { (seconds, length) } else { best };
+            let length =
+                (guess * 2f64.powf(f64::from(step) / 2.0)).clamp(shortest, self.recorded());
+            let seconds =
+                simulate(&self.intervals(length, sizes), Some(cluster), &layout, true)?.seconds;
+            best = if seconds < best.0 {
+                (seconds, length)
+            } else {
+                best
+            };
         }
         let length = interval.unwrap_or(best.1).min(self.recorded());
-        let study =
-            Study { intervals: &self.intervals(length, sizes), cluster: Some(cluster), startup_seconds: 0.0 };
-        Ok(Prediction { best_interval_seconds: best.1, ..study.predict(asked, length)? })
+        let study = Study {
+            intervals: &self.intervals(length, sizes),
+            cluster: Some(cluster),
+            startup_seconds: 0.0,
+        };
+        Ok(Prediction {
+            best_interval_seconds: best.1,
+            ..study.predict(asked, length)?
+        })
     }
 
     /// The run cut into intervals of this length, the last of which may be shorter.
@@ -88,7 +105,11 @@ impl Study<'_> {
             {
                 break;
             }
-            curve.push(if count == point.jobs { point } else { self.point(count)?.0 });
+            curve.push(if count == point.jobs {
+                point
+            } else {
+                self.point(count)?.0
+            });
         }
         Ok(Prediction {
             point,
@@ -102,7 +123,9 @@ impl Study<'_> {
     }
 
     fn layout(&self, jobs: usize) -> Result<Layout> {
-        self.cluster.map_or(Ok(Layout::local(jobs)), |cluster| cluster.layout(self.intervals, jobs))
+        self.cluster.map_or(Ok(Layout::local(jobs)), |cluster| {
+            cluster.layout(self.intervals, jobs)
+        })
     }
 
     fn point(&self, jobs: usize) -> Result<(Point, Outcome)> {
@@ -110,7 +133,10 @@ impl Study<'_> {
         let outcome = simulate(self.intervals, self.cluster, &layout, true)?;
         let serial_seconds = self.intervals.iter().map(|it| it.replay_seconds).sum();
         let seconds = self.startup_seconds + outcome.seconds;
-        Ok((Point::new(layout.jobs(), layout.nodes.len(), seconds, serial_seconds), outcome))
+        Ok((
+            Point::new(layout.jobs(), layout.nodes.len(), seconds, serial_seconds),
+            outcome,
+        ))
     }
 
     /// Eases one limit after the other, and sees which helps most.
@@ -126,13 +152,18 @@ impl Study<'_> {
             ] {
                 let layout = cluster.layout(self.intervals, jobs)?;
                 let eased = simulate(self.intervals, Some(cluster), &layout, has_network)?.seconds;
-                best = if eased < best.0 { (eased, Some(limit)) } else { best };
+                best = if eased < best.0 {
+                    (eased, Some(limit))
+                } else {
+                    best
+                };
             }
             if let Some(limit) = best.1 {
                 return Ok(limit);
             }
         }
-        let latest = |date: fn(&Interval) -> f64| self.intervals.iter().map(date).fold(0.0, f64::max);
+        let latest =
+            |date: fn(&Interval) -> f64| self.intervals.iter().map(date).fold(0.0, f64::max);
         let unlimited = latest(|it| it.release_seconds + it.load_seconds + it.replay_seconds);
         Ok(match latest(|it| it.release_seconds) > unlimited / 2.0 {
             _ if unlimited < RELIEF * seconds => Bottleneck::Workers,

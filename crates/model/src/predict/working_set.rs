@@ -17,25 +17,47 @@ pub struct WorkingSet {
 impl WorkingSet {
     /// The same size at every length.
     pub fn constant(size: f64) -> Self {
-        Self { slope: 0.0, intercept: size, r_squared: 1.0 }
+        Self {
+            slope: 0.0,
+            intercept: size,
+            r_squared: 1.0,
+        }
     }
 
     /// Fits samples of interval length in seconds and size. They need two different lengths.
     pub fn fit(samples: &[(f64, f64)]) -> Result<Self> {
-        samples.iter().try_for_each(|sample| require_positive("a sample's interval length", sample.0))?;
+        samples
+            .iter()
+            .try_for_each(|sample| require_positive("a sample's interval length", sample.0))?;
         let is_spread = samples.iter().any(|sample| sample.0 != samples[0].0);
-        require(is_spread, "a working set needs samples at two different interval lengths")?;
+        require(
+            is_spread,
+            "a working set needs samples at two different interval lengths",
+        )?;
         let mean = |term: &dyn Fn(f64, f64) -> f64| {
-            samples.iter().map(|&(length, size)| term((length * 1e3).ln(), size)).sum::<f64>()
+            samples
+                .iter()
+                .map(|&(length, size)| term((length * 1e3).ln(), size))
+                .sum::<f64>()
                 / samples.len() as f64
         };
         let (mean_x, mean_y) = (mean(&|x, _| x), mean(&|_, y| y));
-        let (variance_x, variance_y) =
-            (mean(&|x, _| (x - mean_x).powi(2)), mean(&|_, y| (y - mean_y).powi(2)));
+        let (variance_x, variance_y) = (
+            mean(&|x, _| (x - mean_x).powi(2)),
+            mean(&|_, y| (y - mean_y).powi(2)),
+        );
         let covariance = mean(&|x, y| (x - mean_x) * (y - mean_y));
         let slope = covariance / variance_x;
-        let r_squared = if variance_y > 0.0 { slope * covariance / variance_y } else { 1.0 };
-        Ok(Self { slope, intercept: mean_y - slope * mean_x, r_squared })
+        let r_squared = if variance_y > 0.0 {
+            slope * covariance / variance_y
+        } else {
+            1.0
+        };
+        Ok(Self {
+            slope,
+            intercept: mean_y - slope * mean_x,
+            r_squared,
+        })
     }
 
     /// The size for an interval of this many seconds.

@@ -35,9 +35,16 @@ impl Column {
     }
 
     fn pack_tail(&mut self) {
-        let (smallest, largest) = self.tail.iter().fold((u64::MAX, 0), |(a, b), &it| (it.min(a), it.max(b)));
+        let (smallest, largest) = self
+            .tail
+            .iter()
+            .fold((u64::MAX, 0), |(a, b), &it| (it.min(a), it.max(b)));
         let width = u64::BITS - (largest - smallest).leading_zeros();
-        self.blocks.push(Block { smallest, first_word: self.words.len() as u32, width });
+        self.blocks.push(Block {
+            smallest,
+            first_word: self.words.len() as u32,
+            width,
+        });
         let (mut pending, mut bits) = (0u128, 0);
         for value in self.tail.drain(..) {
             pending |= u128::from(value - smallest) << bits;
@@ -52,7 +59,9 @@ impl Column {
     #[inline]
     fn wide(&self, index: u32) -> u64 {
         let offset = index as usize % BLOCK;
-        let Some(block) = self.blocks.get(index as usize / BLOCK) else { return self.tail[offset] };
+        let Some(block) = self.blocks.get(index as usize / BLOCK) else {
+            return self.tail[offset];
+        };
         let bit = offset * block.width as usize;
         let first = block.first_word as usize + bit / 64;
         let word = |at: usize| u128::from(self.words.get(at).copied().unwrap_or(0));
@@ -69,12 +78,20 @@ impl Column {
     /// Takes a number of 0 or more. Whole ones, which most amounts are, pack as integers do.
     pub fn push_amount(&mut self, amount: f64) {
         let whole = amount as i64;
-        self.push(if whole as f64 == amount { whole as u64 } else { amount.to_bits() | FRACTIONAL });
+        self.push(if whole as f64 == amount {
+            whole as u64
+        } else {
+            amount.to_bits() | FRACTIONAL
+        });
     }
 
     pub fn amount(&self, index: u32) -> f64 {
         let stored = self.wide(index);
-        if stored < FRACTIONAL { stored as i64 as f64 } else { f64::from_bits(stored - FRACTIONAL) }
+        if stored < FRACTIONAL {
+            stored as i64 as f64
+        } else {
+            f64::from_bits(stored - FRACTIONAL)
+        }
     }
 }
 
@@ -93,19 +110,40 @@ mod tests {
     #[test]
     fn values_of_every_width_come_back() {
         let scattered = |index: u64| index.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-        let value = |index: u64| scattered(index).checked_shr((index / BLOCK as u64) as u32).unwrap_or(7);
+        let value = |index: u64| {
+            scattered(index)
+                .checked_shr((index / BLOCK as u64) as u32)
+                .unwrap_or(7)
+        };
         let mut column = Column::default();
         (0..66 * BLOCK as u64 + 5).for_each(|index| column.push(value(index)));
-        (0..column.len()).for_each(|index| assert_eq!(column.wide(index), value(index.into()), "{index}"));
+        (0..column.len())
+            .for_each(|index| assert_eq!(column.wide(index), value(index.into()), "{index}"));
     }
 
     #[test]
     fn amounts_come_back_exactly() {
-        let amounts =
-            [0.0, 0.1, 5e-324, 1.5e9, 2f64.powi(53) + 2.0, 2f64.powi(63), 1e19, f64::MAX].repeat(40);
+        let amounts = [
+            0.0,
+            0.1,
+            5e-324,
+            1.5e9,
+            2f64.powi(53) + 2.0,
+            2f64.powi(63),
+            1e19,
+            f64::MAX,
+        ]
+        .repeat(40);
         let mut column = Column::default();
-        amounts.iter().for_each(|&amount| column.push_amount(amount));
-        assert_eq!((0..column.len()).map(|index| column.amount(index)).collect::<Vec<_>>(), amounts);
+        amounts
+            .iter()
+            .for_each(|&amount| column.push_amount(amount));
+        assert_eq!(
+            (0..column.len())
+                .map(|index| column.amount(index))
+                .collect::<Vec<_>>(),
+            amounts
+        );
     }
 
     #[test]

@@ -47,7 +47,13 @@ impl fmt::Display for Id<'_> {
 /// Leading zeros stay with the stem, so that the two parts give the id back.
 fn split(id: &str) -> Option<(&str, u32)> {
     let (mut stem_length, mut counter, mut power) = (None, 0, 1);
-    for (at, digit) in id.bytes().enumerate().rev().take(9).take_while(|it| it.1.is_ascii_digit()) {
+    for (at, digit) in id
+        .bytes()
+        .enumerate()
+        .rev()
+        .take(9)
+        .take_while(|it| it.1.is_ascii_digit())
+    {
         counter += u32::from(digit - b'0') * power;
         power *= 10;
         if digit != b'0' || stem_length.is_none() {
@@ -59,13 +65,18 @@ fn split(id: &str) -> Option<(&str, u32)> {
 
 impl Series {
     fn find(&self, counter: u32) -> Option<u32> {
-        self.activities.get(counter.checked_sub(self.first)? as usize).copied().filter(|&it| it != VACANT)
+        self.activities
+            .get(counter.checked_sub(self.first)? as usize)
+            .copied()
+            .filter(|&it| it != VACANT)
     }
 
     /// Refuses a counter that would leave the series mostly vacant.
     fn admit(&mut self, counter: u32, activity: u32) -> Option<()> {
-        let at = Some(counter.checked_sub(self.first)? as usize).filter(|&at| at < 8 * self.members + 64)?;
-        self.activities.resize(self.activities.len().max(at + 1), VACANT);
+        let at = Some(counter.checked_sub(self.first)? as usize)
+            .filter(|&at| at < 8 * self.members + 64)?;
+        self.activities
+            .resize(self.activities.len().max(at + 1), VACANT);
         self.activities[at] = activity;
         self.members += 1;
         Some(())
@@ -76,14 +87,21 @@ impl Ids {
     pub fn get(&self, activity: u32) -> Id<'_> {
         let counter = self.counter_column.get(activity);
         match self.stem_column.get(activity).checked_sub(1) {
-            Some(stem) => Id { stem: self.stems.name(stem), counter: Some(counter) },
-            None => Id { stem: self.texts.name(counter), counter: None },
+            Some(stem) => Id {
+                stem: self.stems.name(stem),
+                counter: Some(counter),
+            },
+            None => Id {
+                stem: self.texts.name(counter),
+                counter: None,
+            },
         }
     }
 
     pub fn find(&self, id: &str) -> Option<u32> {
-        let counted =
-            || split(id).and_then(|(stem, it)| self.series[self.stems.find(stem)? as usize].find(it));
+        let counted = || {
+            split(id).and_then(|(stem, it)| self.series[self.stems.find(stem)? as usize].find(it))
+        };
         counted().or_else(|| self.find_text(id))
     }
 
@@ -91,19 +109,25 @@ impl Ids {
         if self.text_activities.is_empty() {
             return None;
         }
-        self.texts.find(id).map(|text| self.text_activities[text as usize])
+        self.texts
+            .find(id)
+            .map(|text| self.text_activities[text as usize])
     }
 
     /// The next activity's number, or as an error that of the activity which has this id.
     pub fn insert(&mut self, id: &str) -> Result<u32, u32> {
         let activity = self.stem_column.len();
-        let counted = split(id).and_then(|(stem, counter)| Some((self.series_of(stem, counter)?, counter)));
-        let in_series = counted.and_then(|(stem, counter)| self.series[stem as usize].find(counter));
+        let counted =
+            split(id).and_then(|(stem, counter)| Some((self.series_of(stem, counter)?, counter)));
+        let in_series =
+            counted.and_then(|(stem, counter)| self.series[stem as usize].find(counter));
         if let Some(other) = in_series.or_else(|| self.find_text(id)) {
             return Err(other);
         }
         let admitted = counted.and_then(|(stem, counter)| {
-            self.series[stem as usize].admit(counter, activity).map(|()| (stem + 1, counter))
+            self.series[stem as usize]
+                .admit(counter, activity)
+                .map(|()| (stem + 1, counter))
         });
         let (stem, counter) = admitted.unwrap_or_else(|| {
             self.text_activities.push(activity);
@@ -118,7 +142,11 @@ impl Ids {
     fn series_of(&mut self, stem: &str, counter: u32) -> Option<u32> {
         self.stems.find(stem).or_else(|| {
             (self.series.len() < MAX_SERIES).then(|| {
-                self.series.push(Series { first: counter, members: 0, activities: Vec::new() });
+                self.series.push(Series {
+                    first: counter,
+                    members: 0,
+                    activities: Vec::new(),
+                });
                 self.stems.intern(stem)
             })
         })
@@ -137,7 +165,19 @@ mod tests {
 
     #[test]
     fn every_id_is_found_kept_as_written_and_refused_a_second_time() {
-        let odd = ["", "0", "00", "é7", "a5", "a05", "a4", "a900", "a1000000000", "a99999999999", "a5b"];
+        let odd = [
+            "",
+            "0",
+            "00",
+            "é7",
+            "a5",
+            "a05",
+            "a4",
+            "a900",
+            "a1000000000",
+            "a99999999999",
+            "a5b",
+        ];
         let mut all: Vec<_> = odd.map(String::from).into();
         // The series grows past `a900`, which came too early for it.
         all.extend((6..2000).filter(|&it| it != 900).map(|it| format!("a{it}")));
@@ -147,7 +187,11 @@ mod tests {
             assert_eq!((ids.find(id), ids.insert(id)), (None, Ok(number)), "{id}");
         }
         for (number, id) in (0..).zip(&all) {
-            assert_eq!((ids.find(id), ids.insert(id)), (Some(number), Err(number)), "{id}");
+            assert_eq!(
+                (ids.find(id), ids.insert(id)),
+                (Some(number), Err(number)),
+                "{id}"
+            );
             assert_eq!(&ids.get(number).to_string(), id);
         }
     }
@@ -156,7 +200,10 @@ mod tests {
     fn counted_ids_take_no_text() {
         let mut ids = Ids::default();
         (0..3000).for_each(|it| {
-            assert_eq!(ids.insert(&format!("{}{it:05}", ["get", "put"][it % 2])), Ok(it as u32))
+            assert_eq!(
+                ids.insert(&format!("{}{it:05}", ["get", "put"][it % 2])),
+                Ok(it as u32)
+            )
         });
         assert_eq!(ids.texts.len(), 0);
     }

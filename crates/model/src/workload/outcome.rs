@@ -59,12 +59,15 @@ pub struct Outcome {
 impl Outcome {
     /// Each activity's fate, in the order of the file.
     pub fn fates(&self) -> impl ExactSizeIterator<Item = Fate> {
-        self.progress.iter().enumerate().map(|(number, &progress)| match progress {
-            Progress(bits) if bits < Progress::FREE.0 => Fate::Finished(f64::from_bits(bits)),
-            Progress::FAILED => Fate::Failed(self.failures[&(number as u32)]),
-            Progress::SKIPPED => Fate::Skipped,
-            _ => Fate::Deadlocked,
-        })
+        self.progress
+            .iter()
+            .enumerate()
+            .map(|(number, &progress)| match progress {
+                Progress(bits) if bits < Progress::FREE.0 => Fate::Finished(f64::from_bits(bits)),
+                Progress::FAILED => Fate::Failed(self.failures[&(number as u32)]),
+                Progress::SKIPPED => Fate::Skipped,
+                _ => Fate::Deadlocked,
+            })
     }
 
     /// The id of the activity at this position of the file, counted from 0.
@@ -74,13 +77,17 @@ impl Outcome {
 
     /// Each activity's id and fate. Unlike [`Self::fates`], it takes memory for the text of every id.
     pub fn activities(&self) -> impl ExactSizeIterator<Item = (&str, Fate)> {
-        let ids = self.spelled_ids.get_or_init(|| (0..).map_while(|position| self.id(position)).collect());
+        let ids = self
+            .spelled_ids
+            .get_or_init(|| (0..).map_while(|position| self.id(position)).collect());
         ids.iter().map(String::as_str).zip(self.fates())
     }
 
     /// The id and report of each migration that finished, in the order of their ends.
     pub fn migrations(&self) -> impl Iterator<Item = (&str, MigrationReport)> {
-        self.migrations.iter().map(|(id, report)| (id.as_str(), *report))
+        self.migrations
+            .iter()
+            .map(|(id, report)| (id.as_str(), *report))
     }
 
     /// Writes one JSON object that maps each id to its finish date, or to `null`.
@@ -99,7 +106,11 @@ impl Outcome {
                 line.push(b'"');
             }
             line.extend_from_slice(b": ");
-            let date = if let Fate::Finished(date) = fate { Some(date) } else { None };
+            let date = if let Fate::Finished(date) = fate {
+                Some(date)
+            } else {
+                None
+            };
             serde_json::to_writer(&mut line, &date)?;
             out.write_all(&line)?;
         }

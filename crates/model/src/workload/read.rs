@@ -26,8 +26,16 @@ struct Reader<'a> {
 
 pub fn read(platform: &Platform, path: &Path) -> Result<Workload> {
     let (workload, place_names, place_lines, vm_names, later_ids, later_edges) = Default::default();
-    let mut reader =
-        Reader { platform, path, workload, place_names, place_lines, vm_names, later_ids, later_edges };
+    let mut reader = Reader {
+        platform,
+        path,
+        workload,
+        place_names,
+        place_lines,
+        vm_names,
+        later_ids,
+        later_edges,
+    };
     let mut file = JsonFile::open(path, MAX_WORKLOAD_BYTES)?;
     let mut seen = Names::default();
     file.members(|file, key| match key {
@@ -35,9 +43,12 @@ pub fn read(platform: &Platform, path: &Path) -> Result<Workload> {
         "description" => file.value::<serde_json::Value>().map(drop),
         "vms" => file.elements(|file| reader.vm(file)),
         "activities" => file.elements(|file| reader.activity(file)),
-        _ => Err(file.error(format!("unknown field `{key}`, expected `description`, `vms` or `activities`"))),
+        _ => Err(file.error(format!(
+            "unknown field `{key}`, expected `description`, `vms` or `activities`"
+        ))),
     })?;
-    seen.find("activities").ok_or_else(|| file.error("missing field `activities`"))?;
+    seen.find("activities")
+        .ok_or_else(|| file.error("missing field `activities`"))?;
     file.end()?;
     reader.resolve()
 }
@@ -46,12 +57,14 @@ impl Reader<'_> {
     fn vm(&mut self, file: &mut JsonFile) -> Result<()> {
         let line = file.expect_object()?;
         let entry: VmEntry = file.value()?;
-        let wrong = |cause: &str| Error::at_line(self.path, line, format!("VM `{}`: {cause}", entry.name));
+        let wrong =
+            |cause: &str| Error::at_line(self.path, line, format!("VM `{}`: {cause}", entry.name));
         if self.platform.host(&entry.name).is_some() || self.vm_names.insert(&entry.name).is_err() {
             return Err(wrong("a host or another VM has this name"));
         }
         let host = self.platform.host(&entry.host);
-        let host = host.ok_or_else(|| wrong(&format!("the platform has no host `{}`", entry.host)))?;
+        let host =
+            host.ok_or_else(|| wrong(&format!("the platform has no host `{}`", entry.host)))?;
         self.workload.vms.push((host, entry.spec()));
         Ok(())
     }
@@ -59,7 +72,8 @@ impl Reader<'_> {
     fn activity(&mut self, file: &mut JsonFile) -> Result<()> {
         let line = file.expect_object()?;
         let mut add = |entry: &mut ActivityEntry| {
-            self.add(entry, line).map_err(|cause| format!("activity `{}`: {cause}", entry.id.0))
+            self.add(entry, line)
+                .map_err(|cause| format!("activity `{}`: {cause}", entry.id.0))
         };
         file.value_with(|text| match &mut plain::parse_prefix(text) {
             Some((entry, length)) => Ok((add(entry), *length)),
@@ -71,16 +85,26 @@ impl Reader<'_> {
     fn add(&mut self, entry: &mut ActivityEntry, line: usize) -> Result<(), String> {
         let workload = &mut self.workload;
         let operands = entry.take_operands()?;
-        let taken = |other| format!("duplicate id, first used on line {}", workload.lines.get(other));
+        let taken = |other| {
+            format!(
+                "duplicate id, first used on line {}",
+                workload.lines.get(other)
+            )
+        };
         let number = workload.ids.insert(&entry.id.0).map_err(taken)?;
         for earlier in &entry.after {
             match workload.ids.find(&earlier.0) {
                 Some(earlier) => workload.edges.push(earlier, number),
-                None => self.later_edges.push((self.later_ids.intern(&earlier.0), number)),
+                None => self
+                    .later_edges
+                    .push((self.later_ids.intern(&earlier.0), number)),
             }
         }
         for (column, name) in workload.operands.iter_mut().zip(&operands.places) {
-            column.push(name.as_ref().map_or(0, |name| self.place_names.intern(&name.0)));
+            column.push(
+                name.as_ref()
+                    .map_or(0, |name| self.place_names.intern(&name.0)),
+            );
         }
         self.place_lines.resize(self.place_names.len(), line);
         if let Some(tuning) = operands.tuning {
@@ -98,14 +122,20 @@ impl Reader<'_> {
             let name = self.place_names.name(number);
             let vm = self.vm_names.find(name).map(|vm| Place::Vm(VmId(vm)));
             let place = vm.or_else(|| self.platform.host(name).map(Place::Host));
-            let unknown = || Error::at_line(self.path, line, format!("unknown host or VM `{name}`"));
+            let unknown =
+                || Error::at_line(self.path, line, format!("unknown host or VM `{name}`"));
             self.workload.places.push(place.ok_or_else(unknown)?);
         }
         for &(id, number) in &self.later_edges {
             let id = self.later_ids.name(id);
             let earlier = self.workload.ids.find(id);
-            let unknown =
-                || self.workload.error(self.path, number, &format!("`after` names the unknown id `{id}`"));
+            let unknown = || {
+                self.workload.error(
+                    self.path,
+                    number,
+                    &format!("`after` names the unknown id `{id}`"),
+                )
+            };
             let earlier = earlier.ok_or_else(unknown)?;
             self.workload.edges.push(earlier, number);
         }
@@ -122,8 +152,11 @@ impl Reader<'_> {
         if matches!(kind, Kind::Exec | Kind::Comm | Kind::Sleep) {
             return Ok(());
         }
-        let [name, destination] =
-            self.workload.operands.each_ref().map(|it| self.place_names.name(it.get(activity)));
+        let [name, destination] = self
+            .workload
+            .operands
+            .each_ref()
+            .map(|it| self.place_names.name(it.get(activity)));
         match [0, 1].map(|operand| self.workload.place(activity, operand)) {
             [Place::Host(_), _] => Err(format!("`{name}` is a physical host, not a VM")),
             _ if kind != Kind::Migrate => Ok(()),

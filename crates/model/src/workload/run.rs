@@ -22,7 +22,12 @@ struct Run<'a> {
     outcome: Outcome,
 }
 
-pub fn run(platform: &Platform, mut workload: Workload, path: &Path, options: &Options) -> Result<Outcome> {
+pub fn run(
+    platform: &Platform,
+    mut workload: Workload,
+    path: &Path,
+    options: &Options,
+) -> Result<Outcome> {
     let mut engine = Engine::new(platform);
     if let Some(paje) = &options.paje {
         engine.start_trace(paje)?;
@@ -35,19 +40,35 @@ pub fn run(platform: &Platform, mut workload: Workload, path: &Path, options: &O
     }
     let followers = std::mem::take(&mut workload.edges).into_followers(workload.len());
     let mut progress = vec![Progress::FREE; workload.len() as usize];
-    followers.all().for_each(|follower| progress[follower as usize].wait_for_one_more());
-    let mut roots: Vec<_> =
-        (0..workload.len()).filter(|&it| progress[it as usize] == Progress::FREE).collect();
+    followers
+        .all()
+        .for_each(|follower| progress[follower as usize].wait_for_one_more());
+    let mut roots: Vec<_> = (0..workload.len())
+        .filter(|&it| progress[it as usize] == Progress::FREE)
+        .collect();
     // The bits of dates sort as the dates do.
     roots.sort_by_cached_key(|&it| workload.starts.amount(it).to_bits());
     roots.reverse();
-    let outcome = Outcome { progress, ..Outcome::default() };
-    let mut run = Run { engine, workload, options, followers, roots, ready: VecDeque::new(), outcome };
+    let outcome = Outcome {
+        progress,
+        ..Outcome::default()
+    };
+    let mut run = Run {
+        engine,
+        workload,
+        options,
+        followers,
+        roots,
+        ready: VecDeque::new(),
+        outcome,
+    };
     run.engine.start_timer_at(NEXT_ROOT, 0.0);
     while let Some(event) = run.engine.next_event()? {
         match event {
             Event::Ended(NEXT_ROOT, _) => run.release_roots(),
-            Event::Ended(number, Err(Failure::NoRoute)) => return Err(run.no_route(number as u32, path)),
+            Event::Ended(number, Err(Failure::NoRoute)) => {
+                return Err(run.no_route(number as u32, path));
+            }
             Event::Ended(number, _) if run.outcome.progress[number as usize] == Progress::FREE => {
                 run.ready.push_back(number as u32);
             }
@@ -59,7 +80,10 @@ pub fn run(platform: &Platform, mut workload: Workload, path: &Path, options: &O
         }
     }
     run.engine.finish_trace()?;
-    Ok(Outcome { ids: run.workload.ids, ..run.outcome })
+    Ok(Outcome {
+        ids: run.workload.ids,
+        ..run.outcome
+    })
 }
 
 impl Run<'_> {
@@ -76,15 +100,26 @@ impl Run<'_> {
 
     fn begin(&mut self, number: u32) {
         self.outcome.progress[number as usize] = Progress::BEGUN;
-        let (tag, kind, amount) =
-            (number.into(), self.workload.kind(number), self.workload.amounts.amount(number));
-        let tuning = self.workload.tuning.get(&number).copied().unwrap_or(Computation::new(amount));
+        let (tag, kind, amount) = (
+            number.into(),
+            self.workload.kind(number),
+            self.workload.amounts.amount(number),
+        );
+        let tuning = self
+            .workload
+            .tuning
+            .get(&number)
+            .copied()
+            .unwrap_or(Computation::new(amount));
         if kind == Kind::Sleep {
             self.engine.start_timer(tag, amount);
             return;
         }
-        let (first, second, engine) =
-            (self.workload.place(number, 0), self.workload.place(number, 1), &mut self.engine);
+        let (first, second, engine) = (
+            self.workload.place(number, 0),
+            self.workload.place(number, 1),
+            &mut self.engine,
+        );
         let result = match (kind, first) {
             (Kind::Suspend, Place::Vm(vm)) => engine.suspend_vm(vm),
             (Kind::Resume, Place::Vm(vm)) => engine.resume_vm(vm),
@@ -95,10 +130,15 @@ impl Run<'_> {
             }
             _ => {
                 match (kind, first) {
-                    (Kind::Migrate, Place::Vm(vm)) => {
-                        engine.start_migration(tag, vm, engine.host_of(second), self.options.migration)
+                    (Kind::Migrate, Place::Vm(vm)) => engine.start_migration(
+                        tag,
+                        vm,
+                        engine.host_of(second),
+                        self.options.migration,
+                    ),
+                    (Kind::Comm, _) => {
+                        engine.start_flow(tag, [first, second], amount, tuning.bound)
                     }
-                    (Kind::Comm, _) => engine.start_flow(tag, [first, second], amount, tuning.bound),
                     _ => engine.start_computation(tag, first, tuning),
                 };
                 return;
@@ -108,7 +148,15 @@ impl Run<'_> {
     }
 
     fn end(&mut self, number: u32, result: Result<(), Failure>) {
-        let (now, Outcome { progress, failures, migrations, .. }) = (self.engine.now(), &mut self.outcome);
+        let (
+            now,
+            Outcome {
+                progress,
+                failures,
+                migrations,
+                ..
+            },
+        ) = (self.engine.now(), &mut self.outcome);
         if let Err(failure) = result {
             progress[number as usize] = Progress::FAILED;
             failures.insert(number, failure);
@@ -121,7 +169,11 @@ impl Run<'_> {
         {
             migrations.push((self.workload.ids.get(number).to_string(), report));
         }
-        for follower in self.followers.of(number).filter(|&it| progress[it as usize].wait_for_one_less()) {
+        for follower in self
+            .followers
+            .of(number)
+            .filter(|&it| progress[it as usize].wait_for_one_less())
+        {
             match self.workload.starts.amount(follower) {
                 start if start <= now => self.ready.push_back(follower),
                 start => self.engine.start_timer_at(follower.into(), start),
@@ -142,8 +194,11 @@ impl Run<'_> {
     }
 
     fn no_route(&self, number: u32, path: &Path) -> Error {
-        let [from, to] = [0, 1]
-            .map(|end| self.engine.platform.name(self.engine.host_of(self.workload.place(number, end))));
+        let [from, to] = [0, 1].map(|end| {
+            self.engine
+                .platform
+                .name(self.engine.host_of(self.workload.place(number, end)))
+        });
         let cause = match self.workload.kind(number) {
             Kind::Migrate => format!("the platform has no route to `{to}` and back"),
             _ => format!("the platform has no route from `{from}` to `{to}`"),

@@ -23,7 +23,9 @@ impl Kind {
     /// In the order of their numbers.
     pub const ALL: [Self; 8] = {
         use Kind::*;
-        [Exec, Comm, Sleep, Migrate, Suspend, Resume, Shutdown, SetBound]
+        [
+            Exec, Comm, Sleep, Migrate, Suspend, Resume, Shutdown, SetBound,
+        ]
     };
 }
 
@@ -62,22 +64,43 @@ pub struct Operands<'a> {
 }
 
 fn need<T>(field: &mut Option<T>, name: &str) -> Result<T, String> {
-    field.take().ok_or_else(|| format!("the field `{name}` is missing"))
+    field
+        .take()
+        .ok_or_else(|| format!("the field `{name}` is missing"))
 }
 
 impl<'a> ActivityEntry<'a> {
     /// Takes the fields of the activity's kind, and checks that no other is left.
     pub fn take_operands(&mut self) -> Result<Operands<'a>, String> {
         let (first, second, amount) = match self.kind {
-            Kind::Exec => (Some(need(&mut self.host, "host")?), None, need(&mut self.flops, "flops")?.0),
+            Kind::Exec => (
+                Some(need(&mut self.host, "host")?),
+                None,
+                need(&mut self.flops, "flops")?.0,
+            ),
             Kind::Comm => {
-                let (source, destination) = (need(&mut self.src, "src")?, need(&mut self.dst, "dst")?);
-                (Some(source), Some(destination), need(&mut self.bytes, "bytes")?.0)
+                let (source, destination) =
+                    (need(&mut self.src, "src")?, need(&mut self.dst, "dst")?);
+                (
+                    Some(source),
+                    Some(destination),
+                    need(&mut self.bytes, "bytes")?.0,
+                )
             }
             Kind::Sleep => (None, None, need(&mut self.seconds, "seconds")?.0),
-            Kind::Migrate => (Some(need(&mut self.vm, "vm")?), Some(need(&mut self.dst, "dst")?), 0.0),
-            Kind::SetBound => (Some(need(&mut self.vm, "vm")?), None, need(&mut self.bound, "bound")?.0),
-            Kind::Suspend | Kind::Resume | Kind::Shutdown => (Some(need(&mut self.vm, "vm")?), None, 0.0),
+            Kind::Migrate => (
+                Some(need(&mut self.vm, "vm")?),
+                Some(need(&mut self.dst, "dst")?),
+                0.0,
+            ),
+            Kind::SetBound => (
+                Some(need(&mut self.vm, "vm")?),
+                None,
+                need(&mut self.bound, "bound")?.0,
+            ),
+            Kind::Suspend | Kind::Resume | Kind::Shutdown => {
+                (Some(need(&mut self.vm, "vm")?), None, 0.0)
+            }
         };
         let tuning = self.take_tuning(amount)?;
         let leftovers = [
@@ -95,15 +118,21 @@ impl<'a> ActivityEntry<'a> {
         ];
         match leftovers.iter().find(|it| it.1) {
             Some((name, _)) => Err(format!("the field `{name}` does not belong to this kind")),
-            None => Ok(Operands { places: [first, second], amount, tuning }),
+            None => Ok(Operands {
+                places: [first, second],
+                amount,
+                tuning,
+            }),
         }
     }
 
     fn take_tuning(&mut self, flops: f64) -> Result<Option<Computation>, String> {
         let (threads, priority, bound) = match self.kind {
-            Kind::Exec => {
-                (self.threads.take().unwrap_or_default().0, self.priority.take(), self.bound.take())
-            }
+            Kind::Exec => (
+                self.threads.take().unwrap_or_default().0,
+                self.priority.take(),
+                self.bound.take(),
+            ),
             Kind::Comm => (1, None, self.rate.take()),
             _ => return Ok(None),
         };
@@ -147,7 +176,9 @@ impl VmEntry {
             ram_bytes: self.ram_bytes.0,
             working_set_bytes: self.working_set_bytes.map_or(self.ram_bytes.0, |it| it.0),
             migration_speed: self.migration_speed.map_or(f64::INFINITY, |it| it.0),
-            dirty_bytes_per_second: self.migration_speed.map_or(0.0, |it| it.0 * self.dirty_intensity.0),
+            dirty_bytes_per_second: self
+                .migration_speed
+                .map_or(0.0, |it| it.0 * self.dirty_intensity.0),
             ..VmSpec::default()
         }
     }

@@ -38,7 +38,11 @@ impl Workload {
 
     pub fn error(&self, path: &Path, activity: u32, cause: &str) -> Error {
         let line = self.lines.get(activity) as usize;
-        Error::at_line(path, line, format!("activity `{}`: {cause}", self.ids.get(activity)))
+        Error::at_line(
+            path,
+            line,
+            format!("activity `{}`: {cause}", self.ids.get(activity)),
+        )
     }
 }
 
@@ -67,7 +71,10 @@ impl Edges {
             followers[*start as usize] = self.later.get(edge);
         }
         drop(self);
-        Followers { starts: starts.into_iter().collect(), followers: followers.into_iter().collect() }
+        Followers {
+            starts: starts.into_iter().collect(),
+            followers: followers.into_iter().collect(),
+        }
     }
 }
 

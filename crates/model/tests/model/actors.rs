@@ -3,7 +3,10 @@ use tracefan_model::actor::{Context, Simulation, Summary, wait_any};
 use tracefan_model::{Error, Failure, HostId};
 
 /// Runs one actor on `b`. It gets the hosts `a` and `b`.
-pub fn try_script<F>(xml: &str, script: impl FnOnce(Context, HostId, HostId) -> F) -> Result<Summary, Error>
+pub fn try_script<F>(
+    xml: &str,
+    script: impl FnOnce(Context, HostId, HostId) -> F,
+) -> Result<Summary, Error>
 where
     F: Future<Output = Result<(), Failure>> + 'static,
 {
@@ -20,7 +23,10 @@ where
     F: Future<Output = Result<(), Failure>> + 'static,
 {
     let summary = try_script(xml, script).unwrap();
-    assert!(summary.failures.iter().all(|it| it.0 != "script"), "{summary:?}");
+    assert!(
+        summary.failures.iter().all(|it| it.0 != "script"),
+        "{summary:?}"
+    );
     summary.seconds
 }
 
@@ -29,7 +35,10 @@ fn a_flow_starts_when_both_sides_have_arrived_and_messages_keep_their_order() {
     script(&ideal_pair("", ""), async |me, a, _| {
         let inbox = me.mailbox("inbox");
         me.spawn("sender", a, async move |me| {
-            let (first, second) = (me.send(inbox, "first", 125e6), me.send(inbox, "second", 250e6));
+            let (first, second) = (
+                me.send(inbox, "first", 125e6),
+                me.send(inbox, "second", 250e6),
+            );
             first.await.and(second.await)
         });
         me.sleep(5.0).await?;
@@ -63,7 +72,10 @@ fn a_timeout_fails_both_sides_and_leaves_the_mailbox_clean() {
         Ok(())
     });
     let summary = summary.unwrap();
-    assert_eq!((summary.seconds, summary.failures), (3.0, vec![("slow".into(), Failure::Timeout)]));
+    assert_eq!(
+        (summary.seconds, summary.failures),
+        (3.0, vec![("slow".into(), Failure::Timeout)])
+    );
 }
 
 #[test]
@@ -84,14 +96,23 @@ fn suspension_freezes_an_actor_and_killing_frees_its_core() {
 
 #[test]
 fn a_host_that_goes_off_takes_its_actors_and_their_flows() {
-    let summary = try_script(&ideal_pair("", &trace("HOST_AVAIL", "a", "2 0")), async |me, a, _| {
-        let inbox = me.mailbox("inbox");
-        me.spawn("victim", a, async move |me| me.send(inbox, (), 1e12).await);
-        assert_eq!((me.receive(inbox).await, me.now()), (Err(Failure::HostOff), 2.0));
-        me.spawn("late", a, async |me| me.sleep(1.0).await);
-        Ok(())
-    });
-    assert_eq!(summary.unwrap().failures, ["victim", "late"].map(|name| (name.into(), Failure::HostOff)));
+    let summary = try_script(
+        &ideal_pair("", &trace("HOST_AVAIL", "a", "2 0")),
+        async |me, a, _| {
+            let inbox = me.mailbox("inbox");
+            me.spawn("victim", a, async move |me| me.send(inbox, (), 1e12).await);
+            assert_eq!(
+                (me.receive(inbox).await, me.now()),
+                (Err(Failure::HostOff), 2.0)
+            );
+            me.spawn("late", a, async |me| me.sleep(1.0).await);
+            Ok(())
+        },
+    );
+    assert_eq!(
+        summary.unwrap().failures,
+        ["victim", "late"].map(|name| (name.into(), Failure::HostOff))
+    );
 }
 
 #[test]
@@ -99,17 +120,22 @@ fn a_deadlock_names_who_waits_for_what() {
     let xml = ideal_pair("", &trace("SPEED", "a", "PERIODICITY 1\n0 1\n0.5 0.5"));
     let error = try_script(&xml, async |me, a, _| {
         me.sleep(2.0).await?;
-        me.join(me.spawn("listener", a, async |me| me.receive(me.mailbox::<()>("void")).await)).await
+        me.join(me.spawn("listener", a, async |me| {
+            me.receive(me.mailbox::<()>("void")).await
+        }))
+        .await
     });
-    let expected =
-        "deadlock at 2 s: `script` waits for `listener` to end; `listener` waits to receive from `void`";
+    let expected = "deadlock at 2 s: `script` waits for `listener` to end; `listener` waits to receive from `void`";
     assert_eq!(error.unwrap_err().to_string(), expected);
 }
 
 #[test]
 fn arguments_out_of_range_fail_the_operation() {
     script(&ideal_pair("", ""), async |me, _, _| {
-        assert_eq!([me.sleep(-1.0).await, me.compute(f64::NAN).await], [Err(Failure::OutOfRange); 2]);
+        assert_eq!(
+            [me.sleep(-1.0).await, me.compute(f64::NAN).await],
+            [Err(Failure::OutOfRange); 2]
+        );
         Ok(())
     });
 }

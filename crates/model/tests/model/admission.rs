@@ -26,8 +26,10 @@ fn the_fixed_point_has_the_recomputed_values() {
 #[test]
 fn conserving_vms_stops_them_vanishing_and_flattering_migration() {
     for service in [60.0, 210.0] {
-        let (plain, corrected) =
-            (solve(service, 0.4, |_| {}), solve(service, 0.4, |it| it.conserve_vms = true));
+        let (plain, corrected) = (
+            solve(service, 0.4, |_| {}),
+            solve(service, 0.4, |it| it.conserve_vms = true),
+        );
         assert!((0.345..0.415).contains(&plain.vanished), "{plain:?}");
         assert_near(corrected.vanished, 0.0, 1e-9);
         assert!(
@@ -40,7 +42,10 @@ fn conserving_vms_stops_them_vanishing_and_flattering_migration() {
 #[test]
 fn counting_sizes_matters_only_for_requests_of_several_vms() {
     let rejection = |max_size, counts| {
-        solve(60.0, 0.0, |it| (it.max_size, it.count_sizes) = (max_size, counts)).rejection
+        solve(60.0, 0.0, |it| {
+            (it.max_size, it.count_sizes) = (max_size, counts)
+        })
+        .rejection
     };
     assert_eq!(rejection(1, true), rejection(1, false));
     assert!(rejection(20, true) > 2.0 * rejection(20, false));
@@ -48,6 +53,8 @@ fn counting_sizes_matters_only_for_requests_of_several_vms() {
 
 #[test]
 fn an_overloaded_queue_passes_what_its_look_ups_can() {
-    let solution = solve(60.0, 0.0, |it| (it.arrival_rate, it.queue, it.servers) = (600.0, 10_000, 100_000));
+    let solution = solve(60.0, 0.0, |it| {
+        (it.arrival_rate, it.queue, it.servers) = (600.0, 10_000, 100_000)
+    });
     assert_near(solution.queue_blocking, 1.0 - 30.0 / 600.0, 1e-9);
 }

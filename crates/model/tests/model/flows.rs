@@ -6,7 +6,8 @@ use tracefan_model::workload::{Fate, Options};
 
 const TRANSFER: &str =
     r#"{"activities": [{"id": "x", "kind": "comm", "src": "a", "dst": "b", "bytes": 1e8}]}"#;
-const TWO_SECONDS: &str = r#"{"activities": [{"id": "x", "kind": "exec", "host": "a", "flops": 2e9}]}"#;
+const TWO_SECONDS: &str =
+    r#"{"activities": [{"id": "x", "kind": "exec", "host": "a", "flops": 2e9}]}"#;
 
 #[test]
 fn one_link_under_lv08_and_cm02() {
@@ -72,7 +73,14 @@ fn failures_and_cycles_are_told_apart() {
     let (stuck, failed) = (Fate::Deadlocked, Fate::Failed(Failure::VmState));
     assert_eq!(
         fates(&ideal_pair("", ""), workload),
-        [stuck, stuck, failed, Fate::Skipped, Fate::Finished(1.0), stuck]
+        [
+            stuck,
+            stuck,
+            failed,
+            Fate::Skipped,
+            Fate::Finished(1.0),
+            stuck
+        ]
     );
 }
 
@@ -104,7 +112,9 @@ fn flows_of_different_weight_stop_rising_when_a_fatpipe_is_full() {
             <route src="a" dst="c"><link_ctn id="l"/><link_ctn id="m"/></route>"#
         );
         let pipe = format!(r#"bandwidth="100MBps" latency="{micros}us" sharing_policy="FATPIPE""#);
-        let Fate::Finished(date) = fates(&pair_xml(IDEAL, "", &pipe, &far), workload)[1] else { panic!() };
+        let Fate::Finished(date) = fates(&pair_xml(IDEAL, "", &pipe, &far), workload)[1] else {
+            panic!()
+        };
         assert_near(date, 15.0, 1e-3);
     }
 }
@@ -120,16 +130,38 @@ fn the_paje_trace_integrates_to_the_work_done() {
         {"id": "z", "kind": "exec", "host": "a", "flops": 1e9, "after": ["x"]}]}"#;
     try_files(ideal_pair("", "").as_bytes(), workload.as_bytes(), &options).unwrap();
     let text = std::fs::read_to_string(file.path()).unwrap();
-    assert!(text.contains("%EventDef PajeSetVariable 3\n% Time date\n% Type string\n% Container string\n"));
+    assert!(
+        text.contains(
+            "%EventDef PajeSetVariable 3\n% Time date\n% Type string\n% Container string\n"
+        )
+    );
     let lines: Vec<Vec<_>> = text.lines().map(|line| line.split(' ').collect()).collect();
-    let dates =
-        lines.iter().filter(|it| ["2", "3", "4"].contains(&it[0])).map(|it| it[1].parse::<f64>().unwrap());
+    let dates = lines
+        .iter()
+        .filter(|it| ["2", "3", "4"].contains(&it[0]))
+        .map(|it| it[1].parse::<f64>().unwrap());
     assert!(dates.is_sorted());
-    for (name, variable, expected) in [("\"a\"", "speed_used", 4e9), ("\"l\"", "bandwidth_used", 1e8)] {
-        let alias = lines.iter().find(|it| it[0] == "2" && it[5] == name).unwrap()[2];
-        let sets = lines.iter().filter(|it| it[0] == "3" && it[2] == variable && it[3] == alias);
-        let steps: Vec<[f64; 2]> =
-            sets.map(|it| [it[1], it[4]].map(|number| number.parse().unwrap())).collect();
-        assert_near(steps.windows(2).map(|it| it[0][1] * (it[1][0] - it[0][0])).sum(), expected, 1.0);
+    for (name, variable, expected) in [
+        ("\"a\"", "speed_used", 4e9),
+        ("\"l\"", "bandwidth_used", 1e8),
+    ] {
+        let alias = lines
+            .iter()
+            .find(|it| it[0] == "2" && it[5] == name)
+            .unwrap()[2];
+        let sets = lines
+            .iter()
+            .filter(|it| it[0] == "3" && it[2] == variable && it[3] == alias);
+        let steps: Vec<[f64; 2]> = sets
+            .map(|it| [it[1], it[4]].map(|number| number.parse().unwrap()))
+            .collect();
+        assert_near(
+            steps
+                .windows(2)
+                .map(|it| it[0][1] * (it[1][0] - it[0][0]))
+                .sum(),
+            expected,
+            1.0,
+        );
     }
 }

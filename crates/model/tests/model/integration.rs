@@ -41,7 +41,10 @@ fn integrating_and_playing_give_the_same_dates() {
         r#""kind": "exec", "host": "v", "flops": 2e9"#,
         r#""kind": "migrate", "vm": "w", "dst": "a""#,
     ];
-    for (profile, latecomer) in profiles.iter().flat_map(|profile| latecomers.map(|it| (profile, it))) {
+    for (profile, latecomer) in profiles
+        .iter()
+        .flat_map(|profile| latecomers.map(|it| (profile, it)))
+    {
         for start in [0.0, 0.45, 2.5, 5.15] {
             let xml = ideal_pair(r#"core="2""#, &trace("SPEED", "a", profile));
             let workload = format!(

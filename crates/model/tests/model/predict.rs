@@ -4,7 +4,13 @@ use tracefan_model::predict::{
 };
 
 fn timing(runtime: f64, slowdown: f64, logging: f64, downtime: f64, load: f64) -> Timing {
-    Timing { runtime, slowdown, logging, downtime, load }
+    Timing {
+        runtime,
+        slowdown,
+        logging,
+        downtime,
+        load,
+    }
 }
 
 /// A producer and this many further hosts, on ideal links of 100 MB/s.
@@ -15,7 +21,11 @@ fn cluster(workers: usize, cores: usize) -> Cluster {
 }
 
 fn sizes(transfer_bytes: f64) -> Sizes {
-    Sizes { transfer: WorkingSet::constant(transfer_bytes), footprint_bytes: 0, dirty_bytes_per_second: 0.0 }
+    Sizes {
+        transfer: WorkingSet::constant(transfer_bytes),
+        footprint_bytes: 0,
+        dirty_bytes_per_second: 0.0,
+    }
 }
 
 /// Each takes 1 s to transfer alone, 1 s to load and 10 s to replay.
@@ -28,7 +38,11 @@ fn recording(count: usize) -> Recording {
         footprint_bytes,
         ..Interval::default()
     };
-    Recording { recorded_seconds: count as f64, intervals: vec![interval; count], ..Recording::default() }
+    Recording {
+        recorded_seconds: count as f64,
+        intervals: vec![interval; count],
+        ..Recording::default()
+    }
 }
 
 #[test]
@@ -37,15 +51,32 @@ fn unlimited_nodes_cap_the_speedup() {
     let unlimited = timing.predict(None, None).unwrap();
     assert_near(unlimited.interval_seconds, 2.0492, 5e-5);
     assert_near(unlimited.point.speedup, 84.339, 5e-4);
-    assert_eq!((unlimited.point.jobs, unlimited.bottleneck), (89, Bottleneck::Producer));
-    assert_near(timing.predict(Some(200), None).unwrap().point.speedup, 84.339, 5e-4);
+    assert_eq!(
+        (unlimited.point.jobs, unlimited.bottleneck),
+        (89, Bottleneck::Producer)
+    );
+    assert_near(
+        timing.predict(Some(200), None).unwrap().point.speedup,
+        84.339,
+        5e-4,
+    );
 }
 
 #[test]
 fn few_nodes_have_their_own_best_length() {
     for (timing, jobs, length, speedup) in [
-        (timing(960.0, 100.0, 1.072, 0.00436, 3.7), 12, 5.1422, 11.8176),
-        (timing(1939.376, 39.0, 1.076, 0.02473, 0.69), 32, 1.1858, 30.994),
+        (
+            timing(960.0, 100.0, 1.072, 0.00436, 3.7),
+            12,
+            5.1422,
+            11.8176,
+        ),
+        (
+            timing(1939.376, 39.0, 1.076, 0.02473, 0.69),
+            32,
+            1.1858,
+            30.994,
+        ),
     ] {
         let prediction = timing.predict(Some(jobs), None).unwrap();
         assert_near(prediction.interval_seconds, length, 5e-5);
@@ -53,15 +84,26 @@ fn few_nodes_have_their_own_best_length() {
         assert_near(prediction.point.efficiency, speedup / jobs as f64, 5e-5);
         assert_eq!(prediction.bottleneck, Bottleneck::Workers);
     }
-    assert_near(timing(960.0, 100.0, 1.0, 0.00436, 3.7).best_interval(Some(12)).unwrap(), 4.9666, 5e-5);
+    assert_near(
+        timing(960.0, 100.0, 1.0, 0.00436, 3.7)
+            .best_interval(Some(12))
+            .unwrap(),
+        4.9666,
+        5e-5,
+    );
 }
 
 #[test]
 fn a_given_length_is_kept() {
-    for (slowdown, load, speedup) in
-        [(33.0, 12.0, 19.92), (33.0, 6.0, 21.34), (100.0, 12.0, 22.48), (100.0, 6.0, 23.05)]
-    {
-        let prediction = timing(960.0, slowdown, 1.08, 0.01, load).predict(Some(24), Some(2.454)).unwrap();
+    for (slowdown, load, speedup) in [
+        (33.0, 12.0, 19.92),
+        (33.0, 6.0, 21.34),
+        (100.0, 12.0, 22.48),
+        (100.0, 6.0, 23.05),
+    ] {
+        let prediction = timing(960.0, slowdown, 1.08, 0.01, load)
+            .predict(Some(24), Some(2.454))
+            .unwrap();
         assert_near(prediction.point.speedup, speedup, 5e-3);
     }
 }
@@ -76,7 +118,11 @@ fn no_length_beats_the_best() {
         for jobs in [1, 2, 7, 70, 80, 85, 88, 89, 500] {
             let best = timing.predict(Some(jobs), None).unwrap().point.speedup;
             for length in (0..150).map(|step| 1e-3 * 1.1f64.powi(step)) {
-                let other = timing.predict(Some(jobs), Some(length)).unwrap().point.speedup;
+                let other = timing
+                    .predict(Some(jobs), Some(length))
+                    .unwrap()
+                    .point
+                    .speedup;
                 assert!(
                     other <= best * (1.0 + 1e-9),
                     "{timing:?}, {jobs} jobs: {other} at {length} s beats {best}"
@@ -89,13 +135,24 @@ fn no_length_beats_the_best() {
 #[test]
 fn figures_out_of_range_are_refused() {
     for runtime in [0.0, f64::NAN, 5e-324, 1e308] {
-        assert!(timing(runtime, 30.0, 1.1, 0.01, 1.0).predict(Some(4), None).is_err(), "{runtime}");
+        assert!(
+            timing(runtime, 30.0, 1.1, 0.01, 1.0)
+                .predict(Some(4), None)
+                .is_err(),
+            "{runtime}"
+        );
     }
 }
 
 #[test]
 fn the_working_set_grows_with_the_logarithm() {
-    let samples = [(0.5, 24362.0), (1.0, 29070.0), (2.0, 33177.0), (4.0, 37361.0), (8.0, 41640.0)];
+    let samples = [
+        (0.5, 24362.0),
+        (1.0, 29070.0),
+        (2.0, 33177.0),
+        (4.0, 37361.0),
+        (8.0, 41640.0),
+    ];
     let fit = WorkingSet::fit(&samples).unwrap();
     assert_near(fit.slope, 6181.52, 5e-3);
     assert_near(fit.intercept, -13863.1, 5e-2);
@@ -108,50 +165,93 @@ fn the_working_set_grows_with_the_logarithm() {
 fn the_simulated_pipeline_gives_each_interval_to_the_earliest_free_worker() {
     let timing = timing(960.0, 100.0, 1.072, 0.00436, 3.7);
     let length = timing.best_interval(Some(12)).unwrap();
-    let prediction = timing.predict_on(&cluster(12, 1), &sizes(0.0), Some(12), Some(length)).unwrap();
+    let prediction = timing
+        .predict_on(&cluster(12, 1), &sizes(0.0), Some(12), Some(length))
+        .unwrap();
     assert_near(prediction.point.speedup, 11.624, 5e-4);
 }
 
 #[test]
 fn a_slow_network_is_the_bottleneck_and_lengthens_the_best_interval() {
     let predict = |bytes| {
-        timing(100.0, 20.0, 1.0, 0.01, 0.1).predict_on(&cluster(8, 4), &sizes(bytes), Some(32), Some(0.25))
+        timing(100.0, 20.0, 1.0, 0.01, 0.1).predict_on(
+            &cluster(8, 4),
+            &sizes(bytes),
+            Some(32),
+            Some(0.25),
+        )
     };
     let (light, heavy) = (predict(1e6).unwrap(), predict(1e8).unwrap());
-    assert_eq!([light.bottleneck, heavy.bottleneck], [Bottleneck::Producer, Bottleneck::Network]);
-    assert!(heavy.point.predicted_seconds > 400.0 && heavy.best_interval_seconds > 0.9, "{heavy:?}");
+    assert_eq!(
+        [light.bottleneck, heavy.bottleneck],
+        [Bottleneck::Producer, Bottleneck::Network]
+    );
+    assert!(
+        heavy.point.predicted_seconds > 400.0 && heavy.best_interval_seconds > 0.9,
+        "{heavy:?}"
+    );
 }
 
 #[test]
 fn a_finished_recording_is_replayed_costliest_first() {
-    let intervals =
-        [1.0, 1.0, 1.0, 1.0, 4.0].map(|replay_seconds| Interval { replay_seconds, ..Interval::default() });
+    let intervals = [1.0, 1.0, 1.0, 1.0, 4.0].map(|replay_seconds| Interval {
+        replay_seconds,
+        ..Interval::default()
+    });
     let recording = Recording {
         recorded_seconds: 1.0,
         startup_seconds: 0.5,
         intervals: intervals.into(),
         ..Recording::default()
     };
-    let outcome =
-        |jobs| recording.predict(jobs, None).map(|it| (it.point.predicted_seconds, it.bottleneck)).unwrap();
-    assert_eq!([outcome(1), outcome(2)], [(8.5, Bottleneck::Workers), (4.5, Bottleneck::LongestInterval)]);
+    let outcome = |jobs| {
+        recording
+            .predict(jobs, None)
+            .map(|it| (it.point.predicted_seconds, it.bottleneck))
+            .unwrap()
+    };
+    assert_eq!(
+        [outcome(1), outcome(2)],
+        [
+            (8.5, Bottleneck::Workers),
+            (4.5, Bottleneck::LongestInterval)
+        ]
+    );
 }
 
 #[test]
 fn the_ways_to_transfer_differ() {
     // Four pulls share the store's link for 4 s. Multicasts take 1 s each, one after the other.
-    for (transfer, seconds) in
-        [(Transfer::Pull, 15.0), (Transfer::SharedFs, 14.0), (Transfer::Multicast, 15.0)]
-    {
+    for (transfer, seconds) in [
+        (Transfer::Pull, 15.0),
+        (Transfer::SharedFs, 14.0),
+        (Transfer::Multicast, 15.0),
+    ] {
         let mut cluster = cluster(4, 1);
         cluster.transfer = transfer;
-        assert_near(recording(4).predict(4, Some(&cluster)).unwrap().point.predicted_seconds, seconds, 1e-9);
+        assert_near(
+            recording(4)
+                .predict(4, Some(&cluster))
+                .unwrap()
+                .point
+                .predicted_seconds,
+            seconds,
+            1e-9,
+        );
     }
     // A multicast is under way while the only worker replays; a pull is not.
     for (transfer, seconds) in [(Transfer::Pull, 48.0), (Transfer::Multicast, 45.0)] {
         let mut cluster = cluster(1, 1);
         cluster.transfer = transfer;
-        assert_near(recording(4).predict(1, Some(&cluster)).unwrap().point.predicted_seconds, seconds, 1e-9);
+        assert_near(
+            recording(4)
+                .predict(1, Some(&cluster))
+                .unwrap()
+                .point
+                .predicted_seconds,
+            seconds,
+            1e-9,
+        );
     }
 }
 
@@ -160,7 +260,15 @@ fn a_separate_store_adds_an_upload() {
     let platform = platform(&ideal_pair("", ""));
     let mut cluster = Cluster::new(platform.clone());
     cluster.store = platform.host("b").unwrap();
-    assert_near(recording(1).predict(1, Some(&cluster)).unwrap().point.predicted_seconds, 0.8 + 11.0, 1e-9);
+    assert_near(
+        recording(1)
+            .predict(1, Some(&cluster))
+            .unwrap()
+            .point
+            .predicted_seconds,
+        0.8 + 11.0,
+        1e-9,
+    );
 }
 
 #[test]
@@ -168,9 +276,18 @@ fn memory_limits_the_workers_of_a_host() {
     let mut cluster = cluster(1, 4);
     cluster.node_memory_bytes = 250_000_000;
     let prediction = recording(4).predict(4, Some(&cluster)).unwrap();
-    assert_eq!((prediction.point.jobs, prediction.bottleneck), (2, Bottleneck::Memory));
+    assert_eq!(
+        (prediction.point.jobs, prediction.bottleneck),
+        (2, Bottleneck::Memory)
+    );
     cluster.node_memory_bytes = 1;
-    assert!(recording(4).predict(4, Some(&cluster)).unwrap_err().to_string().contains("bytes of memory"));
+    assert!(
+        recording(4)
+            .predict(4, Some(&cluster))
+            .unwrap_err()
+            .to_string()
+            .contains("bytes of memory")
+    );
 }
 
 #[test]
@@ -179,7 +296,10 @@ fn the_dirty_rate_decides_whether_workers_can_migrate() {
     cluster.migrate_every = Some(3.0);
     let predict = |dirty_bytes| {
         let mut recording = recording(1);
-        (recording.intervals[0].dirty_bytes, recording.intervals[0].replay_seconds) = (dirty_bytes, 99.0);
+        (
+            recording.intervals[0].dirty_bytes,
+            recording.intervals[0].replay_seconds,
+        ) = (dirty_bytes, 99.0);
         recording.predict(1, Some(&cluster)).unwrap()
     };
     let (calm, busy) = (predict(1_000_000_000), predict(20_000_000_000));
@@ -192,12 +312,20 @@ fn the_dirty_rate_decides_whether_workers_can_migrate() {
 
 #[test]
 fn the_plot_is_well_formed_and_rises_with_the_curve() {
-    let prediction = timing(3600.0, 100.0, 1.08, 0.1, 1.0).predict(Some(12), None).unwrap();
+    let prediction = timing(3600.0, 100.0, 1.08, 0.1, 1.0)
+        .predict(Some(12), None)
+        .unwrap();
     let svg = prediction.svg();
     let document = roxmltree::Document::parse(&svg).unwrap();
-    let circles = document.descendants().filter(|node| node.has_tag_name("circle"));
-    let centres: Vec<[f64; 2]> =
-        circles.map(|it| ["cx", "cy"].map(|name| it.attribute(name).unwrap().parse().unwrap())).collect();
+    let circles = document
+        .descendants()
+        .filter(|node| node.has_tag_name("circle"));
+    let centres: Vec<[f64; 2]> = circles
+        .map(|it| ["cx", "cy"].map(|name| it.attribute(name).unwrap().parse().unwrap()))
+        .collect();
     assert_eq!(centres.len(), prediction.curve.len());
-    assert!(centres.is_sorted_by(|a, b| a[0] < b[0] && a[1] > b[1]), "{centres:?}");
+    assert!(
+        centres.is_sorted_by(|a, b| a[0] < b[0] && a[1] > b[1]),
+        "{centres:?}"
+    );
 }

@@ -21,7 +21,10 @@ const WORKLOAD: &str = r#"// Größe
 
 fn assert_works(platform: &[u8], workload: &[u8]) {
     let outcome = try_files(platform, workload, &Options::default()).unwrap();
-    assert_eq!(outcome.activities().collect::<Vec<_>>(), [("tâche", Fate::Finished(2.0))]);
+    assert_eq!(
+        outcome.activities().collect::<Vec<_>>(),
+        [("tâche", Fate::Finished(2.0))]
+    );
 }
 
 #[test]
@@ -29,8 +32,18 @@ fn encodings_and_line_ends_do_not_matter() {
     let savers: [fn(&str) -> Vec<u8>; 9] = [
         |text| text.into(),
         |text| format!("\u{feff}{text}").into(),
-        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        |text| format!("\u{feff}{text}").encode_utf16().flat_map(u16::to_be_bytes).collect(),
+        |text| {
+            format!("\u{feff}{text}")
+                .encode_utf16()
+                .flat_map(u16::to_le_bytes)
+                .collect()
+        },
+        |text| {
+            format!("\u{feff}{text}")
+                .encode_utf16()
+                .flat_map(u16::to_be_bytes)
+                .collect()
+        },
         |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
         |text| text.chars().map(|it| it as u8).collect(),
         |text| text.replace('\n', "\r\n").into(),
@@ -48,10 +61,20 @@ fn nothing_external_is_fetched() {
     let server = TcpListener::bind("127.0.0.1:0").unwrap();
     server.set_nonblocking(true).unwrap();
     let url = format!("http://{}/simgrid.dtd", server.local_addr().unwrap());
-    assert_works(PLATFORM.replace("simgrid.dtd", &url).as_bytes(), WORKLOAD.as_bytes());
-    let entity = PLATFORM.replace("SYSTEM \"simgrid.dtd\"", &format!("[<!ENTITY e SYSTEM \"{url}\">]"));
-    let error =
-        try_files(entity.as_bytes(), WORKLOAD.as_bytes(), &Options::default()).unwrap_err().to_string();
-    assert!(error.contains("platform.xml:2: entity declarations"), "{error}");
+    assert_works(
+        PLATFORM.replace("simgrid.dtd", &url).as_bytes(),
+        WORKLOAD.as_bytes(),
+    );
+    let entity = PLATFORM.replace(
+        "SYSTEM \"simgrid.dtd\"",
+        &format!("[<!ENTITY e SYSTEM \"{url}\">]"),
+    );
+    let error = try_files(entity.as_bytes(), WORKLOAD.as_bytes(), &Options::default())
+        .unwrap_err()
+        .to_string();
+    assert!(
+        error.contains("platform.xml:2: entity declarations"),
+        "{error}"
+    );
     assert_eq!(server.accept().unwrap_err().kind(), ErrorKind::WouldBlock);
 }

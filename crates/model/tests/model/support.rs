@@ -3,8 +3,7 @@ use tracefan_model::workload::{Fate, Options, Outcome, simulate};
 use tracefan_model::{Error, Platform};
 
 /// No latency factor, no bandwidth factor and no cross-traffic.
-pub const IDEAL: &str =
-    r#"<config><prop id="network/model" value="CM02"/><prop id="network/crosstraffic" value="0"/></config>"#;
+pub const IDEAL: &str = r#"<config><prop id="network/model" value="CM02"/><prop id="network/crosstraffic" value="0"/></config>"#;
 
 pub fn in_crate(path: &str) -> PathBuf {
     Path::new(env!("CARGO_MANIFEST_DIR")).join(path)
@@ -12,7 +11,10 @@ pub fn in_crate(path: &str) -> PathBuf {
 
 #[track_caller]
 pub fn assert_near(got: f64, expected: f64, tolerance: f64) {
-    assert!((got - expected).abs() <= tolerance, "{got} is not {expected} ± {tolerance}");
+    assert!(
+        (got - expected).abs() <= tolerance,
+        "{got} is not {expected} ± {tolerance}"
+    );
 }
 
 /// Hosts `a` and `b` of 1 Gflop/s, joined by link `l`, with these attributes and further elements.
@@ -51,12 +53,19 @@ pub fn try_files(platform: &[u8], workload: &[u8], options: &Options) -> Result<
 }
 
 pub fn fates(platform: &str, workload: &str) -> Vec<Fate> {
-    let outcome = try_files(platform.as_bytes(), workload.as_bytes(), &Options::default()).unwrap();
+    let outcome = try_files(
+        platform.as_bytes(),
+        workload.as_bytes(),
+        &Options::default(),
+    )
+    .unwrap();
     outcome.activities().map(|it| it.1).collect()
 }
 
 #[track_caller]
 pub fn assert_finishes(fate: Fate, expected: f64) {
-    let Fate::Finished(date) = fate else { panic!("{fate:?} did not finish") };
+    let Fate::Finished(date) = fate else {
+        panic!("{fate:?} did not finish")
+    };
     assert_near(date, expected, 1e-6);
 }

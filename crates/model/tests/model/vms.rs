@@ -20,7 +20,10 @@ fn task(me: &Context, place: impl Into<Place>, flops: f64) -> ActorId {
 /// Tasks sized in proportion to their expected shares end together only if they get those shares.
 fn assert_shares(priority: f64, shares: [f64; 4]) {
     script(&ideal_pair("", ""), async move |me, a, _| {
-        let (first, second) = (boot(&me, a, |spec| spec.priority = priority), boot(&me, a, |_| {}));
+        let (first, second) = (
+            boot(&me, a, |spec| spec.priority = priority),
+            boot(&me, a, |_| {}),
+        );
         let places: [Place; 4] = [(&first).into(), (&first).into(), (&second).into(), a.into()];
         for (place, share) in places.into_iter().zip(shares) {
             me.spawn("task", place, async move |me| {
@@ -45,7 +48,10 @@ fn vms_pinned_to_one_core_share_it() {
         let end = script(&ideal_pair(r#"core="2""#, ""), async move |me, a, _| {
             for core in cores {
                 let vm = boot(&me, a, |spec| spec.affinity = vec![core]);
-                assert_eq!(vm.configure(|spec| spec.affinity = vec![2]), Err(Failure::OutOfRange));
+                assert_eq!(
+                    vm.configure(|spec| spec.affinity = vec![2]),
+                    Err(Failure::OutOfRange)
+                );
                 task(&me, &vm, 1e9);
             }
             Ok(())
@@ -56,16 +62,25 @@ fn vms_pinned_to_one_core_share_it() {
 
 #[test]
 fn a_saved_vm_outlives_its_host_and_goes_on_elsewhere() {
-    let end = script(&ideal_pair("", &trace("HOST_AVAIL", "a", "2 0")), async |me, a, b| {
-        let (saved, suspended) = (boot(&me, a, |_| {}), boot(&me, a, |_| {}));
-        task(&me, &saved, 3e9);
-        me.sleep(1.0).await?;
-        saved.save().and(suspended.suspend())?;
-        me.sleep(4.0).await?;
-        assert_eq!([saved.state(), suspended.state()], [VmState::Saved, VmState::Off]);
-        assert_eq!([saved.restore(a), saved.resume()], [Err(Failure::HostOff), Err(Failure::VmState)]);
-        saved.restore(b)
-    });
+    let end = script(
+        &ideal_pair("", &trace("HOST_AVAIL", "a", "2 0")),
+        async |me, a, b| {
+            let (saved, suspended) = (boot(&me, a, |_| {}), boot(&me, a, |_| {}));
+            task(&me, &saved, 3e9);
+            me.sleep(1.0).await?;
+            saved.save().and(suspended.suspend())?;
+            me.sleep(4.0).await?;
+            assert_eq!(
+                [saved.state(), suspended.state()],
+                [VmState::Saved, VmState::Off]
+            );
+            assert_eq!(
+                [saved.restore(a), saved.resume()],
+                [Err(Failure::HostOff), Err(Failure::VmState)]
+            );
+            saved.restore(b)
+        },
+    );
     assert_eq!(end, 7.0);
 }
 
@@ -79,27 +94,41 @@ fn a_vm_that_is_shut_down_gives_its_share_back() {
         vm.shut_down();
         vm.start()?;
         vm.destroy();
-        assert_eq!((vm.state(), vm.start()), (VmState::Destroyed, Err(Failure::VmOff)));
+        assert_eq!(
+            (vm.state(), vm.start()),
+            (VmState::Destroyed, Err(Failure::VmOff))
+        );
         Ok(())
     });
     assert_eq!(end, 3.0);
 }
 
 /// Migrates a VM that is busy for ever at this load, over an ideal link.
-fn migrate(bandwidth: f64, ram: [f64; 2], dirtying: f64, load: f64) -> Result<MigrationReport, Failure> {
+fn migrate(
+    bandwidth: f64,
+    ram: [f64; 2],
+    dirtying: f64,
+    load: f64,
+) -> Result<MigrationReport, Failure> {
     let result = Rc::new(Cell::new(Err(Failure::Cancelled)));
     let out = result.clone();
-    script(&pair_xml(IDEAL, "", &format!(r#"bandwidth="{bandwidth}""#), ""), async move |me, a, b| {
-        let vm = boot(&me, a, |spec| {
-            [spec.ram_bytes, spec.working_set_bytes] = ram;
-            (spec.dirty_bytes_per_second, spec.bound) = (dirtying, load * 1e9);
-        });
-        task(&me, &vm, 1e30);
-        out.set(vm.migrate(b, Strategy::default()).await);
-        assert_eq!((vm.host(), vm.state()), (if out.get().is_ok() { b } else { a }, VmState::Running));
-        vm.destroy();
-        Ok(())
-    });
+    script(
+        &pair_xml(IDEAL, "", &format!(r#"bandwidth="{bandwidth}""#), ""),
+        async move |me, a, b| {
+            let vm = boot(&me, a, |spec| {
+                [spec.ram_bytes, spec.working_set_bytes] = ram;
+                (spec.dirty_bytes_per_second, spec.bound) = (dirtying, load * 1e9);
+            });
+            task(&me, &vm, 1e30);
+            out.set(vm.migrate(b, Strategy::default()).await);
+            assert_eq!(
+                (vm.host(), vm.state()),
+                (if out.get().is_ok() { b } else { a }, VmState::Running)
+            );
+            vm.destroy();
+            Ok(())
+        },
+    );
     result.get()
 }
 
@@ -122,7 +151,11 @@ fn pre_copy_stops_the_vm_at_the_threshold() {
 fn pre_copy_takes_longer_with_load_and_diverges_on_a_slow_link() {
     let (ram, dirtying) = ([2.0 * GIB, 1.8 * GIB], 60.0 * GIB / 1024.0);
     for (load, seconds) in [(0.0, 17.180), (0.6, 24.607), (1.0, 34.571)] {
-        assert_near(migrate(125e6, ram, dirtying, load).unwrap().seconds, seconds, 5e-4);
+        assert_near(
+            migrate(125e6, ram, dirtying, load).unwrap().seconds,
+            seconds,
+            5e-4,
+        );
     }
     for (bandwidth, first_diverging) in [(125e6 / 4.0, 0.6), (125e6 / 2.0, 1.0)] {
         for load in [0.0, 0.2, 0.4, 0.6, 0.8, 1.0] {
@@ -134,16 +167,24 @@ fn pre_copy_takes_longer_with_load_and_diverges_on_a_slow_link() {
             );
         }
     }
-    assert!(migrate(125e6 / 2.0, ram, 60e6, 1.0).is_ok(), "60 decimal MB/s converge");
+    assert!(
+        migrate(125e6 / 2.0, ram, 60e6, 1.0).is_ok(),
+        "60 decimal MB/s converge"
+    );
 }
 
 #[test]
 fn post_copy_sends_memory_once_and_slows_the_vm_meanwhile() {
     let end = script(&ideal_pair("", ""), async |me, a, b| {
-        let vm = boot(&me, a, |spec| (spec.ram_bytes, spec.dirty_bytes_per_second) = (1e9, 1e12));
+        let vm = boot(&me, a, |spec| {
+            (spec.ram_bytes, spec.dirty_bytes_per_second) = (1e9, 1e12)
+        });
         task(&me, &vm, 10e9);
         let report = vm.migrate(b, Strategy::PostCopy { pace: 0.25 }).await?;
-        assert_eq!((report.seconds, report.bytes, report.downtime_seconds), (8.0, 1e9, 0.0));
+        assert_eq!(
+            (report.seconds, report.bytes, report.downtime_seconds),
+            (8.0, 1e9, 0.0)
+        );
         Ok(())
     });
     assert_near(end, 16.0, 1e-9);
@@ -151,16 +192,20 @@ fn post_copy_sends_memory_once_and_slows_the_vm_meanwhile() {
 
 #[test]
 fn a_broken_link_loses_the_vm_under_post_copy_only() {
-    for (strategy, state) in
-        [(Strategy::default(), VmState::Running), (Strategy::PostCopy { pace: 1.0 }, VmState::Off)]
-    {
-        script(&ideal_pair("", &trace("LINK_AVAIL", "l", "1 0")), async move |me, a, b| {
-            let vm = boot(&me, a, |spec| spec.ram_bytes = 1e9);
-            let first = vm.migrate(b, strategy);
-            assert_eq!(vm.migrate(b, strategy).await, Err(Failure::VmState));
-            assert_eq!((first.await, vm.state()), (Err(Failure::LinkOff), state));
-            Ok(())
-        });
+    for (strategy, state) in [
+        (Strategy::default(), VmState::Running),
+        (Strategy::PostCopy { pace: 1.0 }, VmState::Off),
+    ] {
+        script(
+            &ideal_pair("", &trace("LINK_AVAIL", "l", "1 0")),
+            async move |me, a, b| {
+                let vm = boot(&me, a, |spec| spec.ram_bytes = 1e9);
+                let first = vm.migrate(b, strategy);
+                assert_eq!(vm.migrate(b, strategy).await, Err(Failure::VmState));
+                assert_eq!((first.await, vm.state()), (Err(Failure::LinkOff), state));
+                Ok(())
+            },
+        );
     }
 }
 

@@ -10,8 +10,11 @@ use tracefan_cpu::{
 const BATCH: usize = 4096;
 
 const ACCESS_KINDS: [AccessKind; 3] = [AccessKind::Read, AccessKind::Write, AccessKind::Modify];
-const INTERRUPT_KINDS: [InterruptKind; 3] =
-    [InterruptKind::Device, InterruptKind::Exception, InterruptKind::Software];
+const INTERRUPT_KINDS: [InterruptKind; 3] = [
+    InterruptKind::Device,
+    InterruptKind::Exception,
+    InterruptKind::Software,
+];
 
 pub struct Decoder {
     predictor: Predictor,
@@ -49,7 +52,12 @@ impl<'a> Stream<'a> {
 
 impl Decoder {
     pub fn new() -> Self {
-        Self { predictor: Predictor::new(), code: Vec::new(), buffer: Buffer::default(), generation: 0 }
+        Self {
+            predictor: Predictor::new(),
+            code: Vec::new(),
+            buffer: Buffer::default(),
+            generation: 0,
+        }
     }
 
     /// Decodes one chunk. `None` if it is invalid; otherwise `take`'s first error, if any.
@@ -59,11 +67,19 @@ impl Decoder {
         values: Option<&[u8]>,
         take: &mut impl FnMut(Batch) -> Result<(), E>,
     ) -> Option<Result<(), E>> {
-        let [mut flow, mut strides, mut distances, mut paths, mut definitions, mut counts, mut changes] =
-            streams.each_ref().map(|bytes| Stream(bytes));
+        let [
+            mut flow,
+            mut strides,
+            mut distances,
+            mut paths,
+            mut definitions,
+            mut counts,
+            mut changes,
+        ] = streams.each_ref().map(|bytes| Stream(bytes));
         let mut values = values.map(Stream);
         while let Some(symbol) = flow.byte() {
-            if (symbol == RESET || self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH)
+            if (symbol == RESET
+                || self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH)
                 && let Err(error) = self.hand_over(take)
             {
                 return Some(Err(error));
@@ -77,23 +93,37 @@ impl Decoder {
                     continue;
                 }
                 ADDRESS_SPACE => {
-                    self.buffer.records.push(Record::AddressSpace { root: Frame(counts.number()?) });
+                    self.buffer.records.push(Record::AddressSpace {
+                        root: Frame(counts.number()?),
+                    });
                     continue;
                 }
                 RESET if self.predictor.paths.len() == 1 && self.code.is_empty() => continue,
                 RESET => {
-                    *self = Self { generation: self.generation.wrapping_add(1), ..Self::new() };
+                    *self = Self {
+                        generation: self.generation.wrapping_add(1),
+                        ..Self::new()
+                    };
                     continue;
                 }
                 _ => return None,
             };
-            let definition = self.predictor.paths.get(path as usize).filter(|_| path != 0)?.definition;
+            let definition = self
+                .predictor
+                .paths
+                .get(path as usize)
+                .filter(|_| path != 0)?
+                .definition;
             let first_site = self.predictor.take(path) as usize;
             for site in first_site..first_site + definition.accesses() {
                 self.access(site, &mut strides, &mut distances, &mut changes)?;
             }
             let record = match definition.parts() {
-                (RUN, instructions, accesses, block) => Record::Run { block, instructions, accesses },
+                (RUN, instructions, accesses, block) => Record::Run {
+                    block,
+                    instructions,
+                    accesses,
+                },
                 (REPEAT, flags, accesses, block) => {
                     let (backward, finished) = (flags & 1 != 0, flags & 2 != 0);
                     Record::Repeat {
@@ -106,17 +136,27 @@ impl Decoder {
                 }
                 (kind, vector, accesses, _) => {
                     let kind = *INTERRUPT_KINDS.get(usize::from(kind - INTERRUPT))?;
-                    Record::Interrupt { vector, kind, accesses: accesses.try_into().ok()? }
+                    Record::Interrupt {
+                        vector,
+                        kind,
+                        accesses: accesses.try_into().ok()?,
+                    }
                 }
             };
             self.buffer.records.push(record);
             if let Some(values) = &mut values {
-                let accesses = &self.buffer.accesses[self.buffer.accesses.len() - record.accesses()..];
-                self.buffer.values.extend(values.bytes(record.value_bytes(accesses))?);
+                let accesses =
+                    &self.buffer.accesses[self.buffer.accesses.len() - record.accesses()..];
+                self.buffer
+                    .values
+                    .extend(values.bytes(record.value_bytes(accesses))?);
             }
         }
         let rest = [strides, distances, paths, definitions, counts, changes];
-        rest.iter().chain(&values).all(|stream| stream.0.is_empty()).then(|| self.hand_over(take))
+        rest.iter()
+            .chain(&values)
+            .all(|stream| stream.0.is_empty())
+            .then(|| self.hand_over(take))
     }
 
     #[inline(always)]
@@ -130,8 +170,18 @@ impl Decoder {
         let site = &mut self.predictor.sites[site];
         let (mut stride, mut frame) = (strides.byte()?, None);
         if stride == RESHAPE {
-            let (instruction, kind) = (changes.byte()?, *ACCESS_KINDS.get(usize::from(changes.byte()?))?);
-            (site.shape, stride) = (Shape { instruction, kind, size: changes.number()? }, strides.byte()?);
+            let (instruction, kind) = (
+                changes.byte()?,
+                *ACCESS_KINDS.get(usize::from(changes.byte()?))?,
+            );
+            (site.shape, stride) = (
+                Shape {
+                    instruction,
+                    kind,
+                    size: changes.number()?,
+                },
+                strides.byte()?,
+            );
         }
         if stride == REMAP {
             (frame, stride) = (Some(changes.number::<u64>()?), strides.byte()?);
@@ -146,7 +196,10 @@ impl Decoder {
             _ => return None,
         };
         site.last = site.last.wrapping_add(unzigzag(distance));
-        let (address, offset) = (Virtual(site.last), &mut self.predictor.offsets[page_slot(site.last)]);
+        let (address, offset) = (
+            Virtual(site.last),
+            &mut self.predictor.offsets[page_slot(site.last)],
+        );
         if let Some(frame) = frame {
             *offset = (frame << 12).wrapping_sub(address.page().0);
         }
@@ -159,7 +212,11 @@ impl Decoder {
     }
 
     fn hand_over<E>(&mut self, take: &mut impl FnMut(Batch) -> Result<(), E>) -> Result<(), E> {
-        let result = take(Batch { buffer: &self.buffer, code: &self.code, generation: self.generation });
+        let result = take(Batch {
+            buffer: &self.buffer,
+            code: &self.code,
+            generation: self.generation,
+        });
         self.buffer.clear();
         result
     }
@@ -177,7 +234,13 @@ impl Decoder {
         });
         let ends = ends.collect();
         self.predictor.count_code(end.into());
-        self.code.push(Code { address, physical, user, ends, bytes: stream.bytes(end.into())?.into() });
+        self.code.push(Code {
+            address,
+            physical,
+            user,
+            ends,
+            bytes: stream.bytes(end.into())?.into(),
+        });
         (!self.predictor.is_over(2)).then_some(())
     }
 
@@ -190,7 +253,9 @@ impl Decoder {
             REPEAT => instructions? >= 1 && accesses <= 2,
             _ => true,
         };
-        (valid && !self.predictor.is_over(2))
-            .then(|| self.predictor.define(Definition::new(kind, detail, accesses, block as u32)))
+        (valid && !self.predictor.is_over(2)).then(|| {
+            self.predictor
+                .define(Definition::new(kind, detail, accesses, block as u32))
+        })
     }
 }

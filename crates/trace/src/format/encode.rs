@@ -78,13 +78,19 @@ impl Encoder {
             self.streams[FLOW].push(RESET);
         }
         let accesses = &batch.buffer.accesses;
-        self.sites.resize(self.sites.len().max(accesses.len() + SITES_AT_ONCE), 0);
+        self.sites
+            .resize(self.sites.len().max(accesses.len() + SITES_AT_ONCE), 0);
         let mut claimed = 0;
         for record in &batch.buffer.records {
             let path = match *record {
-                Record::Run { block, instructions, accesses } => {
-                    self.put_run(Definition::new(RUN, instructions, accesses, block), batch.code)
-                }
+                Record::Run {
+                    block,
+                    instructions,
+                    accesses,
+                } => self.put_run(
+                    Definition::new(RUN, instructions, accesses, block),
+                    batch.code,
+                ),
                 _ => match self.put_rare_record(record) {
                     Some(definition) => self.put_path(definition, batch.code),
                     None => continue,
@@ -96,7 +102,10 @@ impl Encoder {
                     .first_chunk_mut::<SITES_AT_ONCE>()
                     .expect("records own their accesses");
                 *sites = std::array::from_fn(|index| site.wrapping_add(index as u32));
-                (site, claimed) = (site + SITES_AT_ONCE as u32, end.min(claimed + SITES_AT_ONCE));
+                (site, claimed) = (
+                    site + SITES_AT_ONCE as u32,
+                    end.min(claimed + SITES_AT_ONCE),
+                );
                 if claimed == end {
                     break;
                 }
@@ -109,7 +118,13 @@ impl Encoder {
     #[inline(never)]
     fn put_rare_record(&mut self, record: &Record) -> Option<Definition> {
         match *record {
-            Record::Repeat { block, iterations, backward, finished, accesses } => {
+            Record::Repeat {
+                block,
+                iterations,
+                backward,
+                finished,
+                accesses,
+            } => {
                 put_number(&mut self.streams[COUNTS], iterations.into());
                 Some(Definition::new(
                     REPEAT,
@@ -118,9 +133,16 @@ impl Encoder {
                     block,
                 ))
             }
-            Record::Interrupt { vector, kind, accesses } => {
-                Some(Definition::new(INTERRUPT + kind as u8, vector, accesses.into(), 0))
-            }
+            Record::Interrupt {
+                vector,
+                kind,
+                accesses,
+            } => Some(Definition::new(
+                INTERRUPT + kind as u8,
+                vector,
+                accesses.into(),
+                0,
+            )),
             Record::AddressSpace { root } => {
                 self.streams[FLOW].push(ADDRESS_SPACE);
                 put_number(&mut self.streams[COUNTS], root.0.into());
@@ -133,7 +155,8 @@ impl Encoder {
     #[inline(always)]
     fn exit(&mut self, run: Definition) -> Option<&mut u32> {
         let (_, instructions, _, block) = run.parts();
-        self.exits.get_mut(self.blocks.get(block as usize)?.exits as usize + usize::from(instructions))
+        self.exits
+            .get_mut(self.blocks.get(block as usize)?.exits as usize + usize::from(instructions))
     }
 
     /// Gives the path's number, as the two methods below do.
@@ -166,12 +189,18 @@ impl Encoder {
             return self.put_known_path(path);
         }
         let (kind, detail, accesses, block) = definition.parts();
-        let number =
-            if kind < INTERRUPT { self.define_block(block as usize, &code[block as usize]) } else { 0 };
+        let number = if kind < INTERRUPT {
+            self.define_block(block as usize, &code[block as usize])
+        } else {
+            0
+        };
         self.streams[FLOW].push(NEW_PATH);
         self.streams[DEFINITIONS].extend([kind, detail]);
         put_number(&mut self.streams[DEFINITIONS], accesses.into());
-        put_number(&mut self.streams[DEFINITIONS], (self.defined_blocks - number).into());
+        put_number(
+            &mut self.streams[DEFINITIONS],
+            (self.defined_blocks - number).into(),
+        );
         let path = self.predictor.define(definition);
         self.paths.insert(definition, path);
         path
@@ -179,10 +208,14 @@ impl Encoder {
 
     /// Gives the trace's number for a block, and defines it if it is new.
     fn define_block(&mut self, block: usize, code: &Code) -> u32 {
-        self.blocks.resize(self.blocks.len().max(block + 1), Block::default());
+        self.blocks
+            .resize(self.blocks.len().max(block + 1), Block::default());
         if self.blocks[block].number == 0 {
             self.defined_blocks += 1;
-            self.blocks[block] = Block { number: self.defined_blocks, exits: self.exits.len() as u32 };
+            self.blocks[block] = Block {
+                number: self.defined_blocks,
+                exits: self.exits.len() as u32,
+            };
             self.exits.resize(self.exits.len() + code.ends.len() + 1, 0);
             self.predictor.count_code(code.bytes.len());
             self.streams[FLOW].push(NEW_BLOCK);
@@ -199,16 +232,26 @@ impl Encoder {
     /// Gives how many distances are far. Whether one is cannot be predicted, so nothing branches on it.
     #[inline(never)]
     fn measure_distances(&mut self, accesses: &[Access]) -> usize {
-        let Scratch { strides, far, changes } = &mut self.scratch;
+        let Scratch {
+            strides,
+            far,
+            changes,
+        } = &mut self.scratch;
         strides.resize(accesses.len(), 0);
         far.resize(far.len().max(accesses.len()), (0, 0));
-        let (sites, offsets, far) =
-            (&mut self.predictor.sites[..], &mut *self.predictor.offsets, &mut far[..]);
+        let (sites, offsets, far) = (
+            &mut self.predictor.sites[..],
+            &mut *self.predictor.offsets,
+            &mut far[..],
+        );
         let mut count = 0;
-        for (index, ((access, &site), stride)) in accesses.iter().zip(&self.sites).zip(strides).enumerate() {
+        for (index, ((access, &site), stride)) in
+            accesses.iter().zip(&self.sites).zip(strides).enumerate()
+        {
             let address = access.address.0;
             let (site, offset) = (&mut sites[site as usize], &mut offsets[page_slot(address)]);
-            if site.shape.bits() != access.shape.bits() || address.wrapping_add(*offset) != access.physical.0
+            if site.shape.bits() != access.shape.bits()
+                || address.wrapping_add(*offset) != access.physical.0
             {
                 put_changes(access, site, offset, &mut self.streams[CHANGES], |byte| {
                     changes.push((index, byte))
@@ -223,7 +266,11 @@ impl Encoder {
 
     fn put_accesses(&mut self, accesses: &[Access]) {
         let count = self.measure_distances(accesses);
-        let Scratch { strides, far, changes } = &mut self.scratch;
+        let Scratch {
+            strides,
+            far,
+            changes,
+        } = &mut self.scratch;
         let distances = &mut self.streams[DISTANCES];
         let mut end = distances.len();
         distances.resize(end + 8 * count, 0);

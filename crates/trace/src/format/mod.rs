@@ -69,12 +69,22 @@ struct Definition(u64);
 impl Definition {
     #[inline(always)]
     fn new(kind: u8, detail: u8, accesses: u16, block: u32) -> Self {
-        Self(u64::from(kind) | u64::from(detail) << 8 | u64::from(accesses) << 16 | u64::from(block) << 32)
+        Self(
+            u64::from(kind)
+                | u64::from(detail) << 8
+                | u64::from(accesses) << 16
+                | u64::from(block) << 32,
+        )
     }
 
     #[inline(always)]
     fn parts(self) -> (u8, u8, u16, u32) {
-        (self.0 as u8, (self.0 >> 8) as u8, (self.0 >> 16) as u16, (self.0 >> 32) as u32)
+        (
+            self.0 as u8,
+            (self.0 >> 8) as u8,
+            (self.0 >> 16) as u16,
+            (self.0 >> 32) as u32,
+        )
     }
 
     #[inline(always)]
@@ -104,13 +114,27 @@ struct Predictor {
 
 impl Predictor {
     fn new() -> Self {
-        let start = Path { definition: Definition(u64::MAX), first_site: 0, successors: [0; 2] };
-        let offsets = vec![0; PAGE_SLOTS].into_boxed_slice().try_into().expect("the length is right");
-        Self { paths: vec![start], sites: Vec::new(), previous: 0, offsets, code_bytes: 0 }
+        let start = Path {
+            definition: Definition(u64::MAX),
+            first_site: 0,
+            successors: [0; 2],
+        };
+        let offsets = vec![0; PAGE_SLOTS]
+            .into_boxed_slice()
+            .try_into()
+            .expect("the length is right");
+        Self {
+            paths: vec![start],
+            sites: Vec::new(),
+            previous: 0,
+            offsets,
+            code_bytes: 0,
+        }
     }
 
     fn is_over(&self, factor: usize) -> bool {
-        self.paths.len() + self.sites.len() > factor * MAX_SITES || self.code_bytes > factor * MAX_CODE_BYTES
+        self.paths.len() + self.sites.len() > factor * MAX_SITES
+            || self.code_bytes > factor * MAX_CODE_BYTES
     }
 
     fn count_code(&mut self, bytes: usize) {
@@ -118,9 +142,21 @@ impl Predictor {
     }
 
     fn define(&mut self, definition: Definition) -> u32 {
-        self.paths.push(Path { definition, first_site: self.sites.len() as u32, successors: [0; 2] });
-        let blank = Site { shape: Shape { size: 0, kind: AccessKind::Read, instruction: 0 }, last: 0 };
-        self.sites.resize(self.sites.len() + definition.accesses(), blank);
+        self.paths.push(Path {
+            definition,
+            first_site: self.sites.len() as u32,
+            successors: [0; 2],
+        });
+        let blank = Site {
+            shape: Shape {
+                size: 0,
+                kind: AccessKind::Read,
+                instruction: 0,
+            },
+            last: 0,
+        };
+        self.sites
+            .resize(self.sites.len() + definition.accesses(), blank);
         self.paths.len() as u32 - 1
     }
 
@@ -133,8 +169,10 @@ impl Predictor {
     #[inline(always)]
     fn take(&mut self, path: u32) -> u32 {
         let successors = &mut self.paths[self.previous as usize].successors;
-        *successors =
-            [path, std::hint::select_unpredictable(successors[0] == path, successors[1], successors[0])];
+        *successors = [
+            path,
+            std::hint::select_unpredictable(successors[0] == path, successors[1], successors[0]),
+        ];
         self.previous = path;
         self.paths[path as usize].first_site
     }

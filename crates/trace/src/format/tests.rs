@@ -9,7 +9,10 @@ struct Random(u64);
 
 impl Random {
     fn below(&mut self, limit: u64) -> u64 {
-        self.0 = self.0.wrapping_mul(6364136223846793005).wrapping_add(1442695040888963407);
+        self.0 = self
+            .0
+            .wrapping_mul(6364136223846793005)
+            .wrapping_add(1442695040888963407);
         (self.0 ^ self.0 >> 32) % limit
     }
 }
@@ -33,7 +36,11 @@ fn buffer(random: &mut Random) -> Buffer {
         let (record, count) = match random.below(8) {
             0 => (Record::AddressSpace { root: Frame(block) }, 0),
             1 => (
-                Record::Interrupt { vector: block as u8, kind: InterruptKind::Exception, accesses: count },
+                Record::Interrupt {
+                    vector: block as u8,
+                    kind: InterruptKind::Exception,
+                    accesses: count,
+                },
                 count,
             ),
             2 => (
@@ -47,14 +54,22 @@ fn buffer(random: &mut Random) -> Buffer {
                 count,
             ),
             _ => (
-                Record::Run { block, instructions: 1 + block as u8 % 3, accesses: 9 * u16::from(count) },
+                Record::Run {
+                    block,
+                    instructions: 1 + block as u8 % 3,
+                    accesses: 9 * u16::from(count),
+                },
                 9 * count,
             ),
         };
         buffer.records.push(record);
         for _ in 0..count {
             let address = Virtual(random.below(u64::MAX) >> random.below(64));
-            let shape = Shape { size: 1 << random.below(2), kind: AccessKind::Modify, instruction: 1 };
+            let shape = Shape {
+                size: 1 << random.below(2),
+                kind: AccessKind::Modify,
+                instruction: 1,
+            };
             buffer.accesses.push(Access {
                 address,
                 physical: Physical(random.below(3) << 12 | address.offset() as u64),
@@ -72,7 +87,11 @@ fn describe(batch: Batch, into: &mut Vec<String>) {
 fn encoded(random: &mut Random) -> ([Vec<u8>; STREAMS], Vec<String>) {
     let (mut encoder, code, mut events) = (Encoder::new(), code(), Vec::new());
     for generation in [0, 0, 1, 1] {
-        let batch = Batch { buffer: &buffer(random), code: &code, generation };
+        let batch = Batch {
+            buffer: &buffer(random),
+            code: &code,
+            generation,
+        };
         describe(batch, &mut events);
         encoder.encode(batch);
     }
@@ -87,7 +106,10 @@ fn what_is_encoded_is_decoded() {
         describe(batch, &mut events);
         Ok::<(), ()>(())
     };
-    assert_eq!(Decoder::new().decode(&streams, None, &mut take), Some(Ok(())));
+    assert_eq!(
+        Decoder::new().decode(&streams, None, &mut take),
+        Some(Ok(()))
+    );
     assert!(events == expected);
 }
 
@@ -97,7 +119,9 @@ fn a_block_of_too_many_instructions_is_refused() {
         let mut streams: [Vec<u8>; STREAMS] = Default::default();
         streams[FLOW] = vec![NEW_BLOCK];
         streams[DEFINITIONS] = [vec![0, 0, 0, count], vec![1; 2 * usize::from(count)]].concat();
-        Decoder::new().decode(&streams, None, &mut |_| Ok::<(), ()>(())).is_some()
+        Decoder::new()
+            .decode(&streams, None, &mut |_| Ok::<(), ()>(()))
+            .is_some()
     });
     assert_eq!(accepted, [true, false]);
 }

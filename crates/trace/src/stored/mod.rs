@@ -19,5 +19,7 @@ const CHUNK_BYTES: usize = 4 << 20;
 const MAX_STREAM_BYTES: usize = 64 << 20;
 
 fn path_of(recording: &Path, interval: Interval) -> PathBuf {
-    recording.join(tracefan_store::TRACE_DIRECTORY).join(interval.file_name())
+    recording
+        .join(tracefan_store::TRACE_DIRECTORY)
+        .join(interval.file_name())
 }

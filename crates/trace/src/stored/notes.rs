@@ -10,9 +10,17 @@ const HAS_WINDOW: u8 = 8;
 
 /// A byte for the privilege and the options, the window, if any, then the name of the process, if any.
 pub fn put_filter(filter: &Filter) -> Vec<u8> {
-    let only = PRIVILEGES.iter().take_while(|&&only| only != filter.only).count() as u8;
-    let options = u8::from(filter.values) * HAS_VALUES + u8::from(filter.window.is_some()) * HAS_WINDOW;
-    let window = filter.window.into_iter().flat_map(Window::to_words).flat_map(u64::to_le_bytes);
+    let only = PRIVILEGES
+        .iter()
+        .take_while(|&&only| only != filter.only)
+        .count() as u8;
+    let options =
+        u8::from(filter.values) * HAS_VALUES + u8::from(filter.window.is_some()) * HAS_WINDOW;
+    let window = filter
+        .window
+        .into_iter()
+        .flat_map(Window::to_words)
+        .flat_map(u64::to_le_bytes);
     [only + options]
         .into_iter()
         .chain(window)
@@ -23,17 +31,35 @@ pub fn put_filter(filter: &Filter) -> Vec<u8> {
 pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
     let (&first, mut window) = (bytes.split_off_first()?, None);
     if first & HAS_WINDOW != 0 {
-        let words = bytes.split_off(..7 * 8)?.as_chunks().0.iter().map(|&word| u64::from_le_bytes(word));
+        let words = bytes
+            .split_off(..7 * 8)?
+            .as_chunks()
+            .0
+            .iter()
+            .map(|&word| u64::from_le_bytes(word));
         window = Some(Window::from_words(&Vec::from_iter(words))?);
     }
     let only = *PRIVILEGES.get(usize::from(first & !(HAS_VALUES | HAS_WINDOW)))?;
     let process = Some(str::from_utf8(bytes).ok()?.to_owned()).filter(|name| !name.is_empty());
-    Some(Filter { only, process, window, values: first & HAS_VALUES != 0 })
+    Some(Filter {
+        only,
+        process,
+        window,
+        values: first & HAS_VALUES != 0,
+    })
 }
 
 /// The index of the record in its chunk, the two ids, and the two names, each ended by a zero.
-pub fn put_task(stream: &mut Vec<u8>, first_record: usize, TaskChange { record, task }: &TaskChange) {
-    stream.extend([(first_record + record) as u32, task.pid, task.tid].map(u32::to_le_bytes).as_flattened());
+pub fn put_task(
+    stream: &mut Vec<u8>,
+    first_record: usize,
+    TaskChange { record, task }: &TaskChange,
+) {
+    stream.extend(
+        [(first_record + record) as u32, task.pid, task.tid]
+            .map(u32::to_le_bytes)
+            .as_flattened(),
+    );
     for name in [&task.name, &task.thread_name] {
         stream.extend(name.bytes().chain([0]));
     }
@@ -45,7 +71,12 @@ pub fn tasks(mut stream: &[u8]) -> Option<Vec<TaskChange>> {
         let mut number = || Some(u32::from_le_bytes(stream.split_off(..4)?.try_into().ok()?));
         let (record, pid, tid) = (number()? as usize, number()?, number()?);
         let mut name = || stream.split_off(..=stream.iter().position(|&byte| byte == 0)?);
-        changes.push(TaskChange { record, task: Task::new(pid, tid, name()?, name()?) });
+        changes.push(TaskChange {
+            record,
+            task: Task::new(pid, tid, name()?, name()?),
+        });
     }
-    changes.is_sorted_by_key(|change| change.record).then_some(changes)
+    changes
+        .is_sorted_by_key(|change| change.record)
+        .then_some(changes)
 }

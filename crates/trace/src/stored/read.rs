@@ -21,7 +21,9 @@ pub struct Trace {
 
 impl Trace {
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
-        Ok(Self { recording: Recording::open(directory)? })
+        Ok(Self {
+            recording: Recording::open(directory)?,
+        })
     }
 
     pub fn recording(&self) -> &Recording {
@@ -65,7 +67,10 @@ impl Trace {
     }
 
     fn open_piece(&self, interval: Interval) -> Result<Reader, Error> {
-        Reader::open(path_of(self.recording.directory(), interval), self.recording.seed(interval))
+        Reader::open(
+            path_of(self.recording.directory(), interval),
+            self.recording.seed(interval),
+        )
     }
 }
 
@@ -79,7 +84,12 @@ pub(super) struct Reader {
 
 impl Reader {
     pub fn new(file: File, path: PathBuf, seed: u64) -> Result<Self, Error> {
-        let mut reader = Self { file, path, checksum: seed, filter: Filter::default() };
+        let mut reader = Self {
+            file,
+            path,
+            checksum: seed,
+            filter: Filter::default(),
+        };
         reader.filter = notes::filter(&reader.next()?).ok_or_else(|| reader.invalid())?;
         Ok(reader)
     }
@@ -106,7 +116,10 @@ impl Reader {
         })
     }
 
-    pub fn read<E: From<Error>>(mut self, mut take: impl FnMut(Batch) -> Result<(), E>) -> Result<(), E> {
+    pub fn read<E: From<Error>>(
+        mut self,
+        mut take: impl FnMut(Batch) -> Result<(), E>,
+    ) -> Result<(), E> {
         let mut decoder = Decoder::new();
         loop {
             let chunk = self.next()?;
@@ -114,7 +127,8 @@ impl Reader {
                 return Ok(());
             }
             let mut rest = chunk.as_slice();
-            let [streams @ .., tasks] = unpack::<{ STREAMS + 1 }>(&mut rest).ok_or_else(|| self.invalid())?;
+            let [streams @ .., tasks] =
+                unpack::<{ STREAMS + 1 }>(&mut rest).ok_or_else(|| self.invalid())?;
             let values = self
                 .filter
                 .values
@@ -122,14 +136,22 @@ impl Reader {
                 .transpose()?;
             let mut tasks = notes::tasks(&tasks).ok_or_else(|| self.invalid())?;
             let (mut rest, mut start) = (tasks.as_mut_slice(), 0);
-            let decoded = decoder.decode(&streams, values.as_ref().map(|[values]| &values[..]), &mut |raw| {
-                let end = start + raw.buffer.records.len();
-                let count = rest.partition_point(|change| change.record <= end);
-                let tasks = rest.split_off_mut(..count).unwrap_or_default();
-                tasks.iter_mut().for_each(|change| change.record -= start);
-                start = end;
-                take(Batch { raw, tasks, live: None })
-            });
+            let decoded = decoder.decode(
+                &streams,
+                values.as_ref().map(|[values]| &values[..]),
+                &mut |raw| {
+                    let end = start + raw.buffer.records.len();
+                    let count = rest.partition_point(|change| change.record <= end);
+                    let tasks = rest.split_off_mut(..count).unwrap_or_default();
+                    tasks.iter_mut().for_each(|change| change.record -= start);
+                    start = end;
+                    take(Batch {
+                        raw,
+                        tasks,
+                        live: None,
+                    })
+                },
+            );
             decoded.ok_or_else(|| self.invalid())??;
             if !rest.is_empty() {
                 return Err(self.invalid().into());
@@ -141,19 +163,26 @@ impl Reader {
 fn next_chunk(file: &mut File, checksum: &mut u64) -> io::Result<Vec<u8>> {
     let (mut len, mut chunk, mut stored) = ([0; 4], Vec::new(), [0; 8]);
     file.read_exact(&mut len)?;
-    file.take(u64::from(u32::from_le_bytes(len)).min(MAX_STREAM_BYTES as u64)).read_to_end(&mut chunk)?;
+    file.take(u64::from(u32::from_le_bytes(len)).min(MAX_STREAM_BYTES as u64))
+        .read_to_end(&mut chunk)?;
     file.read_exact(&mut stored)?;
     *checksum = xxh3_64_with_seed(&chunk, *checksum);
-    if checksum.to_le_bytes() == stored { Ok(chunk) } else { Err(io::ErrorKind::InvalidData.into()) }
+    if checksum.to_le_bytes() == stored {
+        Ok(chunk)
+    } else {
+        Err(io::ErrorKind::InvalidData.into())
+    }
 }
 
 /// The next `N` streams of a chunk.
 fn unpack<const N: usize>(chunk: &mut &[u8]) -> Option<[Vec<u8>; N]> {
     let mut streams = [const { Vec::new() }; N];
     for stream in &mut streams {
-        let mut length = || Some(u32::from_le_bytes(chunk.split_off(..4)?.try_into().ok()?) as usize);
+        let mut length =
+            || Some(u32::from_le_bytes(chunk.split_off(..4)?.try_into().ok()?) as usize);
         let (packed_len, len) = (length()?, length()?);
-        *stream = zstd::bulk::decompress(chunk.split_off(..packed_len)?, len.min(MAX_STREAM_BYTES)).ok()?;
+        *stream = zstd::bulk::decompress(chunk.split_off(..packed_len)?, len.min(MAX_STREAM_BYTES))
+            .ok()?;
     }
     Some(streams)
 }

@@ -13,7 +13,10 @@ pub struct Spool {
 }
 
 fn failed(error: io::Error) -> Error {
-    Error::io("keep a temporary file (TMPDIR chooses the place) in", temp_dir())(error)
+    Error::io(
+        "keep a temporary file (TMPDIR chooses the place) in",
+        temp_dir(),
+    )(error)
 }
 
 impl Spool {
@@ -23,18 +26,36 @@ impl Spool {
 
     pub fn with_values(values: bool) -> Result<Self, Error> {
         let file = tempfile::tempfile().map_err(failed)?;
-        let writer =
-            file.try_clone().and_then(|file| Writer::new(file, 0, &Filter { values, ..Filter::default() }));
-        Ok(Self { file, writer: Some(writer.map_err(failed)?) })
+        let writer = file.try_clone().and_then(|file| {
+            Writer::new(
+                file,
+                0,
+                &Filter {
+                    values,
+                    ..Filter::default()
+                },
+            )
+        });
+        Ok(Self {
+            file,
+            writer: Some(writer.map_err(failed)?),
+        })
     }
 
     /// The batches must be those of one interval, from its start on, and come before [`Self::store`].
     pub fn push(&mut self, batch: Batch) -> Result<(), Error> {
-        self.writer.as_mut().expect("the spool is still open").write(batch).map_err(failed)
+        self.writer
+            .as_mut()
+            .expect("the spool is still open")
+            .write(batch)
+            .map_err(failed)
     }
 
     fn close(&mut self) -> Result<(), Error> {
-        self.writer.take().map_or(Ok(()), |mut writer| writer.close()).map_err(failed)
+        self.writer
+            .take()
+            .map_or(Ok(()), |mut writer| writer.close())
+            .map_err(failed)
     }
 
     pub fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
@@ -43,10 +64,16 @@ impl Spool {
     }
 
     pub fn restore(part: &mut PartReader) -> Result<Self, Error> {
-        Ok(Self { file: part.get_file(&temp_dir())?, writer: None })
+        Ok(Self {
+            file: part.get_file(&temp_dir())?,
+            writer: None,
+        })
     }
 
-    pub fn read<E: From<Error>>(mut self, take: impl FnMut(Batch) -> Result<(), E>) -> Result<(), E> {
+    pub fn read<E: From<Error>>(
+        mut self,
+        take: impl FnMut(Batch) -> Result<(), E>,
+    ) -> Result<(), E> {
         self.close()?;
         self.file.rewind().map_err(failed)?;
         Reader::new(self.file, temp_dir(), 0)?.read(take)

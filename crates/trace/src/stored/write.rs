@@ -2,7 +2,8 @@
 
 use super::{CHUNK_BYTES, notes, path_of, read::Reader};
 use crate::{
-    Analysis, AnalysisError, Batch, Error, Event, Filter, Filtered, Interval, Recording, format::Encoder,
+    Analysis, AnalysisError, Batch, Error, Event, Filter, Filtered, Interval, Recording,
+    format::Encoder,
 };
 use std::{
     fs::File,
@@ -41,18 +42,36 @@ impl Writer {
     pub fn new(file: File, seed: u64, filter: &Filter) -> io::Result<Self> {
         let (encoder, compressor) = (Encoder::new(), zstd::bulk::Compressor::new(1)?);
         let (tasks, values) = (Vec::new(), filter.values.then(Vec::new));
-        let mut writer =
-            Self { file, bytes: 0, encoder, tasks, records: 0, values, compressor, checksum: seed };
+        let mut writer = Self {
+            file,
+            bytes: 0,
+            encoder,
+            tasks,
+            records: 0,
+            values,
+            compressor,
+            checksum: seed,
+        };
         writer.write_chunk(&notes::put_filter(filter))?;
         Ok(writer)
     }
 
     pub fn write(&mut self, batch: Batch) -> io::Result<()> {
         self.encoder.encode(batch.raw);
-        batch.tasks.iter().for_each(|change| notes::put_task(&mut self.tasks, self.records, change));
+        batch
+            .tasks
+            .iter()
+            .for_each(|change| notes::put_task(&mut self.tasks, self.records, change));
         self.records += batch.raw.buffer.records.len();
-        self.values.iter_mut().for_each(|values| values.extend(&batch.raw.buffer.values));
-        let streams = self.encoder.streams.iter().chain([&self.tasks]).chain(&self.values);
+        self.values
+            .iter_mut()
+            .for_each(|values| values.extend(&batch.raw.buffer.values));
+        let streams = self
+            .encoder
+            .streams
+            .iter()
+            .chain([&self.tasks])
+            .chain(&self.values);
         if streams.map(Vec::len).sum::<usize>() >= CHUNK_BYTES {
             self.write_streams()?;
         }
@@ -66,9 +85,19 @@ impl Writer {
 
     fn write_streams(&mut self) -> io::Result<()> {
         let mut chunk = Vec::new();
-        for stream in self.encoder.streams.iter_mut().chain([&mut self.tasks]).chain(&mut self.values) {
+        for stream in self
+            .encoder
+            .streams
+            .iter_mut()
+            .chain([&mut self.tasks])
+            .chain(&mut self.values)
+        {
             let packed = self.compressor.compress(stream)?;
-            chunk.extend([packed.len() as u32, stream.len() as u32].map(u32::to_le_bytes).as_flattened());
+            chunk.extend(
+                [packed.len() as u32, stream.len() as u32]
+                    .map(u32::to_le_bytes)
+                    .as_flattened(),
+            );
             chunk.extend(packed);
             stream.clear();
         }
@@ -78,7 +107,11 @@ impl Writer {
 
     fn write_chunk(&mut self, chunk: &[u8]) -> io::Result<()> {
         self.checksum = xxh3_64_with_seed(chunk, self.checksum);
-        for part in [&(chunk.len() as u32).to_le_bytes(), chunk, &self.checksum.to_le_bytes()] {
+        for part in [
+            &(chunk.len() as u32).to_le_bytes(),
+            chunk,
+            &self.checksum.to_le_bytes(),
+        ] {
             self.file.write_all(part)?;
             self.bytes += part.len() as u64;
         }
@@ -98,7 +131,10 @@ impl TraceWriter {
     /// Fails if another replay is writing this recording's trace.
     pub fn new(recording: &Recording) -> Result<Self, Error> {
         let claim = Claim::take(recording.directory(), TRACE_DIRECTORY)?;
-        Ok(Self { _claim: Some(claim), ..Self::for_task(recording) })
+        Ok(Self {
+            _claim: Some(claim),
+            ..Self::for_task(recording)
+        })
     }
 
     /// For a task that works for the replay that holds the lock.
@@ -117,13 +153,22 @@ impl TraceWriter {
     /// Does all the work of writing a trace, and keeps nothing.
     #[doc(hidden)]
     pub fn dry_run(recording: &Recording) -> Self {
-        Self { is_dry_run: true, ..Self::for_task(recording) }
+        Self {
+            is_dry_run: true,
+            ..Self::for_task(recording)
+        }
     }
 
     /// Writes only what passes `filter`, and notes the filter in each file.
     #[doc(hidden)]
     pub fn filtered(self, filter: &Filter) -> Filtered<Self> {
-        Filtered::new(Self { filter: filter.clone(), ..self }, filter)
+        Filtered::new(
+            Self {
+                filter: filter.clone(),
+                ..self
+            },
+            filter,
+        )
     }
 
     /// Copies the trace of `interval` from the directory of a bundle, if it is intact and has our filter.
@@ -132,7 +177,10 @@ impl TraceWriter {
         let source = path_of(bundle, interval);
         let reader = Reader::open(source.clone(), self.recording.seed(interval))?;
         if reader.filter != self.filter {
-            return Err(Error::damaged(source, "a replay with other filters has replaced it"));
+            return Err(Error::damaged(
+                source,
+                "a replay with other filters has replaced it",
+            ));
         }
         reader.check()?;
         Unfinished::copy(&source, &path_of(self.recording.directory(), interval))
@@ -152,9 +200,16 @@ impl TraceWriter {
 
 impl Analysis for TraceWriter {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        let (path, header) = (path_of(self.recording.directory(), interval), FileKind::Trace.header());
+        let (path, header) = (
+            path_of(self.recording.directory(), interval),
+            FileKind::Trace.header(),
+        );
         let (unfinished, mut file) = if self.is_dry_run {
-            (None, tempfile::tempfile().map_err(Error::io("create a file in", std::env::temp_dir()))?)
+            (
+                None,
+                tempfile::tempfile()
+                    .map_err(Error::io("create a file in", std::env::temp_dir()))?,
+            )
         } else {
             Unfinished::create(&path).map(|(unfinished, file)| (Some(unfinished), file))?
         };
@@ -165,7 +220,11 @@ impl Analysis for TraceWriter {
             recording: self.recording.clone(),
             is_dry_run: self.is_dry_run,
             filter: self.filter.clone(),
-            piece: Some(Piece { path, unfinished, writer }),
+            piece: Some(Piece {
+                path,
+                unfinished,
+                writer,
+            }),
             bytes: header.len() as u64,
             _claim: None,
         })
@@ -178,13 +237,24 @@ impl Analysis for TraceWriter {
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        let piece = self.piece.as_mut().ok_or("only a fork of a TraceWriter can observe")?;
-        piece.writer.write(batch).map_err(|error| Error::io("write", &piece.path)(error).into())
+        let piece = self
+            .piece
+            .as_mut()
+            .ok_or("only a fork of a TraceWriter can observe")?;
+        piece
+            .writer
+            .write(batch)
+            .map_err(|error| Error::io("write", &piece.path)(error).into())
     }
 
     fn finish(&mut self) -> Result<(), AnalysisError> {
-        let Some(mut piece) = self.piece.take() else { return Ok(()) };
-        piece.writer.close().map_err(Error::io("write", &piece.path))?;
+        let Some(mut piece) = self.piece.take() else {
+            return Ok(());
+        };
+        piece
+            .writer
+            .close()
+            .map_err(Error::io("write", &piece.path))?;
         piece.unfinished.map(Unfinished::finish).transpose()?;
         self.bytes += piece.writer.bytes;
         Ok(())

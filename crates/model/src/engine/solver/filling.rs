@@ -84,27 +84,52 @@ impl<O: Copy> Solver<O> {
         self.fillings.clear();
         let mut limits = std::mem::take(&mut self.limits).into_vec();
         limits.clear();
-        let Self { constraints, variables, scope, fillings, pass, .. } = self;
-        let reach = |id: VariableId, variables: &mut Slab<Variable<O>>, scope: &mut Vec<VariableId>| {
-            if let Some(variable) = variables.get_mut(id).filter(|variable| variable.pass != *pass) {
-                (variable.pass, variable.next_rate) = (*pass, None);
-                scope.push(id);
-            }
-        };
-        self.dirty_variables.iter().for_each(|&id| reach(id, variables, scope));
+        let Self {
+            constraints,
+            variables,
+            scope,
+            fillings,
+            pass,
+            ..
+        } = self;
+        let reach =
+            |id: VariableId, variables: &mut Slab<Variable<O>>, scope: &mut Vec<VariableId>| {
+                if let Some(variable) = variables
+                    .get_mut(id)
+                    .filter(|variable| variable.pass != *pass)
+                {
+                    (variable.pass, variable.next_rate) = (*pass, None);
+                    scope.push(id);
+                }
+            };
+        self.dirty_variables
+            .iter()
+            .for_each(|&id| reach(id, variables, scope));
         self.dirty_constraints.sort_unstable();
         self.dirty_constraints.dedup();
         for &id in &self.dirty_constraints {
-            constraints[id as usize].users.iter().for_each(|user| reach(user.0, variables, scope));
+            constraints[id as usize]
+                .users
+                .iter()
+                .for_each(|user| reach(user.0, variables, scope));
         }
         let mut next = 0;
         while let Some(&id) = scope.get(next) {
             next += 1;
-            let Variable { weight, bound, rate, .. } = variables[id];
+            let Variable {
+                weight,
+                bound,
+                rate,
+                ..
+            } = variables[id];
             // Where the first constraint fills that it has to itself.
             let (mut own_level, mut is_alone) = (f64::INFINITY, true);
             for at in 0..variables[id].uses.len() {
-                let Use { constraint, coefficient, .. } = variables[id].uses[at];
+                let Use {
+                    constraint,
+                    coefficient,
+                    ..
+                } = variables[id].uses[at];
                 let it = &mut constraints[constraint as usize];
                 if it.users.len() == 1 {
                     own_level = own_level.min(it.capacity / (coefficient / weight));
@@ -115,7 +140,9 @@ impl<O: Copy> Solver<O> {
                     (it.pass, it.slot) = (*pass, fillings.len() as u32);
                     fillings.push(Filling::new(constraint));
                     if it.is_tight {
-                        it.users.iter().for_each(|user| reach(user.0, variables, scope));
+                        it.users
+                            .iter()
+                            .for_each(|user| reach(user.0, variables, scope));
                     }
                 }
                 let filling = &mut fillings[it.slot as usize];
@@ -131,7 +158,10 @@ impl<O: Copy> Solver<O> {
             if is_alone {
                 variables[id].next_rate = Some(bound);
             } else {
-                limits.push(Reverse((level.to_bits(), Limit::Bound(id, bound.to_bits()))));
+                limits.push(Reverse((
+                    level.to_bits(),
+                    Limit::Bound(id, bound.to_bits()),
+                )));
             }
         }
         for slot in 0..self.fillings.len() as u32 {
@@ -141,7 +171,11 @@ impl<O: Copy> Solver<O> {
             if filling.reached < it.users.len() {
                 filling.taken = it.usage - filling.reached_usage;
             }
-            let limit = if it.is_fatpipe { Limit::Fatpipe(slot) } else { Limit::Shared(slot) };
+            let limit = if it.is_fatpipe {
+                Limit::Fatpipe(slot)
+            } else {
+                Limit::Shared(slot)
+            };
             limits.push(Reverse((self.level(slot).to_bits(), limit)));
         }
         self.limits = limits.into();
@@ -164,7 +198,11 @@ impl<O: Copy> Solver<O> {
             filling.demand = demands.sum();
             filling.summed_demand = filling.demand;
         }
-        if it.capacity > filling.taken { (it.capacity - filling.taken) / filling.demand } else { 0.0 }
+        if it.capacity > filling.taken {
+            (it.capacity - filling.taken) / filling.demand
+        } else {
+            0.0
+        }
     }
 
     /// Raises the level until every variable in scope is frozen. Freezing only ever raises the
@@ -173,13 +211,17 @@ impl<O: Copy> Solver<O> {
         // Each variable that shares a constraint has its bound among the limits.
         let mut unfrozen = self.limits.len() - self.fillings.len();
         while unfrozen > 0 {
-            let Some(Reverse((queued_level, limit))) = self.limits.pop() else { break };
+            let Some(Reverse((queued_level, limit))) = self.limits.pop() else {
+                break;
+            };
             let slot = match limit {
                 Limit::Bound(id, bound) => {
                     unfrozen -= usize::from(self.freeze(id, |_| f64::from_bits(bound)));
                     continue;
                 }
-                Limit::Fatpipe(slot) | Limit::Shared(slot) if self.fillings[slot as usize].unfrozen > 0 => {
+                Limit::Fatpipe(slot) | Limit::Shared(slot)
+                    if self.fillings[slot as usize].unfrozen > 0 =>
+                {
                     slot
                 }
                 _ => continue,
@@ -193,7 +235,9 @@ impl<O: Copy> Solver<O> {
             let constraint = self.fillings[slot as usize].constraint as usize;
             for at in 0..self.constraints[constraint].users.len() {
                 unfrozen -= usize::from(
-                    self.freeze(self.constraints[constraint].users[at].0, |weight| level / weight),
+                    self.freeze(self.constraints[constraint].users[at].0, |weight| {
+                        level / weight
+                    }),
                 );
             }
         }

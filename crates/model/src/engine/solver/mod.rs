@@ -73,7 +73,11 @@ impl<O: Copy> Solver<O> {
     }
 
     pub fn add_constraint(&mut self, capacity: f64, is_fatpipe: bool) -> ConstraintId {
-        self.constraints.push(Constraint { capacity, is_fatpipe, ..Constraint::default() });
+        self.constraints.push(Constraint {
+            capacity,
+            is_fatpipe,
+            ..Constraint::default()
+        });
         self.constraints.len() as u32 - 1
     }
 
@@ -90,14 +94,21 @@ impl<O: Copy> Solver<O> {
     }
 
     pub fn owners(&self, id: ConstraintId) -> Vec<O> {
-        self.constraints[id as usize].users.iter().map(|user| self.variables[user.0].owner).collect()
+        self.constraints[id as usize]
+            .users
+            .iter()
+            .map(|user| self.variables[user.0].owner)
+            .collect()
     }
 
     /// The owners of the constraint's users, if it may be what limits them.
     pub fn limited_owners(&self, id: ConstraintId) -> impl Iterator<Item = O> {
         let constraint = &self.constraints[id as usize];
-        let users =
-            if constraint.is_tight || constraint.users.len() == 1 { &constraint.users[..] } else { &[] };
+        let users = if constraint.is_tight || constraint.users.len() == 1 {
+            &constraint.users[..]
+        } else {
+            &[]
+        };
         users.iter().map(|user| self.variables[user.0].owner)
     }
 
@@ -108,7 +119,13 @@ impl<O: Copy> Solver<O> {
             let user = &self.variables[user];
             user.uses[at as usize].coefficient * user.rate
         });
-        loads.fold(0.0, |total, load| if constraint.is_fatpipe { load.max(total) } else { total + load })
+        loads.fold(0.0, |total, load| {
+            if constraint.is_fatpipe {
+                load.max(total)
+            } else {
+                total + load
+            }
+        })
     }
 
     pub fn constraints_of(&self, id: VariableId) -> impl Iterator<Item = ConstraintId> {
@@ -140,16 +157,25 @@ impl<O: Copy> Solver<O> {
             match it.users[..] {
                 [.., (last, at)] if last == id => {
                     let sum = &mut merged[at as usize].coefficient;
-                    *sum = if it.is_fatpipe { sum.max(coefficient) } else { *sum + coefficient };
+                    *sum = if it.is_fatpipe {
+                        sum.max(coefficient)
+                    } else {
+                        *sum + coefficient
+                    };
                     continue;
                 }
                 [(only, at)] => {
                     let only = &self.variables[only];
-                    (it.usage, it.is_tight) = (only.uses[at as usize].coefficient * only.rate, true);
+                    (it.usage, it.is_tight) =
+                        (only.uses[at as usize].coefficient * only.rate, true);
                 }
                 _ => {}
             }
-            merged.push(Use { constraint, position: it.users.len() as u32, coefficient });
+            merged.push(Use {
+                constraint,
+                position: it.users.len() as u32,
+                coefficient,
+            });
             it.users.push((id, merged.len() as u32 - 1));
         }
         self.variables[id].uses = merged;
@@ -167,7 +193,12 @@ impl<O: Copy> Solver<O> {
 
     pub fn remove(&mut self, id: VariableId) {
         let variable = self.variables.remove(id);
-        for Use { constraint, position, coefficient } in variable.uses {
+        for Use {
+            constraint,
+            position,
+            coefficient,
+        } in variable.uses
+        {
             let it = &mut self.constraints[constraint as usize];
             it.users.swap_remove(position as usize);
             if let Some(&(moved, at)) = it.users.get(position as usize) {

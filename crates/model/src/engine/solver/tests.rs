@@ -7,18 +7,35 @@ fn rates(solver: &mut Solver<()>, ids: &[VariableId]) -> Vec<f64> {
 }
 
 fn assert_same(got: &[f64], expected: &[f64]) {
-    let agree = got.iter().zip(expected).all(|(got, expected)| (got - expected).abs() < 1e-9);
-    assert!(agree && got.len() == expected.len(), "{got:?} is not {expected:?}");
+    let agree = got
+        .iter()
+        .zip(expected)
+        .all(|(got, expected)| (got - expected).abs() < 1e-9);
+    assert!(
+        agree && got.len() == expected.len(),
+        "{got:?} is not {expected:?}"
+    );
 }
 
 #[test]
 fn weights_and_bounds_share_two_resources() {
     let mut solver = Solver::new();
-    let (a, b) = (solver.add_constraint(10.0, false), solver.add_constraint(4.0, false));
+    let (a, b) = (
+        solver.add_constraint(10.0, false),
+        solver.add_constraint(4.0, false),
+    );
     let none = f64::INFINITY;
-    let ids = [(1.0, none, &[a][..]), (1.0, none, &[a, b]), (2.0, none, &[b]), (1.0, 1.0, &[a])]
-        .map(|(weight, bound, uses)| solver.add((), weight, bound, uses.iter().map(|&it| (it, 1.0))));
-    assert_same(&rates(&mut solver, &ids), &[19.0 / 3.0, 8.0 / 3.0, 4.0 / 3.0, 1.0]);
+    let ids = [
+        (1.0, none, &[a][..]),
+        (1.0, none, &[a, b]),
+        (2.0, none, &[b]),
+        (1.0, 1.0, &[a]),
+    ]
+    .map(|(weight, bound, uses)| solver.add((), weight, bound, uses.iter().map(|&it| (it, 1.0))));
+    assert_same(
+        &rates(&mut solver, &ids),
+        &[19.0 / 3.0, 8.0 / 3.0, 4.0 / 3.0, 1.0],
+    );
 }
 
 struct Plain {
@@ -46,7 +63,12 @@ fn reference(constraints: &[(f64, bool)], variables: &[Plain]) -> Vec<f64> {
             }
             room / demand
         };
-        let level = |it: &Plain| it.uses.iter().map(|it| level_of(it.0)).fold(it.bound * it.weight, f64::min);
+        let level = |it: &Plain| {
+            it.uses
+                .iter()
+                .map(|it| level_of(it.0))
+                .fold(it.bound * it.weight, f64::min)
+        };
         let open = (0..variables.len()).filter(|&at| rates[at].is_none());
         let levels: Vec<_> = open.map(|at| (at, level(&variables[at]))).collect();
         let lowest = levels.iter().map(|it| it.1).fold(f64::INFINITY, f64::min);
@@ -62,8 +84,9 @@ fn partial_solves_equal_a_solve_from_scratch() {
     for seed in 0..40 {
         let mut random = Random::new(seed);
         let mut solver = Solver::new();
-        let mut constraints: Vec<_> =
-            (0..12).map(|at| (1.0 + 30.0 * random.uniform().powi(2), at % 5 == 0)).collect();
+        let mut constraints: Vec<_> = (0..12)
+            .map(|at| (1.0 + 30.0 * random.uniform().powi(2), at % 5 == 0))
+            .collect();
         for &(capacity, is_fatpipe) in &constraints {
             solver.add_constraint(capacity, is_fatpipe);
         }
@@ -89,7 +112,11 @@ fn partial_solves_equal_a_solve_from_scratch() {
                         .map(|_| (random.below(12) as u32, 0.05 + random.uniform()))
                         .collect();
                     ids.push(solver.add((), weight, bound, uses.iter().copied()));
-                    plain.push(Plain { weight, bound, uses });
+                    plain.push(Plain {
+                        weight,
+                        bound,
+                        uses,
+                    });
                 }
             }
             // Some solves see several changes at once.
