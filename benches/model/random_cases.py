@@ -1,6 +1,6 @@
 """Random platforms and workloads that cover every zone, routing, profile and activity kind.
 
-They stay clear of the places where SimGrid 3.32 is known to differ (docs/model-simulate.md).
+They stay clear of the places where SimGrid 3.32 is known to differ (docs/model/simulate.md).
 """
 
 import json
