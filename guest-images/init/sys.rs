@@ -80,8 +80,8 @@ pub fn mount(
     ];
     let [source, path, kind, options] = strings.each_ref().map(|string| string.as_ptr() as usize);
     fs::create_dir_all(target)
-        // SAFETY: four C strings.
         .and_then(|()| {
+            // SAFETY: four C strings.
             unsafe { system_call(MOUNT, [source, path, kind, flags, options]) }.map(drop)
         })
         .map_err(|error| context(&format!("cannot mount {}", target.display()), error))
@@ -206,8 +206,8 @@ pub fn child_signals() -> io::Result<File> {
 pub fn reap(wanted: u32) -> Option<u8> {
     const NO_HANG: usize = 1;
     let (mut status, mut code) = (0_u32, None);
-    // SAFETY: the status is an `int`.
     while let Ok(child @ 1..) =
+        // SAFETY: the status is an `int`.
         unsafe { system_call(WAIT4, [usize::MAX, &raw mut status as usize, NO_HANG]) }
     {
         if child == wanted as usize {
