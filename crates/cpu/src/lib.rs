@@ -7,6 +7,7 @@
 //! This crate is internal to tracefan and promises no stable interface.
 
 mod address;
+mod behaviour;
 mod blocks;
 mod breakpoint;
 mod compile;
@@ -28,12 +29,13 @@ mod state;
 pub mod trace;
 
 pub use address::{Frame, PAGE_SIZE, Page, Physical, Virtual};
+pub use behaviour::{Behaviour, Revision};
 pub use blocks::MAX_BLOCK_STEPS;
 pub use cpu::Cpu;
 pub use cpuid::{Model, TSC_HZ};
 pub use exit::{Exit, Input, Output};
 pub use flags::ARITHMETIC_FLAGS;
-pub use fpu::Fpu;
+pub use fpu::{Fpu, X87};
 pub use frame_set::FrameSet;
 pub use hazard::is_hazard;
 pub use mmu::{Change, Pager, Region, Usage, pte};

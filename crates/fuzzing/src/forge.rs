@@ -2,7 +2,7 @@
 
 use crate::{Sample, choices::Choices};
 use serde::{Serialize, de::DeserializeOwned};
-use tracefan_cpu::{PAGE_SIZE, State};
+use tracefan_cpu::PAGE_SIZE;
 use tracefan_store::HEADER_BYTES;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
@@ -154,9 +154,10 @@ impl Sample {
         let mut store = self.clone();
         self.change_sections(name, choices, |sections, choices| {
             if choices.one_in(2) {
-                return choices.edit(&mut sections[0]);
+                let section = choices.below(sections.len());
+                return choices.edit(&mut sections[section]);
             }
-            let (state, mut root): (State, Vec<u64>) = decode(&mut &sections[0][..]).unwrap();
+            let mut root: Vec<u64> = decode(&mut &sections[1][..]).unwrap();
             let mut leaf = store.page(root[0]);
             let entry = &mut leaf.as_chunks_mut().0[choices.below(72)];
             let old = u64::from_le_bytes(*entry);
@@ -177,7 +178,7 @@ impl Sample {
             };
             *entry = new.to_le_bytes();
             root[0] = store.append_page(&leaf);
-            sections[0] = encode(&(state, root));
+            sections[1] = encode(&root);
         });
         self.files.extend(store.files.remove_entry("pages"));
     }

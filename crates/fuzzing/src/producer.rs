@@ -4,8 +4,8 @@ use crate::guest::{self, CODE, DATA, DEVICE, HANDLER, RAM_BYTES};
 use std::path::Path;
 use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Frame, Model, Physical};
 use tracefan_store::{
-    ChangeFilter, Distance, Engine, Event, EventKind, Fingerprint, Header, IntervalStats, Landmark,
-    LogWriter, WorkingSet, Writer,
+    ChangeFilter, Cover, Distance, Engine, Event, EventKind, Fingerprint, Header, IntervalStats,
+    Landmark, LogWriter, WorkingSet, Writer,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -51,6 +51,7 @@ impl Producer {
         let steps = self.cpu.steps() - std::mem::replace(&mut self.steps, self.cpu.steps());
         let distance = match kind {
             EventKind::Landmark(_) => Distance::Native {
+                counted_steps: 0,
                 interpreted_steps: steps,
                 nanoseconds: 10,
                 arithmetic_flags: (self.cpu.rflags() & ARITHMETIC_FLAGS) as u16,
@@ -108,7 +109,8 @@ impl Producer {
             gpr: *self.cpu.gpr(),
             fpu_digest: self.cpu.fpu().digest(),
             witnesses: vec![(witness, self.cpu.ram().read_u64(witness))],
-            stack: vec![(stack, xxh3_64(&self.cpu.ram().page(stack)))],
+            cover: Cover::Changed,
+            pages: vec![(stack, xxh3_64(&self.cpu.ram().page(stack)))],
         })));
         self.push(EventKind::Interrupt { vector: 0x20 });
         self.cpu.interrupt(0x20);
@@ -120,6 +122,8 @@ impl Producer {
 pub fn record(directory: &Path, intervals: u32) -> Result<(), tracefan_store::Error> {
     let header = Header {
         model: Model::V2,
+        behaviour: Default::default(),
+        cpus: 1,
         memory_bytes: RAM_BYTES,
         engine: Engine::Kvm,
         interval: 10_000,

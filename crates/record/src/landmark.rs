@@ -73,7 +73,8 @@ pub(crate) fn place(cpu: &mut Cpu, originals: &Originals) -> Result<Landmark, Ex
                 .then(|| (frame, xxhash_rust::xxh3::xxh3_64(&page)))
         });
     Ok(Landmark {
-        stack: stack.collect(),
+        pages: stack.collect(),
+        cover: tracefan_store::Cover::Stack,
         witnesses: originals
             .iter()
             .flat_map(|(frame, original)| changed_words(cpu, *frame, original))

@@ -47,6 +47,7 @@ impl Log {
                 );
                 let arithmetic_flags = (cpu.rflags() & ARITHMETIC_FLAGS) as u16;
                 Distance::Native {
+                    counted_steps: 0,
                     interpreted_steps: steps,
                     nanoseconds: time.as_nanos() as u64,
                     arithmetic_flags,

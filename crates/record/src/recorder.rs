@@ -107,6 +107,8 @@ impl Recorder {
         let capabilities = choose_engine(options.engine, model, notify)?;
         let header = Header {
             model,
+            behaviour: Default::default(),
+            cpus: 1,
             memory_bytes,
             engine: if capabilities.is_some() {
                 Engine::Kvm

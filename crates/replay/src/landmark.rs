@@ -12,7 +12,7 @@ pub(crate) fn matches(landmark: &Landmark, cpu: &mut Cpu) -> bool {
             cpu.read_physical(address, &mut word) && word == value.to_le_bytes()
         })
         && cpu.fpu().digest() == landmark.fpu_digest
-        && landmark.stack.iter().all(|&(frame, digest)| {
+        && landmark.pages.iter().all(|&(frame, digest)| {
             let mut page = [0; PAGE_SIZE];
             cpu.read_physical(frame.start(), &mut page) && xxh3_64(&page) == digest
         })

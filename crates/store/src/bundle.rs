@@ -5,6 +5,7 @@
 
 use crate::{
     Checkpoint, Ending, Error, FileKind, Interval, Recording, Status, Unfinished, WorkingSet,
+    checkpoint,
     directory::{BUNDLE, CHECKPOINTS, ENDING, INTERVALS, numbered},
     file::{self, encode},
     pages::{PageRef, PageWriter},
@@ -117,15 +118,9 @@ impl<'a> Bundle<'a> {
             let root = root
                 .into_iter()
                 .map(|leaf| self.copy_leaf(leaf, &mut moved, &mut writer));
-            let contents = encode(&(state, root.collect::<Result<Vec<_>, _>>()?));
+            let root = root.collect::<Result<Vec<_>, _>>()?;
             let path = numbered(directory, CHECKPOINTS, interval);
-            file::write(
-                &path,
-                FileKind::Checkpoint,
-                recording.seed(interval),
-                &[&contents],
-                false,
-            )?;
+            checkpoint::write(&path, recording.seed(interval), &state, &root, false)?;
         }
         writer.commit(true)?;
         for interval in (start..end).map(Interval) {

@@ -1,10 +1,13 @@
-//! Reading a checkpoint's memory.
+//! A checkpoint's file, and reading its memory.
 
 use crate::{
-    Error, WorkingSet,
+    Error, FileKind, WorkingSet,
+    file::{self, Sections, encode},
     pages::{LEAF_FRAMES, PageReader, PageRef},
+    v1::Registers,
 };
-use std::sync::Arc;
+use serde::{Deserialize, Serialize};
+use std::{path::Path, sync::Arc};
 use tracefan_cpu::{Frame, FrameSet, Layout, Page, Ram, State};
 
 /// A huge page costs the host less than this many small ones.
@@ -16,6 +19,44 @@ pub struct Checkpoint {
     pub(crate) root: Vec<PageRef>,
     pub(crate) pages: Arc<PageReader>,
     pub(crate) layout: Layout,
+}
+
+#[derive(Serialize, Deserialize)]
+struct StoredCpu {
+    registers: Registers,
+    /// Room for further state, each part under its number. None is defined.
+    extensions: Vec<(u32, Vec<u8>)>,
+}
+
+pub(crate) fn write(
+    path: &Path,
+    seed: u64,
+    state: &State,
+    root: &[PageRef],
+    durable: bool,
+) -> Result<(), Error> {
+    let cpus = vec![StoredCpu {
+        registers: state.into(),
+        extensions: Vec::new(),
+    }];
+    let sections = [&encode(&cpus)[..], &encode(&root)];
+    file::write(path, FileKind::Checkpoint, seed, &sections, durable).map(drop)
+}
+
+/// Gives the CPU's state and the root of the page map.
+pub(crate) fn read(file: &mut Sections) -> Result<(State, Vec<PageRef>), Error> {
+    if file.version == 1 {
+        let (registers, root): (Registers, _) = file.next_value()?;
+        return Ok((registers.into(), root));
+    }
+    let cpus: Vec<StoredCpu> = file.next_value()?;
+    let Ok([cpu]) = <[StoredCpu; 1]>::try_from(cpus) else {
+        return Err(file.damaged("it is for another number of CPUs"));
+    };
+    if !cpu.extensions.is_empty() {
+        return Err(file.damaged("its CPU has state of an unknown kind"));
+    }
+    Ok((cpu.registers.into(), file.next_value()?))
 }
 
 fn frames_of(leaf: usize) -> std::ops::Range<u32> {

@@ -20,6 +20,9 @@ pub enum Distance {
     Steps(u64),
     /// Some of the way ran on the host, which counts nothing and sets undefined flags as it likes.
     Native {
+        /// The steps before the first of that. No landmark lies among them.
+        counted_steps: u64,
+        /// All that the producer counted.
         interpreted_steps: u64,
         nanoseconds: u64,
         arithmetic_flags: u16,
@@ -60,8 +63,23 @@ pub struct Landmark {
     pub fpu_digest: u64,
     /// Words that changed shortly before, and their values.
     pub witnesses: Vec<(Physical, u64)>,
-    /// The frames at the top of the stack, and their XXH3-64.
-    pub stack: Vec<(Frame, u64)>,
+    /// Frames, and their XXH3-64.
+    pub pages: Vec<(Frame, u64)>,
+    pub cover: Cover,
+}
+
+/// What a landmark's pages stand for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Cover {
+    /// The top of the stack, which proves nothing: a consumer may have to search. Version 1 has only these.
+    Stack,
+    /// All of the task's memory that the kernel used before it returned to the task, with that memory
+    /// unchanged. Any visit that matches will do, because the task's next exact place takes up the lag.
+    Seen,
+    /// All that the task may have changed since its last exact place. Visits that match differ in nothing.
+    Changed,
+    /// None. The interval ends here, and memory is that of the next checkpoint.
+    Checkpoint,
 }
 
 /// Enough of the registers to catch a divergence where it starts, and to name the register.
@@ -69,9 +87,9 @@ pub struct Landmark {
 pub struct Fingerprint {
     pub rip: Virtual,
     /// One byte of digest for each general register.
-    gpr: [u8; 16],
+    pub(crate) gpr: [u8; 16],
     /// One for the x87 and vector registers, in user mode only.
-    fpu: u8,
+    pub(crate) fpu: u8,
 }
 
 impl Fingerprint {
@@ -150,6 +168,12 @@ impl LogWriter {
     pub fn push(&mut self, event: &Event) {
         file::encode_into(event, &mut self.bytes);
         self.events += 1;
+    }
+
+    /// Adds the events of `later`.
+    pub fn append(&mut self, later: &LogWriter) {
+        self.bytes.extend(&later.bytes);
+        self.events += later.events;
     }
 
     pub fn is_full(&self) -> bool {

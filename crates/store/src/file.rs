@@ -9,7 +9,6 @@ use std::{
 };
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-const VERSION: u32 = 1;
 pub const HEADER_BYTES: usize = 12;
 const MAX_SECTION_BYTES: usize = 256 << 20;
 /// LZ4 cannot shrink anything further than this.
@@ -32,15 +31,33 @@ pub enum FileKind {
 }
 
 impl FileKind {
+    /// The format version in which files of this kind are written. All earlier ones are read too.
+    fn version(self) -> u32 {
+        match self {
+            Self::Header | Self::Checkpoint | Self::Interval | Self::Receipt => 2,
+            Self::Pages
+            | Self::Ending
+            | Self::Attachment
+            | Self::Trace
+            | Self::Bundle
+            | Self::Options
+            | Self::Part => 1,
+        }
+    }
+
     pub fn header(self) -> [u8; HEADER_BYTES] {
         let mut header = *b"TRACEFN.....";
         header[7] = self as u8;
-        header[8..].copy_from_slice(&VERSION.to_le_bytes());
+        header[8..].copy_from_slice(&self.version().to_le_bytes());
         header
     }
 
     /// Opens a file of this kind, and reads past its magic and version.
     pub fn open(self, path: &Path) -> Result<File, Error> {
+        self.open_with_version(path).map(|(file, _)| file)
+    }
+
+    fn open_with_version(self, path: &Path) -> Result<(File, u32), Error> {
         // Opening a named pipe would wait for ever.
         if !fs::metadata(path)
             .map_err(Error::io("open", path))?
@@ -57,11 +74,11 @@ impl FileKind {
                 Err(Error::damaged(path, "its magic is wrong"))
             }
             0 => Err(Error::damaged(path, "its format version is 0")),
-            VERSION => Ok(file),
+            found if found <= self.version() => Ok((file, found)),
             found => Err(Error::Newer {
                 path: path.into(),
                 found,
-                supported: VERSION,
+                supported: self.version(),
             }),
         }
     }
@@ -132,13 +149,16 @@ pub(crate) fn write(
 pub(crate) struct Sections {
     pub path: PathBuf,
     file: File,
+    pub version: u32,
     pub seed: u64,
 }
 
 impl Sections {
     pub fn open(path: PathBuf, kind: FileKind, seed: u64) -> Result<Self, Error> {
+        let (file, version) = kind.open_with_version(&path)?;
         Ok(Self {
-            file: kind.open(&path)?,
+            file,
+            version,
             path,
             seed,
         })
@@ -179,6 +199,18 @@ impl Sections {
             .map_err(|error| self.damaged(error))?;
         *bytes = &bytes[len..];
         Ok(value)
+    }
+
+    /// The next section's value, which is an `Old` in a file of version 1.
+    pub fn next_migrated<Old, T>(&mut self) -> Result<T, Error>
+    where
+        Old: DeserializeOwned + Into<T>,
+        T: DeserializeOwned,
+    {
+        match self.version {
+            1 => self.next_value().map(Old::into),
+            _ => self.next_value(),
+        }
     }
 
     pub fn next_value<T: DeserializeOwned>(&mut self) -> Result<T, Error> {

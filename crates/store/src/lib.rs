@@ -17,6 +17,7 @@ mod receipt;
 mod recording;
 mod results;
 mod unfinished;
+mod v1;
 mod working_set;
 mod writer;
 
@@ -27,7 +28,9 @@ pub use directory::{
     create_private_directory, create_subdirectory,
 };
 pub use error::Error;
-pub use event::{Distance, Event, EventKind, Fingerprint, Landmark, LogWriter, MAX_TRANSFER};
+pub use event::{
+    Cover, Distance, Event, EventKind, Fingerprint, Landmark, LogWriter, MAX_TRANSFER,
+};
 pub use file::{FileKind, HEADER_BYTES};
 pub use interval::{Interval, IntervalData, IntervalStats};
 pub use pages::{ChangeFilter, PageDigest};

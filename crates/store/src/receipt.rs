@@ -4,6 +4,7 @@ use crate::{
     Error, FileKind, Interval, Recording, TRACE_DIRECTORY, create_subdirectory,
     directory::{RECEIPTS, numbered},
     file::{self, Sections, encode},
+    v1,
 };
 use serde::{Deserialize, Serialize};
 use std::{
@@ -29,7 +30,7 @@ impl Receipt {
 
     pub(crate) fn read(path: PathBuf, seed: u64) -> Result<Self, Error> {
         let mut file = Sections::open(path, FileKind::Receipt, seed)?;
-        let receipt: Self = file.next_value()?;
+        let receipt = file.next_migrated::<v1::Receipt, Self>()?;
         if receipt
             .instructions
             .max(receipt.sparse_misses)

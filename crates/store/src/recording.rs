@@ -2,9 +2,11 @@
 
 use crate::{
     Checkpoint, Error, EventKind, FileKind, Interval, IntervalData, IntervalStats, WorkingSet,
+    checkpoint,
     directory::{self, BUNDLE, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
     file::Sections,
-    pages::{LEAF_FRAMES, PageReader, PageRef},
+    pages::{LEAF_FRAMES, PageReader},
+    v1,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
@@ -13,7 +15,7 @@ use std::{
     path::{Path, PathBuf},
     sync::Arc,
 };
-use tracefan_cpu::{Layout, Model, State};
+use tracefan_cpu::{Behaviour, Layout, Model};
 
 /// What runs the guest's user mode while it is recorded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -26,13 +28,16 @@ pub enum Engine {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     pub model: Model,
+    pub behaviour: Behaviour,
+    /// How many CPUs the guest has. A checkpoint holds the state of each.
+    pub cpus: u32,
     pub memory_bytes: u64,
     pub engine: Engine,
     /// In nanoseconds, as it was asked for.
     pub interval: u64,
     pub command: Vec<String>,
     pub kernel: String,
-    /// Approximate and transcendental instructions differ between CPUs, so a replay elsewhere may diverge.
+    /// Its name, family and model.
     pub host_cpu: String,
 }
 
@@ -72,7 +77,16 @@ impl Recording {
             return Err(Error::NoRecording(directory.into()));
         }
         let mut file = Sections::open(path, FileKind::Header, 0)?;
-        let (id, header): (u64, Header) = file.next_value()?;
+        let (id, header): (u64, Header) = match file.version {
+            1 => {
+                let (id, old): (u64, v1::Header) = file.next_value()?;
+                (id, old.into())
+            }
+            _ => file.next_value()?,
+        };
+        if header.cpus != 1 {
+            return Err(file.damaged("its guest does not have one CPU"));
+        }
         let layout = Layout::new(header.memory_bytes)
             .ok_or_else(|| file.damaged("its memory size is impossible"))?;
         let pages = Arc::new(PageReader::open(directory.join(PAGES), id)?);
@@ -181,7 +195,7 @@ impl Recording {
     pub fn checkpoint(&self, interval: Interval) -> Result<Checkpoint, Error> {
         let path = numbered(&self.directory, CHECKPOINTS, interval);
         let mut file = Sections::open(path, FileKind::Checkpoint, self.seed(interval))?;
-        let (state, root): (State, Vec<PageRef>) = file.next_value()?;
+        let (state, root) = checkpoint::read(&mut file)?;
         if root.len() != self.layout.frame_limit().div_ceil(LEAF_FRAMES) {
             return Err(file.damaged("it is for another memory size"));
         }
@@ -202,7 +216,8 @@ impl Recording {
     }
 
     pub fn stats(&self, interval: Interval) -> Result<IntervalStats, Error> {
-        self.open_interval(interval)?.next_value()
+        self.open_interval(interval)?
+            .next_migrated::<v1::IntervalStats, _>()
     }
 
     fn read_working_set(&self, file: &mut Sections) -> Result<WorkingSet, Error> {
@@ -218,12 +233,15 @@ impl Recording {
 
     pub fn interval(&self, interval: Interval) -> Result<IntervalData, Error> {
         let mut file = self.open_interval(interval)?;
-        let stats = file.next_value()?;
+        let stats = file.next_migrated::<v1::IntervalStats, _>()?;
         let working_set = self.read_working_set(&mut file)?;
         let log = file.next_bytes()?;
         let (mut rest, mut events) = (log.as_slice(), Vec::<crate::Event>::new());
         while !rest.is_empty() {
-            events.push(file.decode(&mut rest)?);
+            events.push(match file.version {
+                1 => file.decode::<v1::Event>(&mut rest)?.into(),
+                _ => file.decode(&mut rest)?,
+            });
         }
         if events.last().is_none_or(|last| last.kind != EventKind::End) {
             return Err(file.damaged("its log has no end"));

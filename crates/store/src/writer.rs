@@ -3,7 +3,7 @@
 
 use crate::{
     Ending, Error, FileKind, Header, Interval, IntervalStats, LogWriter, PageDigest, WorkingSet,
-    check_output, create_private_directory,
+    check_output, checkpoint, create_private_directory,
     directory::{self, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
     file::{self, encode},
     pages::{PageWriter, random},
@@ -100,15 +100,9 @@ impl Writer {
     }
 
     fn write_checkpoint(&mut self, start_of: Interval, state: &State) -> Result<(), Error> {
-        let contents = encode(&(state, self.pages.commit(self.durable)?));
+        let root = self.pages.commit(self.durable)?;
         let path = numbered(&self.directory, CHECKPOINTS, start_of);
-        file::write(
-            &path,
-            FileKind::Checkpoint,
-            seed(self.id, start_of),
-            &[&contents],
-            self.durable,
-        )?;
+        checkpoint::write(&path, seed(self.id, start_of), state, root, self.durable)?;
         (self.open, self.changed_frames, self.committed_bytes) = (start_of, 0, self.pages.len);
         Ok(())
     }

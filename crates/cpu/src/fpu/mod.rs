@@ -16,8 +16,8 @@ mod x87;
 
 pub(crate) use masked::is_gather;
 pub(crate) use moves::{clears_register, moved_bytes};
-pub use registers::Fpu;
 pub(crate) use registers::offset_of_vector;
+pub use registers::{Fpu, X87};
 pub(crate) use unit::{AVX, READY, Unit, Units, unit_of};
 
 use crate::{

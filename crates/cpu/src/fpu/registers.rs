@@ -15,7 +15,7 @@ const STATUS_TOP: u16 = 7 << 11;
 /// The x87 registers. The instruction and data pointers and the last opcode always read as zero.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[repr(C)]
-pub(super) struct X87 {
+pub struct X87 {
     /// By physical number, so these are also the MMX registers. An empty register keeps its contents.
     pub significands: [u64; 8],
     /// With the sign.
@@ -87,9 +87,9 @@ impl X87 {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[repr(C, align(32))]
 pub struct Fpu {
-    pub(super) vectors: [[u8; 32]; 16],
-    pub(super) x87: X87,
-    pub(super) mxcsr: u32,
+    pub vectors: [[u8; 32]; 16],
+    pub x87: X87,
+    pub mxcsr: u32,
 }
 
 pub(crate) fn offset_of_vector(number: u8) -> usize {

@@ -9,7 +9,7 @@ use crate::{
 };
 use tracefan_cpu::{Frame, Physical};
 use tracefan_replay::{Interval, Load};
-use tracefan_store::{Distance, Event, EventKind, IntervalStats};
+use tracefan_store::{Cover, Distance, Event, EventKind, IntervalStats};
 
 fn address(choices: &mut Choices) -> Physical {
     Physical(if choices.one_in(2) {
@@ -30,10 +30,11 @@ fn kind(events: &[Event], choices: &mut Choices) -> EventKind {
         EventKind::DeviceWrite { address: at, bytes } => {
             (*at, *bytes) = (address(choices), choices.bytes(32))
         }
-        EventKind::Landmark(landmark) => match choices.below(3) {
-            0 => (landmark.witnesses, landmark.stack) = Default::default(),
+        EventKind::Landmark(landmark) => match choices.below(4) {
+            3 => landmark.cover = choices.pick(&[Cover::Stack, Cover::Seen, Cover::Checkpoint]),
+            0 => (landmark.witnesses, landmark.pages) = Default::default(),
             1 => landmark.witnesses.push((address(choices), 0)),
-            _ => landmark.stack.push((Frame(choices.number() as u32), 0)),
+            _ => landmark.pages.push((Frame(choices.number() as u32), 0)),
         },
         EventKind::Output(_) | EventKind::End => {}
     }
@@ -47,6 +48,7 @@ fn change_event(events: &mut Vec<Event>, choices: &mut Choices) {
         1 => events[place].distance = Distance::Steps(choices.number()),
         2 => {
             events[place].distance = Distance::Native {
+                counted_steps: choices.number(),
                 interpreted_steps: choices.number(),
                 nanoseconds: choices.below(1000) as u64,
                 arithmetic_flags: choices.any(),
