@@ -11,7 +11,7 @@ mod summary;
 pub use arguments::Arguments;
 pub use gather::Gatherer;
 pub use job::Job;
-pub use ledger::Ledger;
+pub use ledger::{Ledger, receipt_to_report};
 pub use range::{existing, interval_range};
 pub use summary::{Replayed, failures, to_json};
 

@@ -35,7 +35,7 @@ pub use file::{FileKind, HEADER_BYTES};
 pub use interval::{Interval, IntervalData, IntervalStats};
 pub use pages::{ChangeFilter, PageDigest};
 pub use part::{PartReader, PartWriter};
-pub use receipt::Receipt;
+pub use receipt::{Node, Receipt};
 pub use recording::{Ending, Engine, Header, Recording, Status};
 pub use results::Results;
 pub use unfinished::{Claim, Unfinished};

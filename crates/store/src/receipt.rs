@@ -8,6 +8,7 @@ use crate::{
 };
 use serde::{Deserialize, Serialize};
 use std::{
+    collections::HashSet,
     fs,
     path::{Path, PathBuf},
 };
@@ -22,6 +23,32 @@ pub struct Receipt {
     pub resolved_landmarks: u64,
     /// The size of the trace that the replay wrote, if it wrote one.
     pub trace_bytes: Option<u64>,
+    /// Only a task on a cluster tells it.
+    pub node: Option<Node>,
+}
+
+/// Where a task ran.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Node {
+    pub name: String,
+    pub cpu: String,
+    /// Its CPU lacks instructions that the guest's has.
+    pub is_unfit: bool,
+}
+
+/// The intervals for which `directory` has a file whose name ends in `suffix`.
+pub(crate) fn list(directory: &Path, suffix: &str) -> HashSet<u32> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries
+        .filter_map(|entry| {
+            entry
+                .file_name()
+                .to_str()?
+                .strip_suffix(suffix)?
+                .parse()
+                .ok()
+        })
+        .collect()
 }
 
 impl Receipt {
@@ -57,6 +84,10 @@ impl Recording {
             self.seed(interval),
         )
         .ok()
+    }
+
+    pub fn list_receipts(&self) -> HashSet<u32> {
+        list(&self.directory().join(RECEIPTS), "")
     }
 
     pub fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {

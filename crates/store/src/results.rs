@@ -9,6 +9,7 @@ use crate::{
     file::{self, Sections, encode},
 };
 use std::{
+    collections::HashSet,
     fs,
     path::{Path, PathBuf},
 };
@@ -105,6 +106,10 @@ impl Results {
         path.exists()
             .then(|| Receipt::read(path, self.seed(interval)))
             .transpose()
+    }
+
+    pub fn list_receipts(&self) -> HashSet<u32> {
+        crate::receipt::list(&self.directory(), ".receipt")
     }
 
     pub fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {

@@ -4,10 +4,10 @@ use crate::{
     analyses::{self, Analyses, Name},
     output::printable,
 };
-use std::ops::Range;
+use std::{collections::HashSet, ops::Range};
 use tracefan_analyses::Storable;
 use tracefan_replay::{Error, Failure, Filter, Interval, IntervalReport, Recording, Trace};
-use tracefan_store::{Claim, Receipt, Results};
+use tracefan_store::{Claim, Node, Receipt, Results, TRACE_DIRECTORY};
 
 pub struct Ledger<'a> {
     pub recording: &'a Recording,
@@ -17,30 +17,43 @@ pub struct Ledger<'a> {
     results: Option<Results>,
     /// Others rely on it. If not, a recording that is read-only or full can still be replayed.
     is_needed: bool,
+    /// Where a task runs.
+    node: Option<Node>,
     _claim: Option<Claim>,
 }
 
-fn receipt_to_report(interval: Interval, receipt: Receipt) -> IntervalReport {
+pub fn receipt_to_report(interval: Interval, receipt: Receipt) -> IntervalReport {
     let mut report = IntervalReport::default();
     (report.interval, report.instructions) = (interval, receipt.instructions);
     (report.sparse_misses, report.resolved_landmarks) =
         (receipt.sparse_misses, receipt.resolved_landmarks as usize);
+    let place = receipt
+        .node
+        .map(|node| format!("on {} with {}: ", node.name, node.cpu));
     report.failure = receipt
         .failure
-        .map(|reason| Failure::Consumer(printable(&reason)));
+        .map(|reason| Failure::Consumer(printable(&(place.unwrap_or_default() + &reason))));
     report
 }
 
 impl<'a> Ledger<'a> {
-    /// For a task that works for the replay that has opened the ledger.
-    pub fn for_task(recording: &'a Recording, analyses: &analyses::Arguments) -> Self {
+    fn unclaimed(recording: &'a Recording, analyses: &analyses::Arguments) -> Self {
         let has_results = !analyses.leave_only_traces() || recording.is_bundle();
         Self {
             recording,
             trace: analyses.wants(Name::Trace).then(|| analyses.filter()),
             results: has_results.then(|| Results::of(recording, analyses.words())),
             is_needed: true,
+            node: None,
             _claim: None,
+        }
+    }
+
+    /// For a task that works for the replay that has opened the ledger.
+    pub fn for_task(recording: &'a Recording, analyses: &analyses::Arguments, node: Node) -> Self {
+        Self {
+            node: Some(node),
+            ..Self::unclaimed(recording, analyses)
         }
     }
 
@@ -52,7 +65,7 @@ impl<'a> Ledger<'a> {
     ) -> Result<Self, Error> {
         let ledger = Self {
             is_needed,
-            ..Self::for_task(recording, analyses)
+            ..Self::unclaimed(recording, analyses)
         };
         match ledger.results.as_ref().map(Results::claim).transpose() {
             Ok(claim) => Ok(Self {
@@ -91,6 +104,7 @@ impl<'a> Ledger<'a> {
                 .recording
                 .trace_bytes(report.interval)
                 .filter(|_| traced),
+            node: self.node.clone(),
         };
         self.if_needed(self.write_receipt(report.interval, &receipt))
     }
@@ -112,6 +126,26 @@ impl<'a> Ledger<'a> {
             Some(results) => results.receipt(interval).ok()?,
             None => self.recording.receipt(interval),
         }
+    }
+
+    /// The intervals that have a receipt. Listing also makes NFS forget which files it has not found before.
+    pub fn list_receipts(&self) -> HashSet<u32> {
+        if self.trace.is_some() {
+            let _ = std::fs::read_dir(self.recording.directory().join(TRACE_DIRECTORY))
+                .map(Iterator::count);
+        }
+        match &self.results {
+            Some(results) => results.list_receipts(),
+            None => self.recording.list_receipts(),
+        }
+    }
+
+    /// A task's receipt, once the trace that it tells of shows on this host too.
+    pub fn arrived(&self, interval: Interval) -> Option<Receipt> {
+        self.receipt(interval).filter(|receipt| {
+            receipt.trace_bytes.is_none()
+                || receipt.trace_bytes == self.recording.trace_bytes(interval)
+        })
     }
 
     /// Makes way for the receipt of a task.

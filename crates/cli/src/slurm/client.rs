@@ -1,86 +1,171 @@
 //! Slurm's own commands. Paths and names reach them, and the batch script, only as arguments.
 
-use super::task::Plan;
+use super::{
+    Arguments,
+    grouping::Task,
+    queue::{self, Queue},
+    task::Plan,
+};
+use crate::{output::tell, replay};
 use anyhow::Context;
 use std::{
-    ffi::{OsStr, OsString},
+    env, fmt, fs,
     io::Write,
     os::unix::process::CommandExt,
     path::{Path, PathBuf},
     process::{Command, Stdio},
     time::{Duration, Instant},
 };
+use tracefan_replay::Load;
 use tracefan_store::{SLURM_DIRECTORY, create_private, create_subdirectory};
-
-pub type JobId = u64;
 
 const SCRIPT: &str = "#!/bin/sh\nexec \"$@\"\n";
 const JOB_NAME: &str = "tracefan";
 /// A controller that restarts is back within this time.
-const MAX_SILENCE: Duration = Duration::from_secs(300);
+pub const MAX_SILENCE: Duration = Duration::from_secs(300);
+
+/// An id means something only on its own cluster.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Job {
+    pub id: u64,
+    /// `None` for the one that this host belongs to.
+    pub cluster: Option<String>,
+}
+
+impl Job {
+    /// From the answer of `sbatch --parsable`, before which a site's wrapper may have had its say.
+    fn parse(answer: &str) -> Option<Self> {
+        answer.lines().rev().find_map(|line| {
+            let (id, cluster) = line.trim().split_once(';').unwrap_or((line.trim(), ""));
+            Some(Self {
+                id: id.parse().ok()?,
+                cluster: (!cluster.is_empty()).then(|| cluster.into()),
+            })
+        })
+    }
+}
+
+impl fmt::Display for Job {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        match &self.cluster {
+            Some(cluster) => write!(f, "{} on {cluster}", self.id),
+            None => write!(f, "{}", self.id),
+        }
+    }
+}
+
+/// The words with which a command failed.
+pub struct Refused(pub String);
+
+/// In a process group of its own, or else Ctrl-C could kill `sbatch` before it has told a job's id.
+fn attempt(command: &mut Command) -> anyhow::Result<Result<String, Refused>> {
+    let program = command.get_program().display().to_string();
+    let output = command.stdin(Stdio::null()).process_group(0).output();
+    let output = output.with_context(|| format!("cannot run Slurm's {program}"))?;
+    if output.status.success() {
+        return Ok(Ok(String::from_utf8_lossy(&output.stdout).into()));
+    }
+    let complaint = String::from_utf8_lossy(&output.stderr);
+    let words: Vec<_> = complaint.split_whitespace().collect();
+    Ok(Err(Refused(format!(
+        "{program} failed: {}",
+        words.join(" ")
+    ))))
+}
+
+fn call(command: &mut Command) -> anyhow::Result<String> {
+    attempt(command)?.map_err(|refused| anyhow::anyhow!(refused.0))
+}
+
+/// `squeue` or `scancel` for exactly `cluster`, without the user's default filters, which would hide our jobs.
+fn command_for(program: &str, cluster: Option<&str>) -> Command {
+    let mut command = Command::new(program);
+    let prefix = format!("{}_", program.to_uppercase());
+    for (name, _) in env::vars_os() {
+        if name.as_encoded_bytes().starts_with(prefix.as_bytes()) || name == "SLURM_CLUSTERS" {
+            command.env_remove(name);
+        }
+    }
+    command.args(cluster.map(|cluster| format!("--clusters={cluster}")));
+    command
+}
+
+/// The settings of the controller that matter here.
+pub struct Configuration {
+    max_array: usize,
+    /// The seconds for which it remembers a job that has ended. Zero is for ever.
+    min_job_age: usize,
+}
+
+impl Configuration {
+    /// From the output of `scontrol show config`.
+    fn parse(config: &str) -> Option<Self> {
+        let number = |text: &str| {
+            text.split(|c: char| !c.is_ascii_digit())
+                .find(|digits| !digits.is_empty())?
+                .parse::<usize>()
+                .ok()
+        };
+        let setting = |name: &str| config.split_once(name).and_then(|(_, rest)| number(rest));
+        let max_tasks = setting("max_array_tasks").unwrap_or(usize::MAX);
+        Some(Self {
+            max_array: Some(setting("MaxArraySize")?.min(max_tasks)).filter(|&it| it > 0)?,
+            min_job_age: setting("MinJobAge").unwrap_or(0),
+        })
+    }
+
+    pub fn ask() -> anyhow::Result<Self> {
+        let config = call(Command::new("scontrol").args(["show", "config"]))?;
+        Self::parse(&config).context("this Slurm cluster allows no job arrays")
+    }
+}
 
 pub struct Client {
     recording: PathBuf,
     /// For the script, the plans and the tasks' logs.
     pub directory: PathBuf,
-    options: Vec<OsString>,
-    pub max_array: usize,
+    arguments: Arguments,
+    /// What is the same for all arrays.
+    plan: Plan,
+    at_once: Option<usize>,
+    configuration: Configuration,
+    /// Where the last array went.
+    cluster: Option<String>,
     silent_since: Option<Instant>,
     plans: u32,
 }
 
-/// In a process group of its own, or else Ctrl-C could kill `sbatch` before it has told a job's id.
-fn call(
-    program: &str,
-    arguments: impl IntoIterator<Item = impl AsRef<OsStr>>,
-) -> anyhow::Result<String> {
-    let output = Command::new(program)
-        .args(arguments)
-        .stdin(Stdio::null())
-        .process_group(0)
-        .output();
-    let output = output.with_context(|| format!("cannot run Slurm's {program}"))?;
-    let complaint = String::from_utf8_lossy(&output.stderr);
-    anyhow::ensure!(
-        output.status.success(),
-        "{program} failed: {}",
-        complaint.split_whitespace().collect::<Vec<_>>().join(" ")
-    );
-    Ok(String::from_utf8_lossy(&output.stdout).into())
-}
-
-/// The most tasks in one array, from the output of `scontrol show config`.
-fn array_limit(config: &str) -> Option<usize> {
-    let number = |text: &str| {
-        text.split(|c: char| !c.is_ascii_digit())
-            .find(|digits| !digits.is_empty())?
-            .parse::<usize>()
-            .ok()
-    };
-    let setting = |name: &str| config.split_once(name).and_then(|(_, rest)| number(rest));
-    Some(setting("MaxArraySize")?.min(setting("max_array_tasks").unwrap_or(usize::MAX)))
-}
-
-pub fn max_array() -> anyhow::Result<usize> {
-    let limit = array_limit(&call("scontrol", ["show", "config"])?).filter(|&limit| limit > 0);
-    limit.context("this Slurm cluster allows no job arrays")
-}
-
 impl Client {
-    pub fn new(recording: &Path, options: Vec<OsString>) -> anyhow::Result<Self> {
-        let max_array = max_array()?;
+    pub fn new(recording: &Path, arguments: &replay::Arguments) -> anyhow::Result<Self> {
+        let configuration = Configuration::ask()?;
         let recording = recording
             .canonicalize()
             .with_context(|| format!("cannot find {}", recording.display()))?;
-        let directory = create_subdirectory(&recording, SLURM_DIRECTORY)?;
         Ok(Self {
+            directory: create_subdirectory(&recording, SLURM_DIRECTORY)?,
             recording,
-            directory,
-            options,
-            max_array,
+            arguments: arguments.slurm.clone(),
+            plan: Plan {
+                tasks: Vec::new(),
+                full_load: arguments.load() == Load::Full,
+                options: arguments.analyses.words(),
+            },
+            at_once: arguments.jobs(),
+            configuration,
+            cluster: None,
             silent_since: None,
             plans: 0,
         })
+    }
+
+    pub fn max_array(&self) -> usize {
+        self.configuration.max_array
+    }
+
+    /// Whether the controller may forget a task before its files have shown here.
+    pub fn forgets_early(&self) -> bool {
+        let enough = super::MAX_FILE_DELAY + super::PAUSES.end;
+        (1..enough.as_secs() as usize).contains(&self.configuration.min_job_age)
     }
 
     fn write(&self, name: &str, contents: &[u8]) -> anyhow::Result<PathBuf> {
@@ -91,66 +176,56 @@ impl Client {
         Ok(path)
     }
 
-    /// The user's options come last, so they win.
     pub fn submit(
         &mut self,
-        plan: &Plan,
-        memory_bytes: u64,
-        at_once: Option<usize>,
-    ) -> anyhow::Result<JobId> {
+        tasks: &[Task],
+        avoided: &[&str],
+    ) -> anyhow::Result<Result<Job, Refused>> {
         self.plans += 1;
+        self.plan.tasks = tasks.iter().map(|task| task.intervals.clone()).collect();
         let name = format!("{}-{}", std::process::id(), self.plans);
         let script = self.write(&format!("{name}.sh"), SCRIPT.as_bytes())?;
-        let plan_file = self.write(&format!("{name}.json"), &serde_json::to_vec(plan)?)?;
-        let array = format!(
-            "--array=0-{}{}",
-            plan.tasks.len() - 1,
-            at_once.map_or(String::new(), |jobs| format!("%{jobs}"))
+        let plan = self.write(&format!("{name}.json"), &serde_json::to_vec(&self.plan)?)?;
+        let throttle = self
+            .at_once
+            .map_or(String::new(), |jobs| format!("%{jobs}"));
+        let memory_bytes = tasks.iter().map(|task| task.memory_bytes).max();
+        let program = env::current_exe().context("cannot find tracefan's own path")?;
+
+        let mut sbatch = Command::new("sbatch");
+        // It would not return before the array has ended.
+        sbatch.env_remove("SBATCH_WAIT");
+        sbatch.args(["--parsable", "--no-requeue", "--output=%A_%a.log"]);
+        sbatch.arg(format!("--array=0-{}{throttle}", tasks.len() - 1));
+        sbatch.arg(format!("--job-name={JOB_NAME}"));
+        sbatch.arg("--chdir").arg(&self.directory);
+        sbatch.args(
+            self.arguments
+                .sbatch_options(memory_bytes.unwrap_or(0), avoided),
         );
-        let ours = [
-            "--parsable",
-            "--no-requeue",
-            "--output=%A_%a.log",
-            &array,
-            &format!("--mem={}M", memory_bytes.div_ceil(1 << 20)),
-        ];
-        let mut arguments: Vec<OsString> = ours.map(OsString::from).into();
-        arguments.extend([
-            "--chdir".into(),
-            self.directory.clone().into(),
-            format!("--job-name={JOB_NAME}").into(),
-        ]);
-        arguments.extend(self.options.iter().cloned());
-        let program = std::env::current_exe().context("cannot find tracefan's own path")?;
-        arguments.extend([
-            script.into(),
-            program.into(),
-            "task".into(),
-            self.recording.clone().into(),
-            plan_file.into(),
-        ]);
-        let answer = call("sbatch", arguments)?;
-        answer
-            .trim()
-            .split(';')
-            .next()
-            .and_then(|id| id.parse().ok())
-            .with_context(|| format!("sbatch answered {answer:?}"))
+        sbatch.args([&script, &program]).arg("task");
+        sbatch.args([&self.recording, &plan]);
+        let answer = match attempt(&mut sbatch)? {
+            Ok(answer) => answer,
+            Err(refused) => {
+                // After a time-out the array may exist all the same. Without its plan, it ends at once.
+                let _ = fs::remove_file(plan);
+                let _ = fs::remove_file(script);
+                return Ok(Err(refused));
+            }
+        };
+        let job = Job::parse(&answer).with_context(|| format!("sbatch answered {answer:?}"))?;
+        self.cluster.clone_from(&job.cluster);
+        Ok(Ok(job))
     }
 
-    /// This user's arrays that may still run. `None` while the controller does not answer.
-    pub fn queued(&mut self) -> anyhow::Result<Option<Vec<JobId>>> {
-        // A task on a node that has died stays in the state "completing" until the node is back.
-        let states = "--states=pending,configuring,running,suspended,stopped,resizing";
-        match call(
-            "squeue",
-            ["--me", "--all", "--noheader", "--format=%F", states],
-        ) {
+    /// This user's jobs on `cluster`, with those that have ended lately. `None` while it does not answer.
+    pub fn queue(&mut self, cluster: Option<&str>) -> anyhow::Result<Option<Queue>> {
+        let options = ["--me", "--all", "--noheader", "--states=all", queue::FORMAT];
+        match call(command_for("squeue", cluster).args(options)) {
             Ok(listing) => {
                 self.silent_since = None;
-                Ok(Some(
-                    listing.split_whitespace().flat_map(str::parse).collect(),
-                ))
+                Ok(Some(Queue::parse(&listing)))
             }
             Err(error)
                 if self.silent_since.get_or_insert_with(Instant::now).elapsed() > MAX_SILENCE =>
@@ -161,13 +236,24 @@ impl Client {
         }
     }
 
-    pub fn cancel(&self, jobs: impl Iterator<Item = JobId>) {
-        let jobs: Vec<_> = jobs.map(|job| job.to_string()).collect();
-        if let Some(Err(error)) = (!jobs.is_empty()).then(|| call("scancel", &jobs)) {
-            crate::output::tell(format_args!(
-                "{error:#}; cancel these jobs yourself: {}",
-                jobs.join(" ")
-            ));
+    pub fn user_has_jobs(&mut self) -> anyhow::Result<bool> {
+        let queue = self.queue(self.cluster.clone().as_deref())?;
+        Ok(queue.is_some_and(|queue| !queue.is_empty()))
+    }
+
+    pub fn cancel<'a>(&self, jobs: impl Iterator<Item = &'a Job>) {
+        let mut jobs: Vec<_> = jobs.collect();
+        jobs.sort_by_key(|job| &job.cluster);
+        for jobs in jobs.chunk_by(|a, b| a.cluster == b.cluster) {
+            let ids = jobs.iter().map(|job| job.id.to_string());
+            let mut scancel = command_for("scancel", jobs[0].cluster.as_deref());
+            if let Err(error) = call(scancel.arg("--quiet").args(ids)) {
+                let jobs: Vec<_> = jobs.iter().map(|job| job.to_string()).collect();
+                tell(format_args!(
+                    "{error:#}; cancel these jobs yourself: {}",
+                    jobs.join(", ")
+                ));
+            }
         }
     }
 }
@@ -178,6 +264,7 @@ mod tests {
 
     #[test]
     fn the_lower_of_both_array_limits_holds() {
+        let array_limit = |config| Configuration::parse(config).map(|it| it.max_array);
         assert_eq!(
             array_limit("MaxArraySize            = 1001\nMaxJobCount = 5"),
             Some(1001)

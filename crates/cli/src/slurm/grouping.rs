@@ -9,6 +9,11 @@ const TASK_SECONDS: f64 = 10.0;
 /// What a task needs beyond one interval's footprint: the program, and a margin that keeps it from being killed.
 const TASK_BYTES: u64 = 256 << 20;
 
+pub struct Task {
+    pub intervals: Vec<u32>,
+    pub memory_bytes: u64,
+}
+
 /// Plays the replay through on `tasks` single cores, and gives what each core got.
 fn deal(jobs: &[Job], tasks: usize) -> Vec<Vec<u32>> {
     let mut scheduler = Scheduler::new(std::iter::repeat_n(
@@ -49,15 +54,17 @@ fn deal(jobs: &[Job], tasks: usize) -> Vec<Vec<u32>> {
     dealt
 }
 
-/// The intervals of each task, and the memory that any of them needs.
+/// Each task asks for the memory that any of the intervals needs.
 pub fn group(
     recording: &Recording,
     intervals: &[u32],
     min_tasks: Option<usize>,
     max_tasks: usize,
-    full_load: bool,
-) -> (Vec<Vec<u32>>, u64) {
-    let load = if full_load { Load::Full } else { Load::Sparse };
+    load: Load,
+) -> Vec<Task> {
+    if intervals.is_empty() {
+        return Vec::new();
+    }
     let jobs: Vec<Job> = intervals
         .iter()
         .map(|&interval| tracefan_replay::job(recording, Interval(interval), load))
@@ -72,7 +79,12 @@ pub fn group(
         .map(|job| job.footprint_bytes)
         .max()
         .unwrap_or(0);
-    (deal(&jobs, tasks), footprint.saturating_add(TASK_BYTES))
+    let memory_bytes = footprint.saturating_add(TASK_BYTES);
+    let task = |intervals| Task {
+        intervals,
+        memory_bytes,
+    };
+    deal(&jobs, tasks).into_iter().map(task).collect()
 }
 
 #[cfg(test)]

@@ -1,22 +1,33 @@
 //! Replays on a Slurm cluster that shares the recording's file system.
 //!
-//! Intervals go out in job arrays, and come back as receipts. An interval that has none when its array has
-//! left the queue was lost, whatever the cause, and goes out again.
+//! Intervals go out in job arrays, and come back as receipts. An interval that has none when its array is
+//! over was lost, whatever the cause, and goes out again.
 
+mod array;
+mod backlog;
 mod client;
 mod grouping;
+mod nodes;
+mod options;
+mod queue;
+mod refusal;
 pub mod task;
+
+pub use options::Arguments;
 
 use crate::{
     output::tell,
-    replay::{self, Ledger},
+    replay::{self, Ledger, receipt_to_report},
 };
 use anyhow::Context;
-use client::{Client, JobId};
+use array::Array;
+use backlog::Backlog;
+use client::Client;
+use nodes::Nodes;
+use queue::Queue;
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::{
-    collections::BTreeMap,
-    ffi::OsString,
+    collections::{BTreeMap, HashSet},
     ops::Range,
     sync::{
         Arc,
@@ -25,78 +36,45 @@ use std::{
     thread,
     time::{Duration, Instant},
 };
-use task::Plan;
 use tracefan_replay::{Failure, Interval, IntervalReport, Load, Summary};
-use tracefan_store::Status;
+use tracefan_store::{Receipt, Status};
 
 const MAX_TRIES: u32 = 4;
 const TICK: Duration = Duration::from_millis(200);
-/// The controller is asked, and a live recording's new intervals are sent, no more often than this. The
-/// pause grows with the replay's age, up to the longer one.
+/// Between two rounds, in each of which the controller is asked, the receipts are listed and an array is sent.
+/// The pause grows with the replay's age, up to the longer one.
 const PAUSES: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(30);
-
-#[derive(Clone, clap::Args)]
-#[group(id = "cluster")]
-pub struct Arguments {
-    /// Replay in Slurm job arrays, on nodes that share DIR; --jobs limits the tasks that run at once
-    #[arg(long, help_heading = "Slurm")]
-    pub slurm: bool,
-    /// The partition to submit to
-    #[arg(long, value_name = "NAME", requires = "slurm", help_heading = "Slurm")]
-    partition: Option<String>,
-    /// The account to charge
-    #[arg(long, value_name = "NAME", requires = "slurm", help_heading = "Slurm")]
-    account: Option<String>,
-    /// Any other option for sbatch, like --time=1:00:00 (repeatable)
-    #[arg(long, value_name = "OPTION", requires = "slurm", allow_hyphen_values = true, value_parser = option, help_heading = "Slurm")]
-    sbatch_option: Vec<String>,
-}
-
-/// A word that is no option would be taken for the batch script.
-fn option(text: &str) -> Result<String, String> {
-    if text.starts_with('-') {
-        Ok(text.into())
-    } else {
-        Err("write an option and its value as one word, like --time=1:00:00".into())
-    }
-}
-
-impl Arguments {
-    fn options(&self) -> Vec<OsString> {
-        let named = [("partition", &self.partition), ("account", &self.account)];
-        let named = named
-            .into_iter()
-            .filter_map(|(name, value)| Some(format!("--{name}={}", value.as_ref()?)));
-        named
-            .chain(self.sbatch_option.iter().cloned())
-            .map(OsString::from)
-            .collect()
-    }
-}
+/// By default, NFS may take a minute to show one host the file that another has made.
+const MAX_FILE_DELAY: Duration = Duration::from_secs(90);
 
 pub fn check_reachable() -> anyhow::Result<()> {
-    client::max_array().map(drop)
+    client::Configuration::ask().map(drop)
 }
+
+/// By cluster, for those that have answered.
+type Queues = BTreeMap<Option<String>, Queue>;
 
 pub struct Dispatcher {
     client: Client,
     jobs: Option<usize>,
-    full_load: bool,
-    options: Vec<String>,
+    load: Load,
     /// From then on there are no jobs to cancel, and a signal ends the process as usual.
     has_ended: Arc<AtomicBool>,
-    /// The arrays in the queue, each with its intervals that have no receipt yet.
-    arrays: Vec<(JobId, Vec<u32>)>,
+    backlog: Backlog,
+    arrays: Vec<Array>,
     widest_array: usize,
-    waiting: Vec<u32>,
-    tries: BTreeMap<u32, u32>,
-    reports: BTreeMap<u32, IntervalReport>,
+    nodes: Nodes,
+    /// The intervals that have to go out again.
+    returned: Vec<u32>,
+    losses: BTreeMap<u32, u32>,
+    reports: Vec<IntervalReport>,
 }
 
 impl Drop for Dispatcher {
     /// However the replay ends, it leaves none of its jobs behind.
     fn drop(&mut self) {
-        self.client.cancel(self.arrays.iter().map(|(job, _)| *job));
+        self.client
+            .cancel(self.arrays.iter().map(|array| &array.job));
         self.has_ended.store(true, Ordering::Relaxed);
     }
 }
@@ -104,96 +82,145 @@ impl Drop for Dispatcher {
 impl Dispatcher {
     pub fn new(arguments: &replay::Arguments, ledger: &Ledger) -> anyhow::Result<Self> {
         Ok(Self {
-            client: Client::new(ledger.recording.directory(), arguments.slurm.options())?,
+            client: Client::new(ledger.recording.directory(), arguments)?,
             jobs: arguments.jobs(),
-            full_load: arguments.load() == Load::Full,
-            options: arguments.analyses.words(),
+            load: arguments.load(),
             has_ended: Arc::default(),
+            backlog: Backlog::default(),
             arrays: Vec::new(),
             widest_array: 0,
-            waiting: Vec::new(),
-            tries: BTreeMap::new(),
-            reports: BTreeMap::new(),
+            nodes: Nodes::default(),
+            returned: Vec::new(),
+            losses: BTreeMap::new(),
+            reports: Vec::new(),
         })
     }
 
-    fn submit(&mut self, ledger: &Ledger) -> anyhow::Result<()> {
-        let intervals = std::mem::take(&mut self.waiting);
+    fn ask_queues(&mut self) -> anyhow::Result<Queues> {
+        let clusters: HashSet<_> = self.arrays.iter().map(|it| &it.job.cluster).collect();
+        let mut queues = Queues::new();
+        for cluster in clusters {
+            let queue = self.client.queue(cluster.as_deref())?;
+            queues.extend(queue.map(|queue| (cluster.clone(), queue)));
+        }
+        Ok(queues)
+    }
+
+    /// `avoided` are the nodes that the receipt's array should not have run on.
+    fn accept(&mut self, interval: u32, receipt: Receipt, avoided: &[String]) {
+        if let Some(node) = &receipt.node {
+            self.nodes.note_receipt(node);
+            let is_the_nodes_fault = node.is_unfit && receipt.failure.is_some();
+            // Each return makes the set of nodes smaller, so this ends.
+            if is_the_nodes_fault && self.nodes.note_unfit(node) && !avoided.contains(&node.name) {
+                self.returned.push(interval);
+                return;
+            }
+        }
+        self.reports
+            .push(receipt_to_report(Interval(interval), receipt));
+    }
+
+    /// Opens only the receipts that are `listed`: NFS would remember that another is not there.
+    fn collect(&mut self, ledger: &Ledger, listed: &HashSet<u32>) {
+        let mut arrays = std::mem::take(&mut self.arrays);
+        for array in &mut arrays {
+            for intervals in &mut array.missing {
+                intervals.retain(|&interval| {
+                    let receipt = listed
+                        .contains(&interval)
+                        .then(|| ledger.arrived(Interval(interval)));
+                    let Some(receipt) = receipt.flatten() else {
+                        return true;
+                    };
+                    self.accept(interval, receipt, &array.avoided);
+                    false
+                });
+            }
+        }
+        self.arrays = arrays;
+    }
+
+    fn take_back(&mut self, array: &Array, queue: &Queue) {
+        let (job, lost) = (&array.job, array.missing.concat());
+        if lost.is_empty() {
+            return;
+        }
+        tell(format_args!(
+            "Slurm job {job} ended without {} of its intervals",
+            lost.len()
+        ));
+        // Or else a task that Slurm is just putting back into the queue would run beside its replacement.
+        self.client.cancel([job].into_iter());
+        for node in array.failing_nodes(queue) {
+            self.nodes.note_failed_task(node);
+        }
+        for interval in lost {
+            let losses = self.losses.entry(interval).or_default();
+            *losses += 1;
+            if *losses < MAX_TRIES {
+                self.returned.push(interval);
+                continue;
+            }
+            let mut report = IntervalReport::default();
+            report.interval = Interval(interval);
+            report.failure = Some(Failure::Consumer(format!(
+                "its task was lost {MAX_TRIES} times; see {}_*.log in {}",
+                job.id,
+                self.client.directory.display()
+            )));
+            self.reports.push(report);
+        }
+    }
+
+    /// Lets go of the arrays that are over.
+    fn reclaim(&mut self, queues: &Queues) {
+        let forgets_early = self.client.forgets_early();
+        let is_over = |array: &mut Array| {
+            let queue = queues.get(&array.job.cluster);
+            queue.is_some_and(|queue| array.is_over(queue, forgets_early))
+        };
+        let over: Vec<_> = self.arrays.extract_if(.., is_over).collect();
+        for array in over {
+            self.take_back(&array, &queues[&array.job.cluster]);
+        }
+    }
+
+    /// Makes tasks of the `new` intervals and of the returned ones.
+    fn plan(&mut self, ledger: &Ledger, new: Vec<u32>, listed: &HashSet<u32>) {
+        let returned = std::mem::take(&mut self.returned);
         // An interval that kills its task must not take the same neighbours with it each time.
-        let is_retry = intervals
-            .iter()
-            .any(|interval| self.tries.contains_key(interval));
-        let min_tasks = if is_retry {
-            Some(intervals.len())
-        } else {
-            self.jobs
-        };
-        let (tasks, memory) = grouping::group(
-            ledger.recording,
-            &intervals,
-            min_tasks,
-            self.client.max_array,
-            self.full_load,
-        );
-        for &interval in &intervals {
-            ledger.remove_receipt(Interval(interval));
-            *self.tries.entry(interval).or_default() += 1;
-        }
-        self.widest_array = self.widest_array.max(tasks.len());
-        let plan = Plan {
-            tasks,
-            full_load: self.full_load,
-            options: self.options.clone(),
-        };
-        let job = self.client.submit(&plan, memory, self.jobs)?;
-        self.arrays.push((job, intervals));
-        Ok(())
-    }
-
-    fn collect(&mut self, ledger: &Ledger, done: &mut dyn FnMut(&IntervalReport)) {
-        for (_, intervals) in &mut self.arrays {
-            intervals.retain(|&interval| {
-                ledger
-                    .report(Interval(interval))
-                    .inspect(|report| done(report))
-                    .map(|report| self.reports.insert(interval, report))
-                    .is_none()
-            });
+        let one_each = Some(returned.len());
+        for (intervals, min_tasks) in [(returned, one_each), (new, self.jobs)] {
+            for &interval in intervals.iter().filter(|it| listed.contains(it)) {
+                ledger.remove_receipt(Interval(interval));
+            }
+            let max_tasks = self.client.max_array();
+            let tasks = grouping::group(
+                ledger.recording,
+                &intervals,
+                min_tasks,
+                max_tasks,
+                self.load,
+            );
+            self.backlog.add(tasks);
         }
     }
 
-    /// Takes back the intervals of the arrays that have left the queue.
-    fn reclaim(
-        &mut self,
-        ledger: &Ledger,
-        done: &mut dyn FnMut(&IntervalReport),
-    ) -> anyhow::Result<()> {
-        let Some(queued) = self.client.queued()? else {
-            return Ok(());
-        };
-        // Receipts may have come between the last look and the end of their array.
-        self.collect(ledger, done);
-        for (job, lost) in self.arrays.extract_if(.., |(job, _)| !queued.contains(job)) {
-            if !lost.is_empty() {
-                tell(format_args!(
-                    "Slurm job {job} ended without {} of its intervals",
-                    lost.len()
-                ));
-            }
-            for interval in lost {
-                if self.tries[&interval] < MAX_TRIES {
-                    self.waiting.push(interval);
-                    continue;
-                }
-                let mut report = IntervalReport::default();
-                let logs = self.client.directory.display();
-                report.failure = Some(Failure::Consumer(format!(
-                    "its task was lost {MAX_TRIES} times; see {job}_*.log in {logs}"
-                )));
-                report.interval = Interval(interval);
-                done(&report);
-                self.reports.insert(interval, report);
-            }
+    fn round(&mut self, ledger: &Ledger, new: Vec<u32>) -> anyhow::Result<()> {
+        // The queue comes first, so that the listing has the receipts of all that had ended by then.
+        let queues = self.ask_queues()?;
+        let listed = ledger.list_receipts();
+        self.collect(ledger, &listed);
+        self.reclaim(&queues);
+        self.plan(ledger, new, &listed);
+        let are_out = !self.arrays.is_empty();
+        if let Some(array) = self
+            .backlog
+            .submit(&mut self.client, &mut self.nodes, are_out)?
+        {
+            self.widest_array = self.widest_array.max(array.missing.len());
+            self.arrays.push(array);
         }
         Ok(())
     }
@@ -212,34 +239,36 @@ impl Dispatcher {
                 .and_then(|_| signal_hook::flag::register(signal, interrupted.clone()))
                 .context("cannot handle signals")?;
         }
-        let (start, mut next, mut next_round) = (Instant::now(), range.start, Instant::now());
+        let (start, mut next) = (Instant::now(), range.start);
         loop {
-            anyhow::ensure!(
-                !interrupted.load(Ordering::Relaxed),
-                "interrupted; the Slurm jobs are cancelled, and `replay --resume` goes on"
-            );
-            self.collect(ledger, done);
-            if Instant::now() >= next_round {
-                let live = ledger.recording.status()? == Status::Recording;
-                let closed = ledger.recording.intervals()?.min(range.end).max(next);
-                self.waiting
-                    .extend((next..closed).filter(|&interval| wanted(interval)));
-                next = closed;
-                self.reclaim(ledger, done)?;
-                if !self.waiting.is_empty() {
-                    self.submit(ledger)?;
-                }
-                if self.arrays.is_empty() && (!live || next >= range.end) {
-                    let mut summary = Summary::default();
-                    summary.intervals = std::mem::take(&mut self.reports).into_values().collect();
-                    (summary.jobs, summary.time) =
-                        (self.jobs.unwrap_or(self.widest_array), start.elapsed());
-                    return Ok(summary);
-                }
-                next_round =
-                    Instant::now() + (start.elapsed() / 20).clamp(PAUSES.start, PAUSES.end);
+            let live = ledger.recording.status()? == Status::Recording;
+            let closed = ledger.recording.intervals()?.min(range.end).max(next);
+            let reported = self.reports.len();
+            self.round(ledger, (next..closed).filter(|&it| wanted(it)).collect())?;
+            self.reports[reported..].iter().for_each(&mut *done);
+            next = closed;
+            if self.arrays.is_empty() && self.backlog.is_empty() && (!live || next >= range.end) {
+                break;
             }
-            thread::sleep(TICK);
+            let pause = (start.elapsed() / 20).clamp(PAUSES.start, PAUSES.end);
+            sleep_unless(&interrupted, pause)?;
         }
+        let mut summary = Summary::default();
+        summary.intervals = std::mem::take(&mut self.reports);
+        summary.intervals.sort_by_key(|report| report.interval);
+        summary.jobs = self.jobs.unwrap_or(self.widest_array);
+        summary.time = start.elapsed();
+        Ok(summary)
     }
+}
+
+fn sleep_unless(interrupted: &AtomicBool, pause: Duration) -> anyhow::Result<()> {
+    let start = Instant::now();
+    while !interrupted.load(Ordering::Relaxed) {
+        if start.elapsed() >= pause {
+            return Ok(());
+        }
+        thread::sleep(TICK);
+    }
+    anyhow::bail!("interrupted; the Slurm jobs are cancelled, and `replay --resume` goes on")
 }

@@ -114,6 +114,7 @@ impl From<Receipt> for crate::Receipt {
             sparse_misses: old.sparse_misses,
             resolved_landmarks: old.resolved_landmarks,
             trace_bytes: old.trace_bytes,
+            node: None,
         }
     }
 }
