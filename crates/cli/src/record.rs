@@ -2,6 +2,7 @@
 
 mod guest;
 mod interval;
+mod slowness;
 mod terminal;
 
 use crate::{
@@ -156,6 +157,9 @@ fn announce(notice: Notice) {
             "KVM is not usable ({error}), so this recording runs in the interpreter, some ten times slower; see `tracefan doctor`"
         )),
         Notice::FetchingKernel => tell("fetching the distribution's kernel package, once"),
+        Notice::Refused(what) => tell(format_args!(
+            "a process tried {what}, which the guest's CPU does not support, and got SIGSEGV; the recording goes on"
+        )),
         Notice::Booting => tell("booting the guest; later runs start from the cached state"),
         Notice::NoHostFiles => tell(
             "this kernel has no usable virtio_mmio, virtiofs and overlay modules, so the guest sees only COMMAND and --copy, as with --isolated",
@@ -199,7 +203,7 @@ pub fn run(
     if is_auto {
         tell(format_args!(
             "taking intervals of {:.2} s",
-            options.interval.as_secs_f64()
+            options.interval.nominal().as_secs_f64()
         ));
     }
     options.other_outputs.extend(json.map(PathBuf::from));
@@ -228,7 +232,10 @@ pub fn run(
 
     let (recorded, replayed) = thread::scope(|scope| {
         let replaying = replay.map(|job| (job.range(), scope.spawn(|| job.run(&progress))));
-        let recorded = recorder.record(Streams::new(stdin, stdout, stderr, waker), &stop);
+        let streams = Streams::new(stdin, stdout, stderr, waker);
+        let recorded = recorder.record(streams, &stop, &mut |notice| {
+            progress.around(|| announce(notice))
+        });
         drop(raw);
         // From here on a signal ends the process, unless there are Slurm jobs to cancel first.
         stop.fetch_or(!on_slurm, Ordering::Relaxed);
@@ -245,8 +252,15 @@ pub fn run(
 
     let overview = info::Overview::of(&recording)?;
     let mut summary = overview.to_json();
-    if recorded.is_ok() {
+    if let Ok(outcome) = &recorded {
         overview.lines().into_iter().for_each(tell);
+        slowness::explain(&outcome.spending)
+            .into_iter()
+            .for_each(tell);
+        summary.insert(
+            "producer_seconds".into(),
+            slowness::to_json(&outcome.spending),
+        );
     }
     let mut failed = false;
     if let Some(mut replayed) = replayed? {
@@ -263,6 +277,7 @@ pub fn run(
         Ok(tracefan_record::Outcome {
             out_of_memory: Some(words),
             exit_code: Some(1..),
+            ..
         }) => {
             complain(format_args!(
                 "too little guest memory: the kernel says \"{words}\"; raise --memory"

@@ -1,8 +1,8 @@
 //! The CPU's fields, and access to its registers from outside.
 
 use crate::{
-    ARITHMETIC_FLAGS, Exit, Fpu, Input, Model, Output, Pager, Ram, State, System, UserState,
-    Virtual,
+    ARITHMETIC_FLAGS, Behaviour, Exit, Fpu, Input, Model, Output, Pager, Ram, Refusal, Revision,
+    State, Stops, System, UserState, Virtual,
     blocks::{Blocks, PageEpochs},
     breakpoint::Breakpoint,
     compile::{Context, Jumps},
@@ -73,12 +73,23 @@ pub struct Cpu {
     pub(crate) control_flags: u64,
     pub(crate) system: System,
     pub(crate) model: Model,
+    pub(crate) revision: Revision,
+    pub(crate) hides_sha: bool,
     /// The step count at which `budget` is zero.
     pub(crate) horizon: u64,
     /// Steps that completed no instruction: exceptions, and unfinished parts of repeated ones.
     pub(crate) extra_steps: u64,
     /// The step count right after the last `sti`, at which no interrupt is taken.
     pub(crate) shadow: u64,
+    /// The step count at which RF is set.
+    pub(crate) resume: u64,
+    /// The data breakpoints that the running instruction has hit, as DR6 shows them.
+    pub(crate) data_hits: u64,
+    pub(crate) stops: Stops,
+
+    /// The step count at which user mode was entered.
+    pub(crate) user_since: Option<u64>,
+    refusal: Option<Refusal>,
     pub(crate) trap: Option<Trap>,
     pub(crate) answer: Option<u64>,
     pub(crate) exits: VecDeque<Exit>,
@@ -112,9 +123,16 @@ impl Cpu {
             control_flags: 0,
             system: System::default(),
             model: model,
+            revision: Revision::default(),
+            hides_sha: false,
             horizon: 0,
             extra_steps: 0,
             shadow: u64::MAX,
+            resume: u64::MAX,
+            data_hits: 0,
+            stops: Stops::default(),
+            user_since: None,
+            refusal: None,
             trap: None,
             answer: None,
             exits: VecDeque::new(),
@@ -129,9 +147,17 @@ impl Cpu {
         cpu
     }
 
+    /// Call it before the CPU first runs.
+    pub fn set_behaviour(&mut self, behaviour: &Behaviour) {
+        self.revision = behaviour.revision;
+        self.hides_sha = behaviour.hides_sha;
+    }
+
     pub fn state(&self) -> State {
+        let mut user = self.user_state();
+        user.rflags = self.stacked_rflags();
         State {
-            user: self.user_state(),
+            user,
             system: self.system.clone(),
         }
     }
@@ -139,6 +165,9 @@ impl Cpu {
     /// Replaces the whole state, and drops any input or output that was under way.
     pub fn set_state(&mut self, state: &State) {
         self.set_user_state(&state.user);
+        if state.user.rflags & flags::RF != 0 {
+            self.resume_after(0);
+        }
         self.system = state.system.clone();
         self.answer = None;
         self.exits.clear();
@@ -146,6 +175,7 @@ impl Cpu {
         self.flush_translations();
     }
 
+    /// Without RF, which means nothing where no breakpoint can be set.
     pub fn user_state(&self) -> UserState {
         UserState {
             gpr: *self.gpr(),
@@ -160,6 +190,7 @@ impl Cpu {
     pub fn set_user_state(&mut self, state: &UserState) {
         self.regs[..16].copy_from_slice(&state.gpr);
         self.rip = state.rip;
+        self.resume = u64::MAX;
         self.set_rflags(state.rflags, u64::MAX);
         self.regs[slot::FS_BASE as usize] = state.fs_base;
         self.regs[slot::GS_BASE as usize] = state.gs_base;
@@ -193,6 +224,22 @@ impl Cpu {
         self.flags.bits() | self.control_flags | flags::FIXED
     }
 
+    /// With RF, as an interrupt saves them. Valid outside blocks only.
+    pub(crate) fn stacked_rflags(&self) -> u64 {
+        self.rflags() | if self.is_resuming() { flags::RF } else { 0 }
+    }
+
+    pub(crate) fn is_resuming(&self) -> bool {
+        self.resume == self.steps()
+    }
+
+    /// Sets RF for the instruction that comes after `steps` more.
+    pub(crate) fn resume_after(&mut self, steps: u8) {
+        if self.revision > Revision::First {
+            self.resume = self.steps() + u64::from(steps);
+        }
+    }
+
     pub fn set_arithmetic_flags(&mut self, bits: u64) {
         self.set_rflags(bits, ARITHMETIC_FLAGS);
     }
@@ -201,7 +248,11 @@ impl Cpu {
     pub(crate) fn set_rflags(&mut self, bits: u64, mask: u64) {
         let bits = bits & mask | self.rflags() & !mask;
         self.flags = Flags::from_bits(bits);
+        let starts_checking_alignment = bits & !self.control_flags & flags::AC != 0;
         self.control_flags = bits & CONTROL_FLAGS;
+        if starts_checking_alignment {
+            self.flush_translations();
+        }
     }
 
     #[inline]
@@ -214,6 +265,7 @@ impl Cpu {
         self.in_user_mode()
             && self.is_settled()
             && self.control_flags & (flags::TF | flags::AC) == 0
+            && !self.has_debug_breakpoints()
             && self.fpu_is_enabled()
     }
 
@@ -252,6 +304,14 @@ impl Cpu {
         self.answer.ok_or_else(|| self.stop(Exit::Input(input)))
     }
 
+    /// Says that user mode is about to show its flags, or to enter the kernel.
+    pub(crate) fn announce(&mut self, input: Input) -> Outcome {
+        if self.in_user_mode() {
+            self.input(input)?;
+        }
+        Ok(())
+    }
+
     pub(crate) fn output(&mut self, output: Output) {
         self.exit_afterwards(Exit::Output(output));
     }
@@ -276,6 +336,21 @@ impl Cpu {
     #[cold]
     pub(crate) fn unsupported(&mut self, what: &str) -> Fault {
         self.stop(Exit::Unsupported(what.to_owned()))
+    }
+
+    /// For what this CPU lacks and a process can ask for, which must not end the whole guest.
+    #[cold]
+    pub(crate) fn refuse(&mut self, what: &'static str, for_user: bool, error: u16) -> Fault {
+        if !for_user || self.revision == Revision::First {
+            return self.unsupported(what);
+        }
+        self.refusal = Some(Refusal { what });
+        self.raise(Exception::Protection(error))
+    }
+
+    /// What was last refused since the last call.
+    pub fn take_refusal(&mut self) -> Option<Refusal> {
+        self.refusal.take()
     }
 
     /// Raises #GP(0) unless `allowed`.

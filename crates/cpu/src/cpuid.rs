@@ -28,8 +28,9 @@ const LEAF_1_EDX: u32 = bits(&[0, 2, 3, 4, 5, 6, 8, 9, 13, 15, 16, 19, 23, 24, 2
 const LEAF_1_ECX: u32 = bits(&[0, 9, 13, 19, 20, 23, 24, 31]);
 /// PCLMUL, FMA, MOVBE, AES, XSAVE, AVX, F16C.
 const LEAF_1_ECX_V3: u32 = bits(&[1, 12, 22, 25, 26, 28, 29]);
-/// BMI1, AVX2, BMI2, SHA.
-const LEAF_7_EBX_V3: u32 = bits(&[3, 5, 8, 29]);
+/// BMI1, AVX2, BMI2.
+const LEAF_7_EBX_V3: u32 = bits(&[3, 5, 8]);
+const LEAF_7_EBX_SHA: u32 = bits(&[29]);
 /// SYSCALL, NX, 1 GiB pages, RDTSCP, long mode.
 const EXTENDED_EDX: u32 = bits(&[11, 20, 26, 27, 29]);
 
@@ -82,7 +83,14 @@ impl Model {
     }
 
     /// EAX, EBX, ECX and EDX for a leaf.
-    pub(crate) fn cpuid(self, leaf: u32, subleaf: u32, xsave_enabled: bool, xcr0: u64) -> [u32; 4] {
+    pub(crate) fn cpuid(
+        self,
+        leaf: u32,
+        subleaf: u32,
+        xsave_enabled: bool,
+        xcr0: u64,
+        hides_sha: bool,
+    ) -> [u32; 4] {
         let if_v3 = |value: u32| if self == Self::V3 { value } else { 0 };
         let text = |text: &[u8], at: usize| {
             u32::from_le_bytes(std::array::from_fn(|i| *text.get(at + i).unwrap_or(&0)))
@@ -117,7 +125,8 @@ impl Model {
             (4, 3) => cache(3, 3, 16, 8192),
             // The APIC timer always runs.
             (6, _) => [4, 0, 0, 0],
-            (7, 0) => [0, if_v3(LEAF_7_EBX_V3), 0, 0],
+            (7, 0) if hides_sha => [0, if_v3(LEAF_7_EBX_V3), 0, 0],
+            (7, 0) => [0, if_v3(LEAF_7_EBX_V3 | LEAF_7_EBX_SHA), 0, 0],
             (0xd, 0) => [7, if xcr0 & 4 != 0 { 832 } else { 576 }, 832, 0].map(if_v3),
             (0xd, 2) => [256, 576, 0, 0].map(if_v3),
             (0x15, _) => [1, 1, TSC_HZ as u32, 0],

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Exit {
-    /// The steps that were asked for have run.
+    /// The steps that were asked for have run, or one of the [`crate::Stops`] has come.
     Limit,
     /// The next block starts at the breakpoint. Running again goes past it.
     Breakpoint,
@@ -57,6 +57,12 @@ pub enum Output {
     },
 }
 
+/// Something that a real CPU would do for user mode and this one cannot. It raises #GP instead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Refusal {
+    pub what: &'static str,
+}
+
 /// An instruction did not complete. The reason waits in `Cpu::trap`, so that results stay in registers.
 pub(crate) struct Fault;
 
@@ -70,14 +76,22 @@ pub(crate) enum Trap {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Exception {
     Divide,
-    Debug,
+    /// With its causes, as DR6 shows them.
+    Debug(u64),
     InvalidOpcode,
     DeviceNotAvailable,
     DoubleFault,
     NotPresent(u16),
+    Stack,
     Protection(u16),
-    Page { address: u64, error: u16 },
+    /// #GP or #SS, once it is known which instruction it was.
+    NonCanonical,
+    Page {
+        address: u64,
+        error: u16,
+    },
     X87,
+    Alignment,
     Simd,
 }
 
@@ -86,14 +100,17 @@ impl Exception {
     pub fn encode(self) -> (u8, Option<u16>) {
         match self {
             Self::Divide => (0, None),
-            Self::Debug => (1, None),
+            Self::Debug(_) => (1, None),
             Self::InvalidOpcode => (6, None),
             Self::DeviceNotAvailable => (7, None),
             Self::DoubleFault => (8, Some(0)),
             Self::NotPresent(error) => (11, Some(error)),
+            Self::Stack => (12, Some(0)),
+            Self::NonCanonical => (13, Some(0)),
             Self::Protection(error) => (13, Some(error)),
             Self::Page { error, .. } => (14, Some(error)),
             Self::X87 => (16, None),
+            Self::Alignment => (17, Some(0)),
             Self::Simd => (19, None),
         }
     }

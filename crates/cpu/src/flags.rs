@@ -11,13 +11,14 @@ pub(crate) const DF: u64 = 1 << 10;
 pub(crate) const OF: u64 = 1 << 11;
 pub(crate) const IOPL: u64 = 3 << 12;
 pub(crate) const NT: u64 = 1 << 14;
+pub(crate) const RF: u64 = 1 << 16;
 pub(crate) const AC: u64 = 1 << 18;
 pub(crate) const ID: u64 = 1 << 21;
 /// Bit 1 of RFLAGS always reads as one.
 pub(crate) const FIXED: u64 = 2;
 
 pub const ARITHMETIC_FLAGS: u64 = CF | PF | AF | ZF | SF | OF;
-/// The other flags that this CPU keeps. RF is not among them: there are no instruction breakpoints.
+/// The other flags that this CPU keeps. RF lasts for one step, so it is kept as a step count.
 pub(crate) const CONTROL_FLAGS: u64 = TF | IF | DF | IOPL | NT | AC | ID;
 
 #[inline(always)]

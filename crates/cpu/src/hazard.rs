@@ -19,6 +19,9 @@ pub fn is_hazard(instruction: &Instruction, model: Model) -> bool {
         // `fldenv` is not among them: only the instructions above could show the pointers that it loads, and
         // the C library has one on a page with hot code.
         Fxrstor | Fxrstor64 | Frstor => true,
+        // These stop native execution behind themselves, and are found again by their usual length.
+        Syscall => instruction.len() != 2,
+        Int3 => instruction.len() != 1,
         // Undefined for a count above 16.
         Shld | Shrd if instruction.op1_register().is_gpr16() => true,
         // How far a gather gets before a fault or an interrupt is up to the host.

@@ -12,7 +12,6 @@ use crate::{
 
 const INTERRUPT_GATE: u64 = 0xe;
 const TRAP_GATE: u64 = 0xf;
-const DR6_SINGLE_STEP: u64 = 1 << 14;
 
 impl Cpu {
     /// Delivers a device's interrupt now. If that fails, the next run reports why.
@@ -29,7 +28,7 @@ impl Cpu {
         loop {
             match exception {
                 Exception::Page { address, .. } => self.system.cr2 = address,
-                Exception::Debug => self.system.debug[6] |= DR6_SINGLE_STEP,
+                Exception::Debug(causes) => self.report_debug_causes(causes),
                 _ => {}
             }
             let (vector, error) = exception.encode();
@@ -59,8 +58,11 @@ impl Cpu {
         kind: InterruptKind,
     ) -> Result<(), Trap> {
         self.current = 0;
-        match self.enter_gate(vector, error, self.rip, false) {
+        let entered = self.enter_gate(vector, error, self.rip, self.stacked_rflags(), false);
+        self.data_hits = 0;
+        match entered {
             Ok(handler) => {
+                self.resume = u64::MAX;
                 self.rip = handler;
                 self.tracer.interrupt(vector, kind);
                 Ok(())
@@ -83,6 +85,7 @@ impl Cpu {
         vector: u8,
         error: Option<u16>,
         return_to: u64,
+        rflags: u64,
         software: bool,
     ) -> Outcome<u64> {
         let offset = u64::from(vector) * 16;
@@ -113,7 +116,7 @@ impl Cpu {
         let frame = [
             selectors[SS].into(),
             self.regs[RSP],
-            self.rflags(),
+            rflags,
             selectors[CS].into(),
             return_to,
         ];

@@ -3,6 +3,7 @@
 use crate::{
     Cpu, Exit, Input, MAX_BLOCK_STEPS, Virtual,
     blocks::Key,
+    debug,
     exit::{Exception, Outcome, Trap},
     flags::TF,
     op::OpRef,
@@ -43,6 +44,7 @@ impl Cpu {
     }
 
     fn run_until(&mut self, end: u64, exact: bool) -> Exit {
+        let start = self.steps();
         loop {
             if let Some(exit) = self.exits.pop_front() {
                 return exit;
@@ -51,7 +53,8 @@ impl Cpu {
             if self.reports_breakpoint() {
                 return Exit::Breakpoint;
             }
-            if now >= end {
+            let to_stop = self.steps_to_stop();
+            if now >= end || to_stop == 0 && now != start {
                 return Exit::Limit;
             }
             if self.blocks.is_full() && self.tracer.is_drained() {
@@ -59,12 +62,15 @@ impl Cpu {
             }
             let single_step = self.control_flags & TF != 0;
             let (longest, chain) = match end - now {
-                _ if single_step => (1, 0),
+                _ if single_step || self.is_one_step_from_stop() => (1, 0),
+                left if self.has_debug_breakpoints() => {
+                    (if exact { left } else { MAX_BLOCK_STEPS }, 0)
+                }
                 left if exact => (left, left.saturating_sub(MAX_BLOCK_STEPS)),
                 left => (MAX_BLOCK_STEPS, left),
             };
             if let Ok(header) = self.block_at_rip(longest) {
-                self.budget = chain.min(CHAIN_STEPS) as i64;
+                self.budget = chain.min(to_stop).min(CHAIN_STEPS) as i64;
                 self.horizon = now + self.budget as u64;
                 self.attention = false;
                 header.next().run(self);
@@ -72,13 +78,21 @@ impl Cpu {
             if self.steps() != now {
                 self.answer = None;
             }
-            if let Some(exit) = self.settle_trap(single_step) {
+            if (self.trap.is_some() || single_step || self.data_hits != 0)
+                && let Some(exit) = self.settle_trap(single_step)
+            {
                 return exit;
             }
         }
     }
 
+    #[cold]
     fn settle_trap(&mut self, single_step: bool) -> Option<Exit> {
+        let mut causes = std::mem::take(&mut self.data_hits);
+        // An instruction that cleared TF by entering the kernel is not followed by the trap.
+        if single_step && (self.in_user_mode() || self.control_flags & TF != 0) {
+            causes |= debug::SINGLE_STEP;
+        }
         let exception = match self.trap.take() {
             Some(Trap::Exit(exit)) => return Some(exit),
             // The instruction faults again after the answer, and then the exception is delivered.
@@ -88,12 +102,13 @@ impl Cpu {
             Some(Trap::Exception(exception)) => {
                 self.horizon += 1;
                 self.extra_steps += 1;
+                // The handler can return to a faulting instruction without hitting its breakpoint again.
+                if !matches!(exception, Exception::Debug(_)) {
+                    self.resume_after(0);
+                }
                 exception
             }
-            // An instruction that cleared TF by entering the kernel is not followed by the trap.
-            None if single_step && (self.in_user_mode() || self.control_flags & TF != 0) => {
-                Exception::Debug
-            }
+            None if causes != 0 => Exception::Debug(causes),
             None => return None,
         };
         self.answer = None;
@@ -101,7 +116,11 @@ impl Cpu {
     }
 
     /// Finds or decodes the block at RIP, cut to `longest` instructions.
-    fn block_at_rip(&mut self, longest: u64) -> Outcome<OpRef> {
+    fn block_at_rip(&mut self, mut longest: u64) -> Outcome<OpRef> {
+        let is_debugged = self.has_debug_breakpoints();
+        if is_debugged {
+            self.check_code_breakpoints()?;
+        }
         let rip = self.rip;
         let (unlinked, refused) = (self.blocks.unlinked.take(), self.blocks.refused.take());
         let mut header = *self.blocks.recent(rip);
@@ -114,6 +133,9 @@ impl Cpu {
         }
         if let Some(jump) = unlinked.filter(|jump| jump.imm == rip) {
             jump.disp.set(header.as_link());
+        }
+        if is_debugged && let Some(steps) = self.steps_to_code_breakpoint(header) {
+            longest = longest.min(steps);
         }
         if longest < MAX_BLOCK_STEPS
             && longest < self.blocks.code[header.block_id() as usize].ends.len() as u64
@@ -157,11 +179,16 @@ impl Cpu {
         self.tables.page_epochs[usize::from(header.slot())] == self.epoch
     }
 
+    /// The address of instruction `index` of a block. One past the last gives the block's end.
+    pub(crate) fn address_in(&self, header: OpRef, index: usize) -> u64 {
+        self.blocks.code[header.block_id() as usize]
+            .address_of(index)
+            .0
+    }
+
     /// The address of the instruction that follows the first `count` of `op`'s block.
     fn address_after(&self, op: OpRef, count: u8) -> u64 {
-        self.blocks.code[op.header().block_id() as usize]
-            .address_of(count.into())
-            .0
+        self.address_in(op.header(), count.into())
     }
 
     pub(crate) fn rip_after(&self, op: OpRef) -> u64 {
@@ -183,6 +210,11 @@ impl Cpu {
         self.tracer.forget_instruction(op.count);
         self.close_run(op, op.count - 1);
         self.rip = self.address_after(op, op.count - 1);
+        if let Some(Trap::Exception(Exception::NonCanonical)) = self.trap {
+            let code = &self.blocks.code[op.header().block_id() as usize];
+            let exception = self.non_canonical_fault(code.instruction(usize::from(op.count) - 1));
+            self.trap = Some(Trap::Exception(exception));
+        }
     }
 
     #[cold]

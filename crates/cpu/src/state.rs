@@ -33,6 +33,7 @@ pub(crate) const CR0_MP: u64 = 1 << 1;
 pub(crate) const CR0_EM: u64 = 1 << 2;
 pub(crate) const CR0_TS: u64 = 1 << 3;
 pub(crate) const CR0_WP: u64 = 1 << 16;
+pub(crate) const CR0_AM: u64 = 1 << 18;
 pub(crate) const CR0_PG: u64 = 1 << 31;
 pub(crate) const CR4_TSD: u64 = 1 << 2;
 pub(crate) const CR4_OSFXSR: u64 = 1 << 9;

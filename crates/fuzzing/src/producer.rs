@@ -136,6 +136,7 @@ pub fn record(directory: &Path, intervals: u32) -> Result<(), tracefan_store::Er
         log: LogWriter::default(),
         steps: 0,
     };
+
     assert!(producer.cpu.write_physical(Physical(CODE), &SAMPLE_PROGRAM));
     assert!(producer.cpu.write_physical(Physical(HANDLER), &IRETQ));
     let ram = producer.cpu.ram().clone();

@@ -4,14 +4,14 @@ pub use crate::vcpu::Stop;
 
 use crate::{
     Capabilities, Error,
-    hazard::{Neighbour, Scanner},
+    hazard::{Hazard, Neighbour, Scanner},
     shadow::{PERMISSIONS, REGION_SHIFT, Shadow, frame_of, is_executable},
     supervisor::Supervisor,
     vcpu::Vcpu,
 };
 use rustc_hash::FxHashSet;
 use std::time::{Duration, Instant};
-use tracefan_cpu::{Change, Cpu, FrameSet, PAGE_SIZE, Region, Usage, Virtual, pte};
+use tracefan_cpu::{Change, Cpu, Frame, FrameSet, PAGE_SIZE, Region, Usage, Virtual, pte};
 
 /// Regions of the lower half. Nothing above is ever mapped for ring 3.
 const USER_REGIONS: u64 = 1 << (47 - REGION_SHIFT);
@@ -60,6 +60,10 @@ pub struct Engine {
     changes: Vec<Change>,
     /// Regions that the interpreter has used, so that more of them may be allowed now.
     used: FxHashSet<u64>,
+    /// How often a translation of the lower half has ceased to hold.
+    unmappings: u64,
+    /// Frames that only the interpreter may use, until the tables are next dropped.
+    withheld: FxHashSet<Frame>,
 }
 
 impl Engine {
@@ -92,6 +96,8 @@ impl Engine {
             must_forget: false,
             changes: Vec::new(),
             used: FxHashSet::default(),
+            unmappings: 0,
+            withheld: FxHashSet::default(),
         };
         engine.follow(cpu);
         Ok(engine)
@@ -102,7 +108,11 @@ impl Engine {
         cpu.take_changes(&mut self.changes);
         for change in self.changes.drain(..) {
             match change {
-                Change::Unmapped { table, range } => self.shadow.unmap(table, &range),
+                Change::Unmapped { table, range } => {
+                    self.unmappings += u64::from(range.start().0 >> REGION_SHIFT < USER_REGIONS);
+                    self.shadow.unmap(table, &range);
+                }
+                Change::Marked(table) => self.shadow.footprint_mut().note(table, true),
                 Change::Watched(frame) if self.shadow.is_writable(frame) => {
                     self.shadow.unmap_frame(frame)
                 }
@@ -112,8 +122,15 @@ impl Engine {
                         self.shadow.unmap_frame(frame);
                     }
                 }
-                Change::Used(address) if self.used.len() < MAX_FILLS => {
-                    _ = self.used.insert(address.0 >> REGION_SHIFT)
+                Change::Used {
+                    address,
+                    frame,
+                    writes,
+                } => {
+                    self.shadow.footprint_mut().note(frame, writes);
+                    if self.used.len() < MAX_FILLS {
+                        self.used.insert(address.0 >> REGION_SHIFT);
+                    }
                 }
                 _ => {}
             }
@@ -159,6 +176,9 @@ impl Engine {
                 continue;
             }
             let frame = frame_of(allowed);
+            if self.withheld.contains(&frame) {
+                continue;
+            }
             let (touched, written) = (
                 cpu.usage().touched.contains(frame),
                 cpu.usage().written.contains(frame),
@@ -203,6 +223,13 @@ impl Engine {
         }
     }
 
+    /// What keeps the page at RIP from running natively, if that is known.
+    pub fn hazard_at_rip(&self, cpu: &mut Cpu) -> Option<Hazard> {
+        let rip = cpu.rip();
+        self.scanner
+            .known_hazard(cpu.probe(rip)?.frame(), rip.page())
+    }
+
     /// Runs `cpu`, which must be in plain user mode, natively until it faults or `deadline` comes. Gives
     /// `None`, having run nothing, if the code at RIP must be interpreted.
     ///
@@ -210,12 +237,6 @@ impl Engine {
     pub fn run(&mut self, cpu: &mut Cpu, deadline: Instant) -> Result<Option<Burst>, Error> {
         self.follow(cpu);
         let rip = cpu.rip();
-        if cpu
-            .probe(rip)
-            .is_none_or(|code| self.scanner.is_known_hazard(code.frame()))
-        {
-            return Ok(None);
-        }
         if !is_executable(self.shadow.entry(cpu.root(), rip)) {
             self.used.insert(rip.0 >> REGION_SHIFT);
         }
@@ -235,6 +256,10 @@ impl Engine {
         }
         let (root, stale) = self.shadow.prepare(cpu.root());
         self.vcpu.rewrite(&self.shadow.supervisor, root, &stale)?;
+        if !self.shadow.footprint().is_open() {
+            cpu.forget_user_translations();
+            self.shadow.footprint_mut().open();
+        }
         let mut state = cpu.user_state();
         let start = Instant::now();
         let stop = self
@@ -246,6 +271,14 @@ impl Engine {
             self.used.insert(address.0 >> REGION_SHIFT);
         }
         Ok(Some(Burst { stop, time }))
+    }
+
+    /// Adds the frames that [`Self::take_usage`] would give as written.
+    pub fn add_written(&self, frames: &mut FrameSet) {
+        frames.union_with(self.shadow.harvested_writes());
+        for frame in self.shadow.dirty_frames(None) {
+            frames.insert(frame);
+        }
     }
 
     /// At a checkpoint: the frames that native execution may have used in the interval.
@@ -263,8 +296,50 @@ impl Engine {
         {
             (refresh.last, refresh.dropped) = (Instant::now(), Some(usage.touched.clone()));
             self.shadow.clear(false);
+            self.withheld.clear();
             self.must_forget = true;
         }
         usage
+    }
+}
+
+/// The running task's footprint: a superset of what it has used, natively or not, since its place was last
+/// exact. Each of these is as of the last [`Engine::follow`].
+impl Engine {
+    /// The place is exact again. The next burst starts a new footprint.
+    #[inline]
+    pub fn close_footprint(&mut self) {
+        self.shadow.footprint_mut().close();
+    }
+
+    pub fn may_have_used(&self, frame: Frame) -> bool {
+        self.shadow.is_mapped(frame) || self.shadow.footprint().has_used(frame)
+    }
+
+    pub fn may_have_written(&self, frame: Frame) -> bool {
+        self.shadow.is_writable(frame) || self.shadow.footprint().written().contains(&frame)
+    }
+
+    /// The frames that a task in the address space `root` may have changed. One may come more than once.
+    pub fn written_frames(&self, root: Frame) -> impl Iterator<Item = Frame> {
+        let interpreted = self.shadow.footprint().written().iter().copied();
+        interpreted.chain(self.shadow.dirty_frames(Some(root)))
+    }
+
+    /// How many regions of 2 MiB [`Self::written_frames`] looks through.
+    pub fn regions(&self, root: Frame) -> usize {
+        self.shadow.regions(root)
+    }
+
+    /// Rises whenever the kernel takes a page from user mode, or some of its rights.
+    pub fn unmappings(&self) -> u64 {
+        self.unmappings
+    }
+
+    /// Leaves `frame` to the interpreter, so that it is in a footprint only if it is really used.
+    pub fn withhold(&mut self, frame: Frame) {
+        if self.shadow.is_mapped(frame) && self.withheld.insert(frame) {
+            self.shadow.unmap_frame(frame);
+        }
     }
 }

@@ -4,16 +4,32 @@
 //! into step within a few instructions. Where the page before is there, they start in it, so that by the
 //! border only the true stream is left.
 
-use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic::*};
+use iced_x86::{
+    Decoder, DecoderError, DecoderOptions, Instruction,
+    Mnemonic::{self, *},
+};
 use rustc_hash::FxHashMap;
 use std::ops::Range;
-use tracefan_cpu::{Frame, Model, PAGE_SIZE, Ram, is_hazard};
+use tracefan_cpu::{Frame, Model, PAGE_SIZE, Ram, Virtual, is_hazard};
 
 const MAX_INSTRUCTION: usize = 15;
 /// How far before a border the streams start.
 const RUN_UP: usize = 128;
 /// Streams that start at a page's border are nearly all out of step up to here.
 const UNSETTLED: usize = 32;
+
+/// An instruction that keeps its page from running natively.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Hazard {
+    pub address: Virtual,
+    mnemonic: Mnemonic,
+}
+
+impl Hazard {
+    pub fn mnemonic(&self) -> String {
+        format!("{:?}", self.mnemonic).to_lowercase()
+    }
+}
 
 /// What lies next to a page in the address space.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -34,7 +50,7 @@ fn is_far_fetched(instruction: &Instruction) -> bool {
     )
 }
 
-/// Whether a stream from one of `starts` meets a hazard that overlaps `range`. Far-fetched ones count only
+/// The first hazard overlapping `range` that a stream from one of `starts` meets. Far-fetched ones count only
 /// from `settled` on.
 fn sweep(
     code: &[u8],
@@ -42,7 +58,7 @@ fn sweep(
     range: Range<usize>,
     settled: usize,
     model: Model,
-) -> bool {
+) -> Option<Instruction> {
     let mut decoder = Decoder::new(64, code, DecoderOptions::NONE);
     let mut visited = [false; PAGE_SIZE];
     let mut instruction = Instruction::default();
@@ -50,6 +66,7 @@ fn sweep(
         let mut offset = start;
         while offset < range.end && !std::mem::replace(&mut visited[offset], true) {
             decoder.set_position(offset).expect("within the code");
+            decoder.set_ip(offset as u64);
             decoder.decode_out(&mut instruction);
             match decoder.last_error() {
                 DecoderError::None => offset += instruction.len(),
@@ -61,17 +78,17 @@ fn sweep(
                 && is_hazard(&instruction, model)
                 && (offset > settled || !is_far_fetched(&instruction))
             {
-                return true;
+                return Some(instruction);
             }
         }
     }
-    false
+    None
 }
 
 #[derive(Clone, Copy)]
 enum Verdict {
     /// There is a hazard beyond the first [`RUN_UP`] bytes, whatever the neighbours.
-    Hazard,
+    Hazard { offset: u16, mnemonic: Mnemonic },
     /// There is none there. With these neighbours, if any, there was one at a border.
     Clean { but_between: Option<[Neighbour; 2]> },
 }
@@ -95,7 +112,18 @@ impl Scanner {
     }
 
     pub fn is_known_hazard(&self, frame: Frame) -> bool {
-        matches!(self.verdicts.get(&frame), Some(Verdict::Hazard))
+        self.known_hazard(frame, Virtual(0)).is_some()
+    }
+
+    /// The hazard in `frame`, which is mapped at `page`, unless it is one at a border.
+    pub fn known_hazard(&self, frame: Frame, page: Virtual) -> Option<Hazard> {
+        match *self.verdicts.get(&frame)? {
+            Verdict::Hazard { offset, mnemonic } => Some(Hazard {
+                address: page.wrapping_add(offset.into()),
+                mnemonic,
+            }),
+            Verdict::Clean { .. } => None,
+        }
     }
 
     /// An instruction across a border runs natively only if both its pages do, and whichever of them is
@@ -104,10 +132,12 @@ impl Scanner {
         let (model, any) = (self.model, 0..MAX_INSTRUCTION);
         let verdict = self.verdicts.entry(frame).or_insert_with(|| {
             let found = sweep(&ram.page(frame), any.clone(), RUN_UP..PAGE_SIZE, 0, model);
-            if found {
-                Verdict::Hazard
-            } else {
-                Verdict::Clean { but_between: None }
+            match found {
+                Some(hazard) => Verdict::Hazard {
+                    offset: hazard.ip() as u16,
+                    mnemonic: hazard.mnemonic(),
+                },
+                None => Verdict::Clean { but_between: None },
             }
         });
         let Verdict::Clean { but_between } = verdict else {
@@ -139,8 +169,13 @@ impl Scanner {
                 model,
             ),
         };
-        let found = at_start
-            || matches!(neighbours[1], Neighbour::Code(after) if sweep(&border(frame, after), any, RUN_UP..RUN_UP, 0, model));
+        let found = at_start.is_some()
+            || match neighbours[1] {
+                Neighbour::Code(after) => {
+                    sweep(&border(frame, after), any, RUN_UP..RUN_UP, 0, model).is_some()
+                }
+                _ => false,
+            };
         *but_between = found.then_some(neighbours);
         found
     }

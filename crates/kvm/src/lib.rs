@@ -8,6 +8,7 @@
 mod alarm;
 mod engine;
 mod error;
+mod footprint;
 mod hazard;
 mod probe;
 mod shadow;
@@ -16,4 +17,5 @@ mod vcpu;
 
 pub use engine::{Burst, DirtyTracking, Engine, Stop};
 pub use error::Error;
+pub use hazard::Hazard;
 pub use probe::{Capabilities, probe};

@@ -3,10 +3,13 @@
 //! Their accessed and dirty bits are the working set of native execution. An entry's bits are harvested
 //! whenever it goes, and at each checkpoint.
 
-use crate::supervisor::{Entry, Supervisor, Table};
+use crate::{
+    footprint::Footprint,
+    supervisor::{Entry, Supervisor, Table},
+};
 use rustc_hash::FxHashMap;
 use std::{collections::BTreeMap, ops::RangeInclusive};
-use tracefan_cpu::{Frame, Physical, Usage, Virtual, pte};
+use tracefan_cpu::{Frame, FrameSet, Physical, Usage, Virtual, pte};
 
 pub const REGION_SHIFT: u32 = 21;
 /// The bits of an entry that say what it allows.
@@ -44,8 +47,16 @@ struct Space {
 /// Keeps account of the entries as they come and go.
 struct Ledger {
     usage: Usage,
-    /// For each frame, how many entries allow writing it and how many allow executing it.
-    allowed: Vec<[u32; 2]>,
+    footprint: Footprint,
+    allowed: Vec<Mappings>,
+}
+
+/// How many entries there are for a frame, and how many of them allow writing and executing it.
+#[derive(Clone, Copy, Default)]
+struct Mappings {
+    all: u32,
+    writable: u32,
+    executable: u32,
 }
 
 impl Ledger {
@@ -67,17 +78,32 @@ impl Ledger {
             .for_each(|&table| self.usage.touched.insert(table));
     }
 
+    /// Counts an entry that comes, with a `change` of 1, or goes, with -1.
+    #[inline]
     fn count(&mut self, entry: u64, change: i32) {
-        if entry != 0 {
-            let rights = [entry & pte::WRITABLE != 0, entry & pte::NO_EXECUTE == 0];
-            for (count, _) in self.allowed[frame_of(entry).index()]
-                .iter_mut()
-                .zip(rights)
-                .filter(|(_, has)| *has)
-            {
-                *count = count.wrapping_add_signed(change);
-            }
+        if entry == 0 {
+            return;
         }
+        let mappings = &mut self.allowed[frame_of(entry).index()];
+        mappings.all = mappings.all.wrapping_add_signed(change);
+        if entry & pte::WRITABLE != 0 {
+            mappings.writable = mappings.writable.wrapping_add_signed(change);
+        }
+        if entry & pte::NO_EXECUTE == 0 {
+            mappings.executable = mappings.executable.wrapping_add_signed(change);
+        }
+    }
+
+    /// Takes an entry out of the account. Says whether it was ever used.
+    #[inline]
+    fn remove(&mut self, entry: u64) -> bool {
+        self.count(entry, -1);
+        let accessed = self.harvest(entry);
+        if accessed {
+            self.footprint
+                .note(frame_of(entry), entry & pte::DIRTY != 0);
+        }
+        accessed
     }
 
     /// Changes one entry of a leaf. Says whether it is the leaf's first stale one.
@@ -92,8 +118,7 @@ impl Ledger {
         let old = supervisor.read(entry.0);
         supervisor.write(entry.0, new);
         self.count(new, 1);
-        self.count(old, -1);
-        if self.harvest(old) {
+        if self.remove(old) {
             self.harvest_tables(leaf);
         }
         // Hardware sets the accessed bit before it caches an entry, and so does KVM.
@@ -106,8 +131,7 @@ impl Ledger {
 
     fn retire(&mut self, supervisor: &Supervisor, leaf: &Leaf) {
         for entry in supervisor.entries(leaf.table) {
-            self.count(entry, -1);
-            self.harvest(entry);
+            self.remove(entry);
         }
         self.harvest_tables(leaf);
     }
@@ -127,17 +151,55 @@ impl Shadow {
             spaces: FxHashMap::default(),
             ledger: Ledger {
                 usage: Usage::new(frames),
-                allowed: vec![[0; 2]; frames],
+                footprint: Footprint::default(),
+                allowed: vec![Mappings::default(); frames],
             },
         }
     }
 
     pub fn is_writable(&self, frame: Frame) -> bool {
-        self.ledger.allowed[frame.index()][0] != 0
+        self.ledger.allowed[frame.index()].writable != 0
+    }
+
+    pub fn is_mapped(&self, frame: Frame) -> bool {
+        self.ledger.allowed[frame.index()].all != 0
+    }
+
+    /// The frames that were written through entries which have gone since the last checkpoint.
+    pub fn harvested_writes(&self) -> &FrameSet {
+        &self.ledger.usage.written
+    }
+
+    pub fn footprint(&self) -> &Footprint {
+        &self.ledger.footprint
+    }
+
+    pub fn footprint_mut(&mut self) -> &mut Footprint {
+        &mut self.ledger.footprint
+    }
+
+    /// How many regions of an address space have entries.
+    pub fn regions(&self, space: Frame) -> usize {
+        self.spaces
+            .get(&space)
+            .map_or(0, |space| space.leaves.len())
+    }
+
+    /// The frames whose entries are dirty, in one address space or else in all. One may come more than once.
+    pub fn dirty_frames(&self, only: Option<Frame>) -> impl Iterator<Item = Frame> {
+        let spaces = self
+            .spaces
+            .iter()
+            .filter(move |(root, _)| only.is_none_or(|only| only == **root));
+        spaces
+            .flat_map(|(_, space)| space.leaves.values())
+            .flat_map(|leaf| self.supervisor.entries(leaf.table))
+            .filter(|entry| entry & pte::DIRTY != 0)
+            .map(frame_of)
     }
 
     pub fn is_executable(&self, frame: Frame) -> bool {
-        self.ledger.allowed[frame.index()][1] != 0
+        self.ledger.allowed[frame.index()].executable != 0
     }
 
     fn table(&self, space: Frame, region: u64) -> Option<Table> {
@@ -295,11 +357,16 @@ impl Shadow {
 
     /// Drops all tables. KVM must forget them before it runs again. Their bits are lost unless `harvest`.
     pub fn clear(&mut self, harvest: bool) {
-        if harvest {
-            self.ledger.usage = self.take_usage();
+        for leaf in self.spaces.values().flat_map(|space| space.leaves.values()) {
+            if harvest {
+                self.ledger.retire(&self.supervisor, leaf);
+                continue;
+            }
+            for entry in self.supervisor.entries(leaf.table) {
+                self.ledger.count(entry, -1);
+            }
         }
         self.spaces.clear();
-        self.ledger.allowed = vec![[0; 2]; self.ledger.allowed.len()];
         self.supervisor.free_all();
     }
 }

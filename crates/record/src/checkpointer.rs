@@ -8,7 +8,7 @@ use crossbeam::channel::{Receiver, Sender, bounded};
 use std::{
     sync::Arc,
     thread::{self, JoinHandle},
-    time::Instant,
+    time::{Duration, Instant},
 };
 use tracefan_cpu::{Frame, FrameSet, Page, State};
 use tracefan_store::{ChangeFilter, IntervalStats, LogWriter, PageDigest, WorkingSet, Writer};
@@ -29,6 +29,9 @@ pub(crate) struct Closed {
 
 type Chunk = Vec<(Frame, PageDigest, Page)>;
 
+/// How many pages a copy had, and how long it took.
+type Copied = (u32, Duration);
+
 enum Work {
     Pages(Chunk),
     /// All pages are through, after `copy` nanoseconds. The interval comes on a channel of its own.
@@ -40,8 +43,9 @@ enum Work {
 pub(crate) struct Checkpointer {
     copy_on_write: Arc<CopyOnWrite>,
     to_copy: Sender<FrameSet>,
-    copied: Receiver<()>,
+    copied: Receiver<Copied>,
     copying: bool,
+    last_copy: Option<Copied>,
     closed: Sender<Closed>,
     copier: JoinHandle<()>,
     writer: JoinHandle<Result<Writer, tracefan_store::Error>>,
@@ -135,7 +139,7 @@ impl Checkpointer {
             for frames in jobs {
                 let copy = copier.copy(&frames);
                 let _ = copier.work.send(Work::Close { copy });
-                let _ = done.send(());
+                let _ = done.send((frames.count() as u32, Duration::from_nanos(copy)));
             }
         });
         let writer = thread::spawn(move || {
@@ -147,6 +151,7 @@ impl Checkpointer {
             to_copy,
             copied,
             copying: false,
+            last_copy: None,
             closed,
             copier,
             writer,
@@ -155,13 +160,22 @@ impl Checkpointer {
 
     /// Whether pages of the last checkpoint are still to be copied. Until then only the interpreter may write.
     pub fn is_copying(&mut self) -> bool {
-        self.copying = self.copying && self.copied.try_recv().is_err();
+        if self.copying
+            && let Ok(copied) = self.copied.try_recv()
+        {
+            self.copying = false;
+            self.last_copy = Some(copied);
+        }
         self.copying
+    }
+
+    pub fn last_copy(&self) -> Option<Copied> {
+        self.last_copy
     }
 
     pub fn wait_for_copy(&mut self) {
         if std::mem::take(&mut self.copying) {
-            let _ = self.copied.recv();
+            self.last_copy = self.copied.recv().ok();
         }
     }
 
@@ -173,7 +187,7 @@ impl Checkpointer {
     pub fn wait_for_room(&mut self) {
         self.wait_for_copy();
         while !self.has_room() {
-            thread::sleep(std::time::Duration::from_micros(200));
+            thread::sleep(Duration::from_micros(200));
         }
     }
 

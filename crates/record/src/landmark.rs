@@ -1,56 +1,72 @@
-//! Pins down a place in user mode by its state, for when native execution has made step counts useless.
+//! Finds a place in user mode that a consumer can recognise cheaply, for when native execution has made
+//! step counts useless. What makes the place exact is its [cover](crate::cover).
 
-use std::{cell::RefCell, collections::HashMap, rc::Rc};
+use crate::originals::Originals;
+use rustc_hash::FxHashMap;
 use tracefan_cpu::{Cpu, Exit, Frame, PAGE_SIZE, Page, Physical, Virtual, gpr};
-use tracefan_store::Landmark;
+use tracefan_store::{Cover, Landmark};
 
 /// How long the interpreter watches which words change and which blocks are frequent.
 const WATCH_STEPS: u64 = 3000;
-pub(crate) const MAX_WITNESS_FRAMES: usize = 32;
+/// A step of a repeated string instruction moves a page, and so takes as long as many others.
+const STRING_STEP_WEIGHT: u64 = 100;
+const MAX_WITNESS_FRAMES: usize = 32;
 const MAX_WITNESSES_PER_FRAME: usize = 8;
 
-/// While it is `Some`, the pager adds what each frame held before its first write.
-pub(crate) type Originals = Rc<RefCell<Option<Vec<(Frame, Box<Page>)>>>>;
+fn weighted_steps(cpu: &Cpu) -> u64 {
+    cpu.instructions() + (cpu.steps() - cpu.instructions()) * STRING_STEP_WEIGHT
+}
 
-/// Runs on to the target of a taken branch, a rare one if there is a choice, since a consumer stops at each
-/// visit. Gives the exit that came first, if one did.
-fn run_to_rare_block(cpu: &mut Cpu) -> Result<(), Exit> {
-    let start = cpu.steps();
-    let mut visits: HashMap<Virtual, u32> = HashMap::new();
-    let mut rare = None;
+/// Runs to the target of the next taken branch.
+fn run_to_branch_target(cpu: &mut Cpu) -> Result<Virtual, Exit> {
     loop {
-        let (exit, branched) = cpu.run_block();
-        if exit != Exit::Limit {
-            return Err(exit);
-        }
-        if !branched {
-            continue;
-        }
-        let watched = cpu.steps() - start;
-        if watched < WATCH_STEPS {
-            *visits.entry(cpu.rip()).or_default() += 1;
-            continue;
-        }
-        // The rarest blocks may never come again, so the demand falls as time passes.
-        let rare = *rare.get_or_insert_with(|| visits.values().copied().min().unwrap_or(0));
-        if visits.get(&cpu.rip()).is_none_or(|&count| {
-            u64::from(count)
-                <= u64::from(rare) << (4 * (watched - WATCH_STEPS) / WATCH_STEPS * 3).min(16)
-        }) {
-            return Ok(());
+        match cpu.run_block() {
+            (Exit::Limit, true) => return Ok(cpu.rip()),
+            (Exit::Limit, false) => {}
+            (exit, _) => return Err(exit),
         }
     }
 }
 
-fn changed_words(cpu: &Cpu, frame: Frame, original: &Page) -> Vec<(Physical, u64)> {
+/// How often a block may have run during the watch and still be chosen, `overtime` steps after its end.
+/// The rarest blocks may never come again, so the bound grows eightfold with each quarter of a watch.
+fn most_visits_allowed(rarest: u64, overtime: u64) -> u64 {
+    let quarters = 4 * overtime / WATCH_STEPS;
+    rarest << (3 * quarters).min(16)
+}
+
+/// Runs on to the target of a taken branch. It is a rare one if there is a choice, since a consumer stops at
+/// each visit, and one where the flags are dead, since they cannot be compared between hosts.
+fn run_to_good_place(cpu: &mut Cpu) -> Result<(), Exit> {
+    let watch_end = weighted_steps(cpu) + WATCH_STEPS;
+    let mut visits: FxHashMap<Virtual, u64> = FxHashMap::default();
+    while weighted_steps(cpu) < watch_end {
+        *visits.entry(run_to_branch_target(cpu)?).or_default() += 1;
+    }
+    let rarest = visits.values().copied().min().unwrap_or(0);
+    let mut with_live_flags = Vec::new();
+    loop {
+        let target = run_to_branch_target(cpu)?;
+        let overtime = weighted_steps(cpu) - watch_end;
+        if overtime > 2 * WATCH_STEPS {
+            return Ok(());
+        }
+        let seen = visits.get(&target).copied().unwrap_or(0);
+        if seen <= most_visits_allowed(rarest, overtime) && !with_live_flags.contains(&target) {
+            if cpu.flags_are_dead() {
+                return Ok(());
+            }
+            with_live_flags.push(target);
+        }
+    }
+}
+
+/// Some of the words of `frame` that differ from `original`, spread over all that do.
+fn witnesses_in(cpu: &Cpu, frame: Frame, original: &Page) -> Vec<(Physical, u64)> {
     let page = cpu.ram().page(frame);
-    let words = page
-        .as_chunks::<8>()
-        .0
-        .iter()
-        .zip(original.as_chunks().0)
-        .enumerate();
-    let changed: Vec<_> = words
+    let pairs = page.as_chunks::<8>().0.iter().zip(original.as_chunks().0);
+    let changed: Vec<_> = pairs
+        .enumerate()
         .filter(|(_, (new, old))| new != old)
         .map(|(index, (new, _))| (frame.at(8 * index), u64::from_le_bytes(*new)))
         .collect();
@@ -58,28 +74,33 @@ fn changed_words(cpu: &Cpu, frame: Frame, original: &Page) -> Vec<(Physical, u64
     changed.into_iter().step_by(stride).collect()
 }
 
-/// The CPU's tracking of frames must have just started afresh, so that the pager sees each first write.
-pub(crate) fn place(cpu: &mut Cpu, originals: &Originals) -> Result<Landmark, Exit> {
-    originals.replace(Some(Vec::new()));
-    let reached = run_to_rare_block(cpu);
-    let originals = originals.take().unwrap_or_default();
-    reached?;
+fn top_of_stack(cpu: &mut Cpu) -> Vec<(Frame, u64)> {
     let top = Virtual(cpu.gpr()[gpr::RSP]);
-    let stack = [top, top.wrapping_add(PAGE_SIZE as i64)]
-        .into_iter()
-        .filter_map(|address| {
-            let (frame, mut page) = (cpu.probe(address)?.frame(), [0; PAGE_SIZE]);
-            cpu.read_physical(frame.start(), &mut page)
-                .then(|| (frame, xxhash_rust::xxh3::xxh3_64(&page)))
-        });
+    let digest = |address| {
+        let frame = cpu.probe(address)?.frame();
+        let mut page = [0; PAGE_SIZE];
+        let is_read = cpu.read_physical(frame.start(), &mut page);
+        is_read.then(|| (frame, Landmark::digest(&page)))
+    };
+    let addresses = [top, top.wrapping_add(PAGE_SIZE as i64)];
+    addresses.into_iter().filter_map(digest).collect()
+}
+
+/// Runs to a good place and describes it, or gives the exit that came first. The CPU's tracking of frames
+/// must have just started afresh.
+pub(crate) fn place(cpu: &mut Cpu, originals: &Originals) -> Result<Landmark, Exit> {
+    originals.start(MAX_WITNESS_FRAMES);
+    let reached = run_to_good_place(cpu);
+    let originals = originals.finish();
+    reached?;
+    let witnesses = originals
+        .iter()
+        .flat_map(|(frame, original)| witnesses_in(cpu, *frame, original));
     Ok(Landmark {
-        pages: stack.collect(),
-        cover: tracefan_store::Cover::Stack,
-        witnesses: originals
-            .iter()
-            .flat_map(|(frame, original)| changed_words(cpu, *frame, original))
-            .collect(),
+        witnesses: witnesses.collect(),
         gpr: *cpu.gpr(),
         fpu_digest: cpu.fpu().digest(),
+        pages: top_of_stack(cpu),
+        cover: Cover::Stack,
     })
 }

@@ -6,18 +6,23 @@
 mod booted;
 mod checkpointer;
 mod copy_on_write;
+mod cover;
 mod error;
 mod host;
 mod landmark;
 mod log;
 mod native;
 mod options;
+mod originals;
 mod producer;
 mod recorder;
+mod schedule;
+mod spending;
 
 pub use error::Error;
 pub use host::{cache_directory, host_cpu, host_model, kvm_device};
-pub use options::{CheckpointMode, EngineChoice, Notice, Options};
+pub use options::{CheckpointMode, EngineChoice, Length, Notice, Options};
 pub use recorder::{Outcome, Recorder};
+pub use spending::{Activity, HazardPage, Spending};
 pub use tracefan_kvm::{DirtyTracking, probe};
 pub use tracefan_machine::{Forward, Root, Setup, Streams, Terminal, Waker, Window, find_kernel};

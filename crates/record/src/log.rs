@@ -5,60 +5,89 @@ use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu};
 use tracefan_machine::Transfer;
 use tracefan_store::{Distance, Event, EventKind, Fingerprint, LogWriter};
 
+/// The part of the way since the last event that no step count describes.
+struct Uncounted {
+    since: Instant,
+    /// The steps before it.
+    counted_steps: u64,
+    native_time: Duration,
+}
+
 pub(crate) struct Log {
-    pub writer: LogWriter,
+    writer: LogWriter,
+    /// What came before a landmark whose event is not complete yet.
+    before_gap: Option<LogWriter>,
     /// The CPU's step count at the last event.
     steps: u64,
-    /// If native code has run since: from when on, and for how long.
-    native: Option<(Instant, Duration)>,
+    uncounted: Option<Uncounted>,
 }
 
 impl Log {
     pub fn new(cpu: &Cpu) -> Self {
         Self {
             writer: LogWriter::default(),
+            before_gap: None,
             steps: cpu.steps(),
-            native: None,
+            uncounted: None,
         }
     }
 
     /// `None` while a step count still says where the CPU is.
     pub fn uncounted_since(&self) -> Option<Instant> {
-        self.native.map(|(since, _)| since)
+        self.uncounted.as_ref().map(|uncounted| uncounted.since)
     }
 
-    pub fn ran_natively(&mut self, start: Instant, time: Duration) {
-        self.native.get_or_insert((start, Duration::ZERO)).1 += time;
+    /// From the CPU's place on, a consumer's steps may differ from ours, by what runs in `native_time`.
+    pub fn lose_count(&mut self, cpu: &Cpu, now: Instant, native_time: Duration) {
+        let uncounted = self.uncounted.get_or_insert(Uncounted {
+            since: now,
+            counted_steps: cpu.steps() - self.steps,
+            native_time: Duration::ZERO,
+        });
+        uncounted.native_time += native_time;
+    }
+
+    fn event(&mut self, cpu: &Cpu, kind: EventKind) -> Event {
+        let steps = cpu.steps() - std::mem::replace(&mut self.steps, cpu.steps());
+        let distance = match self.uncounted.take() {
+            None => Distance::Steps(steps),
+            Some(uncounted) => {
+                assert!(
+                    kind.stops_the_cpu(),
+                    "a consumer could not find {kind} after native execution"
+                );
+                Distance::Native {
+                    counted_steps: uncounted.counted_steps,
+                    interpreted_steps: steps,
+                    nanoseconds: uncounted.native_time.as_nanos() as u64,
+                    arithmetic_flags: (cpu.rflags() & ARITHMETIC_FLAGS) as u16,
+                }
+            }
+        };
+        Event {
+            distance,
+            fingerprint: Fingerprint::of(cpu),
+            kind,
+        }
     }
 
     /// Logs an event at the CPU's present place.
     pub fn push(&mut self, cpu: &Cpu, kind: EventKind) {
-        let steps = cpu.steps() - std::mem::replace(&mut self.steps, cpu.steps());
-        let distance = match self.native.take() {
-            None => Distance::Steps(steps),
-            Some((_, time)) => {
-                let recognisable = matches!(
-                    kind,
-                    EventKind::Input { .. } | EventKind::Output(_) | EventKind::Landmark(_)
-                );
-                assert!(
-                    recognisable,
-                    "a consumer could not find {kind} after native execution"
-                );
-                let arithmetic_flags = (cpu.rflags() & ARITHMETIC_FLAGS) as u16;
-                Distance::Native {
-                    counted_steps: 0,
-                    interpreted_steps: steps,
-                    nanoseconds: time.as_nanos() as u64,
-                    arithmetic_flags,
-                }
-            }
-        };
-        self.writer.push(&Event {
-            distance,
-            fingerprint: Fingerprint::of(cpu),
-            kind,
-        });
+        let event = self.event(cpu, kind);
+        self.writer.push(&event);
+    }
+
+    /// Leaves room for an event at the CPU's present place, and gives it to be completed.
+    pub fn leave_gap(&mut self, cpu: &Cpu, kind: EventKind) -> Event {
+        self.before_gap = Some(std::mem::take(&mut self.writer));
+        self.event(cpu, kind)
+    }
+
+    pub fn fill_gap(&mut self, event: &Event) {
+        let mut whole = self.before_gap.take().expect("there is a gap");
+        whole.push(event);
+        whole.append(&self.writer);
+        self.writer = whole;
     }
 
     pub fn push_transfers(&mut self, cpu: &Cpu, transfers: impl Iterator<Item = Transfer>) {
@@ -77,5 +106,16 @@ impl Log {
             };
             self.push(cpu, kind);
         }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.writer.is_full()
+    }
+
+    /// Ends the interval's log, which must have no gap.
+    pub fn close(&mut self, cpu: &Cpu) -> LogWriter {
+        assert!(self.before_gap.is_none(), "a landmark is missing");
+        self.push(cpu, EventKind::End);
+        std::mem::take(&mut self.writer)
     }
 }

@@ -9,10 +9,12 @@ use tracefan_cpu::Virtual;
 use tracefan_kvm::{Burst, Capabilities, Engine, Stop};
 
 const MAX_BOUNCES: u32 = 6;
+/// User mode is interpreted for this many steps before the clock is looked at.
+pub(crate) const FIRST_STEPS: u64 = 600;
 
 pub(crate) struct Native {
     pub engine: Engine,
-    crossing: Duration,
+    pub crossing: Duration,
     /// The time of recent bursts, with their crossings.
     typical_burst: Duration,
     /// Rises while short bursts end at code that must be interpreted, as when a sort on a hazard page
@@ -34,35 +36,34 @@ impl Native {
         }
     }
 
-    pub fn is_due(&self, now: Instant) -> bool {
+    fn patience(&self) -> Duration {
         // What runs natively in half a crossing's time would take the interpreter several.
         let bursts_pay = self.typical_burst > self.crossing * 3 / 2;
-        let patience = if bursts_pay {
-            self.crossing / 8
+        let usual = if bursts_pay {
+            Duration::ZERO
         } else {
             self.crossing * 4
         };
-        let patience = patience.max(self.crossing * (1 << self.bounces) / 8);
+        usual.max(self.crossing * ((1 << self.bounces) - 1) / 8)
+    }
+
+    pub fn is_due(&self, now: Instant) -> bool {
         self.waiting_since
-            .is_none_or(|since| now >= since + patience)
+            .is_none_or(|since| now >= since + self.patience())
     }
 
     /// The guest has just been in its kernel, or at code that cannot run natively.
-    pub fn wait(&mut self) {
-        self.waiting_since = Some(Instant::now());
+    pub fn wait(&mut self, now: Instant) {
+        self.waiting_since = Some(now);
     }
 
-    pub fn learn(&mut self, Burst { stop, time }: Burst, rip: Virtual) {
+    pub fn learn(&mut self, Burst { stop, time }: Burst, rip: Virtual, now: Instant) {
         if stop == Stop::PageFault(rip) && time < self.crossing * 2 {
             self.bounces = (self.bounces + 2).min(MAX_BOUNCES);
-            return self.wait();
+            return self.wait(now);
         }
         self.bounces = self.bounces.saturating_sub(2);
-        if stop == Stop::Timeout {
-            self.waiting_since = None;
-        } else {
-            self.wait();
-        }
+        self.waiting_since = (stop != Stop::Timeout).then_some(now);
         // One long burst says little about the next.
         self.typical_burst = (self.typical_burst * 3 + time.min(self.crossing * 6)) / 4;
     }

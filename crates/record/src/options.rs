@@ -20,6 +20,25 @@ pub enum CheckpointMode {
     StopAndCopy,
 }
 
+/// How long an interval is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Length {
+    Fixed(Duration),
+    /// Shorter than [`Self::USUAL`] at the start of a run, and longer where checkpoints are costly.
+    Adaptive,
+}
+
+impl Length {
+    pub const USUAL: Duration = Duration::from_secs(1);
+
+    pub fn nominal(self) -> Duration {
+        match self {
+            Self::Fixed(length) => length,
+            Self::Adaptive => Self::USUAL,
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Options {
     pub setup: Setup,
@@ -28,7 +47,7 @@ pub struct Options {
     /// The best that the host has, if `None`.
     pub model: Option<Model>,
     pub engine: EngineChoice,
-    pub interval: Duration,
+    pub interval: Length,
     pub checkpoint_mode: CheckpointMode,
     pub dirty_tracking: DirtyTracking,
     /// Start with the kernel's first instruction, not with the command.
@@ -50,4 +69,6 @@ pub enum Notice {
     Booting,
     /// The kernel lacks the drivers for the host's files, so the guest gets copies.
     NoHostFiles,
+    /// A process asked for this, which the guest's CPU lacks, and got a fault.
+    Refused(&'static str),
 }

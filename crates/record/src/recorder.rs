@@ -1,13 +1,13 @@
 //! From options to a guest that is about to run its command, and on to a finished recording.
 
 use crate::{
-    EngineChoice, Error, Notice, Options,
+    EngineChoice, Error, Notice, Options, Spending,
     booted::{Booted, STATES, store_frames},
     checkpointer::Checkpointer,
     copy_on_write::CopyOnWrite,
     host,
-    landmark::Originals,
     native::Native,
+    originals::Originals,
     producer::{Guest, Producer, ProducerPager},
 };
 use std::{
@@ -30,6 +30,7 @@ pub struct Outcome {
     pub exit_code: Option<u8>,
     /// The kernel's words, if it killed a process for want of memory.
     pub out_of_memory: Option<String>,
+    pub spending: Spending,
 }
 
 /// A guest that stands just before its command, with the first checkpoint on disk.
@@ -115,7 +116,7 @@ impl Recorder {
             } else {
                 Engine::Interpreter
             },
-            interval: options.interval.as_nanos() as u64,
+            interval: options.interval.nominal().as_nanos() as u64,
             command: options
                 .setup
                 .command
@@ -160,6 +161,7 @@ impl Recorder {
             originals: originals.clone(),
         };
         let mut cpu = Cpu::new(model, ram.clone(), Box::new(pager), &state);
+        cpu.set_behaviour(&header.behaviour);
         let mut machine = Machine::new(devices);
         let unpacking = VirtualTime {
             max_steps: 10_000_000_000 + 100 * job.bytes(),
@@ -201,9 +203,21 @@ impl Recorder {
     }
 
     /// Runs the command until it ends or `stop` is set. The intervals closed so far survive any error.
-    pub fn record(mut self, streams: Streams, stop: &AtomicBool) -> Result<Outcome, Error> {
+    pub fn record(
+        mut self,
+        streams: Streams,
+        stop: &AtomicBool,
+        notify: &mut dyn FnMut(Notice),
+    ) -> Result<Outcome, Error> {
         self.guest.machine.connect(streams);
-        let ran = Producer::new(&mut self.guest, &mut self.checkpointer, &self.options).run(stop);
+        let mut producer = Producer::new(
+            &mut self.guest,
+            &mut self.checkpointer,
+            &self.options,
+            notify,
+        );
+        let ran = producer.run(stop);
+        let spending = producer.spending;
         let stored = self.checkpointer.finish(*ran.as_ref().unwrap_or(&None));
         let delivered = self.guest.machine.disconnect();
         let exit_code = ran?;
@@ -211,6 +225,7 @@ impl Recorder {
         delivered?;
         Ok(Outcome {
             exit_code,
+            spending,
             out_of_memory: self.guest.machine.out_of_memory_kill(),
         })
     }

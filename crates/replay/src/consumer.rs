@@ -4,12 +4,12 @@ use crate::{
     Divergence, Failure, Load,
     interval::Plan,
     introspection::Observer,
-    landmark,
+    landmark::Matcher,
     memory::{Memory, Shared},
 };
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
-use tracefan_cpu::{Cpu, Exit, Frame, FrameSet, State};
-use tracefan_store::{Distance, Event, EventKind};
+use tracefan_cpu::{Cpu, Exit, Frame, FrameSet, MAX_BLOCK_STEPS, Revision, State};
+use tracefan_store::{Cover, Distance, Event, EventKind};
 
 /// No host completes more instructions in a nanosecond: eight in each cycle at 6 GHz.
 pub(crate) const MAX_STEPS_PER_NANOSECOND: u64 = 48;
@@ -28,8 +28,8 @@ struct Position {
     event: usize,
     /// How far the CPU has come since the last one.
     steps: u64,
-    /// The steps that the host may have run natively so far, less those replayed. They carry over, because
-    /// a landmark that matched early leaves more to do before the next.
+    /// The steps that the host may have run natively so far, less those replayed. They carry over from a
+    /// landmark that may have matched early, which leaves more to do before the next event.
     allowance: u64,
 }
 
@@ -65,6 +65,7 @@ impl<'a> Consumer<'a> {
             Box::new(Shared(memory.clone())),
             &plan.start.state,
         );
+        cpu.set_behaviour(&plan.behaviour);
         (plan.prepare)(&mut cpu);
         if let Some(observer) = &observer {
             if observer.wants_values {
@@ -109,18 +110,38 @@ impl<'a> Consumer<'a> {
             difference,
             expected,
             frames,
+            advice: self.advice(),
         }))
     }
 
+    /// What is likely to be behind a divergence at the next event, and what to try.
+    fn advice(&self) -> &'static str {
+        let events = &self.plan.data.events;
+        let so_far = &events[..events.len().min(self.position.event + 1)];
+        let ran_natively = so_far
+            .iter()
+            .any(|event| matches!(event.distance, Distance::Native { .. }));
+        match self.plan.behaviour.revision {
+            _ if !ran_natively => {
+                "nothing ran natively before this, so the recording was changed or tracefan has a fault; please report it"
+            }
+            Revision::First => {
+                "the landmarks of format version 1 can be ambiguous, and its approximate instructions depend on the host; record again"
+            }
+            Revision::Second => {
+                "most likely the host ran an instruction that the scan for hazards missed, such as one behind data in the code; record with --engine interpreter"
+            }
+        }
+    }
+
     /// The divergence of not coming to the next event as recorded.
-    fn missed(&self, how: String) -> Failure {
-        let register = self.event().fingerprint.first_difference(&self.cpu);
-        self.diverged(
-            register
-                .into_iter()
-                .fold(how, |how, register| format!("{how}; {register}")),
-            vec![],
-        )
+    fn missed(&self, how: String, matcher: Option<Matcher>) -> Failure {
+        let difference = match matcher.and_then(|matcher| matcher.near_miss) {
+            Some(near_miss) => Some(format!("where the registers were as recorded, {near_miss}")),
+            None => self.event().fingerprint.first_difference(&self.cpu),
+        };
+        let parts: Vec<_> = [how].into_iter().chain(difference).collect();
+        self.diverged(parts.join("; "), vec![])
     }
 
     /// Replays the rest of the interval, and verifies it.
@@ -168,68 +189,82 @@ impl<'a> Consumer<'a> {
         observer.observe(&mut self.cpu, &self.memory.borrow())
     }
 
+    /// The most steps between two looks at the trace.
+    fn batch_steps(&self) -> u64 {
+        match &self.observer {
+            Some(observer) if observer.wants_values => VALUE_BATCH_STEPS,
+            Some(_) => BATCH_STEPS,
+            None => u64::MAX / 2,
+        }
+    }
+
+    /// If `at_match`, the CPU stands at a match of the event's landmark, and is to go on to the next.
     fn run_to_event(&mut self, mut at_match: bool) -> Result<(), Failure> {
         let event = self.event();
         // An input or output stops the CPU by itself, and so does a landmark.
         let (expected, landmark) = match &event.kind {
             EventKind::Input { input, .. } => (Exit::Input(*input), None),
             EventKind::Output(output) => (Exit::Output(*output), None),
-            EventKind::Landmark(landmark) => (Exit::Breakpoint, Some(landmark)),
+            EventKind::Landmark(landmark) => (Exit::Breakpoint, Some(&**landmark)),
             _ => (Exit::Limit, None),
         };
-        let (limit, exact) = match event.distance {
-            Distance::Steps(steps) => (steps, true),
-            Distance::Native { .. } => (self.position.allowance, false),
+        let (limit, counted_steps) = match event.distance {
+            Distance::Steps(steps) => (steps, None),
+            Distance::Native { counted_steps, .. } => {
+                (self.position.allowance, Some(counted_steps))
+            }
         };
         self.cpu
             .set_breakpoint(landmark.map(|_| event.fingerprint.rip));
-        landmark.into_iter().for_each(|landmark| {
+        if let Some(landmark) = landmark {
             self.cpu
-                .narrow_breakpoint(landmark.gpr, &landmark.witnesses)
-        });
-        let slice = match &self.observer {
-            Some(observer) if observer.wants_values => VALUE_BATCH_STEPS,
-            Some(_) => BATCH_STEPS,
-            None => u64::MAX / 2,
-        };
+                .narrow_breakpoint(landmark.gpr, &landmark.witnesses);
+        }
+        let mut matcher = landmark.map(Matcher::new);
+        let batch = self.batch_steps();
         let mut unobserved = 0;
         loop {
-            let (before, left) = (self.cpu.steps(), limit.saturating_sub(self.position.steps));
+            let before = self.cpu.steps();
+            let left = limit.saturating_sub(self.position.steps);
+
             let exit = match expected {
-                _ if left > slice + tracefan_cpu::MAX_BLOCK_STEPS => self.cpu.run(slice),
+                _ if left > batch + MAX_BLOCK_STEPS => self.cpu.run(batch),
                 Exit::Limit => self.cpu.run_exactly(left),
                 _ => self.cpu.run(left + 1),
             };
             let ran = self.cpu.steps() - before;
             self.position.steps += ran;
             unobserved += ran;
-            let arrived = match exit {
-                Exit::Breakpoint => {
-                    let fresh = !std::mem::take(&mut at_match) || ran > 0;
-                    fresh
-                        && landmark
-                            .is_some_and(|landmark| landmark::matches(landmark, &mut self.cpu))
+            let steps = self.position.steps;
+
+            let arrived = match (&exit, &mut matcher) {
+                (Exit::Breakpoint, Some(matcher)) => {
+                    let is_new = !std::mem::take(&mut at_match) || ran > 0;
+                    let is_possible = counted_steps.is_none_or(|counted| steps >= counted);
+                    is_new && is_possible && matcher.matches(self)?
                 }
-                Exit::Limit => expected == Exit::Limit && self.position.steps == limit,
-                Exit::Halt => false,
+                (Exit::Limit, _) => expected == Exit::Limit && steps == limit,
+                (Exit::Halt, _) => false,
+
                 _ if exit == expected => true,
-                _ => return Err(self.missed(format!("the replay came to {exit:x?} instead"))),
+                _ => {
+                    let how = format!("the replay came to {exit:x?} instead");
+                    return Err(self.missed(how, matcher));
+                }
             };
-            if arrived || unobserved >= slice {
+            if arrived || unobserved >= batch {
                 unobserved = 0;
                 self.observe()?;
             }
-            let steps = self.position.steps;
-            if steps > limit || arrived && exact && steps != limit {
-                let how = if arrived {
-                    format!("it came after {steps} steps, not")
-                } else {
-                    "it did not come within".into()
-                };
-                return Err(self.missed(format!("{how} {limit} steps")));
-            }
-            if arrived {
+
+            if arrived && (steps > limit || counted_steps.is_none() && steps != limit) {
+                let how = format!("it came after {steps} steps, not {limit} steps");
+                return Err(self.missed(how, matcher));
+            } else if arrived {
                 return Ok(());
+            } else if steps > limit {
+                let how = format!("it did not come within {limit} steps");
+                return Err(self.missed(how, matcher));
             }
         }
     }
@@ -245,7 +280,12 @@ impl<'a> Consumer<'a> {
         } = event.distance
         {
             self.cpu.set_arithmetic_flags(arithmetic_flags.into());
-            self.position.allowance -= self.position.steps;
+            let may_lag = matches!(&event.kind, EventKind::Landmark(landmark) if matches!(landmark.cover, Cover::Stack | Cover::Seen));
+            self.position.allowance = if may_lag {
+                self.position.allowance - self.position.steps
+            } else {
+                0
+            };
         }
         let problem = match &event.kind {
             EventKind::Input { value, .. } => {

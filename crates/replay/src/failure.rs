@@ -30,6 +30,8 @@ pub struct Divergence {
     pub(crate) expected: String,
     /// At the end of the interval: the frames that differ.
     pub(crate) frames: Vec<Frame>,
+    /// The likely cause, and what to try.
+    pub(crate) advice: &'static str,
 }
 
 impl fmt::Display for Divergence {
@@ -39,11 +41,12 @@ impl fmt::Display for Divergence {
             expected,
             rip,
             difference,
+            advice,
             ..
         } = self;
         write!(
             f,
-            "diverged at event {event} ({expected}), RIP {rip:#x}: {difference}"
+            "diverged at event {event} ({expected}), RIP {rip:#x}: {difference}; {advice}"
         )
     }
 }

@@ -7,7 +7,7 @@ use crate::{
     search,
 };
 use std::time::{Duration, Instant};
-use tracefan_cpu::{Cpu, Frame, Layout, Model};
+use tracefan_cpu::{Behaviour, Cpu, Frame, Layout, Model, Revision};
 use tracefan_store::{Checkpoint, Distance, IntervalData};
 use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Interval, Recording};
 
@@ -34,6 +34,7 @@ pub struct IntervalReport {
 /// All that a consumer needs.
 pub(crate) struct Plan {
     pub model: Model,
+    pub behaviour: Behaviour,
     pub layout: Layout,
     pub start: Checkpoint,
     pub end: Checkpoint,
@@ -87,6 +88,7 @@ impl Plan {
         );
         Ok(Self {
             model,
+            behaviour: recording.header().behaviour.clone(),
             layout: recording.layout(),
             changed: start.changes_to(&end)?,
             start,
@@ -131,7 +133,9 @@ pub(crate) fn replay<A: Analysis>(
                     .map(|()| analysis)
                     .map_err(Failure::Analysis);
             }
-            Err(Failure::Diverged(divergence)) if skips.is_empty() => {
+            Err(Failure::Diverged(divergence))
+                if skips.is_empty() && plan.behaviour.revision == Revision::First =>
+            {
                 drop(analysis);
                 skips = search::resolve(plan, divergence.clone(), landmarks)?
                     .ok_or(Failure::Diverged(divergence))?;

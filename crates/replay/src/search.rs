@@ -1,4 +1,4 @@
-//! Resolves ambiguous landmarks.
+//! Resolves the ambiguous landmarks of format version 1. Later ones are exact, and are never searched.
 //!
 //! A landmark's state can recur, as in a long inner loop whose outer one counts on the heap. The first match
 //! is then too early, and the replay falls behind the recording. The search takes later matches of the last

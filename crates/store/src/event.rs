@@ -2,7 +2,7 @@
 
 use crate::file;
 use serde::{Deserialize, Serialize};
-use tracefan_cpu::{Cpu, Frame, GPR_NAMES, Input, Output, Physical, Virtual};
+use tracefan_cpu::{Cpu, Frame, GPR_NAMES, Input, Output, Page, Physical, Virtual};
 
 /// No device reads more in one event.
 pub const MAX_TRANSFER: usize = 1 << 20;
@@ -68,6 +68,12 @@ pub struct Landmark {
     pub cover: Cover,
 }
 
+impl Landmark {
+    pub fn digest(page: &Page) -> u64 {
+        xxhash_rust::xxh3::xxh3_64(page)
+    }
+}
+
 /// What a landmark's pages stand for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Cover {
@@ -130,6 +136,16 @@ impl Fingerprint {
         } else {
             Some("the x87 or vector registers are not as recorded".into())
         }
+    }
+}
+
+impl EventKind {
+    /// Whether a consumer finds the event without a step count.
+    pub fn stops_the_cpu(&self) -> bool {
+        matches!(
+            self,
+            Self::Input { .. } | Self::Output(_) | Self::Landmark(_)
+        )
     }
 }
 

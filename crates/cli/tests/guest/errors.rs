@@ -116,7 +116,7 @@ fn a_kernel_panic_is_reported_and_the_closed_intervals_replay() {
     let scratch = Scratch::new();
     let mut run = scratch.command("run --interval 2ms --analysis none --out rec -- sh -c");
     let ran = scratch
-        .finish(run.arg("echo before; echo c > /proc/sysrq-trigger"))
+        .finish(run.arg("echo before; sleep 0.1; echo c > /proc/sysrq-trigger"))
         .failed(125, &["panicked", "sysrq"])
         .verified();
     assert_eq!(

@@ -73,9 +73,8 @@ fn a_32_bit_program_is_named_as_unsupported() {
     );
     let scratch = Scratch::new();
     scratch.write_program("old", program);
-    for command in ["./old", "env ./old"] {
-        scratch
-            .run(&format!("record --force -- {command}"))
-            .failed(125, &["32-bit"]);
-    }
+    scratch.run("record -- ./old").failed(125, &["32-bit"]);
+    let ran = scratch.run("run --analysis none -- env ./old").verified();
+    assert_eq!(ran.code, 139);
+    assert!(ran.stderr.contains("tried 32-bit code"), "{}", ran.stderr);
 }

@@ -126,6 +126,22 @@ impl Scratch {
         self.write_program(name, tracefan_guest_images::workload(name).unwrap());
     }
 
+    /// Builds `tests/cases/NAME.c` here as `./NAME`.
+    pub fn case(&self, name: &str, optimisation: &str) {
+        let source = format!("{}/tests/cases/{name}.c", env!("CARGO_MANIFEST_DIR"));
+        self.on_host(&["cc", optimisation, "-pthread", &source, "-lm", "-o", name]);
+    }
+
+    /// Records and verifies `command` under each engine.
+    pub fn under_each_engine(&self, flags: &str, command: &str) -> Vec<Ran> {
+        let run = |engine| {
+            let arguments =
+                format!("run --engine {engine} --analysis none --force {flags} -- {command}");
+            self.run(&arguments).succeeded().verified()
+        };
+        engines().into_iter().map(run).collect()
+    }
+
     /// The binary with `arguments`, which are split at spaces. Further ones can be added.
     pub fn command(&self, arguments: &str) -> Command {
         let mut command = Command::new(env!("CARGO_BIN_EXE_tracefan"));

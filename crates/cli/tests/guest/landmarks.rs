@@ -1,23 +1,40 @@
-//! Landmarks whose state recurs.
+//! Landmarks whose registers and stack recur are exact all the same.
 
-use crate::harness::{Scratch, has_kvm};
+use crate::harness::{Ran, Scratch};
+
+fn runs_exactly(scratch: &Scratch, flags: &str, command: &[&str]) -> Vec<Ran> {
+    let expected = scratch.on_host(command);
+    let runs = scratch.under_each_engine(flags, &command.join(" "));
+    for ran in &runs {
+        assert_eq!(ran.stdout, expected);
+        assert_eq!(ran.json["resolved_landmarks"], 0);
+    }
+    runs
+}
 
 #[test]
-fn the_search_resolves_landmarks_that_repeat() {
-    if !has_kvm() {
-        return;
-    }
+fn no_pass_of_a_loop_that_counts_on_the_heap_is_lost() {
     let scratch = Scratch::new();
     scratch.workload("ambiguous");
-    let ran = scratch
-        .run("run --engine kvm --interval 15ms --analysis none --out rec -- ./ambiguous")
-        .succeeded()
-        .verified();
-    assert_eq!(ran.text(), "700\n");
-    assert!(
-        ran.number("resolved_landmarks") > 0.0,
-        "the first match was always right"
+    for ran in runs_exactly(&scratch, "--interval 15ms", &["./ambiguous"]) {
+        assert!(ran.number("instructions") > 700.0 * 400_004.0);
+    }
+}
+
+#[test]
+fn two_threads_each_repeat_a_long_loop() {
+    let scratch = Scratch::new();
+    scratch.case("heap_counter", "-O2");
+    runs_exactly(&scratch, "--interval 50ms", &["./heap_counter"]);
+}
+
+#[test]
+fn two_python_processes_each_repeat_a_long_loop() {
+    let scratch = Scratch::new();
+    scratch.write("two.py", include_str!("../cases/two_processes.py.txt"));
+    runs_exactly(
+        &scratch,
+        "--interval 100ms",
+        &["/usr/bin/python3", "two.py"],
     );
-    // No pass of the outer loop may be lost: each has 400,004 instructions.
-    assert!(ran.number("instructions") > 700.0 * 400_004.0);
 }

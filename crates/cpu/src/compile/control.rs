@@ -2,15 +2,16 @@
 
 use super::{
     Template,
-    assembler::{Assembler, RAX, RCX, RDX, alu, at, condition},
+    assembler::{Assembler, Place, RAX, RCX, RDX, alu, at, condition, shift},
     departure::Reason,
     emitter::Emitter,
     frame::{BUDGET, field, look_up_jump},
+    memory::{Address, STACK},
 };
 use crate::{
     Cpu,
     op::{OpRef, slot},
-    trace::Record,
+    trace::{AccessKind, Record},
 };
 use std::mem::offset_of;
 
@@ -65,9 +66,21 @@ impl Emitter<'_> {
         self.link(next, |asm, stub| asm.jump_to(stub));
     }
 
+    /// Leaves a branch to the ordinary handler unless its target lies in the half of the address space that
+    /// is usual for the privilege. Uses RAX.
+    fn check_target(&mut self, target: Place) {
+        self.asm.load(8, RAX, target);
+        self.asm.shift(shift::SAR, 8, RAX, Some(47));
+        if !self.setting.user {
+            self.asm.alu_immediate(alu::ADD, 4, RAX, 1);
+        }
+        self.miss_if(condition::NOT_ZERO);
+    }
+
     fn call_indirect(&mut self, op: OpRef) {
         // The push may yet miss, and changes RSP, so the target waits in a pseudo-register.
         let target = self.source(op, op.dst, 8);
+        self.check_target(target);
         self.assign(slot::TARGET, 8, target);
         self.push(op, |e| e.constant_in_rax(op.next().imm));
         let target = self.register(slot::TARGET);
@@ -96,6 +109,7 @@ impl Emitter<'_> {
             }
             Template::JumpIndirect => {
                 let target = self.source(op, op.dst, 8);
+                self.check_target(target);
                 self.asm.load(8, RDX, target);
                 self.close_run(op);
                 let code = look_up_jump(&mut self.asm);
@@ -109,7 +123,9 @@ impl Emitter<'_> {
             }
             Template::CallIndirect => self.call_indirect(op),
             Template::Return => {
-                let target = self.pop(op, op.imm as u16);
+                let target = self.access(op, Address::based(STACK, 0), 8, AccessKind::Read);
+                self.check_target(target);
+                self.move_stack(8 + i32::from(op.imm as u16));
                 self.asm.load(8, RDX, target);
                 self.close_run(op);
                 self.asm.ret();

@@ -34,10 +34,10 @@ impl Emitter<'_> {
         self.move_stack(-8);
     }
 
-    /// Gives the place of the value that is popped, and then drops `extra` more bytes.
-    pub(super) fn pop(&mut self, op: OpRef, extra: u16) -> Place {
+    /// Gives the place of the value that is popped.
+    fn pop(&mut self, op: OpRef) -> Place {
         let source = self.access(op, Address::based(STACK, 0), 8, AccessKind::Read);
-        self.move_stack(8 + i32::from(extra));
+        self.move_stack(8);
         source
     }
 
@@ -131,7 +131,7 @@ impl Emitter<'_> {
             }
             Template::Push => self.push(op, |e| e.read(op.dst, RCX)),
             Template::Pop => {
-                let value = self.pop(op, 0);
+                let value = self.pop(op);
                 self.assign(op.dst, 8, value);
             }
             Template::Leave => {

@@ -81,9 +81,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Std => simple(|c, _| c.control_flags |= DF),
         Sahf => simple(|c, _| c.set_rflags(c.register(AH, 1), ARITHMETIC_FLAGS & !OF)),
         Lahf => slow(|c, _| {
-            if c.in_user_mode() {
-                c.input(Input::Flags)?;
-            }
+            c.announce(Input::Flags)?;
             c.set_register(AH, 1, c.rflags());
             Ok(())
         }),

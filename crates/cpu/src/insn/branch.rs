@@ -66,7 +66,10 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         }
         Code::Jmp_rel8_64 | Code::Jmp_rel32_64 => jump(),
         Code::Jmp_rm64 => register_or_memory!(S, M = d.op.dst =>
-            branch::<false, _>(#[inline(always)] |c, op, path| c.read::<S>(op, op.dst, 8, path))
+            branch::<false, _>(#[inline(always)] |c, op, path| {
+                let target = c.read::<S>(op, op.dst, 8, path)?;
+                c.check_target(target, path)
+            })
         ),
         Code::Call_rel32_64 => branch::<true, _>(
             #[inline(always)]
@@ -78,6 +81,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Code::Call_rm64 => {
             register_or_memory!(S, M = d.op.dst => branch::<false, _>(#[inline(always)] |c, op, path| {
                 let target = c.read::<S>(op, op.dst, 8, path)?;
+                c.check_target(target, path)?;
                 c.push(return_address(op), 8, path)?;
                 Ok(target)
             }))
@@ -86,6 +90,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             #[inline(always)]
             |c, op, path| {
                 let target = c.load(c.regs[RSP], 8, path)?;
+                c.check_target(target, path)?;
                 c.regs[RSP] = c.regs[RSP].wrapping_add(8 + op.imm);
                 Ok(target)
             },

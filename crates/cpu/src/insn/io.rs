@@ -104,7 +104,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         }
         Insb | Insw | Insd | Outsb | Outsw | Outsd => slow(|c, _| {
             c.check_port(c.regs[RDX] as u16, 1)?;
-            Err(c.unsupported("string port I/O"))
+            Err(c.refuse("string port I/O", c.in_user_mode(), 0))
         }),
         Rdtsc => slow(|c, _| c.read_time()),
         Rdtscp => slow(|c, _| {

@@ -131,7 +131,7 @@ impl Cpu {
             d.is_code() && d.privilege() == new && new >= current
         })?;
         if !descriptor.bit(53) {
-            return Err(self.unsupported(COMPATIBILITY_MODE));
+            return Err(self.refuse(COMPATIBILITY_MODE, new == 3, selector & !3));
         }
         self.require(Virtual(rip).is_canonical())
     }
@@ -149,7 +149,7 @@ impl Cpu {
         )
     }
 
-    fn interrupt_return(&mut self, size: usize) -> Outcome<u64> {
+    fn interrupt_return(&mut self, op: OpRef, size: usize) -> Outcome<u64> {
         let mut frame = [0; 5];
         for (index, word) in (0..).zip(&mut frame) {
             *word = self.stack_word(index, size)?;
@@ -157,7 +157,11 @@ impl Cpu {
         let [rip, code, flags, rsp, stack] = frame;
         self.check_code(code as u16, rip)?;
         self.check_stack_selector(stack as u16, code as u16 & 3)?;
+        self.announce_single_steps(flags)?;
         self.set_rflags(flags, crate::flags::truncate(self.changeable_flags(), size));
+        if flags & crate::flags::RF != 0 {
+            self.resume_after(op.count);
+        }
         self.regs[RSP] = rsp;
         self.switch_to(code as u16, stack as u16);
         Ok(rip)
@@ -181,14 +185,6 @@ impl Cpu {
             offset,
             self.load(address.wrapping_add(offset_size as u64), 2, Path::Full)? as u16,
         ))
-    }
-
-    fn announce_kernel_entry(&mut self) -> Outcome {
-        if self.in_user_mode() {
-            self.input(Input::KernelEntry).map(drop)
-        } else {
-            Ok(())
-        }
     }
 
     fn require_syscall(&mut self) -> Outcome {
@@ -362,7 +358,7 @@ fn transfers(d: &mut Decoded) -> Option<Handlers> {
             // Before the entry is announced: hardware has overwritten both by the time that it stops there.
             c.regs[RCX] = c.rip_after(op);
             c.regs[R11] = 0;
-            c.announce_kernel_entry()?;
+            c.announce(Input::KernelEntry)?;
             c.regs[R11] = c.rflags();
             c.set_rflags(0, c.system.syscall_mask);
             let code = (c.system.star >> 32) as u16 & !3;
@@ -381,9 +377,9 @@ fn transfers(d: &mut Decoded) -> Option<Handlers> {
             c.require_kernel()
                 .and_then(|()| Err(c.unsupported(COMPATIBILITY_MODE)))
         }),
-        Iretq => transfer(|c, _| c.interrupt_return(8)),
-        Iretd => transfer(|c, _| c.interrupt_return(4)),
-        Iret => transfer(|c, _| c.interrupt_return(2)),
+        Iretq => transfer(|c, op| c.interrupt_return(op, 8)),
+        Iretd => transfer(|c, op| c.interrupt_return(op, 4)),
+        Iret => transfer(|c, op| c.interrupt_return(op, 2)),
         kind @ (Int | Int1 | Int3) => {
             d.op.imm = if kind == Int {
                 d.op.imm
@@ -437,8 +433,8 @@ fn software_interrupt(c: &mut Cpu, op: OpRef) {
     c.current = op.count;
     let (vector, return_to) = (op.imm as u8, c.rip_after(op));
     match c
-        .announce_kernel_entry()
-        .and_then(|()| c.enter_gate(vector, None, return_to, op.src != 0))
+        .announce(Input::KernelEntry)
+        .and_then(|()| c.enter_gate(vector, None, return_to, c.rflags(), op.src != 0))
     {
         Ok(handler) => {
             c.leave_to(op, handler);

@@ -5,7 +5,7 @@ use super::{
     operand::{IMMEDIATE, MEMORY, REGISTER, form},
 };
 use crate::{
-    Cpu, Input,
+    Cpu, Input, Revision,
     exit::Outcome,
     flags::{IF, IOPL, TF, truncate},
     gpr::{RBP, RSP},
@@ -29,6 +29,15 @@ impl Cpu {
         let value = self.load(self.regs[RSP], size, path)?;
         self.regs[RSP] = self.regs[RSP].wrapping_add(size as u64);
         Ok(value)
+    }
+
+    /// A single step's trap comes after its instruction, too late to be announced. So the flags that switch
+    /// single steps on are.
+    pub(super) fn announce_single_steps(&mut self, new_flags: u64) -> Outcome {
+        if new_flags & TF != 0 && self.revision > Revision::First {
+            self.announce(Input::Flags)?;
+        }
+        Ok(())
     }
 
     /// The flags that `popf` and `iret` may change at the current privilege.
@@ -69,17 +78,18 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             // A fault must come first, or the answer would be taken for that to the kernel entry.
             let top = c.regs[RSP].wrapping_sub(N as u64);
             let span = c.span(top, N, AccessKind::Write, c.in_user_mode())?;
-            if c.in_user_mode() {
-                c.input(Input::Flags)?;
-            }
+            c.announce(Input::Flags)?;
             c.write_span(span, &c.rflags().to_le_bytes()[..N]);
             c.regs[RSP] = top;
             Ok(())
         })),
         Popf | Popfq => specialise!(N: usize = size, [2; 8] => slow(|c, _| {
-            let bits = c.pop(N, Path::Full)?;
+            let bits = c.load(c.regs[RSP], N, Path::Full)?;
+            c.announce_single_steps(bits)?;
+            c.regs[RSP] = c.regs[RSP].wrapping_add(N as u64);
             c.set_rflags(bits, truncate(c.changeable_flags(), N));
             c.attention |= bits & TF != 0;
+            c.note_interrupt_window();
             Ok(())
         })),
         // With the size as a constant, the code generator of Rust 1.95 loses the upper bits of RBP.

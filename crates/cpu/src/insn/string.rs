@@ -86,6 +86,9 @@ fn repeat(c: &mut Cpu, op: OpRef, kind: Kind) {
     );
     c.extra_steps += u64::from(!finished);
     c.budget -= 1;
+    if !finished {
+        c.resume_after(0);
+    }
     c.rip = if finished {
         c.rip_after(op)
     } else {
@@ -111,7 +114,7 @@ fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool
     let mut operand = |c: &mut Cpu, address: u64, access: AccessKind| {
         let span = c.span(address, size, access, user)?;
         let is_ram = c.ram().layout().contains(span.start().frame());
-        count = count.min(if is_ram {
+        count = count.min(if is_ram && !c.inspects_page(address, user) {
             room(address, size, backward)
         } else {
             1

@@ -7,7 +7,7 @@ use crate::{
     flags::IF,
     gpr::{RAX, RBX, RCX, RDX},
     op::{Handlers, OpRef, Path, simple, slow},
-    state::{CR0_PG, CR0_TS, CR0_WP, CR4_OSXSAVE},
+    state::{CR0_AM, CR0_PG, CR0_TS, CR0_WP, CR4_OSXSAVE},
 };
 use iced_x86::Mnemonic::*;
 
@@ -34,7 +34,7 @@ impl Cpu {
             (number != 0 || value & CR0_PG != 0) && (number != 4 || value & !CR4_SUPPORTED == 0),
         )?;
         *self.control_register(number)? = value;
-        if number == 0 && (old ^ value) & CR0_WP != 0 {
+        if number == 0 && (old ^ value) & (CR0_WP | CR0_AM) != 0 {
             self.flush_translations();
         }
         Ok(())
@@ -68,10 +68,10 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             c.regs[usize::from(op.dst)] = *c.control_register(op.src)?;
             Ok(())
         }),
-        // The debug registers keep their values, but their breakpoints never fire.
+
         Mov if target.is_dr() => slow(|c, op| {
             c.require_kernel()?;
-            c.system.debug[usize::from(op.dst % 8)] = c.regs[usize::from(op.src)];
+            c.set_debug_register(op.dst, c.regs[usize::from(op.src)]);
             Ok(())
         }),
         Mov if source.is_dr() => slow(|c, op| {
@@ -108,6 +108,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
                 c.shadow = c.steps() + u64::from(op.count);
             }
             c.control_flags |= IF;
+            c.note_interrupt_window();
             Ok(())
         }),
         Hlt => {
@@ -120,6 +121,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
                 c.regs[RCX] as u32,
                 xsave_enabled,
                 c.system.xcr0,
+                c.hides_sha,
             );
             for (register, value) in [RAX, RBX, RCX, RDX].into_iter().zip(values) {
                 c.regs[register] = value.into();

@@ -124,7 +124,7 @@ impl Cpu {
         if self.is_ram(physical) {
             Ok(physical)
         } else {
-            Err(self.unsupported("code outside RAM"))
+            Err(self.refuse("code outside RAM", self.in_user_mode(), 0))
         }
     }
 
@@ -154,6 +154,7 @@ impl Cpu {
         } else {
             first
         };
+        self.inspect_access(address, size, kind, user)?;
         let shape = self.trace_access(address, first, size, kind);
         let values = if self.tracer.has_values {
             self.tracer.reserve_values(shape)

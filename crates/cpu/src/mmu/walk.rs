@@ -111,7 +111,9 @@ impl Cpu {
         intent: Intent,
         user: bool,
     ) -> Outcome<Physical> {
-        self.require(Virtual(address).is_canonical())?;
+        if !Virtual(address).is_canonical() {
+            return Err(self.raise(Exception::NonCanonical));
+        }
         let walk = self
             .walk(address, 4)
             .map_err(|error| self.page_fault(address, intent, user, error))?;
@@ -134,13 +136,15 @@ impl Cpu {
                 self.mark_written(frame);
             }
             self.touch(frame);
-            if user == self.in_user_mode() {
+            let mut writes = intent == Intent::Write;
+            if user == self.in_user_mode() && !self.inspects_page(address, user) {
                 let dirty = needs_dirty || walk.entry & pte::DIRTY != 0;
                 let write = writable
                     && dirty
                     && self.mmu.usage.written.contains(frame)
                     && !self.is_watched(frame);
                 if write {
+                    writes = true;
                     self.forbid_writes(frame);
                     self.mmu.writers[frame.index()] = self.tables.tlb.entry(address) as u16;
                 }
@@ -152,7 +156,12 @@ impl Cpu {
                 );
             }
             if user {
-                self.mmu.watch.report(Change::Used(Virtual(address)));
+                self.mmu.watch.user_in_upper_half |= super::tlb::half(address) == 1;
+                self.mmu.watch.report(Change::Used {
+                    address: Virtual(address),
+                    frame,
+                    writes,
+                });
             }
         }
         Ok(physical)
@@ -168,6 +177,9 @@ impl Cpu {
                 self.mark_written(place.frame());
                 self.before_code_write(place, 8);
                 self.mmu.ram.write(place, &new.to_le_bytes());
+                if self.in_user_mode() {
+                    self.mmu.watch.report(Change::Marked(place.frame()));
+                }
             }
         }
     }

@@ -21,8 +21,15 @@ pub enum Change {
     Watched(Frame),
     /// The code in the frame was overwritten.
     CodeWritten(Frame),
-    /// User mode used this address, whose entry may now be marked accessed or dirty.
-    Used(Virtual),
+    /// User mode used this address, whose entry may now be marked accessed or dirty. Unless `writes`, it
+    /// cannot write there without another report.
+    Used {
+        address: Virtual,
+        frame: Frame,
+        writes: bool,
+    },
+    /// User mode set an accessed or dirty bit in this table.
+    Marked(Frame),
 }
 
 pub(super) struct Watch {
@@ -33,6 +40,8 @@ pub(super) struct Watch {
     epochs: [u64; 2],
     /// Some block runs from the half of the address space that belongs to the other privilege.
     crossed: bool,
+    /// User mode has used a page of the upper half.
+    pub user_in_upper_half: bool,
     changes: Option<Vec<Change>>,
 }
 
@@ -43,6 +52,7 @@ impl Watch {
             places: vec![0; frames],
             epochs: [1, 2],
             crossed: false,
+            user_in_upper_half: false,
             changes: None,
         }
     }
@@ -227,6 +237,14 @@ impl Cpu {
     fn flush_half(&mut self, half: usize) {
         self.tables.tlb.flush_half(half);
         self.recheck_blocks(half);
+    }
+
+    /// Makes user mode report each page again when it next uses it.
+    pub fn forget_user_translations(&mut self) {
+        self.flush_half(0);
+        if std::mem::take(&mut self.mmu.watch.user_in_upper_half) {
+            self.flush_half(1);
+        }
     }
 
     pub(crate) fn flush_translations(&mut self) {

@@ -4,6 +4,7 @@ mod case;
 mod compiled;
 mod coverage;
 mod differential;
+mod faults;
 mod float;
 mod forms;
 mod fuzz;

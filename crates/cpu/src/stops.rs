@@ -1,0 +1,53 @@
+//! Ending a run where its caller can act.
+
+use crate::Cpu;
+
+/// Places at which a run ends early, with [`crate::Exit::Limit`], once it has made a step.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Stops {
+    /// The first place where the CPU can take an interrupt.
+    pub when_interruptible: bool,
+    /// Where user mode has run for this many steps on end. With zero, before its first.
+    pub after_user_steps: Option<u64>,
+}
+
+/// A run of more than this cannot be told from no limit.
+pub(crate) const NO_STOP: u64 = u64::MAX / 2;
+
+impl Cpu {
+    pub fn set_stops(&mut self, stops: Stops) {
+        self.stops = stops;
+    }
+
+    /// How many steps user mode has run since it was entered. Zero in the kernel.
+    pub fn user_steps(&self) -> u64 {
+        self.user_since.map_or(0, |since| self.steps() - since)
+    }
+
+    /// Call it after an instruction that may have enabled interrupts.
+    #[inline]
+    pub(crate) fn note_interrupt_window(&mut self) {
+        self.attention |= self.stops.when_interruptible && self.interrupts_enabled();
+    }
+
+    /// How many steps may run before the stops are looked at again. Zero at a stop.
+    #[inline]
+    pub(crate) fn steps_to_stop(&mut self) -> u64 {
+        if !self.in_user_mode() {
+            self.user_since = None;
+        } else if self.user_since.is_none() {
+            self.user_since = Some(self.steps());
+        }
+        match self.stops.after_user_steps {
+            _ if self.stops.when_interruptible && self.is_interruptible() => 0,
+            Some(steps) if self.in_user_mode() => steps.saturating_sub(self.user_steps()),
+            _ => NO_STOP,
+        }
+    }
+
+    /// Whether only the next instruction keeps the CPU from a stop: it follows `sti`, or has an answer.
+    #[inline]
+    pub(crate) fn is_one_step_from_stop(&self) -> bool {
+        self.stops.when_interruptible && self.interrupts_enabled()
+    }
+}

@@ -1,0 +1,96 @@
+//! The turn that ends an interval.
+
+use super::{Guest, Producer, nanoseconds};
+use crate::{Activity, CheckpointMode, checkpointer::Closed};
+use std::time::Instant;
+use tracefan_cpu::{Cpu, Usage};
+use tracefan_store::IntervalStats;
+
+/// The interval that is being recorded.
+pub(super) struct Open {
+    start: Instant,
+    first_step: u64,
+    pub stats: IntervalStats,
+    /// What was used before the CPU's own tracking last started afresh.
+    usage: Usage,
+}
+
+impl Open {
+    pub fn new(cpu: &Cpu, start: Instant) -> Self {
+        Self {
+            start,
+            first_step: cpu.steps(),
+            stats: IntervalStats::default(),
+            usage: Usage::new(cpu.ram().layout().frame_limit()),
+        }
+    }
+
+    fn add_usage(&mut self, usage: &Usage) {
+        self.usage.touched.union_with(&usage.touched);
+        self.usage.written.union_with(&usage.written);
+    }
+}
+
+impl Producer<'_> {
+    /// From here on the CPU's usage, and what its pager hears of, is that of the code to come.
+    pub(super) fn restart_tracking(&mut self) {
+        self.open.add_usage(&self.guest.cpu.take_usage());
+    }
+
+    pub(super) fn review_schedule(&mut self) {
+        let Guest { cpu, native, .. } = &*self.guest;
+        if let Some((pages, time)) = self.checkpointer.last_copy() {
+            self.schedule.learn_copy(pages, time);
+        }
+        self.open.stats.interpreted_steps = cpu.steps() - self.open.first_step;
+        let dirty_pages = || {
+            let mut written = self.open.usage.written.clone();
+            written.union_with(&cpu.usage().written);
+            if let Some(native) = native {
+                native.engine.add_written(&mut written);
+            }
+            written.count()
+        };
+        self.schedule
+            .review(self.now, &self.open.stats, dirty_pages);
+    }
+
+    /// The pause: all that the guest waits for at a checkpoint.
+    pub(super) fn close_interval(&mut self, is_last: bool) {
+        self.decide_cover();
+        let ended = Instant::now();
+        self.checkpointer.wait_for_room();
+        // After the last interval there is no guest for the store to hold up.
+        let paused = if is_last { Instant::now() } else { ended };
+        self.restart_tracking();
+        let Guest { cpu, native, .. } = &mut *self.guest;
+        if let Some(native) = native {
+            self.open.add_usage(&native.engine.take_usage(cpu));
+        }
+        let log = self.log.close(cpu);
+        let closing = std::mem::replace(&mut self.open, Open::new(cpu, paused));
+        self.checkpointer.start_copy(closing.usage.written);
+        if self.options.checkpoint_mode == CheckpointMode::StopAndCopy {
+            self.checkpointer.wait_for_copy();
+        }
+        let resumed = Instant::now();
+        let stats = IntervalStats {
+            start: nanoseconds(closing.start - self.start.0),
+            duration: nanoseconds(ended - closing.start + (resumed - paused)),
+            pause: nanoseconds(resumed - paused),
+            interpreted_steps: cpu.steps() - closing.first_step,
+            ..closing.stats
+        };
+        self.checkpointer.close(Closed {
+            end: cpu.state(),
+            working_set: closing.usage.touched,
+            log,
+            stats,
+        });
+        self.open.start = resumed;
+        self.schedule.advance(&stats, resumed);
+        if !is_last {
+            self.spend(Activity::Copying);
+        }
+    }
+}

@@ -1,0 +1,174 @@
+//! The turns in which the guest runs, and the answers to its exits.
+
+use super::{Guest, MAX_INTERRUPT_DELAY, Producer, nanoseconds};
+use crate::{Activity, Error, Notice, native::FIRST_STEPS};
+use tracefan_cpu::{Cpu, Exit, Stops};
+use tracefan_kvm::Stop;
+use tracefan_machine::{Dma, Milestone};
+use tracefan_store::EventKind;
+
+/// The interpreter looks at the clock and the devices this often.
+const SLICE: u64 = 32_768;
+/// The same for user mode that KVM could take over.
+const WAITING_SLICE: u64 = 4096;
+
+impl Producer<'_> {
+    /// Runs the guest for a while, in whichever way is fastest.
+    pub(super) fn execute(&mut self) -> Result<(), Error> {
+        let is_copying = self.checkpointer.is_copying();
+        let Guest { cpu, native, .. } = &mut *self.guest;
+        let Some(native) = native.as_mut().filter(|_| !is_copying) else {
+            let user = if is_copying && native.is_some() {
+                Activity::Copying
+            } else {
+                Activity::User
+            };
+            return self.interpret(Stops::default(), user, |cpu| cpu.run(SLICE));
+        };
+        let is_ready = !self.taking_over && cpu.in_plain_user_mode();
+        if is_ready && let Some(hazard) = native.engine.hazard_at_rip(cpu) {
+            let start = self.now;
+            self.interpret(Stops::default(), Activity::Hazard, |cpu| {
+                cpu.run(WAITING_SLICE)
+            })?;
+            self.spending.blame(hazard, self.now - start);
+            return Ok(());
+        }
+        let has_waited = cpu.user_steps() >= FIRST_STEPS;
+        if is_ready && has_waited && native.is_due(self.now) && self.run_natively()? {
+            return Ok(());
+        }
+        let steps = if self.taking_over {
+            FIRST_STEPS
+        } else if has_waited {
+            WAITING_SLICE
+        } else {
+            SLICE
+        };
+        let stops = Stops {
+            after_user_steps: (!has_waited).then_some(FIRST_STEPS),
+            ..Stops::default()
+        };
+        self.interpret(stops, Activity::User, |cpu| cpu.run(steps))
+    }
+
+    pub(super) fn finish_instruction(&mut self) -> Result<(), Error> {
+        self.interpret(Stops::default(), Activity::User, |cpu| cpu.run_exactly(1))
+    }
+
+    pub(super) fn run_to_interrupt_window(&mut self) -> Result<(), Error> {
+        let stops = Stops {
+            when_interruptible: true,
+            ..Stops::default()
+        };
+        self.interpret(stops, Activity::User, |cpu| cpu.run(SLICE))
+    }
+
+    /// Says whether anything ran.
+    fn run_natively(&mut self) -> Result<bool, Error> {
+        let since = self.log.uncounted_since().unwrap_or(self.now);
+        let deadline = self
+            .next_timer(MAX_INTERRUPT_DELAY)
+            .max(
+                self.patience_ends(since)
+                    .min(self.now + MAX_INTERRUPT_DELAY),
+            )
+            .min(self.next_cut());
+        let Guest {
+            cpu,
+            native: Some(native),
+            ..
+        } = &mut *self.guest
+        else {
+            return Ok(false);
+        };
+        let Some(burst) = native.engine.run(cpu, deadline)? else {
+            native.wait(self.now);
+            return Ok(false);
+        };
+        native.learn(burst, cpu.rip(), self.now + burst.time);
+        let computing = burst.time.saturating_sub(native.crossing);
+        self.log.lose_count(cpu, self.now, burst.time);
+        self.open.stats.native += nanoseconds(burst.time);
+        self.open.stats.crossings += 1;
+        self.taking_over = burst.stop != Stop::Timeout;
+        self.spend(Activity::Crossing);
+        self.spending
+            .rebook(computing, Activity::Crossing, Activity::Native);
+        Ok(true)
+    }
+
+    /// Lets `run` drive the CPU, and answers its exit. The time counts as `user` if the kernel did not run.
+    fn interpret(
+        &mut self,
+        mut stops: Stops,
+        user: Activity,
+        run: impl FnOnce(&mut Cpu) -> Exit,
+    ) -> Result<(), Error> {
+        if self.undecided.is_some() {
+            stops.after_user_steps = Some(0);
+        }
+        let cpu = &mut self.guest.cpu;
+        cpu.set_stops(stops);
+
+        let before = cpu.steps();
+        let exit = run(cpu);
+        let stayed_in_user_mode = cpu.in_user_mode() && cpu.user_steps() >= cpu.steps() - before;
+        self.spend(if stayed_in_user_mode {
+            user
+        } else {
+            Activity::Kernel
+        });
+        self.taking_over = false;
+        if let Guest {
+            cpu,
+            native: Some(native),
+            ..
+        } = &mut *self.guest
+        {
+            native.engine.follow(cpu);
+            if !stayed_in_user_mode || exit != Exit::Limit {
+                native.wait(self.now);
+            }
+        }
+        self.review_undecided();
+        self.handle(exit)
+    }
+
+    pub(super) fn handle(&mut self, exit: Exit) -> Result<(), Error> {
+        let Guest { cpu, machine, .. } = &mut *self.guest;
+        machine.check_alive(cpu, &exit)?;
+        if let Some(refusal) = cpu.take_refusal()
+            && !self.refused.contains(&refusal.what)
+        {
+            self.refused.push(refusal.what);
+            (self.notify)(Notice::Refused(refusal.what));
+        }
+        match exit {
+            Exit::Input(input) => {
+                let value = machine.input(input);
+                self.log.push(cpu, EventKind::Input { input, value });
+                cpu.answer(value);
+            }
+            Exit::Output(output) => {
+                self.log.push(cpu, EventKind::Output(output));
+                let mut journal = Vec::new();
+                match machine.output(output, &mut Dma::new(cpu, &mut journal))? {
+                    Some(Milestone::Exited(code)) => self.exit_code = Some(code),
+                    // Analyses learn the kernel from an interval's checkpoint, so the command gets one.
+                    Some(Milestone::Started) if std::mem::take(&mut self.booting) => {
+                        self.schedule.end_early();
+                    }
+                    _ => {}
+                }
+                self.log.push_transfers(cpu, journal.into_iter());
+                // The device may have raised its interrupt.
+                self.spend(Activity::Kernel);
+            }
+            Exit::Halt => self.halted = true,
+            _ => {}
+        }
+        self.close_footprint_if_exact();
+        Ok(())
+    }
+}
