@@ -108,27 +108,32 @@ fn pick(mut found: Vec<Results>, options: &[String]) -> anyhow::Result<Results> 
     Ok(found.swap_remove(index))
 }
 
-/// Takes an interval from the first bundle that has it whole. `None` if none has replayed it.
+/// Takes an interval from the first bundle that has it whole, unless the recording has it intact. `None` if no
+/// bundle has replayed it.
 fn fetch(
     ledger: &Ledger,
     analyses: &Analyses,
     sources: &[Results],
     interval: Interval,
 ) -> Option<IntervalReport> {
+    if ledger.can_resume(interval) {
+        return ledger.report(interval);
+    }
     let mut outcome = Ok(false);
     for source in sources {
-        if ledger.is_done(interval) {
-            break;
-        }
         let adopted = ledger.adopt(source, analyses, interval);
         if !matches!(adopted, Ok(false)) {
             outcome = adopted;
         }
+        // What is adopted has been checked on the way.
+        if matches!(outcome, Ok(true)) && ledger.is_done(interval) {
+            break;
+        }
     }
     let failure = match outcome {
-        Ok(false) if !ledger.is_done(interval) => return None,
+        Ok(false) => return None,
         // If one of its analyses has failed, the merge of its part says so.
-        Ok(_) => return ledger.report(interval),
+        Ok(true) => return ledger.report(interval),
         Err(failure) => failure,
     };
     let mut report = IntervalReport::default();

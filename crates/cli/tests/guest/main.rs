@@ -18,6 +18,7 @@ mod hard_cases;
 mod harness;
 mod landmarks;
 mod liveness;
+mod merging;
 mod network;
 mod planning;
 mod programs;
