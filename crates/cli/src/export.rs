@@ -33,8 +33,10 @@ enum Name {
     Champsim,
     /// What passes the caches, for DRAMsim3
     Dramsim3,
-    /// What passes the caches, for Ramulator
+    /// What passes the caches, for version 1 of Ramulator
     Ramulator,
+    /// What passes the caches, for the LoadStoreTrace of Ramulator 2
+    Ramulator2,
     /// Basic block vectors for SimPoint
     Simpoint,
     /// The threads over time, for Perfetto
@@ -92,6 +94,7 @@ impl Arguments {
             Name::Champsim => Format::ChampSim,
             Name::Dramsim3 => Format::DramSim3(self.cache.config()),
             Name::Ramulator => Format::Ramulator(self.cache.config()),
+            Name::Ramulator2 => Format::Ramulator2(self.cache.config()),
             Name::Simpoint => Format::SimPoint { slice: self.slice },
             Name::Perfetto => Format::Perfetto,
             Name::Parquet => Format::Parquet,

@@ -22,6 +22,7 @@ mod merging;
 mod network;
 mod planning;
 mod programs;
+mod ramulator;
 mod recordings;
 mod report;
 mod resuming;

@@ -1,4 +1,4 @@
-//! What passes the caches, for DRAMsim3 and Ramulator.
+//! What passes the caches, for DRAMsim3 and both versions of Ramulator.
 
 use super::Writer;
 use crate::step::Step;
@@ -6,21 +6,27 @@ use std::io::{self, Write};
 use tracefan_analyses::cache::{Config, Hierarchy};
 use tracefan_replay::Event;
 
+#[derive(Clone, Copy)]
+pub enum Dialect {
+    DramSim3,
+    Ramulator,
+    Ramulator2,
+}
+
 pub struct Dram<W> {
     output: W,
     caches: Hierarchy,
-    /// DRAMsim3 wants a cycle, and Ramulator none.
-    timed: bool,
+    dialect: Dialect,
     cycle: u64,
     requests: Vec<(u64, bool)>,
 }
 
 impl<W> Dram<W> {
-    pub fn new(output: W, config: &Config, timed: bool) -> Self {
+    pub fn new(output: W, config: &Config, dialect: Dialect) -> Self {
         Self {
             output,
             caches: Hierarchy::new(config),
-            timed,
+            dialect,
             cycle: 0,
             requests: Vec::new(),
         }
@@ -37,21 +43,16 @@ impl<W: Write> Writer for Dram<W> {
                 self.requests.push((address, write))
             });
         }
+        let (output, cycle) = (&mut self.output, self.cycle);
         for (address, write) in self.requests.drain(..) {
-            if self.timed {
-                writeln!(
-                    self.output,
-                    "{address:#X} {} {}",
-                    if write { "WRITE" } else { "READ" },
-                    self.cycle
-                )?;
-            } else {
-                writeln!(
-                    self.output,
-                    "{address:#X} {}",
-                    if write { 'W' } else { 'R' }
-                )?;
-            }
+            match (self.dialect, write) {
+                (Dialect::DramSim3, false) => writeln!(output, "{address:#X} READ {cycle}"),
+                (Dialect::DramSim3, true) => writeln!(output, "{address:#X} WRITE {cycle}"),
+                (Dialect::Ramulator, false) => writeln!(output, "{address:#X} R"),
+                (Dialect::Ramulator, true) => writeln!(output, "{address:#X} W"),
+                (Dialect::Ramulator2, false) => writeln!(output, "LD {address:#X}"),
+                (Dialect::Ramulator2, true) => writeln!(output, "ST {address:#X}"),
+            }?;
         }
         self.cycle += u64::from(step.completes());
         Ok(())

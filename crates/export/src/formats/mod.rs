@@ -11,6 +11,7 @@ mod simpoint;
 mod text;
 
 use crate::step::Step;
+use dram::Dialect;
 use std::{
     io::{self, Write},
     num::NonZeroU64,
@@ -25,6 +26,7 @@ pub enum Format {
     ChampSim,
     DramSim3(Config),
     Ramulator(Config),
+    Ramulator2(Config),
     SimPoint { slice: NonZeroU64 },
     Perfetto,
     Parquet,
@@ -53,8 +55,13 @@ impl Format {
             Self::Lackey { physical } => Box::new(lackey::Lackey { output, physical }),
             Self::Dinero { physical } => Box::new(dinero::Dinero { output, physical }),
             Self::ChampSim => Box::new(champsim::ChampSim::new(output)),
-            Self::DramSim3(config) => Box::new(dram::Dram::new(output, &config, true)),
-            Self::Ramulator(config) => Box::new(dram::Dram::new(output, &config, false)),
+            Self::DramSim3(config) => Box::new(dram::Dram::new(output, &config, Dialect::DramSim3)),
+            Self::Ramulator(config) => {
+                Box::new(dram::Dram::new(output, &config, Dialect::Ramulator))
+            }
+            Self::Ramulator2(config) => {
+                Box::new(dram::Dram::new(output, &config, Dialect::Ramulator2))
+            }
             Self::SimPoint { slice } => Box::new(simpoint::SimPoint::new(output, slice.get())),
             Self::Perfetto => Box::new(perfetto::Perfetto::new(output)?),
             Self::Parquet => Box::new(parquet::Parquet::new(output, values)?),
