@@ -158,6 +158,12 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         bail!(nothing_passes(&export.filter));
     }
     destination.finish()?;
+    if matches!(
+        export.format,
+        Format::Text | Format::Perfetto | Format::Parquet
+    ) {
+        crate::kernel_gaps::warn(trace.recording());
+    }
     if let Some(path) = path.filter(|_| !exported.cut_short) {
         tell(format_args!(
             "exported  {} to {}",

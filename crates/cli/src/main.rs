@@ -8,6 +8,7 @@ mod destination;
 mod doctor;
 mod export;
 mod info;
+mod kernel_gaps;
 mod manual;
 mod merge;
 mod output;

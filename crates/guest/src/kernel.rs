@@ -5,7 +5,7 @@ use crate::{
     mapping::MappingLayout, task::TaskLayout,
 };
 use std::ops::Range;
-use tracefan_cpu::{PAGE_SIZE, Physical};
+use tracefan_cpu::{Frame, PAGE_SIZE};
 use tracefan_store::Error;
 
 /// Where x86-64 Linux maps its image. Modules lie above.
@@ -24,24 +24,50 @@ pub struct Kernel {
     pub(crate) modules: Option<u64>,
 }
 
-/// Each mapped page of the image, and whether it is writable.
-fn image_pages(memory: &dyn Memory) -> impl Iterator<Item = (Physical, bool)> {
+/// The read-only pages of the kernel's image, one after the other.
+pub(crate) struct Image {
+    pub bytes: Vec<u8>,
+    /// The address of each page.
+    pages: Vec<u64>,
+}
+
+impl Image {
+    pub fn address_of(&self, offset: usize) -> Option<u64> {
+        Some(self.pages.get(offset / PAGE_SIZE)? + (offset % PAGE_SIZE) as u64)
+    }
+
+    fn read(snapshot: &Snapshot) -> Result<Self, Error> {
+        let (pages, frames): (Vec<_>, Vec<_>) = image_pages(snapshot)
+            .filter(|page| !page.is_writable)
+            .map(|page| (page.address, page.frame))
+            .take(MAX_IMAGE_PAGES)
+            .unzip();
+        snapshot.check()?;
+        let bytes = snapshot.concatenate(&frames)?;
+        Ok(Self { bytes, pages })
+    }
+}
+
+struct MappedPage {
+    address: u64,
+    frame: Frame,
+    is_writable: bool,
+}
+
+fn image_pages(memory: &dyn Memory) -> impl Iterator<Item = MappedPage> {
     // The image starts at a large page, and has holes only where it has freed something.
     let mapped = IMAGE
         .step_by(LARGE_PAGE)
         .filter(|&start| memory.walk(start).is_some());
     let pages = mapped.flat_map(|start| (start..start + LARGE_PAGE as u64).step_by(PAGE_SIZE));
-    pages.filter_map(|page| memory.walk(page))
-}
-
-fn read_only_image(snapshot: &Snapshot) -> Result<Vec<u8>, Error> {
-    let pages = image_pages(snapshot).filter(|&(_, writable)| !writable);
-    let frames: Vec<_> = pages
-        .map(|(physical, _)| physical.frame())
-        .take(MAX_IMAGE_PAGES)
-        .collect();
-    snapshot.check()?;
-    snapshot.concatenate(&frames)
+    pages.filter_map(|address| {
+        let (physical, is_writable) = memory.walk(address)?;
+        Some(MappedPage {
+            address,
+            frame: physical.frame(),
+            is_writable,
+        })
+    })
 }
 
 impl Kernel {
@@ -49,14 +75,14 @@ impl Kernel {
     pub fn has_booted(snapshot: &Snapshot) -> bool {
         image_pages(snapshot)
             .next()
-            .is_some_and(|(_, writable)| !writable)
+            .is_some_and(|page| !page.is_writable)
     }
 
     /// Any checkpoint in which the kernel has booted gives the same. One before that gives less.
     pub fn read(snapshot: &Snapshot) -> Result<Self, Error> {
-        let image = read_only_image(snapshot)?;
+        let image = Image::read(snapshot)?;
         let (btf, entries) = (
-            Btf::find(&image),
+            Btf::find(&image.bytes),
             kallsyms::find(&image).unwrap_or_default(),
         );
         let address_of = |name: &str| {

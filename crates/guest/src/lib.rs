@@ -5,6 +5,7 @@
 //! This crate is internal to tracefan and promises no stable interface.
 
 mod btf;
+mod gaps;
 mod heap;
 mod kallsyms;
 mod kernel;
@@ -15,6 +16,7 @@ mod reach;
 mod symbols;
 mod task;
 
+pub use gaps::Gap;
 pub use kernel::Kernel;
 pub use mapping::Mapping;
 pub use memory::{Memory, Running, Snapshot};

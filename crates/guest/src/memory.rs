@@ -9,6 +9,8 @@ pub(crate) const PRESENT: u64 = 1;
 const WRITABLE: u64 = 1 << 1;
 pub(crate) const LARGE: u64 = 1 << 7;
 pub(crate) const ADDRESS: u64 = 0x000f_ffff_ffff_f000;
+/// Of the top-level table, for the vmalloc area at 0xffffc90000000000 (`Documentation/arch/x86/x86_64/mm.rst`).
+const VMALLOC_ENTRY: u64 = 402;
 const CACHED_PAGES: usize = 1024;
 
 pub trait Memory {
@@ -38,9 +40,24 @@ impl dyn Memory + '_ {
         Some(bytes)
     }
 
+    /// With page-table isolation, user mode runs on a table that lacks the kernel. The one that has both is
+    /// in the even frame before it, and only that has the vmalloc area.
+    pub(crate) fn kernel_root(&self) -> Frame {
+        let is_kernels = |root: Frame| {
+            let entry = self.physical(Physical(root.start().0 + VMALLOC_ENTRY * 8));
+            entry.is_some_and(|entry| u64::from_le_bytes(entry) & PRESENT != 0)
+        };
+        let (root, even) = (self.root(), Frame(self.root().0 & !1));
+        if root != even && !is_kernels(root) && is_kernels(even) {
+            even
+        } else {
+            root
+        }
+    }
+
     /// Where `address` leads, and whether it may be written.
     pub(crate) fn walk(&self, address: u64) -> Option<(Physical, bool)> {
-        let mut table = self.root().start().0;
+        let mut table = self.kernel_root().start().0;
         for shift in [39, 30, 21, 12] {
             let entry =
                 u64::from_le_bytes(self.physical(Physical(table + (address >> shift) % 512 * 8))?);

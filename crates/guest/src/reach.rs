@@ -36,7 +36,7 @@ impl Memory for Noting<'_> {
 fn image_and_modules(memory: &dyn Memory) -> Vec<Frame> {
     let (mut frames, mut seen) = (Vec::new(), FxHashSet::default());
     // A table, the first address that it maps, and the bits of each entry's span. The highest comes first.
-    let mut tables = vec![(memory.root().start(), u64::MAX << 48, 39)];
+    let mut tables = vec![(memory.kernel_root().start(), u64::MAX << 48, 39)];
     while let Some((table, start, shift)) = tables.pop() {
         let is_new = seen.insert((table.0, shift));
         let Some(page) = is_new

@@ -143,6 +143,10 @@ impl TaskWatch {
         watch
     }
 
+    pub(crate) fn knows_the_task(&self) -> bool {
+        self.seen.is_some()
+    }
+
     fn look(&mut self, memory: &dyn Memory, buffer: &Buffer) -> Option<()> {
         let current = self.current?;
         let address = u64::from_le_bytes(memory.physical(current)?);

@@ -115,6 +115,9 @@ impl Replayed {
     pub fn present_results(&self, recording: &Recording, print: fn(String)) {
         let summary = &self.summary;
         self.analyses.present(recording, summary, print);
+        if tracefan_replay::Analysis::wants_events(&self.analyses) {
+            crate::kernel_gaps::warn(recording);
+        }
         if self.filter.process.is_some() && summary.verified() > 0 {
             if !tracefan_replay::Analysis::wants_events(&self.analyses) {
                 tell("warning: --process does nothing without an --analysis");
