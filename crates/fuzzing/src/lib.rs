@@ -8,6 +8,7 @@ mod choices;
 mod driver;
 mod forge;
 mod guest;
+mod linux;
 mod producer;
 pub mod read;
 mod sample;

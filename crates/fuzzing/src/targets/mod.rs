@@ -4,6 +4,7 @@
 mod devices;
 mod files;
 mod interpreter;
+mod kernel;
 mod replay;
 mod store;
 mod trace;
@@ -11,6 +12,7 @@ mod trace;
 pub use devices::devices;
 pub use files::files;
 pub use interpreter::interpreter;
+pub use kernel::kernel;
 pub use replay::replay;
 pub use store::store;
 pub use trace::trace;

@@ -50,3 +50,8 @@ fn no_request_reaches_outside_a_share() {
 fn any_code_runs_alike_interpreted_and_compiled() {
     run("interpreter", targets::interpreter, 1000);
 }
+
+#[test]
+fn a_kernel_is_read_exactly_in_each_layout_and_safely_when_forged() {
+    run("kernel", targets::kernel, 1000);
+}
