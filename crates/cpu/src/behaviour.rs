@@ -1,5 +1,6 @@
 //! What a recording fixes of the CPU beside its model, since a replay must behave as the producer did.
 
+use crate::fpu::Approximations;
 use serde::{Deserialize, Serialize};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -15,4 +16,36 @@ pub struct Behaviour {
     pub revision: Revision,
     /// The producer's host had no SHA instructions, so CPUID does not offer them.
     pub hides_sha: bool,
+    /// Those of the producer's host, if they could be measured.
+    pub approximations: Option<Approximations>,
+}
+
+impl Behaviour {
+    /// That of a recording made here and now.
+    pub fn of_this_host() -> Self {
+        Self {
+            revision: Revision::default(),
+            hides_sha: !is_x86_feature_detected!("sha"),
+            approximations: Approximations::of_this_host().cloned(),
+        }
+    }
+}
+
+/// The results that the CPU must not take from the host's own instructions.
+pub(crate) struct Borrowed {
+    pub sha: bool,
+    pub approximations: Option<Approximations>,
+    /// They are inputs.
+    pub transcendentals: bool,
+}
+
+impl Borrowed {
+    pub fn of(behaviour: &Behaviour) -> Self {
+        let is_foreign = |tables: &Approximations| Some(tables) != Approximations::of_this_host();
+        Self {
+            sha: !is_x86_feature_detected!("sha"),
+            approximations: behaviour.approximations.clone().filter(is_foreign),
+            transcendentals: behaviour.revision > Revision::First,
+        }
+    }
 }

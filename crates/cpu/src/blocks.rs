@@ -3,11 +3,15 @@
 //! A block is straight-line code within one page that may leave early by conditional branches. It belongs
 //! to a *code page*: a virtual page, its frame and a privilege. The blocks of a code page run unchecked
 //! while its epoch is the CPU's.
+//!
+//! Each process has its libraries at other addresses, so user code is *movable*: it is decoded as if at the
+//! page 0, and its code page has a *base* that says where it is now. All other code has the base 0, and so
+//! has traced code, because a trace names blocks by their addresses.
 
 use crate::{
     Frame, Physical, Virtual,
     compile::{Compiled, Template},
-    op::{Op, OpRef},
+    op::{Op, OpRef, slot},
     trace::Code,
 };
 use rustc_hash::FxHashMap;
@@ -23,11 +27,22 @@ const CHUNK_OPS: usize = 1 << 15;
 /// The slot of blocks that must go through the dispatcher. Its epoch stays 0, which the CPU never has.
 pub(crate) const UNCHECKED: u16 = 0;
 
-/// For each code page, by its number: the epoch in which it was last found to be mapped.
-pub(crate) type PageEpochs = [u64; 1 << u16::BITS];
+/// When a code page was last found to be mapped, and where.
+#[derive(Clone, Copy, Default)]
+#[repr(C, align(16))]
+pub(crate) struct Stamp {
+    pub epoch: u64,
+    pub base: u64,
+}
+
+/// By the number of the code page.
+pub(crate) type Stamps = [Stamp; 1 << u16::BITS];
+/// A dispatch adds fewer code pages than this, so all that are movable have a stamp.
+const SPARE_PAGES: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub(crate) struct Key {
+    /// From the base.
     pub rip: u64,
     pub physical: Physical,
     pub user: bool,
@@ -80,10 +95,10 @@ pub(crate) struct Blocks {
     pub compiled: Compiled,
     /// The blocks at the breakpoint.
     pub armed: Vec<OpRef>,
-    /// The jump that left its block for want of a valid link.
-    pub unlinked: Option<OpRef>,
-    /// The compiled block that did not let host code enter.
-    pub refused: Option<OpRef>,
+    /// The jump that left its block for want of a valid link, and its target.
+    pub unlinked: Option<(OpRef, u64)>,
+    /// The compiled block that did not let host code enter, and the address that was wanted.
+    pub refused: Option<(OpRef, u64)>,
     /// How often the cache was emptied, each time starting the block numbers again.
     pub generation: u32,
 }
@@ -98,7 +113,7 @@ fn lines_of(bytes: Range<usize>) -> u64 {
 
 impl Blocks {
     pub fn new() -> Self {
-        let nowhere = vec![Op::header(0, 0)];
+        let nowhere = vec![Op::header(0, 0, false)];
         let jump_cache = vec![OpRef::first_of(&nowhere); JUMP_CACHE_SLOTS].into_boxed_slice();
         let no_page = CodePage {
             key: Key {
@@ -252,12 +267,7 @@ impl Blocks {
     }
 
     /// Drops the blocks of `frame` if `bytes` may hold code, and says whether it did.
-    pub fn invalidate(
-        &mut self,
-        frame: Frame,
-        bytes: Range<usize>,
-        epochs: &mut PageEpochs,
-    ) -> bool {
+    pub fn invalidate(&mut self, frame: Frame, bytes: Range<usize>, stamps: &mut Stamps) -> bool {
         if self
             .by_frame
             .get(&frame)
@@ -271,24 +281,35 @@ impl Blocks {
             if page.second_frame.is_none() {
                 self.by_key.remove(&page.key);
             }
-            epochs
-                .get_mut(number as usize)
-                .into_iter()
-                .for_each(|epoch| *epoch = 0);
+            if let Some(stamp) = stamps.get_mut(number as usize) {
+                stamp.epoch = 0;
+            }
         }
         true
     }
 
     pub fn is_full(&self) -> bool {
         self.cached_ops > MAX_CACHED_OPS
-            || self.pages.len() > u16::MAX.into()
+            || self.pages.len() + SPARE_PAGES > u16::MAX.into()
             || self.compiled.arena.is_full()
     }
 }
 
 impl crate::Cpu {
+    /// Whether the blocks of the current privilege are movable.
+    #[inline]
+    pub(crate) fn code_is_movable(&self) -> bool {
+        self.in_user_mode() && !self.tracer.enabled
+    }
+
+    /// An address that the running block holds.
+    #[inline(always)]
+    pub(crate) fn rebased(&self, address: u64) -> u64 {
+        address.wrapping_add(self.regs[usize::from(slot::PAGE)])
+    }
     /// Frees every block. The caller must hold no [`OpRef`].
     pub(crate) fn clear_blocks(&mut self) {
+        let pages = self.blocks.pages.len();
         let mut by_frame = std::mem::take(&mut self.blocks.by_frame);
         by_frame
             .values_mut()
@@ -298,7 +319,8 @@ impl crate::Cpu {
             generation: self.blocks.generation + 1,
             ..Blocks::new()
         };
-        self.tables.page_epochs.fill(0);
+        let stamped = pages.min(self.tables.stamps.len());
+        self.tables.stamps[..stamped].fill(Stamp::default());
         self.tables.jumps.clear();
     }
 }

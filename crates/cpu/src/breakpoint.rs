@@ -76,7 +76,7 @@ impl Cpu {
         if let Some(rip) = self
             .breakpoint
             .rip
-            .filter(|rip| rip.page() == Virtual(key.rip).page())
+            .filter(|rip| rip.page() == self.rip().page())
             && let Some((header, _)) = self.blocks.find(key.at(rip.offset()))
         {
             self.blocks.arm(header);

@@ -3,13 +3,14 @@
 use crate::{
     ARITHMETIC_FLAGS, Behaviour, Exit, Fpu, Input, Model, Output, Pager, Ram, Refusal, Revision,
     State, Stops, System, UserState, Virtual,
-    blocks::{Blocks, PageEpochs},
+    behaviour::Borrowed,
+    blocks::{Blocks, Stamps},
     breakpoint::Breakpoint,
     compile::{Context, Jumps},
     decode::Builder,
     exit::{Exception, Fault, Outcome, Trap},
     flags::{self, CONTROL_FLAGS, Flags},
-    fpu::Units,
+    fpu::{Dialogue, Units},
     mmu::{Mmu, Tlb},
     op::slot,
     state::segment,
@@ -21,7 +22,7 @@ use std::{alloc, collections::VecDeque, sync::Arc};
 /// Zeros are a valid value.
 #[repr(C, align(64))]
 pub(crate) struct Tables {
-    pub page_epochs: PageEpochs,
+    pub stamps: Stamps,
     pub jumps: Jumps,
     pub tlb: Tlb,
 }
@@ -75,6 +76,8 @@ pub struct Cpu {
     pub(crate) model: Model,
     pub(crate) revision: Revision,
     pub(crate) hides_sha: bool,
+    pub(crate) borrowed: Borrowed,
+    pub(crate) dialogue: Dialogue,
     /// The step count at which `budget` is zero.
     pub(crate) horizon: u64,
     /// Steps that completed no instruction: exceptions, and unfinished parts of repeated ones.
@@ -125,6 +128,8 @@ impl Cpu {
             model: model,
             revision: Revision::default(),
             hides_sha: false,
+            borrowed: Borrowed::of(&Behaviour::default()),
+            dialogue: Dialogue::default(),
             horizon: 0,
             extra_steps: 0,
             shadow: u64::MAX,
@@ -141,7 +146,7 @@ impl Cpu {
             broken: &[],
             string_buffers: Default::default(),
         };
-        cpu.tables.tlb.clear();
+        cpu.tables.tlb.initialise();
         cpu.tables.jumps.clear();
         cpu.set_state(state);
         cpu
@@ -151,6 +156,7 @@ impl Cpu {
     pub fn set_behaviour(&mut self, behaviour: &Behaviour) {
         self.revision = behaviour.revision;
         self.hides_sha = behaviour.hides_sha;
+        self.borrowed = Borrowed::of(behaviour);
     }
 
     pub fn state(&self) -> State {
@@ -170,6 +176,7 @@ impl Cpu {
         }
         self.system = state.system.clone();
         self.answer = None;
+        self.dialogue = Dialogue::default();
         self.exits.clear();
         self.shadow = u64::MAX;
         self.flush_translations();

@@ -42,7 +42,8 @@ impl Model {
         }
     }
 
-    /// Vector and floating-point instructions run on the host's own, so it must have them.
+    /// Vector and floating-point instructions run on the host's own, so it must have them. Only SHA
+    /// is also written in Rust.
     pub fn runs_on_this_host(self) -> bool {
         macro_rules! host_has {
             ($($feature:tt),+) => { $(std::arch::is_x86_feature_detected!($feature))&&+ };
@@ -57,8 +58,7 @@ impl Model {
                     "bmi2",
                     "movbe",
                     "aes",
-                    "pclmulqdq",
-                    "sha"
+                    "pclmulqdq"
                 ))
     }
 

@@ -35,7 +35,7 @@ fn segment_slot(instruction: &Instruction) -> u8 {
 /// Fills in the operands, and gives the operation that must compute the address first, if any.
 ///
 /// Handlers add one base, one scaled index and a displacement. A segment base takes a free place among these.
-fn operands(instruction: &Instruction) -> (Op, Option<(Op, Handlers)>) {
+fn operands(instruction: &Instruction, movable: bool) -> (Op, Option<(Op, Handlers)>) {
     let mut op = Op::blank();
     op.aux = match instruction.op0_kind() {
         OpKind::Register => instruction.op0_register().size(),
@@ -72,7 +72,11 @@ fn operands(instruction: &Instruction) -> (Op, Option<(Op, Handlers)>) {
         return (op, None);
     }
     let (base, index) = (instruction.memory_base(), instruction.memory_index());
-    op.base = register_slot(base);
+    op.base = if movable && base.is_ip() {
+        slot::PAGE
+    } else {
+        register_slot(base)
+    };
     op.index = register_slot(index);
     op.scale = instruction.memory_index_scale().trailing_zeros() as u8;
     op.disp.set(instruction.memory_displacement64());
@@ -196,7 +200,7 @@ impl Builder {
 }
 
 impl Cpu {
-    /// Decodes and stores the block at `key`. One that is cut to `limit` instructions runs only once.
+    /// Decodes and stores the block at RIP, which has `key`. One that is cut to `limit` instructions runs only once.
     pub(crate) fn decode_block(&mut self, key: Key, limit: Option<usize>) -> Outcome<OpRef> {
         let mut buffer = [0; MAX_BLOCK_STEPS as usize * MAX_INSTRUCTION];
         let mut available = buffer.len().min(PAGE_SIZE - key.physical.offset());
@@ -205,7 +209,7 @@ impl Cpu {
         if available < MAX_INSTRUCTION {
             let mut probe = Decoder::new(64, &buffer[..available], DecoderOptions::NONE);
             if probe.decode().is_invalid() && probe.last_error() == DecoderError::NoMoreBytes {
-                let rest = self.translate_fetch(key.rip.wrapping_add(available as u64))?;
+                let rest = self.translate_fetch(self.rip.wrapping_add(available as u64))?;
                 self.mmu
                     .ram
                     .read(rest, &mut buffer[available..MAX_INSTRUCTION]);
@@ -220,7 +224,7 @@ impl Cpu {
         let mut block = std::mem::take(&mut self.builder);
         self.build(&mut block, key.rip, &buffer[..available], longest);
         block.finish(
-            Op::header(key.rip, self.blocks.next_id()),
+            Op::header(key.rip, self.blocks.next_id(), self.code_is_movable()),
             self.hot,
             &mut self.blocks.templates,
         );
@@ -271,9 +275,10 @@ impl Cpu {
                 previous = Instruction::default();
                 continue;
             }
-            let (mut op, address) = operands(&instruction);
+            let (mut op, address) = operands(&instruction, self.code_is_movable());
             if let Some((op, handlers)) = address {
-                block.push(op, handlers, None);
+                let template = (op.imm == u64::MAX).then_some(Template::Address);
+                block.push(op, handlers, template);
             }
             if instruction.op0_kind() == OpKind::NearBranch64 {
                 op.disp.set(nowhere);
@@ -282,6 +287,8 @@ impl Cpu {
                 instruction: &instruction,
                 op: &mut op,
                 model: self.model,
+                user: self.in_user_mode(),
+                borrowed: &self.borrowed,
             };
             let mut template = None;
             let handlers = if self.model.has(&instruction) {

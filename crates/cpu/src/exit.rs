@@ -37,6 +37,8 @@ pub enum Input {
     KernelEntry,
     /// User mode is about to read its flags, undefined ones included. The answer is ignored.
     Flags,
+    /// A word of an x87 result that differs between hosts. [`crate::Cpu::host_result`] has this host's.
+    HostResult,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

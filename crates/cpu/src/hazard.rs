@@ -24,6 +24,8 @@ pub fn is_hazard(instruction: &Instruction, model: Model) -> bool {
         Int3 => instruction.len() != 1,
         // Undefined for a count above 16.
         Shld | Shrd if instruction.op1_register().is_gpr16() => true,
+        // Their results differ between hosts, so they are logged.
+        _ if fpu::is_transcendental(instruction) => true,
         // How far a gather gets before a fault or an interrupt is up to the host.
         _ if fpu::is_gather(instruction) => true,
         // These depend on the descriptor tables.

@@ -39,7 +39,7 @@ pub use cpu::Cpu;
 pub use cpuid::{Model, TSC_HZ};
 pub use exit::{Exit, Input, Output, Refusal};
 pub use flags::ARITHMETIC_FLAGS;
-pub use fpu::{Fpu, X87};
+pub use fpu::{Approximations, Fpu, X87};
 pub use frame_set::FrameSet;
 pub use hazard::is_hazard;
 pub use mmu::{Change, Pager, Region, Usage, pte};

@@ -14,8 +14,10 @@ pub(crate) mod slot {
     pub const GS_BASE: u8 = 18;
     /// Holds an address that needed an operation of its own.
     pub const ADDRESS: u8 = 19;
-    /// Holds the target of a compiled indirect call.
+    /// Holds a value of a compiled instruction between two accesses.
     pub const TARGET: u8 = 20;
+    /// Holds the base of the running block's code page, to which its addresses are relative.
+    pub const PAGE: u8 = 21;
     /// Added to the number of RAX, RCX, RDX or RBX for AH, CH, DH or BH.
     pub const HIGH_BYTE: u8 = 32;
     pub const IMMEDIATE: u8 = 0xfe;
@@ -29,7 +31,7 @@ pub(crate) type Handler = fn(&mut Cpu, OpRef);
 #[repr(C, align(32))]
 pub(crate) struct Op {
     pub handler: Cell<Handler>,
-    /// The immediate operand, or a direct branch's target.
+    /// The immediate operand, or a direct branch's target from [`slot::PAGE`].
     pub imm: u64,
     /// The displacement of the memory operand, or a direct branch's link to its target's header.
     pub disp: Cell<u64>,
@@ -70,11 +72,13 @@ impl Op {
         }
     }
 
-    /// A header holds the block's address in `imm`, its slot and entry in `disp`, and its number.
-    pub fn header(rip: u64, id: u32) -> Self {
+    /// A header holds the block's address in `imm`, its slot and entry in `disp`, its number, and in `scale`
+    /// whether it is movable.
+    pub fn header(rip: u64, id: u32, is_movable: bool) -> Self {
         let [dst, src, aux, base] = id.to_le_bytes();
         Self {
             imm: rip,
+            scale: is_movable.into(),
             dst,
             src,
             aux,
@@ -101,6 +105,10 @@ impl Op {
 
     pub fn set_entry(&self, entry: usize) {
         self.disp.set((entry as u64) << 16 | u64::from(self.slot()));
+    }
+
+    pub fn is_movable(&self) -> bool {
+        self.scale != 0
     }
 
     #[inline(always)]

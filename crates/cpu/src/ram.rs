@@ -144,6 +144,12 @@ impl Ram {
         u64::from_le_bytes(bytes)
     }
 
+    pub(crate) fn are_equal(&self, first: Physical, second: Physical, len: usize) -> bool {
+        let (first, second) = (self.pointer(first, len), self.pointer(second, len));
+        // SAFETY: `pointer` checked both ranges.
+        unsafe { libc::memcmp(first.cast(), second.cast(), len) == 0 }
+    }
+
     pub fn page(&self, frame: Frame) -> Page {
         let mut page = [0; PAGE_SIZE];
         self.read(frame.start(), &mut page);

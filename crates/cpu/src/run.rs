@@ -1,12 +1,12 @@
 //! The dispatcher, and the ways in which a block ends.
 
 use crate::{
-    Cpu, Exit, Input, MAX_BLOCK_STEPS, Virtual,
-    blocks::Key,
+    Cpu, Exit, Input, MAX_BLOCK_STEPS,
+    blocks::{Key, Stamp},
     debug,
     exit::{Exception, Outcome, Trap},
     flags::TF,
-    op::OpRef,
+    op::{OpRef, slot},
 };
 
 /// Chained blocks return this often, which bounds the stack of a build without tail calls.
@@ -29,11 +29,11 @@ impl Cpu {
         let exit = self.run(1);
         let header = *self.blocks.recent(start);
         let ran = (self.steps() - steps) as usize;
-        let branched =
-            exit == Exit::Limit && header != self.blocks.nowhere() && header.imm == start && {
-                let code = &self.blocks.code[header.block_id() as usize];
-                (1..=code.ends.len()).contains(&ran) && code.address_of(ran).0 != self.rip
-            };
+        let is_known = header != self.blocks.nowhere() && self.rebased(header.imm) == start;
+        let branched = exit == Exit::Limit && is_known && {
+            let len = self.blocks.code[header.block_id() as usize].ends.len();
+            (1..=len).contains(&ran) && self.address_in(header, ran) != self.rip
+        };
         (exit, branched)
     }
 
@@ -124,14 +124,19 @@ impl Cpu {
         let rip = self.rip;
         let (unlinked, refused) = (self.blocks.unlinked.take(), self.blocks.refused.take());
         let mut header = *self.blocks.recent(rip);
-        if header.imm != rip || !self.may_enter(header) {
+        if !self.try_enter(header, rip) {
             header = self.checked_block()?;
             *self.blocks.recent(rip) = header;
         }
-        if let Some(stale) = refused.filter(|&refused| refused.imm == rip && refused != header) {
-            self.unlink(stale);
+        if let Some((stale, wanted)) = refused
+            && wanted == rip
+            && stale != header
+        {
+            self.unlink(stale, rip);
         }
-        if let Some(jump) = unlinked.filter(|jump| jump.imm == rip) {
+        if let Some((jump, target)) = unlinked
+            && target == rip
+        {
             jump.disp.set(header.as_link());
         }
         if is_debugged && let Some(steps) = self.steps_to_code_breakpoint(header) {
@@ -146,9 +151,16 @@ impl Cpu {
         Ok(header)
     }
 
+    /// Also makes the base that of the code at RIP.
     fn key_at_rip(&mut self) -> Outcome<Key> {
+        let base = if self.code_is_movable() {
+            self.rip().page().0
+        } else {
+            0
+        };
+        self.regs[usize::from(slot::PAGE)] = base;
         Ok(Key {
-            rip: self.rip,
+            rip: self.rip - base,
             physical: self.translate_fetch(self.rip)?,
             user: self.in_user_mode(),
         })
@@ -157,33 +169,44 @@ impl Cpu {
     /// The block that the page tables give for RIP now. Its code page then runs unchecked.
     fn checked_block(&mut self) -> Outcome<OpRef> {
         let key = self.key_at_rip()?;
-        let page = Virtual(key.rip).page();
+        let next_page = self.rip().page().wrapping_add(4096);
         let header = match self.blocks.find(key) {
             Some((header, None)) => header,
             Some((header, Some(second)))
-                if second == self.translate_fetch(page.wrapping_add(4096).0)?.frame() =>
+                if second == self.translate_fetch(next_page.0)?.frame() =>
             {
                 header
             }
             _ => self.decode_block(key, None)?,
         };
         if let Some(slot) = self.blocks.slot_of(header) {
-            self.tables.page_epochs[usize::from(slot)] = self.epoch;
+            self.tables.stamps[usize::from(slot)] = Stamp {
+                epoch: self.epoch,
+                base: self.rebased(0),
+            };
         }
         self.arm_breakpoint_in(key);
         Ok(header)
     }
 
+    /// Whether a block is the one at `address` for all we know. If so, its base becomes the running one.
     #[inline(always)]
-    fn may_enter(&self, header: OpRef) -> bool {
-        self.tables.page_epochs[usize::from(header.slot())] == self.epoch
+    fn try_enter(&mut self, header: OpRef, address: u64) -> bool {
+        let stamp = self.tables.stamps[usize::from(header.slot())];
+        let is_there = stamp.epoch == self.epoch && header.imm.wrapping_add(stamp.base) == address;
+        if is_there {
+            self.regs[usize::from(slot::PAGE)] = stamp.base;
+        }
+        is_there
     }
 
-    /// The address of instruction `index` of a block. One past the last gives the block's end.
+    /// The address of instruction `index` of the running block. One past the last gives the block's end.
     pub(crate) fn address_in(&self, header: OpRef, index: usize) -> u64 {
-        self.blocks.code[header.block_id() as usize]
-            .address_of(index)
-            .0
+        self.rebased(
+            self.blocks.code[header.block_id() as usize]
+                .address_of(index)
+                .0,
+        )
     }
 
     /// The address of the instruction that follows the first `count` of `op`'s block.
@@ -245,12 +268,12 @@ impl Cpu {
     /// Goes on at the target of the direct branch `op`, whose run is closed.
     #[inline(always)]
     pub(crate) fn enter_link(&mut self, op: OpRef) {
-        let header = op.link();
-        if self.budget > 0 && self.may_enter(header) {
+        let (header, target) = (op.link(), self.rebased(op.imm));
+        if self.budget > 0 && self.try_enter(header, target) {
             return header.next().run(self);
         }
-        self.rip = op.imm;
-        self.blocks.unlinked = Some(op);
+        self.rip = target;
+        self.blocks.unlinked = Some((op, target));
     }
 
     /// Takes the indirect branch `op`.
@@ -263,7 +286,7 @@ impl Cpu {
     #[inline(always)]
     pub(crate) fn enter_address(&mut self, target: u64) {
         let header = *self.blocks.recent(target);
-        if self.budget > 0 && header.imm == target && self.may_enter(header) {
+        if self.budget > 0 && self.try_enter(header, target) {
             return header.next().run(self);
         }
         self.rip = target;

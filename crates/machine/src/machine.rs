@@ -152,7 +152,7 @@ impl Machine {
     }
 
     /// What is not there reads as all ones, except that unknown MSRs read as zero.
-    pub fn input(&mut self, input: Input) -> u64 {
+    pub fn input(&mut self, cpu: &Cpu, input: Input) -> u64 {
         match input {
             Input::Time => self.time,
             Input::Port {
@@ -175,6 +175,7 @@ impl Machine {
             Input::Msr(MSR_MISC_ENABLE) => FAST_STRINGS,
             Input::Msr(index) => self.apic.read_msr(index),
             Input::KernelEntry | Input::Flags => 0,
+            Input::HostResult => cpu.host_result(),
         }
     }
 

@@ -46,6 +46,7 @@ fn boot(kernel: &Kernel, header: &Header, layout: Layout) -> Result<Booted, Erro
         mut used,
     } = Booted::not_yet(kernel, layout)?;
     let mut cpu = Cpu::new(header.model, ram.clone(), Box::new(()), &state);
+    cpu.set_behaviour(&header.behaviour);
     let mut machine = Machine::new(devices);
     BOOT.run_until(Milestone::Ready, &mut cpu, &mut machine)?;
     used.union_with(&cpu.usage().written);

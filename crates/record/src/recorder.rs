@@ -14,7 +14,7 @@ use std::{
     io::LineWriter,
     sync::{Arc, atomic::AtomicBool},
 };
-use tracefan_cpu::{Cpu, Layout, Model};
+use tracefan_cpu::{Behaviour, Cpu, Layout, Model};
 use tracefan_kvm::Capabilities;
 use tracefan_machine::{
     Job, Kernel, Machine, Milestone, Peripherals, Streams, VirtualTime, find_kernel,
@@ -108,7 +108,7 @@ impl Recorder {
         let capabilities = choose_engine(options.engine, model, notify)?;
         let header = Header {
             model,
-            behaviour: Default::default(),
+            behaviour: Behaviour::of_this_host(),
             cpus: 1,
             memory_bytes,
             engine: if capabilities.is_some() {

@@ -98,18 +98,25 @@ pub struct Fingerprint {
     pub(crate) fpu: u8,
 }
 
+/// For each register: its bytes as the digits of a number in base 37, modulo 256. Any change within a single
+/// byte shows in that.
+fn fold(registers: &[u64; 16]) -> [u8; 16] {
+    let mut sums = [0_u8; 16];
+    for byte in 0..8 {
+        for (sum, register) in sums.iter_mut().zip(registers) {
+            *sum = sum
+                .wrapping_mul(37)
+                .wrapping_add(register.to_le_bytes()[byte]);
+        }
+    }
+    sums
+}
+
 impl Fingerprint {
     pub fn of(cpu: &Cpu) -> Self {
-        // The fold makes any change within a single byte show.
-        let fold = |value: u64| {
-            value
-                .to_le_bytes()
-                .into_iter()
-                .fold(0_u8, |sum, byte| sum.wrapping_mul(37).wrapping_add(byte))
-        };
         Self {
             rip: cpu.rip(),
-            gpr: cpu.gpr().map(fold),
+            gpr: fold(cpu.gpr()),
             fpu: if cpu.in_user_mode() {
                 cpu.fpu().digest() as u8
             } else {

@@ -60,7 +60,7 @@ fn a_known_program_shows_exactly_its_instructions_and_accesses() {
         let interval = if engine == "kvm" { "2ms" } else { "30ms" };
         let ran = scratch
             .run(&format!(
-                "run --engine {engine} --interval {interval} --out {engine} -- ./known"
+                "run --engine {engine} --interval {interval} --checkpoints stop-and-copy --out {engine} -- ./known"
             ))
             .succeeded()
             .verified();

@@ -171,30 +171,15 @@ impl Emitter<'_> {
         });
     }
 
-    fn bit(&mut self, op: OpRef, kind: u8) {
-        let number = (op.src != slot::IMMEDIATE).then(|| self.read(op.src, RCX));
-        self.update(op.dst, |e, value| match number {
-            Some(number) => e
-                .asm
-                .encode(op.size(), &[0x0f, 0x83 + 8 * kind], number.0, value),
-            None => e.asm.bit(kind, op.size(), value, op.imm as u8),
-        });
-        self.merge_carry(false);
-    }
-
-    /// Leaves the operand in RCX.
-    fn count_trailing_zeros(&mut self, op: OpRef) {
-        let (size, from) = (op.size(), self.source(op, op.src, op.size()));
-        self.asm.load(size, RCX, from);
-        self.write(op.dst, |e, count| {
-            e.asm.constant(count, 8 * size as u64);
-            e.asm.test(8, RCX, RCX);
-            let zero = e.asm.jump_if(condition::ZERO);
-            // A host without `tzcnt` takes it for `bsf`, which differs only for zero.
-            e.asm.bytes.push(0xf3);
-            e.asm.encode(size, &[0x0f, 0xbc], count.0, RCX);
-            e.asm.land(zero);
-        });
+    fn multiply_without_flags(&mut self, op: OpRef, size: usize) {
+        let factor = self.source(op, op.aux, size);
+        self.asm.load(size, RCX, factor);
+        let implied = self.register(HIGH);
+        self.asm.load(size, RAX, implied);
+        self.window = None;
+        self.asm.sized(size, 0xf6, unary::MUL, RCX);
+        self.assign(op.src, 8, RAX);
+        self.assign(op.dst, 8, RDX);
     }
 
     pub(super) fn arithmetic(&mut self, op: OpRef, template: Template, flags_are_needed: bool) {
@@ -224,6 +209,9 @@ impl Emitter<'_> {
             }
             Template::Divide { signed } => self.divide(op, signed),
             Template::Bit(kind) => self.bit(op, kind),
+            Template::Scan { forward } => self.scan(op, forward),
+            Template::ExchangePair => self.exchange_pair(op),
+            Template::MultiplyWithoutFlags(size) => self.multiply_without_flags(op, size.into()),
             Template::CountTrailingZeros => self.count_trailing_zeros(op),
             _ => unreachable!("{template:?} is not arithmetic"),
         }

@@ -14,7 +14,7 @@ pub(super) const RSI: Reg = Reg(6);
 pub(super) const RDI: Reg = Reg(7);
 
 /// A register or memory operand.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Place {
     Reg(Reg),
     Memory {
@@ -105,6 +105,7 @@ pub(super) mod shift {
 /// Condition numbers.
 pub(super) mod condition {
     pub const OVERFLOW: u8 = 0;
+    pub const CARRY: u8 = 2;
     pub const NOT_CARRY: u8 = 3;
     pub const ZERO: u8 = 4;
     pub const NOT_ZERO: u8 = 5;
@@ -218,29 +219,32 @@ impl Assembler {
         self.number(value as u64, size.min(4));
     }
 
-    /// Loads 4, 8 or 16 bytes into XMM0, and clears the rest.
-    pub fn load_vector(&mut self, size: usize, from: Place) {
-        self.move_vector(size, 0x10, from);
+    /// `movups` from XMM0.
+    pub fn store_vector(&mut self, to: Place) {
+        self.encode(4, &[0x0f, 0x11], 0, to);
     }
 
-    pub fn store_vector(&mut self, size: usize, to: Place) {
-        self.move_vector(size, 0x11, to);
-    }
-
-    /// `movss`, `movsd` or `movups`.
-    fn move_vector(&mut self, size: usize, opcode: u8, memory: Place) {
-        self.number(if size == 4 { 0xf3 } else { 0xf2 }, usize::from(size < 16));
-        self.encode(4, &[0x0f, opcode], 0, memory);
-    }
-
-    /// `movd` or `movq` into XMM0.
-    pub fn fill_vector(&mut self, size: usize, from: Place) {
-        self.bytes.push(0x66);
-        self.encode(size, &[0x0f, 0x6e], 0, from);
-    }
-
+    /// `xorps xmm0, xmm0`
     pub fn clear_vector(&mut self) {
         self.bytes.extend([0x0f, 0x57, 0xc0]);
+    }
+
+    /// `vzeroupper`, on a host that has it.
+    pub fn clear_upper_halves(&mut self) {
+        if is_x86_feature_detected!("avx") {
+            self.bytes.extend([0xc5, 0xf8, 0x77]);
+        }
+    }
+
+    /// Puts EDX into ECX, shifted right, with anything in the bits that become free.
+    pub fn shift_edx_into_ecx(&mut self, count: u8) {
+        if is_x86_feature_detected!("bmi2") {
+            // `rorx ecx, edx, count`
+            self.bytes.extend([0xc4, 0xe3, 0x7b, 0xf0, 0xca, count]);
+        } else {
+            self.load(4, RCX, RDX);
+            self.shift(shift::SHR, 4, RCX, Some(count));
+        }
     }
 
     /// Loads `from_size` bytes, extended to `size`.
@@ -322,10 +326,6 @@ impl Assembler {
             0x0f,
             0xc8 + (reg.0 & 7),
         ]);
-    }
-
-    pub fn push(&mut self, reg: Reg) {
-        self.encode(4, &[0xff], 6, reg);
     }
 
     pub fn pop(&mut self, reg: Reg) {

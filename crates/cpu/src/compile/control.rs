@@ -2,14 +2,14 @@
 
 use super::{
     Template,
-    assembler::{Assembler, Place, RAX, RCX, RDX, alu, at, condition, shift},
-    departure::Reason,
+    assembler::{Assembler, Place, RAX, RCX, RDX, Reg, alu, at, condition, shift},
+    departure::{Reach, Reason},
     emitter::Emitter,
     frame::{BUDGET, field, look_up_jump},
     memory::{Address, STACK},
 };
 use crate::{
-    Cpu,
+    Cpu, PAGE_SIZE,
     op::{OpRef, slot},
     trace::{AccessKind, Record},
 };
@@ -43,27 +43,68 @@ impl Emitter<'_> {
         }
     }
 
-    /// Takes the direct branch `op` by the jump or call that `emit` makes, which is linked later.
-    pub(super) fn link(&mut self, op: OpRef, emit: impl FnOnce(&mut Assembler, usize)) {
+    /// Makes the jump or call `emit` for the direct branch `op`. It departs until it is linked.
+    fn link(&mut self, op: OpRef, reach: Reach, emit: impl FnOnce(&mut Assembler, usize)) {
         emit(&mut self.asm, 0);
         let site = self.asm.here() as u32;
-        let stub = self.departure(op, Reason::Branch { site, next_link: 0 });
+        let stub = self.departure(
+            op,
+            Reason::Branch {
+                site,
+                next_link: 0,
+                reach,
+            },
+        );
         self.asm.aim_last(stub);
     }
 
-    /// The host's return leads here, with the guest's target in RDX.
+    /// A movable block must know beforehand whether it stays in its code page, since a far entry needs RDX.
+    fn reach(&self, op: OpRef) -> Reach {
+        // An instruction that starts after this may straddle the border, and so be a code page of its own.
+        const LAST_SAFE_OFFSET: u64 = PAGE_SIZE as u64 - 15;
+        match op.imm.max(op.header().imm) {
+            _ if !self.setting.is_movable => Reach::Either,
+            ..=LAST_SAFE_OFFSET => Reach::Near,
+            _ => Reach::Far,
+        }
+    }
+
+    /// Puts an address that the block holds into `to`. Uses RAX, and leaves the flags alone.
+    fn rebase(&mut self, to: Reg, address: u64) -> Reg {
+        if self.setting.is_movable {
+            let address = self.expression(Address::based(slot::PAGE, address as i64));
+            self.asm.lea(8, to, address);
+        } else {
+            self.asm.constant(to, address);
+        }
+        to
+    }
+
+    /// Takes the direct branch `op`, whose run is closed, by the jump or call `emit`.
+    pub(super) fn take_branch(&mut self, op: OpRef, emit: fn(&mut Assembler, usize)) {
+        let reach = self.reach(op);
+        if reach == Reach::Far {
+            self.rebase(RDX, op.imm);
+        }
+        self.link(op, reach, emit);
+    }
+
+    /// The host's return leads here, with the guest's target in RDX. Anything may have happened since the call,
+    /// so this block's own page is not known to be mapped.
     fn after_call(&mut self, call: OpRef) {
         let next = call.next();
         match i32::try_from(next.imm as i64) {
-            Ok(expected) => self.asm.alu_immediate(alu::CMP, 8, RDX, expected),
-            Err(_) => {
-                self.asm.constant(RAX, next.imm);
+            Ok(expected) if !self.setting.is_movable => {
+                self.asm.alu_immediate(alu::CMP, 8, RDX, expected)
+            }
+            _ => {
+                self.rebase(RAX, next.imm);
                 self.asm.alu(alu::CMP, 8, RDX, RAX);
             }
         }
         self.asm
             .jump_if_to(condition::NOT_ZERO, self.setting.frame.jump);
-        self.link(next, |asm, stub| asm.jump_to(stub));
+        self.link(next, Reach::Far, Assembler::jump_to);
     }
 
     /// Leaves a branch to the ordinary handler unless its target lies in the half of the address space that
@@ -82,7 +123,7 @@ impl Emitter<'_> {
         let target = self.source(op, op.dst, 8);
         self.check_target(target);
         self.assign(slot::TARGET, 8, target);
-        self.push(op, |e| e.constant_in_rax(op.next().imm));
+        self.push(op, |e| e.rebase(RAX, op.next().imm));
         let target = self.register(slot::TARGET);
         self.asm.load(8, RDX, target);
         self.close_run(op);
@@ -95,17 +136,17 @@ impl Emitter<'_> {
         match template {
             Template::JumpIf(number) => {
                 self.load_flags();
-                if self.setting.traced {
+                if self.setting.traced || self.reach(op) == Reach::Far {
                     self.detours
                         .push((self.asm.jump_if(number), op, self.progress));
                 } else {
                     self.charge(op);
-                    self.link(op, |asm, stub| asm.jump_if_to(number, stub));
+                    self.link(op, self.reach(op), |asm, stub| asm.jump_if_to(number, stub));
                 }
             }
             Template::Jump => {
                 self.close_run(op);
-                self.link(op, |asm, stub| asm.jump_to(stub));
+                self.take_branch(op, Assembler::jump_to);
             }
             Template::JumpIndirect => {
                 let target = self.source(op, op.dst, 8);
@@ -116,9 +157,9 @@ impl Emitter<'_> {
                 self.asm.jump_through(code);
             }
             Template::Call => {
-                self.push(op, |e| e.constant_in_rax(op.next().imm));
+                self.push(op, |e| e.rebase(RAX, op.next().imm));
                 self.close_run(op);
-                self.link(op, |asm, stub| asm.call_to(stub));
+                self.take_branch(op, Assembler::call_to);
                 self.after_call(op);
             }
             Template::CallIndirect => self.call_indirect(op),

@@ -3,10 +3,15 @@
 use super::{
     arena::{self, Arena},
     assembler::Assembler,
+    call_stack::CallStack,
+    emitter::Tools,
     flags,
-    frame::{BUDGET_CHECK, Enter, Frame, Left, NEAR_ENTRY},
+    frame::{Entrance, Frame},
 };
-use crate::{Cpu, op::OpRef};
+use crate::{
+    Cpu,
+    op::{OpRef, slot},
+};
 
 /// Ends a list of links. Departure 0 is that of every indirect branch, and is never linked.
 const NO_LINK: u32 = 0;
@@ -25,16 +30,33 @@ pub(super) enum Reason {
     Branch {
         site: u32,
         next_link: u32,
+        reach: Reach,
     },
     Indirect,
     /// The operation is the header of a block whose entry check failed.
     Refused,
+    /// The same, for a movable block that may not lie at the address in RDX.
+    Misplaced,
 }
+
+/// Which entry of its target a branch may be linked to.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Reach {
+    /// The near one, if the target is in its own code page. Code that runs shows that this is mapped.
+    Near,
+    Far,
+    Either,
+}
+
+/// What host code gives back: the number of its departure, and the target of an indirect branch.
+struct Left(usize, u64);
 
 #[derive(Clone, Copy)]
 pub(super) struct Departure {
     pub op: OpRef,
     pub reason: Reason,
+    /// The code page of the operation.
+    pub page: u16,
 }
 
 /// The host code of a block cache.
@@ -46,6 +68,8 @@ pub(crate) struct Compiled {
     pub(super) departures: Vec<Departure>,
     /// For each block, the first of the departures whose jumps lead straight to it.
     links: Vec<u32>,
+    calls: CallStack,
+    pub(super) tools: Tools,
 }
 
 impl Compiled {
@@ -57,8 +81,14 @@ impl Compiled {
             self.departures.push(Departure {
                 op: any,
                 reason: Reason::Indirect,
+                page: 0,
             });
             self.arena.append(&code, self.departures.len());
+            self.calls = CallStack::new(
+                self.arena
+                    .address(frame.outermost_return)
+                    .expose_provenance(),
+            );
             Some(frame)
         });
         frame.filter(|_| !self.arena.is_full())
@@ -72,12 +102,15 @@ impl Compiled {
     /// Makes the block, if it is compiled, look for the breakpoint whenever it is entered, or no longer.
     pub fn arm(&mut self, header: OpRef, armed: bool) {
         let Some(entry) = header.entry() else { return };
-        let mut call = Assembler::new(entry + NEAR_ENTRY);
-        call.call_to(self.frame().breakpoint);
-        self.arena.patch(
-            entry + NEAR_ENTRY,
-            if armed { &call.bytes } else { &BUDGET_CHECK },
-        );
+        let entrance = Entrance {
+            is_movable: header.is_movable(),
+        };
+        let near_entry = entry + entrance.checks();
+        let mut call = Assembler::new(near_entry);
+        call.call_to(self.frame().breakpoint[usize::from(entrance.is_movable)]);
+        let budget_check = entrance.budget_check();
+        self.arena
+            .patch(near_entry, if armed { &call.bytes } else { &budget_check });
     }
 
     fn aim(&mut self, site: u32, target: usize) {
@@ -87,11 +120,16 @@ impl Compiled {
         );
     }
 
-    fn link(&mut self, departure: usize, site: u32, block: usize, target: usize) {
+    fn link(&mut self, departure: usize, block: usize, target: usize) {
         self.links.resize(self.links.len().max(block + 1), NO_LINK);
-        let next_link = std::mem::replace(&mut self.links[block], departure as u32);
-        self.departures[departure].reason = Reason::Branch { site, next_link };
-        self.aim(site, target);
+        if let Reason::Branch {
+            site, next_link, ..
+        } = &mut self.departures[departure].reason
+        {
+            *next_link = std::mem::replace(&mut self.links[block], departure as u32);
+            let site = *site;
+            self.aim(site, target);
+        }
     }
 }
 
@@ -99,44 +137,56 @@ impl Cpu {
     /// Sends the host code that leads to a block through the interpreter again, because another block
     /// has taken its address.
     #[cold]
-    pub(crate) fn unlink(&mut self, header: OpRef) {
-        self.tables.jumps.forget(header.imm);
+    pub(crate) fn unlink(&mut self, header: OpRef, address: u64) {
+        self.tables.jumps.forget(address);
         let compiled = &mut self.blocks.compiled;
         let mut next = compiled
             .links
             .get_mut(header.block_id() as usize)
             .map_or(NO_LINK, std::mem::take);
-        while let Reason::Branch { site, next_link } = compiled.departures[next as usize].reason {
+        while let Reason::Branch {
+            site, next_link, ..
+        } = compiled.departures[next as usize].reason
+        {
             compiled.aim(site, arena::stub(next as usize));
             next = next_link;
         }
     }
 
-    /// The entry of the block at `header`, if it is compiled and its page is mapped for all we know.
+    /// The far entry of the block at `header`, if it is compiled and lies at `address` for all we know.
     #[inline(always)]
-    fn open_entry(&self, header: OpRef) -> Option<usize> {
+    fn open_entry(&self, header: OpRef, address: u64) -> Option<usize> {
         let entry = header.entry()?;
-        (self.tables.page_epochs[usize::from(self.blocks.slot_of(header)?)] == self.epoch)
+        let stamp = self.tables.stamps[usize::from(self.blocks.slot_of(header)?)];
+        (stamp.epoch == self.epoch && header.imm.wrapping_add(stamp.base) == address)
             .then_some(entry)
     }
 
     #[inline(never)]
-    fn link_branch(&mut self, departure: usize, site: u32, op: OpRef) {
+    fn link_branch(&mut self, index: usize, reach: Reach) {
+        let Departure { op, page, .. } = self.blocks.compiled.departures[index];
         let header = op.link();
-        if let Some(entry) = self.open_entry(header) {
-            // Code that runs shows that its own page is mapped.
-            let near = self.blocks.slot_of(header) == self.blocks.slot_of(op.header());
-            let target = entry + if near { NEAR_ENTRY } else { 0 };
-            self.blocks
-                .compiled
-                .link(departure, site, header.block_id() as usize, target);
-        }
+        let Some(far_entry) = self.open_entry(header, self.rebased(op.imm)) else {
+            return;
+        };
+        let is_near = self.blocks.slot_of(header) == Some(page);
+        let entrance = Entrance {
+            is_movable: header.is_movable(),
+        };
+        let target = match reach {
+            Reach::Near | Reach::Either if is_near => far_entry + entrance.checks(),
+            Reach::Far | Reach::Either => far_entry,
+            Reach::Near => return,
+        };
+        self.blocks
+            .compiled
+            .link(index, header.block_id() as usize, target);
     }
 
     #[inline(never)]
     fn link_indirect(&mut self, target: u64) {
         let header = *self.blocks.recent(target);
-        if let Some(entry) = self.open_entry(header).filter(|_| header.imm == target) {
+        if let Some(entry) = self.open_entry(header, target) {
             let code = self.blocks.compiled.arena.address(entry);
             *self.tables.jumps.slot(target) = [target, code.expose_provenance() as u64];
         }
@@ -144,17 +194,24 @@ impl Cpu {
 
     #[inline(always)]
     fn run_host_code(&mut self, place: usize) -> Left {
-        let Compiled { arena, .. } = &self.blocks.compiled;
-        let (enter, code) = (
-            arena.address(self.blocks.compiled.frame().enter),
-            arena.address(place),
-        );
+        let compiled = &self.blocks.compiled;
+        let enter = compiled.arena.address(compiled.frame().enter);
+        let code = compiled.arena.address(place);
+        self.context.call_stack = compiled.calls.top();
         self.context.flags = flags::pack(&self.flags);
-        // SAFETY: only the emitter and the frame write the arena. Their code touches this CPU's fields, the
-        // room that the tracer has lent, and RAM through the TLB.
-        let left = unsafe { std::mem::transmute::<*const u8, Enter>(enter)(self, code) };
+        let (departure, target);
+        // SAFETY: only the emitter and the frame write the arena. Their code touches this CPU's fields, its stack of
+        // calls, the room that the tracer has lent, and RAM through the TLB. It follows `Frame::enter`.
+        unsafe {
+            std::arch::asm!(
+            "push rbx", "push rbp", "lea rax, [rip + 2f]", "push rax", "jmp rcx", "2:", "pop rbp", "pop rbx",
+            in("rdi") &raw mut *self, in("rsi") code, inout("rcx") enter => departure, out("rdx") target,
+            out("r12") _, out("r13") _, out("r14") _, out("r15") _, clobber_abi("sysv64"),
+            );
+        }
         self.flags = flags::unpack(self.context.flags);
-        left
+        self.blocks.compiled.calls.set_top(self.context.call_stack);
+        Left(departure, target)
     }
 
     #[inline(never)]
@@ -184,15 +241,16 @@ pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
     } else {
         c.run_host_code(place)
     };
-    let Departure { op, reason } = c.blocks.compiled.departures[index];
+    let Departure { op, reason, page } = c.blocks.compiled.departures[index];
+    c.regs[usize::from(slot::PAGE)] = c.tables.stamps[usize::from(page)].base;
     match reason {
         Reason::Resume { charged, .. } => {
             c.budget += i64::from(charged);
             op.run(c)
         }
-        Reason::Branch { site, .. } => {
+        Reason::Branch { reach, .. } => {
             if op.link().entry().is_some() {
-                c.link_branch(index, site, op);
+                c.link_branch(index, reach);
             }
             c.enter_link(op)
         }
@@ -200,6 +258,13 @@ pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
             c.link_indirect(target);
             c.enter_address(target)
         }
-        Reason::Refused => (c.rip, c.blocks.refused) = (op.imm, Some(op)),
+        Reason::Refused | Reason::Misplaced => {
+            c.rip = if matches!(reason, Reason::Refused) {
+                c.rebased(op.imm)
+            } else {
+                target
+            };
+            c.blocks.refused = Some((op, c.rip));
+        }
     }
 }

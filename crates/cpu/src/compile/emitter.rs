@@ -2,20 +2,51 @@
 
 use super::{
     Template, arena,
-    assembler::{Assembler, Jump, RAX, alu, condition},
+    assembler::{Assembler, Jump, Place, RAX, RDX, alu, condition},
     departure::{Departure, Reason},
     flags::are_needed,
-    frame::{BODY, BUDGET_CHECK, Frame, NEAR_ENTRY, REFUSAL, field},
+    frame::{Entrance, Frame, field},
     memory::Window,
+    vectors::Loaded,
 };
-use crate::{Cpu, fpu::Unit, op::OpRef};
+use crate::{Cpu, blocks::Stamp, fpu::Unit, op::OpRef, trace::Code};
+use iced_x86::{Decoder, DecoderOptions, Encoder, Instruction, InstructionInfoFactory};
 use std::mem::offset_of;
 
 #[derive(Clone, Copy)]
 pub(super) struct Setting {
     pub user: bool,
     pub traced: bool,
+    pub is_movable: bool,
+    /// The number of the block's code page.
+    pub page: u16,
     pub frame: Frame,
+}
+
+impl Setting {
+    fn stamp(self, part: usize) -> Place {
+        field(offset_of!(Cpu, tables.stamps) + size_of::<Stamp>() * usize::from(self.page) + part)
+    }
+
+    /// Where the base of the block's code page is kept.
+    pub fn base(self) -> Place {
+        self.stamp(offset_of!(Stamp, base))
+    }
+}
+
+/// Kept between blocks, for the sake of their buffers.
+pub(super) struct Tools {
+    encoder: Encoder,
+    pub info: InstructionInfoFactory,
+}
+
+impl Default for Tools {
+    fn default() -> Self {
+        Self {
+            encoder: Encoder::new(64),
+            info: InstructionInfoFactory::new(),
+        }
+    }
 }
 
 /// What the code so far has done of the bookkeeping.
@@ -32,6 +63,8 @@ pub(super) struct Emitter<'a> {
     pub asm: Assembler,
     pub setting: Setting,
     departures: &'a mut Vec<Departure>,
+    pub tools: &'a mut Tools,
+    code: &'a Code,
     /// The operation at hand, and those after it.
     pub rest: &'a [(OpRef, Template)],
     pub progress: Progress,
@@ -42,6 +75,7 @@ pub(super) struct Emitter<'a> {
     pub window: Option<Window>,
     /// The vector units that are known to be ready.
     pub units: Unit,
+    pub vectors: [Loaded; 16],
     /// The taken conditional branches whose code comes after the stretch.
     pub detours: Vec<(Jump, OpRef, Progress)>,
 }
@@ -51,12 +85,17 @@ impl<'a> Emitter<'a> {
         setting: Setting,
         origin: usize,
         departures: &'a mut Vec<Departure>,
+        tools: &'a mut Tools,
+        code: &'a Code,
         stretch: &'a [(OpRef, Template)],
     ) -> Self {
         Self {
             asm: Assembler::new(origin),
             setting,
             departures,
+            tools,
+            code,
+            vectors: Default::default(),
             rest: stretch,
             progress: Progress::default(),
             resumption: Default::default(),
@@ -69,7 +108,11 @@ impl<'a> Emitter<'a> {
 
     /// Gives the place of the departure's stub.
     pub fn departure(&mut self, op: OpRef, reason: Reason) -> usize {
-        self.departures.push(Departure { op, reason });
+        self.departures.push(Departure {
+            op,
+            reason,
+            page: self.setting.page,
+        });
         arena::stub(self.departures.len() - 1)
     }
 
@@ -102,8 +145,39 @@ impl<'a> Emitter<'a> {
         self.has_flags = false;
     }
 
-    /// Starts a block whose page has its epoch in `slot`. Gives the place of its entry.
-    pub fn entry(&mut self, header: OpRef, slot: u16) -> usize {
+    pub fn instruction_of(&self, op: OpRef) -> Instruction {
+        let bytes = self.code.instruction(usize::from(op.count) - 1);
+        Decoder::new(64, bytes, DecoderOptions::NONE).decode()
+    }
+
+    /// Assembles an instruction that has no address of its own.
+    pub fn put(&mut self, instruction: &Instruction) {
+        let encoder = &mut self.tools.encoder;
+        encoder.set_buffer(std::mem::take(&mut self.asm.bytes));
+        encoder
+            .encode(instruction, 0)
+            .expect("the operands suit the form");
+        self.asm.bytes = encoder.take_buffer();
+    }
+
+    /// A short jump, if the last comparison failed, to the place `target`.
+    fn refuse_unless_equal(&mut self, target: usize) {
+        let distance = target.wrapping_sub(self.asm.here() + 2);
+        self.asm
+            .bytes
+            .extend([0x70 + condition::NOT_ZERO, distance as u8]);
+    }
+
+    /// Starts a block as [`Entrance`] says. Gives the place of its far entry.
+    pub fn entry(&mut self, header: OpRef) -> usize {
+        let entrance = Entrance {
+            is_movable: self.setting.is_movable,
+        };
+        let refusal = self.asm.here();
+        if entrance.is_movable {
+            let misplaced = self.departure(header, Reason::Misplaced);
+            self.asm.jump_to(misplaced);
+        }
         let refused = self.departure(header, Reason::Refused);
         self.asm.jump_to(refused);
         let entry = self.asm.here();
@@ -112,14 +186,20 @@ impl<'a> Emitter<'a> {
             alu::CMP,
             8,
             RAX,
-            field(offset_of!(Cpu, tables.page_epochs) + 8 * usize::from(slot)),
+            self.setting.stamp(offset_of!(Stamp, epoch)),
         );
-        self.asm.bytes.extend([
-            0x70 + condition::NOT_ZERO,
-            (REFUSAL + NEAR_ENTRY).wrapping_neg() as u8,
-        ]);
-        self.asm.bytes.extend(BUDGET_CHECK);
-        assert_eq!(self.asm.here(), entry + BODY);
+        self.refuse_unless_equal(refusal);
+        if entrance.is_movable {
+            // `lea rax, [rdx - offset]`, at the same length for every offset.
+            self.asm.bytes.extend([0x48, 0x8d, 0x80 + RDX.0]);
+            self.asm
+                .bytes
+                .extend((header.imm as u32).wrapping_neg().to_le_bytes());
+            self.asm.alu(alu::CMP, 8, RAX, self.setting.base());
+            self.refuse_unless_equal(refusal);
+        }
+        assert_eq!(self.asm.here(), entry + entrance.checks());
+        self.asm.bytes.extend(entrance.budget_check());
         entry
     }
 
@@ -133,6 +213,9 @@ impl<'a> Emitter<'a> {
             self.keep_cursor_near();
             self.resumption = (self.progress, None);
             match template {
+                Template::Same(same) => self.same(op, same, are_needed(following)),
+                Template::System(instruction) => self.system(op, instruction),
+                Template::ClearUpperHalves => self.clear_upper_halves(),
                 _ if template.branches() => self.branch(op, template),
                 _ if template.only_moves() => self.transfer(op, template),
                 _ => self.arithmetic(op, template, are_needed(following)),
@@ -147,7 +230,7 @@ impl<'a> Emitter<'a> {
             self.asm.land(jump);
             self.progress = progress;
             self.close_run(op);
-            self.link(op, |asm, stub| asm.jump_to(stub));
+            self.take_branch(op, Assembler::jump_to);
         }
         (start, self.asm.bytes)
     }

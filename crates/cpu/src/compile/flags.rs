@@ -8,10 +8,11 @@ use super::{
     assembler::{Place, RAX, RCX, Reg, alu, bit, condition, shift},
     emitter::Emitter,
     frame::field,
+    same::FlagEffect,
 };
 use crate::{
     Cpu,
-    flags::{AF, Flags, OF},
+    flags::{AF, FIXED, Flags, OF, ZF},
     op::{OpRef, slot},
 };
 
@@ -52,8 +53,10 @@ pub(super) fn are_needed(following: &[(OpRef, Template)]) -> bool {
             | Template::Test
             | Template::Negate
             | Template::CountTrailingZeros
+            | Template::Scan { .. }
             | Template::Multiply { .. }
             | Template::MultiplyWide { .. } => return false,
+            Template::Same(same) if same.flags != FlagEffect::Keeps => return false,
             Template::Shift(shift::SHL | shift::SHR | shift::SAR) if op.src == slot::IMMEDIATE => {
                 return false;
             }
@@ -128,6 +131,41 @@ impl Emitter<'_> {
             e.asm.bytes.extend(OR_AH_CL);
             e.asm.store_immediate(1, RAX.into(), 0);
         });
+    }
+
+    /// After an instruction that defines CF and leaves its result in a guest register. Uses RCX.
+    pub(super) fn store_result_flags(&mut self, size: usize, register: u8) {
+        self.asm.set_if(condition::CARRY, RCX);
+        let result = self.read(register, RAX);
+        self.asm.test(size, result, result);
+        self.store_shift_flags(|e| {
+            e.asm.bytes.extend(OR_AH_CL);
+            e.asm.store_immediate(1, RAX.into(), 0);
+        });
+        self.has_flags = false;
+    }
+
+    pub(super) fn set_zero_flag(&mut self) {
+        self.asm
+            .alu_immediate(alu::OR, 2, stored(), (ZF as i32) << 8);
+    }
+
+    /// Does what [`unpack`] does, and adds the bit that is always set. Uses RCX.
+    pub(super) fn arithmetic_flags_in_rax(&mut self) {
+        let moved = |e: &mut Self, bit: u16, to: u64| {
+            e.asm.extend(false, 4, RCX, 2, stored());
+            e.asm.alu_immediate(alu::AND, 4, RCX, bit.into());
+            e.asm
+                .shift(shift::SHL, 4, RCX, Some((to.ilog2() - bit.ilog2()) as u8));
+        };
+        self.asm.extend(false, 4, RAX, 2, stored());
+        self.asm.shift(shift::SHR, 4, RAX, Some(8));
+        moved(self, WITHOUT_AF, AF);
+        self.asm.alu(alu::OR, 4, RAX, RCX);
+        self.asm.alu(alu::XOR, 4, RAX, RCX);
+        moved(self, OVERFLOW, OF);
+        self.asm.alu(alu::OR, 4, RAX, RCX);
+        self.asm.alu_immediate(alu::OR, 4, RAX, FIXED as i32);
     }
 
     /// Takes CF from the host, and OF too if `with_overflow`, and keeps the rest.

@@ -2,11 +2,13 @@
 //!
 //! RDI points into the CPU. RAX, RCX and RDX are scratch. R15 holds the budget, and when tracing R14 holds
 //! the place of the next access. The rest hold guest registers. A guest's call is a host's call, so that
-//! the host predicts the return. Leaving drops whatever the host's stack has gathered.
+//! the host predicts the return. These calls have a stack of their own, and the ways in and out are jumps,
+//! so that the predictions outlast a departure.
 
 use super::assembler::{
     Assembler, Place, RAX, RCX, RDI, RDX, RSI, RSP, Reg, alu, at, condition, shift,
 };
+use super::vectors::offset_of_vector;
 use crate::{Cpu, Ram, gpr, trace};
 use std::mem::offset_of;
 
@@ -25,23 +27,40 @@ const PINNED: [(usize, Reg); 10] = [
     (12, Reg(12)),
     (13, CURSOR),
 ];
-const CALLEE_SAVED: [Reg; 6] = [Reg(3), Reg(5), Reg(12), Reg(13), Reg(14), Reg(15)];
-/// RDI points here, so that the fields around it have short displacements.
-const BIAS: usize = offset_of!(Cpu, regs);
 
-/// A compiled block's entry checks the epoch of its page, and from this offset on the budget.
-pub(super) const NEAR_ENTRY: usize = 13;
-/// The check of the budget. An armed block has a call of the same length in its place.
-pub(super) const BUDGET_CHECK: [u8; 5] = [
-    0x4d,
-    0x85,
-    0xff,
-    0x7e,
-    (REFUSAL + BODY).wrapping_neg() as u8,
-];
-pub(super) const BODY: usize = NEAR_ENTRY + 5;
-/// A failed check goes to a jump this far before the entry.
-pub(super) const REFUSAL: usize = 5;
+/// RDI points here, so that the fields around it have short displacements.
+pub(super) const BIAS: usize = offset_of!(Cpu, regs);
+
+/// A block's *near entry* checks the budget. An armed block has a call of the same length in its place.
+pub(super) const BUDGET_CHECK_BYTES: usize = 5;
+
+/// How the entry of a compiled block is laid out.
+///
+/// Its *far entry* checks the epoch of its page, and if it is movable that it lies at the address in RDX. It
+/// then goes on to the near entry. Before it lies the jump that a failed check of the budget goes to.
+#[derive(Clone, Copy)]
+pub(super) struct Entrance {
+    pub is_movable: bool,
+}
+
+impl Entrance {
+    /// From the far entry to the near one.
+    pub fn checks(self) -> usize {
+        if self.is_movable { 29 } else { 13 }
+    }
+
+    /// From the jump for a spent budget to the block's first operation.
+    fn len(self) -> usize {
+        JUMP_BYTES + self.checks() + BUDGET_CHECK_BYTES
+    }
+
+    /// `test r15, r15; jle`
+    pub fn budget_check(self) -> [u8; BUDGET_CHECK_BYTES] {
+        [0x4d, 0x85, 0xff, 0x7e, self.len().wrapping_neg() as u8]
+    }
+}
+
+const JUMP_BYTES: usize = 5;
 pub(super) const STUB_BYTES: usize = 10;
 
 /// The fields of the CPU that are there for host code.
@@ -52,6 +71,8 @@ pub(crate) struct Context {
     /// Where the next record of the trace goes.
     pub records: usize,
     host_stack: u64,
+    /// The top of the stack of calls.
+    pub(super) call_stack: usize,
     /// See [`super::flags`].
     pub(super) flags: u16,
 }
@@ -62,6 +83,7 @@ impl Context {
             ram: ram.base().expose_provenance() as u64,
             records: 0,
             host_stack: 0,
+            call_stack: 0,
             flags: 0,
         }
     }
@@ -94,11 +116,11 @@ pub(super) fn field(offset: usize) -> Place {
     at(RDI, offset as i32 - BIAS as i32)
 }
 
-/// The element of a table in the CPU whose index, in words, is in RCX.
-pub(super) fn element(table: usize) -> Place {
+/// The element of a table in the CPU whose offset, shifted right by `scale`, is in RCX.
+pub(super) fn element(table: usize, scale: u8) -> Place {
     Place::Memory {
         base: Some(RDI),
-        index: Some((RCX, 3)),
+        index: Some((RCX, scale)),
         displacement: (table - BIAS) as i32,
     }
 }
@@ -120,21 +142,20 @@ pub(super) fn place_of(number: u8, traced: bool) -> Place {
     found.map_or(home(number), |&(_, host)| host.into())
 }
 
-/// What host code gives back: the number of its departure, and the target of an indirect branch.
-#[repr(C)]
-pub(super) struct Left(pub usize, pub u64);
-
-pub(super) type Enter = unsafe extern "sysv64" fn(*mut Cpu, *const u8) -> Left;
-
 /// The places of the shared code.
 #[derive(Clone, Copy)]
 pub(super) struct Frame {
-    /// An [`Enter`].
+    /// Runs the host code at RSI for the CPU at RDI. It leaves by popping the address to jump to, with the
+    /// number of its departure in RCX and the target of an indirect branch in RDX, and preserves no register.
     pub enter: usize,
     /// Jumps to the guest address in RDX.
     pub jump: usize,
-    /// Stands in for the [`BUDGET_CHECK`] of a block at the breakpoint.
-    pub breakpoint: usize,
+    /// Where a return leads when the stack of calls has nothing else.
+    pub outermost_return: usize,
+    /// These stand in for the check of the budget in a block at the breakpoint: a fixed one, and a movable one.
+    pub breakpoint: [usize; 2],
+    /// Does what `vzeroupper` does.
+    pub clear_upper_halves: usize,
 }
 
 /// The way out is at the start of the arena.
@@ -149,15 +170,16 @@ pub(super) fn look_up_jump(asm: &mut Assembler) -> Place {
     asm.bytes.extend(JUMP_HASH.to_le_bytes());
     asm.shift(shift::SHR, 4, RCX, Some(32 - JUMP_BITS));
     asm.alu(alu::ADD, 4, RCX, RCX);
-    asm.alu(alu::CMP, 8, RDX, element(offset_of!(Cpu, tables.jumps)));
+    asm.alu(alu::CMP, 8, RDX, element(offset_of!(Cpu, tables.jumps), 3));
     asm.jump_if_to(condition::NOT_ZERO, super::arena::stub(0));
-    element(offset_of!(Cpu, tables.jumps) + 8)
+    element(offset_of!(Cpu, tables.jumps) + 8, 3)
 }
 
 impl Frame {
     pub fn assemble(traced: bool) -> (Self, Vec<u8>) {
         let asm = &mut Assembler::new(0);
         let host_stack = field(offset_of!(Cpu, context.host_stack));
+        let call_stack = field(offset_of!(Cpu, context.call_stack));
         let held: Vec<_> = (pinned(traced)
             .iter()
             .map(|&(guest, host)| (host, home(guest as u8))))
@@ -167,43 +189,58 @@ impl Frame {
 
         held.iter()
             .for_each(|&(host, place)| asm.store(8, place, host));
+        asm.store(8, call_stack, RSP);
         asm.load(8, RSP, host_stack);
-        CALLEE_SAVED.iter().rev().for_each(|&saved| asm.pop(saved));
-        asm.load(4, RAX, RCX);
-        asm.ret();
+        // Some hosts run SSE code slowly while the upper halves are in use.
+        asm.clear_upper_halves();
+        asm.pop(RAX);
+        asm.jump_through(RAX);
 
         let jump = asm.here();
         let code = look_up_jump(asm);
         asm.jump_through(code);
 
         let enter = asm.here();
-        CALLEE_SAVED.iter().for_each(|&saved| asm.push(saved));
         asm.lea(8, RDI, at(RDI, BIAS as i32));
         asm.store(8, host_stack, RSP);
+        asm.load(8, RSP, call_stack);
         asm.load(8, RAX, RSI);
         held.iter()
             .for_each(|&(host, place)| asm.load(8, host, place));
-        asm.call_through(RAX);
-        // The guest has returned from a call that this run of host code did not make.
+        asm.jump_through(RAX);
+
+        // The guest has returned from a call that host code did not make.
         let returned = asm.here();
         asm.call_to(jump);
+        let outermost_return = asm.here();
         asm.jump_to(returned);
 
-        let breakpoint = asm.here();
-        put_breakpoint(asm, traced);
-        (
-            Self {
-                enter,
-                jump,
-                breakpoint,
-            },
-            std::mem::take(&mut asm.bytes),
-        )
+        let clear_upper_halves = asm.here();
+        asm.clear_upper_halves();
+        asm.clear_vector();
+        for number in 0..16 {
+            asm.store_vector(field(offset_of_vector(number) + 16));
+        }
+        asm.ret();
+
+        let breakpoint = [false, true].map(|is_movable| {
+            let start = asm.here();
+            put_breakpoint(asm, traced, Entrance { is_movable });
+            start
+        });
+        let frame = Self {
+            enter,
+            jump,
+            outermost_return,
+            breakpoint,
+            clear_upper_halves,
+        };
+        (frame, std::mem::take(&mut asm.bytes))
     }
 }
 
 /// Lets the block run if there is budget, and a register or a word differs from what the breakpoint waits for.
-fn put_breakpoint(asm: &mut Assembler, traced: bool) {
+fn put_breakpoint(asm: &mut Assembler, traced: bool, entrance: Entrance) {
     asm.test(8, BUDGET, BUDGET);
     let spent = asm.jump_if(condition::LESS_OR_EQUAL);
     asm.alu_immediate(alu::CMP, 1, field(offset_of!(Cpu, breakpoint.is_narrow)), 0);
@@ -232,7 +269,7 @@ fn put_breakpoint(asm: &mut Assembler, traced: bool) {
     asm.land(all_equal);
     asm.land(spent);
     asm.land(broad);
-    asm.alu_immediate(alu::SUB, 8, at(RSP, 0), (REFUSAL + BODY) as i32);
+    asm.alu_immediate(alu::SUB, 8, at(RSP, 0), entrance.len() as i32);
     differences.into_iter().for_each(|jump| asm.land(jump));
     asm.ret();
 }

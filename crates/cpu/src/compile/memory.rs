@@ -2,7 +2,7 @@
 
 use super::{
     Template,
-    assembler::{Place, RAX, RCX, RDX, alu, at, condition, shift},
+    assembler::{Place, RAX, RCX, RDX, alu, at, condition},
     emitter::Emitter,
     frame::{CURSOR, element, field},
 };
@@ -133,23 +133,24 @@ impl Emitter<'_> {
 
     /// Does what `Tlb::lookup` does, and leaves the host address in RDX.
     fn look_up(&mut self, address: Address, len: i64, writes: bool) {
-        let (tags, hosts) = layout::tables(
-            self.setting.user,
-            if writes { Intent::Write } else { Intent::Read },
-        );
+        let intent = if writes { Intent::Write } else { Intent::Read };
+        let (tag, host) = layout::first_entry(self.setting.user, intent);
         let (tag, host) = if (address.base, address.index) == (slot::ZERO, slot::ZERO) {
-            let offset = 8 * layout::slot(address.displacement as u64);
+            let offset = layout::ENTRY_BYTES * layout::slot(address.displacement as u64);
             self.asm.constant(RDX, address.displacement as u64);
-            (field(tags + offset), field(hosts + offset))
+            (field(tag + offset), field(host + offset))
         } else {
             let expression = self.expression(address);
             self.asm.lea(8, RDX, expression);
-            self.asm.load(4, RCX, RDX);
             self.asm
-                .shift(shift::SHL, 4, RCX, Some(20 - layout::SLOT_BITS));
-            self.asm
-                .shift(shift::SHR, 4, RCX, Some(32 - layout::SLOT_BITS));
-            (element(tags), element(hosts))
+                .shift_edx_into_ecx((PAGE_SIZE / layout::ENTRY_BYTES).ilog2() as u8);
+            self.asm.alu_immediate(
+                alu::AND,
+                4,
+                RCX,
+                ((layout::SLOTS - 1) * layout::ENTRY_BYTES) as i32,
+            );
+            (element(tag, 0), element(host, 0))
         };
         self.asm.alu(alu::SUB, 8, RDX, tag);
         self.asm
@@ -166,7 +167,7 @@ impl Emitter<'_> {
         let offset = Virtual(displacement as u64).offset() as i64;
         let (start, len, writable) = match i32::try_from(displacement) {
             _ if address.index != slot::ZERO => (displacement, size, writes),
-            _ if base == slot::ZERO && offset + size <= PAGE_SIZE as i64 => {
+            _ if matches!(base, slot::ZERO | slot::PAGE) && offset + size <= PAGE_SIZE as i64 => {
                 (displacement - offset, PAGE_SIZE as i64, writes)
             }
             Ok(_) => {

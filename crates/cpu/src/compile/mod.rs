@@ -4,11 +4,13 @@
 //! that have a [`Template`] starts with a counter, and is compiled once that runs out. Compiled blocks jump
 //! straight to each other. On anything unusual, such as a TLB miss, host code departs to the operation's
 //! ordinary handler with nothing done yet. The guest cannot tell, down to the undefined flags, and no
-//! guest byte is ever executed.
+//! guest byte is copied into host code.
 
 mod arena;
 mod arithmetic;
 mod assembler;
+mod bits;
+mod call_stack;
 mod control;
 mod departure;
 mod emitter;
@@ -17,6 +19,8 @@ mod frame;
 mod memory;
 mod moves;
 mod operands;
+mod same;
+mod system;
 mod template;
 mod vectors;
 
@@ -86,23 +90,27 @@ impl Cpu {
         let Some(frame) = self.blocks.compiled.prepare(traced, header) else {
             return;
         };
-        let user = self.blocks.code[header.block_id() as usize].user;
+        let code = &self.blocks.code[header.block_id() as usize];
         let templates = &self.blocks.templates[counter.imm as usize..][..counter.dst.into()];
         let ops = std::iter::successors(Some(counter.next()), |op| Some(op.next()));
         let stretch: Vec<_> = ops.zip(templates.iter().copied()).collect();
         let compiled = &mut self.blocks.compiled;
         let setting = Setting {
-            user,
+            user: code.user,
             traced,
+            is_movable: header.is_movable(),
+            page,
             frame,
         };
         let mut emitter = Emitter::new(
             setting,
             compiled.arena.used(),
             &mut compiled.departures,
+            &mut compiled.tools,
+            code,
             &stretch,
         );
-        let entry = (counter == header.next()).then(|| emitter.entry(header, page));
+        let entry = (counter == header.next()).then(|| emitter.entry(header));
         let (body, code) = emitter.body();
         compiled.arena.append(&code, compiled.departures.len());
         counter.disp.set(body as u64);

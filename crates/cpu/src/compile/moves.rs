@@ -52,6 +52,7 @@ impl Emitter<'_> {
             (Place::Memory { .. }, Place::Reg(from)) if size == 8 => {
                 self.change(number, 8, |e, home| e.asm.store(8, home, from));
             }
+            (to @ Place::Reg(_), from) if to == from && size == 8 => self.write(number, |_, _| {}),
             (_, from) => self.write(number, |e, to| e.asm.load(size, to, from)),
         }
     }
@@ -73,6 +74,23 @@ impl Emitter<'_> {
             let from = self.source(op, op.src, size);
             self.assign(op.dst, size, from);
         }
+    }
+
+    /// The offset, at the size of the address, plus the base of the segment.
+    fn compute_address(&mut self, op: OpRef) {
+        let offset = self.expression(Address::of(op));
+        self.asm.lea(op.size(), RAX, offset);
+        let index = Some((self.read(op.src, RCX), 0));
+        self.asm.lea(
+            8,
+            RAX,
+            Place::Memory {
+                base: Some(RAX),
+                index,
+                displacement: 0,
+            },
+        );
+        self.assign(slot::ADDRESS, 8, RAX);
     }
 
     pub(super) fn transfer(&mut self, op: OpRef, template: Template) {
@@ -129,6 +147,12 @@ impl Emitter<'_> {
             Template::Push if op.dst == slot::IMMEDIATE => {
                 self.push(op, |e| e.constant_in_rax(op.imm))
             }
+            Template::Push if op.dst == slot::MEMORY => {
+                let value = self.memory(op, 8, AccessKind::Read);
+                self.assign(slot::TARGET, 8, value);
+                self.push(op, |e| e.read(slot::TARGET, RCX));
+            }
+            Template::Address => self.compute_address(op),
             Template::Push => self.push(op, |e| e.read(op.dst, RCX)),
             Template::Pop => {
                 let value = self.pop(op);
@@ -140,7 +164,7 @@ impl Emitter<'_> {
                 self.write(STACK, |e, top| e.asm.lea(8, top, at(frame, 8)));
                 self.assign(gpr::RBP as u8, 8, saved);
             }
-            _ => self.vector(op, template),
+            _ => unreachable!("{template:?} does more than move"),
         }
     }
 }

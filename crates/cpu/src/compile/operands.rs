@@ -24,7 +24,9 @@ fn is_high_byte(number: u8) -> bool {
 impl Emitter<'_> {
     /// Where a guest register can be read. AH and its like are read from their register's home.
     pub(super) fn register(&mut self, number: u8) -> Place {
-        if !is_high_byte(number) {
+        if number == slot::PAGE {
+            return self.setting.base();
+        } else if !is_high_byte(number) {
             return place_of(number, self.setting.traced);
         }
         let whole = number - slot::HIGH_BYTE;

@@ -1,8 +1,11 @@
 //! Which instructions are compiled.
 
-use super::assembler::{alu, bit, shift, unary};
+use super::{
+    assembler::{alu, bit, shift, unary},
+    same::Same,
+    system::System,
+};
 use crate::{
-    fpu::{self, Unit},
     insn::{self, Decoded},
     op::{OpRef, slot},
 };
@@ -47,18 +50,21 @@ pub(crate) enum Template {
     /// `bt`, `bts` and `btr`.
     Bit(u8),
     CountTrailingZeros,
-    VectorMove {
-        unit: Unit,
-        size: u8,
+    /// `bsf` and `bsr`.
+    Scan {
+        forward: bool,
     },
-    /// An exclusive or of a register with itself.
-    VectorClear(Unit),
-    /// `movd` and `movq` from a general register.
-    ToVector {
-        unit: Unit,
-        size: u8,
-    },
+    /// `mulx`.
+    MultiplyWithoutFlags(u8),
+    /// `cmpxchg16b`.
+    ExchangePair,
+    /// The host runs the guest's instruction, assembled anew with operands of its own.
+    Same(Same),
     ClearUpperHalves,
+    /// The first operation of an instruction whose address needs one.
+    Address,
+    /// `cli`, `sti`, `pushfq` and `swapgs` in the kernel.
+    System(System),
     MoveIf(u8),
     SetIf(u8),
     Push,
@@ -81,7 +87,7 @@ impl Template {
                 || instruction.op_register(operand).is_gpr()
         };
         if !(0..instruction.op_count().min(3)).all(is_plain) {
-            return Self::of_vector(d);
+            return Same::of_floating_point(d).map(Self::Same);
         }
         let (to_register, wide) = (op.dst < 16, d.size_of(0) >= 4);
         let shift = |kind| {
@@ -99,7 +105,7 @@ impl Template {
             size: d.size_of(0) as u8,
         };
         Some(match d.mnemonic() {
-            Mov => Self::Move,
+            Mov | Movnti => Self::Move,
             Movzx | Movsx | Movsxd if wide => Self::Extend {
                 signed: d.mnemonic() != Movzx,
                 from: d.size_of(1) as u8,
@@ -141,38 +147,28 @@ impl Template {
             Div | Idiv if wide => Self::Divide {
                 signed: d.mnemonic() == Idiv,
             },
-            Bt if to_register => Self::Bit(bit::TEST),
-            Bts if to_register => Self::Bit(bit::SET),
-            Btr if to_register => Self::Bit(bit::RESET),
+            Bt => Self::Bit(bit::TEST),
+            Bts => Self::Bit(bit::SET),
+            Btr => Self::Bit(bit::RESET),
+            Bsf | Bsr if wide => Self::Scan {
+                forward: d.mnemonic() == Bsf,
+            },
+            Mulx => Self::MultiplyWithoutFlags(d.size_of(0) as u8),
+            Cmpxchg16b => Self::ExchangePair,
+            Cli if !d.user => Self::System(System::DisableInterrupts),
+            Sti if !d.user => Self::System(System::EnableInterrupts),
+            Pushfq if !d.user => Self::System(System::PushFlags),
+            Swapgs if !d.user => Self::System(System::SwapGs),
             Tzcnt if wide => Self::CountTrailingZeros,
             Vzeroupper => Self::ClearUpperHalves,
             Leave if instruction.code() == Code::Leaveq => Self::Leave,
-            Push if instruction.stack_pointer_increment() == -8 && op.dst != slot::MEMORY => {
-                Self::Push
-            }
+            Push if instruction.stack_pointer_increment() == -8 => Self::Push,
             Pop if instruction.stack_pointer_increment() == 8 && to_register => Self::Pop,
-            _ => return Self::of_branch_or_condition(d),
-        })
-    }
-
-    fn of_vector(d: &Decoded) -> Option<Self> {
-        let unit = fpu::unit_of(d.instruction);
-        match fpu::moved_bytes(d) {
-            Some(size) => Some(Self::VectorMove {
-                unit,
-                size: size as u8,
-            }),
-            None if matches!(d.mnemonic(), Movd | Movq | Vmovd | Vmovq)
-                && d.instruction.op0_register().is_xmm()
-                && d.instruction.op1_register().is_gpr() =>
-            {
-                Some(Self::ToVector {
-                    unit,
-                    size: d.size_of(1) as u8,
-                })
+            _ => {
+                let same = || Same::of_integer(d).or_else(|| Same::of_floating_point(d));
+                return Self::of_branch_or_condition(d).or_else(|| same().map(Self::Same));
             }
-            None => fpu::clears_register(d).then_some(Self::VectorClear(unit)),
-        }
+        })
     }
 
     fn of_branch_or_condition(d: &Decoded) -> Option<Self> {
@@ -206,16 +202,6 @@ impl Template {
         self.always_leaves() || matches!(self, Self::JumpIf(_))
     }
 
-    fn needs_vector_unit(self) -> bool {
-        matches!(
-            self,
-            Self::VectorMove { .. }
-                | Self::VectorClear(_)
-                | Self::ToVector { .. }
-                | Self::ClearUpperHalves
-        )
-    }
-
     pub(super) fn only_moves(self) -> bool {
         use Template::*;
         matches!(
@@ -224,27 +210,36 @@ impl Template {
                 | WidenAccumulator(_)
                 | SpreadSign(_)
                 | Lea
+                | Address
                 | Swap
                 | MoveIf(_)
                 | SetIf(_)
         ) || matches!(self, Push | Pop | Leave)
-            || self.needs_vector_unit()
     }
 
     /// The size of the memory operand, if there is one, and whether it is written.
     pub(super) fn operand_access(self, op: OpRef) -> Option<(usize, bool)> {
         use Template::*;
         let size = match self {
-            Lea => return None,
-            Extend { from: size, .. }
-            | VectorMove { size, .. }
-            | ShiftWithoutFlags { size, .. } => size.into(),
+            Same(same) => return same.access(),
+            Lea | Address | System(_) => return None,
+            // The bit's number moves the address.
+            Bit(_) if op.src != slot::IMMEDIATE => return None,
+            MultiplyWithoutFlags(size) => {
+                return (op.aux == slot::MEMORY).then_some((size.into(), false));
+            }
+            Extend { from: size, .. } | ShiftWithoutFlags { size, .. } => size.into(),
             _ => op.size(),
         };
         let only_reads = self.branches()
             || matches!(
                 self,
-                Binary(alu::CMP) | Test | MultiplyWide { .. } | Divide { .. }
+                Binary(alu::CMP)
+                    | Test
+                    | Bit(bit::TEST)
+                    | Push
+                    | MultiplyWide { .. }
+                    | Divide { .. }
             );
         [op.dst, op.src]
             .contains(&slot::MEMORY)
@@ -253,10 +248,12 @@ impl Template {
 
     pub(super) fn may_depart(self, op: OpRef) -> bool {
         use Template::*;
-        self.branches()
-            || matches!(self, Push | Pop | Leave | Divide { .. })
-            || self.needs_vector_unit()
-            || self.operand_access(op).is_some()
+        match self {
+            Push | Pop | Leave | Divide { .. } | System(_) | ClearUpperHalves => true,
+            Bit(_) => op.dst == slot::MEMORY,
+            Same(same) if same.needs != 0 => true,
+            _ => self.branches() || self.operand_access(op).is_some(),
+        }
     }
 
     pub(super) fn stack_change(self) -> i64 {
@@ -266,8 +263,12 @@ impl Template {
     /// Whether the first operand is the guest register `number`, and is written.
     pub(super) fn overwrites(self, op: OpRef, number: u8) -> bool {
         use Template::*;
-        let keeps = matches!(self, Binary(alu::CMP) | Test | Bit(bit::TEST) | Push)
-            || self.needs_vector_unit();
+        let keeps = match self {
+            Same(same) => same.needs != 0,
+            Address => return number == slot::ADDRESS,
+            System(_) | ClearUpperHalves => true,
+            _ => matches!(self, Binary(alu::CMP) | Test | Bit(bit::TEST) | Push),
+        };
         op.dst == number && !keeps
     }
 }

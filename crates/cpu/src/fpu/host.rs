@@ -2,7 +2,7 @@
 
 use super::{
     Fpu,
-    image::{ENVIRONMENT_SIZE, STACK_SIZE},
+    image::X87Image,
     registers::{EXCEPTIONS, MXCSR_MASK},
     stub::Stub,
 };
@@ -34,6 +34,34 @@ pub(super) fn set_mxcsr(value: u32) {
     // SAFETY: no reserved bit is set and nothing can trap. No Rust code computes with floats until the
     // host's value is back: see `Units`.
     unsafe { asm!("ldmxcsr [{}]", in(reg) &value, options(nostack, readonly)) };
+}
+
+/// Loads the host's x87 registers. [`save_x87`] must come before any code outside this crate.
+pub(super) fn load_x87(image: &X87Image) {
+    // SAFETY: this reads the image. No Rust code uses these registers.
+    unsafe { asm!("frstor [{}]", in(reg) image, options(nostack, readonly, preserves_flags)) };
+}
+
+/// Also drops a pending exception, and leaves the x87 as the ABI wants.
+pub(super) fn save_x87() -> X87Image {
+    let mut image = [0; size_of::<X87Image>()];
+    // SAFETY: this writes the image, and waits for no exception.
+    unsafe { asm!("fnsave [{}]", in(reg) &mut image, options(nostack, preserves_flags)) };
+    image
+}
+
+pub(super) fn x87_control() -> u16 {
+    let mut control = 0;
+    // SAFETY: this writes the two bytes of `control`.
+    unsafe { asm!("fnstcw [{}]", in(reg) &mut control, options(nostack, preserves_flags)) };
+    control
+}
+
+/// Loads the control word with every exception masked.
+pub(super) fn set_x87_control(control: u16) {
+    let control = control | EXCEPTIONS;
+    // SAFETY: nothing can trap, and no Rust code uses the x87.
+    unsafe { asm!("fldcw [{}]", in(reg) &control, options(nostack, readonly, preserves_flags)) };
 }
 
 /// Adds the `size` bytes of `value` to a CRC-32C.
@@ -89,30 +117,14 @@ impl Stub {
         flags
     }
 
-    /// Runs an x87 stub on an image that holds no pending exception, and gives the new RFLAGS.
-    pub fn run_x87(
-        &self,
-        image: &mut [u8; ENVIRONMENT_SIZE + STACK_SIZE],
-        mut flags: u64,
-        memory: &mut Scratch,
-    ) -> u64 {
-        // SAFETY: the stub reaches only `image` and `memory`. An exception that it raises is delivered by
-        // the next waiting instruction; `fnsave` is none, clears it, and leaves the x87 as the ABI wants.
+    /// Runs an x87 stub on the host's registers, which hold no pending exception, and gives the new RFLAGS. If it
+    /// raises an exception that is not masked, [`save_x87`] must come next.
+    pub fn run_x87(&self, mut flags: u64, memory: &mut Scratch) -> u64 {
+        // SAFETY: the stub reaches only `memory`. Its exception would be delivered by the next waiting instruction.
         unsafe {
-            asm!(
-                "frstor [rdi]",
-                "push rax",
-                "popfq",
-                "call rsi",
-                "pushfq",
-                "pop rax",
-                "fnsave [rdi]",
-                inout("rax") flags & ARITHMETIC_FLAGS => flags,
-                in("rdi") image,
-                in("rsi") self.entry,
-                in("r11") memory,
-                clobber_abi("sysv64"),
-            );
+            asm!("push rax", "popfq", "call rsi", "pushfq", "pop rax",
+inout("rax") flags & ARITHMETIC_FLAGS => flags,
+in("rsi") self.entry, in("r11") memory, clobber_abi("sysv64"));
         }
         flags
     }

@@ -25,6 +25,8 @@ pub(super) const XSAVE_SIZE: usize = 832;
 pub(super) const ENVIRONMENT_SIZE: usize = 28;
 pub(super) const STACK_SIZE: usize = 80;
 
+pub(super) type X87Image = [u8; ENVIRONMENT_SIZE + STACK_SIZE];
+
 pub(super) fn bytes_at<const N: usize>(area: &[u8], offset: usize) -> [u8; N] {
     *area[offset..]
         .first_chunk()
@@ -170,6 +172,16 @@ impl X87 {
         for (place, bytes) in stack.as_chunks_mut().0.iter_mut().enumerate() {
             *bytes = self.stack(place);
         }
+    }
+
+    /// What `frstor` needs to load these registers.
+    pub(super) fn image(&self) -> X87Image {
+        // A state from a file may claim an exception that its flags do not back.
+        let mut consistent = self.clone();
+        consistent.set_words(self.control, self.status);
+        let mut image = [0; ENVIRONMENT_SIZE + STACK_SIZE];
+        consistent.store_image(4, &mut image);
+        image
     }
 
     /// The reverse of [`Self::store_image`].

@@ -3,22 +3,29 @@
 //! Moves and state management are written in Rust. Whatever computes runs on the host's own instruction,
 //! through a [`stub`], so its result is the one that native user mode gets.
 
+mod approximate;
 mod host;
 mod image;
+mod in_place;
 mod masked;
 mod moves;
 mod registers;
 mod save;
+mod sha;
 mod stub;
+mod transcendental;
 mod unit;
 mod vector;
 mod x87;
 
+pub use approximate::Approximations;
+pub(crate) use in_place::{InPlace, in_place};
 pub(crate) use masked::is_gather;
-pub(crate) use moves::{clears_register, moved_bytes};
 pub(crate) use registers::offset_of_vector;
 pub use registers::{Fpu, X87};
-pub(crate) use unit::{AVX, READY, Unit, Units, unit_of};
+pub(crate) use stub::alignment;
+pub(crate) use transcendental::{Dialogue, is_transcendental};
+pub(crate) use unit::{AVX, READY, Unit, Units, X87_LENT, unit_of};
 
 use crate::{
     insn::Decoded,
@@ -26,8 +33,10 @@ use crate::{
 };
 
 pub(crate) fn select(d: &mut Decoded) -> Option<Handlers> {
-    const FAMILIES: [fn(&mut Decoded) -> Option<Handlers>; 5] = [
+    const FAMILIES: [fn(&mut Decoded) -> Option<Handlers>; 7] = [
         moves::select,
+        approximate::select,
+        sha::select,
         masked::select,
         save::select,
         x87::select,

@@ -56,7 +56,7 @@ fn uses_mmx(d: &Decoded) -> bool {
 }
 
 /// For a move of a whole register, or between one and memory: how much is moved.
-pub(crate) fn moved_bytes(d: &Decoded) -> Option<usize> {
+fn moved_bytes(d: &Decoded) -> Option<usize> {
     match d.mnemonic() {
         _ if uses_mmx(d) => None,
         Movaps | Movapd | Movups | Movupd | Movdqa | Movdqu | Movntps | Movntpd | Movntdq
@@ -73,16 +73,6 @@ pub(crate) fn moved_bytes(d: &Decoded) -> Option<usize> {
 
 fn is_xor(d: &Decoded) -> bool {
     matches!(d.mnemonic(), Pxor | Xorps | Xorpd | Vpxor | Vxorps | Vxorpd) && !uses_mmx(d)
-}
-
-pub(crate) fn clears_register(d: &Decoded) -> bool {
-    is_xor(d)
-        && d.op.src
-            == if unit_of(d.instruction) == SSE {
-                d.op.dst
-            } else {
-                d.op.aux
-            }
 }
 
 pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {

@@ -63,7 +63,7 @@ impl X87 {
         self.occupied = occupied;
     }
 
-    fn physical(&self, place: usize) -> usize {
+    pub(super) fn physical(&self, place: usize) -> usize {
         (usize::from(self.status >> 11) + place) % 8
     }
 

@@ -91,7 +91,7 @@ pub(super) fn is_vector(instruction: &Instruction) -> bool {
 }
 
 /// The alignment that a vector instruction demands of its memory operand.
-pub(super) fn alignment(instruction: &Instruction) -> usize {
+pub(crate) fn alignment(instruction: &Instruction) -> usize {
     use Mnemonic::*;
     let size = instruction.memory_size().size();
     match instruction.mnemonic() {

@@ -1,4 +1,4 @@
-//! Whether the kernel has switched a unit on, and whose MXCSR the host is running with.
+//! Whether the kernel has switched a unit on, and whose MXCSR and x87 registers the host is running with.
 
 use super::{
     host,
@@ -18,7 +18,9 @@ pub(crate) type Unit = u8;
 pub(super) const SSE: Unit = 1;
 pub(crate) const AVX: Unit = 2;
 /// The host runs with the guest's MXCSR, which masks every exception.
-const LOADED: u8 = 4;
+pub(super) const MXCSR_LENT: u8 = 4;
+/// The host's x87 registers hold the guest's, which mask every exception. The CPU's own are out of date.
+pub(crate) const X87_LENT: u8 = 8;
 
 pub(crate) fn unit_of(instruction: &Instruction) -> Unit {
     if instruction.encoding() == EncodingKind::Legacy {
@@ -32,7 +34,8 @@ pub(crate) fn unit_of(instruction: &Instruction) -> Unit {
 /// [`Cpu::release_fpu`].
 ///
 /// Switching MXCSR costs more than most instructions, so the guest's stays loaded and collects the
-/// exception flags. The interpreter must therefore not compute with floats itself.
+/// exception flags. The interpreter must therefore not compute with floats itself. The x87 registers
+/// stay with the host in the same way, since no Rust code uses them.
 #[derive(Default)]
 pub(crate) struct Units {
     ready: u8,
@@ -45,7 +48,7 @@ pub(crate) const READY: usize = std::mem::offset_of!(Units, ready);
 impl Units {
     #[inline(always)]
     pub(super) fn can_compute(&self, unit: Unit) -> bool {
-        self.ready & (unit | LOADED) == unit | LOADED
+        self.ready & (unit | MXCSR_LENT) == unit | MXCSR_LENT
     }
 }
 
@@ -86,7 +89,9 @@ impl Cpu {
         }
     }
 
+    /// After this the CPU's own x87 registers are valid.
     pub(super) fn require_x87(&mut self) -> Outcome {
+        self.reclaim_x87();
         if self.system.cr0 & CR0_EM != 0 {
             return Err(self.raise(Exception::DeviceNotAvailable));
         }
@@ -94,11 +99,13 @@ impl Cpu {
     }
 
     pub(super) fn require_mmx(&mut self) -> Outcome {
+        self.reclaim_x87();
         self.require_registers(self.system.cr0 & CR0_EM == 0)?;
         self.wait_for_x87()
     }
 
     pub(super) fn wait_for_x87(&mut self) -> Outcome {
+        self.reclaim_x87();
         if self.fpu.x87.has_pending_exception() {
             Err(self.raise(Exception::X87))
         } else {
@@ -113,28 +120,64 @@ impl Cpu {
 
     /// Makes the host compute with the guest's MXCSR, which must mask every exception.
     pub(super) fn lend_mxcsr(&mut self) {
-        if self.units.ready & LOADED == 0 {
+        if self.units.ready & MXCSR_LENT == 0 {
             self.units.host_mxcsr = host::mxcsr();
             host::set_mxcsr(self.fpu.mxcsr);
-            self.units.ready |= LOADED;
+            self.units.ready |= MXCSR_LENT;
+        }
+    }
+
+    pub(super) fn x87_is_lent(&self) -> bool {
+        self.units.ready & X87_LENT != 0
+    }
+
+    /// Makes the host compute with the guest's x87 registers, which must mask every exception.
+    pub(super) fn lend_x87(&mut self) {
+        if !self.x87_is_lent() {
+            host::load_x87(&self.fpu.x87.image());
+            self.units.ready |= X87_LENT;
+        }
+    }
+
+    #[inline]
+    fn reclaim_x87(&mut self) {
+        if self.x87_is_lent() {
+            self.fpu.x87.load_image(4, &host::save_x87());
+            self.units.ready &= !X87_LENT;
         }
     }
 
     /// The guest's MXCSR, with the flags that the host has collected.
     pub(super) fn mxcsr(&self) -> u32 {
         MXCSR_MASK
-            & if self.units.ready & LOADED != 0 {
+            & if self.units.ready & MXCSR_LENT != 0 {
                 host::mxcsr()
             } else {
                 self.fpu.mxcsr
             }
     }
 
-    /// Gives the host its own MXCSR back and forgets all checks. Call it before code outside this crate
+    /// Runs `outside`, which is code of another crate, and goes on with the units as they were.
+    #[inline]
+    pub(crate) fn without_fpu(&mut self, outside: impl FnOnce(&mut Self)) {
+        let ready = self.units.ready;
+        self.release_fpu();
+        outside(self);
+        if ready & MXCSR_LENT != 0 {
+            self.lend_mxcsr();
+        }
+        if ready & X87_LENT != 0 {
+            self.lend_x87();
+        }
+        self.units.ready = ready;
+    }
+
+    /// Gives the host its own MXCSR and x87 back and forgets all checks. Call it before code outside this crate
     /// runs, and whenever CR0, CR4 or XCR0 change.
     #[inline]
     pub(crate) fn release_fpu(&mut self) {
-        if self.units.ready & LOADED != 0 {
+        self.reclaim_x87();
+        if self.units.ready & MXCSR_LENT != 0 {
             self.fpu.mxcsr = self.mxcsr();
             host::set_mxcsr(self.units.host_mxcsr);
         }

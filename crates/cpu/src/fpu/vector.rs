@@ -4,13 +4,14 @@ use super::{
     host::{self, Scratch},
     registers::EXCEPTIONS,
     stub::{Stub, is_vector},
+    unit::Unit,
 };
 use crate::{
     Cpu,
     exit::{Exception, Fault, Outcome},
     flags::Flags,
     insn::Decoded,
-    op::{Handlers, OpRef, Path, quick, slow, specialise},
+    op::{Handlers, OpRef, Path, quick, slot, slow, specialise},
     state::CR4_OSXMMEXCPT,
     trace::AccessKind,
 };
@@ -113,6 +114,25 @@ pub(super) fn with_operand(
         c.write_span(span, &scratch.0[..stub.size]);
     }
     Ok(())
+}
+
+/// The `size` bytes of a source operand, for an instruction that is written in Rust.
+pub(super) fn read_source(
+    c: &mut Cpu,
+    op: OpRef,
+    unit: Unit,
+    place: u8,
+    size: usize,
+    alignment: u64,
+) -> Outcome<[u8; 32]> {
+    c.require_unit(unit, Path::Full)?;
+    if place != slot::MEMORY {
+        return Ok(*c.vector(place));
+    }
+    let (address, mut bytes) = (c.address(op), [0; 32]);
+    c.require(address.is_multiple_of(alignment))?;
+    c.load_bytes(address, &mut bytes[..size], Path::Full)?;
+    Ok(bytes)
 }
 
 #[inline(never)]

@@ -1,9 +1,11 @@
 //! x87 instructions, other than those that save and load the whole state.
 
 use super::{
-    image::{ENVIRONMENT_SIZE, STACK_SIZE},
+    X87,
+    host::{self, Scratch},
     registers::EXCEPTIONS,
     stub::Stub,
+    transcendental::{self, is_transcendental},
     vector::{with_operand, with_stub},
 };
 use crate::{
@@ -14,18 +16,22 @@ use crate::{
     op::{Handlers, OpRef, slow},
     state::{CR0_MP, CR0_TS},
 };
-use iced_x86::{CpuidFeature, Mnemonic::*};
+use iced_x86::{CpuidFeature, Instruction, Mnemonic::*};
 
 /// The condition codes and the top of the stack.
 const KEPT_BY_FNCLEX: u16 = 0x7f00;
 
-pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
-    let is_x87 = |feature| {
+pub(super) fn is_x87(instruction: &Instruction) -> bool {
+    let mut features = instruction.cpuid_features().iter();
+    features.any(|feature| {
         matches!(
             feature,
-            &CpuidFeature::FPU | &CpuidFeature::FPU287 | &CpuidFeature::FPU387
+            CpuidFeature::FPU | CpuidFeature::FPU287 | CpuidFeature::FPU387
         )
-    };
+    })
+}
+
+pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
     Some(match d.mnemonic() {
         Wait => slow(|c, _| {
             if !c.system.cr0 & (CR0_MP | CR0_TS) == 0 {
@@ -42,33 +48,67 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
                 .and_then(|()| c.write_any(op, 2, c.fpu.x87.status.into()))
         }),
         Fnstcw => slow(|c, op| {
-            c.require_x87()
-                .and_then(|()| c.write_any(op, 2, c.fpu.x87.control.into()))
-        }),
-        Fldcw => slow(|c, op| {
+            if c.x87_is_lent() {
+                return c.write_any(op, 2, host::x87_control().into());
+            }
             c.require_x87()?;
-            c.wait_for_x87()?;
-            let control = c.read_any(op, op.dst, 2)?;
-            c.fpu.x87.set_words(control as u16, c.fpu.x87.status);
-            Ok(())
+            c.write_any(op, 2, c.fpu.x87.control.into())
         }),
-        _ if d.instruction.cpuid_features().iter().any(is_x87) => with_stub(d, |_| slow(compute)),
+        Fldcw => slow(load_control),
+        _ if is_transcendental(d.instruction) && d.borrowed.transcendentals => {
+            with_stub(d, |_| slow(transcendental::ask))
+        }
+        _ if is_x87(d.instruction) => with_stub(d, |_| slow(compute)),
         _ => return None,
     })
 }
 
-/// The host runs with the guest's whole x87 state, masks included, because x87 exceptions are deferred.
-fn compute(c: &mut Cpu, op: OpRef) -> Outcome {
+/// Makes the checks of a waiting instruction, and says whether every exception is masked. If so the host may
+/// keep the registers, because it cannot trap.
+fn prepare(c: &mut Cpu) -> Outcome<bool> {
+    if c.x87_is_lent() {
+        return Ok(true);
+    }
     c.require_x87()?;
     c.wait_for_x87()?;
-    let some_unmasked = !c.fpu.x87.control & EXCEPTIONS != 0;
-    with_operand(c, op, some_unmasked, |c, memory| {
-        let (x87, mut image) = (&mut c.fpu.x87, [0; ENVIRONMENT_SIZE + STACK_SIZE]);
-        // A state from a file may claim an exception that its flags do not back.
-        x87.set_words(x87.control, x87.status);
-        x87.store_image(4, &mut image);
-        c.flags = Flags::from_bits(Stub::of(op).run_x87(&mut image, c.flags.bits(), memory));
-        x87.load_image(4, &image);
+    Ok(!c.fpu.x87.control & EXCEPTIONS == 0)
+}
+
+fn load_control(c: &mut Cpu, op: OpRef) -> Outcome {
+    prepare(c)?;
+    let control = c.read_any(op, op.dst, 2)? as u16;
+    if c.x87_is_lent() && !control & EXCEPTIONS == 0 {
+        host::set_x87_control(control);
+        return Ok(());
+    }
+    c.require_x87()?;
+    c.fpu.x87.set_words(control, c.fpu.x87.status);
+    Ok(())
+}
+
+/// The host runs with the whole of `x87`, masks included, because x87 exceptions are deferred. Gives RFLAGS.
+pub(super) fn compute_from_image(
+    x87: &mut X87,
+    op: OpRef,
+    flags: u64,
+    memory: &mut Scratch,
+) -> u64 {
+    host::load_x87(&x87.image());
+    let flags = Stub::of(op).run_x87(flags, memory);
+    x87.load_image(4, &host::save_x87());
+    flags
+}
+
+fn compute(c: &mut Cpu, op: OpRef) -> Outcome {
+    let all_masked = prepare(c)?;
+    with_operand(c, op, !all_masked, |c, memory| {
+        let flags = if all_masked {
+            c.lend_x87();
+            Stub::of(op).run_x87(c.flags.bits(), memory)
+        } else {
+            compute_from_image(&mut c.fpu.x87, op, c.flags.bits(), memory)
+        };
+        c.flags = Flags::from_bits(flags);
         Ok(())
     })
 }

@@ -22,8 +22,8 @@ pub(crate) fn jump() -> Handlers {
 
 /// The operation after a call never runs. It is a direct branch to the return address.
 #[inline(always)]
-fn return_address(op: OpRef) -> u64 {
-    op.next().imm
+fn return_address(c: &Cpu, op: OpRef) -> u64 {
+    c.rebased(op.next().imm)
 }
 
 #[inline(always)]
@@ -74,15 +74,15 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Code::Call_rel32_64 => branch::<true, _>(
             #[inline(always)]
             |c, op, path| {
-                c.push(return_address(op), 8, path)?;
-                Ok(op.imm)
+                c.push(return_address(c, op), 8, path)?;
+                Ok(c.rebased(op.imm))
             },
         ),
         Code::Call_rm64 => {
             register_or_memory!(S, M = d.op.dst => branch::<false, _>(#[inline(always)] |c, op, path| {
                 let target = c.read::<S>(op, op.dst, 8, path)?;
                 c.check_target(target, path)?;
-                c.push(return_address(op), 8, path)?;
+                c.push(return_address(c, op), 8, path)?;
                 Ok(target)
             }))
         }

@@ -19,6 +19,7 @@ pub(crate) use string::is_repeated;
 
 use crate::{
     Model,
+    behaviour::Borrowed,
     op::{Handlers, Op},
 };
 use iced_x86::{ConditionCode, Instruction, Mnemonic, OpKind};
@@ -29,6 +30,8 @@ pub(crate) struct Decoded<'a> {
     /// Comes with its operands filled in. A family may put what else it needs into unused fields.
     pub op: &'a mut Op,
     pub model: Model,
+    pub user: bool,
+    pub borrowed: &'a Borrowed,
 }
 
 impl Decoded<'_> {

@@ -9,7 +9,7 @@ use crate::{
     exit::Outcome,
     flags::DF,
     gpr::{RAX, RCX, RDI, RSI},
-    op::{Handlers, OpRef, slow, specialise},
+    op::{Handlers, OpRef, slot, slow, specialise},
     trace::AccessKind,
 };
 use iced_x86::{Instruction, Mnemonic::*, OpKind};
@@ -64,11 +64,14 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
 }
 
 /// The instruction is alone in its block, and has a record of its own in the trace.
+#[inline(always)]
 fn repeat(c: &mut Cpu, op: OpRef, kind: Kind) {
     c.current = op.count;
     let wanted = c.register(RCX as u8, op.dst.into());
     let Ok((done, stopped)) = (if wanted == 0 {
         Ok((0, true))
+    } else if let Some(done) = write_quickly(c, op, kind, wanted) {
+        Ok((done, false))
     } else {
         step(c, op, kind, wanted)
     }) else {
@@ -89,11 +92,36 @@ fn repeat(c: &mut Cpu, op: OpRef, kind: Kind) {
     if !finished {
         c.resume_after(0);
     }
-    c.rip = if finished {
+    let next = if finished {
         c.rip_after(op)
     } else {
-        op.header().imm
+        c.rebased(op.header().imm)
     };
+    if c.attention {
+        c.rip = next;
+    } else {
+        c.enter_address(next)
+    }
+}
+
+/// Copies or fills upwards, as far as both operands stay in their pages, if that needs nothing but the TLB.
+/// Gives the number of iterations.
+#[inline(always)]
+fn write_quickly(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Option<usize> {
+    let is_plain = op.dst == 8 && op.base == slot::ZERO && c.control_flags & DF == 0;
+    if !is_plain || !matches!(kind, Kind::Move | Kind::Store) {
+        return None;
+    }
+    let size = op.size();
+    let (from, to) = ((kind == Kind::Move).then_some(c.regs[RSI]), c.regs[RDI]);
+    let room = room(to, size, false).min(room(from.unwrap_or(to), size, false));
+    let count = wanted.min(room as u64) as usize;
+    c.write_string(from, to, size, count)?;
+    if from.is_some() {
+        c.regs[RSI] = c.regs[RSI].wrapping_add((count * size) as u64);
+    }
+    c.regs[RDI] = to.wrapping_add((count * size) as u64);
+    Some(count)
 }
 
 /// How many elements from `address` on lie wholly in its page; one if the first straddles the border.
@@ -101,12 +129,12 @@ fn room(address: u64, size: usize, backward: bool) -> usize {
     match Virtual(address).offset() {
         offset if offset + size > PAGE_SIZE => 1,
         offset if backward => offset / size + 1,
-        offset => (PAGE_SIZE - offset) / size,
+        offset => (PAGE_SIZE - offset) >> size.trailing_zeros(),
     }
 }
 
 /// Runs up to `wanted` iterations. Gives their number, and whether a comparison ended the repetition.
-#[inline(always)]
+#[inline(never)]
 fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool)> {
     let (size, address_size) = (op.size(), usize::from(op.dst));
     let (backward, user) = (c.control_flags & DF != 0, c.in_user_mode());

@@ -314,6 +314,58 @@ impl Cpu {
         }
     }
 
+    /// Writes `count` elements of `size` bytes from `to` on: those at `from`, or else copies of RAX. Does nothing
+    /// unless the TLB has all of both, and they do not overlap. The trace gets the first element.
+    #[inline(always)]
+    pub(crate) fn write_string(
+        &mut self,
+        from: Option<u64>,
+        to: u64,
+        size: usize,
+        count: usize,
+    ) -> Option<()> {
+        let len = size * count;
+        let target = self.tables.tlb.lookup(to, len, Intent::Write)?;
+        let source = match from {
+            Some(from) => Some(self.tables.tlb.lookup(from, len, Intent::Read)?),
+            None => None,
+        };
+        if self.tracer.has_values
+            || source.is_some_and(|source| source.abs_diff(target) < len as u64)
+        {
+            return None;
+        }
+        if let (Some(from), Some(source)) = (from, source) {
+            self.trace_access(
+                from,
+                Physical(source - self.context.ram),
+                size,
+                AccessKind::Read,
+            );
+        }
+        self.trace_access(
+            to,
+            Physical(target - self.context.ram),
+            size,
+            AccessKind::Write,
+        );
+        let value = crate::flags::truncate(self.regs[crate::gpr::RAX], size);
+        let bytes = with_exposed_provenance_mut::<u8>(target as usize);
+        // SAFETY: TLB hits for `len` bytes each, which do not overlap; see the module's comment.
+        unsafe {
+            match source {
+                Some(source) => {
+                    bytes.copy_from_nonoverlapping(with_exposed_provenance(source as usize), len)
+                }
+                None if size == 1 || value == 0 => bytes.write_bytes(value as u8, len),
+                None => (0..len as u64)
+                    .step_by(size)
+                    .for_each(|offset| poke(target + offset, size, value)),
+            }
+        }
+        Some(())
+    }
+
     /// Reads from 1 byte to a page as one access.
     #[inline(always)]
     pub(crate) fn load_bytes(&mut self, address: u64, into: &mut [u8], path: Path) -> Outcome {

@@ -6,36 +6,42 @@ use layout::{SLOTS, slot};
 
 /// What host code needs for its own look-ups.
 pub(crate) mod layout {
-    use super::{ENTRIES, Intent};
+    use super::{Entry, Intent};
     use crate::Cpu;
     use std::mem::offset_of;
 
-    pub const SLOT_BITS: u8 = 14;
-    pub(super) const SLOTS: usize = 1 << SLOT_BITS;
+    pub const SLOTS: usize = 1 << 14;
+    pub const ENTRY_BYTES: usize = size_of::<Entry>();
 
     #[inline(always)]
     pub fn slot(address: u64) -> usize {
         (address >> 12) as usize % SLOTS
     }
 
-    /// Where in the CPU the tags and the host addresses lie.
-    pub fn tables(user: bool, intent: Intent) -> (usize, usize) {
-        let first = usize::from(user) * SLOTS;
-        let tags = offset_of!(Cpu, tables.tlb.tags) + 8 * (intent as usize * ENTRIES + first);
-        (tags, offset_of!(Cpu, tables.tlb.hosts) + 8 * first)
+    /// Where in the CPU the tag and the host address of the first slot lie.
+    pub fn first_entry(user: bool, intent: Intent) -> (usize, usize) {
+        let entry = offset_of!(Cpu, tables.tlb.entries) + usize::from(user) * SLOTS * ENTRY_BYTES;
+        let tag = entry + offset_of!(Entry, tags) + 8 * intent as usize;
+        (tag, entry + offset_of!(Entry, host))
     }
 }
 
 /// The kernel's slots, then those of user mode.
 const ENTRIES: usize = 2 * SLOTS;
 
-/// Zeros are a valid value, which [`Tlb::clear`] makes an empty one.
+/// Within one line of the host's cache.
+#[repr(C, align(32))]
+struct Entry {
+    /// For each [`Intent`], the virtual page for which it is allowed.
+    tags: [u64; 3],
+    /// The host address of the page.
+    host: u64,
+}
+
+/// Zeros are a valid value, which [`Tlb::initialise`] makes an empty one.
 #[repr(C)]
 pub(crate) struct Tlb {
-    /// For each [`Intent`], the virtual page for which it is allowed.
-    tags: [[u64; ENTRIES]; 3],
-    /// The host address of the page.
-    hosts: [u64; ENTRIES],
+    entries: [Entry; ENTRIES],
     /// The entries filled for each half of the address space, so that a flush costs what was used.
     filled: [[u16; SLOTS]; 2],
     filled_counts: [usize; 2],
@@ -71,23 +77,26 @@ impl Tlb {
     /// The host address of `size` bytes, at most a page. Bytes that cross a page border always miss.
     #[inline(always)]
     pub(super) fn lookup(&self, address: u64, size: usize, intent: Intent) -> Option<u64> {
-        let entry = self.entry(address);
-        let offset = address.wrapping_sub(self.tags[intent as usize][entry]);
-        (offset <= (PAGE_SIZE - size) as u64).then(|| self.hosts[entry] + offset)
+        let entry = &self.entries[self.entry(address)];
+        let offset = address.wrapping_sub(entry.tags[intent as usize]);
+        (offset <= (PAGE_SIZE - size) as u64).then(|| entry.host + offset)
     }
 
     /// Maps the page of `address` to the one at `host`, for the current privilege.
     #[inline]
     pub(super) fn fill(&mut self, address: u64, host: u64, write: bool, fetch: bool) {
         let entry = self.entry(address);
-        for (tags, allowed) in self.tags.iter_mut().zip([true, write, fetch]) {
-            tags[entry] = if allowed {
+        let tag_if = |allowed| {
+            if allowed {
                 address & !PAGE_MASK
             } else {
                 no_page(entry)
-            };
-        }
-        self.hosts[entry] = host;
+            }
+        };
+        self.entries[entry] = Entry {
+            tags: [true, write, fetch].map(tag_if),
+            host,
+        };
         let count = &mut self.filled_counts[half(address)];
         if let Some(next) = self.filled[half(address)].get_mut(*count) {
             (*next, *count) = (entry as u16, *count + 1);
@@ -97,15 +106,13 @@ impl Tlb {
     /// Makes sure that `entry` allows no writes to the page at `host`.
     pub(super) fn forbid_writes(&mut self, entry: u16, host: u64) {
         let entry = usize::from(entry) % ENTRIES;
-        if self.hosts[entry] == host {
-            self.tags[Intent::Write as usize][entry] = no_page(entry);
+        if self.entries[entry].host == host {
+            self.entries[entry].tags[Intent::Write as usize] = no_page(entry);
         }
     }
 
     fn empty(&mut self, entry: usize) {
-        self.tags
-            .iter_mut()
-            .for_each(|tags| tags[entry] = no_page(entry));
+        self.entries[entry].tags = [no_page(entry); 3];
     }
 
     pub(super) fn flush_page(&mut self, address: u64) {
@@ -113,9 +120,15 @@ impl Tlb {
         self.empty(SLOTS + slot(address));
     }
 
-    pub fn clear(&mut self) {
-        self.tags.as_flattened_mut().fill(0);
+    /// Makes zeros an empty TLB, without touching the many entries that already are.
+    pub fn initialise(&mut self) {
         self.flush_page(0);
+    }
+
+    fn clear(&mut self) {
+        for entry in 0..ENTRIES {
+            self.empty(entry);
+        }
         self.filled_counts = [0; 2];
     }
 

@@ -64,8 +64,7 @@ impl Cpu {
     pub(super) fn touch(&mut self, frame: Frame) {
         if !self.mmu.usage.touched.contains(frame) {
             self.mmu.usage.touched.insert(frame);
-            self.release_fpu();
-            self.mmu.pager.first_touch(frame);
+            self.without_fpu(|cpu| cpu.mmu.pager.first_touch(frame));
         }
     }
 
@@ -74,8 +73,7 @@ impl Cpu {
         if !self.mmu.usage.written.contains(frame) {
             self.touch(frame);
             self.mmu.usage.written.insert(frame);
-            self.release_fpu();
-            self.mmu.pager.first_write(frame);
+            self.without_fpu(|cpu| cpu.mmu.pager.first_write(frame));
         }
     }
 

@@ -147,7 +147,7 @@ impl Cpu {
         if self.holds_code(frame)
             && self
                 .blocks
-                .invalidate(frame, bytes, &mut self.tables.page_epochs)
+                .invalidate(frame, bytes, &mut self.tables.stamps)
         {
             self.mmu.watch.roles[frame.index()] &= !CODE;
             self.mmu.watch.report(Change::CodeWritten(frame));
@@ -266,7 +266,9 @@ impl Cpu {
             self.touch(old);
             self.touch(new);
             self.watch_table(new, 4, 0);
-            self.mmu.ram.page(old)[PAGE_SIZE / 2..] == self.mmu.ram.page(new)[PAGE_SIZE / 2..]
+            self.mmu
+                .ram
+                .are_equal(old.at(PAGE_SIZE / 2), new.at(PAGE_SIZE / 2), PAGE_SIZE / 2)
         };
         if !same_upper_half {
             self.flush_half(1);

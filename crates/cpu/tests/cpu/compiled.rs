@@ -94,12 +94,26 @@ fn aim(instruction: &mut Instruction, random: &mut Random) {
             (Register::R15, 0),
             (Register::RSP, 0),
             (Register::None, DATA + 4096),
+            (Register::RIP, DATA + 4096),
+            (Register::R15D, 0),
         ]);
+        let index = match base {
+            Register::RIP => Register::None,
+            Register::R15D => Register::R14D,
+            _ => Register::R14,
+        };
+        instruction.set_segment_prefix(random.pick(&[
+            Register::None,
+            Register::None,
+            Register::GS,
+        ]));
         instruction.set_memory_base(base);
-        instruction.set_memory_index(random.pick(&[Register::None, Register::R14]));
+        instruction.set_memory_index(random.pick(&[Register::None, index]));
         instruction.set_memory_index_scale(random.pick(&[1, 2, 4, 8]));
-        instruction.set_memory_displacement64(offset.wrapping_add(random.around_zero(200)));
-        instruction.set_memory_displ_size(8);
+        instruction.set_memory_displacement64(
+            offset.wrapping_add(random.around_zero(200) & random.pick(&[!0, !31])),
+        );
+        instruction.set_memory_displ_size(if base == Register::R15D { 4 } else { 8 });
     }
 }
 
@@ -134,25 +148,36 @@ fn registers(model: Model, random: &mut Random) -> UserState {
         (state.gpr[RDX], state.gpr[RBP]) = (random.pick(&[0, u64::MAX]), DATA + 4000);
     }
     state.rflags |= random.bits() & ARITHMETIC_FLAGS;
+    state.gs_base = 32 * random.below(4);
+    state.fpu = random.fpu(model);
     state.rip = slot(random);
     state
 }
 
-fn compare(traced: bool) {
-    let model = if Model::V3.runs_on_this_host() {
+fn best_model() -> Model {
+    if Model::V3.runs_on_this_host() {
         Model::V3
     } else {
         Model::V2
-    };
-    let (groups, mut random) = (groups(model), Random::new(traced.into()));
-    let mut guests = [u64::MAX, 0].map(|entries| {
+    }
+}
+
+/// One that never compiles, and one that compiles at once.
+fn pair(model: Model, traced: bool) -> [Guest; 2] {
+    [u64::MAX, 0].map(|entries| {
         let mut guest = Guest::new(model, Ring::User);
         guest.cpu.compile_after(entries);
         if traced {
             guest.cpu.start_tracing();
         }
         guest
-    });
+    })
+}
+
+fn compare(traced: bool) {
+    let model = best_model();
+    let (groups, mut random) = (groups(model), Random::new(traced.into()));
+    let mut guests = pair(model, traced);
     for _ in 0..PROGRAMS {
         let code = program(&groups, &mut random);
         let data: Vec<u8> = (0..AREA_SIZE / 8)
@@ -202,4 +227,92 @@ fn random_programs_run_alike() {
 #[test]
 fn random_programs_leave_the_same_trace() {
     compare(true);
+}
+
+/// A loop around `form`, twice, and others that may use what it has left in the host's registers.
+fn loop_around(form: Form, others: &[Form], random: &mut Random) -> Vec<u8> {
+    let mut code = Vec::new();
+    for form in [form, random.pick(others), form, random.pick(others)] {
+        let mut instruction = form.instruction(random);
+        aim(&mut instruction, random);
+        code.extend(encode(&instruction, CODE + code.len() as u64).unwrap_or_default());
+    }
+    code.extend([0xeb, (code.len() as u8 + 2).wrapping_neg()]);
+    code
+}
+
+/// Only the second round of a loop is sure to find the units ready, and so to stay in host code.
+fn compare_loops(ring: Ring, wanted: &[Form], others: &[Form], cases: usize) {
+    let model = best_model();
+    let mut random = Random::new(ring as u64 + 2);
+    for traced in [false, true] {
+        let mut guests = pair(model, traced);
+        for &form in wanted.iter().cycle().take(cases * wanted.len()) {
+            let code = loop_around(form, others, &mut random);
+            let data = random.bytes(1024);
+            let mut start = initial_state(model, ring);
+            start.user = UserState {
+                rip: CODE,
+                ..registers(model, &mut random)
+            };
+            start.system.kernel_gs_base = 64;
+            let steps = 5 + random.below(20);
+            let [interpreted, compiled] = guests.each_mut().map(|guest| {
+                guest.write(CODE, &code);
+                guest.write(DATA + 4096 - 512, &data);
+                guest.cpu.set_state(&start);
+                let exit = guest.cpu.run_exactly(steps);
+                let trace = guest.cpu.drain_trace(|batch| {
+                    (batch.buffer.records.clone(), batch.buffer.accesses.clone())
+                });
+                (
+                    exit,
+                    guest.cpu.state(),
+                    guest.cpu.steps(),
+                    guest.cpu.is_interruptible(),
+                    trace,
+                )
+            });
+            assert_eq!(compiled, interpreted, "from {start:x?} in {code:02x?}");
+            assert!(
+                guests[0].data() == guests[1].data(),
+                "memory differs after {code:02x?}"
+            );
+        }
+    }
+}
+
+fn forms_of(mnemonics: &[iced_x86::Mnemonic]) -> Vec<Form> {
+    let mut all = forms(best_model());
+    all.retain(|form| mnemonics.contains(&form.code.mnemonic()));
+    all
+}
+
+#[test]
+fn every_form_runs_alike_in_a_loop() {
+    let others = forms_of(&[
+        Adc, Cmovl, Setp, Add, Paddq, Vpaddq, Movaps, Vmovaps, Vzeroupper, Fxch, Fnstsw,
+    ]);
+    compare_loops(Ring::User, &forms(best_model()), &others, 16);
+}
+
+#[test]
+fn the_kernels_own_forms_run_alike_in_a_loop() {
+    let wanted = forms_of(&[Cli, Sti, Pushfq, Swapgs]);
+    let others = [&wanted[..], &forms_of(&[Add, And, Shl, Bts, Imul, Stc])].concat();
+    compare_loops(Ring::Kernel, &wanted, &others, 1000);
+}
+
+#[test]
+fn an_exchange_of_a_pair_that_succeeds_runs_alike() {
+    let code = crate::guest::code!(
+        "2: cmpxchg16b [rsi]; setz dil; mov rax, rbx; mov rdx, rcx; inc rbx; add ecx, edi; jmp 2b"
+    );
+    let [interpreted, compiled] = pair(best_model(), false).map(|mut guest| {
+        guest.write(CODE, code);
+        guest.set(tracefan_cpu::gpr::RSI, DATA).cpu.run_exactly(700);
+        (guest.cpu.state(), guest.word(DATA), guest.word(DATA + 8))
+    });
+    assert_eq!(compiled, interpreted);
+    assert_eq!((compiled.1, compiled.2), (99, 99));
 }

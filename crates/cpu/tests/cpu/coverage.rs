@@ -74,15 +74,15 @@ fn hazards(code: &[u8], model: Model) -> Vec<bool> {
 fn instructions_that_show_the_host_are_hazards() {
     let code = code!(
         "cpuid; rdrand eax; pushfq; mov eax, cs; fnstenv [rax]; fxrstor [rax]; xsavec [rax]",
-        "shld ax, bx, cl; vpgatherdd xmm0, [rax + xmm1], xmm2; vaesenc ymm0, ymm1, ymm2; vaddps zmm0, zmm1, zmm2",
+        "fsin; shld ax, bx, cl; vpgatherdd xmm0, [rax + xmm1], xmm2; vaesenc ymm0, ymm1, ymm2; vaddps zmm0, zmm1, zmm2",
     );
-    assert_eq!(hazards(code, Model::V3), [true; 11]);
+    assert_eq!(hazards(code, Model::V3), [true; 12]);
 }
 
 #[test]
 fn ordinary_instructions_are_no_hazards() {
     let code = code!(
-        "endbr64; shld eax, ebx, cl; tzcnt eax, ebx; fsin; fldcw [rax]; ldmxcsr [rax]; addps xmm0, xmm1"
+        "endbr64; shld eax, ebx, cl; tzcnt eax, ebx; fsqrt; fldcw [rax]; ldmxcsr [rax]; addps xmm0, xmm1"
     );
     assert_eq!(hazards(code, Model::V2), [false; 7]);
 }

@@ -117,6 +117,7 @@ fn interpret(guest: &mut Guest, case: &Case) -> Ending {
     loop {
         match guest.cpu.run(100_000) {
             Exit::Input(Input::Flags) => guest.cpu.answer(0),
+            Exit::Input(Input::HostResult) => guest.cpu.answer(guest.cpu.host_result()),
             Exit::Input(Input::KernelEntry) => break,
             exit => panic!("`{}` ended in {exit:?}", case.instruction),
         }

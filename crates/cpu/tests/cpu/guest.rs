@@ -215,6 +215,7 @@ impl Guest {
         loop {
             match self.cpu.run(100_000) {
                 Exit::Input(Input::KernelEntry | Input::Flags) => self.cpu.answer(0),
+                Exit::Input(Input::HostResult) => self.cpu.answer(self.cpu.host_result()),
                 exit => return exit,
             }
         }

@@ -139,3 +139,57 @@ fn a_narrow_breakpoint_waits_for_its_words_too() {
     assert_eq!((guest.run(), guest.word(DATA + 8)), (Exit::Breakpoint, 777));
     assert_eq!(guest.run(), Exit::Limit);
 }
+
+/// Maps the frame of `FAR` at `DATA` too, and calls it at both addresses in turn.
+fn calling_an_alias(callee: &[u8]) -> Guest {
+    let mut guest = compiling(Guest::user(code!(
+        "mov ecx, 20; 2: call rbx; add rsi, rax; call rbp; add rdi, rax; dec ecx; jnz 2b"
+    )));
+    guest.write(FAR, callee);
+    guest.set_word(entry_of(DATA), physical(FAR) | USER_PAGE);
+    guest.set(RBX, FAR).set(RBP, DATA);
+    guest
+}
+
+#[test]
+fn one_block_serves_each_address_of_its_frame() {
+    for callee in [
+        code!("2: lea rax, [rip + 2b]; ret"),
+        code!("2: call 3f; 3: pop rax; sub rax, 5; ret"),
+        code!("2: call 3f; lea rax, [rip + 2b]; 3: ret"),
+    ] {
+        let mut guest = calling_an_alias(callee);
+        guest.finish();
+        assert_eq!([guest.get(RSI), guest.get(RDI)], [20 * FAR, 20 * DATA]);
+    }
+}
+
+#[test]
+fn a_branch_out_of_a_moved_page_goes_to_its_new_neighbour() {
+    // From `FAR` this leads to a page that is not mapped, and from `DATA` to the stack's.
+    let mut guest = calling_an_alias(code!("2: jmp 2b + 0x1000"));
+    guest.write(DATA + 0x1000, code!("mov eax, 1; ret"));
+    guest.set(RBX, DATA).finish();
+    assert_eq!(guest.get(RSI), 20);
+    guest.change(|state| {
+        *state = crate::guest::initial_state(tracefan_cpu::Model::V2, crate::guest::Ring::User)
+    });
+    assert_eq!(
+        guest.set(RBX, DATA).set(RBP, FAR).page_fault().0,
+        FAR + 0x1000
+    );
+}
+
+#[test]
+fn a_return_into_a_page_that_was_remapped_meanwhile_finds_the_new_code() {
+    let mut guest = compiling(Guest::kernel(code!(
+        "2: call 2b + 0x1000; add eax, 1; jmp 2b"
+    )));
+    guest.write(FAR, code!("dec ecx; jnz 2f; mov [rsi], rdi; 2: ret"));
+    guest.write(SPARE + 5, code!("int3"));
+    guest
+        .set(RCX, 10)
+        .set(RSI, entry_of(CODE))
+        .set(RDI, SPARE | USER_PAGE);
+    assert_eq!(guest.finish().get(RAX), 9);
+}

@@ -6,6 +6,7 @@ mod coverage;
 mod differential;
 mod faults;
 mod float;
+mod foreign;
 mod forms;
 mod fuzz;
 mod guest;

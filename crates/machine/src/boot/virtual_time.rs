@@ -41,7 +41,7 @@ impl VirtualTime {
                     machine.advance(
                         machine.time() + if input == Input::Time { CLOCK_READ } else { 0 },
                     );
-                    cpu.answer(machine.input(input));
+                    cpu.answer(machine.input(cpu, input));
                 }
                 Exit::Output(output) => {
                     journal.clear();

@@ -146,7 +146,7 @@ impl Producer<'_> {
         }
         match exit {
             Exit::Input(input) => {
-                let value = machine.input(input);
+                let value = machine.input(cpu, input);
                 self.log.push(cpu, EventKind::Input { input, value });
                 cpu.answer(value);
             }

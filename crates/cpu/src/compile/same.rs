@@ -1,0 +1,264 @@
+//! Runs a guest's instruction as the same instruction of the host.
+//!
+//! It is decoded, checked against a list, and assembled anew: its memory operand becomes one that the TLB has
+//! vouched for, and its general registers become the host's for them. Vector and x87 registers keep their
+//! numbers.
+
+use super::{
+    assembler::{Place, RAX, RCX, RDX, Reg, alu, condition},
+    emitter::Emitter,
+};
+use crate::{
+    fpu::{self, InPlace, Unit},
+    gpr,
+    insn::Decoded,
+    op::{OpRef, slot},
+    trace::AccessKind,
+};
+use iced_x86::{Code, Instruction, Mnemonic::*, OpAccess, OpKind, Register, UsedRegister};
+
+/// The masks of the x87 control word.
+const X87_MASKS: i32 = 0x3f;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum FlagEffect {
+    Keeps,
+    /// The host defines them all.
+    Replaces,
+    /// The host defines CF. The others follow from the first operand, with OF and AF clear.
+    FromResult,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Same {
+    /// The bits of the CPU's ready units that must be set.
+    pub(super) needs: Unit,
+    memory: Option<(u8, AccessKind)>,
+    pub(super) flags: FlagEffect,
+}
+
+fn memory_of(instruction: &Instruction, kind: AccessKind) -> Option<(u8, AccessKind)> {
+    let has_memory = instruction.op_kinds().any(|kind| kind == OpKind::Memory);
+    has_memory.then(|| (instruction.memory_size().size() as u8, kind))
+}
+
+/// The host's register `host`, at the width of the guest's `like`.
+fn resized(host: Reg, like: Register) -> Register {
+    let number = u32::from(host.0);
+    match like.size() {
+        1 if number < 4 => Register::AL + number,
+        1 => Register::SPL + (number - 4),
+        2 => Register::AX + number,
+        4 => Register::EAX + number,
+        _ => Register::RAX + number,
+    }
+}
+
+pub(super) fn is_written(used: &UsedRegister) -> bool {
+    !matches!(used.access(), OpAccess::Read | OpAccess::CondRead)
+}
+
+impl Same {
+    pub(super) fn of_floating_point(d: &Decoded) -> Option<Self> {
+        if !d.model.runs_on_this_host() {
+            return None;
+        }
+        let InPlace { needs, stores } = fpu::in_place(d)?;
+        let kind = if stores {
+            AccessKind::Write
+        } else {
+            AccessKind::Read
+        };
+        let sets_flags = matches!(
+            d.mnemonic(),
+            Comiss
+                | Comisd
+                | Ucomiss
+                | Ucomisd
+                | Vcomiss
+                | Vcomisd
+                | Vucomiss
+                | Vucomisd
+                | Ptest
+                | Vptest
+                | Vtestps
+                | Vtestpd
+                | Pcmpistri
+                | Pcmpistrm
+                | Vpcmpistri
+                | Vpcmpistrm
+                | Fcomi
+                | Fcomip
+                | Fucomi
+                | Fucomip
+        );
+        Some(Self {
+            needs,
+            memory: memory_of(d.instruction, kind),
+            flags: if sets_flags {
+                FlagEffect::Replaces
+            } else {
+                FlagEffect::Keeps
+            },
+        })
+    }
+
+    /// For an instruction whose registers are all general ones.
+    pub(super) fn of_integer(d: &Decoded) -> Option<Self> {
+        use {AccessKind::*, FlagEffect::*};
+        let to_memory = d.op.dst == slot::MEMORY;
+        let (kind, flags) = match d.mnemonic() {
+            Xchg => (Modify, Keeps),
+            Xadd => (Modify, Replaces),
+            Cmpxchg if to_memory => (Modify, Replaces),
+            Movbe if to_memory => (Write, Keeps),
+            Movbe | Movzx | Movsx | Crc32 | Pdep | Pext => (Read, Keeps),
+            Popcnt => (Read, Replaces),
+            Lzcnt if is_x86_feature_detected!("lzcnt") => (Read, FromResult),
+            Andn | Bzhi | Bextr | Blsi | Blsr | Blsmsk => (Read, FromResult),
+            _ => return None,
+        };
+        let names_high_byte = (0..d.instruction.op_count()).any(|operand| {
+            (Register::AH..=Register::BH).contains(&d.instruction.op_register(operand))
+        });
+        (!names_high_byte).then(|| Self {
+            needs: 0,
+            memory: memory_of(d.instruction, kind),
+            flags,
+        })
+    }
+
+    pub(super) fn access(self) -> Option<(usize, bool)> {
+        self.memory
+            .map(|(size, kind)| (size.into(), kind != AccessKind::Read))
+    }
+}
+
+/// One of the guest's general registers, while an instruction uses it.
+struct Held {
+    guest: u8,
+    host: Reg,
+    is_written: bool,
+}
+
+impl Emitter<'_> {
+    /// Departs unless the memory operand is one on which the host cannot trap.
+    fn check_operand(&mut self, instruction: &Instruction, same: Same, memory: Place) {
+        if instruction.mnemonic() == Fldcw {
+            self.asm.extend(false, 4, RAX, 2, memory);
+            self.asm.alu_immediate(alu::XOR, 4, RAX, X87_MASKS);
+            self.asm.test_immediate(1, RAX, X87_MASKS);
+            self.miss_if(condition::NOT_ZERO);
+        } else if same.needs & !fpu::X87_LENT != 0 {
+            self.check_alignment(memory, fpu::alignment(instruction));
+        }
+    }
+
+    /// Gives each general register a host's, and loads those that are not pinned. RDX is only used if all
+    /// three operands are registers.
+    fn hold_registers(&mut self, instruction: &Instruction, used: &[UsedRegister]) -> Vec<Held> {
+        let implied = match instruction.mnemonic() {
+            Cmpxchg | Fnstsw => Some((gpr::RAX as u8, RAX)),
+            Pcmpistri | Vpcmpistri => Some((gpr::RCX as u8, RCX)),
+            _ => None,
+        };
+        let mut scratch = [RAX, RCX, RDX]
+            .into_iter()
+            .filter(|&host| implied.is_none_or(|(_, taken)| taken != host));
+        let mut held: Vec<Held> = Vec::new();
+        for used in used.iter().filter(|used| used.register().is_gpr()) {
+            let guest = used.register().full_register().number() as u8;
+            if let Some(known) = held.iter_mut().find(|held| held.guest == guest) {
+                known.is_written |= is_written(used);
+                continue;
+            }
+            let place = self.register(guest);
+            let host = match (implied, place) {
+                (Some((number, host)), _) if number == guest => host,
+                (_, Place::Reg(pinned)) => pinned,
+                _ => scratch.next().expect("no listed instruction has more"),
+            };
+            if place != host.into() {
+                self.asm.load(8, host, place);
+            }
+            self.window.take_if(|_| host == RDX);
+            held.push(Held {
+                guest,
+                host,
+                is_written: is_written(used),
+            });
+        }
+        held
+    }
+
+    pub(super) fn same(&mut self, op: OpRef, same: Same, flags_are_needed: bool) {
+        let mut instruction = self.instruction_of(op);
+        self.require_units(same.needs);
+        let memory = same
+            .memory
+            .map(|(size, kind)| self.memory(op, size.into(), kind));
+        if let Some(memory) = memory {
+            self.check_operand(&instruction, same, memory);
+        }
+        if instruction.rflags_read() != 0 {
+            self.load_flags();
+        }
+        // Without a base, the registers that are listed are those of the other operands.
+        strip_address(&mut instruction);
+        generalise(&mut instruction);
+        let used = self.tools.info.info(&instruction).used_registers().to_vec();
+        let held = self.hold_registers(&instruction, &used);
+        self.load_vectors(&instruction, &used);
+
+        for operand in 0..instruction.op_count() {
+            let register = instruction.op_register(operand);
+            if register.is_gpr() {
+                let guest = register.full_register().number() as u8;
+                let held = held.iter().find(|held| held.guest == guest);
+                let host = held.expect("every operand is used").host;
+                instruction.set_op_register(operand, resized(host, register));
+            }
+        }
+        if let Some(Place::Memory { displacement, .. }) = memory {
+            instruction.set_memory_base(Register::RDX);
+            instruction.set_memory_displacement64(i64::from(displacement) as u64);
+        }
+        self.put(&instruction);
+
+        self.store_vectors(&instruction, &used);
+        for held in held.iter().filter(|held| held.is_written) {
+            self.assign(held.guest, 8, held.host);
+        }
+        match same.flags {
+            FlagEffect::Keeps => {}
+            FlagEffect::Replaces if flags_are_needed => self.store_flags(),
+            FlagEffect::FromResult if flags_are_needed => {
+                self.store_result_flags(instruction.op0_register().size(), op.dst);
+            }
+            _ => self.has_flags = false,
+        }
+    }
+}
+
+/// Leaves nothing of the guest's address, and no prefix that the instruction's form does not have.
+fn strip_address(instruction: &mut Instruction) {
+    instruction.set_memory_base(Register::None);
+    instruction.set_memory_index(Register::None);
+    instruction.set_memory_index_scale(1);
+    instruction.set_memory_displacement64(0);
+    instruction.set_memory_displ_size(1);
+    instruction.set_segment_prefix(Register::None);
+    instruction.set_has_lock_prefix(false);
+    instruction.set_has_repe_prefix(false);
+    instruction.set_has_repne_prefix(false);
+}
+
+/// The short forms of `xchg` cannot do without RAX.
+fn generalise(instruction: &mut Instruction) {
+    instruction.set_code(match instruction.code() {
+        Code::Xchg_r16_AX => Code::Xchg_rm16_r16,
+        Code::Xchg_r32_EAX => Code::Xchg_rm32_r32,
+        Code::Xchg_r64_RAX => Code::Xchg_rm64_r64,
+        other => other,
+    });
+}
