@@ -6,7 +6,14 @@ use crate::{
 };
 use std::{fs, io, path::Path};
 
-const BUS: &str = "/sys/bus/platform/drivers/virtio-mmio";
+const MMIO_DRIVER: &str = "/sys/bus/platform/drivers/virtio-mmio";
+const PCI_DRIVER: &str = "/sys/bus/pci/drivers/virtio-pci";
+/// The host tells only a kernel without virtio-mmio of this bus.
+const PCI_BUS: &str = "/sys/class/pci_bus/0000:00";
+
+fn uses_pci() -> bool {
+    Path::new(PCI_BUS).exists() && Path::new(PCI_DRIVER).exists()
+}
 
 /// Gives the drivers that the kernel has now, as modules or built in.
 pub fn load() -> io::Result<u8> {
@@ -21,9 +28,9 @@ pub fn load() -> io::Result<u8> {
         fs::remove_file(module)?;
     }
     let overlay = fs::read_to_string("/proc/filesystems")?.contains("\toverlay\n");
-    let has = |name: &str| {
-        Path::new(BUS).exists() && Path::new("/sys/bus/virtio/drivers").join(name).exists()
-    };
+    let has_transport = Path::new(MMIO_DRIVER).exists() || uses_pci();
+    let has =
+        |name: &str| has_transport && Path::new("/sys/bus/virtio/drivers").join(name).exists();
     let drivers = [
         (driver::FILES, has("virtiofs") && overlay),
         (driver::DISK, has("virtio_blk")),
@@ -39,9 +46,12 @@ pub fn load() -> io::Result<u8> {
 /// Probes a slot again. All are empty in a cached booted state, which therefore suits any set of devices.
 pub fn probe(slot: u64) -> io::Result<()> {
     let device = format!("LNRO0005:{slot:02x}");
-    if Path::new(BUS).join(&device).exists() {
-        return Ok(());
-    }
-    fs::write(Path::new(BUS).join("bind"), device)
-        .map_err(|error| sys::context("cannot add a device", error))
+    let added = if uses_pci() {
+        fs::write("/sys/bus/pci/rescan", "1")
+    } else if Path::new(MMIO_DRIVER).join(&device).exists() {
+        Ok(())
+    } else {
+        fs::write(Path::new(MMIO_DRIVER).join("bind"), device)
+    };
+    added.map_err(|error| sys::context("cannot add a device", error))
 }

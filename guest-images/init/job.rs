@@ -3,6 +3,7 @@
 use crate::{
     drivers,
     host::Host,
+    limits::Limit,
     mounts, network,
     protocol::{BUFFER_BYTES, call, item},
     sys,
@@ -27,6 +28,8 @@ pub struct Job {
     pub terminal: Option<Terminal>,
     pub has_network: bool,
     pub needs_flush: bool,
+    pub limits: Vec<Limit>,
+    pub waits_for_all: bool,
 }
 
 struct Stream(Host);
@@ -77,6 +80,8 @@ pub fn unpack(host: Host) -> io::Result<Job> {
     let mut command = Command::new("");
     let (mut terminal, mut has_network, mut needs_flush) = (None, false, false);
     let mut arguments = Vec::new();
+    let mut limits = Vec::new();
+    let mut waits_for_all = false;
     loop {
         let mut tag = [0];
         stream.read_exact(&mut tag)?;
@@ -115,6 +120,12 @@ pub fn unpack(host: Host) -> io::Result<Job> {
                     Some(opened.map_err(|error| sys::context("cannot open a terminal", error))?);
             }
             item::FLUSH => needs_flush = true,
+            item::WAIT => waits_for_all = true,
+            item::LIMIT => limits.push(Limit {
+                resource: mode,
+                soft: number(&mut data)?,
+                hard: number(&mut data)?,
+            }),
             tag => {
                 create(tag, &name, mode, time, &mut data).map_err(|error| match error.kind() {
                     io::ErrorKind::StorageFull | io::ErrorKind::OutOfMemory => {
@@ -139,5 +150,7 @@ pub fn unpack(host: Host) -> io::Result<Job> {
         terminal,
         has_network,
         needs_flush,
+        limits,
+        waits_for_all,
     })
 }

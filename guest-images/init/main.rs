@@ -4,8 +4,10 @@
 mod drivers;
 mod host;
 mod job;
+mod limits;
 mod mounts;
 mod network;
+mod processes;
 #[path = "../src/protocol.rs"]
 mod protocol;
 mod relay;
@@ -31,6 +33,8 @@ fn run(host: Host) -> io::Result<u8> {
         terminal,
         has_network,
         needs_flush,
+        limits,
+        waits_for_all,
     } = job::unpack(host)?;
     terminal
         .iter()
@@ -41,14 +45,18 @@ fn run(host: Host) -> io::Result<u8> {
         if has_terminal {
             Terminal::take_control()?;
         }
+        for limit in &limits {
+            limit.apply()?;
+        }
         host.call(call::START, 0);
         sys::set_port_access(false)
     };
+    // This ends in `execvp`, which hands a script without `#!` to /bin/sh.
     // SAFETY: init has one thread, so anything may run between fork and exec.
     let child = unsafe { command.pre_exec(start) }.spawn();
     let name = command.get_program().display();
     let child = child.map_err(|error| sys::context(&format!("cannot execute {name}"), error))?;
-    let code = relay::run(host, child, terminal, doorbell, children)?;
+    let code = relay::run(host, child, terminal, doorbell, children, waits_for_all)?;
     if has_network || needs_flush {
         sys::wait_for_all_children();
     }

@@ -2,6 +2,7 @@
 
 use crate::{
     host::Host,
+    processes,
     protocol::{BUFFER_BYTES, call, result},
     sys::{self, READABLE, WRITABLE},
     terminal::Terminal,
@@ -85,6 +86,7 @@ pub fn run(
     terminal: Option<Terminal>,
     mut doorbell: File,
     mut children: File,
+    waits_for_all: bool,
 ) -> io::Result<u8> {
     let master = || {
         terminal
@@ -104,6 +106,8 @@ pub fn run(
         Stream::new(child.stderr.take(), call::WRITE_STDERR)?,
     ];
     let mut code = None;
+    // Only the last output is left to carry.
+    let mut is_over = false;
     loop {
         input.feed(host);
         let moved = outputs
@@ -111,10 +115,10 @@ pub fn run(
             .map(|output| output.drain(host))
             .contains(&true);
         let idle = !moved && outputs.iter().all(|output| output.pending.is_empty());
-        if let Some(code) = code.filter(|_| idle) {
+        if let Some(code) = code.filter(|_| is_over && idle) {
             return Ok(code);
         }
-        if code.is_some() && moved {
+        if is_over && moved {
             continue;
         }
         let [stdout, stderr] = outputs
@@ -137,10 +141,15 @@ pub fn run(
         }
         if ended {
             children.read(&mut ignored).map(drop)?;
-            code = code.or(sys::reap(child.id()));
-            if code.is_some() {
+            let reaped = sys::reap(child.id());
+            code = code.or(reaped.code);
+            if code.is_none() || is_over {
+                continue;
+            }
+            is_over = !waits_for_all || !reaped.has_children;
+            if is_over && reaped.has_children {
                 // What the command left behind could write for ever.
-                sys::kill_all_others();
+                processes::kill_left_behind(host);
             }
         }
     }

@@ -15,6 +15,8 @@ use std::{
 
 pub const READABLE: i16 = 1;
 pub const WRITABLE: i16 = 4;
+pub const SIGKILL: usize = 9;
+pub const SIGSTOP: usize = 19;
 
 const POLL: usize = 7;
 const MMAP: usize = 9;
@@ -24,6 +26,7 @@ const WAIT4: usize = 61;
 const KILL: usize = 62;
 const FCNTL: usize = 72;
 const SETSID: usize = 112;
+const SETRLIMIT: usize = 160;
 const SYNC: usize = 162;
 const MOUNT: usize = 165;
 const UMOUNT: usize = 166;
@@ -202,31 +205,56 @@ pub fn child_signals() -> io::Result<File> {
     Ok(unsafe { File::from_raw_fd(descriptor as i32) })
 }
 
-/// Collects every child that has ended, and gives the exit code of `wanted` if it is among them.
-pub fn reap(wanted: u32) -> Option<u8> {
+pub struct Reaped {
+    /// The exit code of the child that was asked for, if it has ended just now.
+    pub code: Option<u8>,
+    /// Some child is still running. Orphans become init's, so without one there is no other process.
+    pub has_children: bool,
+}
+
+/// Collects every child that has ended.
+pub fn reap(wanted: u32) -> Reaped {
     const NO_HANG: usize = 1;
+    const OF_ANY_KIND: usize = 0x4000_0000;
     let (mut status, mut code) = (0_u32, None);
-    while let Ok(child @ 1..) =
+    loop {
+        let arguments = [usize::MAX, &raw mut status as usize, NO_HANG | OF_ANY_KIND];
         // SAFETY: the status is an `int`.
-        unsafe { system_call(WAIT4, [usize::MAX, &raw mut status as usize, NO_HANG]) }
-    {
-        if child == wanted as usize {
-            code = Some(if status & 0x7f == 0 {
-                status >> 8
-            } else {
-                128 + (status & 0x7f)
-            } as u8);
+        match unsafe { system_call(WAIT4, arguments) } {
+            Ok(child) if child == wanted as usize => {
+                code = Some(match status & 0x7f {
+                    0 => status >> 8,
+                    signal => 128 + signal,
+                } as u8);
+            }
+            Ok(1..) => {}
+            last => {
+                return Reaped {
+                    code,
+                    has_children: last.is_ok(),
+                };
+            }
         }
     }
-    code
 }
 
 /// Does nothing unless this is a guest's first process.
-pub fn kill_all_others() {
+pub fn signal_all_others(signal: usize) {
     if std::process::id() == 1 {
         // SAFETY: no pointers.
-        let _ = unsafe { system_call(KILL, [usize::MAX, 9]) };
+        let _ = unsafe { system_call(KILL, [usize::MAX, signal]) };
     }
+}
+
+pub fn set_limit(resource: u64, soft_and_hard: [u64; 2]) -> io::Result<()> {
+    // SAFETY: two 64-bit words are an `rlimit`.
+    unsafe {
+        system_call(
+            SETRLIMIT,
+            [resource as usize, soft_and_hard.as_ptr() as usize],
+        )
+    }
+    .map(drop)
 }
 
 pub fn wait_for_all_children() {

@@ -39,6 +39,8 @@ pub mod call {
     pub const FAIL: u32 = 7;
     /// Gives the rows of the user's terminal in the lower half, and its columns in the upper.
     pub const WINDOW: u32 = 8;
+    /// The buffer holds the names of the processes that init has killed, each ended by a zero.
+    pub const LEFT_BEHIND: u32 = 9;
 }
 
 pub mod result {
@@ -78,4 +80,8 @@ pub mod item {
     pub const TERMINAL: u8 = 13;
     /// Something outlives the guest, and must be written back at the end.
     pub const FLUSH: u8 = 14;
+    /// The mode is a resource of `setrlimit`, and the data its soft and its hard limit.
+    pub const LIMIT: u8 = 15;
+    /// The job ends with the guest's last process, not with the command.
+    pub const WAIT: u8 = 16;
 }

@@ -65,6 +65,8 @@ impl<'a> Overview<'a> {
         object(json!({
             "engine": if header.engine == Engine::Kvm { "kvm" } else { "interpreter" },
             "cpu": header.model.name(),
+            "cpus": header.cpus,
+            "kernel_command_line": header.kernel_command_line,
             "memory_bytes": header.memory_bytes,
             "complete": self.exit_code().is_some(),
             "intervals": self.intervals.len(),
@@ -159,6 +161,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         printable(&header.kernel),
         header.model.name(),
         HumanBytes(header.memory_bytes)
+    ));
+    show(format_args!(
+        "kernel    {}",
+        printable(&header.kernel_command_line)
     ));
     show(format_args!("host      {}", printable(&header.host_cpu)));
     overview.lines().into_iter().for_each(show);

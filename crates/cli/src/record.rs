@@ -162,7 +162,7 @@ fn announce(notice: Notice) {
         )),
         Notice::Booting => tell("booting the guest; later runs start from the cached state"),
         Notice::NoHostFiles => tell(
-            "this kernel has no usable virtio_mmio, virtiofs and overlay modules, so the guest sees only COMMAND and --copy, as with --isolated",
+            "this kernel has no usable virtiofs, overlay and virtio_mmio or virtio_pci modules, so the guest sees only COMMAND and --copy, as with --isolated",
         ),
     }
 }
@@ -253,6 +253,7 @@ pub fn run(
     let overview = info::Overview::of(&recording)?;
     let mut summary = overview.to_json();
     if let Ok(outcome) = &recorded {
+        outcome.remarks.iter().for_each(tell);
         overview.lines().into_iter().for_each(tell);
         slowness::explain(&outcome.spending)
             .into_iter()

@@ -129,6 +129,7 @@ pub fn record(directory: &Path, intervals: u32) -> Result<(), tracefan_store::Er
         interval: 10_000,
         command: vec!["sample".into()],
         kernel: "none".into(),
+        kernel_command_line: String::new(),
         host_cpu: "any".into(),
     };
     let mut producer = Producer {

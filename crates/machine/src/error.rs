@@ -10,8 +10,12 @@ pub enum Error {
     },
     #[error("{} is not a kernel that can boot here: {reason}", path.display())]
     Kernel { path: PathBuf, reason: String },
-    #[error("no kernel: /boot has no readable one, and {0}; name one with --kernel")]
+    #[error(
+        "no kernel: the host has no readable one, and {0}; name one with --kernel, or see `tracefan doctor`"
+    )]
     NoKernel(String),
+    #[error("the kernel cannot take this --append: {0}")]
+    CommandLine(String),
     #[error("{0}: command not found")]
     CommandNotFound(String),
     #[error("cannot run {}: {reason}", path.display())]
@@ -28,7 +32,7 @@ pub enum Error {
     #[error("the guest uses {what} at RIP {rip:#x}, which tracefan does not support")]
     Unsupported { what: String, rip: u64 },
     #[error(
-        "{what} needs a kernel with virtio_mmio and {modules}, built in or as modules in lib/modules beside its directory or in /lib/modules"
+        "{what} needs a kernel with {modules}, and virtio_mmio or virtio_pci, built in or as modules in lib/modules beside its directory or in /lib/modules"
     )]
     NoDriver {
         what: &'static str,

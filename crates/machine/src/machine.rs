@@ -1,9 +1,9 @@
 //! Routes the CPU's inputs and outputs to the devices.
 
 use crate::{
-    Dma, Error, Job, Peripherals, Streams,
+    Dma, Error, Job, Peripherals, Remark, Streams,
     devices::{Apic, Channel, Console, ConsoleState, IoApic, apic, console, io_apic},
-    virtio,
+    virtio::{self, pci},
 };
 use serde::{Deserialize, Serialize};
 use std::{io::Write, path::Path, time::Instant};
@@ -32,6 +32,8 @@ pub struct MachineState {
     time: u64,
     /// For [`crate::Setup::adapt_to`].
     pub drivers: u8,
+    /// What the kernel was started with.
+    pub command_line: String,
 }
 
 pub struct Machine {
@@ -44,6 +46,9 @@ pub struct Machine {
     time: u64,
     /// When the job, which sets the guest's date, was given: on the host and here.
     dated: (Instant, u64),
+    command_line: String,
+    /// The first of which a process died.
+    foreign_instruction: Option<Remark>,
 }
 
 fn offset_in(address: Physical, base: u64) -> Option<u32> {
@@ -54,6 +59,15 @@ fn offset_in(address: Physical, base: u64) -> Option<u32> {
         .map(|offset| offset as u32)
 }
 
+impl MachineState {
+    pub(crate) fn at_power_on(command_line: String) -> Self {
+        Self {
+            command_line,
+            ..Self::default()
+        }
+    }
+}
+
 impl Machine {
     pub fn new(state: MachineState) -> Self {
         let MachineState {
@@ -62,6 +76,7 @@ impl Machine {
             console,
             time,
             drivers,
+            command_line,
         } = state;
         let (channel, peripherals) = (Channel::new(drivers), Peripherals::default());
         Self {
@@ -72,6 +87,8 @@ impl Machine {
             peripherals,
             time,
             dated: (Instant::now(), time),
+            command_line,
+            foreign_instruction: None,
         }
     }
 
@@ -82,6 +99,7 @@ impl Machine {
             console: self.console.state(),
             time: self.time,
             drivers: self.channel.drivers,
+            command_line: self.command_line.clone(),
         }
     }
 
@@ -162,15 +180,14 @@ impl Machine {
             Input::Port { port, .. } if console::PORTS.contains(&port) => {
                 self.console.read(port).into()
             }
+            Input::Port { port, .. } if pci::PORTS.contains(&port) => {
+                self.peripherals.read_pci_port(port).into()
+            }
             Input::Port { .. } => u32::MAX.into(),
             Input::Mmio { address, .. } => (offset_in(address, apic::BASE)
                 .map(|offset| self.apic.read(offset)))
             .or_else(|| offset_in(address, io_apic::BASE).map(|offset| self.io_apic.read(offset)))
-            .or_else(|| {
-                self.peripherals
-                    .at(address)
-                    .map(|(slot, offset)| slot.read(offset))
-            })
+            .or_else(|| self.peripherals.read(address))
             .map_or(u64::MAX, u64::from),
             Input::Msr(MSR_MISC_ENABLE) => FAST_STRINGS,
             Input::Msr(index) => self.apic.read_msr(index),
@@ -187,16 +204,26 @@ impl Machine {
                 ..
             } => return self.channel.call(value, dma),
             Output::Port { port, value, .. } if console::PORTS.contains(&port) => {
-                self.console.write(port, value as u8)
+                if let Some(line) = self.console.write(port, value as u8)
+                    && self.foreign_instruction.is_none()
+                {
+                    self.foreign_instruction = Remark::foreign_instruction(line, dma);
+                }
+            }
+            Output::Port { port, value, .. } if pci::PORTS.contains(&port) => {
+                self.peripherals.write_pci_port(port, value);
             }
             Output::Port { .. } => {}
             Output::Mmio { address, value, .. } => {
                 if let Some(offset) = offset_in(address, apic::BASE) {
                     self.apic.write(offset, value as u32);
+                    if offset == apic::END_OF_INTERRUPT_OFFSET {
+                        self.peripherals.end_of_interrupt(dma);
+                    }
                 } else if let Some(offset) = offset_in(address, io_apic::BASE) {
                     self.io_apic.write(offset, value as u32, &mut self.apic);
-                } else if let Some((slot, offset)) = self.peripherals.at(address) {
-                    slot.write(offset, value as u32, dma);
+                } else {
+                    self.peripherals.write(address, value as u32, dma);
                 }
             }
             Output::Msr { index, value } => self.apic.write_msr(index, value),
@@ -219,6 +246,18 @@ impl Machine {
 
     pub(crate) fn explain(&self, how: &'static str) -> Error {
         self.console.explain(how)
+    }
+
+    /// What the user should hear of a command that ended with `exit_code`.
+    pub fn take_remarks(&mut self, exit_code: Option<u8>) -> Vec<Remark> {
+        // A program that succeeds may well have looked for a library that it can do without.
+        let has_failed = exit_code.is_some_and(|code| code != 0);
+        let remarks = [
+            self.foreign_instruction.take(),
+            self.channel.missing_library.take().filter(|_| has_failed),
+            self.channel.left_behind.take(),
+        ];
+        remarks.into_iter().flatten().collect()
     }
 
     /// The kernel's words, if it killed a process for want of memory.

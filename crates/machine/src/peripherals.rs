@@ -1,11 +1,11 @@
 //! The devices that differ from run to run, in their slots.
 
 use crate::{
-    Error, Root, Setup,
+    Dma, Error, Root, Setup,
     disk::Disk,
     files::Server,
     network,
-    virtio::{self, Block, Fs, Net, Transport},
+    virtio::{self, Block, Fs, Net, Slot, Transport, mmio, pci},
 };
 use std::{cell::RefCell, path::Path, rc::Rc, thread::JoinHandle};
 use tracefan_cpu::Physical;
@@ -15,7 +15,8 @@ const MAX_DISKS: usize = virtio::SLOTS as usize - 2;
 #[derive(Default)]
 pub struct Peripherals {
     /// Filled from the first on.
-    pub(crate) slots: [Transport; virtio::SLOTS as usize],
+    pub(crate) slots: [Slot; virtio::SLOTS as usize],
+    pci: pci::Bus,
     files: Option<Rc<RefCell<Server>>>,
     network: Option<JoinHandle<()>>,
 }
@@ -28,20 +29,17 @@ impl Peripherals {
         }
         let (mut peripherals, mut devices) = (Self::default(), Vec::new());
         for path in &setup.disks {
-            devices.push(Transport::new(Block(Disk::open(
-                path,
-                setup.keep_disk_writes,
-            )?)));
+            devices.push(Slot::new(Block(Disk::open(path, setup.keep_disk_writes)?)));
         }
         let host = (setup.root == Root::Host).then_some(Path::new("/"));
         if host.is_some() || !setup.shares.is_empty() {
             let server = Rc::new(RefCell::new(Server::new(host, &setup.shares)?));
-            devices.push(Transport::new(Fs(server.clone())));
+            devices.push(Slot::new(Fs(server.clone())));
             peripherals.files = Some(server);
         }
         if !setup.forwards.is_empty() {
             let (cable, thread) = network::start(&setup.forwards)?;
-            devices.push(Transport::new(Net(cable)));
+            devices.push(Slot::new(Net(cable)));
             peripherals.network = Some(thread);
         }
         peripherals
@@ -59,13 +57,42 @@ impl Peripherals {
             .count()
     }
 
-    /// The slot that has a register at `address`, and the register's offset.
-    pub(crate) fn at(&mut self, address: Physical) -> Option<(&mut Transport, u32)> {
-        let offset = u32::try_from(address.0.checked_sub(virtio::BASE.into())?).ok()?;
-        Some((
-            self.slots.get_mut((offset / virtio::SLOT_BYTES) as usize)?,
-            offset % virtio::SLOT_BYTES,
-        ))
+    /// The transport and the slot that have a register at `address`, and the register's offset.
+    fn at(&mut self, address: Physical) -> Option<(Transport, &mut Slot, u32)> {
+        let address = u32::try_from(address.0).ok()?;
+        if let Some((number, offset)) = self.pci.decode(address) {
+            return Some((Transport::Pci, &mut self.slots[number], offset));
+        }
+        let offset = address.checked_sub(virtio::BASE)?;
+        let slot = self.slots.get_mut((offset / virtio::SLOT_BYTES) as usize)?;
+        Some((Transport::Mmio, slot, offset % virtio::SLOT_BYTES))
+    }
+
+    pub(crate) fn read(&mut self, address: Physical) -> Option<u32> {
+        Some(match self.at(address)? {
+            (Transport::Mmio, slot, offset) => mmio::read(slot, offset),
+            (Transport::Pci, slot, offset) => pci::read(slot, offset),
+        })
+    }
+
+    pub(crate) fn write(&mut self, address: Physical, value: u32, dma: &mut Dma) {
+        match self.at(address) {
+            Some((Transport::Mmio, slot, offset)) => mmio::write(slot, offset, value, dma),
+            Some((Transport::Pci, slot, offset)) => pci::write(slot, offset, value, dma),
+            None => {}
+        }
+    }
+
+    pub(crate) fn read_pci_port(&self, port: u16) -> u32 {
+        self.pci.read_port(port, &self.slots)
+    }
+
+    pub(crate) fn write_pci_port(&mut self, port: u16, value: u32) {
+        self.pci.write_port(port, value, &self.slots);
+    }
+
+    pub(crate) fn end_of_interrupt(&mut self, dma: &mut Dma) {
+        self.pci.end_of_interrupt(&mut self.slots, dma);
     }
 
     pub(crate) fn reserve(&self, path: &Path) {

@@ -1,6 +1,6 @@
 //! What the guest runs, and what it has of the host.
 
-use crate::{Error, Forward, Window};
+use crate::{Error, Forward, Limits, Window};
 use std::{ffi::OsString, path::PathBuf};
 use tracefan_guest_images::protocol::driver;
 
@@ -34,6 +34,11 @@ pub struct Setup {
     pub keep_disk_writes: bool,
     pub forwards: Vec<Forward>,
     pub terminal: Option<Terminal>,
+    pub limits: Limits,
+    /// End with the guest's last process, not with the command.
+    pub waits_for_all: bool,
+    /// Added to the kernel's command line.
+    pub kernel_arguments: String,
 }
 
 impl Setup {

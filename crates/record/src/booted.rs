@@ -133,11 +133,11 @@ impl Booted {
     /// A machine that stands at the kernel's first instruction.
     pub fn not_yet(kernel: &Kernel, layout: Layout) -> Result<Self, Error> {
         let ram = new_ram(layout)?;
-        let (state, used) = kernel.load(&ram)?;
+        let (state, devices, used) = kernel.load(&ram)?;
         Ok(Self {
             ram,
             state,
-            devices: MachineState::default(),
+            devices,
             used,
         })
     }

@@ -25,4 +25,6 @@ pub use options::{CheckpointMode, EngineChoice, Length, Notice, Options};
 pub use recorder::{Outcome, Recorder};
 pub use spending::{Activity, HazardPage, Spending};
 pub use tracefan_kvm::{DirtyTracking, probe};
-pub use tracefan_machine::{Forward, Root, Setup, Streams, Terminal, Waker, Window, find_kernel};
+pub use tracefan_machine::{
+    Forward, Limits, Root, Setup, Streams, Survey, Terminal, Waker, Window, find_kernel,
+};

@@ -31,6 +31,7 @@ pub struct Outcome {
     /// The kernel's words, if it killed a process for want of memory.
     pub out_of_memory: Option<String>,
     pub spending: Spending,
+    pub remarks: Vec<tracefan_machine::Remark>,
 }
 
 /// A guest that stands just before its command, with the first checkpoint on disk.
@@ -103,10 +104,10 @@ impl Recorder {
             },
             Ok,
         )?;
-        let kernel = Kernel::open(&kernel_path)?;
+        let kernel = Kernel::open(&kernel_path, &options.setup.kernel_arguments)?;
         too_small(&job, layout).map_or(Ok(()), Err)?;
         let capabilities = choose_engine(options.engine, model, notify)?;
-        let header = Header {
+        let mut header = Header {
             model,
             behaviour: Behaviour::of_this_host(),
             cpus: 1,
@@ -128,11 +129,13 @@ impl Recorder {
                 .unwrap_or_default()
                 .display()
                 .to_string(),
+            kernel_command_line: String::new(),
             host_cpu: host::host_cpu(),
         };
 
         // Even a recording from boot needs this, to learn which drivers the kernel has.
         let mut booted = Booted::get(&kernel, &header, layout, &cache, notify)?;
+        header.kernel_command_line = booted.devices.command_line.clone();
         if options.setup.adapt_to(booted.devices.drivers)? {
             notify(Notice::NoHostFiles);
             peripherals.close();
@@ -227,6 +230,7 @@ impl Recorder {
             exit_code,
             spending,
             out_of_memory: self.guest.machine.out_of_memory_kill(),
+            remarks: self.guest.machine.take_remarks(exit_code),
         })
     }
 }

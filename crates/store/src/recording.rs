@@ -37,6 +37,7 @@ pub struct Header {
     pub interval: u64,
     pub command: Vec<String>,
     pub kernel: String,
+    pub kernel_command_line: String,
     /// Its name, family and model.
     pub host_cpu: String,
 }

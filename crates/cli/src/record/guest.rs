@@ -9,7 +9,7 @@ use std::{
     os::unix::ffi::OsStrExt,
     path::PathBuf,
 };
-use tracefan_record::{Forward, Root, Setup};
+use tracefan_record::{Forward, Limits, Root, Setup};
 
 #[derive(clap::Args)]
 #[group(id = "guest")]
@@ -38,6 +38,12 @@ pub struct Arguments {
     /// Carry TCP connections to 127.0.0.1:HOST_PORT into the guest (repeatable)
     #[arg(long, value_name = "HOST_PORT:GUEST_PORT", value_parser = forward, help_heading = "Guest")]
     forward: Vec<Forward>,
+    /// Add to the kernel's command line, which has mitigations=off and nokaslr; these arguments win (repeatable)
+    #[arg(long, value_name = "ARGS", help_heading = "Guest")]
+    append: Vec<String>,
+    /// End when the guest's last process has, not when COMMAND has
+    #[arg(long, help_heading = "Guest")]
+    wait: bool,
 }
 
 fn variable(text: OsString) -> Result<(OsString, Option<OsString>), &'static str> {
@@ -97,6 +103,9 @@ impl Arguments {
             keep_disk_writes: self.keep_disk_writes,
             forwards: self.forward,
             terminal: terminal::detect(),
+            limits: Limits::of_this_process(),
+            waits_for_all: self.wait,
+            kernel_arguments: self.append.join(" "),
         })
     }
 }

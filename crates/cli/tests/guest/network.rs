@@ -15,12 +15,12 @@ const ECHO: &str = r#"
     print "listening\n";
     for (1..shift) { accept C, S; local $/; my $all = <C>; print C $all; close C }"#;
 
-fn free_ports() -> [u16; 2] {
+pub fn free_ports() -> [u16; 2] {
     let listeners = [(); 2].map(|()| TcpListener::bind("127.0.0.1:0").unwrap());
     listeners.map(|listener| listener.local_addr().unwrap().port())
 }
 
-fn serve(scratch: &Scratch, flags: &str, clients: usize) -> Child {
+pub fn serve(scratch: &Scratch, flags: &str, clients: usize) -> Child {
     let mut record = scratch.command(&format!(
         "record --interval 50ms --out rec {flags} -- perl -e"
     ));
@@ -36,7 +36,7 @@ fn serve(scratch: &Scratch, flags: &str, clients: usize) -> Child {
     child
 }
 
-fn ask(port: u16, question: &[u8]) -> Vec<u8> {
+pub fn ask(port: u16, question: &[u8]) -> Vec<u8> {
     let (mut stream, mut answer) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), Vec::new());
     stream.write_all(question).unwrap();
     stream.shutdown(Shutdown::Write).unwrap();

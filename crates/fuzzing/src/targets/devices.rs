@@ -158,7 +158,30 @@ fn use_register(driver: &mut Driver, choices: &mut Choices) {
         (Input::Msr(index), Output::Msr { index, value }),
     ]);
     driver.output(output);
-    driver.machine.input(input);
+    driver.machine.input(&driver.cpu, input);
+}
+
+/// A register in a device's PCI configuration space, and then one in its BAR.
+fn use_pci(driver: &mut Driver, choices: &mut Choices) {
+    let slot = queue(choices).slot as u32;
+    let bar = 0xfea0_0000 + slot * 0x1000;
+    let any = (choices.any::<u8>().into(), choices.number() as u32);
+    for (register, value) in [(0x10, bar), (0x04, 2), any] {
+        let data = 0xcfc + register as u16 % 4;
+        for (port, value) in [(0xcf8, 1 << 31 | slot << 11 | register), (data, value)] {
+            let size = 4;
+            driver.output(Output::Port { port, size, value });
+            driver
+                .machine
+                .input(&driver.cpu, Input::Port { port, size });
+        }
+    }
+    let address = u64::from(bar) + 2 * choices.below(0x90) as u64;
+    driver.set_register(address, choices.number());
+    let (address, size) = (Physical(address), 4);
+    driver
+        .machine
+        .input(&driver.cpu, Input::Mmio { address, size });
 }
 
 /// One of init's calls.
@@ -208,7 +231,8 @@ pub fn devices(data: &[u8]) -> bool {
     for _ in 0..choices.below(100) {
         match choices.below(12) {
             0..4 => served |= use_queue(&mut driver, choices),
-            4..8 => use_register(&mut driver, choices),
+            4..7 => use_register(&mut driver, choices),
+            7 => use_pci(&mut driver, choices),
             8 => call(&mut driver, choices),
             9 => driver.poke(address(choices), &choices.bytes(32)),
             10 => driver.start(queue(choices).slot),

@@ -2,7 +2,7 @@
 
 use crate::{
     devices::{apic, console, io_apic},
-    virtio,
+    virtio::{self, Transport, pci},
 };
 use acpi_tables::{
     Aml, aml,
@@ -15,9 +15,86 @@ use acpi_tables::{
 
 const OEM: [u8; 6] = *b"TRCFAN";
 const TABLE: [u8; 8] = *b"TRACEFAN";
+/// The hardware ID that Linux's virtio-mmio driver looks for.
+pub const MMIO_ID: &str = "LNRO0005";
 const NO_VGA_AND_NO_CMOS_CLOCK: u16 = 1 << 2 | 1 << 5;
 
-fn devices() -> Sdt {
+fn line_of(slot: u32) -> aml::Interrupt {
+    aml::Interrupt::new(true, true, false, false, virtio::FIRST_IRQ + slot)
+}
+
+fn mmio_slots(body: &mut Vec<u8>) {
+    for slot in 0..virtio::SLOTS {
+        let registers = aml::Memory32Fixed::new(
+            true,
+            virtio::BASE + slot * virtio::SLOT_BYTES,
+            virtio::SLOT_BYTES,
+        );
+        aml::Device::new(
+            format!("_SB_.VIO{slot}").as_str().into(),
+            vec![
+                &aml::Name::new("_HID".into(), &MMIO_ID),
+                &aml::Name::new("_UID".into(), &slot),
+                &aml::Name::new(
+                    "_CRS".into(),
+                    &aml::ResourceTemplate::new(vec![&registers, &line_of(slot)]),
+                ),
+            ],
+        )
+        .to_aml_bytes(body);
+    }
+}
+
+/// Each pin leads to its line through a link device, since only that can say that the line is edge-triggered.
+fn pci_bus(body: &mut Vec<u8>) {
+    const ALL_FUNCTIONS: u32 = 0xffff;
+    let mut routes = aml::PackageBuilder::new();
+    for slot in 0..virtio::SLOTS {
+        let link = || aml::Path::new(&format!("\\_SB_.LNK{slot}"));
+        let line = line_of(slot);
+        let resources = aml::ResourceTemplate::new(vec![&line]);
+        aml::Device::new(
+            link(),
+            vec![
+                &aml::Name::new("_HID".into(), &aml::EISAName::new("PNP0C0F")),
+                &aml::Name::new("_UID".into(), &slot),
+                &aml::Name::new("_PRS".into(), &resources),
+                &aml::Name::new("_CRS".into(), &resources),
+                &aml::Method::new("_SRS".into(), 1, false, Vec::new()),
+            ],
+        )
+        .to_aml_bytes(body);
+        let (device, pin_a) = (slot << 16 | ALL_FUNCTIONS, aml::ZERO);
+        routes.add_element(&aml::Package::new(vec![
+            &device,
+            &pin_a,
+            &link(),
+            &aml::ZERO,
+        ]));
+    }
+    let buses = aml::AddressSpace::new_bus_number(0_u16, 0);
+    let window = aml::AddressSpace::new_memory(
+        aml::AddressSpaceCacheable::NotCacheable,
+        true,
+        pci::WINDOW.start,
+        pci::WINDOW.end - 1,
+        None,
+    );
+    aml::Device::new(
+        "_SB_.PCI0".into(),
+        vec![
+            &aml::Name::new("_HID".into(), &aml::EISAName::new("PNP0A03")),
+            &aml::Name::new(
+                "_CRS".into(),
+                &aml::ResourceTemplate::new(vec![&buses, &window]),
+            ),
+            &aml::Name::new("_PRT".into(), &routes),
+        ],
+    )
+    .to_aml_bytes(body);
+}
+
+fn devices(transport: Transport) -> Sdt {
     let ports = aml::IO::new(
         console::PORTS.start,
         console::PORTS.start,
@@ -37,25 +114,9 @@ fn devices() -> Sdt {
         ],
     )
     .to_aml_bytes(&mut body);
-    for slot in 0..virtio::SLOTS {
-        let registers = aml::Memory32Fixed::new(
-            true,
-            virtio::BASE + slot * virtio::SLOT_BYTES,
-            virtio::SLOT_BYTES,
-        );
-        let interrupt = aml::Interrupt::new(true, true, false, false, virtio::FIRST_IRQ + slot);
-        aml::Device::new(
-            format!("_SB_.VIO{slot}").as_str().into(),
-            vec![
-                &aml::Name::new("_HID".into(), &"LNRO0005"),
-                &aml::Name::new("_UID".into(), &slot),
-                &aml::Name::new(
-                    "_CRS".into(),
-                    &aml::ResourceTemplate::new(vec![&registers, &interrupt]),
-                ),
-            ],
-        )
-        .to_aml_bytes(&mut body);
+    match transport {
+        Transport::Mmio => mmio_slots(&mut body),
+        Transport::Pci => pci_bus(&mut body),
     }
     let mut dsdt = Sdt::new(*b"DSDT", 36, 2, OEM, TABLE, 1);
     dsdt.append_slice(&body);
@@ -63,7 +124,7 @@ fn devices() -> Sdt {
 }
 
 /// The tables as they lie from `base` on, and the address of their root pointer.
-pub fn tables(base: u64) -> (Vec<u8>, u64) {
+pub fn tables(base: u64, transport: Transport) -> (Vec<u8>, u64) {
     let mut bytes = Vec::new();
     let mut add = |table: &dyn Aml| {
         bytes.resize(bytes.len().next_multiple_of(16), 0);
@@ -72,7 +133,7 @@ pub fn tables(base: u64) -> (Vec<u8>, u64) {
         address
     };
     let mut fadt = FADTBuilder::new(OEM, TABLE, 1)
-        .dsdt_64(add(&devices()))
+        .dsdt_64(add(&devices(transport)))
         .flag(Flags::HwReducedAcpi);
     fadt.iapc_boot_arch = NO_VGA_AND_NO_CMOS_CLOCK.into();
     let mut madt = MADT::new(

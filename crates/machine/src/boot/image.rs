@@ -1,6 +1,7 @@
 //! Kernel files: an ELF vmlinux, or a bzImage with one inside.
 
-use crate::Error;
+use super::{acpi, command_line, modules::Modules};
+use crate::{Error, virtio::Transport};
 use linux_loader::bootparam::setup_header;
 use std::{
     fs::File,
@@ -19,10 +20,21 @@ pub struct Kernel {
     file: Vec<u8>,
     /// In the order in which to load them.
     pub(super) modules: Vec<Vec<u8>>,
+    /// The user's part of the command line.
+    arguments: String,
 }
 
 impl Kernel {
-    pub fn open(path: &Path) -> Result<Self, Error> {
+    /// `arguments` are added to its command line.
+    pub fn open(path: &Path, arguments: &str) -> Result<Self, Error> {
+        command_line::check(arguments)?;
+        let mut kernel = Self::without_modules(path)?;
+        kernel.modules = kernel.installed_modules().unpack_wanted();
+        kernel.arguments = arguments.into();
+        Ok(kernel)
+    }
+
+    pub(super) fn without_modules(path: &Path) -> Result<Self, Error> {
         let mut file = Vec::new();
         File::open(path)
             .and_then(|opened| match opened.metadata()? {
@@ -30,23 +42,43 @@ impl Kernel {
                 _ => Err(io::Error::other("it is not a regular file")),
             })
             .map_err(Error::file("read the kernel", path))?;
-        let mut kernel = Self {
+        let kernel = Self {
             path: path.into(),
             file,
             modules: Vec::new(),
+            arguments: String::new(),
         };
         if !kernel.file.starts_with(ELF_MAGIC) {
             kernel.payload()?;
         }
-        kernel.modules = kernel
-            .release()
-            .map(|release| super::modules::find(path, release))
-            .unwrap_or_default();
         Ok(kernel)
     }
 
+    pub(super) fn installed_modules(&self) -> Modules {
+        let release = self.release();
+        release.map_or_else(Modules::default, |it| Modules::find(&self.path, it))
+    }
+
+    pub(super) fn command_line(&self, transport: Transport) -> String {
+        let release = self.release().unwrap_or_default();
+        command_line::compose(release, transport, &self.arguments)
+    }
+
+    /// MMIO costs the guest less, so it gets PCI only if it has no driver for that. `elf` is the unpacked image.
+    pub(super) fn transport(&self, elf: &[u8]) -> Transport {
+        let has = |text: &str| {
+            let mut files = self.modules.iter().map(Vec::as_slice).chain([elf]);
+            files.any(|file| memchr::memmem::find(file, text.as_bytes()).is_some())
+        };
+        if !has(acpi::MMIO_ID) && has("virtio-pci\0") {
+            Transport::Pci
+        } else {
+            Transport::Mmio
+        }
+    }
+
     /// What `uname -r` is going to say.
-    fn release(&self) -> Option<&str> {
+    pub(super) fn release(&self) -> Option<&str> {
         const BANNER: &[u8] = b"Linux version ";
         let start = if self.file.starts_with(ELF_MAGIC) {
             let is_banner =
@@ -68,14 +100,11 @@ impl Kernel {
     /// Changes with anything that the booted state depends on, apart from the CPU and the memory size.
     pub fn fingerprint(&self) -> u128 {
         let mut hasher = xxhash_rust::xxh3::Xxh3::new();
-        let tables = super::acpi::tables(0).0;
-        for part in [
-            &self.file,
-            tracefan_guest_images::INIT,
-            super::load::COMMAND_LINE.as_bytes(),
-            &tables,
-        ] {
-            hasher.update(part);
+        hasher.update(&self.file);
+        hasher.update(tracefan_guest_images::INIT);
+        for transport in [Transport::Mmio, Transport::Pci] {
+            hasher.update(self.command_line(transport).as_bytes());
+            hasher.update(&acpi::tables(0, transport).0);
         }
         self.modules.iter().for_each(|module| hasher.update(module));
         hasher.digest128()

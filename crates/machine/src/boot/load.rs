@@ -1,7 +1,7 @@
 //! Lays out memory for Linux's 64-bit boot protocol.
 
 use super::{Kernel, acpi};
-use crate::Error;
+use crate::{Error, MachineState};
 use linux_loader::bootparam::{boot_e820_entry, boot_params};
 use object::{
     LittleEndian,
@@ -12,11 +12,6 @@ use std::io::{Cursor, Write};
 use tracefan_cpu::{DescriptorTable, Frame, FrameSet, Physical, Ram, State, Virtual, gpr, pte};
 use tracefan_guest_images::protocol::MODULES;
 use vm_memory::ByteValued;
-
-/// A panic resets the machine at once, by a triple fault. The CPU does not speculate, so it needs no
-/// mitigations; the rest skips probes and self-tests that cost the interpreter seconds.
-pub const COMMAND_LINE: &str = "console=ttyS0 earlycon=uart8250,io,0x3f8 panic=-1 oops=panic reboot=t mitigations=off \
-    tsc=reliable no_timer_check nowatchdog pci=off 8250.nr_uarts=1 cryptomgr.notests audit=0 nokaslr";
 
 const GDT: u64 = 0x1000;
 const ROOT_TABLE: u64 = 0x2000;
@@ -46,7 +41,12 @@ fn initramfs(modules: &[Vec<u8>]) -> std::io::Result<Vec<u8>> {
     Ok(cpio::newc::trailer(archive)?.into_inner())
 }
 
-fn parameters(ram: &Ram, initramfs: std::ops::Range<u64>, acpi_root: u64) -> boot_params {
+fn parameters(
+    ram: &Ram,
+    initramfs: std::ops::Range<u64>,
+    acpi_root: u64,
+    command_line: &str,
+) -> boot_params {
     let mut parameters = boot_params {
         acpi_rsdp_addr: acpi_root,
         ..Default::default()
@@ -55,7 +55,7 @@ fn parameters(ram: &Ram, initramfs: std::ops::Range<u64>, acpi_root: u64) -> boo
     (header.boot_flag, header.header, header.version) =
         (0xaa55, u32::from_le_bytes(*b"HdrS"), 0x20f);
     (header.type_of_loader, header.kernel_alignment) = (0xff, 0x100_0000);
-    (header.cmd_line_ptr, header.cmdline_size) = (ARGUMENTS as u32, COMMAND_LINE.len() as u32);
+    (header.cmd_line_ptr, header.cmdline_size) = (ARGUMENTS as u32, command_line.len() as u32);
     (header.ramdisk_image, header.ramdisk_size) = (
         initramfs.start as u32,
         (initramfs.end - initramfs.start) as u32,
@@ -76,8 +76,9 @@ fn parameters(ram: &Ram, initramfs: std::ops::Range<u64>, acpi_root: u64) -> boo
 }
 
 impl Kernel {
-    /// Loads the kernel and init into empty memory, and gives the state in which the CPU starts and the frames used.
-    pub fn load(&self, ram: &Ram) -> Result<(State, FrameSet), Error> {
+    /// Loads the kernel and init into empty memory, and gives the first states of the CPU and the devices, and the
+    /// frames used.
+    pub fn load(&self, ram: &Ram) -> Result<(State, MachineState, FrameSet), Error> {
         let elf = self.elf()?;
         let header = FileHeader64::<LittleEndian>::parse(&*elf)
             .map_err(|_| self.invalid("it is not a 64-bit kernel"))?;
@@ -132,13 +133,16 @@ impl Kernel {
         let initramfs_start = (top - initramfs.len() as u64) & !0xfff;
         ram.write(Physical(initramfs_start), &initramfs);
 
-        let (tables, acpi_root) = acpi::tables(ACPI_TABLES);
+        let transport = self.transport(&elf);
+        let command_line = self.command_line(transport);
+        let (tables, acpi_root) = acpi::tables(ACPI_TABLES, transport);
         ram.write(Physical(ACPI_TABLES), &tables);
-        ram.write(Physical(ARGUMENTS), COMMAND_LINE.as_bytes());
+        ram.write(Physical(ARGUMENTS), command_line.as_bytes());
         let parameters = parameters(
             ram,
             initramfs_start..initramfs_start + initramfs.len() as u64,
             acpi_root,
+            &command_line,
         );
         ram.write(Physical(BOOT_PARAMETERS), parameters.as_slice());
 
@@ -173,6 +177,6 @@ impl Kernel {
             (range.start >> 12..range.end.div_ceil(1 << 12))
                 .for_each(|frame| used.insert(Frame(frame as u32)));
         }
-        Ok((state, used))
+        Ok((state, MachineState::at_power_on(command_line), used))
     }
 }

@@ -13,8 +13,7 @@ use std::{
 };
 
 /// ext4 asks for its checksum only when it mounts, and there is no `modprobe` to answer.
-const WANTED: [&str; 7] = [
-    "virtio_mmio",
+const WANTED: [&str; 6] = [
     "virtiofs",
     "overlay",
     "virtio_blk",
@@ -22,6 +21,7 @@ const WANTED: [&str; 7] = [
     "crc32c_generic",
     "ext4",
 ];
+const EXTENSIONS: [&str; 4] = ["ko", "ko.xz", "ko.zst", "ko.gz"];
 
 fn unpack(path: &Path) -> Option<Vec<u8>> {
     let open = |extension: &str| File::open(path.with_extension(extension)).ok();
@@ -67,32 +67,68 @@ fn add(name: &str, unseen: &mut HashMap<String, PathBuf>, modules: &mut Vec<Vec<
     }
 }
 
-/// Those of the wanted modules that exist, unpacked, each after the ones that it depends on.
-pub fn find(kernel: &Path, release: &str) -> Vec<Vec<u8>> {
-    let kernel = kernel.canonicalize().unwrap_or_default();
-    let roots = kernel.ancestors().skip(1).take(2).chain([Path::new("/")]);
-    let found = roots
-        .flat_map(|root| {
-            ["lib/modules", "usr/lib/modules"].map(|modules| root.join(modules).join(release))
-        })
-        .find_map(|directory| {
-            Some((
-                fs::read_to_string(directory.join("modules.order")).ok()?,
-                directory,
-            ))
-        });
-    let (order, directory) = found.unwrap_or_default();
+/// The lines of `modules.order` or `modules.builtin`, each with its module's name.
+fn listed(list: &Path) -> Vec<(String, String)> {
+    let lines = fs::read_to_string(list).unwrap_or_default();
     let named = |line: &str| {
-        Some((
-            Path::new(line).file_stem()?.to_str()?.replace('-', "_"),
-            directory.join(line),
-        ))
+        let name = Path::new(line).file_stem()?.to_str()?.replace('-', "_");
+        Some((name, line.into()))
     };
-    let (mut unseen, mut modules) = (order.lines().filter_map(named).collect(), Vec::new());
-    WANTED
-        .iter()
-        .for_each(|name| add(name, &mut unseen, &mut modules));
-    modules
+    lines.lines().filter_map(named).collect()
+}
+
+/// What is installed for one kernel.
+#[derive(Default)]
+pub struct Modules {
+    /// A file that is listed may still be missing, since distributions spread them over several packages.
+    files: HashMap<String, PathBuf>,
+    built_in: Vec<String>,
+}
+
+impl Modules {
+    pub fn find(kernel: &Path, release: &str) -> Self {
+        let kernel = kernel.canonicalize().unwrap_or_default();
+        let roots = kernel.ancestors().skip(1).take(2).chain([Path::new("/")]);
+        let below_roots = roots.flat_map(|root| {
+            ["lib/modules", "usr/lib/modules"].map(|modules| root.join(modules).join(release))
+        });
+        let around = kernel.parent().filter(|parent| parent.ends_with(release));
+        let mut directories = around.map(PathBuf::from).into_iter().chain(below_roots);
+        let Some(directory) = directories.find(|it| it.join("modules.order").is_file()) else {
+            return Self::default();
+        };
+        let files = listed(&directory.join("modules.order")).into_iter();
+        let built_in = listed(&directory.join("modules.builtin")).into_iter();
+        Self {
+            files: files
+                .map(|(name, line)| (name, directory.join(line)))
+                .collect(),
+            built_in: built_in.map(|(name, _)| name).collect(),
+        }
+    }
+
+    /// Whether the kernel has `name`, built in or as a file.
+    pub fn provide(&self, name: &str) -> bool {
+        let exists = |path: &PathBuf| {
+            let mut files = EXTENSIONS.iter().map(|it| path.with_extension(it));
+            files.any(|file| File::open(file).is_ok())
+        };
+        self.built_in.iter().any(|it| it == name) || self.files.get(name).is_some_and(exists)
+    }
+
+    /// Those of the wanted modules that exist, each after the ones that it depends on.
+    pub fn unpack_wanted(mut self) -> Vec<Vec<u8>> {
+        let transport = if self.provide("virtio_mmio") {
+            "virtio_mmio"
+        } else {
+            "virtio_pci"
+        };
+        let mut modules = Vec::new();
+        for name in [transport].into_iter().chain(WANTED) {
+            add(name, &mut self.files, &mut modules);
+        }
+        modules
+    }
 }
 
 #[cfg(test)]
@@ -118,7 +154,7 @@ mod tests {
             fs::write(directory.join(name), bytes).unwrap();
         }
         assert_eq!(
-            find(&root.path().join("vmlinuz"), "1.0"),
+            Modules::find(&root.path().join("vmlinuz"), "1.0").unpack_wanted(),
             [&b"plain"[..], b"xz", b"zstd"]
         );
     }

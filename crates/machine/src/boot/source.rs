@@ -1,118 +1,82 @@
-//! Finds a kernel when the user names none: the host's, else the distribution's package.
+//! Finds a kernel when the user names none: the fittest of the host's, else the distribution's package.
 
+use super::{Survey, package};
 use crate::Error;
 use std::{
+    cmp::Reverse,
     fs::{self, File},
     path::{Path, PathBuf},
-    process::{Command, Stdio},
 };
 
-/// Debian's and Ubuntu's packages that depend on their current kernel for virtual machines.
-const PACKAGES: [&str; 2] = ["linux-image-cloud-amd64", "linux-image-virtual"];
+fn entries(directory: PathBuf) -> impl Iterator<Item = PathBuf> {
+    let entries = fs::read_dir(directory).into_iter().flatten().flatten();
+    entries.map(|entry| entry.path())
+}
 
-/// The newest readable `vmlinuz-*` in `directory`.
-fn newest_in(directory: &Path) -> Option<PathBuf> {
-    let kernels = fs::read_dir(directory).ok()?.flatten().filter_map(|entry| {
-        let modified = File::open(entry.path())
-            .ok()?
-            .metadata()
-            .ok()?
-            .modified()
-            .ok()?;
-        entry
-            .file_name()
-            .to_str()?
-            .starts_with("vmlinuz-")
-            .then(|| (modified, entry.path()))
+/// The readable kernels of the system at `root`, the newest first.
+fn kernels_in(root: &Path) -> Vec<PathBuf> {
+    let in_boot = entries(root.join("boot")).filter(|path| {
+        let name = path.file_name().unwrap_or_default();
+        name.as_encoded_bytes().starts_with(b"vmlinuz-")
     });
-    kernels.max().map(|(_, path)| path)
+    let among_modules = entries(root.join("usr/lib/modules")).map(|path| path.join("vmlinuz"));
+    let modified = |path: &Path| File::open(path).ok()?.metadata().ok()?.modified().ok();
+    let mut kernels: Vec<_> = in_boot
+        .chain(among_modules)
+        .filter(|path| path.is_file())
+        .filter_map(|path| Some((modified(&path)?, path)))
+        .collect();
+    kernels.sort_by(|a, b| b.cmp(a));
+    kernels.into_iter().map(|(_, path)| path).collect()
 }
 
-fn output_of(command: &mut Command) -> Result<String, String> {
-    let name = command.get_program().display().to_string();
-    let output = command.env("LC_ALL", "C").stdin(Stdio::null()).output();
-    let output = output.map_err(|error| format!("{name} cannot run to fetch one ({error})"))?;
-    if output.status.success() {
-        return Ok(String::from_utf8_lossy(&output.stdout).into());
+/// The first of those that lack least. Drivers count for more than BTF.
+fn fittest(kernels: &[PathBuf]) -> Option<PathBuf> {
+    if let [only] = kernels {
+        return Some(only.clone());
     }
-    Err(format!(
-        "{name} failed with \"{}\"",
-        String::from_utf8_lossy(&output.stderr)
-            .lines()
-            .last()
-            .unwrap_or("")
-    ))
+    let mut ranked = Vec::new();
+    for kernel in kernels {
+        let Ok(survey) = Survey::of(kernel) else {
+            continue;
+        };
+        let rank = (survey.missing_drivers().len(), Reverse(survey.has_btf()));
+        if rank == (0, Reverse(true)) {
+            return Some(kernel.clone());
+        }
+        ranked.push((rank, kernel));
+    }
+    let best = ranked.into_iter().min_by_key(|(rank, _)| *rank);
+    best.map(|(_, kernel)| kernel.clone())
 }
 
-/// Unpacks the package into `scratch/root`. `options` go to every apt command.
-fn download(scratch: &Path, options: &[String]) -> Result<(), String> {
-    let apt = |program: &str, arguments: &[&str]| {
-        output_of(
-            Command::new(program)
-                .args(options)
-                .args(arguments)
-                .current_dir(scratch),
-        )
-    };
-    let dependencies = apt("apt-cache", &["depends", PACKAGES[0]])
-        .or_else(|_| apt("apt-cache", &["depends", PACKAGES[1]]))?;
-    let package = (dependencies.lines())
-        .filter_map(|line| line.trim().strip_prefix("Depends: "))
-        .find(|name| name.starts_with("linux-image-"))
-        .ok_or("apt knows no kernel package")?;
-    apt("apt-get", &["download", package])?;
-    let archive = (fs::read_dir(scratch).into_iter().flatten().flatten())
-        .map(|entry| entry.path())
-        .find(|path| path.extension().is_some_and(|extension| extension == "deb"))
-        .ok_or("apt-get downloaded nothing")?;
-    output_of(
-        Command::new("dpkg-deb")
-            .arg("--extract")
-            .arg(archive)
-            .arg(scratch.join("root")),
-    )
-    .map(drop)
-}
-
-fn fetch(cache: &Path, target: &Path) -> Result<(), String> {
-    let unwritable =
-        |error: std::io::Error| format!("{} cannot take one ({error})", cache.display());
-    let scratch = fs::create_dir_all(cache)
-        .and_then(|()| tempfile::tempdir_in(cache))
-        .map_err(unwritable)?;
-    if download(scratch.path(), &[]).is_err() {
-        // The system's package lists are missing or stale, and only root may update them.
-        let lists = scratch.path().join("lists");
-        fs::create_dir_all(lists.join("partial")).map_err(unwritable)?;
-        let options = [
-            format!("-oDir::State::Lists={}", lists.display()),
-            format!("-oDir::Cache={}", scratch.path().display()),
-        ];
-        output_of(Command::new("apt-get").args(&options).arg("update"))?;
-        download(scratch.path(), &options)?;
-    }
-    // Or else a power cut could leave half a kernel in the cache for good.
-    File::open(scratch.path())
-        .and_then(|files| Ok(rustix::fs::syncfs(files)?))
-        .map_err(unwritable)?;
-    match fs::rename(scratch.path().join("root"), target) {
-        // Another run may have been faster.
-        Err(error) if !target.exists() => Err(unwritable(error)),
-        _ => Ok(()),
-    }
+/// `TRACEFAN_SYSROOT` names a system whose kernels count in place of the host's.
+fn system_root() -> PathBuf {
+    let root = std::env::var_os("TRACEFAN_SYSROOT").filter(|root| !root.is_empty());
+    root.map_or("/".into(), PathBuf::from)
 }
 
 /// Gives a kernel's path. If there is none yet, `may_fetch` decides whether to download one into `cache`.
 pub fn find_kernel(cache: &Path, may_fetch: impl FnOnce() -> bool) -> Result<PathBuf, Error> {
     let fetched = cache.join("kernel");
-    if let Some(kernel) = newest_in(Path::new("/boot")).or_else(|| newest_in(&fetched.join("boot")))
+    let mut kernels = kernels_in(&system_root());
+    let host_has_one = !kernels.is_empty();
+    kernels.extend(kernels_in(&fetched));
+    let best = fittest(&kernels);
+    if let Some(kernel) = &best
+        && (host_has_one || package::is_whole(&fetched))
     {
-        return Ok(kernel);
+        return Ok(kernel.clone());
     }
-    if !may_fetch() {
-        return Err(Error::NoKernel("none has been fetched yet".into()));
+    let outcome = if may_fetch() {
+        package::fetch(cache, &fetched)
+    } else {
+        Err("none has been fetched yet".into())
+    };
+    match outcome {
+        Ok(()) => fittest(&kernels_in(&fetched))
+            .ok_or_else(|| Error::NoKernel(format!("{} holds none", fetched.display()))),
+        // A kernel without its modules still runs a command.
+        Err(reason) => best.ok_or(Error::NoKernel(reason)),
     }
-    fetch(cache, &fetched).map_err(Error::NoKernel)?;
-    newest_in(&fetched.join("boot"))
-        .ok_or_else(|| Error::NoKernel(format!("{} holds none", fetched.display())))
 }

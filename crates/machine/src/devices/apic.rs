@@ -13,6 +13,7 @@ const ENABLED_BOOT_PROCESSOR: u64 = 0x900;
 const VERSION: usize = 0x03;
 const TASK_PRIORITY: usize = 0x08;
 const END_OF_INTERRUPT: usize = 0x0b;
+pub const END_OF_INTERRUPT_OFFSET: u32 = 16 * END_OF_INTERRUPT as u32;
 const IN_SERVICE: usize = 0x10;
 const REQUESTED: usize = 0x20;
 const COMMAND: usize = 0x30;

@@ -1,6 +1,6 @@
 //! The host's end of init's calls; see [`tracefan_guest_images::protocol`].
 
-use crate::{Dma, Error, Job, Milestone, Streams, Window};
+use crate::{Dma, Error, Job, Milestone, Remark, Streams, Window};
 use tracefan_cpu::{PAGE_SIZE, Physical, Virtual, gpr};
 use tracefan_guest_images::protocol::{BUFFER_BYTES, call, result};
 
@@ -12,6 +12,9 @@ pub struct Channel {
     /// What init said that the kernel has drivers for.
     pub drivers: u8,
     pub window: Window,
+    pub left_behind: Option<Remark>,
+    /// The last that the output complained of.
+    pub missing_library: Option<Remark>,
     /// Some call was told to wait for the doorbell.
     waiting: bool,
 }
@@ -77,6 +80,9 @@ impl Channel {
                     String::from_utf8_lossy(&read(dma, &pages, len)).replace(char::is_control, " ");
                 return Err(Error::Init(reason));
             }
+            (call::LEFT_BEHIND, ..) => {
+                self.left_behind = Some(Remark::left_behind(&read(dma, &pages, len)));
+            }
             (call::READ_JOB, Some(job), _) => {
                 self.result = write(dma, &pages, &job.next_bytes(len)?)
             }
@@ -86,10 +92,11 @@ impl Channel {
                     .map_or(result::LATER, |bytes| write(dma, &pages, &bytes));
             }
             (call::WRITE_STDOUT | call::WRITE_STDERR, _, Some(streams)) => {
-                self.result = streams.write(
-                    usize::from(number == call::WRITE_STDERR),
-                    read(dma, &pages, len),
-                );
+                let bytes = read(dma, &pages, len);
+                if let Some(remark) = Remark::missing_library(&bytes) {
+                    self.missing_library = Some(remark);
+                }
+                self.result = streams.write(usize::from(number == call::WRITE_STDERR), bytes);
             }
             _ => {}
         }

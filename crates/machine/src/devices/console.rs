@@ -17,6 +17,7 @@ pub const IRQ: u32 = 4;
 const KEPT_BYTES: usize = 128 << 10;
 /// A guest must not fill the host's disk through its console.
 const MAX_LOG_BYTES: usize = 64 << 20;
+const MAX_LINE_BYTES: usize = 4096;
 
 #[derive(Default)]
 struct Line(Cell<bool>);
@@ -32,23 +33,69 @@ impl Trigger for Line {
 
 struct Messages {
     recent: Vec<u8>,
+    /// Where in `recent` the line starts that has not ended yet.
+    line_start: usize,
+    /// The line that the last byte ended, unless it was a repetition.
+    ended: Option<Range<usize>>,
     total: usize,
     log: Box<dyn Write>,
 }
 
+impl Messages {
+    fn new(log: Box<dyn Write>, so_far: &[u8]) -> Self {
+        let mut messages = Self {
+            recent: Vec::new(),
+            line_start: 0,
+            ended: None,
+            total: 0,
+            log,
+        };
+        so_far.iter().for_each(|&byte| messages.push(byte));
+        messages.ended = None;
+        messages
+    }
+
+    fn push(&mut self, byte: u8) {
+        self.ended = None;
+        if byte == b'\r' {
+            return;
+        }
+        self.recent.push(byte);
+        if byte == b'\n' || self.recent.len() - self.line_start == MAX_LINE_BYTES {
+            self.end_line();
+        }
+    }
+
+    fn end_line(&mut self) {
+        if self.line_start > 2 * KEPT_BYTES {
+            self.recent.drain(..KEPT_BYTES);
+            self.line_start -= KEPT_BYTES;
+        }
+        let (earlier, line) = self.recent.split_at(self.line_start);
+        // While the early console is there too, each message comes twice, with the same time stamp.
+        if line.starts_with(b"[") && earlier.ends_with(line) {
+            self.recent.truncate(self.line_start);
+            return;
+        }
+        self.total += line.len();
+        if self.total <= MAX_LOG_BYTES {
+            // The log is an aid. A disk too full for it is reported by the recording.
+            let _ = self.log.write_all(line);
+        }
+        self.ended = Some(self.line_start..self.recent.len());
+        self.line_start = self.recent.len();
+    }
+}
+
+impl Drop for Messages {
+    fn drop(&mut self) {
+        self.end_line();
+    }
+}
+
 impl Write for Messages {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        if bytes != b"\r" {
-            if self.recent.len() > 2 * KEPT_BYTES {
-                self.recent.drain(..KEPT_BYTES);
-            }
-            self.recent.extend(bytes);
-            self.total += bytes.len();
-            if self.total <= MAX_LOG_BYTES {
-                // The log is an aid. A disk too full for it is reported by the recording.
-                let _ = self.log.write_all(bytes);
-            }
-        }
+        bytes.iter().for_each(|&byte| self.push(byte));
         Ok(bytes.len())
     }
 
@@ -86,11 +133,7 @@ impl Console {
             .into_iter()
             .zip(state.registers.into_iter().flatten())
             .for_each(|(to, value)| *to = value);
-        let messages = Messages {
-            recent: state.messages,
-            total: 0,
-            log: Box::new(io::sink()),
-        };
+        let messages = Messages::new(Box::new(io::sink()), &state.messages);
         Self(
             Serial::from_state(&serial, Line::default(), NoEvents, messages)
                 .expect("the input buffer is empty"),
@@ -99,16 +142,7 @@ impl Console {
 
     pub fn log_to(&mut self, log: Box<dyn Write>) {
         let messages = self.0.writer_mut();
-        let so_far = std::mem::replace(
-            messages,
-            Messages {
-                recent: Vec::new(),
-                total: 0,
-                log,
-            },
-        )
-        .recent;
-        let _ = messages.write(&so_far);
+        *messages = Messages::new(log, &messages.recent);
     }
 
     pub fn state(&self) -> ConsoleState {
@@ -122,9 +156,13 @@ impl Console {
         self.0.read((port - PORTS.start) as u8)
     }
 
-    pub fn write(&mut self, port: u16, value: u8) {
+    /// Gives the line of the messages that `value` ends, if it ends one.
+    pub fn write(&mut self, port: u16, value: u8) -> Option<&[u8]> {
         // Neither the line nor the messages can fail.
         let _ = self.0.write((port - PORTS.start) as u8, value);
+        let messages = self.0.writer_mut();
+        let line = messages.ended.take()?;
+        Some(&messages.recent[line])
     }
 
     pub fn ring(&mut self) {
@@ -176,5 +214,20 @@ impl Console {
                 last_words: self.last_line_with("").unwrap_or_else(|| "none".into()),
             },
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_message_from_both_consoles_counts_once() {
+        let mut console = Console::new(ConsoleState::default());
+        let written = "[1.0] a\r\n[1.0] a\r\n[1.1] a\r\nplain\nplain\n".bytes();
+        let lines = written.filter_map(|byte| console.write(PORTS.start, byte).map(Vec::from));
+        let expected = b"[1.0] a\n[1.1] a\nplain\nplain\n";
+        assert_eq!(lines.collect::<Vec<_>>().concat(), expected);
+        assert_eq!(console.state().messages, expected);
     }
 }

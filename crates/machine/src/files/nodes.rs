@@ -3,7 +3,7 @@
 use crate::wire::Fields;
 use rustix::{
     fd::{AsRawFd, OwnedFd},
-    fs::{self, FileType, Mode, OFlags, Stat},
+    fs::{self, AtFlags, FileType, Mode, OFlags, Stat, StatxAttributes, StatxFlags},
     io::{Errno, Result},
     process::{self, Resource, Rlimit},
 };
@@ -20,6 +20,8 @@ pub const ROOT: u64 = 1;
 const SPARE_DESCRIPTORS: u64 = 512;
 const MAX_NODES_PER_REQUEST: usize = 3;
 const UNOPENED: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+/// Only an open that asks for a directory makes the host's kernel mount what belongs there.
+const MOUNTING: OFlags = UNOPENED.union(OFlags::DIRECTORY);
 /// The magic numbers of proc, sysfs, devpts, debugfs, tracefs, securityfs, cgroup, cgroup2, bpf and efivarfs,
 /// through which the guest would see the host's processes and devices.
 const KERNEL_FILE_SYSTEMS: [u32; 10] = [
@@ -34,6 +36,8 @@ const KERNEL_FILE_SYSTEMS: [u32; 10] = [
     0xcafe_4a11,
     0xde5e_81e4,
 ];
+
+const AUTOFS: u32 = 0x187;
 
 /// A device and an inode of the host.
 pub type Identity = (u64, u64);
@@ -84,6 +88,8 @@ pub struct Node {
     pub identity: Identity,
     /// Shown as an empty directory.
     pub opaque: bool,
+    /// A directory on which the host mounts something once it is entered.
+    awaits_mount: bool,
     key: Key,
     lookups: u64,
     /// The number of the last request that needed it.
@@ -101,8 +107,14 @@ struct Parked {
 impl Node {
     fn new(file: OwnedFd, key: Key, kind: FileType, lookups: u64, used: u64) -> Self {
         // Some file systems, such as 9p, do not answer for every file. The kernel's own do.
-        let opaque = fs::fstatfs(&file)
-            .is_ok_and(|system| KERNEL_FILE_SYSTEMS.contains(&(system.f_type as u32)));
+        let system = fs::fstatfs(&file).map_or(0, |system| system.f_type as u32);
+        let opaque = KERNEL_FILE_SYSTEMS.contains(&system);
+        // NFS marks the directories at which the server has another file system.
+        let is_marked = || {
+            fs::statx(&file, c"", AtFlags::EMPTY_PATH, StatxFlags::empty())
+                .is_ok_and(|stat| stat.stx_attributes.contains(StatxAttributes::AUTOMOUNT))
+        };
+        let awaits_mount = kind == FileType::Directory && (system == AUTOFS || is_marked());
         Self {
             file,
             open_for_writing: false,
@@ -110,6 +122,7 @@ impl Node {
             kind,
             identity: key.1,
             opaque,
+            awaits_mount,
             key,
             lookups,
             used,
@@ -121,6 +134,16 @@ impl Node {
         std::fs::read_link(self.path())
             .ok()
             .filter(|_| fs::fstat(&self.file).is_ok_and(|stat| stat.st_nlink > 0))
+    }
+
+    /// What is in this directory's place once the host has mounted it.
+    fn mounted(&self) -> Option<Self> {
+        let path = self.location()?;
+        let file = fs::open(&path, MOUNTING, Mode::empty()).ok()?;
+        let key = (self.export, identity(&fs::fstat(&file).ok()?), self.key.2);
+        let mounted = Self::new(file, key, self.kind, self.lookups, self.used);
+        // The same location means that no link has been put in the way.
+        (mounted.location()? == path).then_some(mounted)
     }
 
     /// Leads to this very file, even if it is a link or has been renamed.
@@ -223,19 +246,39 @@ impl Nodes {
         let Some(parked) = self.parked.get(&number) else {
             return;
         };
-        let Ok(file) = fs::open(&parked.path, UNOPENED, Mode::empty()) else {
+        let reopen = |flags| {
+            let file = fs::open(&parked.path, flags, Mode::empty()).ok()?;
+            let stat = fs::fstat(&file).ok()?;
+            let found = (identity(&stat), FileType::from_raw_mode(stat.st_mode));
+            (found == (parked.key.1, parked.kind)).then_some(file)
+        };
+        // An automounted directory may have expired meanwhile.
+        let Some(file) = reopen(UNOPENED).or_else(|| reopen(MOUNTING)) else {
             return;
         };
-        let found =
-            fs::fstat(&file).map(|stat| (identity(&stat), FileType::from_raw_mode(stat.st_mode)));
         let node = Node::new(file, parked.key, parked.kind, parked.lookups, self.requests);
         // The same location means that no link has been put in the way.
-        if found == Ok((node.identity, node.kind)) && node.location().as_ref() == Some(&parked.path)
-        {
+        if node.location().as_ref() == Some(&parked.path) {
             self.parked.remove(&number);
             self.numbers.entry(node.key).or_insert(number);
             self.nodes.insert(number, node);
         }
+    }
+
+    /// Has the host mount an automounted directory, whose node then stands for what is mounted. Doing so at
+    /// the look-up would mount everything in a directory that is merely listed.
+    pub fn enter(&mut self, number: u64) {
+        let node = self.nodes.get(&number);
+        let node = node.filter(|node| node.awaits_mount && !node.opaque);
+        let Some((mut mounted, old)) = node.and_then(|node| Some((node.mounted()?, node))) else {
+            return;
+        };
+        mounted.opaque |= self.hidden.contains(&mounted.identity);
+        // The directory that holds an automounter's keys is of its kind too, and stays what it is.
+        mounted.awaits_mount &= mounted.identity != old.identity;
+        self.remove(number);
+        self.numbers.entry(mounted.key).or_insert(number);
+        self.nodes.insert(number, mounted);
     }
 
     fn remove(&mut self, number: u64) -> Option<Node> {

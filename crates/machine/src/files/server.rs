@@ -86,6 +86,9 @@ impl Server {
             let node = fields.u64()?;
             self.nodes.make_room();
             self.nodes.wake(node);
+            if matches!(opcode, opcode::LOOKUP | opcode::READDIR) {
+                self.nodes.enter(node);
+            }
             self.execute(
                 opcode,
                 node,

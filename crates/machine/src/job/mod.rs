@@ -1,7 +1,10 @@
 //! What init is told to do: the files to create and the command to run.
 
+mod limits;
 mod program;
 mod tree;
+
+pub use limits::Limits;
 
 use crate::{Error, Root, Setup, Window};
 use std::{
@@ -114,6 +117,9 @@ fn files_and_program(setup: &Setup) -> Result<(Vec<Item>, Item), Error> {
         program = program::find(program.as_os_str())?;
         program::check(&program)?;
     }
+    let mut variables = setup.variables.iter();
+    let library_path = variables.rfind(|(name, _)| name == "LD_LIBRARY_PATH");
+    let library_path = library_path.map(|(_, value)| value.as_os_str());
     // The guest has a /dev of its own, so what is in the host's /dev/shm has to be copied.
     let unseen = |path: &Path| {
         setup.root == Root::Isolated || setup.root == Root::Host && path.starts_with("/dev")
@@ -122,7 +128,7 @@ fn files_and_program(setup: &Setup) -> Result<(Vec<Item>, Item), Error> {
         tree.add_path(&directory)?;
     }
     if unseen(&directory.join(&program)) {
-        program::add_with_dependencies(&mut tree, &directory.join(&program))?;
+        program::add_with_dependencies(&mut tree, &directory.join(&program), library_path)?;
         program::add_locale(&mut tree)?;
     }
     for copy in &setup.copies {
@@ -130,7 +136,7 @@ fn files_and_program(setup: &Setup) -> Result<(Vec<Item>, Item), Error> {
         tree.add_recursively(&path)?;
         // A program among the copies is there to be run. If it cannot be, that is the command's to find.
         if setup.root == Root::Isolated && program::is_executable(&path) {
-            let _ = program::add_with_dependencies(&mut tree, &path);
+            let _ = program::add_with_dependencies(&mut tree, &path, library_path);
         }
     }
     let mut shares = Vec::new();
@@ -165,6 +171,7 @@ impl Job {
         let steps = [
             (setup.root == Root::Host, item::HOST_ROOT),
             (setup.root == Root::FirstDisk, item::DISK_ROOT),
+            (setup.waits_for_all, item::WAIT),
             (!setup.forwards.is_empty(), item::NETWORK),
             (
                 !setup.shares.is_empty() || setup.keep_disk_writes,
@@ -179,6 +186,7 @@ impl Job {
         let (files, program) = files_and_program(setup)?;
         items.extend(files);
         items.push_back(program);
+        items.extend(setup.limits.items());
         items.extend(
             setup
                 .command

@@ -1,10 +1,10 @@
 //! Finds a program of the host, and the files without which it would not start.
 
 use super::tree::Tree;
-use crate::Error;
+use crate::{Error, Remark};
 use object::{
     LittleEndian,
-    elf::{EM_X86_64, FileHeader64},
+    elf::{ELFMAG, EM_X86_64, FileHeader64},
     read::{
         ReadCache,
         elf::{FileHeader, ProgramHeader},
@@ -22,6 +22,7 @@ use std::{
 
 /// The host's loader lists the libraries, never the one that the program names: it may be malware.
 const LOADER: &str = "/lib64/ld-linux-x86-64.so.2";
+const SHELL: &str = "/bin/sh";
 /// The kernel's own limit on scripts that are interpreted by scripts.
 const MAX_INTERPRETERS: usize = 5;
 /// An archive with every locale is too large to copy for each run.
@@ -60,15 +61,28 @@ pub fn check(program: &Path) -> Result<(), Error> {
     })
 }
 
-pub fn add_with_dependencies(tree: &mut Tree, program: &Path) -> Result<(), Error> {
-    with_interpreters(program, tree, add_libraries)
+/// `library_path` is the guest's `LD_LIBRARY_PATH`.
+pub fn add_with_dependencies(
+    tree: &mut Tree,
+    program: &Path,
+    library_path: Option<&OsStr>,
+) -> Result<(), Error> {
+    with_interpreters(program, tree, |tree, path| {
+        add_libraries(tree, path, library_path)
+    })
+}
+
+/// Shells run a file without `#!` as a script unless its first line looks binary, and so does init.
+fn is_plain_script(head: &[u8]) -> bool {
+    let mut first_line = head.iter().take_while(|&&byte| byte != b'\n');
+    !head.starts_with(b"#!") && !head.starts_with(&ELFMAG) && first_line.all(|&byte| byte != 0)
 }
 
 /// Adds `program` and its interpreters, and calls `binary` for those that are not scripts.
 fn with_interpreters(
     program: &Path,
     tree: &mut Tree,
-    binary: fn(&mut Tree, &Path) -> Result<(), Error>,
+    binary: impl Fn(&mut Tree, &Path) -> Result<(), Error>,
 ) -> Result<(), Error> {
     let mut programs = vec![program.to_owned()];
     for _ in 0..2 * MAX_INTERPRETERS {
@@ -81,6 +95,10 @@ fn with_interpreters(
         File::open(&path)
             .and_then(|file| file.take(256).read_to_end(&mut head))
             .map_err(Error::file("read", &path))?;
+        if is_plain_script(&head) {
+            programs.push(SHELL.into());
+            continue;
+        }
         let Some(script) = head.strip_prefix(b"#!") else {
             binary(tree, &path)?;
             continue;
@@ -127,7 +145,7 @@ fn loader_of(path: &Path) -> Result<Option<PathBuf>, Error> {
         .filter(|header| header.e_machine(LittleEndian) == EM_X86_64);
     let segments = header.and_then(|header| header.program_headers(LittleEndian, &file).ok());
     let segments = segments.ok_or_else(|| {
-        invalid("only x86-64 programs and scripts with #! are supported, not 32-bit ones")
+        invalid("only x86-64 programs and scripts are supported, not 32-bit programs or other binary files")
     })?;
     let loader = segments
         .iter()
@@ -135,7 +153,7 @@ fn loader_of(path: &Path) -> Result<Option<PathBuf>, Error> {
     Ok(loader.map(|loader| OsStr::from_bytes(loader).into()))
 }
 
-fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
+fn add_libraries(tree: &mut Tree, path: &Path, library_path: Option<&OsStr>) -> Result<(), Error> {
     let Some(loader) = loader_of(path)? else {
         return Ok(());
     };
@@ -144,13 +162,18 @@ fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
         .arg("--list")
         .arg(path)
         .env_clear()
+        .envs(library_path.map(|value| ("LD_LIBRARY_PATH", value)))
         .stdin(Stdio::null())
         .output();
     let listing = listing.map_err(Error::file("run", LOADER))?;
     if !listing.status.success() {
+        let reason = match Remark::missing_library(&listing.stderr) {
+            Some(remark) => remark.to_string(),
+            None => String::from_utf8_lossy(&listing.stderr).trim().into(),
+        };
         return Err(Error::Program {
             path: path.into(),
-            reason: String::from_utf8_lossy(&listing.stderr).trim().into(),
+            reason,
         });
     }
     for line in String::from_utf8_lossy(&listing.stdout).lines() {
@@ -158,7 +181,7 @@ fn add_libraries(tree: &mut Tree, path: &Path) -> Result<(), Error> {
             .split_once(" => ")
             .and_then(|(_, rest)| rest.rsplit_once(" ("))
         {
-            tree.add_path(Path::new(library))?;
+            tree.add_path(&std::path::absolute(library).map_err(Error::file("find", library))?)?;
         }
     }
     add_if_there(tree, Path::new("/etc/ld.so.cache"))

@@ -41,6 +41,13 @@ fn total(buffers: &[Range<u64>]) -> u64 {
 }
 
 impl Queue {
+    /// Drivers write an area's address in two halves.
+    pub fn set_area_half(&mut self, area: usize, is_upper: bool, half: u32) {
+        let shift = if is_upper { 32 } else { 0 };
+        let kept = self.areas[area] & !(u64::from(u32::MAX) << shift);
+        self.areas[area] = kept | u64::from(half) << shift;
+    }
+
     fn place(&self, area: usize, offset: usize) -> u64 {
         self.areas[area].wrapping_add(offset as u64)
     }

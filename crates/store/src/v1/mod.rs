@@ -12,6 +12,10 @@ pub(crate) use registers::Registers;
 use serde::Deserialize;
 use tracefan_cpu::{Behaviour, Revision};
 
+/// Version 1 does not store it, since it was always this one.
+const KERNEL_COMMAND_LINE: &str = "console=ttyS0 earlycon=uart8250,io,0x3f8 panic=-1 oops=panic reboot=t \
+    mitigations=off tsc=reliable no_timer_check nowatchdog pci=off 8250.nr_uarts=1 cryptomgr.notests audit=0 nokaslr";
+
 #[derive(Deserialize)]
 enum Model {
     V2,
@@ -55,6 +59,7 @@ impl From<Header> for crate::Header {
             interval: old.interval,
             command: old.command,
             kernel: old.kernel,
+            kernel_command_line: KERNEL_COMMAND_LINE.into(),
             host_cpu: old.host_cpu,
         }
     }
