@@ -11,6 +11,8 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 Entry = dict[str, object]
+# From this seed on, cases have dragonflies, limiters, bypass routes, zones in stars and disks.
+FIRST_EXTENDED = 10000
 
 
 @dataclass
@@ -19,6 +21,7 @@ class Zone:
     xml: list[str]
     hosts: list[str]
     gateway: str
+    inner: list["Zone"] = field(default_factory=list)
 
 
 @dataclass
@@ -30,6 +33,8 @@ class Builder:
     uniform_speed: bool
     # FATPIPE links, one-way routes, power states, inline traces, host links and factors.
     has_rarities: bool
+    is_extended: bool
+    hosts_with_disks: list[str] = field(default_factory=list)
     files: dict[str, str] = field(default_factory=dict)
     traces: list[str] = field(default_factory=list)
     serial: int = 0
@@ -72,6 +77,10 @@ class Builder:
             lines = f"0.{self.dice.randint(11, 99)} 0.{self.dice.randint(1, 9)}\n1.{self.dice.randint(11, 99)} 1"
             self.traces.append(f'<trace id="{name}" periodicity="{self.dice.choice([-1, 2.3])}">{lines}</trace>')
             self.traces.append(f'<trace_connect kind="SPEED" trace="{name}" element="{name}"/>')
+        if self.is_extended:
+            self.hosts_with_disks.append(name)
+            disks = (f'<disk id="d{n}" read_bw="{self.bandwidth()}" write_bw="{self.bandwidth()}"/>' for n in (0, 1))
+            return f'<host id="{name}" speed="{self.speed()}"{extra}>{"".join(disks)}</host>'
         if self.rarely():
             return f'<host id="{name}" speed="7Gf,{self.speed()},1Mf" pstate="1"{extra}/>'
         return f'<host id="{name}" speed="{self.speed()}" core="{self.dice.randint(1, 4)}"{extra}/>'
@@ -107,6 +116,9 @@ class Builder:
             for source, destination, extra in ways:
                 body = self.links(self.dice.randint(1, 2), xml)
                 routes.append(f'<route src="{members[source]}" dst="{members[destination]}"{extra}>{body}</route>')
+        if self.is_extended:
+            start, end = self.dice.sample(members, 2)
+            routes.append(f'<bypassRoute src="{start}" dst="{end}">{self.links(2, xml)}</bypassRoute>')
         xml = [f'<zone id="{name}" routing="{routing}">', *xml, *routes, *self.traces, "</zone>"]
         self.traces.clear()
         return Zone(name, xml, hosts, self.dice.choice(members))
@@ -116,6 +128,8 @@ class Builder:
         # Without a loopback SimGrid has no route from a host of a torus to itself.
         if "TORUS" in extra or self.dice.random() < 0.4:
             extra += f' loopback_bw="{self.bandwidth()}" loopback_lat="{self.latency()}"'
+        if self.is_extended and "topology" in extra and self.dice.random() < 0.7:
+            extra += f' limiter_link="{self.bandwidth()}"'
         xml = (
             f'<cluster id="{name}" prefix="{name}-" suffix=".x" radical="0-{count - 1}" speed="{self.speed()}"'
             f' core="{self.dice.randint(1, 3)}" bw="{self.bandwidth()}" lat="{self.latency()}"'
@@ -137,6 +151,18 @@ class Builder:
         lists = [[self.dice.randint(low, high) for _ in range(levels)] for low, high in [(2, 3), (1, 3), (1, 2)]]
         text = ";".join([str(levels), *(",".join(map(str, it)) for it in lists)])
         return self.cluster(math.prod(lists[0]), f' topology="FAT_TREE" topo_parameters="{text}"')
+
+    def dragonfly(self) -> Zone:
+        groups, chassis, hosts = (self.dice.randint(1, 3) for _ in range(3))
+        meshes = [groups, chassis, self.dice.randint(groups, 4)]
+        text = ";".join([*(f"{members},{self.dice.randint(1, 3)}" for members in meshes), str(hosts)])
+        return self.cluster(math.prod(meshes) * hosts, f' topology="DRAGONFLY" topo_parameters="{text}"')
+
+    def within_star(self) -> Zone:
+        """SimGrid has no route out of such a zone, so there is only one."""
+        inner, routing = self.nested(), self.dice.choice(["Cluster", "Vivaldi"])
+        xml = [f'<zone id="{self.name("z")}" routing="{routing}">', *inner.xml, "</zone>"]
+        return Zone(inner.name, xml, inner.hosts, inner.gateway)
 
     def cabinets(self) -> Zone:
         name, prefixes = self.name("z"), [self.name("k") + "-" for _ in range(2)]
@@ -183,8 +209,14 @@ class Builder:
             f' gw_dst="{zones[b].gateway}">{self.links(1, xml)}</zoneRoute>'
             for a, b in self.connections(len(zones), routing)
         ]
+        for _ in range(self.is_extended):
+            a, b = (self.dice.choice([zone, *zone.inner]) for zone in self.dice.sample(zones, 2))
+            routes.append(
+                f'<bypassZoneRoute src="{a.name}" dst="{b.name}" gw_src="{a.gateway}"'
+                f' gw_dst="{b.gateway}">{self.links(1, xml)}</bypassZoneRoute>'
+            )
         xml = [f'<zone id="{name}" routing="{routing}">', *xml, *routes, "</zone>"]
-        return Zone(name, xml, [host for zone in zones for host in zone.hosts], zones[0].gateway)
+        return Zone(name, xml, [host for zone in zones for host in zone.hosts], zones[0].gateway, zones)
 
     def config(self) -> list[str]:
         options = {
@@ -247,6 +279,20 @@ def make_activities(dice: random.Random, hosts: list[str], vms: list[str]) -> li
     return activities
 
 
+def make_accesses(dice: random.Random, hosts: list[str]) -> list[Entry]:
+    return [
+        {
+            "id": f"io{number}",
+            "kind": dice.choice(["read", "write"]),
+            "host": dice.choice(hosts[:2]),
+            "disk": dice.choice(["d0", "d0", "d1"]),
+            "bytes": dice.randint(0, 300) * 10**6,
+            "start": dice.randint(0, 2000) / 1000,
+        }
+        for number in range(8 if hosts else 0)
+    ]
+
+
 def write_case(seed: int, folder: Path) -> None:
     dice = random.Random(seed)
     has_vms = seed % 3 == 0
@@ -256,6 +302,7 @@ def write_case(seed: int, folder: Path) -> None:
         has_failures=seed % 6 == 1,
         uniform_speed=has_vms,
         has_rarities=seed % 1000 >= 500,
+        is_extended=seed >= FIRST_EXTENDED,
     )
     kinds: list[Callable[[], Zone]] = [
         builder.graph,
@@ -266,6 +313,9 @@ def write_case(seed: int, folder: Path) -> None:
         builder.vivaldi,
         builder.nested,
     ]
+    if builder.is_extended:
+        fabrics = [builder.dragonfly, builder.dragonfly, builder.torus, builder.fat_tree]
+        kinds = [builder.graph, builder.nested, builder.within_star, *fabrics]
     zone = kinds[seed % len(kinds)]()
     # The peer's driver keeps its timers on the first host by name, which must not fail.
     xml = [
@@ -283,7 +333,7 @@ def write_case(seed: int, folder: Path) -> None:
     names = [f"v{number}" for number in range(4 * has_vms)]
     sections = {
         "vms": [make_vm(dice, name, dice.choice(hosts[:3])) for name in names],
-        "activities": make_activities(dice, hosts, names),
+        "activities": make_activities(dice, hosts, names) + make_accesses(dice, builder.hosts_with_disks),
     }
     lists = [f'"{key}": [\n' + ",\n".join(map(json.dumps, rows)) + "\n]" for key, rows in sections.items() if rows]
     files = builder.files | {"platform.xml": "\n".join(xml), "workload.json": "{" + ",\n".join(lists) + "}"}
