@@ -7,20 +7,24 @@
 
 pub mod actor;
 pub mod admission;
+pub mod calibration;
 pub mod datacenter;
 mod engine;
 mod error;
+pub mod generate;
 mod input;
+pub mod mpi;
 mod names;
 pub mod placement;
 mod platform;
 pub mod predict;
 mod random;
 pub mod schedule;
+pub mod view;
 pub mod workload;
 
 pub use error::{Error, Failure};
-pub use platform::{HostId, Platform};
+pub use platform::{DiskId, Hop, HostId, HostKind, Platform, Survey};
 
 /// Virtual machines and their migration.
 pub mod vm {

@@ -1,9 +1,14 @@
 //! What an actor can do.
 
+use super::footprint::{self, Resource};
 use super::kernel::Task;
 use super::{ActorId, Computation, Mailbox, Operation, Place, Shared, Vm};
-use crate::engine::{ActivityId, Engine};
-use crate::{error::Failure, platform::HostId, vm::VmSpec};
+use crate::engine::{ActivityId, Engine, disk::Direction};
+use crate::{
+    error::Failure,
+    platform::{DiskId, HostId},
+    vm::VmSpec,
+};
 use std::any::Any;
 
 /// An actor's access to the simulation. Operations start when they are called, not when awaited.
@@ -77,6 +82,38 @@ impl Context {
     /// Lets time pass.
     pub fn sleep(&self, seconds: f64) -> Operation<()> {
         self.delegate(Task::Sleep, |engine, tag| engine.start_timer(tag, seconds))
+    }
+
+    /// Reads from a disk. For one on another host, the network is not counted.
+    pub fn read(&self, disk: DiskId, bytes: f64) -> Operation<()> {
+        self.delegate(Task::Disk, |engine, tag| {
+            engine.start_access(tag, disk, Direction::Read, bytes)
+        })
+    }
+
+    /// Writes to a disk.
+    pub fn write(&self, disk: DiskId, bytes: f64) -> Operation<()> {
+        self.delegate(Task::Disk, |engine, tag| {
+            engine.start_access(tag, disk, Direction::Write, bytes)
+        })
+    }
+
+    /// Tells the [model checker](super::check) that the actor reads or writes state which it shares
+    /// with others under this name, so that the order of those accesses matters.
+    pub fn touch(&self, name: &str) {
+        let mut kernel = self.kernel.borrow_mut();
+        if kernel.footprint.is_some() {
+            kernel.touch(Resource::Named(footprint::hash(name)));
+        }
+    }
+
+    pub(crate) fn private_mailbox<T>(&self, name: &str) -> Mailbox<T> {
+        self.kernel.borrow_mut().post.private_mailbox(name)
+    }
+
+    /// Whether no send and no receive waits in it.
+    pub(crate) fn is_vacant<T>(&self, mailbox: Mailbox<T>) -> bool {
+        self.kernel.borrow().post.is_vacant(mailbox.0)
     }
 
     /// The mailbox with this name for messages of type `T`.

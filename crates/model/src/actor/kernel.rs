@@ -1,5 +1,6 @@
 //! Keeps actors and their operations, and turns the engine's events into wake-ups.
 
+use super::footprint::{Footprint, OperationId, Resource};
 use super::mailbox::Post;
 use crate::engine::slab::Slab;
 use crate::engine::{ActivityId, Engine, Event, Place, vm::VmId};
@@ -19,6 +20,8 @@ pub struct Actor {
     is_queued: bool,
     /// The operations that it started and that have not ended.
     operations: Vec<u32>,
+    /// How many it has started in all.
+    opened: u32,
     joiners: Vec<u32>,
 }
 
@@ -26,6 +29,7 @@ pub struct Actor {
 pub enum Task {
     Compute,
     Sleep,
+    Disk,
     Send { mailbox: u32, bytes: f64, cap: f64 },
     Receive { mailbox: u32 },
     Join(u32),
@@ -35,6 +39,8 @@ pub enum Task {
 pub struct Slot {
     pub task: Task,
     pub owner: u32,
+    /// Its position among the owner's operations.
+    number: u32,
     /// Who to wake at its end.
     pub waiter: Option<u32>,
     pub activity: Option<ActivityId>,
@@ -44,6 +50,15 @@ pub struct Slot {
     pub result: Option<Result<(), Failure>>,
     /// The handle, and the engine while it has an activity with this tag, each keep the slot.
     pub holders: u8,
+}
+
+impl Slot {
+    pub fn id(&self) -> OperationId {
+        OperationId {
+            actor: self.owner,
+            number: self.number,
+        }
+    }
 }
 
 pub struct Kernel {
@@ -57,6 +72,8 @@ pub struct Kernel {
     /// Bodies and messages to drop once the kernel is no longer borrowed.
     pub dead: Vec<Box<dyn Any>>,
     pub failures: Vec<(String, Failure)>,
+    /// What the present step has touched, while the model checker runs it.
+    pub footprint: Option<Footprint>,
 }
 
 impl Kernel {
@@ -72,6 +89,7 @@ impl Kernel {
             queue,
             dead,
             failures,
+            footprint: None,
         }
     }
 
@@ -86,8 +104,10 @@ impl Kernel {
             is_suspended,
             is_queued,
             operations,
+            opened: 0,
             joiners,
         });
+        self.touch(Resource::Spawning);
         self.living += 1;
         let actor = self.actors.len() as u32 - 1;
         self.wake(actor);
@@ -98,6 +118,7 @@ impl Kernel {
     }
 
     fn wake(&mut self, actor: u32) {
+        self.touch(Resource::Actor(actor));
         if !std::mem::replace(&mut self.actors[actor as usize].is_queued, true) {
             self.queue.push_back(actor);
         }
@@ -109,13 +130,7 @@ impl Kernel {
             if let Some(event) = self.engine.pending_event() {
                 self.handle(event);
             } else if let Some(number) = self.queue.pop_front() {
-                let actor = &mut self.actors[number as usize];
-                actor.is_queued = false;
-                if let Some(body) = actor
-                    .body
-                    .take_if(|_| !actor.is_suspended && !self.engine.is_frozen(actor.place))
-                {
-                    self.current = number;
+                if let Some(body) = self.take_turn(number) {
                     return Ok(Some((number, body)));
                 }
             } else if let Some(event) = self.engine.next_event()? {
@@ -125,6 +140,31 @@ impl Kernel {
             }
         }
         Ok(None)
+    }
+
+    /// The body of an actor that has been woken, unless it is frozen or has ended.
+    pub fn take_turn(&mut self, number: u32) -> Option<Body> {
+        let actor = &mut self.actors[number as usize];
+        actor.is_queued = false;
+        let is_frozen = actor.is_suspended || self.engine.is_frozen(actor.place);
+        let body = actor.body.take_if(|_| !is_frozen)?;
+        self.current = number;
+        Some(body)
+    }
+
+    /// The actors that could take a turn.
+    pub fn ready_actors(&self) -> impl Iterator<Item = u32> {
+        let is_ready =
+            |actor: &Actor| actor.is_queued && actor.body.is_some() && !actor.is_suspended;
+        (0..)
+            .zip(&self.actors)
+            .filter(move |it| is_ready(it.1))
+            .map(|it| it.0)
+    }
+
+    /// Empty once the actor has ended.
+    pub fn name(&self, actor: u32) -> &str {
+        &self.actors[actor as usize].name
     }
 
     pub fn put_back(&mut self, actor: u32, body: Body) {
@@ -143,7 +183,7 @@ impl Kernel {
         (bodies, std::mem::take(&mut self.dead))
     }
 
-    fn handle(&mut self, event: Event) {
+    pub fn handle(&mut self, event: Event) {
         match event {
             Event::Ended(tag, result) => {
                 let slot = tag as u32;
@@ -182,6 +222,7 @@ impl Kernel {
 
     /// Its unfinished operations fail with it.
     pub fn end_actor(&mut self, number: u32, result: Result<(), Failure>) {
+        self.touch(Resource::Actor(number));
         let actor = &mut self.actors[number as usize];
         if !std::mem::replace(&mut actor.is_alive, false) {
             return;
@@ -211,6 +252,7 @@ impl Kernel {
 
     /// Freezes or thaws the actor, its computations and its transfers. Its sleeps go on.
     pub fn set_suspended(&mut self, actor: u32, is_suspended: bool) {
+        self.touch(Resource::Everything);
         self.actors[actor as usize].is_suspended = is_suspended;
         for slot in self.actors[actor as usize].operations.clone() {
             self.pause_with_owners(slot);
@@ -230,9 +272,12 @@ impl Kernel {
     }
 
     pub fn open(&mut self, owner: u32, task: Task, value: Option<Box<dyn Any>>) -> u32 {
+        let opened = &mut self.actors[owner as usize].opened;
+        let number = std::mem::replace(opened, opened.wrapping_add(1));
         let slot = Slot {
             task,
             owner,
+            number,
             waiter: None,
             activity: None,
             peer: None,
@@ -242,6 +287,7 @@ impl Kernel {
         };
         let slot = self.slots.insert(slot);
         self.actors[owner as usize].operations.push(slot);
+        self.note_opening(slot);
         match task {
             _ if !self.actors[owner as usize].is_alive => {
                 self.conclude(slot, Err(Failure::Cancelled))
@@ -267,10 +313,12 @@ impl Kernel {
 
     /// Ends an operation and the other side of its transfer, unless it has ended already.
     pub fn conclude(&mut self, slot: u32, result: Result<(), Failure>) {
-        let it = &mut self.slots[slot];
-        if it.result.is_some() {
+        self.touch_operation(slot);
+        if self.slots[slot].result.is_some() {
             return;
         }
+        self.note_end(slot, result.is_err());
+        let it = &mut self.slots[slot];
         it.result = Some(result);
         let (task, owner, waiter, activity, peer) =
             (it.task, it.owner, it.waiter, it.activity, it.peer);
@@ -304,6 +352,7 @@ impl Kernel {
         let describe = |&slot: &u32| match self.slots[slot].task {
             Task::Compute => "to compute".into(),
             Task::Sleep => "to wake".into(),
+            Task::Disk => "for a disk".into(),
             Task::Migrate(_) => "for a migration".into(),
             Task::Send { mailbox, .. } => format!("to send to `{}`", self.post.name(mailbox)),
             Task::Receive { mailbox } => format!("to receive from `{}`", self.post.name(mailbox)),

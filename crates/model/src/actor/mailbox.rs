@@ -35,6 +35,16 @@ impl Post {
         Mailbox(*number, PhantomData)
     }
 
+    /// A new mailbox that cannot be found by its name.
+    pub fn private_mailbox<T>(&mut self, name: &str) -> Mailbox<T> {
+        self.boxes.push((name.into(), VecDeque::new()));
+        Mailbox(self.boxes.len() as u32 - 1, PhantomData)
+    }
+
+    pub fn is_vacant(&self, mailbox: u32) -> bool {
+        self.boxes[mailbox as usize].1.is_empty()
+    }
+
     pub fn name(&self, mailbox: u32) -> &str {
         &self.boxes[mailbox as usize].0
     }

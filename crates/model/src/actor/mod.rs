@@ -22,7 +22,9 @@
 //! # Ok::<(), tracefan_model::Error>(())
 //! ```
 
+pub mod check;
 mod context;
+mod footprint;
 mod kernel;
 mod mailbox;
 mod operation;
@@ -36,9 +38,10 @@ pub use vm::Vm;
 
 use crate::error::{Error, Failure, Result};
 use crate::platform::Platform;
-use kernel::Kernel;
+use crate::view::Usage;
+use kernel::{Body, Kernel};
 use std::task::{Poll, Waker};
-use std::{cell::RefCell, path::Path, rc::Rc};
+use std::{cell::RefCell, ops::Range, path::Path, rc::Rc};
 
 type Shared = Rc<RefCell<Kernel>>;
 
@@ -54,6 +57,8 @@ pub struct Summary {
     pub seconds: f64,
     /// The actors that returned a failure, or whose host or VM went off, by name.
     pub failures: Vec<(String, Failure)>,
+    /// How hosts and links were used, after [`Simulation::measure_usage`].
+    pub usage: Option<Usage>,
 }
 
 /// A platform with actors on it.
@@ -68,6 +73,15 @@ impl Simulation {
     /// Has [`Self::run`] write the usage of hosts and links to this file as a Paje trace.
     pub fn trace_to(&self, path: &Path) -> Result<()> {
         self.0.borrow_mut().engine.start_trace(path)
+    }
+
+    /// Has [`Self::run`] measure the use of hosts and links over this slice of time.
+    pub fn measure_usage(&self, slice: Range<f64>) {
+        self.0.borrow_mut().engine.start_meter(slice);
+    }
+
+    pub(crate) fn platform(&self) -> Platform {
+        self.0.borrow().engine.platform.clone()
     }
 
     /// The mailbox with this name for messages of type `T`.
@@ -91,19 +105,10 @@ impl Simulation {
     /// Runs until every actor has ended, or reports which ones never will.
     pub fn run(self) -> Result<Summary> {
         loop {
-            // Actors and their operations borrow the kernel when they run and when they are dropped.
-            let dead = std::mem::take(&mut self.0.borrow_mut().dead);
-            drop(dead);
+            self.bury();
             let next = self.0.borrow_mut().next_actor()?;
-            let Some((actor, mut body)) = next else { break };
-            let poll = body
-                .as_mut()
-                .poll(&mut std::task::Context::from_waker(Waker::noop()));
-            let mut kernel = self.0.borrow_mut();
-            kernel.put_back(actor, body);
-            if let Poll::Ready(result) = poll {
-                kernel.end_actor(actor, result);
-            }
+            let Some((actor, body)) = next else { break };
+            self.poll(actor, body);
         }
         let mut kernel = self.0.borrow_mut();
         kernel.engine.finish_trace()?;
@@ -117,7 +122,27 @@ impl Simulation {
         Ok(Summary {
             seconds,
             failures: std::mem::take(&mut kernel.failures),
+            usage: kernel.engine.finish_meter(),
         })
+    }
+
+    /// Drops ended actors and unread messages, and returns whether there were any. They borrow the
+    /// kernel when they are dropped, so it cannot do that itself.
+    fn bury(&self) -> bool {
+        let dead = std::mem::take(&mut self.0.borrow_mut().dead);
+        !dead.is_empty()
+    }
+
+    /// Runs an actor until it waits or ends.
+    fn poll(&self, actor: u32, mut body: Body) {
+        let poll = body
+            .as_mut()
+            .poll(&mut std::task::Context::from_waker(Waker::noop()));
+        let mut kernel = self.0.borrow_mut();
+        kernel.put_back(actor, body);
+        if let Poll::Ready(result) = poll {
+            kernel.end_actor(actor, result);
+        }
     }
 }
 

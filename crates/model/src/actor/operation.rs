@@ -24,12 +24,15 @@ impl<T: 'static> Operation<T> {
 
     /// Whether it has finished or failed, so that awaiting it takes no time.
     pub fn is_done(&self) -> bool {
-        self.kernel.borrow().slots[self.slot].result.is_some()
+        let mut kernel = self.kernel.borrow_mut();
+        kernel.touch_operation(self.slot);
+        kernel.slots[self.slot].result.is_some()
     }
 
     /// As [`Self::is_done`], and has the running actor woken when that changes.
     fn watch(&self) -> bool {
         let mut kernel = self.kernel.borrow_mut();
+        kernel.touch_operation(self.slot);
         kernel.slots[self.slot].waiter = Some(kernel.current);
         kernel.slots[self.slot].result.is_some()
     }

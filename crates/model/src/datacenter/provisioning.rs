@@ -65,7 +65,10 @@ impl World<'_> {
         let (spec, host) = (self.spec(vm), &self.hosts[host]);
         let shares_cores =
             self.centres[host.centre].spec.vm_scheduling != VmScheduling::SpaceShared;
-        (shares_cores || host.free_cores >= spec.cores.0.into())
+        // Sharing divides a host among its VMs, but cannot give one more than the whole host has.
+        let fits_alone = spec.cores.0 <= host.spec.cores.0 && spec.mips.0 <= host.spec.mips.0;
+        fits_alone
+            && (shares_cores || host.free_cores >= spec.cores.0.into())
             && host
                 .free
                 .iter()

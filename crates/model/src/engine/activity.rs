@@ -11,6 +11,7 @@ pub enum Work {
     Timer,
     Compute(Place, Computation),
     Flow(Flow),
+    Disk(super::disk::Access),
     /// Stands for the whole migration, whose sends are activities of their own.
     Migration(VmId),
 }
@@ -51,6 +52,7 @@ impl Activity {
         let places = match &self.work {
             Work::Compute(place, _) => [Some(*place), None],
             Work::Flow(flow) => flow.ends.map(Some),
+            Work::Disk(access) => [Some(access.host.into()), None],
             Work::Timer | Work::Migration(_) => [None, None],
         };
         places.into_iter().flatten()
@@ -109,6 +111,18 @@ impl Engine {
         }
     }
 
+    /// Ends the activity as if its work were done, without moving time.
+    pub fn complete(&mut self, id: ActivityId) {
+        if self.is_live(id) {
+            self.end(id.slot, Ok(()));
+        }
+    }
+
+    /// Whether the activity is live and nothing holds it back.
+    pub fn is_under_way(&self, id: ActivityId) -> bool {
+        self.is_live(id) && !self.activities[id.slot].is_paused
+    }
+
     pub fn set_paused(&mut self, id: ActivityId, is_paused: bool) {
         if self.is_live(id) {
             self.activities[id.slot].is_paused = is_paused;
@@ -148,7 +162,7 @@ impl Engine {
         match (activity.phase, is_held) {
             (Phase::Parked, false) => match activity.work {
                 Work::Timer => self.delay(slot, activity.remaining),
-                Work::Compute(..) => self.run(slot),
+                Work::Compute(..) | Work::Disk(_) => self.run(slot),
                 Work::Flow(_) => match self.open_flow(slot) {
                     Ok(latency) => self.delay(slot, latency),
                     Err(failure) => self.end(slot, Err(failure)),
@@ -174,6 +188,7 @@ impl Engine {
     fn run(&mut self, slot: u32) {
         let variable = match self.activities[slot].work {
             Work::Compute(place, computation) => self.enter_cpu(slot, place, computation),
+            Work::Disk(access) => self.enter_disk(slot, access),
             _ => self.enter_network(slot),
         };
         self.activities[slot].phase = Phase::Running(variable);

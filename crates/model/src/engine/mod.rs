@@ -6,7 +6,9 @@
 mod activity;
 mod calendar;
 mod cpu;
+pub mod disk;
 mod integration;
+mod meter;
 pub mod migration;
 mod network;
 mod paje;
@@ -21,7 +23,7 @@ use activity::{Activity, Work};
 use calendar::Calendar;
 pub use cpu::Computation;
 use slab::Slab;
-use solver::{Solver, VariableId};
+use solver::{ConstraintId, Solver, VariableId};
 use std::collections::VecDeque;
 use vm::{Vm, VmId};
 
@@ -94,10 +96,12 @@ pub struct Engine {
     serial: u64,
     hosts: Vec<cpu::Host>,
     links: Vec<network::LinkState>,
+    disks: Vec<disk::Constraints>,
     vms: Vec<Vm>,
     profiles: profiles::Player,
     events: VecDeque<Event>,
     paje: Option<paje::Trace>,
+    meter: Option<meter::Meter>,
     /// Scratch space, kept for its capacity.
     changes: Vec<(VariableId, Consumer, f64)>,
     due: Vec<ActivityId>,
@@ -115,10 +119,12 @@ impl Engine {
             serial: 0,
             hosts: Vec::new(),
             links: Vec::new(),
+            disks: Vec::new(),
             vms: Vec::new(),
             profiles: profiles::Player::new(&platform.0.profiles),
             events: VecDeque::new(),
             paje: None,
+            meter: None,
             changes: Vec::new(),
             due: Vec::new(),
             rivals: Vec::new(),
@@ -134,6 +140,9 @@ impl Engine {
         }
         for host in &platform.0.hosts {
             engine.add_host(host.speed, host.cores);
+        }
+        for disk in &platform.0.disks {
+            engine.add_disk(disk);
         }
         engine.start_integrating(platform);
         engine.play_profiles();
@@ -195,6 +204,7 @@ impl Engine {
     fn move_to(&mut self, date: f64) {
         if date > self.now {
             self.write_trace();
+            self.read_meter();
             self.now = date;
         }
         let mut due = std::mem::take(&mut self.due);
@@ -229,6 +239,26 @@ impl Engine {
             }
         }
         self.changes = changes;
+    }
+
+    /// Notes for the trace and the meter that a resource's capacity has changed.
+    fn trace_resource(&mut self, constraint: ConstraintId) {
+        if let Some(trace) = &mut self.paje {
+            trace.touched.push(constraint);
+        }
+        if let Some(meter) = &mut self.meter {
+            meter.touched.push(constraint);
+        }
+    }
+
+    /// Notes for them that the load of this variable's resources changes.
+    fn trace_usage_of(&mut self, variable: VariableId) {
+        if let Some(trace) = &mut self.paje {
+            trace.touched.extend(self.solver.constraints_of(variable));
+        }
+        if let Some(meter) = &mut self.meter {
+            meter.touched.extend(self.solver.constraints_of(variable));
+        }
     }
 
     fn remove_variable(&mut self, variable: VariableId) {

@@ -95,7 +95,7 @@ impl Engine {
         [source, destination]: [HostId; 2],
     ) -> Result<(Route, usize, usize), Failure> {
         let platform = &self.platform.0;
-        if platform.network.is_constant {
+        if platform.config.network.is_constant {
             return Ok((
                 Route {
                     links: Vec::new(),
@@ -127,7 +127,7 @@ impl Engine {
         }
         let loaded = route.links.len();
         // A one-way route has no cross-traffic.
-        if platform.network.cross_traffic
+        if platform.config.network.cross_traffic
             && platform.route(destination, source, &mut route).is_none()
         {
             route.links.truncate(loaded);
@@ -158,8 +158,8 @@ impl Engine {
         };
         flow.hosts = hosts.map(Some);
         (flow.route, flow.forward, flow.loaded) = (route, forward, loaded);
-        flow.efficiency = platform.network.bandwidth_factor.at(*bytes);
-        let factor = platform.network.latency_factor.at(*bytes);
+        flow.efficiency = platform.config.network.bandwidth_factor.at(*bytes);
+        let factor = platform.config.network.latency_factor.at(*bytes);
         self.settle_rivals(slot);
         Ok(factor * self.latency(flow_of(&self.activities[slot])))
     }
@@ -192,7 +192,7 @@ impl Engine {
     }
 
     fn flow_weight_and_bound(&self, flow: &Flow) -> (f64, f64) {
-        let (model, latency) = (&self.platform.0.network, self.latency(flow));
+        let (model, latency) = (&self.platform.0.config.network, self.latency(flow));
         let links = &flow.route.links[..flow.forward];
         let mut cap = flow.cap / flow.efficiency;
         // The narrowest link as a bound changes only the rounding, to SimGrid's. But beside a

@@ -1,7 +1,7 @@
 //! Writes the capacity and the usage of every host and link as a Paje trace.
 
 use super::Engine;
-use super::solver::{ConstraintId, VariableId};
+use super::solver::ConstraintId;
 use crate::error::{Error, Result};
 use crate::platform::HostId;
 use std::fs::File;
@@ -55,7 +55,7 @@ pub struct Trace {
     links: usize,
     /// The capacity and the usage last written, for the constraints of links and then of hosts.
     written: Vec<[f64; 2]>,
-    touched: Vec<ConstraintId>,
+    pub touched: Vec<ConstraintId>,
 }
 
 impl Trace {
@@ -133,18 +133,6 @@ impl Engine {
             .status
             .and_then(|()| trace.out.flush())
             .map_err(|error| Error::in_file(&trace.path, error))
-    }
-
-    pub(super) fn trace_resource(&mut self, constraint: ConstraintId) {
-        if let Some(trace) = &mut self.paje {
-            trace.touched.push(constraint);
-        }
-    }
-
-    pub(super) fn trace_usage_of(&mut self, variable: VariableId) {
-        if let Some(trace) = &mut self.paje {
-            trace.touched.extend(self.solver.constraints_of(variable));
-        }
     }
 
     /// Writes what has changed at the present date.

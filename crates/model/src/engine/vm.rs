@@ -121,6 +121,10 @@ impl Engine {
         &self.vms[vm.0 as usize]
     }
 
+    pub fn has_vms(&self) -> bool {
+        !self.vms.is_empty()
+    }
+
     pub(super) fn vm_mut(&mut self, vm: VmId) -> &mut Vm {
         &mut self.vms[vm.0 as usize]
     }

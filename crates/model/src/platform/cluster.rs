@@ -1,8 +1,10 @@
 //! Reads the elements that generate many hosts: `<cluster>` and `<cabinet>`.
 
-use super::reader::{Reader, processor};
+use super::dragonfly::Dragonfly;
+use super::fabric::{Fabric, Topology};
+use super::reader::{Reader, hardware};
 use super::registry::{CableSpec, Sharing};
-use super::routing::{Cables, Routing};
+use super::routing::Routing;
 use super::star::{Spoke, Star};
 use super::{MAX_HOSTS, element::Element, fat_tree::FatTree, torus::Torus, units};
 use crate::error::Result;
@@ -108,23 +110,20 @@ impl Reader<'_> {
             element.optional("router_id", Ok)?.unwrap_or(&router),
             zone,
         )?;
-        let topology = element.optional("topology", |name| match &*name.to_uppercase() {
-            name @ ("FLAT" | "TORUS" | "FAT_TREE") => Ok(name.to_owned()),
-            "DRAGONFLY" => Err("dragonfly is not supported".into()),
-            _ => Err("expected FLAT, TORUS or FAT_TREE".into()),
+        let name = element.optional("topology", |name| match &*name.to_uppercase() {
+            name @ ("FLAT" | "TORUS" | "FAT_TREE" | "DRAGONFLY") => Ok(name.to_owned()),
+            _ => Err("expected FLAT, TORUS, FAT_TREE or DRAGONFLY".into()),
         })?;
-        self.platform.zones[zone as usize].routing = match topology.as_deref() {
-            Some("TORUS") => {
-                let torus = element.get("topo_parameters", Torus::parse)?;
-                let cables = self.fabric(element, &numbers, torus.hosts(), torus.cables())?;
-                Routing::Torus(torus, cables)
-            }
-            Some("FAT_TREE") => {
-                let tree = element.get("topo_parameters", FatTree::parse)?;
-                let cables = self.fabric(element, &numbers, tree.hosts(), tree.cables())?;
-                Routing::FatTree(tree, cables)
-            }
-            _ => Routing::Star(self.flat(element, &numbers)?),
+        let parameters = "topo_parameters";
+        let topology: Option<Box<dyn Topology>> = match name.as_deref() {
+            Some("TORUS") => Some(Box::new(element.get(parameters, Torus::parse)?)),
+            Some("FAT_TREE") => Some(Box::new(element.get(parameters, FatTree::parse)?)),
+            Some("DRAGONFLY") => Some(Box::new(element.get(parameters, Dragonfly::parse)?)),
+            _ => None,
+        };
+        self.platform.zones[zone as usize].routing = match topology {
+            Some(topology) => Routing::Fabric(self.fabric(element, &numbers, topology)?),
+            None => Routing::Star(self.flat(element, &numbers)?),
         };
         Ok(())
     }
@@ -146,7 +145,7 @@ impl Reader<'_> {
     /// Returns each host's number and rank.
     fn add_hosts(&mut self, element: Element, zone: u32) -> Result<Vec<(u64, u32)>> {
         let (prefix, suffix) = (element.name_part("prefix")?, element.name_part("suffix")?);
-        let processor = processor(element)?;
+        let hardware = hardware(element)?;
         let add = |number| {
             Ok((
                 number,
@@ -154,7 +153,7 @@ impl Reader<'_> {
                     element,
                     &format!("{prefix}{number}{suffix}"),
                     zone,
-                    processor,
+                    hardware,
                 )?,
             ))
         };
@@ -193,48 +192,60 @@ impl Reader<'_> {
                 limiter: add(limiter, format_args!("{id}_link_{number}_limiter"))?.map(|it| it.up),
                 loopback: add(loopback, format_args!("{id}_link_{number}_loopback"))?
                     .map(|it| it.up),
+                gateway: None,
             };
         }
         Ok(star)
     }
 
-    /// The links of a torus or a fat tree.
+    /// Makes the links of a topology.
     fn fabric(
         &mut self,
         element: Element,
         numbers: &[u64],
-        hosts: usize,
-        cables: usize,
-    ) -> Result<Cables> {
-        if optional_cable(element, "limiter_link", "", Sharing::Shared)?.is_some() {
-            return Err(element.error("`limiter_link` is not supported in a torus or a fat tree"));
-        }
-        if hosts != numbers.len() {
-            let named = numbers.len();
+        topology: Box<dyn Topology>,
+    ) -> Result<Fabric> {
+        if topology.hosts() != numbers.len() {
             return Err(element.error(format!(
-                "`topo_parameters` describes {hosts} hosts, but `radical` names {named}"
+                "`topo_parameters` describes {} hosts, but `radical` names {}",
+                topology.hosts(),
+                numbers.len()
             )));
         }
-        let (id, spec) = (element.text("id")?, private_cable(element)?);
-        self.check_room_for_links(
-            element,
-            cables.saturating_mul(1 + usize::from(spec.sharing == Sharing::SplitDuplex)),
-        )?;
-        let mut made = Cables::default();
-        for cable in 0..cables {
-            made.cables
-                .push(self.add_cable(element, &format!("{id}_cable_{cable}"), spec)?);
+        let id = element.text("id")?;
+        let spec = private_cable(element)?;
+        let links_per_cable = 1 + usize::from(spec.sharing == Sharing::SplitDuplex);
+        self.check_room_for_links(element, topology.cables().saturating_mul(links_per_cable))?;
+        let mut cables = Vec::new();
+        for cable in 0..topology.cables() {
+            let bandwidth = spec.bandwidth * topology.width(cable) as f64;
+            let name = format!("{id}_cable_{cable}");
+            cables.push(self.add_cable(element, &name, CableSpec { bandwidth, ..spec })?);
         }
+        let mut loopbacks = Vec::new();
         if let Some(spec) =
             optional_cable(element, "loopback_bw", "loopback_lat", Sharing::Fatpipe)?
         {
             for number in numbers {
-                made.loopbacks.push(
-                    self.add_cable(element, &format!("{id}_link_{number}_loopback"), spec)?
-                        .up,
-                );
+                let name = format!("{id}_link_{number}_loopback");
+                loopbacks.push(self.add_cable(element, &name, spec)?.up);
             }
         }
-        Ok(made)
+        let mut limiters = Vec::new();
+        if let Some(spec) = optional_cable(element, "limiter_link", "", Sharing::Shared)? {
+            for node in 0..topology.nodes() {
+                let name = match numbers.get(node) {
+                    Some(number) => format!("{id}_link_{number}_limiter"),
+                    None => format!("{id}_switch_{}_limiter", node - numbers.len()),
+                };
+                limiters.push(self.add_cable(element, &name, spec)?.up);
+            }
+        }
+        Ok(Fabric {
+            topology,
+            cables,
+            loopbacks,
+            limiters,
+        })
     }
 }

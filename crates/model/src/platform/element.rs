@@ -111,20 +111,15 @@ impl<'a> Element<'a> {
 
     /// The error for an element that does not belong where it stands.
     pub fn misplaced(self) -> Error {
+        let parent = self.node.parent_element();
+        let parent = parent.map_or("", |parent| parent.tag_name().name());
         match self.tag() {
-            "disk" | "storage" | "storage_type" | "mount" => self.error("disks are not supported"),
-            "bypassRoute" | "bypassZoneRoute" | "bypassASroute" => {
-                self.error("bypass routes are not supported")
+            "storage" | "storage_type" | "mount" => {
+                self.error("SimGrid has replaced it with <disk>, within a <host>")
             }
-            _ => {
-                let parent = self
-                    .node
-                    .parent_element()
-                    .map_or("", |parent| parent.tag_name().name());
-                self.error(format!(
-                    "unknown element, or one that is not supported in <{parent}>"
-                ))
-            }
+            _ => self.error(format!(
+                "unknown element, or one that is not supported in <{parent}>"
+            )),
         }
     }
 
@@ -203,4 +198,12 @@ pub fn boolean(text: &str) -> Result<bool, String> {
         "no" | "0" | "off" | "false" => Ok(false),
         _ => Err("expected yes or no".into()),
     }
+}
+
+/// For XML text, and for attributes in double quotes.
+pub fn escaped(text: &str) -> String {
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
 }

@@ -3,7 +3,7 @@
 //! A node on level l has one digit for each level: those below l say which parents lead to it,
 //! the others which hosts lie under it.
 
-use super::units;
+use super::{fabric::Topology, units};
 
 #[derive(Debug)]
 pub struct FatTree {
@@ -65,46 +65,75 @@ impl FatTree {
         })
     }
 
-    pub fn hosts(&self) -> usize {
-        product(self.levels.iter().map(|level| level.children))
-    }
-
-    pub fn cables(&self) -> usize {
-        self.levels.last().map_or(0, |level| level.cables_end)
-    }
-
-    fn digits(&self, mut rank: usize) -> Vec<usize> {
-        let digit = |level: &Level| {
-            let digit = rank % level.children;
-            rank /= level.children;
+    /// The reverse of [`Self::position`].
+    fn digits(&self, level: usize, mut position: usize) -> Vec<usize> {
+        let digit = |radix: usize| {
+            let digit = position % radix;
+            position /= radix;
             digit
         };
-        self.levels.iter().map(digit).collect()
+        self.radixes(level).map(digit).collect()
+    }
+
+    /// How many values each digit of a node on this level has.
+    fn radixes(&self, level: usize) -> impl DoubleEndedIterator<Item = usize> + ExactSizeIterator {
+        let radix =
+            move |(l, it): (usize, &Level)| if l < level { it.parents } else { it.children };
+        self.levels.iter().enumerate().map(radix)
+    }
+
+    /// The position of the node with these digits among those of its level.
+    fn position(&self, level: usize, digits: &[usize]) -> usize {
+        let places = self.radixes(level).zip(digits).rev();
+        places.fold(0, |position, (radix, digit)| position * radix + digit)
+    }
+
+    fn first_node(&self, level: usize) -> usize {
+        (0..level).map(|below| product(self.radixes(below))).sum()
+    }
+
+    fn first_cable(&self, level: usize) -> usize {
+        let below = level.checked_sub(1);
+        below.map_or(0, |below| self.levels[below].cables_end)
     }
 
     /// The cable at this port of the node with these digits on this level.
     fn cable(&self, level: usize, digits: &[usize], port: usize) -> usize {
-        let node = self
-            .levels
-            .iter()
-            .enumerate()
-            .rev()
-            .fold(0, |node, (l, it)| {
-                node * if l < level { it.parents } else { it.children } + digits[l]
-            });
-        let first = level
-            .checked_sub(1)
-            .map_or(0, |below| self.levels[below].cables_end);
-        first + node * self.levels[level].parents * self.levels[level].parallel + port
+        let ports = self.levels[level].parents * self.levels[level].parallel;
+        self.first_cable(level) + self.position(level, digits) * ports + port
+    }
+}
+
+impl Topology for FatTree {
+    fn hosts(&self) -> usize {
+        product(self.radixes(0))
     }
 
-    /// Each cable on the way, and whether it is crossed upwards. The router needs none.
-    pub fn hops(&self, [source, destination]: [usize; 2]) -> Vec<(usize, bool)> {
+    fn nodes(&self) -> usize {
+        self.first_node(self.levels.len() + 1)
+    }
+
+    fn cables(&self) -> usize {
+        self.first_cable(self.levels.len())
+    }
+
+    fn ends(&self, cable: usize) -> [usize; 2] {
+        let height = self.levels.partition_point(|it| it.cables_end <= cable);
+        let level = &self.levels[height];
+        let offset = cable - self.first_cable(height);
+        let child = offset / (level.parents * level.parallel);
+        let mut digits = self.digits(height, child);
+        digits[height] = offset % level.parents;
+        let parent = self.position(height + 1, &digits);
+        [
+            self.first_node(height) + child,
+            self.first_node(height + 1) + parent,
+        ]
+    }
+
+    fn hops(&self, [source, destination]: [usize; 2]) -> Vec<(usize, bool)> {
         let mut hops = Vec::new();
-        if source.max(destination) >= self.hosts() {
-            return hops;
-        }
-        let (mut digits, goal) = (self.digits(source), self.digits(destination));
+        let (mut digits, goal) = (self.digits(0, source), self.digits(0, destination));
         let (mut height, mut selector) = (0, destination);
         while height == 0 || digits[height..] != goal[height..] {
             let level = &self.levels[height];

@@ -50,6 +50,10 @@ impl Graph {
         true
     }
 
+    pub fn edges(&self) -> &[Edge] {
+        &self.edges
+    }
+
     pub fn path(&self, [source, destination]: [usize; 2]) -> Option<Vec<&Edge>> {
         if !self.chains || source == destination {
             return Some(vec![

@@ -1,7 +1,6 @@
-//! The constants of the network model, and the `<config>` properties that set them.
+//! The constants of the network models.
 
-use super::{Link, element::Element, units};
-use crate::error::Result;
+use super::{Link, units};
 
 #[derive(Debug)]
 pub struct NetworkModel {
@@ -15,6 +14,7 @@ pub struct NetworkModel {
     pub loopback: Link,
     /// Every message takes the latency factor in seconds, and uses no link.
     pub is_constant: bool,
+    pub is_smpi: bool,
 }
 
 /// A factor that may depend on the size of the message.
@@ -53,7 +53,10 @@ impl Factor {
     }
 
     /// Parses `0.97` or `0:0.8;1426:0.6`.
-    fn parse(text: &str, value: fn(&str) -> Result<f64, String>) -> Result<Self, String> {
+    pub(super) fn parse(
+        text: &str,
+        value: fn(&str) -> Result<f64, String>,
+    ) -> Result<Self, String> {
         if !text.contains(':') {
             return value(text).map(Self::constant);
         }
@@ -92,12 +95,13 @@ impl Default for NetworkModel {
                 is_fatpipe: true,
             },
             is_constant: false,
+            is_smpi: false,
         }
     }
 }
 
 impl NetworkModel {
-    fn named(name: &str) -> Result<Self, String> {
+    pub(super) fn named(name: &str) -> Result<Self, String> {
         let (latency_factor, bandwidth_factor, weight_s) = match name.trim() {
             "LV08" => return Ok(Self::default()),
             "Constant" => {
@@ -122,41 +126,8 @@ impl NetworkModel {
             latency_factor,
             bandwidth_factor,
             weight_s,
+            is_smpi: name.trim() == "SMPI",
             ..Self::default()
         })
-    }
-
-    /// The model that these `<prop>` elements describe. Overrides hold in any order.
-    pub(super) fn configured(properties: &[Element]) -> Result<Self> {
-        let mut model = Self::default();
-        for property in properties {
-            if property.text("id")? == "network/model" {
-                model = property.get("value", Self::named)?;
-            }
-        }
-        let positive = |text: &str| units::number(text).and_then(units::positive);
-        for it in properties {
-            match &*it.text("id")?.replace('_', "-") {
-                "network/latency-factor" | "smpi/lat-factor" => {
-                    model.latency_factor =
-                        it.get("value", |text| Factor::parse(text, units::number))?;
-                }
-                "network/bandwidth-factor" | "smpi/bw-factor" => {
-                    model.bandwidth_factor =
-                        it.get("value", |text| Factor::parse(text, positive))?;
-                }
-                "network/weight-S" => model.weight_s = it.get("value", units::number)?,
-                "network/TCP-gamma" => model.tcp_gamma = it.get("value", units::number)?,
-                "network/crosstraffic" => {
-                    model.cross_traffic = it.get("value", super::element::boolean)?
-                }
-                "network/loopback-bw" => {
-                    model.loopback.bandwidth = it.get("value", units::positive_bandwidth)?
-                }
-                "network/loopback-lat" => model.loopback.latency = it.get("value", units::time)?,
-                _ => {}
-            }
-        }
-        Ok(model)
     }
 }

@@ -3,12 +3,14 @@
 use super::element::{Element, parse_document};
 use super::profile::{Profile, Quantity};
 use super::registry::{CableSpec, Sharing};
-use super::routing::{Point, PointId, Routing};
-use super::{Cable, Description, Link, graph::Graph, network::NetworkModel, star::Star, units};
+use super::routing::{PointId, Routing};
+use super::{Cable, Description, Disk, HostId, Link};
+use super::{config::Config, graph::Graph, properties, star::Star, units};
 use crate::error::Result;
-use std::{collections::HashMap, path::Path, sync::Arc};
+use std::collections::{HashMap, HashSet};
+use std::{path::Path, sync::Arc};
 
-pub fn parse(xml: &str, file: &Path) -> Result<Description> {
+pub fn parse(xml: &str, file: &Path, default_model: &str) -> Result<Description> {
     // Editors leave blank lines before the declaration, where XML forbids them.
     let indent = xml.len() - xml.trim_start().len();
     let xml = match xml[indent..]
@@ -27,7 +29,7 @@ pub fn parse(xml: &str, file: &Path) -> Result<Description> {
         return Err(root.error("the outermost element must be <platform>"));
     }
     let mut reader = Reader::default();
-    reader.platform(root)?;
+    reader.platform(root, default_model)?;
     Ok(reader.platform)
 }
 
@@ -36,19 +38,22 @@ pub struct Reader<'a> {
     pub platform: Description,
     /// The elements that name others, with their zones. They are read last, so order does not matter.
     references: Vec<(Element<'a>, u32)>,
+    /// The elements that may give a host or a router its `coordinates`.
+    pub located: HashMap<PointId, Element<'a>>,
     pub traces: HashMap<&'a str, Arc<Profile>>,
     pub profile_files: HashMap<&'a str, Arc<Profile>>,
 }
 
 impl<'a> Reader<'a> {
-    fn platform(&mut self, root: Element<'a>) -> Result<()> {
-        let properties: Vec<_> = root
+    fn platform(&mut self, root: Element<'a>, default_model: &str) -> Result<()> {
+        let settings: Vec<_> = root
             .children()
             .filter(|it| it.tag() == "config")
             .flat_map(Element::children)
             .collect();
-        self.platform.network = NetworkModel::configured(&properties)?;
-        self.add_link(root, "__loopback__", self.platform.network.loopback)?;
+        self.platform.config = Config::read(&settings, default_model)?;
+        self.platform.batch = properties::batch(root)?;
+        self.add_link(root, "__loopback__", self.platform.config.network.loopback)?;
         super::cluster::check_host_count(root)?;
         for child in root.children() {
             match child.tag() {
@@ -62,11 +67,13 @@ impl<'a> Reader<'a> {
                 _ => return Err(child.misplaced()),
             }
         }
+        self.find_star_gateways()?;
         for (element, zone) in std::mem::take(&mut self.references) {
             match element.tag() {
                 "host_link" => self.host_link(element, zone)?,
                 "trace_connect" => self.trace_connect(element)?,
-                _ => self.route(element, zone)?,
+                "route" | "zoneRoute" | "ASroute" => self.route(element, zone)?,
+                _ => self.bypass(element, zone)?,
             }
         }
         if self.platform.hosts.is_empty() {
@@ -97,7 +104,8 @@ impl<'a> Reader<'a> {
                 })
             }
             "trace" => self.trace(element),
-            "route" | "zoneRoute" | "ASroute" | "host_link" | "trace_connect" => {
+            "route" | "zoneRoute" | "ASroute" | "bypassRoute" | "bypassZoneRoute"
+            | "bypassASroute" | "host_link" | "trace_connect" => {
                 self.references.push((element, zone));
                 Ok(())
             }
@@ -126,8 +134,28 @@ impl<'a> Reader<'a> {
     }
 
     fn host(&mut self, element: Element<'a>, zone: u32) -> Result<()> {
-        element.leaf("id speed core pstate speed_file availability_file state_file coordinates")?;
-        self.single_host(element, zone).map(drop)
+        element
+            .allow("id speed core pstate speed_file availability_file state_file coordinates")?;
+        let host = HostId(self.platform.hosts.len() as u32);
+        self.single_host(element, zone)?;
+        let mut disk_names = HashSet::new();
+        for child in element.children().filter(|child| child.tag() != "prop") {
+            if child.tag() != "disk" {
+                return Err(child.misplaced());
+            }
+            child.leaf("id read_bw write_bw")?;
+            let name = child.optional("id", Ok)?.unwrap_or("/");
+            if !disk_names.insert(name) {
+                return Err(child.error(format!("the host has another disk named `{name}`")));
+            }
+            self.platform.disks.push(Disk {
+                host,
+                name: name.into(),
+                read_bandwidth: child.get("read_bw", units::positive_bandwidth)?,
+                write_bandwidth: child.get("write_bw", units::positive_bandwidth)?,
+            });
+        }
+        Ok(())
     }
 
     fn peer(&mut self, element: Element<'a>, zone: u32) -> Result<()> {
@@ -159,7 +187,7 @@ impl<'a> Reader<'a> {
     /// Returns the host's rank in its zone.
     fn single_host(&mut self, element: Element<'a>, zone: u32) -> Result<u32> {
         let host = self.platform.hosts.len() as u32;
-        let rank = self.add_host(element, element.text("id")?, zone, processor(element)?)?;
+        let rank = self.add_host(element, element.text("id")?, zone, hardware(element)?)?;
         self.locate(element, self.platform.hosts[host as usize].point)?;
         self.attach_file(element, "speed_file", Quantity::SpeedScale, &[host])?;
         self.attach_file(element, "availability_file", Quantity::SpeedScale, &[host])?;
@@ -167,27 +195,12 @@ impl<'a> Reader<'a> {
         Ok(rank)
     }
 
-    /// Records the coordinates of a member of a Vivaldi zone.
-    fn locate(&mut self, element: Element, point: PointId) -> Result<()> {
-        let Point { zone, rank, .. } = self.platform.points[point as usize];
-        if let Routing::Star(Star {
-            coordinates: Some(all),
-            ..
-        }) = &mut self.platform.zones[zone as usize].routing
-        {
-            let position = element.get("coordinates", |text| {
-                let numbers = text
-                    .split_whitespace()
-                    .map(|it| it.parse().ok().filter(|it: &f64| it.is_finite()));
-                let numbers = numbers
-                    .collect::<Option<Vec<_>>>()
-                    .and_then(|it| it.try_into().ok());
-                numbers.ok_or_else(|| "expected three numbers: x, y and height".into())
-            })?;
-            all.resize(rank as usize, None);
-            all.push(Some(position));
+    /// Notes the `coordinates` of a host or a router. A member of a Vivaldi zone must have them.
+    fn locate(&mut self, element: Element<'a>, point: PointId) -> Result<()> {
+        if element.node.has_attribute("coordinates") {
+            self.located.insert(point, element);
         }
-        Ok(())
+        self.place_in_star(point, element)
     }
 
     fn link(&mut self, element: Element<'a>) -> Result<Cable> {
@@ -209,12 +222,24 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// The speed of a core in the element's power state, and the number of cores.
-pub fn processor(element: Element) -> Result<(f64, u32)> {
+/// What a host is made of.
+#[derive(Clone, Copy)]
+pub struct Hardware {
+    /// Of one core, in the element's power state.
+    pub speed: f64,
+    pub cores: u32,
+    pub memory_bytes: u64,
+}
+
+pub fn hardware(element: Element) -> Result<Hardware> {
     let speeds = element.get("speed", |text| units::list(text, units::speed))?;
     let state = element.optional("pstate", units::whole)?.unwrap_or(0);
     let speed = speeds.get(state as usize).filter(|&&speed| speed > 0.0);
     let speed = speed
         .ok_or_else(|| element.error(format!("`speed` has no value above 0 for pstate {state}")))?;
-    Ok((*speed, element.optional("core", units::count)?.unwrap_or(1)))
+    Ok(Hardware {
+        speed: *speed,
+        cores: element.optional("core", units::count)?.unwrap_or(1),
+        memory_bytes: properties::memory_bytes(element)?,
+    })
 }

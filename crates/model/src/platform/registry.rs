@@ -2,7 +2,11 @@
 
 use super::routing::{Point, PointId, Routing, Zone};
 use super::{Cable, Host, HostId, Link, LinkId, MAX_HOSTS, MAX_LINKS};
-use super::{element::Element, reader::Reader, star::Star};
+use super::{
+    element::Element,
+    reader::{Hardware, Reader},
+    star::Star,
+};
 use crate::error::Result;
 
 #[derive(Clone, Copy, PartialEq)]
@@ -34,9 +38,6 @@ pub struct CableSpec {
 impl Reader<'_> {
     pub fn add_zone(&mut self, element: Element, parent: u32, routing: Routing) -> Result<u32> {
         let outer = self.platform.zones.get(parent as usize);
-        if outer.is_some_and(|outer| matches!(outer.routing, Routing::Star(_))) {
-            return Err(element.error("zones within a Cluster or Vivaldi zone are not supported"));
-        }
         let depth = outer.map_or(0, |outer| outer.depth + 1);
         let point = self.platform.points.len() as u32;
         self.platform.zones.push(Zone {
@@ -72,7 +73,7 @@ impl Reader<'_> {
         element: Element,
         name: &str,
         zone: u32,
-        (speed, cores): (f64, u32),
+        hardware: Hardware,
     ) -> Result<u32> {
         debug_assert!(
             self.platform.hosts.len() < MAX_HOSTS,
@@ -81,8 +82,9 @@ impl Reader<'_> {
         let point = self.add_point(element, name, zone)?;
         self.platform.points[point as usize].host = Some(HostId(self.platform.hosts.len() as u32));
         self.platform.hosts.push(Host {
-            speed,
-            cores,
+            speed: hardware.speed,
+            cores: hardware.cores,
+            memory_bytes: hardware.memory_bytes,
             point,
         });
         Ok(self.platform.points[point as usize].rank)

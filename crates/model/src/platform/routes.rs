@@ -43,7 +43,7 @@ impl Reader<'_> {
         Ok(())
     }
 
-    fn find_member(&self, name: &str, zone: u32) -> Result<PointId, String> {
+    pub fn find_member(&self, name: &str, zone: u32) -> Result<PointId, String> {
         let point = self.find_point(name)?;
         let is_member = self.platform.points[point as usize].zone == zone
             && point != self.platform.zones[0].point;
@@ -67,23 +67,22 @@ impl Reader<'_> {
         if !point.is_zone {
             return Ok((point.rank as usize, end));
         }
-        let gateway = element.get(gateway, |name| {
-            let gateway = self.find_point(name)?;
-            if self.platform.points[gateway as usize].is_zone
-                || !self.platform.encloses(end, gateway)
-            {
-                return Err(format!(
-                    "it is not a host or router within `{}`",
-                    self.platform.point_names.name(end)
-                ));
-            }
-            Ok(gateway)
-        })?;
+        let gateway = element.get(gateway, |name| self.find_gateway(name, end))?;
         Ok((point.rank as usize, gateway))
     }
 
+    pub fn find_gateway(&self, name: &str, zone: PointId) -> Result<PointId, String> {
+        let gateway = self.find_point(name)?;
+        if self.platform.points[gateway as usize].is_zone || !self.platform.encloses(zone, gateway)
+        {
+            let zone = self.platform.point_names.name(zone);
+            return Err(format!("it is not a host or router within `{zone}`"));
+        }
+        Ok(gateway)
+    }
+
     /// The link that a `<link_ctn>` means, as `up`, and the one for the way back, as `down`.
-    fn route_step(&self, element: Element) -> Result<Cable> {
+    pub fn route_step(&self, element: Element) -> Result<Cable> {
         if element.tag() != "link_ctn" {
             return Err(element.misplaced());
         }

@@ -1,7 +1,7 @@
 //! Finds routes across the hierarchy of zones.
 
-use super::{Cable, Description, GLOBAL_LOOPBACK, HostId, LinkId};
-use super::{fat_tree::FatTree, graph::Graph, star::Star, torus::Torus};
+use super::{Description, GLOBAL_LOOPBACK, HostId, LinkId};
+use super::{fabric::Fabric, graph::Graph, star::Star};
 
 pub type PointId = u32;
 
@@ -29,16 +29,7 @@ pub enum Routing {
     None,
     Graph(Graph),
     Star(Star),
-    Torus(Torus, Cables),
-    FatTree(FatTree, Cables),
-}
-
-/// The generated links of a torus or a fat tree.
-#[derive(Debug, Default)]
-pub struct Cables {
-    pub cables: Vec<Cable>,
-    /// One for each host, or none.
-    pub loopbacks: Vec<LinkId>,
+    Fabric(Fabric),
 }
 
 #[derive(Clone, Debug, Default)]
@@ -66,39 +57,63 @@ impl Description {
         point == outer
     }
 
-    fn zone_of(&self, point: PointId) -> &Zone {
+    pub(super) fn zone_of(&self, point: PointId) -> &Zone {
         &self.zones[self.points[point as usize].zone as usize]
     }
 
-    fn connect(&self, source: PointId, destination: PointId, route: &mut Route) -> Option<()> {
-        // Climb until both are members of one zone.
-        let (mut from, mut to) = (source, destination);
+    /// Climbs from both points until they are members of one zone.
+    pub(super) fn siblings_above(&self, [mut from, mut to]: [PointId; 2]) -> [PointId; 2] {
         while self.zone_of(from).point != self.zone_of(to).point {
-            let deeper = if self.zone_of(from).depth >= self.zone_of(to).depth {
-                &mut from
+            if self.zone_of(from).depth >= self.zone_of(to).depth {
+                from = self.zone_of(from).point;
             } else {
-                &mut to
-            };
-            *deeper = self.zone_of(*deeper).point;
-        }
-        let ranks = [from, to].map(|point| self.points[point as usize].rank as usize);
-        let (cables, hops) = match &self.zone_of(from).routing {
-            Routing::None => return None,
-            Routing::Graph(graph) => {
-                return self.cross_graph(graph, ranks, [source, destination], route);
+                to = self.zone_of(to).point;
             }
-            Routing::Star(star) => return star.route(ranks, route),
-            Routing::Torus(torus, cables) => (cables, torus.hops(ranks)),
-            Routing::FatTree(tree, cables) => (cables, tree.hops(ranks)),
-        };
-        match cables.loopbacks.get(ranks[0]) {
-            Some(&loopback) if from == to => route.links.push(loopback),
-            _ => route.links.extend(hops.into_iter().map(|(cable, is_up)| {
-                let cable = cables.cables[cable];
-                if is_up { cable.up } else { cable.down }
-            })),
         }
-        Some(())
+        [from, to]
+    }
+
+    /// Gateways lie within their zones, so each recursive call descends the hierarchy.
+    fn connect(&self, source: PointId, destination: PointId, route: &mut Route) -> Option<()> {
+        let ends = [source, destination];
+        let siblings = self.siblings_above(ends);
+        if let Some(bypass) = self.find_bypass(ends, siblings) {
+            let Some([exit, entry]) = bypass.gateways else {
+                route.links.extend(&bypass.links);
+                return Some(());
+            };
+            // As in SimGrid, an end that is its own gateway adds its route to itself.
+            self.connect(source, exit, route)?;
+            route.links.extend(&bypass.links);
+            return self.connect(entry, destination, route);
+        }
+        let ranks = siblings.map(|point| self.points[point as usize].rank as usize);
+        match &self.zone_of(siblings[0]).routing {
+            Routing::None => None,
+            Routing::Graph(graph) => self.cross_graph(graph, ranks, ends, route),
+            Routing::Star(star) if siblings == ends => star.route(ranks, route),
+            Routing::Star(star) => {
+                let gateway = |side: usize| match siblings[side] == ends[side] {
+                    true => Some(ends[side]),
+                    false => star.spoke_of(ranks[side]).gateway,
+                };
+                self.bridge(source, gateway(0)?, route)?;
+                star.route(ranks, route)?;
+                self.bridge(gateway(1)?, destination, route)
+            }
+            Routing::Fabric(fabric) => {
+                fabric.route(ranks, route);
+                Some(())
+            }
+        }
+    }
+
+    /// Appends the way to or from a gateway, which is empty for the gateway itself.
+    fn bridge(&self, from: PointId, to: PointId, route: &mut Route) -> Option<()> {
+        if from == to {
+            return Some(());
+        }
+        self.connect(from, to, route)
     }
 
     fn cross_graph(
@@ -111,20 +126,12 @@ impl Description {
         let Some(edges) = graph.path(ranks) else {
             return (ends[0] == ends[1]).then(|| route.links.push(GLOBAL_LOOPBACK));
         };
-        // Gateways lie within their zones, so each of these calls descends the hierarchy.
-        let bridge = |from, to, route: &mut Route| {
-            if from == to {
-                Some(())
-            } else {
-                self.connect(from, to, route)
-            }
-        };
         let mut at = ends[0];
         for edge in edges {
-            bridge(at, edge.gateways[0], route)?;
+            self.bridge(at, edge.gateways[0], route)?;
             route.links.extend(&edge.links);
             at = edge.gateways[1];
         }
-        bridge(at, ends[1], route)
+        self.bridge(at, ends[1], route)
     }
 }

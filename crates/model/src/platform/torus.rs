@@ -1,6 +1,6 @@
 //! Dimension-order routing on a torus.
 
-use super::units;
+use super::{fabric::Topology, units};
 
 #[derive(Debug)]
 pub struct Torus {
@@ -15,24 +15,35 @@ impl Torus {
             dimensions: units::list(text, |size| Ok(units::count(size)? as usize))?,
         })
     }
+}
 
-    pub fn hosts(&self) -> usize {
+impl Topology for Torus {
+    fn hosts(&self) -> usize {
         self.dimensions
             .iter()
             .fold(1, |product, &size| size.saturating_mul(product))
     }
 
     /// Each host owns one cable for each dimension, to its next neighbour.
-    pub fn cables(&self) -> usize {
+    fn cables(&self) -> usize {
         self.hosts().saturating_mul(self.dimensions.len())
     }
 
-    /// Each cable on the way, and whether it is crossed forwards. The router needs none.
-    pub fn hops(&self, [mut at, destination]: [usize; 2]) -> Vec<(usize, bool)> {
+    fn nodes(&self) -> usize {
+        self.hosts()
+    }
+
+    fn ends(&self, cable: usize) -> [usize; 2] {
+        let owner = cable / self.dimensions.len();
+        let dimension = cable % self.dimensions.len();
+        let stride: usize = self.dimensions[..dimension].iter().product();
+        let size = self.dimensions[dimension];
+        let here = owner / stride % size;
+        [owner, owner - here * stride + (here + 1) % size * stride]
+    }
+
+    fn hops(&self, [mut at, destination]: [usize; 2]) -> Vec<(usize, bool)> {
         let mut hops = Vec::new();
-        if at.max(destination) >= self.hosts() {
-            return hops;
-        }
         let mut stride = 1;
         for (dimension, &size) in self.dimensions.iter().enumerate() {
             let (mut here, goal) = (at / stride % size, destination / stride % size);

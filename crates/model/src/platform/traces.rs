@@ -18,7 +18,7 @@ impl<'a> Reader<'a> {
         };
         if !self.profile_files.contains_key(name) {
             self.profile_files
-                .insert(name, Arc::new(read_profile(element, name, None)?));
+                .insert(name, Arc::new(self.read_profile(element, name, None)?));
         }
         self.attach(self.profile_files[name].clone(), quantity, to);
         Ok(())
@@ -41,7 +41,7 @@ impl<'a> Reader<'a> {
                 None => units::number(text),
             })?;
         let profile = match element.optional("file", Ok)? {
-            Some(name) => read_profile(element, name, period)?,
+            Some(name) => self.read_profile(element, name, period)?,
             None => {
                 let text: String = element
                     .node
@@ -82,15 +82,15 @@ impl<'a> Reader<'a> {
         self.attach(profile, quantity, &resources);
         Ok(())
     }
-}
 
-fn read_profile(element: Element, name: &str, period: Option<f64>) -> Result<Profile> {
-    let path = element.file.parent().unwrap_or(Path::new("")).join(name);
-    let unreadable = |error: Error| element.error(format!("cannot read the profile {error}"));
-    Profile::parse(
-        &crate::input::text::read(&path).map_err(unreadable)?,
-        period,
-        &path,
-        1,
-    )
+    fn read_profile(&self, element: Element, name: &str, period: Option<f64>) -> Result<Profile> {
+        let beside = element.file.parent().unwrap_or(Path::new("")).join(name);
+        let path = match &self.platform.config.search_path {
+            Some(folder) if !beside.exists() && folder.join(name).exists() => folder.join(name),
+            _ => beside,
+        };
+        let unreadable = |error: Error| element.error(format!("cannot read the profile {error}"));
+        let text = crate::input::text::read(&path).map_err(unreadable)?;
+        Profile::parse(&text, period, &path, 1)
+    }
 }

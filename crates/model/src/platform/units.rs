@@ -102,6 +102,14 @@ pub fn bandwidth(text: &str) -> Result<f64, String> {
     })
 }
 
+pub fn bytes(text: &str) -> Result<u64, String> {
+    let bytes = quantity(text, "512MB or 16GiB", |unit| {
+        let prefix = unit.strip_suffix('B')?;
+        factor(prefix, 1000.0, DECIMAL.map(|it| it.0)).or(factor(prefix, 1024.0, BINARY))
+    });
+    bytes.and_then(positive).map(|bytes| bytes as u64)
+}
+
 pub fn positive_bandwidth(text: &str) -> Result<f64, String> {
     bandwidth(text).and_then(positive)
 }

@@ -28,7 +28,7 @@ pub struct Cluster {
     pub store: HostId,
     /// How consumers get their data.
     pub transfer: Transfer,
-    /// The memory of each host for its consumers. Unlimited by default.
+    /// The memory of each host for its consumers, besides what the platform says. Unlimited by default.
     pub node_memory_bytes: u64,
     /// Puts each node's consumers in a VM, and migrates one VM after the other, with this many
     /// seconds between migrations.
@@ -40,6 +40,8 @@ pub struct Cluster {
 pub(super) struct Layout {
     pub nodes: Vec<(HostId, Node)>,
     pub spare: Vec<HostId>,
+    /// Whether consumers have all the cores of the producer's machine.
+    pub is_producer_crowded: bool,
 }
 
 impl Cluster {
@@ -60,14 +62,45 @@ impl Cluster {
         &self.platform
     }
 
+    /// All hosts but the producer and the store; or the store, if there is no other.
+    fn consumer_hosts(&self) -> Vec<HostId> {
+        let is_free = |host: &HostId| ![self.producer, self.store].contains(host);
+        let hosts: Vec<_> = self.platform.hosts().filter(is_free).collect();
+        if hosts.is_empty() {
+            vec![self.store]
+        } else {
+            hosts
+        }
+    }
+
+    pub(super) fn has_consumers_on_producer(&self) -> bool {
+        self.platform.hosts().len() == 1
+    }
+
+    /// How many times longer than the producer the slowest host of consumers takes, and at least 1.
+    pub(super) fn slowness(&self) -> f64 {
+        let own = self.platform.speed(self.producer);
+        let hosts = self.consumer_hosts().into_iter();
+        hosts
+            .map(|host| own / self.platform.speed(host))
+            .fold(1.0, f64::max)
+    }
+
+    fn memory_of(&self, host: HostId) -> u64 {
+        let own = self.platform.0.hosts[host.index()].memory_bytes;
+        own.min(self.node_memory_bytes)
+    }
+
     /// Fills host after host with consumers, until there are `jobs` or no host is left.
-    pub(super) fn layout(&self, intervals: &[Interval], jobs: usize) -> Result<Layout> {
+    pub(super) fn layout(
+        &self,
+        intervals: &[Interval],
+        jobs: usize,
+        has_memory_limit: bool,
+    ) -> Result<Layout> {
         let footprints = intervals.iter().map(|it| it.footprint_bytes);
         let largest = footprints.clone().max().unwrap_or(0);
-        let memory_bytes = self.node_memory_bytes;
-        let too_large =
-            format!("a consumer needs {largest} bytes of memory, but a node has {memory_bytes}");
-        require(largest <= memory_bytes, &too_large)?;
+        let mean = footprints.map(|bytes| bytes as f64).sum::<f64>() / intervals.len() as f64;
         if let Some(seconds) = self.migrate_every {
             require_positive("the time between migrations", seconds)?;
             require(
@@ -75,52 +108,58 @@ impl Cluster {
                 "to migrate consumers, their footprint must be above 0",
             )?;
         }
-        let mean = footprints.map(|bytes| bytes as f64).sum::<f64>() / intervals.len() as f64;
-        let fitting = if mean > 0.0 {
-            ((memory_bytes as f64 / mean) as usize).max(1)
-        } else {
-            usize::MAX
-        };
-        let mut hosts: Vec<_> = self
-            .platform
-            .hosts()
-            .filter(|it| ![self.producer, self.store].contains(it))
-            .collect();
-        if hosts.is_empty() {
-            hosts.push(self.store);
-        }
-        let (mut layout, mut wanted) = (Layout::default(), jobs);
-        for host in hosts {
-            match wanted.min(fitting).min(self.platform.cores(host) as usize) {
-                0 => layout.spare.push(host),
-                cores => {
-                    layout.nodes.push((
-                        host,
-                        Node {
-                            cores,
-                            memory_bytes,
-                        },
-                    ));
-                    wanted -= cores;
-                }
+        let mut layout = Layout::default();
+        let mut wanted = jobs;
+        let mut roomiest = 0;
+        for host in self.consumer_hosts() {
+            let memory_bytes = if has_memory_limit {
+                self.memory_of(host)
+            } else {
+                u64::MAX
+            };
+            roomiest = roomiest.max(memory_bytes);
+            if memory_bytes < largest {
+                continue;
             }
+            let fitting = ((memory_bytes as f64 / mean) as usize).max(1);
+            let all_cores = self.platform.cores(host) as usize;
+            let cores = wanted.min(fitting).min(all_cores);
+            if cores == 0 {
+                layout.spare.push(host);
+                continue;
+            }
+            layout.nodes.push((
+                host,
+                Node {
+                    cores,
+                    memory_bytes,
+                },
+            ));
+            layout.is_producer_crowded |= host == self.producer && cores == all_cores;
+            wanted -= cores;
         }
+        require(
+            !layout.nodes.is_empty(),
+            &format!("a consumer needs {largest} bytes of memory, but a node has {roomiest}"),
+        )?;
         Ok(layout)
     }
 }
 
 impl Layout {
-    /// One machine, with a core for each job.
-    pub fn local(jobs: usize) -> Self {
+    /// As many nodes of `cores` as the jobs need. None of them is a host of a platform.
+    pub fn alike(jobs: usize, cores: usize) -> Self {
+        let node = |first_job: usize| Node {
+            cores: cores.min(jobs - first_job),
+            memory_bytes: u64::MAX,
+        };
         Self {
-            nodes: vec![(
-                HostId(0),
-                Node {
-                    cores: jobs,
-                    memory_bytes: u64::MAX,
-                },
-            )],
+            nodes: (0..jobs)
+                .step_by(cores)
+                .map(|first| (HostId(0), node(first)))
+                .collect(),
             spare: Vec::new(),
+            is_producer_crowded: jobs.is_multiple_of(cores),
         }
     }
 

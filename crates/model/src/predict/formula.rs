@@ -22,6 +22,18 @@ pub struct Timing {
 }
 
 impl Timing {
+    /// Round figures for a run that takes `runtime` natively and is replayed with the full trace.
+    /// The downtime includes the copy of the pages, and the load a consumer's cold caches.
+    pub fn typical(runtime: f64) -> Self {
+        Self {
+            runtime,
+            slowdown: 30.0,
+            logging: 1.2,
+            downtime: 0.02,
+            load: 0.15,
+        }
+    }
+
     /// The interval length with which the replay ends first. `None` stands for unlimited jobs.
     pub fn best_interval(&self, jobs: Option<usize>) -> Result<f64> {
         self.check(jobs, None)?;
@@ -53,6 +65,10 @@ impl Timing {
             interval_seconds,
             best_interval_seconds: self.best(jobs),
             bottleneck,
+            recommended_nodes: saturating.saturating_add(1),
+            recommended_jobs: saturating,
+            recommended_seconds: unlimited,
+            usage: None,
             migrations: 0,
             failed_migrations: 0,
             curve: curve.map(|jobs| point(jobs, length(Some(jobs)))).collect(),

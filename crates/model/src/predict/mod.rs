@@ -1,19 +1,26 @@
 //! How long a parallel replay takes: by closed formulas, or by simulating the pipeline.
 
+mod batch;
 mod cluster;
 mod formula;
+mod machines;
 mod pipeline;
+mod planned;
 mod plot;
 mod recording;
-mod simulated;
+mod study;
+mod trial;
 mod working_set;
 
+pub use batch::Batch;
 pub use cluster::{Cluster, Transfer};
 pub use formula::Timing;
+pub use machines::Machines;
+pub use planned::Sizes;
 pub use recording::{Interval, Recording};
-pub use simulated::Sizes;
 pub use working_set::WorkingSet;
 
+use crate::view::Usage;
 use serde::Serialize;
 
 /// The most consumers that a prediction takes.
@@ -34,6 +41,8 @@ pub enum Bottleneck {
     Producer,
     /// The longest interval alone takes about the whole time.
     LongestInterval,
+    /// Consumers wait for the batch system to start them.
+    Queue,
 }
 
 /// The speedup with one number of jobs.
@@ -42,7 +51,7 @@ pub enum Bottleneck {
 pub struct Point {
     /// Consumers that run at once.
     pub jobs: usize,
-    /// The machines that they run on, without the producer's.
+    /// The machines that they run on.
     pub nodes: usize,
     /// From the start of the run until the last interval has been replayed.
     pub predicted_seconds: f64,
@@ -78,12 +87,21 @@ pub struct Prediction {
     pub best_interval_seconds: f64,
     /// What limits the speedup.
     pub bottleneck: Bottleneck,
+    /// The fewest machines, the producer's included, beyond which more would hardly help.
+    pub recommended_nodes: usize,
+    /// The consumers on those.
+    pub recommended_jobs: usize,
+    /// The predicted time with those.
+    pub recommended_seconds: f64,
     /// How often a worker VM moved.
     pub migrations: usize,
     /// How many migrations were given up.
     pub failed_migrations: usize,
     /// The speedup over the number of jobs.
     pub curve: Vec<Point>,
+    /// How the platform is used, if [`Machines::usage`] asked for that.
+    #[serde(skip)]
+    pub usage: Option<Usage>,
 }
 
 /// The job counts of a curve: `jobs`, `most`, and the powers of two below it.

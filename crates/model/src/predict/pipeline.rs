@@ -2,12 +2,14 @@
 
 use super::cluster::Layout;
 use super::{Cluster, Interval, Transfer};
-use crate::engine::{Computation, Engine, Event, Place};
+use crate::engine::{Computation, Engine, Event, Place, disk::Direction};
 use crate::error::{Error, Failure, Result};
 use crate::platform::{HostId, Platform};
 use crate::schedule::{Assignment, Job, Scheduler};
+use crate::view::Usage;
 use crate::vm::{Strategy, VmSpec};
 use std::collections::VecDeque;
+use std::ops::Range;
 
 /// A migration that needs more rounds is given up, and its VM stays.
 const MAX_ROUNDS: u32 = 30;
@@ -20,19 +22,21 @@ enum Step {
     Upload,
     Multicast,
     Fetch,
+    Read,
     Load,
     Replay,
     MigrationDue,
     Migration,
 }
 
-const STEPS: [Step; 8] = {
+const STEPS: [Step; 9] = {
     use Step::*;
     [
         Release,
         Upload,
         Multicast,
         Fetch,
+        Read,
         Load,
         Replay,
         MigrationDue,
@@ -44,8 +48,16 @@ fn tag(step: Step, number: usize) -> u64 {
     (number * STEPS.len() + step as usize) as u64
 }
 
-#[derive(Clone, Copy, Debug, Default)]
+pub struct Conditions {
+    /// Whether data takes time to be read and to move.
+    pub has_network: bool,
+    /// The slice of time over which to measure the use of the platform.
+    pub usage: Option<Range<f64>>,
+}
+
+#[derive(Debug, Default)]
 pub struct Outcome {
+    pub usage: Option<Usage>,
     pub seconds: f64,
     pub migrations: usize,
     pub failed_migrations: usize,
@@ -70,18 +82,18 @@ struct Pipeline<'a> {
     outcome: Outcome,
 }
 
-/// Without a cluster the layout must be local.
+/// Without a cluster, work takes its time wherever it runs.
 pub fn simulate(
     intervals: &[Interval],
     cluster: Option<&Cluster>,
     layout: &Layout,
-    has_network: bool,
+    conditions: Conditions,
 ) -> Result<Outcome> {
     let mut pipeline = Pipeline {
         engine: Engine::new(cluster.map_or(&Platform::empty(), Cluster::platform)),
         intervals,
         cluster,
-        has_network,
+        has_network: conditions.has_network,
         scheduler: Scheduler::new(layout.nodes.iter().map(|it| it.1)),
         places: layout.nodes.iter().map(|it| it.0.into()).collect(),
         spare_hosts: layout.spare.iter().copied().collect(),
@@ -91,6 +103,9 @@ pub fn simulate(
         unfinished: intervals.len(),
         outcome: Outcome::default(),
     };
+    if let (Some(slice), Some(_)) = (conditions.usage, cluster) {
+        pipeline.engine.start_meter(slice);
+    }
     if let Some(cluster) = cluster.filter(|cluster| cluster.migrate_every.is_some()) {
         pipeline.boot_vms(cluster, layout)?;
     }
@@ -129,6 +144,7 @@ impl<'a> Pipeline<'a> {
         }
         Ok(Outcome {
             seconds: self.engine.now(),
+            usage: self.engine.finish_meter(),
             ..self.outcome
         })
     }
@@ -164,7 +180,7 @@ impl<'a> Pipeline<'a> {
                 self.dequeue(step);
                 self.submit(number);
             }
-            Step::Fetch | Step::Load => self.prepared(step, number),
+            Step::Fetch | Step::Read | Step::Load => self.prepared(number),
             Step::Replay => {
                 self.consumers[number]
                     .take()
@@ -247,38 +263,51 @@ impl<'a> Pipeline<'a> {
         });
     }
 
+    /// Starts to bring the interval's data to its consumer. It streams, so the store's disk and the
+    /// network work at the same time.
     fn start_consumer(&mut self, assignment: Assignment) {
-        let (number, place) = (assignment.interval(), self.places[assignment.node()]);
-        let remote = self
+        let number = assignment.interval();
+        let place = self.places[assignment.node()];
+        let bytes = self.intervals[number].transfer_bytes as f64;
+        let mut arrivals = 0;
+        if let Some(cluster) = self
             .network()
-            .filter(|it| it.transfer != Transfer::Multicast && place != it.store.into());
-        self.consumers[number] = Some((assignment, 1 + u8::from(remote.is_some())));
-        if let Some(cluster) = remote {
-            let bytes = self.intervals[number].transfer_bytes as f64;
-            self.engine.start_flow(
-                tag(Step::Fetch, number),
-                [cluster.store.into(), place],
-                bytes,
-                f64::INFINITY,
-            );
+            .filter(|it| it.transfer != Transfer::Multicast)
+        {
+            if let Some((_, disk)) = cluster.platform().disks(cluster.store).next() {
+                self.engine
+                    .start_access(tag(Step::Read, number), disk, Direction::Read, bytes);
+                arrivals += 1;
+            }
+            if place != cluster.store.into() {
+                let ends = [cluster.store.into(), place];
+                self.engine
+                    .start_flow(tag(Step::Fetch, number), ends, bytes, f64::INFINITY);
+                arrivals += 1;
+            }
         }
-        if remote.is_none_or(|cluster| cluster.transfer == Transfer::SharedFs) {
+        self.consumers[number] = Some((assignment, arrivals + 1));
+        if arrivals == 0 || !self.is_pulling() {
             self.compute(Step::Load, number);
         }
     }
 
-    /// The interval has been fetched or loaded.
-    fn prepared(&mut self, step: Step, number: usize) {
+    /// Whether consumers load an interval only once they have all of it.
+    fn is_pulling(&self) -> bool {
+        self.cluster.is_some_and(|it| it.transfer == Transfer::Pull)
+    }
+
+    /// The interval has been read, fetched or loaded.
+    fn prepared(&mut self, number: usize) {
+        let is_pulling = self.is_pulling();
         let Some((_, steps_left)) = &mut self.consumers[number] else {
             return;
         };
         *steps_left -= 1;
-        if *steps_left == 0 {
-            self.compute(Step::Replay, number);
-        } else if step == Step::Fetch
-            && self.cluster.is_some_and(|it| it.transfer == Transfer::Pull)
-        {
-            self.compute(Step::Load, number);
+        match *steps_left {
+            0 => self.compute(Step::Replay, number),
+            1 if is_pulling => self.compute(Step::Load, number),
+            _ => {}
         }
     }
 

@@ -1,7 +1,6 @@
 //! Predictions from the costs of a recording's own intervals.
 
-use super::simulated::Study;
-use super::{Cluster, Prediction, Timing, check_jobs};
+use super::{Cluster, MAX_JOBS, Machines, Prediction, Timing};
 use crate::error::{Error, Result, require, require_non_negative, require_positive};
 use crate::input::number::non_negative;
 use serde::{Deserialize, Serialize};
@@ -29,6 +28,13 @@ pub struct Interval {
     /// The memory that its replay writes, which a migration must send again.
     #[serde(default)]
     pub dirty_bytes: u64,
+}
+
+impl Interval {
+    /// How long its consumer works on it.
+    pub(super) fn seconds(&self) -> f64 {
+        self.load_seconds + self.replay_seconds
+    }
 }
 
 /// What a recording costs.
@@ -61,31 +67,33 @@ impl Recording {
     /// Simulates the replay by `jobs` consumers on `cluster`. Without one, each has a core of its
     /// own on the machine that holds the recording.
     pub fn predict(&self, jobs: usize, cluster: Option<&Cluster>) -> Result<Prediction> {
-        self.check()?;
-        check_jobs(jobs)?;
-        let count = self.intervals.len() as f64;
-        let timing = Timing {
+        let machines = match cluster {
+            Some(cluster) => Machines::of(cluster.clone()),
+            None => Machines::alike(MAX_JOBS),
+        };
+        machines.predict_replay(self, Some(jobs))
+    }
+
+    /// The recording's means, as the costs of a run that is as long as it.
+    pub(super) fn timing(&self) -> Timing {
+        Timing {
             runtime: self.recorded_seconds,
             slowdown: self.total(|it| it.replay_seconds) / self.recorded_seconds,
             logging: 1.0,
             downtime: self.downtime_seconds,
-            load: self.total(|it| it.load_seconds) / count,
-        };
-        let study = Study {
-            intervals: &self.intervals,
-            cluster,
-            startup_seconds: self.startup_seconds,
-        };
-        let mut prediction = study.predict(jobs, self.recorded_seconds / count)?;
-        prediction.best_interval_seconds = timing.best(Some(prediction.point.jobs));
-        Ok(prediction)
+            load: self.total(|it| it.load_seconds) / self.intervals.len() as f64,
+        }
     }
 
-    fn total(&self, field: fn(&Interval) -> f64) -> f64 {
+    pub(super) fn mean_length(&self) -> f64 {
+        self.recorded_seconds / self.intervals.len() as f64
+    }
+
+    pub(super) fn total(&self, field: fn(&Interval) -> f64) -> f64 {
         self.intervals.iter().map(field).sum()
     }
 
-    fn check(&self) -> Result<()> {
+    pub(super) fn check(&self) -> Result<()> {
         require(!self.intervals.is_empty(), "the recording has no interval")?;
         require_positive("recorded_seconds", self.recorded_seconds)?;
         require_non_negative("downtime_seconds", self.downtime_seconds)?;

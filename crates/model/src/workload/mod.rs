@@ -11,6 +11,7 @@ mod table;
 pub use outcome::{Fate, Outcome};
 
 use crate::{error::Result, platform::Platform, vm::Strategy};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 
 /// How to run a workload.
@@ -21,6 +22,8 @@ pub struct Options {
     pub migration: Strategy,
     /// Where to write a Paje trace.
     pub paje: Option<PathBuf>,
+    /// The slice of time over which to measure [`Outcome::usage`].
+    pub usage: Option<Range<f64>>,
 }
 
 /// Reads the workload file at `path` and runs it on `platform`.

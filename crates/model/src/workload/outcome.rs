@@ -1,7 +1,7 @@
 //! What became of each activity.
 
 use super::ids::{Id, Ids};
-use crate::{error::Failure, vm::MigrationReport};
+use crate::{error::Failure, view::Usage, vm::MigrationReport};
 use std::io::{self, Write};
 use std::sync::OnceLock;
 
@@ -53,6 +53,7 @@ pub struct Outcome {
     pub(super) progress: Vec<Progress>,
     pub(super) failures: hashbrown::HashMap<u32, Failure>,
     pub(super) migrations: Vec<(String, MigrationReport)>,
+    pub(super) usage: Option<Usage>,
     pub(super) spelled_ids: OnceLock<Vec<String>>,
 }
 
@@ -88,6 +89,11 @@ impl Outcome {
         self.migrations
             .iter()
             .map(|(id, report)| (id.as_str(), *report))
+    }
+
+    /// How hosts and links were used, if the options asked for that.
+    pub fn usage(&self) -> Option<&Usage> {
+        self.usage.as_ref()
     }
 
     /// Writes one JSON object that maps each id to its finish date, or to `null`.

@@ -6,7 +6,10 @@ use crate::engine::{Place, vm::VmId};
 use crate::error::{Error, Result};
 use crate::input::json::{self, JsonFile};
 use crate::input::plain;
-use crate::{names::Names, platform::Platform};
+use crate::{
+    names::Names,
+    platform::{DiskId, Platform},
+};
 use std::path::Path;
 
 const MAX_WORKLOAD_BYTES: u64 = 1 << 30;
@@ -51,6 +54,19 @@ pub fn read(platform: &Platform, path: &Path) -> Result<Workload> {
         .ok_or_else(|| file.error("missing field `activities`"))?;
     file.end()?;
     reader.resolve()
+}
+
+/// Without a name, the host's first disk.
+fn find_disk(platform: &Platform, host: &str, name: Option<&str>) -> Result<DiskId, String> {
+    let id = platform.host(host);
+    let id = id.ok_or_else(|| format!("`{host}` is not a physical host, so it has no disk"))?;
+    let found = platform
+        .disks(id)
+        .find(|disk| name.is_none_or(|name| name == disk.0));
+    found.map(|disk| disk.1).ok_or_else(|| match name {
+        Some(name) => format!("`{host}` has no disk `{name}`"),
+        None => format!("`{host}` has no disk"),
+    })
 }
 
 impl Reader<'_> {
@@ -107,6 +123,12 @@ impl Reader<'_> {
             );
         }
         self.place_lines.resize(self.place_names.len(), line);
+        if let (true, Some(host)) = (entry.kind.uses_disk(), &operands.places[0]) {
+            let name = operands.disk.as_ref().map(|name| &*name.0);
+            workload
+                .disks
+                .insert(number, find_disk(self.platform, &host.0, name)?);
+        }
         if let Some(tuning) = operands.tuning {
             workload.tuning.insert(number, tuning);
         }
@@ -149,7 +171,7 @@ impl Reader<'_> {
 
     fn check_vm_operation(&self, activity: u32) -> Result<(), String> {
         let kind = self.workload.kind(activity);
-        if matches!(kind, Kind::Exec | Kind::Comm | Kind::Sleep) {
+        if matches!(kind, Kind::Exec | Kind::Comm | Kind::Sleep) || kind.uses_disk() {
             return Ok(());
         }
         let [name, destination] = self

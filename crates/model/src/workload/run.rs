@@ -2,7 +2,7 @@
 
 use super::table::{Followers, Workload};
 use super::{Options, Outcome, outcome::Progress, syntax::Kind};
-use crate::engine::{Computation, Engine, Event, PRECISION, Place};
+use crate::engine::{Computation, Engine, Event, PRECISION, Place, disk::Direction};
 use crate::error::{Error, Failure, Result};
 use crate::platform::Platform;
 use std::{collections::VecDeque, path::Path};
@@ -31,6 +31,9 @@ pub fn run(
     let mut engine = Engine::new(platform);
     if let Some(paje) = &options.paje {
         engine.start_trace(paje)?;
+    }
+    if let Some(slice) = &options.usage {
+        engine.start_meter(slice.clone());
     }
     for (host, spec) in std::mem::take(&mut workload.vms) {
         // A VM whose host is off from the start stays off.
@@ -82,6 +85,7 @@ pub fn run(
     run.engine.finish_trace()?;
     Ok(Outcome {
         ids: run.workload.ids,
+        usage: run.engine.finish_meter(),
         ..run.outcome
     })
 }
@@ -113,6 +117,16 @@ impl Run<'_> {
             .unwrap_or(Computation::new(amount));
         if kind == Kind::Sleep {
             self.engine.start_timer(tag, amount);
+            return;
+        }
+        if kind.uses_disk() {
+            let direction = if kind == Kind::Read {
+                Direction::Read
+            } else {
+                Direction::Write
+            };
+            self.engine
+                .start_access(tag, self.workload.disks[&number], direction, amount);
             return;
         }
         let (first, second, engine) = (

@@ -17,16 +17,22 @@ pub enum Kind {
     Resume,
     Shutdown,
     SetBound,
+    Read,
+    Write,
 }
 
 impl Kind {
     /// In the order of their numbers.
-    pub const ALL: [Self; 8] = {
+    pub const ALL: [Self; 10] = {
         use Kind::*;
         [
-            Exec, Comm, Sleep, Migrate, Suspend, Resume, Shutdown, SetBound,
+            Exec, Comm, Sleep, Migrate, Suspend, Resume, Shutdown, SetBound, Read, Write,
         ]
     };
+
+    pub fn uses_disk(self) -> bool {
+        matches!(self, Self::Read | Self::Write)
+    }
 }
 
 /// A string that is copied only if it holds an escape.
@@ -47,6 +53,7 @@ pub struct ActivityEntry<'a> {
     src: Option<Name<'a>>,
     dst: Option<Name<'a>>,
     vm: Option<Name<'a>>,
+    disk: Option<Name<'a>>,
     flops: Option<NonNegative>,
     bytes: Option<Whole>,
     seconds: Option<NonNegative>,
@@ -59,6 +66,7 @@ pub struct ActivityEntry<'a> {
 /// What an activity's kind needs of its fields.
 pub struct Operands<'a> {
     pub places: [Option<Name<'a>>; 2],
+    pub disk: Option<Name<'a>>,
     pub amount: f64,
     pub tuning: Option<Computation>,
 }
@@ -87,6 +95,11 @@ impl<'a> ActivityEntry<'a> {
                     need(&mut self.bytes, "bytes")?.0,
                 )
             }
+            Kind::Read | Kind::Write => (
+                Some(need(&mut self.host, "host")?),
+                None,
+                need(&mut self.bytes, "bytes")?.0,
+            ),
             Kind::Sleep => (None, None, need(&mut self.seconds, "seconds")?.0),
             Kind::Migrate => (
                 Some(need(&mut self.vm, "vm")?),
@@ -103,7 +116,9 @@ impl<'a> ActivityEntry<'a> {
             }
         };
         let tuning = self.take_tuning(amount)?;
+        let disk = self.disk.take_if(|_| self.kind.uses_disk());
         let leftovers = [
+            ("disk", self.disk.is_some()),
             ("host", self.host.is_some()),
             ("src", self.src.is_some()),
             ("dst", self.dst.is_some()),
@@ -120,6 +135,7 @@ impl<'a> ActivityEntry<'a> {
             Some((name, _)) => Err(format!("the field `{name}` does not belong to this kind")),
             None => Ok(Operands {
                 places: [first, second],
+                disk,
                 amount,
                 tuning,
             }),

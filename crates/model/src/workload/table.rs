@@ -2,7 +2,11 @@
 
 use super::{column::Column, ids::Ids, syntax::Kind};
 use crate::engine::{Computation, Place};
-use crate::{error::Error, platform::HostId, vm::VmSpec};
+use crate::{
+    error::Error,
+    platform::{DiskId, HostId},
+    vm::VmSpec,
+};
 use std::{ops::Range, path::Path};
 
 #[derive(Default)]
@@ -17,6 +21,8 @@ pub struct Workload {
     pub starts: Column,
     /// Threads, priority and bound where they are given. A transfer's `rate` is its bound.
     pub tuning: hashbrown::HashMap<u32, Computation>,
+    /// The disk of each read and write.
+    pub disks: hashbrown::HashMap<u32, DiskId>,
     pub edges: Edges,
     /// A VM's id is its position in `vms`.
     pub places: Vec<Place>,

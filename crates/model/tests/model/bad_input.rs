@@ -39,7 +39,7 @@ fn a_wrong_platform_element_is_located() {
         ),
         (
             r#"<host id="c" speed="1f"><disk id="d"/></host>"#,
-            "disks are not supported",
+            "`read_bw` is missing",
         ),
         (r#"<host id="c" speed="1f"></link>"#, "malformed XML"),
         (r#"<link id="m" bandwidth="0Bps"/>"#, "above 0"),
@@ -56,7 +56,23 @@ fn a_wrong_platform_element_is_located() {
             r#"<route src="b" dst="a"><link_ctn id="l"/></route>"#,
             "declared twice",
         ),
-        (r#"<bypassRoute src="a" dst="b"/>"#, "bypass routes"),
+        (r#"<bypassRoute src="a" dst="b"/>"#, "it has no link"),
+        (
+            r#"<bypassZoneRoute src="a" dst="b"/>"#,
+            "not a zone within this one",
+        ),
+        (
+            r#"<prop id="tracefan/queue" value="1s"/>"#,
+            "unknown property `tracefan/queue`",
+        ),
+        (
+            r#"<prop id="tracefan/memory" value="1GB"/>"#,
+            "belongs in a host",
+        ),
+        (
+            r#"<host id="c" speed="1f"><prop id="tracefan/memory" value="1G"/></host>"#,
+            "unknown unit `G`",
+        ),
         (
             r#"<zone id="y" routing="None"/><zoneRoute src="y" dst="a" gw_src="b"/>"#,
             "within `y`",
@@ -73,15 +89,25 @@ fn a_wrong_platform_element_is_located() {
             "more hosts than the limit",
         ),
         (
-            &cluster(r#"radical="0-3" topology="DRAGONFLY""#),
-            "dragonfly",
+            &cluster(r#"radical="0-3" topology="DRAGONFLY" topo_parameters="2,1;2,1;1,1;1""#),
+            "a blade for each group",
+        ),
+        (
+            &cluster(r#"radical="0-3" topology="DRAGONFLY" topo_parameters="2,1;2,1""#),
+            "groups,links;",
+        ),
+        (
+            &cluster(
+                r#"radical="0-99999" topology="DRAGONFLY" topo_parameters="1,1;1,1;100000,1;1""#,
+            ),
+            "more links than the limit",
         ),
         (
             &cluster(r#"radical="0-3" topology="TORUS" topo_parameters="3,3""#),
             "describes 9 hosts",
         ),
         (
-            &cluster(r#"radical="0-3" topology="TORUS" topo_parameters="4" limiter_link="1""#),
+            &cluster(r#"radical="0-3" topology="TORUS" topo_parameters="4" limiter_link="wide""#),
             "limiter_link",
         ),
         (
@@ -144,6 +170,18 @@ fn a_wrong_activity_is_located() {
         (
             r#""kind": "comm", "src": "a", "dst": "island", "bytes": 1"#,
             "no route from `a` to `island`",
+        ),
+        (
+            r#""kind": "read", "host": "a", "bytes": 1"#,
+            "`a` has no disk",
+        ),
+        (
+            r#""kind": "write", "host": "v", "bytes": 1"#,
+            "not a physical host",
+        ),
+        (
+            r#""kind": "sleep", "seconds": 1, "disk": "d""#,
+            "`disk` does not belong",
         ),
         (r#""kind": "suspend", "vm": "a""#, "not a VM"),
         (

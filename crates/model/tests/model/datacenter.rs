@@ -226,7 +226,7 @@ fn every_price_is_charged() {
 }
 
 #[test]
-fn utilisation_steps_pace_a_cloudlet_and_a_slow_host_violates_its_sla() {
+fn utilisation_steps_pace_a_cloudlet_and_a_crowded_host_violates_its_sla() {
     let stepped = run(&[(
         "/brokers/0/cloudlets/0/utilisation",
         json!({"steps": [[2, 0], [5, 0.5]]}),
@@ -238,8 +238,17 @@ fn utilisation_steps_pace_a_cloudlet_and_a_slow_host_violates_its_sla() {
         ),
         (21.0, 0)
     );
-    let slow = &run(&[("/datacenters/0/hosts/0/mips", json!(80))]).datacenters[0];
-    assert_eq!((slow.sla_violations, slow.mean_shortfall_mips), (1, 20.0));
+    let crowded = run(&[
+        ("/datacenters/0/hosts/0/mips", json!(160)),
+        ("/datacenters/0/vm_scheduling", json!("time-shared")),
+        ("/brokers/0/vms/0/count", json!(2)),
+        ("/brokers/0/cloudlets/0/count", json!(2)),
+    ]);
+    let centre = &crowded.datacenters[0];
+    assert_eq!(
+        (centre.sla_violations, centre.mean_shortfall_mips),
+        (2, 20.0)
+    );
 }
 
 #[test]
@@ -283,7 +292,16 @@ fn a_vm_that_fits_nowhere_ends_the_run_unfinished() {
 
 #[test]
 fn host_selection_is_pluggable() {
-    let scenario = read(&small(&[("/datacenters/0/hosts/-", json!({"mips": 50}))])).unwrap();
+    let scenario = read(&small(&[
+        (
+            "/datacenters/0/hosts",
+            json!([{"mips": 100, "cores": 2}, {"mips": 100}]),
+        ),
+        ("/datacenters/0/vm_scheduling", json!("time-shared")),
+        ("/brokers/0/vms/0/count", json!(2)),
+        ("/brokers/0/cloudlets/0/count", json!(2)),
+    ]))
+    .unwrap();
     assert_eq!(scenario.run().unwrap().brokers[0].makespan, 10.0);
     assert_eq!(
         scenario
@@ -362,6 +380,24 @@ fn a_wrong_scenario_gets_its_line_and_cause() {
                 .unwrap()
                 .contains(on_line),
             "{pointer}: line {line}"
+        );
+    }
+}
+
+#[test]
+fn no_policy_places_a_vm_that_is_larger_than_the_host() {
+    for policy in ["space-shared", "time-shared", "on-demand"] {
+        let finish = |field: &str, value: u32| {
+            let report = run(&[
+                ("/datacenters/0/vm_scheduling", json!(policy)),
+                (&format!("/brokers/0/vms/0/{field}"), json!(value)),
+            ]);
+            report.brokers[0].cloudlets[0].finish
+        };
+        assert_eq!(
+            [finish("cores", 2), finish("mips", 101), finish("mips", 100)],
+            [None, None, Some(10.0)],
+            "{policy}"
         );
     }
 }

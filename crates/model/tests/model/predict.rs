@@ -1,6 +1,6 @@
 use crate::support::*;
 use tracefan_model::predict::{
-    Bottleneck, Cluster, Interval, Recording, Sizes, Timing, Transfer, WorkingSet,
+    Batch, Bottleneck, Cluster, Interval, Machines, Recording, Sizes, Timing, Transfer, WorkingSet,
 };
 
 fn timing(runtime: f64, slowdown: f64, logging: f64, downtime: f64, load: f64) -> Timing {
@@ -324,8 +324,154 @@ fn the_plot_is_well_formed_and_rises_with_the_curve() {
         .map(|it| ["cx", "cy"].map(|name| it.attribute(name).unwrap().parse().unwrap()))
         .collect();
     assert_eq!(centres.len(), prediction.curve.len());
+    assert!(svg.contains(">ideal<") && svg.contains(">nodes<"));
     assert!(
         centres.is_sorted_by(|a, b| a[0] < b[0] && a[1] > b[1]),
         "{centres:?}"
+    );
+}
+
+/// At its best length of 16 s the run waits for the producer, but only because the network forbids
+/// shorter intervals.
+#[test]
+fn each_remedy_is_judged_at_its_own_best_length() {
+    let predict = |bandwidth: u32| {
+        let cluster = Cluster::new(platform(&format!(
+            r#"<platform><cluster id="lab" prefix="n" suffix="" radical="0-15" speed="1Gf" core="8"
+               bw="{bandwidth}Gbps" lat="50us" bb_bw="{bandwidth}0Gbps" bb_lat="10us"/></platform>"#
+        )));
+        let sizes = sizes(f64::from(1u32 << 31));
+        timing(3600.0, 100.0, 1.08, 0.1, 1.0)
+            .predict_on(&cluster, &sizes, None, None)
+            .unwrap()
+    };
+    let (slow, fast) = (predict(1), predict(100));
+    assert_eq!(
+        [slow.bottleneck, fast.bottleneck],
+        [Bottleneck::Network, Bottleneck::Producer]
+    );
+    assert_near(slow.point.predicted_seconds, 5811.0, 120.0);
+    assert_near(fast.point.predicted_seconds, 4268.0, 90.0);
+}
+
+#[test]
+fn the_recommended_nodes_keep_up_and_hold_the_producer() {
+    let timing = timing(3600.0, 100.0, 1.08, 0.1, 1.0);
+    assert_eq!(timing.predict(Some(4), None).unwrap().recommended_nodes, 90);
+    let prediction = Machines::alike(32)
+        .predict_run(&timing, &sizes(0.0), None, None)
+        .unwrap();
+    assert_eq!(
+        (prediction.recommended_nodes, prediction.point.nodes),
+        (3, 3)
+    );
+    assert_near(prediction.point.speedup, 84.339, 0.1);
+    assert_eq!(prediction.bottleneck, Bottleneck::Producer);
+}
+
+#[test]
+fn a_producer_without_a_core_of_its_own_takes_one_of_the_consumers() {
+    let seconds = |cores| {
+        let timing = timing(100.0, 5.0, 1.0, 0.0, 0.0);
+        let prediction =
+            Machines::alike(cores).predict_run(&timing, &sizes(0.0), Some(2), Some(0.1));
+        prediction.unwrap().point.predicted_seconds
+    };
+    assert_near(seconds(2), (100.0 + 500.0) / 2.0, 0.6);
+    assert_near(seconds(3), 500.0 / 2.0, 0.6);
+}
+
+#[test]
+fn a_platform_is_filled_only_as_far_as_that_helps() {
+    // Two rounds of 11 s need four cores, and one round eight.
+    let mut recording = recording(8);
+    recording
+        .intervals
+        .iter_mut()
+        .for_each(|it| it.transfer_bytes = 0);
+    let prediction = Machines::of(cluster(20, 4))
+        .predict_replay(&recording, None)
+        .unwrap();
+    assert_eq!(
+        (prediction.recommended_nodes, prediction.point.jobs),
+        (2, 8)
+    );
+    assert_near(prediction.point.predicted_seconds, 11.0, 1e-9);
+}
+
+#[test]
+fn a_trial_scales_by_its_time_on_the_host() {
+    // 4 s recorded and 40 s replayed, for 2 s on the host.
+    let (timing, sizes) = recording(4).scaled(2.0, 600.0).unwrap();
+    assert_eq!(timing, self::timing(600.0, 20.0, 2.0, 0.0, 1.0));
+    assert_eq!(
+        (sizes.transfer.at(1.0), sizes.footprint_bytes),
+        (1e8, 100_000_000)
+    );
+}
+
+#[test]
+fn a_batch_system_adds_its_queue_and_a_start_for_each_task() {
+    let predict = |queue_seconds, max_array| {
+        let mut batch = Batch::default();
+        batch.queue_seconds = queue_seconds;
+        batch.startup_seconds = 2.0;
+        batch.task_seconds = 22.0;
+        batch.max_array = max_array;
+        let mut machines = Machines::alike(1);
+        machines.batch = Some(batch);
+        machines.predict_replay(&recording(6), Some(2)).unwrap()
+    };
+    // Three tasks of two intervals take two turns on two nodes. The end is noticed 2.5% later.
+    assert_near(
+        predict(5.0, 100).point.predicted_seconds,
+        (5.0 + 2.0 * 24.0) * 1.025,
+        1e-9,
+    );
+    assert_near(
+        predict(5.0, 2).point.predicted_seconds,
+        (5.0 + 35.0) * 1.025,
+        1e-9,
+    );
+    assert_eq!(predict(600.0, 100).bottleneck, Bottleneck::Queue);
+}
+
+#[test]
+fn the_platform_says_its_memory_its_disk_and_its_queue() {
+    let predict = |zone: &str, store: &str, node: &str| {
+        let xml = format!(
+            r#"<platform>{IDEAL}<zone id="z" routing="Full">{zone}<host id="a" speed="1Gf">{store}</host>
+               <host id="b" speed="1Gf" core="4">{node}</host><link id="l" bandwidth="100MBps"/>
+               <route src="a" dst="b"><link_ctn id="l"/></route></zone></platform>"#
+        );
+        recording(4)
+            .predict(4, Some(&Cluster::new(platform(&xml))))
+            .unwrap()
+    };
+    assert_near(predict("", "", "").point.predicted_seconds, 15.0, 1e-9);
+    let disk = predict("", r#"<disk read_bw="20MBps" write_bw="1MBps"/>"#, "");
+    assert_near(disk.point.predicted_seconds, 20.0 + 11.0, 1e-9);
+    let memory = predict("", "", r#"<prop id="tracefan/memory" value="250MB"/>"#);
+    assert_eq!(
+        (memory.point.jobs, memory.bottleneck),
+        (2, Bottleneck::Memory)
+    );
+    let queue = predict(r#"<prop id="tracefan/queue-wait" value="2s"/>"#, "", "");
+    assert_near(queue.point.predicted_seconds, 2.0 + 15.0 + 0.5, 1e-9);
+}
+
+#[test]
+fn slower_nodes_are_recommended_in_greater_number() {
+    let cluster = Cluster::new(platform(&format!(
+        r#"<platform>{IDEAL}<zone id="z" routing="Cluster"><host id="producer" speed="5Gf"/>
+           <cabinet id="c" prefix="n" suffix="" radical="0-99" speed="1Gf" bw="1Gbps" lat="0"/></zone></platform>"#
+    )));
+    let timing = timing(1000.0, 4.0, 1.0, 0.0, 0.0);
+    let prediction = timing
+        .predict_on(&cluster, &sizes(0.0), None, Some(1.0))
+        .unwrap();
+    assert_eq!(
+        (prediction.recommended_nodes, prediction.bottleneck),
+        (1 + 20, Bottleneck::Producer)
     );
 }

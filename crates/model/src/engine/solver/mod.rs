@@ -81,6 +81,10 @@ impl<O: Copy> Solver<O> {
         self.constraints.len() as u32 - 1
     }
 
+    pub fn constraints(&self) -> usize {
+        self.constraints.len()
+    }
+
     pub fn capacity(&self, id: ConstraintId) -> f64 {
         self.constraints[id as usize].capacity
     }

@@ -1,0 +1,12 @@
+<?xml version="1.0"?>
+<!DOCTYPE platform SYSTEM "https://simgrid.org/simgrid.dtd">
+<platform version="4.1">
+<config>
+<prop id="smpi/allreduce" value="redbcast"/>
+<prop id="smpi/bcast" value="binomial_tree"/>
+<prop id="smpi/async-small-thresh" value="2000"/>
+<prop id="smpi/send-is-detached-thresh" value="300000"/>
+<prop id="smpi/or" value="0:3e-5:1e-9"/>
+</config>
+<cluster id="c" prefix="n" suffix="" radical="0-2" speed="1Gf" bw="1Gbps" lat="20us" loopback_bw="5GBps" loopback_lat="1us"/>
+</platform>

@@ -1,0 +1,13 @@
+<?xml version="1.0"?>
+<!DOCTYPE platform SYSTEM "https://simgrid.org/simgrid.dtd">
+<platform version="4.1">
+<config>
+<prop id="smpi/allgather" value="ring"/>
+<prop id="smpi/alltoall" value="bruck"/>
+<prop id="smpi/bcast" value="flattree"/>
+<prop id="smpi/reduce" value="binomial"/>
+<prop id="smpi/os" value="0:2e-5:1e-9;4000:6e-5:5e-10"/>
+<prop id="smpi/or" value="0:3e-5:1e-9"/>
+</config>
+<cluster id="c" prefix="n" suffix="" radical="0-10" speed="1Gf" bw="1Gbps" lat="20us" loopback_bw="5GBps" loopback_lat="1us" topology="TORUS" topo_parameters="11"/>
+</platform>
