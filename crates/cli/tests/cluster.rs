@@ -19,9 +19,15 @@ struct Run {
 
 /// Runs in a folder that holds `platform.xml`, and `input` as `input.json`.
 fn tracefan(arguments: &str, input: &Value) -> Run {
+    with_files(arguments, &[("input.json", &input.to_string())])
+}
+
+/// Runs in a folder that holds `platform.xml` and these files.
+fn with_files(arguments: &str, files: &[(&str, &str)]) -> Run {
     let folder = tempfile::tempdir().unwrap();
-    std::fs::write(folder.path().join("platform.xml"), PLATFORM).unwrap();
-    std::fs::write(folder.path().join("input.json"), input.to_string()).unwrap();
+    for (name, text) in [("platform.xml", PLATFORM)].iter().chain(files) {
+        std::fs::write(folder.path().join(name), text).unwrap();
+    }
     let mut command = Command::new(env!("CARGO_BIN_EXE_tracefan"));
     let output = command
         .current_dir(&folder)
@@ -38,6 +44,16 @@ fn tracefan(arguments: &str, input: &Value) -> Run {
         stderr,
         summary,
         folder,
+    }
+}
+
+impl Run {
+    fn file(&self, name: &str) -> String {
+        std::fs::read_to_string(self.folder.path().join(name)).unwrap()
+    }
+
+    fn headline(&self) -> &str {
+        self.stdout.lines().next().unwrap_or(&self.stderr)
     }
 }
 
@@ -154,6 +170,120 @@ fn predict_takes_the_costs_of_a_recording() {
 }
 
 #[test]
+fn predict_opens_with_the_answer() {
+    let run = tracefan(
+        &format!("{PLANNED} --cores-per-node 32 --interval 2s --disk-rate 1G"),
+        &Value::Null,
+    );
+    assert_eq!(
+        run.headline(),
+        "On 3 nodes of 32 cores with 96 jobs and intervals of 2 s, the run takes 1 h 11 min \
+         and about 3.52 TiB of disk, limited by the producer."
+    );
+    assert_figure(&run, "/recommended_nodes", 3.0, 0.0);
+}
+
+#[test]
+fn a_planned_run_has_default_costs() {
+    let run = tracefan("predict --runtime 1h --slowdown 10", &Value::Null);
+    assert!(
+        run.stdout
+            .contains("--slowdown 10 --logging 1.2 --downtime 20ms --load 150ms"),
+        "{}",
+        run.stdout
+    );
+}
+
+#[test]
+fn with_a_platform_the_answer_is_for_that_platform() {
+    let costs = json!({"recorded_seconds": 6, "intervals": vec![json!({"replay_seconds": 90, "transfer_bytes": 1000}); 6]});
+    let run = tracefan(
+        "predict --costs input.json --platform platform.xml --treemap hosts.svg",
+        &costs,
+    );
+    assert_eq!(
+        run.headline(),
+        "On 3 nodes with 6 jobs and intervals of 1 s, the replay takes 1 min 30 s, limited by the longest interval."
+    );
+    assert!(run.file("hosts.svg").contains("n3: 100%") && run.file("hosts.svg").contains("n4: 0%"));
+}
+
+#[test]
+fn a_speedup_below_one_is_explained() {
+    let costs = json!({"recorded_seconds": 1, "intervals": [{"replay_seconds": 5}]});
+    let run = tracefan(
+        "predict --costs input.json --jobs 1 --queue-wait 1m",
+        &costs,
+    );
+    assert_eq!(run.summary["bottleneck"], "queue");
+    let explanation = run.stdout.lines().nth(1).unwrap();
+    assert!(
+        explanation.contains("below 1") && explanation.contains("the batch system"),
+        "{explanation}"
+    );
+}
+
+#[test]
+fn simulate_replays_an_mpi_trace_and_draws_the_busiest_link() {
+    let trace = "0 gather 1e7 1e7\n1 gather 1e7 1e7\n2 gather 1e7 1e7\n";
+    let run = with_files(
+        "simulate platform.xml trace --mpi --hostfile hosts --topology links.svg --slice 10ms..",
+        &[("trace", trace), ("hosts", "n4\nn1:2\n")],
+    );
+    assert_figure(
+        &run,
+        "/makespan_seconds",
+        2e7 / 125e6 / 0.940694 + 11.6436 * 100e-6,
+        1e-6,
+    );
+    assert_eq!(
+        serde_json::from_str::<Value>(&run.stdout).unwrap()["2"],
+        run.summary["makespan_seconds"]
+    );
+    assert!(run.file("links.svg").contains("c_link_4 100%"));
+}
+
+#[test]
+fn a_platform_may_ask_for_a_trace_but_replaces_no_other_file() {
+    let simulate = |name: &str| {
+        let config = format!(
+            r#"<config><prop id="tracing" value="yes"/><prop id="tracing/filename" value="{name}"/></config><cluster"#
+        );
+        let files = [
+            ("platform.xml", &*PLATFORM.replace("<cluster", &config)),
+            ("input.json", r#"{"activities": []}"#),
+        ];
+        with_files("simulate platform.xml input.json", &files)
+    };
+    assert!(
+        simulate("out.trace")
+            .file("out.trace")
+            .starts_with("%EventDef")
+    );
+    let refused = simulate("input.json");
+    assert!(
+        refused.code == 1 && refused.file("input.json").contains("activities"),
+        "{}",
+        refused.stderr
+    );
+}
+
+#[test]
+fn a_generated_platform_can_be_shown() {
+    let generated = tracefan(
+        "platform generate star --nodes 6 --dot star.dot",
+        &Value::Null,
+    );
+    assert_eq!(generated.file("star.dot").matches("shape=box").count(), 5);
+    let shown = with_files(
+        "platform show star.xml --route host-1 host-5",
+        &[("star.xml", &generated.stdout)],
+    );
+    assert_figure(&shown, "/hosts", 5.0, 0.0);
+    assert_eq!(shown.summary["route"][1]["link"], "link-0-5");
+}
+
+#[test]
 fn admission_takes_its_rates() {
     assert_figure(
         &tracefan("admission --service 210 --migrations 0.4", &Value::Null),
@@ -187,7 +317,32 @@ fn placement_migrates_only_with_a_planner() {
 #[test]
 fn wrong_usage_exits_with_2_and_a_failure_with_1() {
     for (arguments, code, cause) in [
-        ("predict --runtime 1h", 2, "--slowdown"),
+        ("predict --jobs 2", 2, "--runtime"),
+        ("predict --runtime 1h --trial-runtime 1m", 2, "DIR"),
+        ("predict --runtime 1h --topology t.svg", 2, "--platform"),
+        (
+            "simulate platform.xml input.json --slice 1..2",
+            2,
+            "--treemap",
+        ),
+        (
+            "simulate platform.xml input.json --treemap t.svg --slice 2..1",
+            2,
+            "must end after",
+        ),
+        (
+            "simulate platform.xml input.json --mpi",
+            1,
+            "input.json:1: ",
+        ),
+        ("platform generate star --nodes 5 --beta 0.5", 1, "waxman"),
+        ("platform show platform.xml --route n0 x", 1, "no host `x`"),
+        (
+            "calibrate --output nowhere/p.xml",
+            1,
+            "cannot write nowhere/p.xml",
+        ),
+        ("calibrate --output p.xml --partition a", 2, "--slurm"),
         (
             "predict --costs input.json --slowdown 3",
             2,

@@ -1,124 +1,145 @@
-//! The costs of a recording's intervals: estimated from what the producer measured, and scaled by
-//! replaying a sample of them.
+//! `tracefan calibrate`.
 
-use crate::replay::existing;
+use super::words::{counted, duration, rate, size};
+use super::{print_facts, print_table, write_file};
+use crate::output::tell;
 use anyhow::Context;
-use tracefan_cpu::PAGE_SIZE;
-use tracefan_model::predict;
-use tracefan_replay::{Analysis, Interval, IntervalReport, Recording, Replay};
-use tracefan_store::IntervalStats;
+use serde_json::{Value, json};
+use signal_hook::consts::{SIGINT, SIGTERM};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, atomic::AtomicBool};
+use tracefan_calibrate::{Options, Slurm, calibrate};
+use tracefan_model::calibration::{Calibration, NetworkFit};
 
-/// The part of the estimated work that is replayed.
-const SAMPLED: f64 = 0.16;
-
-/// Picks intervals at even steps through the run's work, so that each phase counts as much as it costs.
-/// Their number is a multiple of `jobs`, so that each is measured beside as many others as in the replay.
-fn sample(estimates: &[f64], jobs: usize) -> Vec<u32> {
-    let total: f64 = estimates.iter().sum();
-    // The mean cost of an interval that is picked in proportion to its cost.
-    let typical = estimates.iter().map(|cost| cost * cost).sum::<f64>() / total;
-    let count = ((SAMPLED * total / typical) as usize / jobs).max(1) * jobs;
-    let (mut picked, mut done, mut marks) = (Vec::new(), 0.0, 0.0);
-    for (interval, cost) in (0..).zip(estimates) {
-        done += cost;
-        let passed = (done / total * count as f64 + 0.5).floor();
-        if passed > marks {
-            picked.push(interval);
-        }
-        marks = passed;
-    }
-    picked
+#[derive(clap::Args)]
+pub struct Args {
+    /// The platform to write
+    #[arg(long, value_name = "PLATFORM.xml")]
+    output: PathBuf,
+    /// Where recordings will lie, on the file system to measure [default: beside the platform]
+    #[arg(long, value_name = "DIR")]
+    directory: Option<PathBuf>,
+    /// Measure replay speeds with this recording [default: that of a shell loop]
+    #[arg(long, value_name = "DIR")]
+    recording: Option<PathBuf>,
+    /// Measure each kind of node of a Slurm partition too
+    #[arg(long, help_heading = "Slurm")]
+    slurm: bool,
+    /// The partition to measure
+    #[arg(long, value_name = "NAME", requires = "slurm", help_heading = "Slurm")]
+    partition: Option<String>,
+    /// The account to charge
+    #[arg(long, value_name = "NAME", requires = "slurm", help_heading = "Slurm")]
+    account: Option<String>,
+    /// Any other option for sbatch, like --qos=debug (repeatable)
+    #[arg(long, value_name = "OPTION", requires = "slurm", allow_hyphen_values = true, value_parser = option, help_heading = "Slurm")]
+    sbatch_option: Vec<String>,
 }
 
-/// What the replay of `recording` with `analysis` costs, when `jobs` consumers share this machine.
-pub fn costs(
-    recording: &Recording,
-    analysis: &mut impl Analysis,
-    jobs: usize,
-) -> anyhow::Result<predict::Recording> {
-    anyhow::ensure!(
-        !recording.is_bundle(),
-        "a bundle is only part of a run; predict from its recording"
-    );
-    let stats = existing(recording, None)?.map(|interval| recording.stats(Interval(interval)));
-    let stats: Vec<IntervalStats> = stats.collect::<Result<_, _>>()?;
-    let estimates: Vec<f64> = stats
-        .iter()
-        .map(IntervalStats::estimated_replay_seconds)
-        .collect();
-    let sample = sample(&estimates, jobs);
-    let summary = Replay::new(recording)
-        .jobs(jobs)
-        .only(|interval| sample.contains(&interval))
-        .run(analysis)?;
-    if let Some((report, failure)) = crate::replay::failures(&summary).next() {
-        return Err(anyhow::anyhow!("{failure}"))
-            .context(format!("interval {} does not replay", report.interval));
-    }
+/// A word that is no option would be taken for the batch script.
+fn option(text: &str) -> Result<String, &'static str> {
+    let option = text.starts_with('-').then(|| text.into());
+    option.ok_or("write an option and its value as one word, like --qos=debug")
+}
 
-    let load = |report: &IntervalReport| report.load_time.as_secs_f64();
-    let rest = |report: &IntervalReport| report.time.as_secs_f64() - load(report);
-    let frames = |interval: usize| stats[interval].working_set_frames.max(1) as f64;
-    // The sample is weighted by cost already, so its ratios are averaged as they are.
-    let scale = |measured: &dyn Fn(&IntervalReport) -> f64, estimated: &dyn Fn(usize) -> f64| {
-        crate::output::mean(
-            summary
-                .intervals
-                .iter()
-                .map(|report| measured(report) / estimated(report.interval.0 as usize)),
-        )
-    };
-    let (load_scale, replay_scale) = (
-        scale(&load, &frames),
-        scale(&rest, &|interval| estimates[interval]),
-    );
-    let bytes = |frames: u64| frames.saturating_mul(PAGE_SIZE as u64);
-    let stored_per_frame = scale(&|report| report.loaded_bytes as f64, &frames);
-    let mut intervals: Vec<_> = (stats.iter().enumerate())
-        .map(|(interval, stats)| predict::Interval {
-            release_seconds: 0.0,
-            load_seconds: load_scale * frames(interval),
-            replay_seconds: replay_scale * estimates[interval],
-            // Verification needs the changed pages too.
-            transfer_bytes: (stored_per_frame * frames(interval)
-                + stats.page_bytes as f64
-                + stats.log_bytes as f64) as u64,
-            footprint_bytes: bytes(stats.working_set_frames)
-                .saturating_add(tracefan_replay::CONSUMER_BYTES),
-            dirty_bytes: bytes(stats.changed_frames),
+impl Args {
+    fn slurm(&self) -> Option<Slurm> {
+        let account = self.account.iter().map(|name| format!("--account={name}"));
+        self.slurm.then(|| Slurm {
+            partition: self.partition.clone(),
+            options: account.chain(self.sbatch_option.clone()).collect(),
         })
-        .collect();
-    for report in &summary.intervals {
-        let interval = &mut intervals[report.interval.0 as usize];
-        (interval.load_seconds, interval.replay_seconds) = (load(report), rest(report));
     }
-    let seconds = |part: fn(&IntervalStats) -> u64| {
-        stats
-            .iter()
-            .map(|stats| part(stats) as f64 / 1e9)
-            .sum::<f64>()
-    };
-    let paused = seconds(|stats| stats.pause);
-    Ok(predict::Recording {
-        recorded_seconds: seconds(|stats| stats.duration) - paused,
-        downtime_seconds: paused / stats.len() as f64,
-        startup_seconds: 0.0,
-        intervals,
-    })
 }
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn the_sample_is_spread_over_the_work_and_skips_idle_intervals() {
-        let estimates = [[1.0; 50], [1e-6; 50]].concat();
-        assert_eq!(sample(&estimates, 2), [3, 9, 15, 21, 28, 34, 40, 46]);
+pub fn run(args: &Args) -> anyhow::Result<Value> {
+    let output = std::path::absolute(&args.output)?;
+    let beside = output.parent().unwrap_or(Path::new("/"));
+    anyhow::ensure!(
+        beside.is_dir() && !output.is_dir(),
+        "cannot write {}: it must be a file in a directory that exists",
+        args.output.display()
+    );
+    let interrupted = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register(signal, interrupted.clone())
+            .context("cannot handle signals")?;
     }
+    let calibration = calibrate(&Options {
+        program: &std::env::current_exe().context("cannot find tracefan's own path")?,
+        directory: args.directory.as_deref().unwrap_or(beside),
+        recording: args.recording.as_deref(),
+        slurm: args.slurm(),
+        interrupted: &interrupted,
+        announce: &|step| tell(step),
+    })?;
+    write_file(&args.output, &calibration.xml()?)?;
+    present(&calibration)?;
+    Ok(json!({
+        "producer": calibration.producer,
+        "kinds": calibration.kinds,
+        "read_bandwidth": calibration.read_bandwidth,
+        "write_bandwidth": calibration.write_bandwidth,
+        "queue_wait_seconds": calibration.batch.map(|it| it.queue_seconds),
+        "job_startup_seconds": calibration.batch.map(|it| it.startup_seconds),
+    }))
+}
 
-    #[test]
-    fn a_short_recording_still_has_a_sample() {
-        assert_eq!(sample(&[2.0], 8), [0]);
+fn present(calibration: &Calibration) -> anyhow::Result<()> {
+    let mut facts = vec![
+        ("reading", rate(calibration.read_bandwidth, "B/s")),
+        ("writing", rate(calibration.write_bandwidth, "B/s")),
+    ];
+    if let Some(batch) = calibration.batch {
+        facts.push(("queue wait", duration(batch.queue_seconds)));
+        facts.push(("job start-up", duration(batch.startup_seconds)));
     }
+    print_facts(&facts)?;
+    let kinds = std::iter::once(&calibration.producer).chain(&calibration.kinds);
+    let rows = kinds.map(|kind| {
+        [
+            kind.names[0].clone(),
+            kind.names.len().to_string(),
+            kind.cores.to_string(),
+            size(kind.memory_bytes as f64),
+            rate(kind.speed, "/s"),
+        ]
+    });
+    print_table(
+        ["kind", "nodes", "cores", "memory", "instructions of a core"],
+        rows,
+    )?;
+    let fits: Vec<_> = calibration
+        .kinds
+        .iter()
+        .filter_map(|it| Some((&it.names[0], it.network.as_ref()?)))
+        .collect();
+    if fits.is_empty() && !calibration.kinds.is_empty() {
+        let nodes = counted(calibration.kinds.len(), "node");
+        tell(format_args!(
+            "no two of the {nodes} are alike, so the links are as fast as the reading was"
+        ));
+    }
+    fits.into_iter()
+        .try_for_each(|(name, fit)| present_network(name, fit))
+}
+
+fn present_network(name: &str, fit: &NetworkFit) -> anyhow::Result<()> {
+    let rows = fit.segments.iter().map(|it| {
+        [
+            format!("above {}", size(it.above_bytes as f64)),
+            duration(it.latency),
+            rate(it.bandwidth, "B/s"),
+            format!("{:.3}", it.correlation),
+        ]
+    });
+    print_table(
+        [
+            &format!("messages of {name}'s kind"),
+            "latency",
+            "bandwidth",
+            "correlation",
+        ],
+        rows,
+    )
 }

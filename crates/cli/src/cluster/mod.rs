@@ -1,21 +1,35 @@
 //! The commands of the cluster model.
 
 mod admission;
+mod answer;
 mod calibrate;
 mod datacenter;
 mod placement;
+mod platform;
 pub mod predict;
 mod simulate;
 mod values;
+mod views;
+mod words;
 
 use anyhow::Context;
 use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use tracefan_model::{HostId, Platform};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
-    /// Predict the speedup of a parallel replay, its best interval length and its bottleneck
+    /// Predict how many nodes a run needs, its best interval length, its time and its bottleneck
     Predict(Box<predict::Args>),
-    /// Simulate a workload on a platform and print each activity's finish time
+    /// Measure this host or a Slurm cluster, and write a platform for `predict`
+    Calibrate(calibrate::Args),
+    /// One task of a Slurm job that `calibrate` has submitted
+    #[command(hide = true)]
+    Probe { directory: PathBuf },
+    /// Generate or describe a platform
+    #[command(subcommand)]
+    Platform(platform::Command),
+    /// Simulate a workload or an MPI trace on a platform, and print the finish times
     Simulate(simulate::Args),
     /// Simulate a planner that migrates VMs away from overloaded hosts
     Placement(placement::Args),
@@ -29,11 +43,36 @@ pub enum Command {
 pub fn run(command: Command) -> anyhow::Result<serde_json::Value> {
     match command {
         Command::Predict(args) => predict::run(&args),
-        Command::Simulate(args) => simulate::run(args),
+        Command::Calibrate(args) => calibrate::run(&args),
+        Command::Probe { directory } => {
+            tracefan_calibrate::probe(&directory).map(|()| serde_json::json!({}))
+        }
+        Command::Platform(command) => platform::run(&command),
+        Command::Simulate(args) => simulate::run(&args),
         Command::Placement(args) => placement::run(&args),
         Command::Datacenter(args) => datacenter::run(&args),
         Command::Admission(args) => admission::run(&args),
     }
+}
+
+fn read_platform(path: &Path) -> anyhow::Result<Platform> {
+    Ok(with_warnings(Platform::read(path)?, path))
+}
+
+fn with_warnings(platform: Platform, path: &Path) -> Platform {
+    for warning in platform.warnings() {
+        crate::output::tell(format_args!("{}: {warning}", path.display()));
+    }
+    platform
+}
+
+fn find_host(platform: &Platform, path: &Path, name: &str) -> anyhow::Result<HostId> {
+    let host = platform.host(name);
+    host.with_context(|| format!("{} has no host `{name}`", path.display()))
+}
+
+fn write_file(path: &Path, text: &str) -> anyhow::Result<()> {
+    std::fs::write(path, text).with_context(|| format!("cannot write {}", path.display()))
 }
 
 /// Writes to standard output. A reader that has seen enough is no error.

@@ -1,33 +1,43 @@
 //! `tracefan predict`.
 
-use super::{print_facts, print_table, values};
-use crate::{
-    analyses::{self, Analyses},
-    units,
-};
-use anyhow::Context;
-use serde_json::{Value, json};
-use std::path::PathBuf;
-use tracefan_model::Platform;
+use super::answer::{Answer, Site};
+use super::views::Views;
+use super::{find_host, read_platform, values, write_file};
+use crate::analyses::{self, Analyses};
+use crate::output::tell;
+use crate::units;
+use serde_json::Value;
+use std::path::{Path, PathBuf};
+use tracefan_calibrate::{Costs, Effort, HostOverheads};
 use tracefan_model::predict::{
-    Bottleneck, Cluster, MAX_JOBS, Prediction, Recording, Sizes, Timing, Transfer, WorkingSet,
+    Cluster, MAX_JOBS, Machines, Recording, Sizes, Timing, Transfer, WorkingSet,
 };
+use tracefan_replay::default_jobs;
+
+/// What `--slurm` gives a task, in seconds of the work that the producer's figures suggest.
+const TASK_SECONDS: f64 = 10.0;
+/// What the recording and the trace of a typical run take for each second on the host.
+const DISK_RATE: u64 = 300 << 20;
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("source").required(true))]
+#[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
 pub struct Args {
-    /// Predict the replay of this recording, by replaying a sample of its intervals
+    /// Predict the replay of this recording, or with --runtime the run that it is a trial of
     #[arg(value_name = "DIR", group = "source")]
     directory: Option<PathBuf>,
     /// Predict from the costs of a recording's intervals, given as JSON
-    #[arg(long, value_name = "FILE", group = "source")]
+    #[arg(long, value_name = "FILE", group = "source", conflicts_with_all = ["directory", "runtime"])]
     costs: Option<PathBuf>,
-    /// Predict for a run that takes this long natively
+    /// Predict for a run that takes this long on the host
     #[arg(long, value_name = "T", group = "source", value_parser = values::positive_seconds)]
-    #[arg(requires_all = ["slowdown", "logging", "downtime", "load"])]
     runtime: Option<f64>,
+    /// How long the command of DIR takes on the host [default: estimated from the recording]
+    #[arg(long, value_name = "T", requires = "directory", conflicts_with = "costs", value_parser = values::positive_seconds)]
+    trial_runtime: Option<f64>,
     #[command(flatten)]
     options: Options,
+    #[command(flatten)]
+    views: Views,
     #[command(flatten)]
     analyses: analyses::Arguments,
     #[command(flatten)]
@@ -37,10 +47,19 @@ pub struct Args {
 /// The flags that hold for a recording and for a planned run alike.
 #[derive(clap::Args)]
 pub struct Options {
-    /// How many consumers run at once [default: for a planned run, as many as keep up; for a recording, this machine's cores]
+    /// How many consumers run at once [default: those of the recommended nodes; for a recording without --cores-per-node or --platform, this machine's cores]
     #[arg(long, value_name = "N", value_parser = values::count(MAX_JOBS as u64))]
     jobs: Option<usize>,
-    /// Plot the speedup over the jobs
+    /// Predict for any number of nodes with this many cores, each as fast as one of this machine
+    #[arg(long, value_name = "N", conflicts_with = "platform", value_parser = values::count(MAX_JOBS as u64))]
+    cores_per_node: Option<usize>,
+    /// How long Slurm keeps a job in its queue [default: the platform's]
+    #[arg(long, value_name = "DURATION", value_parser = units::seconds)]
+    queue_wait: Option<f64>,
+    /// How long Slurm takes to start a job on a free core [default: the platform's]
+    #[arg(long, value_name = "DURATION", value_parser = units::seconds)]
+    job_startup: Option<f64>,
+    /// Plot the speedup over the jobs and nodes
     #[arg(long, value_name = "FILE.svg")]
     plot: Option<PathBuf>,
     /// Simulate the pipeline on this platform
@@ -55,7 +74,7 @@ pub struct Options {
     /// How intervals reach the consumers [default: pull]
     #[arg(long, value_name = "MODE", requires = "platform")]
     transfer: Option<TransferMode>,
-    /// The memory of each host for its consumers [default: unlimited]
+    /// The memory of each host for its consumers [default: the platform's, or unlimited]
     #[arg(long, value_name = "SIZE", requires = "platform", value_parser = units::bytes)]
     node_memory: Option<u64>,
     /// Run each host's consumers in a VM, and migrate one VM after each such pause
@@ -75,35 +94,38 @@ enum TransferMode {
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "A planned run (with --runtime)")]
-#[group(requires = "runtime", conflicts_with_all = ["costs", "directory"])]
+#[group(requires = "runtime", conflicts_with = "costs")]
 struct Planned {
-    /// How many times longer the run takes in a consumer
+    /// How many times longer the run takes in a consumer [default: the trial's, or 30]
     #[arg(long, value_name = "S", value_parser = values::positive)]
     slowdown: Option<f64>,
-    /// How many times longer it takes while it is recorded
+    /// How many times longer it takes while it is recorded [default: the trial's, or 1.2]
     #[arg(long, value_name = "G", value_parser = values::positive)]
     logging: Option<f64>,
-    /// How long the producer stops for a checkpoint
+    /// How long the producer stops for a checkpoint [default: the trial's, or 20ms]
     #[arg(long, value_name = "C", value_parser = units::seconds)]
     downtime: Option<f64>,
-    /// How long a consumer takes to load a checkpoint
+    /// How long a consumer takes to load a checkpoint [default: the trial's, or 150ms]
     #[arg(long, value_name = "I", value_parser = units::seconds)]
     load: Option<f64>,
     /// The interval length [default: the best]
     #[arg(long, value_name = "L", value_parser = values::positive_seconds)]
     interval: Option<f64>,
-    /// The data that a consumer must be sent for an interval [default: 0]
+    /// The data that a consumer must be sent for an interval [default: the trial's, or 0]
     #[arg(long, value_name = "SIZE", requires = "platform", value_parser = units::bytes)]
     interval_size: Option<u64>,
     /// Instead, that size at several interval lengths, like 500ms=95M,2s=130M
     #[arg(long, value_name = "L=SIZE,…", requires = "platform", conflicts_with = "interval_size", value_parser = working_set)]
     working_set: Option<WorkingSet>,
-    /// The memory that a consumer needs [default: 0]
+    /// The memory that a consumer needs [default: the trial's, or 0]
     #[arg(long, value_name = "SIZE", requires = "platform", value_parser = units::bytes)]
     footprint: Option<u64>,
-    /// The memory that the guest writes in a recorded second [default: 0]
+    /// The memory that the guest writes in a recorded second [default: the trial's, or 0]
     #[arg(long, value_name = "SIZE", requires = "migrate_every", value_parser = units::bytes)]
     dirty_rate: Option<u64>,
+    /// What the recording and the trace take for each second on the host [default: the trial's, or 300M]
+    #[arg(long, value_name = "SIZE", value_parser = units::bytes)]
+    disk_rate: Option<u64>,
 }
 
 fn working_set(text: &str) -> Result<WorkingSet, String> {
@@ -118,74 +140,214 @@ fn working_set(text: &str) -> Result<WorkingSet, String> {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Value> {
-    if let Some(path) = &args.costs {
-        return from_recording(&Recording::read(path)?, &args.options);
+    let (mut machines, site) = args.machines()?;
+    machines.usage = args.views.slice();
+    let answer = match (&args.costs, &args.directory, args.runtime) {
+        (Some(path), ..) => args.replay_of(&Recording::read(path)?, &machines, site)?,
+        (_, Some(directory), _) => args.answer_for(directory, machines, site)?,
+        (.., runtime) => {
+            let sizes = Sizes {
+                transfer: WorkingSet::constant(0.0),
+                footprint_bytes: 0,
+                dirty_bytes_per_second: 0.0,
+            };
+            let timing = Timing::typical(runtime.expect("one source is required"));
+            args.run_of(timing, sizes, &machines, site)?
+        }
+    };
+    let held = answer.prediction.point.jobs;
+    if let Some(asked) = args.options.jobs.filter(|&asked| asked > held) {
+        tell(format_args!(
+            "the platform's cores and memory hold only {held} of the {asked} jobs"
+        ));
     }
-    if let Some(directory) = &args.directory {
-        let recording = tracefan_replay::Recording::open(directory)?;
-        // The sample shares this machine as the replay's jobs would, as far as it has cores for them.
-        let jobs = args.options.jobs().min(tracefan_replay::default_jobs());
-        let costs = super::calibrate::costs(
-            &recording,
-            &mut Analyses::dry_run(&args.analyses, &recording)?,
-            jobs,
-        )?;
-        return from_recording(&costs, &args.options);
+    if let Some(path) = &args.options.plot {
+        write_file(path, &answer.prediction.svg())?;
     }
-    let (planned, options) = (&args.planned, &args.options);
-    let given = [
-        args.runtime,
-        planned.slowdown,
-        planned.logging,
-        planned.downtime,
-        planned.load,
-    ];
-    let [runtime, slowdown, logging, downtime, load] = given.map(Option::unwrap_or_default);
-    let timing = Timing {
-        runtime,
-        slowdown,
-        logging,
-        downtime,
-        load,
-    };
-    let sizes = Sizes {
-        transfer: planned.working_set.unwrap_or(WorkingSet::constant(
-            planned.interval_size.unwrap_or(0) as f64,
-        )),
-        footprint_bytes: planned.footprint.unwrap_or(0),
-        dirty_bytes_per_second: planned.dirty_rate.unwrap_or(0) as f64,
-    };
-    let prediction = match options.cluster()? {
-        Some(cluster) => timing.predict_on(&cluster, &sizes, options.jobs, planned.interval)?,
-        None => timing.predict(options.jobs, planned.interval)?,
-    };
-    present(&prediction, options)
+    args.views.write(answer.prediction.usage.as_ref())?;
+    answer.present()
 }
 
-/// Predicts the replay of a recording, prints and plots that, and returns the summary.
-fn from_recording(recording: &Recording, options: &Options) -> anyhow::Result<Value> {
-    present(
-        &recording.predict(options.jobs(), options.cluster()?.as_ref())?,
-        options,
-    )
+/// Nothing, if this host has no usable KVM.
+fn host_overheads() -> HostOverheads {
+    let kvm = tracefan_record::probe(
+        &tracefan_record::kvm_device(),
+        tracefan_record::host_model(),
+    );
+    kvm.map_or(HostOverheads::default(), |kvm| HostOverheads {
+        crossing: kvm.crossing_time,
+        first_touch: kvm.first_touch_time,
+    })
+}
+
+impl Args {
+    fn machines(&self) -> anyhow::Result<(Machines, Site)> {
+        let options = &self.options;
+        let has_batch = options.queue_wait.or(options.job_startup).is_some();
+        let is_recorded = self.directory.is_some() || self.costs.is_some();
+        let (mut machines, site) = match (&options.platform, options.cores_per_node) {
+            (Some(path), _) => (Machines::of(options.cluster(path)?), Site::Platform),
+            (_, Some(cores)) => (Machines::alike(cores), Site::Nodes { cores }),
+            _ if is_recorded => {
+                let cores = default_jobs();
+                let widest = cores.max(options.jobs.unwrap_or(0));
+                (Machines::alike(widest), Site::ThisMachine { cores })
+            }
+            _ if has_batch => (Machines::alike(1), Site::Nodes { cores: 1 }),
+            _ => (Machines::alike(1), Site::SingleCores),
+        };
+        if has_batch {
+            let batch = machines.batch.get_or_insert_default();
+            batch.queue_seconds = options.queue_wait.unwrap_or(batch.queue_seconds);
+            batch.startup_seconds = options.job_startup.unwrap_or(batch.startup_seconds);
+        }
+        Ok((machines, site))
+    }
+
+    /// `None` for those of the recommended nodes.
+    fn jobs(&self, site: Site) -> Option<usize> {
+        match site {
+            Site::ThisMachine { cores } => self.options.jobs.or(Some(cores)),
+            _ => self.options.jobs,
+        }
+    }
+
+    /// Replays a sample of the recording. Returns its costs, and the bytes of its trace.
+    fn measure(&self, directory: &Path) -> anyhow::Result<(Costs, f64)> {
+        let recording = tracefan_replay::Recording::open(directory)?;
+        let mut wanted = self.analyses.clone();
+        let effort = if self.runtime.is_some() {
+            Effort::Trial
+        } else {
+            Effort::Sample
+        };
+        // A trial stands for `run`, which traces by default.
+        if effort == Effort::Trial && wanted.analysis.is_empty() {
+            wanted.analysis.push(analyses::Name::Trace);
+        }
+        let mut analyses = Analyses::dry_run(&wanted, &recording)?;
+        // The sample shares this machine as the replay's jobs would, as far as it has cores for them.
+        let jobs = default_jobs().min(self.options.jobs.unwrap_or(MAX_JOBS));
+        let costs = Costs::measure(&recording, &mut analyses, jobs, effort)?;
+        let sampled_bytes = analyses.trace.map_or(0, |trace| trace.analysis.bytes());
+        let trace_bytes = sampled_bytes as f64 / costs.sampled_share;
+        Ok((costs, trace_bytes))
+    }
+
+    fn answer_for(
+        &self,
+        directory: &Path,
+        mut machines: Machines,
+        site: Site,
+    ) -> anyhow::Result<Answer> {
+        let (costs, trace_bytes) = self.measure(directory)?;
+        if let Some(batch) = &mut machines.batch {
+            batch.task_seconds = TASK_SECONDS * costs.over_estimate;
+        }
+        let trial_runtime = self
+            .trial_runtime
+            .unwrap_or_else(|| costs.host_seconds(host_overheads()));
+        let (timing, sizes) = costs.scaled(trial_runtime, self.runtime.unwrap_or(trial_runtime))?;
+        let mut answer = match self.runtime {
+            None => Answer {
+                costs: timing,
+                disk_bytes: Some(costs.stored_bytes as f64 + trace_bytes),
+                ..self.replay_of(&costs.recording, &machines, site)?
+            },
+            Some(_) => self.run_of(timing, sizes, &machines, site)?,
+        };
+        if let (Some(runtime), None) = (self.runtime, self.planned.disk_rate) {
+            let factor = runtime / trial_runtime;
+            let intervals = runtime * answer.costs.logging / answer.prediction.interval_seconds;
+            answer.disk_bytes =
+                Some(costs.scaled_recording_bytes(factor, intervals) + factor * trace_bytes);
+        }
+        answer.trial = Some((trial_runtime, self.trial_runtime.is_none()));
+        Ok(answer)
+    }
+
+    /// For a recording that is finished.
+    fn replay_of(
+        &self,
+        recording: &Recording,
+        machines: &Machines,
+        site: Site,
+    ) -> anyhow::Result<Answer> {
+        Ok(Answer {
+            prediction: machines.predict_replay(recording, self.jobs(site))?,
+            site,
+            is_planned: false,
+            costs: recording
+                .scaled(recording.recorded_seconds, recording.recorded_seconds)?
+                .0,
+            trial: None,
+            disk_bytes: None,
+            has_migrations: self.options.migrate_every.is_some(),
+        })
+    }
+
+    /// For a run with these costs, as far as no flag gives others.
+    fn run_of(
+        &self,
+        timing: Timing,
+        sizes: Sizes,
+        machines: &Machines,
+        site: Site,
+    ) -> anyhow::Result<Answer> {
+        let planned = &self.planned;
+        let timing = planned.timing(timing);
+        let jobs = self.jobs(site);
+        let prediction = match site {
+            Site::SingleCores => timing.predict(jobs, planned.interval)?,
+            _ => machines.predict_run(&timing, &planned.sizes(sizes), jobs, planned.interval)?,
+        };
+        Ok(Answer {
+            prediction,
+            site,
+            is_planned: true,
+            costs: timing,
+            trial: None,
+            disk_bytes: Some(timing.runtime * planned.disk_rate.unwrap_or(DISK_RATE) as f64),
+            has_migrations: self.options.migrate_every.is_some(),
+        })
+    }
+}
+
+impl Planned {
+    fn timing(&self, default: Timing) -> Timing {
+        Timing {
+            runtime: default.runtime,
+            slowdown: self.slowdown.unwrap_or(default.slowdown),
+            logging: self.logging.unwrap_or(default.logging),
+            downtime: self.downtime.unwrap_or(default.downtime),
+            load: self.load.unwrap_or(default.load),
+        }
+    }
+
+    fn sizes(&self, default: Sizes) -> Sizes {
+        let constant = self
+            .interval_size
+            .map(|bytes| WorkingSet::constant(bytes as f64));
+        let dirty_rate = self.dirty_rate.map(|bytes| bytes as f64);
+        Sizes {
+            transfer: self.working_set.or(constant).unwrap_or(default.transfer),
+            footprint_bytes: self.footprint.unwrap_or(default.footprint_bytes),
+            dirty_bytes_per_second: dirty_rate.unwrap_or(default.dirty_bytes_per_second),
+        }
+    }
 }
 
 impl Options {
-    /// For a recording.
-    fn jobs(&self) -> usize {
-        self.jobs.unwrap_or_else(tracefan_replay::default_jobs)
-    }
-
-    fn cluster(&self) -> anyhow::Result<Option<Cluster>> {
-        let Some(path) = &self.platform else {
-            return Ok(None);
-        };
-        let platform = Platform::read(path)?;
-        let find = |name: &Option<String>, default| {
-            let Some(name) = name else { return Ok(default) };
-            platform
-                .host(name)
-                .with_context(|| format!("{} has no host `{name}`", path.display()))
+    fn cluster(&self, path: &Path) -> anyhow::Result<Cluster> {
+        let platform = read_platform(path)?;
+        if platform.trace_file().is_some() {
+            tell(
+                "a prediction is many simulations, so the platform's `tracing` writes nothing; see --topology",
+            );
+        }
+        let find = |name: &Option<String>, default| match name {
+            Some(name) => find_host(&platform, path, name),
+            None => Ok(default),
         };
         let mut cluster = Cluster::new(platform.clone());
         cluster.producer = find(&self.producer, cluster.producer)?;
@@ -197,67 +359,6 @@ impl Options {
         };
         cluster.node_memory_bytes = self.node_memory.unwrap_or(u64::MAX);
         cluster.migrate_every = self.migrate_every;
-        Ok(Some(cluster))
+        Ok(cluster)
     }
-}
-
-fn present(prediction: &Prediction, options: &Options) -> anyhow::Result<Value> {
-    let point = prediction.point;
-    if let Some(asked) = options.jobs.filter(|&asked| asked > point.jobs) {
-        eprintln!(
-            "tracefan: the platform's cores and memory hold only {} of the {asked} jobs",
-            point.jobs
-        );
-    }
-    if let Some(path) = &options.plot {
-        std::fs::write(path, prediction.svg())
-            .with_context(|| format!("cannot write {}", path.display()))?;
-    }
-    let bottleneck = match prediction.bottleneck {
-        Bottleneck::Workers => "the workers: more jobs would help",
-        Bottleneck::Memory => "memory: the hosts hold fewer consumers than they have cores",
-        Bottleneck::Network => "the network: consumers wait for their data",
-        Bottleneck::Producer => "the producer: more jobs would hardly help",
-        _ => "the longest interval: only shorter intervals would help",
-    };
-    let mut facts = vec![
-        (
-            "predicted time",
-            format!("{:.3} s", point.predicted_seconds),
-        ),
-        ("speedup", format!("{:.3}", point.speedup)),
-        ("efficiency", format!("{:.1}%", 100.0 * point.efficiency)),
-        ("jobs", point.jobs.to_string()),
-        ("interval", format!("{:.4} s", prediction.interval_seconds)),
-        (
-            "best interval",
-            format!("{:.4} s", prediction.best_interval_seconds),
-        ),
-        ("bottleneck", bottleneck.into()),
-    ];
-    if options.migrate_every.is_some() {
-        facts.push((
-            "migrations",
-            format!(
-                "{} done, {} given up",
-                prediction.migrations, prediction.failed_migrations
-            ),
-        ));
-    }
-    print_facts(&facts)?;
-    let rows = prediction.curve.iter().map(|it| {
-        let (seconds, speedup) = (
-            format!("{:.3}", it.predicted_seconds),
-            format!("{:.2}", it.speedup),
-        );
-        [
-            it.jobs.to_string(),
-            it.nodes.to_string(),
-            seconds,
-            speedup,
-            format!("{:.1}%", 100.0 * it.efficiency),
-        ]
-    });
-    print_table(["jobs", "nodes", "seconds", "speedup", "efficiency"], rows)?;
-    Ok(json!(prediction))
 }

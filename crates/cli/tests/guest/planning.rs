@@ -18,10 +18,39 @@ fn predict_calibrates_on_a_recording_and_changes_nothing_in_it() {
     );
     let length = recorded.number("workload_seconds") / recorded.number("intervals");
     assert!(predicted.number("interval_seconds") <= length);
+    let scaled = |runtime: &str| {
+        let flags =
+            "--trial-runtime 1s --slowdown 40 --logging 1 --downtime 0 --load 0 --interval 1s";
+        scratch
+            .run(&format!(
+                "predict rec --runtime {runtime} --cores-per-node 16 {flags}"
+            ))
+            .succeeded()
+    };
+    let (short, long) = (scaled("1m"), scaled("10m"));
+    assert_eq!(long.number("recommended_nodes"), 3.0);
+    assert_eq!(long.number("predicted_seconds"), 640.0);
+    assert!(long.number("disk_bytes") > 5.0 * short.number("disk_bytes"));
     assert!(!scratch.path("rec/trace").exists());
     scratch
         .run("predict nowhere --jobs 2")
         .failed(1, &["nowhere holds no recording"]);
+}
+
+#[test]
+fn calibrate_writes_a_platform_of_this_host() {
+    let scratch = Scratch::new();
+    scratch.run("calibrate --output host.xml").succeeded();
+    let shown = scratch.run("platform show host.xml").succeeded();
+    assert_eq!([shown.number("hosts"), shown.number("disks")], [1.0, 1.0]);
+    assert_eq!(
+        shown.number("cores"),
+        tracefan_replay::default_jobs() as f64
+    );
+    let predicted = scratch
+        .run("predict --runtime 1m --platform host.xml")
+        .succeeded();
+    assert_eq!(predicted.number("recommended_nodes"), 1.0);
 }
 
 #[test]
