@@ -28,7 +28,7 @@ const CHUNK_OPS: usize = 1 << 15;
 pub(crate) const UNCHECKED: u16 = 0;
 
 /// When a code page was last found to be mapped, and where.
-#[derive(Clone, Copy, Default)]
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
 #[repr(C, align(16))]
 pub(crate) struct Stamp {
     pub epoch: u64,
@@ -322,5 +322,6 @@ impl crate::Cpu {
         let stamped = pages.min(self.tables.stamps.len());
         self.tables.stamps[..stamped].fill(Stamp::default());
         self.tables.jumps.clear();
+        self.forget_parked_code();
     }
 }

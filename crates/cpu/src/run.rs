@@ -2,7 +2,7 @@
 
 use crate::{
     Cpu, Exit, Input, MAX_BLOCK_STEPS,
-    blocks::{Key, Stamp},
+    blocks::Key,
     debug,
     exit::{Exception, Outcome, Trap},
     flags::TF,
@@ -180,10 +180,7 @@ impl Cpu {
             _ => self.decode_block(key, None)?,
         };
         if let Some(slot) = self.blocks.slot_of(header) {
-            self.tables.stamps[usize::from(slot)] = Stamp {
-                epoch: self.epoch,
-                base: self.rebased(0),
-            };
+            self.stamp(slot, self.rebased(0));
         }
         self.arm_breakpoint_in(key);
         Ok(header)

@@ -1,6 +1,5 @@
 //! The event log: all that an interval needs beyond its checkpoint.
 
-use crate::file;
 use serde::{Deserialize, Serialize};
 use tracefan_cpu::{Cpu, Frame, GPR_NAMES, Input, Output, Page, Physical, Virtual};
 
@@ -93,6 +92,7 @@ pub enum Cover {
 pub struct Fingerprint {
     pub rip: Virtual,
     /// One byte of digest for each general register.
+    #[serde(with = "serde_bytes")]
     pub(crate) gpr: [u8; 16],
     /// One for the x87 and vector registers, in user mode only.
     pub(crate) fpu: u8,
@@ -100,16 +100,18 @@ pub struct Fingerprint {
 
 /// For each register: its bytes as the digits of a number in base 37, modulo 256. Any change within a single
 /// byte shows in that.
+#[inline]
 fn fold(registers: &[u64; 16]) -> [u8; 16] {
-    let mut sums = [0_u8; 16];
-    for byte in 0..8 {
-        for (sum, register) in sums.iter_mut().zip(registers) {
-            *sum = sum
-                .wrapping_mul(37)
-                .wrapping_add(register.to_le_bytes()[byte]);
-        }
-    }
-    sums
+    // Pairs of digits, then pairs of those, each within a part of the word that it cannot overflow.
+    const LOW_BYTES: u64 = 0x00ff_00ff_00ff_00ff;
+    const LOW_OF_FOUR: u64 = 0x0000_00ff_0000_00ff;
+    const SQUARE: u64 = 37 * 37 % 256;
+    const FOURTH_POWER: u64 = SQUARE * SQUARE % 256;
+    registers.map(|register| {
+        let pairs = (register & LOW_BYTES) * 37 + (register >> 8 & LOW_BYTES);
+        let fours = (pairs & LOW_OF_FOUR) * SQUARE + (pairs >> 16 & LOW_OF_FOUR);
+        (fours.wrapping_mul(FOURTH_POWER).wrapping_add(fours >> 32)) as u8
+    })
 }
 
 impl Fingerprint {
@@ -177,29 +179,16 @@ impl std::fmt::Display for EventKind {
     }
 }
 
-/// The log of the open interval.
-#[derive(Default)]
-pub struct LogWriter {
-    pub(crate) bytes: Vec<u8>,
-    pub(crate) events: u64,
-}
-
-impl LogWriter {
-    /// An interval is cut early rather than let its log grow beyond this.
-    const FULL: usize = 32 << 20;
-
-    pub fn push(&mut self, event: &Event) {
-        file::encode_into(event, &mut self.bytes);
-        self.events += 1;
-    }
-
-    /// Adds the events of `later`.
-    pub fn append(&mut self, later: &LogWriter) {
-        self.bytes.extend(&later.bytes);
-        self.events += later.events;
-    }
-
-    pub fn is_full(&self) -> bool {
-        self.bytes.len() >= Self::FULL
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_fold_is_that_of_version_1() {
+        let registers: [u64; 16] =
+            std::array::from_fn(|index| !(index as u64).wrapping_mul(0x9e37_79b9_7f4a_7c15));
+        let digit_by_digit = registers.map(|register| {
+            let digits = register.to_le_bytes().into_iter();
+            digits.fold(0_u8, |sum, digit| sum.wrapping_mul(37).wrapping_add(digit))
+        });
+        assert_eq!(super::fold(&registers), digit_by_digit);
     }
 }

@@ -106,6 +106,15 @@ pub(crate) fn encode(value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
+/// Decodes one value from the front of `bytes`, and moves past it.
+pub(crate) fn decode<T: DeserializeOwned>(
+    bytes: &mut &[u8],
+) -> Result<T, bincode::error::DecodeError> {
+    let (value, len) = bincode::serde::decode_from_slice(bytes, encoding())?;
+    *bytes = &bytes[len..];
+    Ok(value)
+}
+
 /// A section as it lies in a file.
 pub(crate) fn frame(section: &[u8], seed: u64) -> io::Result<Vec<u8>> {
     if section.len() > MAX_SECTION_BYTES {
@@ -193,12 +202,8 @@ impl Sections {
         lz4_flex::block::decompress(&bytes[8..], len).map_err(|error| self.damaged(error))
     }
 
-    /// Decodes one value from the front of `bytes`, and moves past it.
     pub fn decode<T: DeserializeOwned>(&self, bytes: &mut &[u8]) -> Result<T, Error> {
-        let (value, len) = bincode::serde::decode_from_slice(bytes, encoding())
-            .map_err(|error| self.damaged(error))?;
-        *bytes = &bytes[len..];
-        Ok(value)
+        decode(bytes).map_err(|error| self.damaged(error))
     }
 
     /// The next section's value, which is an `Old` in a file of version 1.

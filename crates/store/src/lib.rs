@@ -11,6 +11,7 @@ mod error;
 mod event;
 mod file;
 mod interval;
+mod log;
 mod pages;
 mod part;
 mod receipt;
@@ -28,11 +29,10 @@ pub use directory::{
     create_private_directory, create_subdirectory,
 };
 pub use error::Error;
-pub use event::{
-    Cover, Distance, Event, EventKind, Fingerprint, Landmark, LogWriter, MAX_TRANSFER,
-};
+pub use event::{Cover, Distance, Event, EventKind, Fingerprint, Landmark, MAX_TRANSFER};
 pub use file::{FileKind, HEADER_BYTES};
 pub use interval::{Interval, IntervalData, IntervalStats};
+pub use log::{LogWriter, read_event};
 pub use pages::{ChangeFilter, PageDigest};
 pub use part::{PartReader, PartWriter};
 pub use receipt::{Node, Receipt};

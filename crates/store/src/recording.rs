@@ -6,7 +6,7 @@ use crate::{
     directory::{self, BUNDLE, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
     file::Sections,
     pages::{LEAF_FRAMES, PageReader},
-    v1,
+    read_event, v1,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
@@ -241,7 +241,8 @@ impl Recording {
         while !rest.is_empty() {
             events.push(match file.version {
                 1 => file.decode::<v1::Event>(&mut rest)?.into(),
-                _ => file.decode(&mut rest)?,
+                _ => read_event(&mut rest)
+                    .ok_or_else(|| file.damaged("its log has an invalid event"))?,
             });
         }
         if events.last().is_none_or(|last| last.kind != EventKind::End) {

@@ -4,25 +4,32 @@ use super::{Config, Counts, LEVELS, level::Level};
 use tracefan_trace::Event;
 
 /// The levels that a request passes, as indices into [`LEVELS`].
-type Route = &'static [usize];
-const FETCH: (Route, Route) = (&[0, 2, 3], &[4, 6]);
-const DATA: (Route, Route) = (&[1, 2, 3], &[5, 6]);
-const PAGE_BITS: u32 = 12;
+pub(super) type Route = &'static [usize];
+pub(super) const FETCH: (Route, Route) = (&[0, 2, 3], &[4, 6]);
+pub(super) const DATA: (Route, Route) = (&[1, 2, 3], &[5, 6]);
+pub(super) const PAGE_BITS: u32 = 12;
 const PAGE_NUMBER_BITS: u32 = 36;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-enum Request {
+pub(super) enum Request {
     Read,
     Write,
     /// From the level above. It is no use of the line.
     WriteBack,
 }
 
+/// A page's key in a TLB, for an access that starts at `address`. The kernel's pages are the same in all spaces.
+#[inline(always)]
+pub(super) fn page_key(page: u64, address: u64, address_space: u64) -> u64 {
+    let tag = if address >> 63 == 0 { address_space } else { 0 };
+    (page % (1 << PAGE_NUMBER_BITS)) | tag
+}
+
 pub struct Hierarchy {
-    line_bits: u32,
-    levels: [Option<Level>; LEVELS.len()],
+    pub(super) line_bits: u32,
+    pub(super) levels: [Option<Level>; LEVELS.len()],
     /// Tells the pages of the running process from those of others.
-    address_space: u64,
+    pub(super) address_space: u64,
     /// The virtual and the physical line of the last fetch, where another one can only hit and changes nothing.
     fetched: Option<[u64; 2]>,
 }
@@ -66,12 +73,20 @@ impl Hierarchy {
                     memory,
                 );
             }
-            Event::AddressSpace { root, .. } => {
-                self.fetched = None;
-                self.address_space = root >> PAGE_BITS << PAGE_NUMBER_BITS & u64::MAX >> 2
-            }
+            Event::AddressSpace { root, .. } => self.switch_to(root),
             _ => {}
         }
+    }
+
+    pub(super) fn switch_to(&mut self, root: u64) {
+        self.fetched = None;
+        self.address_space = root >> PAGE_BITS << PAGE_NUMBER_BITS & u64::MAX >> 2;
+    }
+
+    pub(super) fn has_all_first_levels(&self) -> bool {
+        [FETCH.0, FETCH.1, DATA.0, DATA.1]
+            .iter()
+            .all(|route| self.levels[route[0]].is_some())
     }
 
     #[inline(always)]
@@ -92,7 +107,7 @@ impl Hierarchy {
     }
 
     #[inline(always)]
-    fn access(
+    pub(super) fn access(
         &mut self,
         (caches, tlbs): (Route, Route),
         [address, physical]: [u64; 2],
@@ -103,15 +118,11 @@ impl Hierarchy {
         let covered = |start: u64, bits| {
             start >> bits..(start.saturating_add(size.saturating_sub(1)) >> bits) + 1
         };
-        let tag = if address >> 63 == 0 {
-            self.address_space
-        } else {
-            0
-        };
+
         for page in covered(address, PAGE_BITS) {
             self.request(
                 tlbs,
-                (page % (1 << PAGE_NUMBER_BITS)) | tag,
+                page_key(page, address, self.address_space),
                 Request::Read,
                 &mut |_, _| {},
             );
@@ -122,7 +133,7 @@ impl Hierarchy {
     }
 
     #[inline(always)]
-    fn request(
+    pub(super) fn request(
         &mut self,
         route: Route,
         key: u64,

@@ -39,7 +39,7 @@ impl Level {
 
     #[inline(always)]
     fn set(&mut self, key: u64) -> &mut [u64] {
-        let index = if self.sets.is_power_of_two() {
+        let index = if self.sets & (self.sets - 1) == 0 {
             key & (self.sets - 1)
         } else {
             key % self.sets
@@ -62,11 +62,38 @@ impl Level {
         true
     }
 
+    /// Uses `key`. A miss takes it in, and gives the key that must be written back for it.
+    #[inline(always)]
+    pub fn hit_or_fill(&mut self, key: u64, write: bool) -> Result<(), Option<u64>> {
+        self.counts.accesses += 1;
+        let set = self.set(key);
+        let mut older = set[0];
+        if older >> 1 == key {
+            set[0] = older | u64::from(write);
+            return Ok(());
+        }
+        // Each entry moves down by one until the key's own place is free.
+        for way in 1..set.len() {
+            older = std::mem::replace(&mut set[way], older);
+            if older >> 1 == key {
+                set[0] = older | u64::from(write);
+                return Ok(());
+            }
+        }
+        set[0] = key << 1 | u64::from(write);
+        Err(self.count_miss(key, older))
+    }
+
     /// Takes `key` in after a miss, and gives the key that must be written back for it.
     pub fn fill(&mut self, key: u64, write: bool) -> Option<u64> {
         let set = self.set(key);
         set.rotate_right(1);
         let evicted = std::mem::replace(&mut set[0], key << 1 | u64::from(write));
+        self.count_miss(key, evicted)
+    }
+
+    #[inline(never)]
+    fn count_miss(&mut self, key: u64, evicted: u64) -> Option<u64> {
         self.cold.extend((evicted == EMPTY).then_some(key));
         self.counts.misses += 1;
         self.counts.write_backs += evicted & DIRTY;

@@ -4,6 +4,7 @@
 //! after them; the merge runs those on the state that the intervals before have left. With a warm-up as long as
 //! the interval the merge does all the work, and the result is that of one simulation from start to end.
 
+mod batches;
 mod config;
 mod hierarchy;
 mod level;
@@ -13,6 +14,7 @@ pub use hierarchy::Hierarchy;
 pub use level::Counts;
 
 use crate::Storable;
+use batches::Batches;
 use tracefan_store::{PartReader, PartWriter};
 use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, Spool};
 
@@ -25,6 +27,7 @@ pub struct Caches {
     warm_up: u64,
     /// A fork has none if its warm-up is full.
     hierarchy: Option<Hierarchy>,
+    batches: Batches,
     set_aside: Option<Spool>,
     /// A fork has run beyond its warm-up.
     counting: bool,
@@ -36,6 +39,7 @@ impl Caches {
             config,
             warm_up,
             hierarchy: Some(Hierarchy::new(&config)),
+            batches: Batches::default(),
             set_aside: None,
             counting: false,
         }
@@ -51,6 +55,7 @@ impl Analysis for Caches {
         let hierarchy = (self.warm_up != FULL_WARM_UP).then(|| Hierarchy::new(&self.config));
         Ok(Self {
             hierarchy,
+            batches: Batches::default(),
             set_aside: Some(Spool::new()?),
             ..*self
         })
@@ -73,7 +78,7 @@ impl Analysis for Caches {
                 .for_each(Hierarchy::start_counting);
         }
         if let Some(hierarchy) = &mut self.hierarchy {
-            batch.for_each(|event| hierarchy.observe(event, &mut |_, _| {}));
+            self.batches.observe(hierarchy, batch);
         }
         Ok(())
     }
@@ -84,8 +89,9 @@ impl Analysis for Caches {
             .as_mut()
             .zip(later.set_aside)
             .ok_or(crate::NEEDS_CONSUMER)?;
+        let mut batches = Batches::default();
         set_aside.read(|batch| {
-            batch.for_each(|event| ours.observe(event, &mut |_, _| {}));
+            batches.observe(ours, batch);
             Ok::<_, Error>(())
         })?;
         later
@@ -120,6 +126,7 @@ impl Storable for Caches {
             .try_for_each(|level| level.restore(part))?;
         Ok(Self {
             hierarchy,
+            batches: Batches::default(),
             set_aside,
             counting,
             ..*self

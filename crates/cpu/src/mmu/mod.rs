@@ -4,6 +4,7 @@
 //! Accessed and dirty bits therefore depend on the instructions run and on nothing else.
 
 mod access;
+mod parking;
 mod tlb;
 mod usage;
 mod walk;
@@ -29,6 +30,7 @@ pub(crate) struct Mmu {
     writers: Vec<u16>,
     pub ram: Arc<Ram>,
     watch: watch::Watch,
+    parking: parking::Parking,
     usage: Usage,
     pager: Box<dyn Pager>,
 }
@@ -39,6 +41,7 @@ impl Mmu {
         Self {
             writers: vec![0; frames],
             watch: watch::Watch::new(frames),
+            parking: Default::default(),
             usage: Usage::new(frames),
             ram,
             pager,

@@ -30,6 +30,7 @@ pub(crate) mod layout {
 const ENTRIES: usize = 2 * SLOTS;
 
 /// Within one line of the host's cache.
+#[derive(Clone, Copy)]
 #[repr(C, align(32))]
 struct Entry {
     /// For each [`Intent`], the virtual page for which it is allowed.
@@ -46,6 +47,17 @@ pub(crate) struct Tlb {
     filled: [[u16; SLOTS]; 2],
     filled_counts: [usize; 2],
     user: bool,
+}
+
+/// An entry that has been taken out, with its place.
+pub(super) struct Parked(u16, Entry);
+
+impl Parked {
+    /// Its place and its host address, if it allows writes.
+    pub fn writer(&self) -> Option<(u16, u64)> {
+        let Self(place, Entry { tags, host }) = *self;
+        (tags[Intent::Write as usize] == tags[Intent::Read as usize]).then_some((place, host))
+    }
 }
 
 /// 0 for the lower half of the address space, 1 for the upper.
@@ -97,9 +109,35 @@ impl Tlb {
             tags: [true, write, fetch].map(tag_if),
             host,
         };
-        let count = &mut self.filled_counts[half(address)];
-        if let Some(next) = self.filled[half(address)].get_mut(*count) {
-            (*next, *count) = (entry as u16, *count + 1);
+        self.note_filled(entry as u16, half(address));
+    }
+
+    #[inline]
+    fn note_filled(&mut self, entry: u16, half: usize) {
+        let count = &mut self.filled_counts[half];
+        if let Some(next) = self.filled[half].get_mut(*count) {
+            *next = entry;
+            *count += 1;
+        }
+    }
+
+    /// The entries that translate addresses of the lower half. One may come more than once.
+    pub(super) fn lower_half(&self) -> impl Iterator<Item = Parked> {
+        let filled = self.filled[0][..self.filled_counts[0]].iter();
+        let entries =
+            filled.map(|&place| Parked(place, self.entries[usize::from(place) % ENTRIES]));
+        entries.filter(|Parked(place, entry)| {
+            let page = entry.tags[Intent::Read as usize];
+            page != no_page((*place).into()) && half(page) == 0
+        })
+    }
+
+    pub(super) fn restore(&mut self, &Parked(place, entry): &Parked) {
+        let held = &mut self.entries[usize::from(place) % ENTRIES];
+        let is_new = held.tags[Intent::Read as usize] != entry.tags[Intent::Read as usize];
+        *held = entry;
+        if is_new {
+            self.note_filled(place, 0);
         }
     }
 

@@ -145,8 +145,7 @@ impl Cpu {
                     && !self.is_watched(frame);
                 if write {
                     writes = true;
-                    self.forbid_writes(frame);
-                    self.mmu.writers[frame.index()] = self.tables.tlb.entry(address) as u16;
+                    self.make_writer(frame, self.tables.tlb.entry(address) as u16);
                 }
                 self.tables.tlb.fill(
                     address,

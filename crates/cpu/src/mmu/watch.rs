@@ -97,7 +97,14 @@ impl Cpu {
         self.add_role(frame, CODE);
     }
 
-    pub(super) fn forbid_writes(&mut self, frame: Frame) {
+    /// Makes `entry` of the TLB the only one that may allow writes to `frame`.
+    #[inline]
+    pub(super) fn make_writer(&mut self, frame: Frame, entry: u16) {
+        self.forbid_writes(frame);
+        self.mmu.writers[frame.index()] = entry;
+    }
+
+    fn forbid_writes(&mut self, frame: Frame) {
         self.tables.tlb.forbid_writes(
             self.mmu.writers[frame.index()],
             self.context.ram + frame.start().0,
@@ -107,6 +114,7 @@ impl Cpu {
     fn add_role(&mut self, frame: Frame, role: u8) {
         if !self.is_watched(frame) {
             self.forbid_writes(frame);
+            self.mmu.parking.clear();
             self.mmu.watch.report(Change::Watched(frame));
         }
         self.mmu.watch.roles[frame.index()] |= role;
@@ -150,6 +158,7 @@ impl Cpu {
                 .invalidate(frame, bytes, &mut self.tables.stamps)
         {
             self.mmu.watch.roles[frame.index()] &= !CODE;
+            self.forget_parked_code();
             self.mmu.watch.report(Change::CodeWritten(frame));
             self.attention = true;
         }
@@ -194,6 +203,9 @@ impl Cpu {
             table,
             range: Virtual(first)..=Virtual(last),
         });
+        if half(first) == 0 {
+            self.mmu.parking.clear();
+        }
         for half in half(first)..=half(last) {
             if last - first < PAGE_SIZE as u64 {
                 self.tables.tlb.flush_page(first);
@@ -215,10 +227,18 @@ impl Cpu {
                 *epoch += 2;
             }
         }
+        if both || half == 0 {
+            self.mmu.parking.forget_code_pages();
+        }
         self.privilege_changed();
     }
 
+    pub(super) fn user_epoch(&self) -> u64 {
+        self.mmu.watch.epochs[1]
+    }
+
     pub(crate) fn recheck_user_blocks(&mut self) {
+        self.mmu.parking.clear();
         self.recheck_blocks(0);
     }
 
@@ -241,6 +261,7 @@ impl Cpu {
 
     /// Makes user mode report each page again when it next uses it.
     pub fn forget_user_translations(&mut self) {
+        self.mmu.parking.clear();
         self.flush_half(0);
         if std::mem::take(&mut self.mmu.watch.user_in_upper_half) {
             self.flush_half(1);
@@ -248,6 +269,7 @@ impl Cpu {
     }
 
     pub(crate) fn flush_translations(&mut self) {
+        self.mmu.parking.clear();
         self.flush_half(0);
         self.flush_half(1);
     }
@@ -260,6 +282,7 @@ impl Cpu {
         if new == old {
             return;
         }
+        self.park(old);
         self.flush_half(0);
         let layout = self.mmu.ram.layout();
         let same_upper_half = layout.contains(old) && layout.contains(new) && {
@@ -273,5 +296,6 @@ impl Cpu {
         if !same_upper_half {
             self.flush_half(1);
         }
+        self.unpark(new);
     }
 }

@@ -1,6 +1,6 @@
 //! Compiled blocks jump straight to each other, and still notice all that the dispatcher would.
 
-use crate::guest::{CODE, DATA, Guest, SPARE, USER_PAGE, code, entry_of, physical, vector};
+use crate::guest::{CODE, DATA, Guest, ROOT, SPARE, USER_PAGE, code, entry_of, physical, vector};
 use tracefan_cpu::{Exit, Physical, Virtual, gpr::*, pte};
 
 const FAR: u64 = CODE + 0x1000;
@@ -192,4 +192,42 @@ fn a_return_into_a_page_that_was_remapped_meanwhile_finds_the_new_code() {
         .set(RSI, entry_of(CODE))
         .set(RDI, SPARE | USER_PAGE);
     assert_eq!(guest.finish().get(RAX), 9);
+}
+
+/// A kernel that calls `FAR` and reads `DATA`, switches to a copy of the top table, runs `elsewhere`, switches
+/// back, and does both again.
+fn switching_away(elsewhere: &[u8]) -> Guest {
+    let mut guest = compiling(Guest::kernel(code!(
+        "3: call 3b + 0x1000; add rax, [r8]; inc qword ptr [r8]; mov cr3, r9; call 3b + 0x800; mov cr3, r10",
+        "dec ebp; jnz 3b",
+    )));
+    guest.write(CODE + 0x800, elsewhere);
+    guest.write(FAR, code!("add eax, 1; ret"));
+    guest.set_word(SPARE + 0x1000, guest.word(ROOT));
+    guest
+        .set(8, DATA)
+        .set(9, SPARE + 0x1000)
+        .set(10, ROOT)
+        .set(RBP, 2);
+    guest
+}
+
+#[test]
+fn a_space_that_is_switched_back_to_shows_what_changed_meanwhile() {
+    assert_eq!(switching_away(code!("ret")).finish().get(RAX), 3);
+
+    let mut remapped = switching_away(code!("mov [rsi], rdi; ret"));
+    remapped.set_word(SPARE, 100);
+    remapped
+        .set(RSI, entry_of(DATA))
+        .set(RDI, SPARE | USER_PAGE);
+    assert_eq!(remapped.finish().get(RAX), 102);
+
+    // The frame of `DATA` comes to hold code, so the write that follows the switch back must be noticed.
+    let mut rewritten = switching_away(code!("call r8; ret"));
+    rewritten.write(DATA, code!("xchg eax, ecx; ret"));
+    rewritten.set(RCX, 7).set(RDX, 8).set(RBX, 9).finish();
+    assert_eq!(rewritten.word(DATA) & 0xff, 0x93);
+    assert_eq!(rewritten.get(RDX), 1 + 0xc391);
+    assert_eq!(rewritten.get(RAX), 9);
 }

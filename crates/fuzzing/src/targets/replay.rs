@@ -9,7 +9,7 @@ use crate::{
 };
 use tracefan_cpu::{Frame, Physical};
 use tracefan_replay::{Interval, Load};
-use tracefan_store::{Cover, Distance, Event, EventKind, IntervalStats};
+use tracefan_store::{Cover, Distance, Event, EventKind, IntervalStats, LogWriter, read_event};
 
 fn address(choices: &mut Choices) -> Physical {
     Physical(if choices.one_in(2) {
@@ -85,9 +85,11 @@ fn change_interval(sections: &mut [Vec<u8>], choices: &mut Choices) {
         ..decode(&mut &stats[..]).unwrap()
     });
     let mut rest = &log[..];
-    let mut events = std::iter::from_fn(|| decode(&mut rest)).collect();
+    let mut events = std::iter::from_fn(|| read_event(&mut rest)).collect();
     (0..choices.below(4)).for_each(|_| change_event(&mut events, choices));
-    *log = events.iter().flat_map(encode).collect();
+    let mut writer = LogWriter::default();
+    events.iter().for_each(|event| writer.push(event));
+    *log = writer.bytes().to_vec();
     for section in [working_set, log] {
         if choices.one_in(8) {
             choices.edit(section);

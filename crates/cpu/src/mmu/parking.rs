@@ -1,0 +1,102 @@
+//! Keeps the translations of the last few address spaces over a switch.
+//!
+//! Two processes that hand a pipe back and forth switch every few thousand instructions, and would spend much of
+//! their time walking the same tables again. Whatever could make a parked translation wrong drops them all.
+
+use super::tlb::Parked;
+use crate::{Cpu, Frame, Physical, blocks::Stamp};
+
+const MAX_SPACES: usize = 8;
+/// A space that has used more has run for so long that a switch is rare.
+const MAX_ENTRIES: usize = 256;
+
+#[derive(Default)]
+struct Space {
+    root: Frame,
+    translations: Vec<Parked>,
+    code_pages: Vec<(u16, u64)>,
+}
+
+#[derive(Default)]
+pub(super) struct Parking {
+    /// The first `parked` are valid. The others are kept for their buffers.
+    spaces: [Space; MAX_SPACES],
+    parked: usize,
+    /// The user code pages that have been found mapped in this epoch, with their bases.
+    code_pages: Vec<(u16, u64)>,
+}
+
+impl Parking {
+    #[inline]
+    pub fn clear(&mut self) {
+        self.parked = 0;
+    }
+
+    pub fn forget_code_pages(&mut self) {
+        self.code_pages.clear();
+    }
+}
+
+impl Cpu {
+    /// Lets the blocks of a code page run unchecked, at `base`, for the rest of the epoch.
+    pub(crate) fn stamp(&mut self, page: u16, base: u64) {
+        let new = Stamp {
+            epoch: self.epoch,
+            base,
+        };
+        let old = std::mem::replace(&mut self.tables.stamps[usize::from(page)], new);
+        let is_user_page = self.in_user_mode() && self.rip >> 63 == 0;
+        let code_pages = &mut self.mmu.parking.code_pages;
+        if old != new && is_user_page && code_pages.len() < MAX_ENTRIES {
+            code_pages.push((page, base));
+        }
+    }
+
+    /// Call it when code pages die or get other numbers.
+    pub(crate) fn forget_parked_code(&mut self) {
+        self.mmu.parking.clear();
+        self.mmu.parking.forget_code_pages();
+    }
+
+    /// Call it before the lower half of the space `root` is flushed.
+    pub(super) fn park(&mut self, root: Frame) {
+        let parking = &mut self.mmu.parking;
+        if parking.parked == MAX_SPACES {
+            parking.spaces.rotate_left(1);
+            parking.parked -= 1;
+        }
+        let space = &mut parking.spaces[parking.parked];
+        parking.parked += 1;
+        space.root = root;
+        space.translations.clear();
+        space
+            .translations
+            .extend(self.tables.tlb.lower_half().take(MAX_ENTRIES));
+        std::mem::swap(&mut space.code_pages, &mut parking.code_pages);
+    }
+
+    /// Call it once the lower half has been flushed for the space `root`.
+    pub(super) fn unpark(&mut self, root: Frame) {
+        let parking = &mut self.mmu.parking;
+        let valid = &mut parking.spaces[..parking.parked];
+        let Some(found) = valid.iter().position(|space| space.root == root) else {
+            return;
+        };
+        valid[found..].rotate_left(1);
+        parking.parked -= 1;
+        let place = parking.parked;
+        let mut space = std::mem::take(&mut parking.spaces[place]);
+        for translation in &space.translations {
+            if let Some((entry, host)) = translation.writer() {
+                self.make_writer(Physical(host - self.context.ram).frame(), entry);
+            }
+            self.tables.tlb.restore(translation);
+        }
+        let epoch = self.user_epoch();
+        for &(page, base) in &space.code_pages {
+            self.tables.stamps[usize::from(page)] = Stamp { epoch, base };
+        }
+        std::mem::swap(&mut space.code_pages, &mut self.mmu.parking.code_pages);
+        self.mmu.parking.spaces[place] = space;
+    }
+}
