@@ -9,14 +9,20 @@ use crate::{
     supervisor::Supervisor,
     vcpu::Vcpu,
 };
-use rustc_hash::FxHashSet;
-use std::time::{Duration, Instant};
+use rustc_hash::{FxHashMap, FxHashSet};
+use std::{
+    ops::Range,
+    time::{Duration, Instant},
+};
 use tracefan_cpu::{Change, Cpu, Frame, FrameSet, PAGE_SIZE, Region, Usage, Virtual, pte};
 
 /// Regions of the lower half. Nothing above is ever mapped for ring 3.
 const USER_REGIONS: u64 = 1 << (47 - REGION_SHIFT);
 /// At most this many regions are filled before one burst.
 const MAX_FILLS: usize = 1024;
+const REGION_PAGES: usize = 512;
+/// Around a page that the interpreter has used, this many are filled. A kernel maps as many at one fault.
+const NEIGHBOURS: usize = 16;
 /// Starting afresh at a checkpoint may cost the guest one part in this many of its time.
 const REFRESH_SHARE: u32 = 40;
 
@@ -58,9 +64,9 @@ pub struct Engine {
     /// KVM still remembers tables that were dropped.
     must_forget: bool,
     changes: Vec<Change>,
-    /// Regions that the interpreter has used, so that more of them may be allowed now.
-    used: FxHashSet<u64>,
-    /// How often a translation of the lower half has ceased to hold.
+    /// For the regions where more may be allowed now: the pages to look at.
+    used: FxHashMap<u64, Range<usize>>,
+    /// How often a translation of the lower half has ceased to hold, or code has been overwritten.
     unmappings: u64,
     /// Frames that only the interpreter may use, until the tables are next dropped.
     withheld: FxHashSet<Frame>,
@@ -95,7 +101,7 @@ impl Engine {
             },
             must_forget: false,
             changes: Vec::new(),
-            used: FxHashSet::default(),
+            used: FxHashMap::default(),
             unmappings: 0,
             withheld: FxHashSet::default(),
         };
@@ -106,7 +112,11 @@ impl Engine {
     /// Takes in what the interpreter has changed. Call it often enough to keep that list short.
     pub fn follow(&mut self, cpu: &mut Cpu) {
         cpu.take_changes(&mut self.changes);
-        for change in self.changes.drain(..) {
+        if self.changes.is_empty() {
+            return;
+        }
+        let mut changes = std::mem::take(&mut self.changes);
+        for change in changes.drain(..) {
             match change {
                 Change::Unmapped { table, range } => {
                     self.unmappings += u64::from(range.start().0 >> REGION_SHIFT < USER_REGIONS);
@@ -117,6 +127,7 @@ impl Engine {
                     self.shadow.unmap_frame(frame)
                 }
                 Change::CodeWritten(frame) => {
+                    self.unmappings += 1;
                     self.scanner.forget(frame);
                     if self.shadow.is_executable(frame) {
                         self.shadow.unmap_frame(frame);
@@ -126,15 +137,34 @@ impl Engine {
                     address,
                     frame,
                     writes,
+                    is_fetch,
                 } => {
                     self.shadow.footprint_mut().note(frame, writes);
-                    if self.used.len() < MAX_FILLS {
-                        self.used.insert(address.0 >> REGION_SHIFT);
+                    let entry = self.shadow.entry(cpu.root(), address);
+                    let lacks_right = entry == 0
+                        || writes && entry & pte::WRITABLE == 0
+                        || is_fetch
+                            && !is_executable(entry)
+                            && !self.scanner.is_known_hazard(frame);
+                    if lacks_right && self.used.len() < MAX_FILLS {
+                        self.fill_later(address, NEIGHBOURS);
                     }
                 }
-                _ => {}
+                Change::Watched(_) => {}
             }
         }
+        self.changes = changes;
+    }
+
+    /// Has the next burst start with entries for `address`, and for up to `reach` pages on either side.
+    fn fill_later(&mut self, address: Virtual, reach: usize) {
+        let page = (address.0 >> 12) as usize % REGION_PAGES;
+        let near = page.saturating_sub(reach)..(page + reach + 1).min(REGION_PAGES);
+        let pages = self
+            .used
+            .entry(address.0 >> REGION_SHIFT)
+            .or_insert(near.clone());
+        *pages = pages.start.min(near.start)..pages.end.max(near.end);
     }
 
     /// Whether page `index` of the region at `start` may run natively.
@@ -157,21 +187,24 @@ impl Engine {
     }
 
     /// Brings a region's private entries up to what the guest's tables allow.
-    fn fill(&mut self, cpu: &mut Cpu, region: u64) {
+    fn fill(&mut self, cpu: &mut Cpu, region: u64, mut pages: Range<usize>) {
         let start = Virtual(region << REGION_SHIFT);
+        let table = self.shadow.table(cpu.root(), region);
+        if table.is_none() {
+            pages = 0..REGION_PAGES;
+        }
+        // The scan for hazards looks at a page's neighbours.
+        let with_neighbours = pages.start.saturating_sub(1)..(pages.end + 1).min(REGION_PAGES);
         let Some(guest) = (region < USER_REGIONS)
-            .then(|| cpu.user_region(start))
+            .then(|| cpu.user_region(start, with_neighbours))
             .flatten()
         else {
             return;
         };
         let mut changes = Vec::new();
-        for (index, (allowed, old)) in guest
-            .entries
-            .into_iter()
-            .zip(self.shadow.entries(cpu.root(), region))
-            .enumerate()
-        {
+        for index in pages {
+            let allowed = guest.entries[index];
+            let old = table.map_or(0, |table| self.shadow.supervisor.read(table.entry(index).0));
             if allowed == 0 || allowed == old & PERMISSIONS {
                 continue;
             }
@@ -238,11 +271,11 @@ impl Engine {
         self.follow(cpu);
         let rip = cpu.rip();
         if !is_executable(self.shadow.entry(cpu.root(), rip)) {
-            self.used.insert(rip.0 >> REGION_SHIFT);
+            self.fill_later(rip, NEIGHBOURS);
         }
         self.make_room(4 * self.used.len());
-        for region in std::mem::take(&mut self.used) {
-            self.fill(cpu, region);
+        for (region, pages) in std::mem::take(&mut self.used) {
+            self.fill(cpu, region, pages);
         }
         // Filling walks the guest's tables, which may put more frames under watch.
         self.follow(cpu);
@@ -267,8 +300,11 @@ impl Engine {
             .run(&self.shadow.supervisor, root, &mut state, deadline)?;
         let time = start.elapsed();
         cpu.set_user_state(&state);
-        if let Stop::PageFault(address) = stop {
-            self.used.insert(address.0 >> REGION_SHIFT);
+        // If the guest has the page, it was the private tables that fell short.
+        if let Stop::PageFault(address) = stop
+            && cpu.probe(address).is_some()
+        {
+            self.fill_later(address, REGION_PAGES);
         }
         Ok(Some(Burst { stop, time }))
     }
@@ -331,7 +367,7 @@ impl Engine {
         self.shadow.regions(root)
     }
 
-    /// Rises whenever the kernel takes a page from user mode, or some of its rights.
+    /// Rises whenever the kernel takes a page from user mode or some of its rights, or changes code.
     pub fn unmappings(&self) -> u64 {
         self.unmappings
     }

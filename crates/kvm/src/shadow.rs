@@ -202,14 +202,8 @@ impl Shadow {
         self.ledger.allowed[frame.index()].executable != 0
     }
 
-    fn table(&self, space: Frame, region: u64) -> Option<Table> {
+    pub fn table(&self, space: Frame, region: u64) -> Option<Table> {
         Some(self.spaces.get(&space)?.leaves.get(&region)?.table)
-    }
-
-    /// The entries of a region as they are. All are zero if it has no leaf.
-    pub fn entries(&self, space: Frame, region: u64) -> [u64; 512] {
-        self.table(space, region)
-            .map_or([0; 512], |table| self.supervisor.entries(table))
     }
 
     pub fn entry(&self, space: Frame, address: Virtual) -> u64 {

@@ -7,6 +7,8 @@ use crate::{
     state::{CR0_WP, EFER_NXE},
 };
 
+use std::ops::Range;
+
 /// The bits of a page-table entry.
 pub mod pte {
     pub const PRESENT: u64 = 1;
@@ -160,6 +162,7 @@ impl Cpu {
                     address: Virtual(address),
                     frame,
                     writes,
+                    is_fetch: intent == Intent::Fetch,
                 });
             }
         }
@@ -209,8 +212,9 @@ impl Cpu {
             .then_some(physical)
     }
 
-    /// The 2 MiB around `address` in the current address space. Changes to it are reported from now on.
-    pub fn user_region(&mut self, address: Virtual) -> Option<Region> {
+    /// The 2 MiB around `address` in the current address space, with entries for its `pages` only. Changes to
+    /// it are reported from now on.
+    pub fn user_region(&mut self, address: Virtual, pages: Range<usize>) -> Option<Region> {
         const USABLE: u64 = pte::PRESENT | pte::USER | pte::ACCESSED;
         let start = address.0 >> 21 << 21;
         let upper = self
@@ -238,12 +242,12 @@ impl Cpu {
                 last
             }
         });
-        let (lowest, reserved) = (self.mmu.ram.page(last), self.reserved_bits());
-        let entries = std::array::from_fn(|index| {
+        let reserved = self.reserved_bits();
+        let allowed = |index: usize| {
             let entry = if huge {
                 upper.entry & !pte::ADDRESS | upper.physical(start + ((index as u64) << 12)).0
             } else {
-                u64::from_le_bytes(lowest.as_chunks().0[index])
+                self.mmu.ram.read_u64(last.at(8 * index))
             };
             let target = Physical(entry & pte::ADDRESS);
             if entry & (USABLE | reserved) != USABLE || !layout.contains(target.frame()) {
@@ -255,7 +259,11 @@ impl Cpu {
                 0
             };
             target.0 | pte::PRESENT | writable | (entry | !upper.common) & pte::NO_EXECUTE
-        });
+        };
+        let mut entries = [0; 512];
+        for index in pages {
+            entries[index] = allowed(index);
+        }
         Some(Region { tables, entries })
     }
 }

@@ -27,6 +27,7 @@ pub enum Change {
         address: Virtual,
         frame: Frame,
         writes: bool,
+        is_fetch: bool,
     },
     /// User mode set an accessed or dirty bit in this table.
     Marked(Frame),
@@ -259,12 +260,12 @@ impl Cpu {
         self.recheck_blocks(half);
     }
 
-    /// Makes user mode report each page again when it next uses it.
+    /// Makes user mode report each page again when it next reads or writes there.
     pub fn forget_user_translations(&mut self) {
         self.mmu.parking.clear();
-        self.flush_half(0);
+        self.tables.tlb.flush_half(0);
         if std::mem::take(&mut self.mmu.watch.user_in_upper_half) {
-            self.flush_half(1);
+            self.tables.tlb.flush_half(1);
         }
     }
 

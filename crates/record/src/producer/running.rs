@@ -10,7 +10,7 @@ use tracefan_store::EventKind;
 /// The interpreter looks at the clock and the devices this often.
 const SLICE: u64 = 32_768;
 /// The same for user mode that KVM could take over.
-const WAITING_SLICE: u64 = 4096;
+const WAITING_SLICE: u64 = 8192;
 
 impl Producer<'_> {
     /// Runs the guest for a while, in whichever way is fastest.
@@ -28,9 +28,7 @@ impl Producer<'_> {
         let is_ready = !self.taking_over && cpu.in_plain_user_mode();
         if is_ready && let Some(hazard) = native.engine.hazard_at_rip(cpu) {
             let start = self.now;
-            self.interpret(Stops::default(), Activity::Hazard, |cpu| {
-                cpu.run(WAITING_SLICE)
-            })?;
+            self.interpret(Stops::default(), Activity::Hazard, |cpu| cpu.run(SLICE))?;
             self.spending.blame(hazard, self.now - start);
             return Ok(());
         }
