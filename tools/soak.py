@@ -193,8 +193,13 @@ def soak(name: str, root: Path, options: argparse.Namespace) -> int:
     if not host or guest != host:
         raise RuntimeError(f"the guest's output is {guest[-500:]!r}, and the host's {host[-500:]!r}")
     shutil.rmtree(directory)
+    elsewhere = [str(Path(__file__).with_name("foreign-host"))] if options.foreign else []
     replay = subprocess.run(
-        [*tracefan, "replay", recording], check=False, capture_output=True, text=True, timeout=TIMEOUT_SECONDS
+        [*elsewhere, *tracefan, "replay", recording],
+        check=False,
+        capture_output=True,
+        text=True,
+        timeout=TIMEOUT_SECONDS,
     )
     if replay.returncode != 0:
         raise RuntimeError(replay.stderr)
@@ -217,6 +222,7 @@ def main() -> int:
     )
     parser.add_argument("--short", action="store_true", help="small inputs, and no least number of intervals")
     parser.add_argument("--tracefan", type=os.path.abspath, default="target/release/tracefan", metavar="FILE")
+    parser.add_argument("--foreign", action="store_true", help="replay on an emulated Haswell; needs qemu-user")
     parser.add_argument("--engine", default="kvm")
     parser.add_argument("--interval", default="20ms")
     options = parser.parse_args()

@@ -1,78 +1,18 @@
 """Measures tracefan and its peers side by side, and prints a Markdown table for each benchmark."""
 
 import argparse
-import json
-import os
+import dataclasses
 import statistics
-import subprocess
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import workloads
-from qemu import Qemu
-from workloads import Workload
+from bench import Bench, Row
+from programs import EVERYDAY, database, everyday, kernel
 
 MIB = 1 << 20
-Row = dict[str, str]
-
-
-@dataclass
-class Bench:
-    binary: str
-    directory: Path
-    names: list[str]
-    # Multiplies the length of every workload.
-    scale: float
-    # Where a ratio is noisy, the round with the median of this many is given.
-    rounds: int
-
-    def tracefan(self, *arguments: str) -> dict[str, Any]:
-        """The command's summary, with its peak resident memory as `peak_bytes`. Any failure ends the benchmark."""
-        summary, log = self.directory / "summary.json", self.directory / "log"
-        with log.open("w") as errors:
-            process = subprocess.Popen(
-                [self.binary, "--json", str(summary), *arguments],
-                cwd=self.directory,
-                env={**os.environ, "PATH": "/usr/bin:/bin"},
-                stdin=subprocess.DEVNULL,
-                stdout=subprocess.DEVNULL,
-                stderr=errors,
-            )
-            _, status, usage = os.wait4(process.pid, 0)
-        if status != 0:
-            raise SystemExit(log.read_text())
-        return {**json.loads(summary.read_text()), "peak_bytes": usage.ru_maxrss << 10}
-
-    def record(self, workload: Workload, *options: str) -> dict[str, Any]:
-        copies = [f"--copy={path}" for path in workload.files]
-        return self.tracefan(
-            "record", "--engine=kvm", "--force", "--out=rec", *copies, *options, "--", *workload.command
-        )
-
-    def host_seconds(self, workload: Workload) -> float:
-        start = time.monotonic()
-        environment = {"PATH": "/usr/bin:/bin"}
-        subprocess.run(workload.command, cwd=self.directory, env=environment, check=True, stdout=subprocess.DEVNULL)
-        return time.monotonic() - start
-
-    def each(self, seconds: float) -> Iterator[tuple[str, Workload]]:
-        for name in self.names:
-            yield name, workloads.ALL[name](self.directory, seconds * self.scale)
-
-    def median(self, measure: Callable[[], tuple[float, float]]) -> tuple[float, float]:
-        """The pair of times whose ratio is the median."""
-        pairs = sorted((measure() for _ in range(self.rounds)), key=lambda pair: pair[0] / pair[1])
-        return pairs[len(pairs) // 2]
-
-    def replay_seconds(self, *options: str) -> float:
-        return float(self.tracefan("replay", "rec", *options)["replay_seconds"])
-
-    def qemu(self, workload: Workload) -> Qemu:
-        return Qemu(self.tracefan("doctor")["kernel"], self.directory, workload)
 
 
 def recording(bench: Bench) -> Iterator[Row]:
@@ -103,16 +43,34 @@ def replay(bench: Bench) -> Iterator[Row]:
         qemu = bench.qemu(workload)
         plain, tcg = bench.tracefan("replay", "rec", "--jobs=1"), qemu.seconds()
         traced = bench.tracefan("replay", "rec", "--jobs=1", "--analysis=trace")
-        plugin, plugin_bytes = qemu.trace_seconds_and_bytes()
+        plugin, plugin_bytes, their_instructions = qemu.trace()
         yield {
             "workload": name,
             "instructions": f"{plain['instructions'] / 1e9:.1f} G",
+            "QEMU's instructions": f"{their_instructions / 1e9:.1f} G",
             "replay": f"{plain['replay_seconds']:.1f} s",
             "× TCG's time": f"{plain['replay_seconds'] / tcg:.2f}",
             "with trace": f"{traced['replay_seconds']:.1f} s",
             "× faster than the plugin": f"{plugin / traced['replay_seconds']:.1f}",
             "bytes per instruction": f"{traced['trace_bytes'] / plain['instructions']:.3f}",
             "× the plugin's bytes": f"{traced['trace_bytes'] / plugin_bytes:.2f}",
+        }
+
+
+def analyses(bench: Bench) -> Iterator[Row]:
+    """Each binary replays a recording of its own."""
+    for name, workload in bench.each(0.25):
+        runs = []
+        for side in (dataclasses.replace(bench, binary=bench.released), bench):
+            side.record(workload, "--interval=1s")
+            runs.append([side.tracefan("replay", "rec", "--jobs=1", f"--analysis={it}") for it in ("trace", "cache")])
+        (old_trace, old_cache), (trace, cache) = runs
+        yield {
+            "workload": name,
+            "trace, × as fast": f"{old_trace['replay_seconds'] / trace['replay_seconds']:.2f}",
+            "× the bytes": f"{trace['trace_bytes'] / old_trace['trace_bytes']:.2f}",
+            "cache, × as fast": f"{old_cache['replay_seconds'] / cache['replay_seconds']:.1f}",
+            "cache, MIPS": f"{cache['instructions'] / cache['replay_seconds'] / 1e6:.0f}",
         }
 
 
@@ -136,7 +94,9 @@ def jobs(bench: Bench) -> Iterator[Row]:
 
 def pause(bench: Bench) -> Iterator[Row]:
     for mode in ("copy-on-write", "stop-and-copy"):
-        ours = bench.record(workloads.memory(bench.directory, 500, 500, 10 * bench.scale), f"--checkpoints={mode}")
+        ours = bench.record(
+            workloads.memory(bench.directory, 500, 500, 10 * bench.scale), f"--checkpoints={mode}", "--interval=1s"
+        )
         yield {
             "500 MiB dirty": mode,
             "mean pause": f"{ours['downtime_ms_mean']:.2f} ms",
@@ -164,7 +124,7 @@ def modes(bench: Bench) -> Iterator[Row]:
 
 
 def loading(bench: Bench) -> Iterator[Row]:
-    last = bench.record(workloads.memory(bench.directory, 1800, 128, 8))["intervals"] - 1
+    last = bench.record(workloads.memory(bench.directory, 1800, 128, 8), "--interval=1s")["intervals"] - 1
     for cache, loads in (("warm", 1), ("warm", 2), ("cold", 1)):
         ours = bench.tracefan(
             "bench", "load", "rec", f"--intervals={last - 2}..{last}", f"--cache={cache}", f"--jobs={loads}"
@@ -217,15 +177,30 @@ def prediction(bench: Bench) -> Iterator[Row]:
 
 
 BENCHMARKS: dict[str, Callable[[Bench], Iterator[Row]]] = {
-    benchmark.__name__: benchmark for benchmark in (recording, replay, jobs, pause, modes, loading, length, prediction)
+    benchmark.__name__: benchmark
+    for benchmark in (
+        everyday,
+        kernel,
+        database,
+        recording,
+        replay,
+        analyses,
+        jobs,
+        pause,
+        modes,
+        loading,
+        length,
+        prediction,
+    )
 }
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
+    parser.add_argument("released", type=Path, help="the binary of the first release")
     parser.add_argument("benchmarks", nargs="*", metavar="|".join(BENCHMARKS), help="default: all")
-    parser.add_argument("--workload", action="append", choices=list(workloads.ALL), help="default: all")
+    parser.add_argument("--workload", action="append", choices=[*workloads.ALL, *EVERYDAY], help="default: all")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the length of the workloads")
     parser.add_argument("--rounds", type=int, default=3, help="of recording, jobs and prediction")
     arguments = parser.parse_args()
@@ -234,8 +209,14 @@ def main() -> None:
     for name in arguments.benchmarks or BENCHMARKS:
         print(f"\n{name}\n")
         with tempfile.TemporaryDirectory() as directory:
-            names = arguments.workload or list(workloads.ALL)
-            bench = Bench(str(arguments.binary.resolve()), Path(directory), names, arguments.scale, arguments.rounds)
+            bench = Bench(
+                binary=str(arguments.binary.resolve()),
+                directory=Path(directory),
+                names=arguments.workload or [*workloads.ALL, *EVERYDAY],
+                scale=arguments.scale,
+                rounds=arguments.rounds,
+                released=str(arguments.released.resolve()),
+            )
             for number, row in enumerate(BENCHMARKS[name](bench)):
                 if number == 0:
                     print(f"| {' | '.join(row)} |\n|{'---|' * len(row)}")

@@ -9,6 +9,8 @@ from pathlib import Path
 from workloads import Workload, output, program
 
 HERE = Path(__file__).parent
+# The guest's x86-64-v3, less what QEMU's emulator lacks.
+CPU = "Haswell-noTSX,-pcid,-x2apic,-tsc-deadline,-invpcid"
 
 
 def libraries(path: Path) -> list[Path]:
@@ -35,7 +37,7 @@ class Qemu:
         output(["sh", "-c", "find . | cpio --quiet -o -H newc > ../initramfs"], root)
 
     def seconds(self, *options: str) -> float:
-        command = ["qemu-system-x86_64", "-accel", "tcg", "-m", "2G", "-nodefaults", "-display", "none"]
+        command = ["qemu-system-x86_64", "-accel", "tcg", "-cpu", CPU, "-m", "2G", "-nodefaults", "-display", "none"]
         command += ["-serial", "stdio", "-no-reboot", "-kernel", self.kernel, "-initrd", "initramfs"]
         command += ["-append", "console=ttyS0 quiet panic=-1 mitigations=off nokaslr cryptomgr.notests", *options]
         marks: dict[str, float] = {}
@@ -49,8 +51,10 @@ class Qemu:
     def record_seconds(self) -> float:
         return self.seconds("-icount", "shift=auto,rr=record,rrfile=qemu.rr")
 
-    def trace_seconds_and_bytes(self) -> tuple[float, int]:
+    def trace(self) -> tuple[float, int, int]:
+        """The seconds, the trace's bytes and its instructions."""
         plugin = self.directory / "trace.so"
         output(["gcc", "-O2", "-shared", "-fPIC", "-o", str(plugin), str(HERE / "qemu_trace.c"), "-lzstd"])
         seconds = self.seconds("-plugin", f"{plugin},out=qemu.trace")
-        return seconds, (self.directory / "qemu.trace").stat().st_size
+        instructions = int((self.directory / "qemu.trace.count").read_text())
+        return seconds, (self.directory / "qemu.trace").stat().st_size, instructions

@@ -1,6 +1,9 @@
-// A TCG plugin that writes each instruction's address, and each access's virtual and physical address,
-// through zstd level 1. Its one argument is `out=FILE`. Debian ships no header for plugins, so the part of
-// the interface that it needs is declared here, as of QEMU 7.2.
+// A TCG plugin that writes a record for each block that runs and for each access, through zstd level 1. A block
+// is its distance from the one before, and is listed once when it is translated. An access is its distance from
+// the instruction's last one, with its physical page whenever the offset to that changes.
+//
+// Its one argument is `out=FILE`, and it leaves the number of instructions in FILE.count. Debian ships no header
+// for plugins, so the part of the interface that it needs is declared here, as of QEMU 7.2.
 
 #include <stdbool.h>
 #include <stdint.h>
@@ -13,6 +16,7 @@ typedef uint64_t Id;
 enum { NO_REGISTERS = 0, READS_AND_WRITES = 3 };
 
 void qemu_plugin_register_vcpu_tb_trans_cb(Id, void (*)(Id, void *));
+void qemu_plugin_register_vcpu_tb_exec_cb(void *, void (*)(unsigned, void *), int, void *);
 void qemu_plugin_register_vcpu_insn_exec_cb(void *, void (*)(unsigned, void *), int, void *);
 void qemu_plugin_register_vcpu_mem_cb(void *, void (*)(unsigned, uint32_t, uint64_t, void *), int, int, void *);
 void qemu_plugin_reset(Id, void (*)(Id));
@@ -26,19 +30,32 @@ uint64_t qemu_plugin_hwaddr_phys_addr(const void *);
 
 int qemu_plugin_version = 1;
 
-#define WORDS (1 << 17)
+#define BUFFER_BYTES (1 << 20)
 static const char SIGNAL[] = "\x0f\x1f\x80tfan";
 
 static Id self;
 static FILE *out;
 static ZSTD_CCtx *compressor;
 static bool tracing, ended;
-static uint64_t words[WORDS];
+static char count_path[4096];
+static uint8_t buffer[BUFFER_BYTES + 16];
 static size_t used;
+static uint64_t instructions, last_block;
+
+enum { BLOCK, ACCESS, PAGE, LISTING };
+
+struct block {
+    uint64_t address, instructions;
+};
+
+// An instruction's last access.
+struct site {
+    uint64_t address, to_physical;
+};
 
 static void flush(ZSTD_EndDirective how) {
     static char packed[1 << 18];
-    ZSTD_inBuffer input = {words, used * sizeof *words, 0};
+    ZSTD_inBuffer input = {buffer, used, 0};
     size_t left;
     if (ended) {
         used = 0;
@@ -54,19 +71,34 @@ static void flush(ZSTD_EndDirective how) {
     used = 0;
 }
 
-static inline void put(uint64_t word) {
-    words[used++] = word;
-    if (used == WORDS) {
+// A signed LEB128 number, with the kind in its lowest two bits.
+static inline void put(int kind, int64_t value) {
+    unsigned __int128 rest = (unsigned __int128)((uint64_t)value << 1 ^ (uint64_t)(value >> 63)) << 2 | kind;
+    for (; rest >= 0x80; rest >>= 7) {
+        buffer[used++] = rest | 0x80;
+    }
+    buffer[used++] = rest;
+    if (used >= BUFFER_BYTES) {
         flush(ZSTD_e_continue);
     }
 }
 
-static void on_instruction(unsigned, void *address) { put((uintptr_t)address); }
+static void on_block(unsigned, void *data) {
+    const struct block *block = data;
+    put(BLOCK, block->address - last_block);
+    last_block = block->address;
+    instructions += block->instructions;
+}
 
-static void on_access(unsigned, uint32_t info, uint64_t address, void *) {
+static void on_access(unsigned, uint32_t info, uint64_t address, void *data) {
+    struct site *site = data;
     void *place = qemu_plugin_get_hwaddr(info, address);
-    put(address);
-    put(place ? qemu_plugin_hwaddr_phys_addr(place) : 0);
+    uint64_t physical = place ? qemu_plugin_hwaddr_phys_addr(place) : 0;
+    if (physical - address != site->to_physical) {
+        put(PAGE, physical >> 12);
+    }
+    put(ACCESS, address - site->address);
+    *site = (struct site){address, physical - address};
 }
 
 static void on_translation(Id, void *block);
@@ -79,6 +111,10 @@ static void on_signal(unsigned, void *) {
     if (tracing) {
         flush(ZSTD_e_end);
         fflush(out);
+        FILE *count = fopen(count_path, "w");
+        if (!count || fprintf(count, "%lu\n", instructions) < 0 || fclose(count) != 0) {
+            abort();
+        }
         ended = true;
     } else {
         tracing = true;
@@ -87,15 +123,22 @@ static void on_signal(unsigned, void *) {
 }
 
 static void on_translation(Id, void *block) {
+    if (tracing) {
+        struct block *data = malloc(sizeof *data);
+        data->address = qemu_plugin_insn_vaddr(qemu_plugin_tb_get_insn(block, 0));
+        data->instructions = qemu_plugin_tb_n_insns(block);
+        put(LISTING, data->address);
+        qemu_plugin_register_vcpu_tb_exec_cb(block, on_block, NO_REGISTERS, data);
+    }
     for (size_t index = 0; index < qemu_plugin_tb_n_insns(block); index++) {
         void *instruction = qemu_plugin_tb_get_insn(block, index);
         size_t size = qemu_plugin_insn_size(instruction);
         if (size == strlen(SIGNAL) && memcmp(qemu_plugin_insn_data(instruction), SIGNAL, size) == 0) {
             qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_signal, NO_REGISTERS, NULL);
         } else if (tracing) {
-            void *address = (void *)(uintptr_t)qemu_plugin_insn_vaddr(instruction);
-            qemu_plugin_register_vcpu_insn_exec_cb(instruction, on_instruction, NO_REGISTERS, address);
-            qemu_plugin_register_vcpu_mem_cb(instruction, on_access, NO_REGISTERS, READS_AND_WRITES, NULL);
+            struct site *site = calloc(1, sizeof *site);
+            put(LISTING, size);
+            qemu_plugin_register_vcpu_mem_cb(instruction, on_access, NO_REGISTERS, READS_AND_WRITES, site);
         }
     }
 }
@@ -105,6 +148,7 @@ int qemu_plugin_install(Id id, const void *, int count, char **arguments) {
         return -1;
     }
     self = id;
+    snprintf(count_path, sizeof count_path, "%s.count", arguments[0] + 4);
     compressor = ZSTD_createCCtx();
     ZSTD_CCtx_setParameter(compressor, ZSTD_c_compressionLevel, 1);
     watch_translations(id);

@@ -13,6 +13,7 @@ mod exports;
 mod files;
 mod filters;
 mod fixture;
+mod foreign_host;
 mod generated;
 mod hard_cases;
 mod harness;

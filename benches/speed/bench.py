@@ -1,0 +1,77 @@
+"""Runs tracefan, the host and QEMU on a workload."""
+
+import json
+import os
+import subprocess
+import time
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import workloads
+from qemu import Qemu
+from workloads import Workload
+
+Row = dict[str, str]
+
+
+@dataclass
+class Bench:
+    binary: str
+    directory: Path
+    names: list[str]
+    # Multiplies the length of every workload.
+    scale: float
+    # Where a ratio is noisy, the round with the median of this many is given.
+    rounds: int
+    # The binary of the first release, as the peer of the analyses.
+    released: str
+
+    def tracefan(self, *arguments: str) -> dict[str, Any]:
+        """The command's summary, with its peak resident memory as `peak_bytes`. Any failure ends the benchmark."""
+        summary, log = self.directory / "summary.json", self.directory / "log"
+        with log.open("w") as errors, (self.directory / "output").open("w") as output:
+            process = subprocess.Popen(
+                [self.binary, "--json", str(summary), *arguments],
+                cwd=self.directory,
+                env={**os.environ, "PATH": "/usr/bin:/bin"},
+                stdin=subprocess.DEVNULL,
+                stdout=output,
+                stderr=errors,
+            )
+            _, status, usage = os.wait4(process.pid, 0)
+        if status != 0:
+            raise SystemExit(log.read_text())
+        return {**json.loads(summary.read_text()), "peak_bytes": usage.ru_maxrss << 10}
+
+    def record(self, workload: Workload, *options: str) -> dict[str, Any]:
+        copies = [f"--copy={path}" for path in workload.files]
+        return self.tracefan(
+            "record", "--engine=kvm", "--force", "--out=rec", *copies, *options, "--", *workload.command
+        )
+
+    def host_seconds(self, workload: Workload) -> float:
+        """On one core, as the guest has."""
+        start = time.monotonic()
+        environment = {"PATH": "/usr/bin:/bin"}
+        pinned = ["taskset", "-c", str(max(os.sched_getaffinity(0))), *workload.command]
+        with (self.directory / "host-output").open("w") as output:
+            subprocess.run(pinned, cwd=self.directory, env=environment, check=True, stdout=output)
+        return time.monotonic() - start
+
+    def each(self, seconds: float) -> Iterator[tuple[str, Workload]]:
+        for name, make in workloads.ALL.items():
+            if name in self.names:
+                yield name, make(self.directory, seconds * self.scale)
+
+    def median(self, measure: Callable[[], tuple[float, float]]) -> tuple[float, float]:
+        """The pair of times whose ratio is the median."""
+        pairs = sorted((measure() for _ in range(self.rounds)), key=lambda pair: pair[0] / pair[1])
+        return pairs[len(pairs) // 2]
+
+    def replay_seconds(self, *options: str) -> float:
+        return float(self.tracefan("replay", "rec", *options)["replay_seconds"])
+
+    def qemu(self, workload: Workload) -> Qemu:
+        return Qemu(self.tracefan("doctor")["kernel"], self.directory, workload)
