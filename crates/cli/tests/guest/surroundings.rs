@@ -142,13 +142,23 @@ fn an_automounted_directory_is_mounted_when_it_is_entered_and_not_before() {
         fs::create_dir(scratch.path(directory)).unwrap();
     }
     scratch.write("server/file", "from the server\n");
-    let mut outer =
-        scratch.command("record --interval 1h --env TRACEFAN_CACHE=/dev/shm -- ./automounter");
+    // The inner guest boots out here, which is many times faster.
+    let inner = format!(
+        "record --force --engine interpreter --memory 192M --kernel {}",
+        installed.image.display()
+    );
+    let mut boot = scratch.command(&format!("{inner} -- true"));
+    scratch
+        .finish(boot.env("TRACEFAN_CACHE", "inner-cache"))
+        .succeeded();
+
+    let mut outer = scratch.command(
+        "record --interval 1h --out outer --env TRACEFAN_CACHE=inner-cache -- ./automounter",
+    );
     outer.arg(installed.unpack_module("autofs4", &scratch));
     outer.args([scratch.path("auto"), scratch.path("server")]);
     outer.arg(env!("CARGO_BIN_EXE_tracefan"));
-    outer.args("record --engine interpreter --memory 192M --out inner --kernel".split(' '));
-    outer.arg(&installed.image);
+    outer.args(inner.split(' '));
     outer.args([
         "--",
         "sh",
