@@ -1,7 +1,7 @@
 //! Model-checks how `tracefan replay --slurm` dispatches intervals, when tasks get lost.
 //!
 //! `dispatch [--hasty] [SCHEDULE]` checks the protocol, or replays one order of it. `--hasty` plants
-//! a bug: the dispatcher does not look for receipts again once an array has left the queue.
+//! a bug: the dispatcher collects the receipts before it asks for the queue, and not after.
 
 mod protocol;
 

@@ -2,8 +2,8 @@
 //!
 //! The dispatcher sends an array with a task for each waiting interval. A task replays, writes a
 //! receipt to the shared file system and leaves the queue, unless a failure ends it at any point
-//! before. The dispatcher collects receipts, and asks whether the array is still in the queue. Once
-//! it is not, the intervals without a receipt go out again, up to a limit.
+//! before. In each round the dispatcher asks whether the array is still in the queue, and then
+//! collects receipts. Once it is not, the intervals without a receipt go out again, up to a limit.
 
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -57,6 +57,10 @@ impl Client {
         self.cluster.borrow().queue[interval]
     }
 
+    fn tasks_of(&self, array: &[usize]) -> Vec<ActorId> {
+        array.iter().filter_map(|&it| self.task_of(it)).collect()
+    }
+
     fn set_task(&self, interval: usize, task: Option<ActorId>) {
         self.me.touch(&format!("queue {interval}"));
         self.cluster.borrow_mut().queue[interval] = task;
@@ -83,22 +87,25 @@ impl Client {
     async fn follow(&self, mut open: Vec<usize>, is_hasty: bool) -> Result<Vec<usize>, Failure> {
         let array = open.clone();
         loop {
-            open.retain(|&interval| !self.has_receipt(interval));
-            // `squeue` takes its time.
-            self.me.sleep(0.01).await?;
-            let tasks: Vec<_> = array.iter().filter_map(|&it| self.task_of(it)).collect();
+            // Asking for the queue and listing the receipts both take time.
+            let tasks = if is_hasty {
+                open.retain(|&interval| !self.has_receipt(interval));
+                self.me.sleep(0.01).await?;
+                self.tasks_of(&array)
+            } else {
+                let tasks = self.tasks_of(&array);
+                self.me.sleep(0.01).await?;
+                open.retain(|&interval| !self.has_receipt(interval));
+                tasks
+            };
             if tasks.is_empty() {
-                break;
+                return Ok(open);
             }
             // The real one polls. The rounds that see nothing new are left out, so that runs end.
             for task in tasks {
                 self.me.join(task).await?;
             }
         }
-        if !is_hasty {
-            open.retain(|&interval| !self.has_receipt(interval));
-        }
-        Ok(open)
     }
 
     async fn dispatch(self, protocol: Protocol) -> Result<(), Failure> {
