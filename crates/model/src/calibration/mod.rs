@@ -8,6 +8,7 @@ use crate::error::{Result, require, require_positive};
 use crate::platform::properties::{JOB_STARTUP, MAX_ARRAY, MEMORY, QUEUE_WAIT};
 use crate::platform::{XML_HEAD, escaped};
 use crate::predict::Batch;
+use network::LEAST_LATENCY;
 use serde::Serialize;
 
 /// A window that never limits a flow. The measured bandwidth already has the real one's effect.
@@ -124,7 +125,7 @@ fn settings(fit: Option<&NetworkFit>) -> Vec<String> {
         ));
         settings.push(property(
             "smpi/lat-factor",
-            factors(&|it| it.latency / (2.0 * latency)),
+            factors(&|it| it.latency.max(LEAST_LATENCY) / (2.0 * latency)),
         ));
     }
     settings

@@ -12,8 +12,8 @@ const MIN_SIZES: usize = 3;
 const MAX_SIZES: usize = 500;
 /// Stands for a correlation of 0 or less, so that the other segments still decide.
 const NO_CORRELATION: f64 = 1e-6;
-/// A link's latency is not 0, so that factors can scale it.
-const LEAST_LATENCY: f64 = 1e-9;
+/// No latency in a platform is 0: factors could not scale it, and its flows would yield to all others.
+pub const LEAST_LATENCY: f64 = 1e-9;
 
 /// A message takes `latency + bytes / bandwidth` seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize)]

@@ -24,6 +24,8 @@ pub struct Flow {
     cap: f64,
     /// The bandwidth factor: how much of its share moves bytes.
     pub efficiency: f64,
+    /// How many times its route's latency it waits.
+    latency_factor: f64,
     /// The way there, up to `forward`; then a multicast's other branches, up to `loaded`; then
     /// the way back.
     route: Route,
@@ -41,6 +43,7 @@ impl Flow {
             hosts: [None; 2],
             cap,
             efficiency: 1.0,
+            latency_factor: 1.0,
             route,
             forward: 0,
             loaded: 0,
@@ -160,6 +163,7 @@ impl Engine {
         (flow.route, flow.forward, flow.loaded) = (route, forward, loaded);
         flow.efficiency = platform.config.network.bandwidth_factor.at(*bytes);
         let factor = platform.config.network.latency_factor.at(*bytes);
+        flow.latency_factor = factor;
         self.settle_rivals(slot);
         Ok(factor * self.latency(flow_of(&self.activities[slot])))
     }
@@ -214,7 +218,12 @@ impl Engine {
             sum + model.weight_s / self.solver.capacity(link)
         });
         (
-            weight,
+            // As in SimGrid, a flow that does not wait weighs as one without latency.
+            if flow.latency_factor > 0.0 {
+                weight
+            } else {
+                1.0
+            },
             if model.tcp_gamma > 0.0 {
                 cap.min(model.tcp_gamma / (2.0 * latency))
             } else {

@@ -12,7 +12,7 @@ fn every_case_agrees_with_simgrid() {
         .map(|entry| entry.unwrap().path());
     let folders: Vec<_> = folders.filter(|path| path.is_dir()).collect();
     assert!(
-        folders.len() >= 66,
+        folders.len() >= 67,
         "only {} cases were found",
         folders.len()
     );
