@@ -9,12 +9,14 @@ use std::collections::BTreeMap;
 use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 use tracefan_model::calibration::{Calibration, NetworkFit, NodeKind};
 use tracefan_model::predict::Batch;
 
 /// How many empty tasks run one after the other, to time their starts.
 const STAMPS: usize = 6;
+/// By default, NFS may take a minute to show one host the file that another has made.
+const MAX_FILE_DELAY: Duration = Duration::from_secs(90);
 
 /// What to measure.
 pub struct Options<'a> {
@@ -127,17 +129,29 @@ impl Survey<'_> {
         tasks: usize,
     ) -> anyhow::Result<Vec<T>> {
         job.wait(self.options.interrupted)?;
-        let findings =
-            (0..tasks).map(|task| node::read_json(&node::findings_path(directory, task)));
-        findings.collect::<Result<_, _>>().map_err(|_| {
-            match std::fs::read_to_string(directory.join("log")) {
-                Ok(log) if !log.trim().is_empty() => anyhow::anyhow!("a Slurm job failed:\n{}", log.trim_end()),
-                _ => anyhow::anyhow!(
-                    "a Slurm job ended without a result; it was cancelled, or the nodes do not see {}",
-                    self.options.directory.display()
-                ),
+        let ended = Instant::now();
+        loop {
+            // Listing the directory makes NFS forget that a file was not there.
+            drop(std::fs::read_dir(directory).map(Iterator::count));
+            let findings =
+                (0..tasks).map(|task| node::read_json(&node::findings_path(directory, task)));
+            if let Ok(findings) = findings.collect() {
+                return Ok(findings);
             }
-        })
+            let log = std::fs::read_to_string(directory.join("log")).unwrap_or_default();
+            anyhow::ensure!(
+                log.trim().is_empty(),
+                "a Slurm job failed:\n{}",
+                log.trim_end()
+            );
+            anyhow::ensure!(
+                ended.elapsed() < MAX_FILE_DELAY,
+                "a Slurm job ended without a result; it was cancelled, or the nodes do not see {}",
+                self.options.directory.display()
+            );
+            self.check_interrupted()?;
+            std::thread::sleep(Duration::from_secs(1));
+        }
     }
 
     /// The gap between two tasks is the start-up. What the first waits beyond that is the queue's.
@@ -148,7 +162,8 @@ impl Survey<'_> {
         let tasks = STAMPS.min(batch.max_array);
         let directory = self.job_directory("queue", &Plan::Stamp)?;
         let submitted = SystemTime::now();
-        let options = [format!("--array=0-{}%1", tasks - 1), "--mem=256M".into()];
+        let mut options = vec![format!("--array=0-{}%1", tasks - 1)];
+        options.extend(slurm.memory_option("256M"));
         let job = slurm.submit(&directory, &options, &self.probe_command(&directory))?;
         let mut starts: Vec<SystemTime> = self.collect(job, &directory, tasks)?;
         starts.sort_unstable();
@@ -233,9 +248,9 @@ impl Survey<'_> {
         let mut options = vec![
             format!("--nodes={tasks}"),
             "--ntasks-per-node=1".into(),
-            "--mem=0".into(),
             cpus.clone(),
         ];
+        options.extend(slurm.memory_option("0"));
         if !others.is_empty() {
             options.push(format!("--exclude={}", others.join(",")));
         }

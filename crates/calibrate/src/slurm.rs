@@ -13,6 +13,8 @@ use std::time::{Duration, Instant};
 /// Slurm would take a `%` in its directory for a pattern.
 const SCRIPT: &str = "#!/bin/sh\nexec \"$@\" >>log 2>&1\n";
 const TICK: Duration = Duration::from_millis(100);
+/// A controller that restarts is back within this time.
+const MAX_SILENCE: Duration = Duration::from_secs(300);
 /// The states, as `sinfo` starts them, of nodes that will take no job.
 const UNUSABLE: [&str; 7] = [
     "down", "drain", "fail", "future", "inval", "maint", "unknown",
@@ -90,7 +92,21 @@ impl Slurm {
             .map(|name| format!("--partition={name}"))
     }
 
+    /// Our `--mem`, unless the user sets the memory in a way that `sbatch` refuses beside it.
+    pub(crate) fn memory_option(&self, size: &str) -> Option<String> {
+        let is_set = self.options.iter().any(|it| it.starts_with("--mem-per-"))
+            || std::env::vars_os()
+                .any(|(name, _)| name.as_encoded_bytes().starts_with(b"SBATCH_MEM_PER_"));
+        (!is_set).then(|| format!("--mem={size}"))
+    }
+
     pub(crate) fn kinds(&self) -> anyhow::Result<BTreeMap<Hardware, Nodes>> {
+        let is_remote =
+            |option: &String| option.starts_with("--cluster") || option.starts_with("-M");
+        anyhow::ensure!(
+            !self.options.iter().any(is_remote),
+            "another cluster cannot be calibrated from here; run calibrate on it, without --clusters"
+        );
         let listing = output_of(
             Command::new("sinfo")
                 .args(["--Node", "--noheader", "--format=%N|%o|%P|%T|%c|%m|%f"])
@@ -165,10 +181,18 @@ impl Slurm {
 }
 
 impl Job {
+    fn is_queued(&self) -> anyhow::Result<bool> {
+        let states = "--states=pending,configuring,running,suspended";
+        let queue =
+            output_of(Command::new("squeue").args(["--me", "--all", "-h", "-o%F", states]))?;
+        Ok(queue.split_whitespace().any(|id| id == self.id))
+    }
+
     /// Waits until it has left the queue. The longer that takes, the more rarely Slurm is asked.
     pub fn wait(mut self, interrupted: &AtomicBool) -> anyhow::Result<()> {
         let start = Instant::now();
         let mut next_question = start;
+        let mut last_answer = start;
         while !self.has_ended {
             anyhow::ensure!(
                 !interrupted.load(Ordering::Relaxed),
@@ -176,11 +200,14 @@ impl Job {
             );
             std::thread::sleep(TICK);
             if Instant::now() >= next_question {
-                let states = "--states=pending,configuring,running,suspended";
-                let queue = output_of(
-                    Command::new("squeue").args(["--me", "--all", "-h", "-o%F", states]),
-                )?;
-                self.has_ended = !queue.split_whitespace().any(|id| id == self.id);
+                match self.is_queued() {
+                    Ok(is_queued) => {
+                        self.has_ended = !is_queued;
+                        last_answer = Instant::now();
+                    }
+                    Err(error) if last_answer.elapsed() > MAX_SILENCE => return Err(error),
+                    Err(_) => {}
+                }
                 let pause =
                     (start.elapsed() / 10).clamp(Duration::from_secs(1), Duration::from_secs(30));
                 next_question = Instant::now() + pause;
@@ -218,5 +245,16 @@ mod tests {
         assert_eq!(names(true), [vec!["b1"], vec!["a1", "a2"]]);
         assert_eq!(names(false), [vec!["g1"], vec!["b1"], vec!["a1", "a2"]]);
         assert!(parse_kinds("a1|idle", true).is_err());
+    }
+
+    #[test]
+    fn the_users_memory_replaces_ours_and_another_cluster_is_refused() {
+        let with = |option: &str| Slurm {
+            partition: None,
+            options: vec![option.into()],
+        };
+        assert_eq!(with("--mem-per-cpu=1G").memory_option("0"), None);
+        let error = with("--clusters=other").kinds().unwrap_err();
+        assert!(error.to_string().contains("another cluster"), "{error}");
     }
 }

@@ -50,7 +50,7 @@ impl Views {
         let usage = usage.filter(|usage| !usage.slice().is_empty());
         let usage = usage.with_context(|| {
             format!(
-                "there is nothing to draw: the run is over at {}",
+                "there is nothing to draw: the run is over by {}",
                 words::duration(slice.start)
             )
         })?;
