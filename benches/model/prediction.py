@@ -61,7 +61,7 @@ def slurm(bench: Bench) -> Iterator[Row]:
 
 
 def main() -> None:
-    benchmarks = {"trial": (trial, ["xz", "perl", "gcc"]), "slurm": (slurm, ["xz"])}
+    benchmarks = {"trial": (trial, list(workloads.ALL)), "slurm": (slurm, ["xz"])}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("binary", type=Path)
     parser.add_argument("benchmark", choices=benchmarks)
