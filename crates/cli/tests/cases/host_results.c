@@ -1,6 +1,7 @@
 // Results that differ between CPUs, and SHA. The loop is long enough to run natively.
 //
-// No other x87 instruction rounds, because QEMU does not report that in the status word as CPUs do.
+// QEMU does not keep the x87 flag that says which way a result was rounded. So `fxam` clears it, and no other x87
+// instruction rounds.
 #include <immintrin.h>
 #include <stdio.h>
 
@@ -20,7 +21,7 @@ __attribute__((noipa, section("native"), aligned(4096))) static float approximat
 
 int main(int count, char **arguments) {
     long double sine, cosine;
-    __asm__("fsincos" : "=t"(cosine), "=u"(sine) : "0"((long double)count));
+    __asm__("fsincos; fxam" : "=t"(cosine), "=u"(sine) : "0"((long double)count));
     printf("%a %La %La\n", approximate(), sine, cosine);
     if (__builtin_cpu_supports("sha")) printf("%x\n", mix(count));
 }
