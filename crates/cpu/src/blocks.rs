@@ -91,6 +91,8 @@ pub(crate) struct Blocks {
     /// The blocks, by the code page and the offset of their first byte.
     by_place: FxHashMap<(u32, u16), OpRef>,
     by_frame: FxHashMap<Frame, FrameCode>,
+    /// The frames whose blocks are from another CPU, with the digest of what they held there.
+    pub unchecked_frames: FxHashMap<Frame, u128>,
     cached_ops: usize,
     pub compiled: Compiled,
     /// The blocks at the breakpoint.
@@ -136,6 +138,7 @@ impl Blocks {
             by_key: FxHashMap::default(),
             by_place: FxHashMap::default(),
             by_frame: FxHashMap::default(),
+            unchecked_frames: FxHashMap::default(),
             cached_ops: 0,
             compiled: Compiled::default(),
             armed: Vec::new(),
@@ -154,6 +157,15 @@ impl Blocks {
     #[inline(always)]
     pub fn recent(&mut self, rip: u64) -> &mut OpRef {
         &mut self.jump_cache[(rip ^ rip >> JUMP_CACHE_SHIFT) as usize % JUMP_CACHE_SLOTS]
+    }
+
+    /// The frames that hold blocks.
+    pub fn frames(&self) -> impl Iterator<Item = Frame> {
+        let with_blocks = self
+            .by_frame
+            .iter()
+            .filter(|(_, code)| !code.pages.is_empty());
+        with_blocks.map(|(&frame, _)| frame)
     }
 
     pub fn next_id(&self) -> u32 {

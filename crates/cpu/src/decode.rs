@@ -210,6 +210,7 @@ impl Cpu {
             let mut probe = Decoder::new(64, &buffer[..available], DecoderOptions::NONE);
             if probe.decode().is_invalid() && probe.last_error() == DecoderError::NoMoreBytes {
                 let rest = self.translate_fetch(self.rip.wrapping_add(available as u64))?;
+                self.check_adopted(rest.frame());
                 self.mmu
                     .ram
                     .read(rest, &mut buffer[available..MAX_INSTRUCTION]);

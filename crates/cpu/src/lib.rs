@@ -31,6 +31,7 @@ mod run;
 mod state;
 mod stops;
 pub mod trace;
+mod translations;
 
 pub use address::{Frame, PAGE_SIZE, Page, Physical, Virtual};
 pub use behaviour::{Behaviour, Revision};
@@ -46,3 +47,4 @@ pub use mmu::{Change, Pager, Region, Usage, pte};
 pub use ram::{Layout, Ram};
 pub use state::{DescriptorTable, GPR_NAMES, State, System, UserState, gpr};
 pub use stops::Stops;
+pub use translations::Translations;

@@ -1,7 +1,7 @@
 //! The dispatcher, and the ways in which a block ends.
 
 use crate::{
-    Cpu, Exit, Input, MAX_BLOCK_STEPS,
+    Cpu, Exit, Frame, Input, MAX_BLOCK_STEPS, PAGE_SIZE,
     blocks::Key,
     debug,
     exit::{Exception, Outcome, Trap},
@@ -169,14 +169,10 @@ impl Cpu {
     /// The block that the page tables give for RIP now. Its code page then runs unchecked.
     fn checked_block(&mut self) -> Outcome<OpRef> {
         let key = self.key_at_rip()?;
-        let next_page = self.rip().page().wrapping_add(4096);
+        self.check_adopted(key.physical.frame());
         let header = match self.blocks.find(key) {
             Some((header, None)) => header,
-            Some((header, Some(second)))
-                if second == self.translate_fetch(next_page.0)?.frame() =>
-            {
-                header
-            }
+            Some((header, Some(second))) if self.straddles_into(key, second)? => header,
             _ => self.decode_block(key, None)?,
         };
         if let Some(slot) = self.blocks.slot_of(header) {
@@ -184,6 +180,14 @@ impl Cpu {
         }
         self.arm_breakpoint_in(key);
         Ok(header)
+    }
+
+    /// Whether the block at `key`, which reaches into the frame `second`, still does.
+    fn straddles_into(&mut self, key: Key, second: Frame) -> Outcome<bool> {
+        let next_page = self.rip().page().wrapping_add(PAGE_SIZE as i64);
+        let frame = self.translate_fetch(next_page.0)?.frame();
+        self.check_adopted(frame);
+        Ok(frame == second && self.blocks.find(key).is_some())
     }
 
     /// Whether a block is the one at `address` for all we know. If so, its base becomes the running one.

@@ -8,7 +8,7 @@ use crate::{
     memory::{Memory, Shared},
 };
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
-use tracefan_cpu::{Cpu, Exit, Frame, FrameSet, MAX_BLOCK_STEPS, Revision, State};
+use tracefan_cpu::{Cpu, Exit, Frame, FrameSet, MAX_BLOCK_STEPS, Revision, State, Translations};
 use tracefan_store::{Cover, Distance, Event, EventKind};
 
 /// No host completes more instructions in a nanosecond: eight in each cycle at 6 GHz.
@@ -88,6 +88,10 @@ impl<'a> Consumer<'a> {
             written,
             landmarks: Vec::new(),
         })
+    }
+
+    pub fn into_translations(self) -> Option<Translations> {
+        self.cpu.into_translations()
     }
 
     fn event(&self) -> &'a Event {

@@ -7,7 +7,7 @@ use crate::{
     search,
 };
 use std::time::{Duration, Instant};
-use tracefan_cpu::{Behaviour, Cpu, Frame, Layout, Model, Revision};
+use tracefan_cpu::{Behaviour, Cpu, Frame, Layout, Model, Revision, Translations};
 use tracefan_store::{Checkpoint, Distance, IntervalData};
 use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Interval, Recording};
 
@@ -100,12 +100,14 @@ impl Plan {
     }
 }
 
-/// Replays and verifies an interval, and gives the fork of the analysis that observed it.
+/// Replays and verifies an interval, and gives the fork of the analysis that observed it. `translations` go from one
+/// interval of a recording to the next.
 pub(crate) fn replay<A: Analysis>(
     plan: &Plan,
     load: Load,
     kernel: &SharedKernel,
     fork: impl Fn() -> Result<A, AnalysisError>,
+    translations: &mut Option<Translations>,
     report: &mut IntervalReport,
 ) -> Result<A, Failure> {
     let mut skips = Skips::new();
@@ -118,6 +120,9 @@ pub(crate) fn replay<A: Analysis>(
             .transpose()?;
         let loading = Instant::now();
         let mut consumer = Consumer::new(plan, load, observer)?;
+        if let Some(translations) = translations.take() {
+            consumer.cpu.adopt(translations);
+        }
         report.load_time = loading.elapsed();
         let verdict = consumer.finish(&skips);
         report.instructions = consumer.cpu.instructions();
@@ -125,7 +130,7 @@ pub(crate) fn replay<A: Analysis>(
         report.loaded_bytes = consumer.memory.borrow().bytes_read;
         report.resolved_landmarks = skips.len();
         let landmarks = std::mem::take(&mut consumer.landmarks);
-        drop(consumer);
+        *translations = consumer.into_translations();
         match verdict {
             Ok(()) => {
                 return analysis

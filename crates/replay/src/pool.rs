@@ -277,6 +277,7 @@ impl<A: Analysis> Worker<'_, '_, A> {
         if self.background {
             host::yield_to_others();
         }
+        let mut translations = None;
         for assignment in assignments {
             let interval = Interval(assignment.interval() as u32);
             let mut report = IntervalReport {
@@ -292,7 +293,14 @@ impl<A: Analysis> Worker<'_, '_, A> {
                         .unwrap_or_else(PoisonError::into_inner)
                         .fork(interval)
                 };
-                interval::replay(&plan, self.load, &self.kernel, fork, &mut report)
+                interval::replay(
+                    &plan,
+                    self.load,
+                    &self.kernel,
+                    fork,
+                    &mut translations,
+                    &mut report,
+                )
             });
             let part = part.map_err(|failure| report.failure = Some(failure)).ok();
             report.time = self.start.elapsed() - report.started;

@@ -82,7 +82,9 @@ impl Replayed {
             complain(format_args!("interval {}: {failure}", report.interval));
         }
         let (recorded_on, here) = (&recording.header().host_cpu, tracefan_record::host_cpu());
-        if *recorded_on != here && recording.header().behaviour.approximations.is_none() && failures(summary).any(|(_, failure)| matches!(failure, Failure::Diverged(_)))
+        if *recorded_on != here
+            && recording.header().behaviour.approximations.is_none()
+            && failures(summary).any(|(_, failure)| matches!(failure, Failure::Diverged(_)))
         {
             let recorded_on = printable(recorded_on);
             tell(format_args!(

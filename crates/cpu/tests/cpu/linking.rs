@@ -231,3 +231,34 @@ fn a_space_that_is_switched_back_to_shows_what_changed_meanwhile() {
     assert_eq!(rewritten.get(RDX), 1 + 0xc391);
     assert_eq!(rewritten.get(RAX), 9);
 }
+
+#[test]
+fn adopted_code_runs_only_where_memory_still_holds_it() {
+    // The second instruction straddles the border.
+    let calling = |added: u8, written: &[u8]| {
+        let mut guest = compiling(Guest::user(code!(
+            "mov ecx, 10; 2: call 3f; dec ecx; jnz 2b; int3; 3: jmp rbx"
+        )));
+        guest.write(FAR - 3, &[0x90, 0x83, 0xc0, added]);
+        guest.write(FAR + 1, written);
+        guest.set(RBX, FAR - 3).set(RSI, FAR);
+        guest
+    };
+    let (plain, rewriting) = (code!("ret"), code!("inc byte ptr [rsi]; ret"));
+    let mut translations = None;
+    for (added, rest, sum) in [
+        (1, plain, 10),
+        (1, plain, 10),
+        (2, plain, 20),
+        (2, rewriting, 65),
+        (12, rewriting, 165),
+    ] {
+        let mut guest = calling(added, rest);
+        if let Some(translations) = translations.take() {
+            guest.cpu.adopt(translations);
+            assert!(guest.cpu.compiled_bytes() > 0);
+        }
+        assert_eq!(guest.finish().get(RAX), sum);
+        translations = guest.cpu.into_translations();
+    }
+}
