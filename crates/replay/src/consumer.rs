@@ -284,7 +284,7 @@ impl<'a> Consumer<'a> {
         } = event.distance
         {
             self.cpu.set_arithmetic_flags(arithmetic_flags.into());
-            let may_lag = matches!(&event.kind, EventKind::Landmark(landmark) if matches!(landmark.cover, Cover::Stack | Cover::Seen));
+            let may_lag = self.plan.is_ambiguous || event.kind.cover() == Some(Cover::Seen);
             self.position.allowance = if may_lag {
                 self.position.allowance - self.position.steps
             } else {

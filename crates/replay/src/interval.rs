@@ -7,8 +7,8 @@ use crate::{
     search,
 };
 use std::time::{Duration, Instant};
-use tracefan_cpu::{Behaviour, Cpu, Frame, Layout, Model, Revision, Translations};
-use tracefan_store::{Checkpoint, Distance, IntervalData};
+use tracefan_cpu::{Behaviour, Cpu, Frame, Layout, Model, Translations};
+use tracefan_store::{Checkpoint, Cover, Distance, IntervalData};
 use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Interval, Recording};
 
 /// What became of one interval.
@@ -43,6 +43,8 @@ pub(crate) struct Plan {
     pub data: IntervalData,
     /// No replay of the interval takes more steps.
     pub max_steps: u64,
+    /// Its landmarks have no cover, as in format version 1. Any task may then be behind, at any event.
+    pub is_ambiguous: bool,
     pub prepare: fn(&mut Cpu),
 }
 
@@ -91,6 +93,10 @@ impl Plan {
             behaviour: recording.header().behaviour.clone(),
             layout: recording.layout(),
             changed: start.changes_to(&end)?,
+            is_ambiguous: data
+                .events
+                .iter()
+                .any(|event| event.kind.cover() == Some(Cover::Stack)),
             start,
             end,
             data,
@@ -138,9 +144,7 @@ pub(crate) fn replay<A: Analysis>(
                     .map(|()| analysis)
                     .map_err(Failure::Analysis);
             }
-            Err(Failure::Diverged(divergence))
-                if skips.is_empty() && plan.behaviour.revision == Revision::First =>
-            {
+            Err(Failure::Diverged(divergence)) if skips.is_empty() && plan.is_ambiguous => {
                 drop(analysis);
                 skips = search::resolve(plan, divergence.clone(), landmarks)?
                     .ok_or(Failure::Diverged(divergence))?;

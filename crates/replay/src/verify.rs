@@ -2,7 +2,7 @@
 
 use crate::{Failure, consumer::Consumer};
 use tracefan_cpu::{Frame, PAGE_SIZE};
-use tracefan_store::{Landmark, WorkingSet};
+use tracefan_store::{Cover, Distance, Landmark, WorkingSet};
 
 /// A page that differs from the next checkpoint, and its first byte that does.
 pub(crate) struct WrongPage {
@@ -74,11 +74,9 @@ impl Consumer<'_> {
 
     /// Whether the log ends right at a landmark that matched only because all memory is the checkpoint's.
     fn has_just_compared_memory(&self) -> bool {
-        use tracefan_store::{Cover, Distance, EventKind};
         let [.., before, end] = &self.plan.data.events[..] else {
             return false;
         };
-        end.distance == Distance::Steps(0)
-            && matches!(&before.kind, EventKind::Landmark(landmark) if landmark.cover == Cover::Checkpoint)
+        end.distance == Distance::Steps(0) && before.kind.cover() == Some(Cover::Checkpoint)
     }
 }

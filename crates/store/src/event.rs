@@ -149,6 +149,13 @@ impl Fingerprint {
 }
 
 impl EventKind {
+    /// `None` unless it is a landmark.
+    pub fn cover(&self) -> Option<Cover> {
+        match self {
+            Self::Landmark(landmark) => Some(landmark.cover),
+            _ => None,
+        }
+    }
     /// Whether a consumer finds the event without a step count.
     pub fn stops_the_cpu(&self) -> bool {
         matches!(

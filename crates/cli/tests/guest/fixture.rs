@@ -15,7 +15,12 @@ use tracefan_replay::{AccessKind, Event, Privilege, Recording, Replay, Trace};
 const USER_INSTRUCTIONS: u64 = 1 + 4 * (5 + 5 * 1_500_000 + 5) - 1;
 
 pub fn copy_fixture(scratch: &Scratch) -> PathBuf {
-    let fixture = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/version-1");
+    copy_version(scratch, 1)
+}
+
+fn copy_version(scratch: &Scratch, version: u32) -> PathBuf {
+    let fixture =
+        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/version-{version}"));
     assert!(
         Command::new("cp")
             .arg("-r")
@@ -46,8 +51,17 @@ fn count(recording: &Path) -> [u64; 3] {
 
 #[test]
 fn a_recording_of_format_version_1_replays_and_its_trace_reads() {
+    replays_and_reads(1);
+}
+
+#[test]
+fn a_recording_of_format_version_2_replays_and_its_trace_reads() {
+    replays_and_reads(2);
+}
+
+fn replays_and_reads(version: u32) {
     let scratch = Scratch::new();
-    let recording = copy_fixture(&scratch);
+    let recording = copy_version(&scratch, version);
     let stored = count(&recording);
     assert_eq!(stored[1..], [USER_INSTRUCTIONS, 6_000_000]);
     assert_eq!(scratch.run("info rec").succeeded().json["complete"], true);

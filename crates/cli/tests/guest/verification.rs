@@ -1,10 +1,10 @@
 //! Verification can fail: each kind of fault is caught and located.
 
-use crate::harness::{Scratch, engines};
+use crate::harness::{Scratch, engines, has_kvm};
 use std::path::Path;
 use tracefan_cpu::{Cpu, Frame, Input, Page, Ram};
 use tracefan_replay::{Failure, Interval, Recording, Replay};
-use tracefan_store::{ChangeFilter, EventKind, IntervalData, LogWriter, Writer};
+use tracefan_store::{ChangeFilter, Cover, EventKind, IntervalData, LogWriter, Writer};
 
 /// Copies a recording with changes, under valid checksums, so that only a replay can find them.
 fn forge(
@@ -218,4 +218,37 @@ fn damage_on_disk_names_the_file_and_spares_the_other_intervals() {
         .run("replay rec")
         .failed(1, &["interval 1:", "intervals/00000001 is damaged"]);
     assert_eq!(ran.number("verified") as u32, intervals - 1);
+}
+
+#[test]
+fn landmarks_without_a_cover_are_resolved_by_a_search() {
+    if !has_kvm() {
+        return;
+    }
+    let scratch = Scratch::new();
+    scratch.workload("ambiguous");
+    scratch
+        .run("record --engine kvm --interval 15ms --out rec -- ./ambiguous")
+        .succeeded();
+    let as_in_version_1 = |_, data: &mut IntervalData| {
+        for event in &mut data.events {
+            if let EventKind::Landmark(landmark) = &mut event.kind {
+                landmark.cover = Cover::Stack;
+                landmark.pages.clear();
+            }
+        }
+    };
+    forge(
+        &scratch.path("rec"),
+        &scratch.path("forged"),
+        as_in_version_1,
+        |_, _, _| {},
+    );
+    let exact = scratch.run("replay rec").succeeded().verified();
+    let searched = scratch.run("replay forged").succeeded().verified();
+    assert!(
+        searched.number("resolved_landmarks") > 0.0,
+        "the first match was always right"
+    );
+    assert_eq!(searched.json["instructions"], exact.json["instructions"]);
 }

@@ -8,6 +8,7 @@ mod program;
 use crate::harness::{Scratch, has_kvm};
 use std::collections::BTreeMap;
 use tracefan_replay::{Analysis, AnalysisError, Event, Interval, Recording, Replay};
+use tracefan_store::Cover;
 
 /// The `nop` that `runtime.h` puts into each iteration.
 const MARK: [u8; 7] = [0x0f, 0x1f, 0x80, 0x7e, 0xfa, 0xce, 0x71];
@@ -43,13 +44,11 @@ impl Analysis for Iterations {
     }
 }
 
-/// Gives the number of intervals.
-fn check(scratch: &Scratch, seed: u64, engine: &str) -> usize {
-    let mut random = fastrand::Rng::with_seed(seed);
-    let source = program::generate(&mut random);
-    let interval = random.choice(INTERVALS_MS).unwrap();
-    let context = format!("seed {seed}, {engine}, {interval} ms:\n{source}");
-    scratch.write("program.c", &source);
+/// Records and checks a program, and gives its recording.
+fn check(scratch: &Scratch, source: &str, engine: &str, interval: u32) -> Recording {
+    let context = format!("{engine}, {interval} ms:\n{source}");
+    scratch.write("runtime.h", include_str!("runtime.h"));
+    scratch.write("program.c", source);
     scratch.on_host(&["cc", "-O2", "-pthread", "program.c", "-o", "program"]);
     let flags = format!("--engine {engine} --interval {interval}ms --isolated --force --out rec");
     let ran = scratch.run(&format!("record {flags} -- ./program"));
@@ -75,7 +74,17 @@ fn check(scratch: &Scratch, seed: u64, engine: &str) -> usize {
         );
     }
     assert_eq!(traced.by_thread, printed, "{context}");
-    summary.intervals.len()
+    recording
+}
+
+/// Gives the number of intervals.
+fn check_seed(scratch: &Scratch, seed: u64, engine: &str) -> u32 {
+    let mut random = fastrand::Rng::with_seed(seed);
+    let source = format!("// seed {seed}\n{}", program::generate(&mut random));
+    let interval = random.choice(INTERVALS_MS).unwrap();
+    check(scratch, &source, engine, interval)
+        .intervals()
+        .unwrap()
 }
 
 fn setting(name: &str, default: u64) -> u64 {
@@ -85,13 +94,29 @@ fn setting(name: &str, default: u64) -> u64 {
 #[test]
 fn each_iteration_of_each_task_is_in_the_trace() {
     let scratch = Scratch::new();
-    scratch.write("runtime.h", include_str!("runtime.h"));
     let first = setting("TRACEFAN_TEST_SEED", 0);
     let programs = setting("TRACEFAN_TEST_PROGRAMS", 10);
     let engine = if has_kvm() { "kvm" } else { "interpreter" };
-    let mut intervals = check(&scratch, first, "interpreter");
+    let mut intervals = check_seed(&scratch, first, "interpreter");
     for seed in first..first + programs {
-        intervals += check(&scratch, seed, engine);
+        intervals += check_seed(&scratch, seed, engine);
         println!("seed {seed} passed; {intervals} intervals so far");
+    }
+}
+
+#[test]
+fn a_large_task_that_runs_alone_is_exact_without_being_hashed_at_each_tick() {
+    if !has_kvm() {
+        return;
+    }
+    let phases = "{nest_on_heap, 100000, AFTER_COUNT, 300000}, {toggle_flag, 100000, BY_COARSE_CLOCK, 200000}";
+    let source = program::from_table(&format!("{{false, false, 2000, {{{phases}}}}}"), 1, 0);
+    let scratch = Scratch::new();
+    let recording = check(&scratch, &source, "kvm", 100);
+    let intervals = (0..recording.intervals().unwrap()).map(Interval);
+    let events = intervals.flat_map(|interval| recording.interval(interval).unwrap().events);
+    let covers: Vec<_> = events.filter_map(|event| event.kind.cover()).collect();
+    for cover in [Cover::Seen, Cover::Changed, Cover::Checkpoint] {
+        assert!(covers.contains(&cover), "{covers:?}");
     }
 }

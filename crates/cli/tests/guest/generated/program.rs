@@ -63,6 +63,11 @@ pub fn generate(random: &mut Rng) -> String {
         .unwrap();
     }
     let timer_microseconds = random.choice([0, 0, 3000, 30_000]).unwrap();
+    from_table(&table, tasks, timer_microseconds)
+}
+
+/// `table` has a `struct plan` for each task.
+pub fn from_table(table: &str, tasks: u32, timer_microseconds: u32) -> String {
     format!(
         "#include \"runtime.h\"\n\
          static const struct plan plans[] = {{\n{table}}};\n\
