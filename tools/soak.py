@@ -228,19 +228,23 @@ def main() -> int:
     options = parser.parse_args()
     if unknown := set(options.names) - set(WORKLOADS):
         parser.error(f"no such workload: {', '.join(sorted(unknown))}")
-    names, intervals, failures = options.names or DEFAULT, 0, 0
-    for name in names:
-        root = Path(tempfile.mkdtemp(prefix=f"soak-{name}-"))
-        try:
-            intervals += soak(name, root, options)
-            shutil.rmtree(root)
-        except (RuntimeError, OSError, subprocess.SubprocessError) as error:
-            print(f"{name:8} FAILED, see {root}: {error}", flush=True)
-            failures += 1
-    too_few = not options.short and not options.names and intervals < MIN_INTERVALS
-    print(f"{intervals} intervals verified" + (f", short of {MIN_INTERVALS}; lower --interval" if too_few else ""))
-    print(f"{len(names) - failures} passed, {failures} failed")
-    return int(failures > 0 or too_few)
+    names = options.names or DEFAULT
+    # A fast host or a slow disk gives fewer intervals in a round.
+    least = 1 if options.short or options.names else MIN_INTERVALS
+    intervals, passes, failures = 0, 0, 0
+    while intervals < least and failures == 0:
+        for name in names:
+            root = Path(tempfile.mkdtemp(prefix=f"soak-{name}-"))
+            try:
+                intervals += soak(name, root, options)
+                passes += 1
+                shutil.rmtree(root)
+            except (RuntimeError, OSError, subprocess.SubprocessError) as error:
+                print(f"{name:8} FAILED, see {root}: {error}", flush=True)
+                failures += 1
+    print(f"{intervals} intervals verified")
+    print(f"{passes} passed, {failures} failed")
+    return int(failures > 0)
 
 
 if __name__ == "__main__":

@@ -23,6 +23,9 @@ pub fn engines() -> Vec<&'static str> {
 pub fn has_kvm() -> bool {
     let opened = File::options().read(true).write(true).open("/dev/kvm");
     if let Err(error) = &opened {
+        let is_demanded = std::env::var("CI").is_ok_and(|value| value == "true")
+            && Path::new("/dev/kvm").exists();
+        assert!(!is_demanded, "CI has /dev/kvm, and cannot open it: {error}");
         // Straight to the stream, because the test runner hides what passing tests print.
         let test = std::thread::current().name().unwrap_or("a test").to_owned();
         let _ = writeln!(
