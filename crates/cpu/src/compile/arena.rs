@@ -1,7 +1,10 @@
 //! Memory for host code. It is written through one mapping and run through another, so no page is ever
 //! both writable and executable. Places in it are offsets.
 
-use super::{assembler::Assembler, frame};
+use super::{
+    assembler::{Assembler, RAX},
+    frame,
+};
 use memmap2::{Mmap, MmapMut};
 use std::{fs::File, os::fd::FromRawFd};
 
@@ -49,7 +52,28 @@ pub(super) fn stub(index: usize) -> usize {
 impl Arena {
     pub(super) fn open(&mut self) -> Option<()> {
         self.maps = Some(map()?);
+        if !self.runs_what_is_written() {
+            self.maps = None;
+            return None;
+        }
         Some(())
+    }
+
+    /// An emulator may go on running its translation of code that was changed through the other mapping.
+    /// Links and breakpoints would then be lost.
+    fn runs_what_is_written(&mut self) -> bool {
+        let place = BYTES - frame::STUB_BYTES;
+        [1, 2].into_iter().all(|value| {
+            let mut code = Assembler::new(place);
+            code.constant(RAX, value);
+            code.ret();
+            self.patch(place, &code.bytes);
+            // SAFETY: the code there only sets RAX and returns.
+            let run = unsafe {
+                std::mem::transmute::<*const u8, extern "sysv64" fn() -> u64>(self.address(place))
+            };
+            run() == value
+        })
     }
 
     pub fn used(&self) -> usize {
