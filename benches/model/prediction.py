@@ -9,7 +9,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import workloads
-from measure import Bench, Row
+from bench import Bench, Row
 
 
 def summary(errors: list[float]) -> str:

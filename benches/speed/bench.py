@@ -26,7 +26,7 @@ class Bench:
     # Where a ratio is noisy, the round with the median of this many is given.
     rounds: int
     # The binary of the first release, as the peer of the analyses.
-    released: str
+    released: str = ""
 
     def tracefan(self, *arguments: str) -> dict[str, Any]:
         """The command's summary, with its peak resident memory as `peak_bytes`. Any failure ends the benchmark."""
