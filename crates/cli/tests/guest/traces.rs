@@ -57,10 +57,9 @@ fn a_known_program_shows_exactly_its_instructions_and_accesses() {
             .unwrap(),
     );
     for engine in engines() {
-        let interval = if engine == "kvm" { "2ms" } else { "30ms" };
         let ran = scratch
             .run(&format!(
-                "run --engine {engine} --interval {interval} --checkpoints stop-and-copy --out {engine} -- ./known"
+                "run --engine {engine} --interval 2ms --checkpoints stop-and-copy --out {engine} -- ./known"
             ))
             .succeeded()
             .verified();
