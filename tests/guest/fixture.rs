@@ -19,8 +19,8 @@ pub fn copy_fixture(scratch: &Scratch) -> PathBuf {
 }
 
 fn copy_version(scratch: &Scratch, version: u32) -> PathBuf {
-    let fixture =
-        Path::new(env!("CARGO_MANIFEST_DIR")).join(format!("tests/fixtures/version-{version}"));
+    let fixture = Path::new(env!("CARGO_MANIFEST_DIR"))
+        .join(format!("../../tests/fixtures/version-{version}"));
     assert!(
         Command::new("cp")
             .arg("-r")

@@ -14,7 +14,7 @@ fn a_full_warm_up_gives_the_misses_of_pycachesim() {
     scratch.export("lackey --only user --process varied --output virtual");
     let script = concat!(
         env!("CARGO_MANIFEST_DIR"),
-        "/tests/guest/pycachesim_misses.py"
+        "/../../tests/guest/pycachesim_misses.py"
     );
     for (kind, trace, filter) in [
         ("caches", "physical", ""),

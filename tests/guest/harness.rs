@@ -131,7 +131,7 @@ impl Scratch {
 
     /// Builds `tests/cases/NAME.c` here as `./NAME`.
     pub fn case(&self, name: &str, optimisation: &str) {
-        let source = format!("{}/tests/cases/{name}.c", env!("CARGO_MANIFEST_DIR"));
+        let source = format!("{}/../../tests/cases/{name}.c", env!("CARGO_MANIFEST_DIR"));
         self.on_host(&["cc", optimisation, "-pthread", &source, "-lm", "-o", name]);
     }
 

@@ -1,7 +1,7 @@
 //! The analyses that run inside the consumers.
 
 #[allow(dead_code)]
-#[path = "../../../../examples/page-faults/src/main.rs"]
+#[path = "../../examples/page-faults/src/main.rs"]
 mod example;
 
 use crate::{
