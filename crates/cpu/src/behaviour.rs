@@ -1,35 +1,6 @@
-//! What a recording fixes of the CPU beside its model, since a replay must behave as the producer did.
+//! The results that a CPU borrows from its recording, because this host would give others.
 
-use crate::fpu::Approximations;
-use serde::{Deserialize, Serialize};
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Revision {
-    /// That of format version 1. It has no breakpoints, RF, #AC or #SS, and stops for good at 32-bit code.
-    First,
-    #[default]
-    Second,
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Behaviour {
-    pub revision: Revision,
-    /// The producer's host had no SHA instructions, so CPUID does not offer them.
-    pub hides_sha: bool,
-    /// Those of the producer's host, if they could be measured.
-    pub approximations: Option<Approximations>,
-}
-
-impl Behaviour {
-    /// That of a recording made here and now.
-    pub fn of_this_host() -> Self {
-        Self {
-            revision: Revision::default(),
-            hides_sha: !is_x86_feature_detected!("sha"),
-            approximations: Approximations::of_this_host().cloned(),
-        }
-    }
-}
+use crate::{Approximations, Behaviour, Revision};
 
 /// The results that the CPU must not take from the host's own instructions.
 pub(crate) struct Borrowed {

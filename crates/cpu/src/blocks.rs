@@ -17,8 +17,6 @@ use crate::{
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
-/// No block holds more instructions.
-pub const MAX_BLOCK_STEPS: u64 = 48;
 const JUMP_CACHE_SHIFT: u8 = 14;
 const JUMP_CACHE_SLOTS: usize = 1 << JUMP_CACHE_SHIFT;
 /// Bounds the cache at about 200 MiB.

@@ -223,6 +223,15 @@ impl Cpu {
         Virtual(self.rip)
     }
 
+    #[inline]
+    pub fn glimpse(&self) -> crate::Glimpse<'_> {
+        crate::Glimpse {
+            rip: self.rip(),
+            gpr: self.gpr(),
+            user_fpu: self.in_user_mode().then_some(&self.fpu),
+        }
+    }
+
     pub fn fpu(&self) -> &Fpu {
         &self.fpu
     }

@@ -292,7 +292,7 @@ impl Cpu {
                 borrowed: &self.borrowed,
             };
             let mut template = None;
-            let handlers = if self.model.has(&instruction) {
+            let handlers = if crate::features::model_has(self.model, &instruction) {
                 insn::select(&mut decoded)
                     .inspect(|_| template = Template::of(&decoded))
                     .unwrap_or_else(unimplemented)

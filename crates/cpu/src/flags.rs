@@ -15,7 +15,7 @@ pub(crate) const RF: u64 = 1 << 16;
 pub(crate) const AC: u64 = 1 << 18;
 pub(crate) const ID: u64 = 1 << 21;
 /// Bit 1 of RFLAGS always reads as one.
-pub(crate) const FIXED: u64 = 2;
+pub(crate) const FIXED: u64 = crate::state::FIXED_FLAGS;
 
 pub const ARITHMETIC_FLAGS: u64 = CF | PF | AF | ZF | SF | OF;
 /// The other flags that this CPU keeps. RF lasts for one step, so it is kept as a step count.

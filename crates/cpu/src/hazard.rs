@@ -34,6 +34,9 @@ pub fn is_hazard(instruction: &Instruction, model: Model) -> bool {
             true
         }
         INVALID => false,
-        _ => names_segment || !insn::is_nop(instruction) && !model.has(instruction),
+        _ => {
+            names_segment
+                || !insn::is_nop(instruction) && !crate::features::model_has(model, instruction)
+        }
     }
 }

@@ -60,7 +60,7 @@ impl Producer {
         };
         self.log.push(&Event {
             distance,
-            fingerprint: Fingerprint::of(&self.cpu),
+            fingerprint: Fingerprint::of(self.cpu.glimpse()),
             kind,
         });
     }

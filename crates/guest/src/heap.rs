@@ -2,7 +2,7 @@
 
 use crate::{Memory, btf::Btf};
 use rustc_hash::FxHashSet;
-use tracefan_cpu::Frame;
+use tracefan_arch::Frame;
 
 /// Where the `struct page`s are if the kernel cannot move them (`Documentation/arch/x86/x86_64/mm.rst`).
 const FIXED_PAGES: u64 = 0xffff_ea00_0000_0000;

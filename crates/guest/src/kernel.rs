@@ -5,7 +5,7 @@ use crate::{
     mapping::MappingLayout, task::TaskLayout,
 };
 use std::ops::Range;
-use tracefan_cpu::{Frame, PAGE_SIZE};
+use tracefan_arch::{Frame, PAGE_SIZE};
 use tracefan_store::Error;
 
 /// Where x86-64 Linux maps its image. Modules lie above.

@@ -2,7 +2,7 @@
 
 use rustc_hash::FxHashMap;
 use std::{cell::RefCell, ops::Range};
-use tracefan_cpu::{Frame, Layout, PAGE_SIZE, Page, Physical, Ram, Virtual};
+use tracefan_arch::{Frame, Layout, PAGE_SIZE, Page, Physical, Ram, Virtual};
 use tracefan_store::{Checkpoint, Error};
 
 pub(crate) const PRESENT: u64 = 1;

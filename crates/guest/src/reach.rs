@@ -10,7 +10,7 @@ use crate::{
 };
 use rustc_hash::FxHashSet;
 use std::{cell::RefCell, sync::Arc};
-use tracefan_cpu::{Frame, PAGE_SIZE, Physical};
+use tracefan_arch::{Frame, PAGE_SIZE, Physical};
 use tracefan_store::{Error, WorkingSet};
 
 const ENTRIES: u64 = 512;

@@ -7,7 +7,7 @@
 
 use crate::{Kernel, Live, Memory, btf::Btf};
 use std::{ops::Range, sync::Arc};
-use tracefan_cpu::{
+use tracefan_arch::{
     Physical, State,
     trace::{AccessKind, Buffer},
 };

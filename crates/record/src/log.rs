@@ -66,7 +66,7 @@ impl Log {
         };
         Event {
             distance,
-            fingerprint: Fingerprint::of(cpu),
+            fingerprint: Fingerprint::of(cpu.glimpse()),
             kind,
         }
     }

@@ -142,7 +142,10 @@ impl<'a> Consumer<'a> {
     fn missed(&self, how: String, matcher: Option<Matcher>) -> Failure {
         let difference = match matcher.and_then(|matcher| matcher.near_miss) {
             Some(near_miss) => Some(format!("where the registers were as recorded, {near_miss}")),
-            None => self.event().fingerprint.first_difference(&self.cpu),
+            None => self
+                .event()
+                .fingerprint
+                .first_difference(self.cpu.glimpse()),
         };
         let parts: Vec<_> = [how].into_iter().chain(difference).collect();
         self.diverged(parts.join("; "), vec![])
@@ -276,7 +279,7 @@ impl<'a> Consumer<'a> {
     /// Checks and applies the event at whose place the CPU stands.
     pub fn consume(&mut self) -> Result<(), Failure> {
         let event = self.event();
-        if let Some(difference) = event.fingerprint.first_difference(&self.cpu) {
+        if let Some(difference) = event.fingerprint.first_difference(self.cpu.glimpse()) {
             return Err(self.diverged(difference, vec![]));
         }
         if let Distance::Native {

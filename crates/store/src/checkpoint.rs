@@ -8,7 +8,7 @@ use crate::{
 };
 use serde::{Deserialize, Serialize};
 use std::{path::Path, sync::Arc};
-use tracefan_cpu::{Frame, FrameSet, Layout, Page, Ram, State};
+use tracefan_arch::{Frame, FrameSet, Layout, Page, Ram, State};
 
 /// A huge page costs the host less than this many small ones.
 const DENSE_LEAF: usize = LEAF_FRAMES / 2;

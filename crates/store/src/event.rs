@@ -1,7 +1,7 @@
 //! The event log: all that an interval needs beyond its checkpoint.
 
 use serde::{Deserialize, Serialize};
-use tracefan_cpu::{Cpu, Frame, GPR_NAMES, Input, Output, Page, Physical, Virtual};
+use tracefan_arch::{Frame, GPR_NAMES, Glimpse, Input, Output, Page, Physical, Virtual};
 
 /// No device reads more in one event.
 pub const MAX_TRANSFER: usize = 1 << 20;
@@ -115,20 +115,16 @@ fn fold(registers: &[u64; 16]) -> [u8; 16] {
 }
 
 impl Fingerprint {
-    pub fn of(cpu: &Cpu) -> Self {
+    pub fn of(cpu: Glimpse) -> Self {
         Self {
-            rip: cpu.rip(),
-            gpr: fold(cpu.gpr()),
-            fpu: if cpu.in_user_mode() {
-                cpu.fpu().digest() as u8
-            } else {
-                0
-            },
+            rip: cpu.rip,
+            gpr: fold(cpu.gpr),
+            fpu: cpu.user_fpu.map_or(0, |fpu| fpu.digest() as u8),
         }
     }
 
     /// Names the first register of `cpu` that does not fit.
-    pub fn first_difference(&self, cpu: &Cpu) -> Option<String> {
+    pub fn first_difference(&self, cpu: Glimpse) -> Option<String> {
         let ours = Self::of(cpu);
         if ours == *self {
             None
@@ -139,8 +135,7 @@ impl Fingerprint {
         {
             Some(format!(
                 "{} is {:#x}, which is not the recorded value",
-                GPR_NAMES[register],
-                cpu.gpr()[register]
+                GPR_NAMES[register], cpu.gpr[register]
             ))
         } else {
             Some("the x87 or vector registers are not as recorded".into())

@@ -4,7 +4,7 @@
 //! form of fixed layout, and all others are bincode.
 
 use crate::{Distance, Event, EventKind, Fingerprint, file};
-use tracefan_cpu::{Input, Virtual};
+use tracefan_arch::{Input, Virtual};
 
 // The first byte of an event.
 const GENERAL: u8 = 0;

@@ -14,7 +14,7 @@ use std::{
     os::unix::fs::{FileExt, OpenOptionsExt},
     path::PathBuf,
 };
-use tracefan_cpu::{Frame, Layout, PAGE_SIZE, Page};
+use tracefan_arch::{Frame, Layout, PAGE_SIZE, Page};
 use xxhash_rust::{
     const_xxh3::const_custom_default_secret,
     xxh3::{xxh3_64_with_seed, xxh3_128_with_secret},

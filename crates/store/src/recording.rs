@@ -15,7 +15,7 @@ use std::{
     path::{Path, PathBuf},
     sync::Arc,
 };
-use tracefan_cpu::{Behaviour, Layout, Model};
+use tracefan_arch::{Behaviour, Layout, Model};
 
 /// What runs the guest's user mode while it is recorded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -2,7 +2,7 @@
 
 use roaring::RoaringBitmap;
 use std::ops::Range;
-use tracefan_cpu::{Frame, FrameSet};
+use tracefan_arch::{Frame, FrameSet};
 
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct WorkingSet(RoaringBitmap);

@@ -11,7 +11,7 @@ use crate::{
 };
 use serde::Serialize;
 use std::path::{Path, PathBuf};
-use tracefan_cpu::{Frame, Layout, PAGE_SIZE, Page, State};
+use tracefan_arch::{Frame, Layout, PAGE_SIZE, Page, State};
 
 pub struct Writer {
     directory: PathBuf,

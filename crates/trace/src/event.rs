@@ -1,6 +1,6 @@
 //! The events of an execution.
 
-use tracefan_cpu::trace as raw;
+use tracefan_arch::trace as raw;
 use tracefan_guest::{Live, Task, TaskChange};
 
 /// One thing that the CPU did. Events come in the order of execution.

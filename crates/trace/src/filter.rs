@@ -4,7 +4,7 @@ use crate::{
     Analysis, AnalysisError, Batch, Event, Interval, Privilege, Window, completed, window,
 };
 use std::ops::Range;
-use tracefan_cpu::trace::{self as raw, Buffer, Code, Record};
+use tracefan_arch::trace::{self as raw, Buffer, Code, Record};
 use tracefan_guest::TaskChange;
 
 /// Changes of task and of address space pass every filter. Interrupts belong to the kernel.

@@ -2,7 +2,7 @@
 
 use crate::Interval;
 use std::{fmt, ops::Range, str::FromStr};
-use tracefan_cpu::{
+use tracefan_arch::{
     Physical,
     trace::{Access, Buffer, Code, Record, Shape},
 };

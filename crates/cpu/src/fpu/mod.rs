@@ -5,11 +5,9 @@
 
 mod approximate;
 mod host;
-mod image;
 mod in_place;
 mod masked;
 mod moves;
-mod registers;
 mod save;
 mod sha;
 mod stub;
@@ -18,12 +16,11 @@ mod unit;
 mod vector;
 mod x87;
 
-pub use approximate::Approximations;
 pub(crate) use in_place::{InPlace, in_place};
 pub(crate) use masked::is_gather;
 pub(crate) use registers::offset_of_vector;
-pub use registers::{Fpu, X87};
 pub(crate) use stub::alignment;
+pub(crate) use tracefan_arch::{Fpu, X87};
 pub(crate) use transcendental::{Dialogue, is_transcendental};
 pub(crate) use unit::{AVX, READY, Unit, Units, X87_LENT, unit_of};
 
@@ -31,6 +28,7 @@ use crate::{
     insn::Decoded,
     op::{Handlers, slow},
 };
+use tracefan_arch::fpu::{image, registers};
 
 pub(crate) fn select(d: &mut Decoded) -> Option<Handlers> {
     const FAMILIES: [fn(&mut Decoded) -> Option<Handlers>; 7] = [

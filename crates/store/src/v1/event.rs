@@ -1,7 +1,7 @@
 //! The event log of version 1.
 
 use serde::Deserialize;
-use tracefan_cpu::{Frame, Physical, Virtual};
+use tracefan_arch::{Frame, Physical, Virtual};
 
 #[derive(Deserialize)]
 pub(crate) struct Event {
@@ -131,7 +131,7 @@ impl From<Kind> for crate::EventKind {
     }
 }
 
-impl From<Input> for tracefan_cpu::Input {
+impl From<Input> for tracefan_arch::Input {
     fn from(old: Input) -> Self {
         match old {
             Input::Port { port, size } => Self::Port { port, size },
@@ -147,7 +147,7 @@ impl From<Input> for tracefan_cpu::Input {
     }
 }
 
-impl From<Output> for tracefan_cpu::Output {
+impl From<Output> for tracefan_arch::Output {
     fn from(old: Output) -> Self {
         match old {
             Output::Port { port, size, value } => Self::Port { port, size, value },

@@ -10,7 +10,7 @@ pub(crate) use event::Event;
 pub(crate) use registers::Registers;
 
 use serde::Deserialize;
-use tracefan_cpu::{Behaviour, Revision};
+use tracefan_arch::{Behaviour, Revision};
 
 /// Version 1 does not store it, since it was always this one.
 const KERNEL_COMMAND_LINE: &str = "console=ttyS0 earlycon=uart8250,io,0x3f8 panic=-1 oops=panic reboot=t \
@@ -43,8 +43,8 @@ impl From<Header> for crate::Header {
     fn from(old: Header) -> Self {
         Self {
             model: match old.model {
-                Model::V2 => tracefan_cpu::Model::V2,
-                Model::V3 => tracefan_cpu::Model::V3,
+                Model::V2 => tracefan_arch::Model::V2,
+                Model::V3 => tracefan_arch::Model::V3,
             },
             behaviour: Behaviour {
                 revision: Revision::First,

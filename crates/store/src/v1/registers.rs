@@ -1,7 +1,7 @@
 //! A CPU's registers in a checkpoint. Version 2 stores them the same way.
 
 use serde::{Deserialize, Serialize};
-use tracefan_cpu::{DescriptorTable, Fpu, State, System, UserState, X87};
+use tracefan_arch::{DescriptorTable, Fpu, State, System, UserState, X87};
 
 /// Base, limit and selector.
 #[derive(Serialize, Deserialize)]

@@ -1,7 +1,7 @@
 //! From streams, which are untrusted, to batches.
 
 use super::*;
-use tracefan_cpu::{
+use tracefan_arch::{
     Frame, Physical, Virtual,
     trace::{Access, Batch, Buffer, Code, InterruptKind},
 };
@@ -226,7 +226,7 @@ impl Decoder {
         let physical = Physical(stream.number::<u64>()? << 12 | address.offset() as u64);
         let (user, count) = (stream.byte()? != 0, stream.byte()?);
         // The bound on a reader's memory does not count the lengths.
-        (u64::from(count) <= tracefan_cpu::MAX_BLOCK_STEPS).then_some(())?;
+        (u64::from(count) <= tracefan_arch::MAX_BLOCK_STEPS).then_some(())?;
         let mut end = 0;
         let ends = stream.bytes(count.into())?.iter().map(|&len| {
             end += u16::from(len);

@@ -5,7 +5,7 @@
 
 use super::*;
 use rustc_hash::FxHashMap;
-use tracefan_cpu::trace::{Access, Batch, Code};
+use tracefan_arch::trace::{Access, Batch, Code};
 
 /// The sites of a record are noted this many at a time, whether it has as many or not.
 const SITES_AT_ONCE: usize = 8;

@@ -11,7 +11,7 @@ mod encode;
 pub use decode::Decoder;
 pub use encode::Encoder;
 
-use tracefan_cpu::trace::{AccessKind, Record, Shape};
+use tracefan_arch::trace::{AccessKind, Record, Shape};
 
 pub const STREAMS: usize = 7;
 /// A byte for each record.

@@ -1,6 +1,6 @@
 use super::*;
 use crate::Event;
-use tracefan_cpu::{
+use tracefan_arch::{
     Frame, Physical, Virtual,
     trace::{Access, Batch, Buffer, Code, InterruptKind},
 };

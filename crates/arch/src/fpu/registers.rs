@@ -4,9 +4,9 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 /// The six exception flags of MXCSR and of the status word, and their masks in the control word.
-pub(super) const EXCEPTIONS: u16 = 0x3f;
+pub const EXCEPTIONS: u16 = 0x3f;
 /// The bits of MXCSR that exist.
-pub(super) const MXCSR_MASK: u32 = 0xffff;
+pub const MXCSR_MASK: u32 = 0xffff;
 const DEFAULT_CONTROL: u16 = 0x37f;
 /// ES and B, which only repeat that an exception is pending.
 const STATUS_SUMMARY: u16 = 0x8080;
@@ -45,11 +45,13 @@ impl X87 {
     }
 
     /// Whether the next waiting instruction raises #MF.
+    #[inline]
     pub fn has_pending_exception(&self) -> bool {
         self.status & !self.control & EXCEPTIONS != 0
     }
 
     /// Loads both words as hardware does, which fixes the reserved bits and derives the summary.
+    #[inline]
     pub fn set_words(&mut self, control: u16, status: u16) {
         (self.control, self.status) = (control & 0x1f3f | 0x40, status & !STATUS_SUMMARY);
         if self.has_pending_exception() {
@@ -58,16 +60,19 @@ impl X87 {
     }
 
     /// What every MMX instruction does to the stack.
+    #[inline]
     pub fn set_mmx_tags(&mut self, occupied: u8) {
         self.status &= !STATUS_TOP;
         self.occupied = occupied;
     }
 
-    pub(super) fn physical(&self, place: usize) -> usize {
+    #[inline]
+    pub fn physical(&self, place: usize) -> usize {
         (usize::from(self.status >> 11) + place) % 8
     }
 
     /// ST(`place`), as it lies in memory.
+    #[inline]
     pub fn stack(&self, place: usize) -> [u8; 10] {
         let number = self.physical(place);
         let mut bytes = [0; 10];
@@ -76,6 +81,7 @@ impl X87 {
         bytes
     }
 
+    #[inline]
     pub fn set_stack(&mut self, place: usize, [significand @ .., low, high]: [u8; 10]) {
         let number = self.physical(place);
         self.significands[number] = u64::from_le_bytes(significand);
@@ -92,7 +98,8 @@ pub struct Fpu {
     pub mxcsr: u32,
 }
 
-pub(crate) fn offset_of_vector(number: u8) -> usize {
+#[inline]
+pub fn offset_of_vector(number: u8) -> usize {
     std::mem::offset_of!(Fpu, vectors) + 32 * usize::from(number % 16)
 }
 

@@ -8,7 +8,7 @@ use super::{
 use crate::Model;
 
 /// The state components, as bits of XCR0.
-pub(super) mod component {
+pub mod component {
     pub const X87: u64 = 1;
     pub const SSE: u64 = 2;
     pub const AVX: u64 = 4;
@@ -17,17 +17,17 @@ pub(super) mod component {
 const MXCSR: usize = 24;
 const STACK: usize = 32;
 const LOWER_HALVES: usize = 160;
-pub(super) const HEADER: usize = 512;
-pub(super) const UPPER_HALVES: usize = 576;
-pub(super) const XSAVE_SIZE: usize = 832;
+pub const HEADER: usize = 512;
+pub const UPPER_HALVES: usize = 576;
+pub const XSAVE_SIZE: usize = 832;
 
 /// The size of the environment that `fnstenv` stores without an operand-size prefix.
-pub(super) const ENVIRONMENT_SIZE: usize = 28;
-pub(super) const STACK_SIZE: usize = 80;
+pub const ENVIRONMENT_SIZE: usize = 28;
+pub const STACK_SIZE: usize = 80;
 
-pub(super) type X87Image = [u8; ENVIRONMENT_SIZE + STACK_SIZE];
+pub type X87Image = [u8; ENVIRONMENT_SIZE + STACK_SIZE];
 
-pub(super) fn bytes_at<const N: usize>(area: &[u8], offset: usize) -> [u8; N] {
+pub fn bytes_at<const N: usize>(area: &[u8], offset: usize) -> [u8; N] {
     *area[offset..]
         .first_chunk()
         .expect("the field lies in the area")
@@ -37,18 +37,18 @@ fn put(area: &mut [u8], offset: usize, bytes: &[u8]) {
     area[offset..][..bytes.len()].copy_from_slice(bytes);
 }
 
-pub(super) fn stored_mxcsr(area: &[u8]) -> u32 {
+pub fn stored_mxcsr(area: &[u8]) -> u32 {
     u32::from_le_bytes(bytes_at(area, MXCSR))
 }
 
 /// XSTATE_BV.
-pub(super) fn stored_components(area: &[u8]) -> u64 {
+pub fn stored_components(area: &[u8]) -> u64 {
     u64::from_le_bytes(bytes_at(area, HEADER))
 }
 
 impl Model {
     /// XCR0 with all of the model's state switched on.
-    pub(super) fn components(self) -> u64 {
+    pub fn components(self) -> u64 {
         component::X87 | component::SSE | if self == Self::V3 { component::AVX } else { 0 }
     }
 }
@@ -68,7 +68,7 @@ impl Fpu {
     }
 
     /// The x87 state and MXCSR, as they start an area.
-    pub(super) fn legacy_head(&self) -> [u8; LOWER_HALVES] {
+    pub fn legacy_head(&self) -> [u8; LOWER_HALVES] {
         let mut head = [0; LOWER_HALVES];
         put(&mut head, 0, &self.x87.control.to_le_bytes());
         put(&mut head, 2, &self.x87.status.to_le_bytes());
@@ -82,7 +82,7 @@ impl Fpu {
     }
 
     /// Writes the `wanted` components and leaves all other bytes, the header too, as they are.
-    pub(super) fn store_components(&self, wanted: u64, area: &mut [u8]) {
+    pub fn store_components(&self, wanted: u64, area: &mut [u8]) {
         let head = self.legacy_head();
         if wanted & component::X87 != 0 {
             put(area, 0, &head[..MXCSR]);
@@ -102,7 +102,7 @@ impl Fpu {
     }
 
     /// Loads the `wanted` components. Those that are not `present` get their initial values.
-    pub(super) fn load_components(&mut self, wanted: u64, present: u64, area: &[u8]) {
+    pub fn load_components(&mut self, wanted: u64, present: u64, area: &[u8]) {
         if wanted & present & component::X87 != 0 {
             self.x87.set_words(
                 u16::from_le_bytes(bytes_at(area, 0)),
@@ -154,7 +154,7 @@ impl X87 {
     /// Writes the seven fields of the environment, each `width` bytes wide, and the stack if `image` has
     /// room for it.
     #[inline]
-    pub(super) fn store_image(&self, width: usize, image: &mut [u8]) {
+    pub fn store_image(&self, width: usize, image: &mut [u8]) {
         let padded = |word: u16| 0xffff_0000 | u32::from(word);
         let fields = [
             padded(self.control),
@@ -175,7 +175,7 @@ impl X87 {
     }
 
     /// What `frstor` needs to load these registers.
-    pub(super) fn image(&self) -> X87Image {
+    pub fn image(&self) -> X87Image {
         // A state from a file may claim an exception that its flags do not back.
         let mut consistent = self.clone();
         consistent.set_words(self.control, self.status);
@@ -186,7 +186,7 @@ impl X87 {
 
     /// The reverse of [`Self::store_image`].
     #[inline]
-    pub(super) fn load_image(&mut self, width: usize, image: &[u8]) {
+    pub fn load_image(&mut self, width: usize, image: &[u8]) {
         let [control, status, tags] =
             [0, 1, 2].map(|field| u16::from_le_bytes(bytes_at(image, field * width)));
         self.set_words(control, status);

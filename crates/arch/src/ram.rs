@@ -33,6 +33,7 @@ impl Layout {
     }
 
     /// One more than the highest frame number.
+    #[inline]
     pub fn frame_limit(self) -> usize {
         self.end as usize / PAGE_SIZE
     }
@@ -94,11 +95,13 @@ impl Ram {
         }
     }
 
+    #[inline]
     pub fn layout(&self) -> Layout {
         self.layout
     }
 
     /// The host address of physical address 0.
+    #[inline]
     pub fn base(&self) -> *mut u8 {
         self.map.as_mut_ptr().wrapping_add(self.skip)
     }
@@ -124,7 +127,7 @@ impl Ram {
         }
     }
 
-    /// Writes behind the back of any [`crate::Cpu`]; once one runs, use its `write_physical`.
+    /// Writes behind the back of any CPU; once one runs, use its `write_physical`.
     #[inline]
     pub fn write(&self, start: Physical, bytes: &[u8]) {
         // SAFETY: as in `read`.
@@ -144,12 +147,14 @@ impl Ram {
         u64::from_le_bytes(bytes)
     }
 
-    pub(crate) fn are_equal(&self, first: Physical, second: Physical, len: usize) -> bool {
+    #[inline]
+    pub fn are_equal(&self, first: Physical, second: Physical, len: usize) -> bool {
         let (first, second) = (self.pointer(first, len), self.pointer(second, len));
         // SAFETY: `pointer` checked both ranges.
         unsafe { libc::memcmp(first.cast(), second.cast(), len) == 0 }
     }
 
+    #[inline]
     pub fn page(&self, frame: Frame) -> Page {
         let mut page = [0; PAGE_SIZE];
         self.read(frame.start(), &mut page);

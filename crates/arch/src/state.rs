@@ -1,6 +1,6 @@
 //! The architectural state: all that a checkpoint holds of the CPU.
 
-use crate::{Fpu, Physical, Virtual, flags};
+use crate::{Fpu, Physical, Virtual};
 use serde::{Deserialize, Serialize};
 
 /// Indices of the general registers, in the order of their encoding.
@@ -22,26 +22,28 @@ pub const GPR_NAMES: [&str; 16] = [
 ];
 
 /// Indices into [`System::selectors`], in the order of their encoding.
-pub(crate) mod segment {
+pub mod segment {
     pub const CS: usize = 1;
     pub const SS: usize = 2;
     pub const FS: usize = 4;
     pub const GS: usize = 5;
 }
 
-pub(crate) const CR0_MP: u64 = 1 << 1;
-pub(crate) const CR0_EM: u64 = 1 << 2;
-pub(crate) const CR0_TS: u64 = 1 << 3;
-pub(crate) const CR0_WP: u64 = 1 << 16;
-pub(crate) const CR0_AM: u64 = 1 << 18;
-pub(crate) const CR0_PG: u64 = 1 << 31;
-pub(crate) const CR4_TSD: u64 = 1 << 2;
-pub(crate) const CR4_OSFXSR: u64 = 1 << 9;
-pub(crate) const CR4_OSXMMEXCPT: u64 = 1 << 10;
-pub(crate) const CR4_OSXSAVE: u64 = 1 << 18;
-pub(crate) const EFER_SCE: u64 = 1;
-pub(crate) const EFER_LONG_MODE: u64 = 0x500;
-pub(crate) const EFER_NXE: u64 = 1 << 11;
+/// The bit of RFLAGS that is always set.
+pub const FIXED_FLAGS: u64 = 2;
+pub const CR0_MP: u64 = 1 << 1;
+pub const CR0_EM: u64 = 1 << 2;
+pub const CR0_TS: u64 = 1 << 3;
+pub const CR0_WP: u64 = 1 << 16;
+pub const CR0_AM: u64 = 1 << 18;
+pub const CR0_PG: u64 = 1 << 31;
+pub const CR4_TSD: u64 = 1 << 2;
+pub const CR4_OSFXSR: u64 = 1 << 9;
+pub const CR4_OSXMMEXCPT: u64 = 1 << 10;
+pub const CR4_OSXSAVE: u64 = 1 << 18;
+pub const EFER_SCE: u64 = 1;
+pub const EFER_LONG_MODE: u64 = 0x500;
+pub const EFER_NXE: u64 = 1 << 11;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct DescriptorTable {
@@ -92,6 +94,15 @@ pub struct State {
     pub system: System,
 }
 
+/// A look at the registers of a running CPU, which costs less than its whole [`State`].
+#[derive(Clone, Copy)]
+pub struct Glimpse<'a> {
+    pub rip: Virtual,
+    pub gpr: &'a [u64; 16],
+    /// `None` in kernel mode.
+    pub user_fpu: Option<&'a Fpu>,
+}
+
 impl State {
     /// Ring 0 of 64-bit mode with paging on and interrupts off, as a boot loader leaves it.
     pub fn long_mode(root: Physical, entry: Virtual) -> Self {
@@ -107,7 +118,7 @@ impl State {
         Self {
             user: UserState {
                 rip: entry.0,
-                rflags: flags::FIXED,
+                rflags: FIXED_FLAGS,
                 ..UserState::default()
             },
             system,

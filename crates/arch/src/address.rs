@@ -4,7 +4,7 @@ use serde::{Deserialize, Serialize};
 use std::fmt;
 
 pub const PAGE_SIZE: usize = 4096;
-pub(crate) const PAGE_MASK: u64 = PAGE_SIZE as u64 - 1;
+pub const PAGE_MASK: u64 = PAGE_SIZE as u64 - 1;
 
 /// The contents of one frame.
 pub type Page = [u8; PAGE_SIZE];
@@ -28,19 +28,23 @@ pub struct Physical(pub u64);
 pub struct Frame(pub u32);
 
 impl Virtual {
+    #[inline]
     pub fn is_canonical(self) -> bool {
         (self.0 as i64) << 16 >> 16 == self.0 as i64
     }
 
+    #[inline]
     pub fn offset(self) -> usize {
         (self.0 & PAGE_MASK) as usize
     }
 
     /// The start of the page that holds this address.
+    #[inline]
     pub fn page(self) -> Virtual {
         Virtual(self.0 & !PAGE_MASK)
     }
 
+    #[inline]
     pub fn wrapping_add(self, bytes: i64) -> Virtual {
         Virtual(self.0.wrapping_add_signed(bytes))
     }
@@ -48,24 +52,29 @@ impl Virtual {
 
 impl Physical {
     /// Addresses beyond the range of frame numbers all give the last one, which is never RAM.
+    #[inline]
     pub fn frame(self) -> Frame {
         Frame(u32::try_from(self.0 >> 12).unwrap_or(u32::MAX))
     }
 
+    #[inline]
     pub fn offset(self) -> usize {
         (self.0 & PAGE_MASK) as usize
     }
 }
 
 impl Frame {
+    #[inline]
     pub fn start(self) -> Physical {
         self.at(0)
     }
 
+    #[inline]
     pub fn at(self, offset: usize) -> Physical {
         Physical((u64::from(self.0) << 12) + offset as u64)
     }
 
+    #[inline]
     pub fn index(self) -> usize {
         self.0 as usize
     }

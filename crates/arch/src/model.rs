@@ -1,6 +1,5 @@
 //! The CPU models that a guest can see. They are the same on every host.
 
-use iced_x86::{CpuidFeature, Instruction, Mnemonic};
 use serde::{Deserialize, Serialize};
 
 /// The time-stamp counter counts nanoseconds.
@@ -62,28 +61,8 @@ impl Model {
                 ))
     }
 
-    /// Whether `instruction` exists on this model. Any other raises #UD.
-    pub(crate) fn has(self, instruction: &Instruction) -> bool {
-        use CpuidFeature::*;
-        // Compilers emit these as `rep bsf` and `rep bsr`, and hosts run them whatever CPUID says.
-        matches!(instruction.mnemonic(), Mnemonic::Tzcnt | Mnemonic::Lzcnt)
-            || !instruction.is_invalid()
-                && instruction
-                    .cpuid_features()
-                    .iter()
-                    .all(|feature| match feature {
-                        INTEL8086 | INTEL186 | INTEL286 | INTEL386 | INTEL486 | X64 | CPUID
-                        | TSC | RDTSCP | MSR | CX8 | CMOV | CLFSH | SYSCALL | CMPXCHG16B
-                        | POPCNT | RDPMC | FPU | FPU287 | FPU387 | MMX | FXSR | SSE | SSE2
-                        | SSE3 | SSSE3 | SSE4_1 | SSE4_2 => true,
-                        AVX | AVX2 | FMA | F16C | BMI1 | BMI2 | MOVBE | XSAVE | AES | PCLMULQDQ
-                        | SHA => self == Self::V3,
-                        _ => false,
-                    })
-    }
-
     /// EAX, EBX, ECX and EDX for a leaf.
-    pub(crate) fn cpuid(
+    pub fn cpuid(
         self,
         leaf: u32,
         subleaf: u32,
