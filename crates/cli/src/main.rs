@@ -18,7 +18,6 @@ mod record;
 mod replay;
 mod report;
 mod slurm;
-mod units;
 
 use anyhow::Context;
 use clap::{Parser, Subcommand};
@@ -28,6 +27,7 @@ use std::{
     path::{Path, PathBuf},
     process::ExitCode,
 };
+use tracefan_text::units;
 
 /// `run` and `record` pass on their command's exit code, so their own failures use one that it is unlikely to.
 const RECORDING_FAILED: u8 = 125;

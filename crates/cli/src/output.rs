@@ -5,6 +5,7 @@ use std::{
     fmt::Display,
     io::{self, Write},
 };
+pub use tracefan_text::words::{counted, printable};
 
 pub struct Outcome {
     /// What `--json` writes.
@@ -32,24 +33,10 @@ pub fn complain(error: impl Display) {
     tell(format_args!("error: {error}"));
 }
 
-/// Text from a recording or a guest, which must not steer the terminal.
-pub fn printable(text: &str) -> String {
-    text.replace(char::is_control, " ")
-}
-
 /// Zero for no values.
 pub fn mean(values: impl Iterator<Item = f64>) -> f64 {
     let (sum, count) = values.fold((0.0, 0_u32), |(sum, count), value| (sum + value, count + 1));
     sum / f64::from(count.max(1))
-}
-
-pub fn counted(count: impl Into<u64>, noun: &str) -> String {
-    let count = count.into();
-    format!(
-        "{} {noun}{}",
-        indicatif::HumanCount(count),
-        if count == 1 { "" } else { "s" }
-    )
 }
 
 /// The members of a JSON object.

@@ -19,7 +19,8 @@ pub mod placement;
 mod platform;
 pub mod predict;
 mod random;
-pub mod schedule;
+#[doc(inline)]
+pub use tracefan_schedule as schedule;
 pub mod view;
 pub mod workload;
 

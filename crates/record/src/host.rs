@@ -1,7 +1,8 @@
 //! What the producer takes from the host and its environment.
 
-use std::{env, fs, path::PathBuf};
+use std::{env, path::PathBuf};
 use tracefan_cpu::Model;
+pub use tracefan_store::host_cpu;
 
 fn path_from(variable: &str) -> Option<PathBuf> {
     env::var_os(variable)
@@ -26,23 +27,6 @@ pub fn host_model() -> Model {
     } else {
         Model::V2
     }
-}
-
-/// The host CPU's name, family and model.
-pub fn host_cpu() -> String {
-    let info = fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
-    let fields = || info.lines().filter_map(|line| line.split_once(':'));
-    let field = |name: &str| {
-        fields()
-            .find(|(key, _)| key.trim() == name)
-            .map_or("unknown", |(_, value)| value.trim())
-    };
-    format!(
-        "{} (family {}, model {})",
-        field("model name"),
-        field("cpu family"),
-        field("model")
-    )
 }
 
 /// Keeps the calling thread from taking the guest's core at the moment that it is woken, which would

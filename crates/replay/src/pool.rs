@@ -15,7 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tracefan_cpu::{Cpu, PAGE_SIZE};
-use tracefan_model::schedule::{Assignment, Job, Node, Scheduler};
+use tracefan_schedule::{Assignment, Job, Node, Scheduler};
 use tracefan_store::Status;
 use tracefan_trace::{Analysis, Error, Interval, Recording};
 

@@ -10,6 +10,7 @@ mod directory;
 mod error;
 mod event;
 mod file;
+mod host;
 mod interval;
 mod log;
 mod pages;
@@ -31,6 +32,7 @@ pub use directory::{
 pub use error::Error;
 pub use event::{Cover, Distance, Event, EventKind, Fingerprint, Landmark, MAX_TRANSFER};
 pub use file::{FileKind, HEADER_BYTES};
+pub use host::host_cpu;
 pub use interval::{Interval, IntervalData, IntervalStats};
 pub use log::{LogWriter, read_event};
 pub use pages::{ChangeFilter, PageDigest};

@@ -3,6 +3,7 @@
 use crate::units;
 use tracefan_analyses::cache::{Config, FULL_WARM_UP, Geometry, LEVELS};
 use tracefan_replay::{Filter, Privilege, Task};
+pub use tracefan_text::{ranges::instruction_range, units::count};
 
 pub const WARM_UP: u64 = 10_000_000;
 const HIERARCHY: &str =
@@ -115,25 +116,6 @@ fn hierarchy(changes: &str) -> Result<Config, String> {
     Config::new(line, levels)
 }
 
-pub fn instruction_range(text: &str) -> Result<std::ops::Range<u64>, String> {
-    let bound = |text: &str, default| {
-        if text.trim().is_empty() {
-            Ok(default)
-        } else {
-            count(text)
-        }
-    };
-    let (start, end) = text
-        .split_once("..")
-        .ok_or_else(|| format!("`{text}` is not a range; write it like 0..1000, 5M.. or ..1G"))?;
-    let range = bound(start, 0)?..bound(end, u64::MAX)?;
-    if range.is_empty() {
-        Err(format!("`{text}` is empty: the end is excluded"))
-    } else {
-        Ok(range)
-    }
-}
-
 /// What to tell when no instruction has passed `filter`.
 pub fn nothing_passes(filter: &Filter) -> String {
     let hint = filter.process.as_ref().map(|name| {
@@ -143,23 +125,6 @@ pub fn nothing_passes(filter: &Filter) -> String {
         "no instruction passes the filters{}",
         hint.unwrap_or_default()
     )
-}
-
-/// Parses a number of instructions: `2500`, `1_000`, `100k`, `1.5M` or `2G`, in powers of ten.
-pub fn count(text: &str) -> Result<u64, String> {
-    let plain = text.trim().replace('_', "").to_lowercase();
-    let scaled = || {
-        let (digits, exponent) = [('k', 3), ('m', 6), ('g', 9)]
-            .into_iter()
-            .find_map(|(suffix, exponent)| Some((plain.strip_suffix(suffix)?, exponent)))?;
-        let value: f64 = format!("{}e{exponent}", digits.trim()).parse().ok()?;
-        ((0.0..1e19).contains(&value) && value.fract() == 0.0).then_some(value as u64)
-    };
-    plain
-        .parse()
-        .ok()
-        .or_else(scaled)
-        .ok_or_else(|| format!("`{text}` is not a count; write it like 2500, 100k, 1.5M or 2G"))
 }
 
 pub fn warm_up(text: &str) -> Result<u64, String> {
@@ -173,17 +138,6 @@ pub fn warm_up(text: &str) -> Result<u64, String> {
 #[cfg(test)]
 mod tests {
     use super::*;
-
-    #[test]
-    fn counts_are_in_powers_of_ten() {
-        assert_eq!(
-            ["7", "1_000", "2k", "1.1M", "3g"].map(count),
-            [7, 1000, 2000, 1_100_000, 3_000_000_000].map(Ok)
-        );
-        for text in ["", "-1", "1.5", "k", "-2k", "1e30k", "0.0001k"] {
-            assert!(count(text).unwrap_err().contains("not a count"), "{text}");
-        }
-    }
 
     #[test]
     fn a_hierarchy_changes_only_the_levels_that_it_names() {

@@ -10,12 +10,12 @@ pub mod predict;
 mod simulate;
 mod values;
 mod views;
-mod words;
 
 use anyhow::Context;
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use tracefan_model::{HostId, Platform};
+use tracefan_text::{layout, words};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -86,36 +86,17 @@ fn print(
     }
 }
 
-/// Prints labelled values, one to a line.
-fn print_facts(facts: &[(&str, String)]) -> anyhow::Result<()> {
-    let width = facts.iter().map(|fact| fact.0.len()).max().unwrap_or(0);
-    print(|out| {
-        facts
-            .iter()
-            .try_for_each(|(label, value)| writeln!(out, "{label:width$}  {value}"))
-    })
+fn print_text(text: &str) -> anyhow::Result<()> {
+    print(|out| out.write_all(text.as_bytes()))
 }
 
-/// Prints an empty line and a table, with the first column aligned left and the others right.
+fn print_facts(facts: &[(&str, String)]) -> anyhow::Result<()> {
+    print_text(&layout::facts(facts))
+}
+
 fn print_table<const N: usize>(
     header: [&str; N],
     rows: impl Iterator<Item = [String; N]>,
 ) -> anyhow::Result<()> {
-    let rows: Vec<_> = std::iter::once(header.map(String::from))
-        .chain(rows)
-        .collect();
-    let width = |column: usize| {
-        rows.iter()
-            .map(|row| row[column].chars().count())
-            .max()
-            .unwrap_or(0)
-    };
-    let widths: [usize; N] = std::array::from_fn(width);
-    print(|out| {
-        for row in &rows {
-            write!(out, "\n{:1$}", row[0], widths[0])?;
-            (1..N).try_for_each(|column| write!(out, "  {:>1$}", row[column], widths[column]))?;
-        }
-        writeln!(out)
-    })
+    print_text(&layout::table(header, rows))
 }

@@ -1,40 +1,7 @@
 //! Parsers for flags, so that a value out of range is wrong usage.
 
 use tracefan_model::vm::Strategy;
-
-fn number(text: &str, range: &str, holds: impl Fn(f64) -> bool) -> Result<f64, String> {
-    let value = text
-        .trim()
-        .parse()
-        .ok()
-        .filter(|&value: &f64| value.is_finite() && holds(value));
-    value.ok_or_else(|| format!("expected a number {range}"))
-}
-
-pub fn positive(text: &str) -> Result<f64, String> {
-    number(text, "above 0", |value| value > 0.0)
-}
-
-pub fn non_negative(text: &str) -> Result<f64, String> {
-    number(text, "of 0 or more", |value| value >= 0.0)
-}
-
-pub fn at_least_one(text: &str) -> Result<f64, String> {
-    number(text, "of 1 or more", |value| value >= 1.0)
-}
-
-pub fn fraction(text: &str) -> Result<f64, String> {
-    number(text, "from 0 to 1", |value| (0.0..=1.0).contains(&value))
-}
-
-pub fn positive_seconds(text: &str) -> Result<f64, String> {
-    let seconds = crate::units::seconds(text)?;
-    if seconds > 0.0 {
-        Ok(seconds)
-    } else {
-        Err("the duration must be above 0".into())
-    }
-}
+pub use tracefan_text::units::{at_least_one, fraction, non_negative, positive, positive_seconds};
 
 /// A whole number from 1 to `most`.
 pub fn count(most: u64) -> clap::builder::RangedU64ValueParser<usize> {

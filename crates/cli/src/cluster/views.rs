@@ -1,7 +1,6 @@
 //! The flags that draw how a simulation or a prediction uses its platform.
 
 use super::{words, write_file};
-use crate::units;
 use anyhow::Context;
 use std::ops::Range;
 use std::path::PathBuf;
@@ -17,23 +16,8 @@ pub struct Views {
     #[arg(long, value_name = "FILE.svg", group = "view", help_heading = "Views")]
     topology: Option<PathBuf>,
     /// The time over which the views average, like 10s..1m; either end may be left out [default: all]
-    #[arg(long, value_name = "FROM..TO", requires = "view", value_parser = slice, help_heading = "Views")]
+    #[arg(long, value_name = "FROM..TO", requires = "view", value_parser = tracefan_text::ranges::time_range, help_heading = "Views")]
     slice: Option<Range<f64>>,
-}
-
-fn slice(text: &str) -> Result<Range<f64>, String> {
-    let (start, end) = text
-        .split_once("..")
-        .ok_or("write it like 10s..1m, 10s.. or ..1m")?;
-    let date = |text: &str, open| match text.trim() {
-        "" => Ok(open),
-        text => units::seconds(text),
-    };
-    let slice = date(start, 0.0)?..date(end, f64::INFINITY)?;
-    if slice.is_empty() {
-        return Err("it must end after it starts".into());
-    }
-    Ok(slice)
 }
 
 impl Views {

@@ -41,6 +41,7 @@ fn with_prefix(mut value: f64, base: f64, prefixes: [&str; 6], unit: &str) -> St
     format!("{} {}{unit}", figure(value), prefixes[power])
 }
 
+/// Like `1.5 GiB`.
 pub fn size(bytes: f64) -> String {
     with_prefix(bytes, 1024.0, ["", "Ki", "Mi", "Gi", "Ti", "Pi"], "B")
 }
@@ -50,13 +51,41 @@ pub fn rate(value: f64, unit: &str) -> String {
     with_prefix(value, 1000.0, ["", "k", "M", "G", "T", "P"], unit)
 }
 
-pub fn counted(count: usize, noun: &str) -> String {
-    crate::output::counted(count as u64, noun)
+/// Like `1,234,567`.
+pub fn grouped(count: u64) -> String {
+    match count {
+        ..1000 => count.to_string(),
+        _ => format!("{},{:03}", grouped(count / 1000), count % 1000),
+    }
+}
+
+/// Like `1 job` or `1,024 jobs`.
+pub fn counted(count: impl TryInto<u64>, noun: &str) -> String {
+    let count = count.try_into().unwrap_or(u64::MAX);
+    let plural = if count == 1 { "" } else { "s" };
+    format!("{} {noun}{plural}", grouped(count))
+}
+
+/// Zero for a whole of nothing.
+pub fn percent(part: u64, whole: u64) -> f64 {
+    100.0 * part as f64 / whole.max(1) as f64
+}
+
+/// Text from a recording or a guest, which must not steer the terminal.
+pub fn printable(text: &str) -> String {
+    text.replace(char::is_control, " ")
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn counts_are_grouped_by_thousands() {
+        assert_eq!(counted(1, "job"), "1 job");
+        assert_eq!(counted(999, "job"), "999 jobs");
+        assert_eq!(counted(12_003_040, "job"), "12,003,040 jobs");
+    }
 
     #[test]
     fn durations_take_the_units_that_suit_them_also_where_they_round_up() {

@@ -3,6 +3,8 @@
 //! The costliest waiting interval goes first, so that the run does not end on one long straggler.
 //! It goes to the node with the most free cores among those whose free memory holds it.
 
+#![deny(missing_docs)]
+
 use std::cmp::{Ordering, Reverse};
 use std::collections::{BTreeSet, BinaryHeap};
 
@@ -48,7 +50,7 @@ impl Assignment {
 /// Orders and places intervals, whether all are known at the start or they arrive one by one.
 ///
 /// ```
-/// use tracefan_model::schedule::{Job, Scheduler};
+/// use tracefan_schedule::{Job, Scheduler};
 ///
 /// let mut scheduler = Scheduler::local(1);
 /// scheduler.submit(Job { interval: 0, cost: 1.0, footprint_bytes: 0 });
