@@ -17,6 +17,7 @@ mod foreign_host;
 mod generated;
 mod hard_cases;
 mod harness;
+mod interface;
 mod kernels;
 mod landmarks;
 mod liveness;

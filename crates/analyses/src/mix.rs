@@ -1,12 +1,13 @@
 //! The instruction mix.
 
-use crate::{Storable, per_block::PerBlock, storable::are_possible};
 use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Mnemonic};
 use serde::Serialize;
 use std::collections::BTreeMap;
-use tracefan_cpu::trace::Record;
-use tracefan_store::{PartReader, PartWriter};
-use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, completed};
+use tracefan_trace::{
+    Access, Analysis, AnalysisError, Batch, Error, Instruction, Interval, PartReader, PartWriter,
+    Privilege, Storable, are_possible,
+    blocks::{Block, PerBlock, Record},
+};
 
 #[derive(Default)]
 pub struct Mix {
@@ -32,7 +33,40 @@ pub struct MixReport {
     pub mnemonics: BTreeMap<String, u64>,
 }
 
+fn decode(instruction: Instruction) -> Code {
+    Decoder::new(64, instruction.bytes, DecoderOptions::NONE)
+        .decode()
+        .code()
+}
+
 impl Mix {
+    #[inline(always)]
+    fn count_instructions(&mut self, block: Block, completed: usize) {
+        let codes = self
+            .blocks
+            .get_or_insert_with(block, || block.instructions().map(decode).collect());
+        for &code in &codes[..completed] {
+            self.codes[code as usize] += 1;
+        }
+        if block.privilege() == Privilege::User {
+            self.user += completed as u64;
+        }
+    }
+
+    #[inline(always)]
+    fn count_accesses(&mut self, accesses: impl Iterator<Item = Access>, times: u64) {
+        for access in accesses {
+            self.reads += times * u64::from(access.kind.reads());
+            self.writes += times * u64::from(access.kind.writes());
+        }
+    }
+
+    /// The codes that ran, and how often.
+    fn counted(&self) -> impl Iterator<Item = (Code, u64)> {
+        let counts = Code::values().zip(self.codes.iter().copied());
+        counts.filter(|&(_, count)| count > 0)
+    }
+
     pub fn report(&self) -> MixReport {
         let mut report = MixReport {
             user: self.user,
@@ -40,15 +74,10 @@ impl Mix {
             writes: self.writes,
             ..Default::default()
         };
-        for (code, &count) in Code::values()
-            .zip(&self.codes)
-            .filter(|&(_, &count)| count > 0)
-        {
+        for (code, count) in self.counted() {
             report.instructions += count;
-            *report
-                .mnemonics
-                .entry(format!("{:?}", code.mnemonic()).to_lowercase())
-                .or_default() += count;
+            let mnemonic = format!("{:?}", code.mnemonic()).to_lowercase();
+            *report.mnemonics.entry(mnemonic).or_default() += count;
             match code.flow_control() {
                 // iced takes the ways into and out of the kernel for calls and returns too.
                 FlowControl::Call | FlowControl::Return
@@ -77,43 +106,20 @@ impl Analysis for Mix {
         })
     }
 
-    fn observe(&mut self, _: Event) {
-        crate::needs_batches()
-    }
-
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        let (blocks, mut accesses) = (self.blocks.of(batch), batch.raw.buffer.accesses.as_slice());
-        for &record in &batch.raw.buffer.records {
-            let (count, times) = match record {
-                Record::Run { accesses, .. } => (accesses.into(), 1),
-                Record::Repeat {
-                    accesses,
-                    iterations,
-                    ..
-                } => (accesses.into(), iterations.into()),
-                Record::Interrupt { accesses, .. } => (accesses.into(), 1),
-                Record::AddressSpace { .. } => (0_usize, 0_u64),
-            };
-            for access in accesses.split_off(..count).unwrap_or_default() {
-                use tracefan_cpu::trace::AccessKind::{Read, Write};
-                self.reads += times * u64::from(access.shape.kind != Write);
-                self.writes += times * u64::from(access.shape.kind != Read);
+        for record in batch.records() {
+            match record {
+                Record::Run(run) => {
+                    self.count_instructions(run.block(), run.completed());
+                    self.count_accesses(run.accesses(), 1);
+                }
+                Record::Repeat(repeat) => {
+                    self.count_instructions(repeat.block(), repeat.is_finished().into());
+                    self.count_accesses(repeat.accesses(0), repeat.iterations() as u64);
+                }
+                Record::Interrupt(interrupt) => self.count_accesses(interrupt.accesses(), 1),
+                _ => {}
             }
-            let Some((block, count)) = completed(record) else {
-                continue;
-            };
-            let code = &batch.raw.code[block];
-            let decode = |index| {
-                Decoder::new(64, code.instruction(index), DecoderOptions::NONE)
-                    .decode()
-                    .code()
-            };
-            let decoded =
-                blocks[block].get_or_insert_with(|| (0..code.ends.len()).map(decode).collect());
-            decoded[..count]
-                .iter()
-                .for_each(|&code| self.codes[code as usize] += 1);
-            self.user += if code.user { count as u64 } else { 0 };
         }
         Ok(())
     }
@@ -125,10 +131,9 @@ impl Analysis for Mix {
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
         self.codes.resize(later.codes.len(), 0);
-        self.codes
-            .iter_mut()
-            .zip(later.codes)
-            .for_each(|(sum, count)| *sum += count);
+        for (sum, count) in self.codes.iter_mut().zip(later.codes) {
+            *sum += count;
+        }
         self.user += later.user;
         self.reads += later.reads;
         self.writes += later.writes;
@@ -139,10 +144,8 @@ impl Analysis for Mix {
 /// Codes are stored by name, because their numbers change with iced's version.
 impl Storable for Mix {
     fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        let counted = Code::values()
-            .zip(&self.codes)
-            .filter(|&(_, &count)| count > 0);
-        let named: BTreeMap<_, _> = counted
+        let named: BTreeMap<_, _> = self
+            .counted()
             .map(|(code, count)| (format!("{code:?}"), count))
             .collect();
         part.put(&(named, self.user, self.reads, self.writes))

@@ -2,14 +2,17 @@
 //!
 //! A call is known by the kernel's function for it, so no table of numbers is needed.
 
-use crate::{Storable, per_block::PerBlock, storable::are_possible};
 use rustc_hash::FxHashMap;
-use serde::Serialize;
-use std::{collections::BTreeMap, sync::Arc};
-use tracefan_guest::Kernel;
-use tracefan_store::{PartReader, PartWriter};
-use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, completed};
+use serde::{Deserialize, Serialize};
+use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
+use tracefan_trace::{
+    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Privilege, Storable,
+    are_possible,
+    blocks::{PerBlock, Record, Records},
+    guest::Guest,
+};
 
+const NEEDS_SYMBOLS: &str = "syscalls needs a guest kernel with BTF and kallsyms that has booted; record with another --kernel, or leave the boot out with --intervals";
 const HANDLER: &str = "__x64_sys_";
 /// The calls whose functions have another name.
 const RENAMED: [(&str, &str); 6] = [
@@ -31,71 +34,113 @@ pub struct Syscall {
     pub instructions: u64,
 }
 
-/// A process and a call.
-type Key = (Arc<str>, Arc<str>);
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+struct Call {
+    process: Arc<str>,
+    name: Arc<str>,
+}
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
+struct Counts {
+    calls: u64,
+    instructions: u64,
+}
+
+#[derive(Default, Serialize, Deserialize)]
 struct Thread {
-    /// What it is in; `None` until this interval shows it.
-    call: Option<Option<Key>>,
+    /// The call that it is in, if any; `None` until this interval shows it.
+    call: Option<Option<Call>>,
     /// The instructions before that, which belong to whatever it was in when the interval began.
     inherited: u64,
 }
 
+struct Running {
+    tid: u32,
+    process: Arc<str>,
+}
+
 #[derive(Default)]
 pub struct Syscalls {
-    /// The calls and the instructions.
-    counts: BTreeMap<Key, (u64, u64)>,
+    counts: BTreeMap<Call, Counts>,
     threads: FxHashMap<u32, Thread>,
-    running: Option<(u32, Arc<str>)>,
+    running: Option<Running>,
+    /// The names of the calls, by the address of their functions.
     handlers: FxHashMap<u64, Arc<str>>,
     blocks: PerBlock<Option<Arc<str>>>,
 }
 
-fn handlers(kernel: &Kernel) -> FxHashMap<u64, Arc<str>> {
-    let handlers = kernel.functions.iter().filter_map(|symbol| {
-        // A dot marks a part that the compiler split off.
-        let name = symbol
-            .name
-            .strip_prefix(HANDLER)
-            .filter(|name| !name.contains('.'))?;
-        Some((
-            symbol.address,
-            RENAMED
-                .iter()
-                .find(|(old, _)| *old == name)
-                .map_or(name, |(_, new)| new)
-                .into(),
-        ))
-    });
-    handlers.collect()
+/// The system call that a function of the kernel serves.
+fn call_served_by(function: &str) -> Option<&str> {
+    let name = function.strip_prefix(HANDLER)?;
+    // A dot marks a part that the compiler split off.
+    if name.contains('.') {
+        return None;
+    }
+    let renamed = RENAMED.iter().find(|(old, _)| *old == name);
+    Some(renamed.map_or(name, |(_, new)| new))
+}
+
+fn handlers(guest: Guest) -> FxHashMap<u64, Arc<str>> {
+    guest
+        .kernel_functions()
+        .filter_map(|(address, function)| Some((address, call_served_by(function)?.into())))
+        .collect()
 }
 
 impl Thread {
-    fn charge(&mut self, instructions: u64, counts: &mut BTreeMap<Key, (u64, u64)>) {
+    fn charge(&mut self, instructions: u64, counts: &mut BTreeMap<Call, Counts>) {
         match &self.call {
             None => self.inherited += instructions,
-            Some(Some(key)) => counts.entry(key.clone()).or_default().1 += instructions,
+            Some(Some(call)) => {
+                counts.entry(call.clone()).or_default().instructions += instructions
+            }
             Some(None) => {}
         }
+    }
+
+    fn may_be_in_a_call(&self) -> bool {
+        !matches!(self.call, Some(None))
     }
 }
 
 impl Syscalls {
     /// The dearest first.
     pub fn calls(&self) -> Vec<Syscall> {
-        let calls = self
-            .counts
-            .iter()
-            .map(|((process, name), &(calls, instructions))| Syscall {
-                process: process.to_string(),
-                name: name.to_string(),
-                calls,
-                instructions,
-            });
+        let calls = self.counts.iter().map(|(call, counts)| Syscall {
+            process: call.process.to_string(),
+            name: call.name.to_string(),
+            calls: counts.calls,
+            instructions: counts.instructions,
+        });
         let mut calls: Vec<_> = calls.collect();
-        calls.sort_by_key(|call| std::cmp::Reverse(call.instructions));
+        calls.sort_by_key(|call| Reverse(call.instructions));
         calls
+    }
+
+    /// Counts records of the running thread.
+    fn count(&mut self, records: Records) {
+        let Some(running) = &self.running else {
+            return;
+        };
+        let thread = self.threads.entry(running.tid).or_default();
+        let mut uncharged = 0;
+        for (block, completed) in records.filter_map(Record::completed) {
+            let look_up = || self.handlers.get(&block.address()).cloned();
+            if let Some(name) = self.blocks.get_or_insert_with(block, look_up) {
+                thread.charge(std::mem::take(&mut uncharged), &mut self.counts);
+                let call = Call {
+                    process: running.process.clone(),
+                    name: name.clone(),
+                };
+                self.counts.entry(call.clone()).or_default().calls += 1;
+                thread.call = Some(Some(call));
+            } else if thread.may_be_in_a_call() && block.privilege() == Privilege::User {
+                thread.charge(std::mem::take(&mut uncharged), &mut self.counts);
+                thread.call = Some(None);
+            }
+            uncharged += completed as u64;
+        }
+        thread.charge(uncharged, &mut self.counts);
     }
 }
 
@@ -104,48 +149,28 @@ impl Analysis for Syscalls {
         Ok(Self::default())
     }
 
-    fn observe(&mut self, _: Event) {
-        crate::needs_batches()
-    }
-
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         if self.handlers.is_empty() {
-            self.handlers = handlers(batch.live.ok_or(crate::NEEDS_CONSUMER)?.kernel);
+            self.handlers = handlers(batch.guest().ok_or(crate::NEEDS_CONSUMER)?);
         }
-        if self.handlers.is_empty() || self.running.is_none() && batch.tasks.is_empty() {
-            return Err(
-                "syscalls needs a guest kernel with BTF and kallsyms that has booted; record with another --kernel, or leave the boot out with --intervals".into()
-            );
-        }
-        let blocks = self.blocks.of(batch);
         for (task, records) in batch.stretches() {
             if let Some(task) = task {
-                self.running = Some((task.tid, task.name.as_str().into()));
+                self.running = Some(Running {
+                    tid: task.tid,
+                    process: task.name.as_str().into(),
+                });
             }
-            let Some((tid, process)) = &self.running else {
-                continue;
-            };
-            let (thread, mut instructions) = (self.threads.entry(*tid).or_default(), 0);
-            for (block, count) in records.iter().filter_map(|&record| completed(record)) {
-                let code = &batch.raw.code[block];
-                let handler = blocks[block]
-                    .get_or_insert_with(|| self.handlers.get(&code.address.0).cloned());
-                if handler.is_some() || code.user && thread.call != Some(None) {
-                    thread.charge(std::mem::take(&mut instructions), &mut self.counts);
-                    let key = handler.clone().map(|name| (process.clone(), name));
-                    key.iter()
-                        .for_each(|key| self.counts.entry(key.clone()).or_default().0 += 1);
-                    thread.call = Some(key);
-                }
-                instructions += count as u64;
-            }
-            thread.charge(instructions, &mut self.counts);
+            self.count(records);
+        }
+        if self.handlers.is_empty() || self.running.is_none() {
+            return Err(NEEDS_SYMBOLS.into());
         }
         Ok(())
     }
 
     fn finish(&mut self) -> Result<(), AnalysisError> {
-        (self.blocks, self.handlers) = Default::default();
+        self.blocks = PerBlock::default();
+        self.handlers = FxHashMap::default();
         Ok(())
     }
 
@@ -153,65 +178,34 @@ impl Analysis for Syscalls {
         for (tid, Thread { call, inherited }) in later.threads {
             let thread = self.threads.entry(tid).or_default();
             thread.charge(inherited, &mut self.counts);
-            thread.call = call.or(thread.call.take());
+            if call.is_some() {
+                thread.call = call;
+            }
         }
-        for (key, (calls, instructions)) in later.counts {
-            let sums = self.counts.entry(key).or_default();
-            *sums = (sums.0 + calls, sums.1 + instructions);
+        for (call, counts) in later.counts {
+            let sums = self.counts.entry(call).or_default();
+            sums.calls += counts.calls;
+            sums.instructions += counts.instructions;
         }
         Ok(())
     }
 }
 
-type StoredKey = (String, String);
-/// The counts, and each thread's id, call and inherited instructions.
-type Stored = (
-    Vec<(StoredKey, (u64, u64))>,
-    Vec<(u32, Option<Option<StoredKey>>, u64)>,
-);
-
 impl Storable for Syscalls {
     fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        let owned = |(process, name): &Key| (process.to_string(), name.to_string());
-        let counts = self
-            .counts
-            .iter()
-            .map(|(key, &counts)| (owned(key), counts));
-        let threads = (self.threads.iter()).map(|(&tid, it)| {
-            (
-                tid,
-                it.call.as_ref().map(|call| call.as_ref().map(owned)),
-                it.inherited,
-            )
-        });
-        let stored: Stored = (counts.collect(), threads.collect());
-        part.put(&stored)
+        part.put(&(&self.counts, &self.threads))
     }
 
     fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        let (counts, threads): Stored = part.get()?;
+        let (counts, threads): (BTreeMap<Call, Counts>, FxHashMap<u32, Thread>) = part.get()?;
         let counted = counts
-            .iter()
-            .flat_map(|&(_, (calls, instructions))| [calls, instructions]);
-        part.require(are_possible(
-            counted.chain(threads.iter().map(|&(.., inherited)| inherited)),
-        ))?;
-        let shared = |(process, name): StoredKey| (process.into(), name.into());
-        let threads = (threads.into_iter()).map(|(tid, call, inherited)| {
-            (
-                tid,
-                Thread {
-                    call: call.map(|call| call.map(shared)),
-                    inherited,
-                },
-            )
-        });
-        let counts = counts
-            .into_iter()
-            .map(|(key, counts)| (shared(key), counts));
+            .values()
+            .flat_map(|counts| [counts.calls, counts.instructions]);
+        let inherited = threads.values().map(|thread| thread.inherited);
+        part.require(are_possible(counted.chain(inherited)))?;
         Ok(Self {
-            counts: counts.collect(),
-            threads: threads.collect(),
+            counts,
+            threads,
             ..Self::default()
         })
     }

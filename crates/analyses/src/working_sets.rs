@@ -1,12 +1,14 @@
 //! The frames that each interval's instructions fetch, read and write, and how their number grows with time.
 
-use crate::Storable;
+use fixedbitset::FixedBitSet;
 use serde::Serialize;
-use tracefan_cpu::{Frame, FrameSet, Layout, PAGE_SIZE, Physical, Virtual};
-use tracefan_guest::Memory;
-use tracefan_store::{PartReader, PartWriter};
-use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, Recording};
+use tracefan_trace::{
+    Analysis, AnalysisError, Batch, Error, Event, Interval, PartReader, PartWriter, Recording,
+    Storable,
+    guest::{Guest, Ram, Recorded},
+};
 
+const PAGE_BYTES: u64 = 4096;
 /// The size of the parts of physical memory in [`IntervalSets::regions`].
 pub const REGION_PAGES: usize = 512;
 
@@ -43,14 +45,14 @@ struct Windows {
     seconds: f64,
     pages: usize,
     /// One that waits for the next, with which it makes one of twice the length.
-    unpaired: Option<(f64, FrameSet)>,
+    unpaired: Option<(f64, FixedBitSet)>,
 }
 
 pub struct WorkingSets {
     recording: Recording,
-    layout: Layout,
-    read: FrameSet,
-    written: FrameSet,
+    ram: Ram,
+    read: FixedBitSet,
+    written: FixedBitSet,
     seconds: f64,
     intervals: Vec<IntervalSets>,
     windows: Vec<Windows>,
@@ -58,13 +60,12 @@ pub struct WorkingSets {
 
 impl WorkingSets {
     pub fn new(recording: &Recording) -> Self {
-        let (recording, layout) = (recording.clone(), recording.layout());
-        let [read, written] = [(); 2].map(|()| FrameSet::new(layout.frame_limit()));
+        let ram = Ram::of(recording);
         Self {
-            recording,
-            layout,
-            read,
-            written,
+            recording: recording.clone(),
+            ram,
+            read: FixedBitSet::with_capacity(ram.frame_limit()),
+            written: FixedBitSet::with_capacity(ram.frame_limit()),
             seconds: 0.0,
             intervals: Vec::new(),
             windows: Vec::new(),
@@ -77,22 +78,21 @@ impl WorkingSets {
 
     /// Describes the interval of a fork whose `read` holds the total.
     fn conclude(&mut self, interval: Interval, read: usize, written: usize) -> Result<(), Error> {
-        let recorded = self.recording.working_set(interval)?;
-        self.seconds = self.recording.stats(interval)?.duration as f64 / 1e9;
-        let regions = self.read.words().chunks(REGION_PAGES / 64);
-        let pages = regions.map(|words| words.iter().map(|word| word.count_ones() as usize).sum());
+        let recorded = Recorded::read(&self.recording, interval)?;
+        self.seconds = recorded.duration().as_nanos() as f64 / 1e9;
+        let total: Vec<usize> = self.read.ones().collect();
+        let regions = total.chunk_by(|a, b| a / REGION_PAGES == b / REGION_PAGES);
+        let outside = total.iter().filter(|&&frame| !recorded.has_frame(frame));
         self.intervals.push(IntervalSets {
             interval: interval.0,
             read,
             written,
-            total: self.read.count(),
-            recorded: recorded.count(),
-            outside_recorded: self
-                .read
-                .iter()
-                .filter(|&frame| !recorded.contains(frame))
-                .count(),
-            regions: pages.enumerate().filter(|&(_, pages)| pages > 0).collect(),
+            total: total.len(),
+            recorded: recorded.frames(),
+            outside_recorded: outside.count(),
+            regions: regions
+                .map(|frames| (frames[0] / REGION_PAGES, frames.len()))
+                .collect(),
         });
         Ok(())
     }
@@ -112,16 +112,41 @@ impl WorkingSets {
 fn fit(points: Vec<(f64, f64)>) -> Option<Fit> {
     let fitted = tracefan_model::predict::WorkingSet::fit(&points).ok()?;
     // The model's lengths are in milliseconds.
-    let (a, b) = (fitted.slope, fitted.intercept + fitted.slope * 1e3_f64.ln());
+    let a = fitted.slope;
+    let b = fitted.intercept + fitted.slope * 1e3_f64.ln();
     a.is_finite().then_some(Fit { a, b, points })
 }
 
 /// An event has only its first byte's physical address. The page tables are those after the batch, so
 /// they count only if they still give that.
 #[cold]
-fn second_page(memory: &dyn Memory, address: u64, physical: u64) -> Option<Physical> {
-    memory.translate(address).filter(|now| now.0 == physical)?;
-    memory.translate(Virtual(address).page().wrapping_add(PAGE_SIZE as i64).0)
+fn second_page(guest: Guest, address: u64, physical: u64) -> Option<u64> {
+    if guest.translate(address) != Some(physical) {
+        return None;
+    }
+    guest.translate((address | (PAGE_BYTES - 1)).wrapping_add(1))
+}
+
+/// Adds the frames of `size` bytes at a virtual and a physical address.
+#[inline(always)]
+fn touch(
+    frames: &mut FixedBitSet,
+    ram: Ram,
+    guest: Guest,
+    [address, physical]: [u64; 2],
+    size: u64,
+) {
+    let mut insert = |physical: u64| {
+        let frame = (physical / PAGE_BYTES) as usize;
+        if ram.contains(frame) {
+            frames.insert(frame);
+        }
+    };
+    insert(physical);
+    let crosses_pages = address % PAGE_BYTES + size > PAGE_BYTES;
+    if crosses_pages && let Some(second) = second_page(guest, address, physical) {
+        insert(second);
+    }
 }
 
 impl Analysis for WorkingSets {
@@ -136,41 +161,30 @@ impl Analysis for WorkingSets {
         })
     }
 
-    fn observe(&mut self, _: Event) {
-        crate::needs_batches()
-    }
-
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        let memory = batch.live.ok_or(crate::NEEDS_CONSUMER)?.memory;
-        batch.for_each(|event| {
-            let (address, physical, size, reads, writes) = match event {
-                Event::Instruction(it) | Event::PartialInstruction(it) => {
-                    (it.address, it.physical, it.bytes.len(), true, false)
-                }
-                Event::Access(it) => (
-                    it.address,
-                    it.physical,
-                    it.size.into(),
-                    it.kind.reads(),
-                    it.kind.writes(),
-                ),
-                _ => return,
-            };
-            let mut touch = |physical: Physical| {
-                let frame = physical.frame();
-                if reads && self.layout.contains(frame) {
-                    self.read.insert(frame);
-                }
-                if writes && self.layout.contains(frame) {
-                    self.written.insert(frame);
-                }
-            };
-            touch(Physical(physical));
-            if Virtual(address).offset() + size > PAGE_SIZE {
-                second_page(memory, address, physical)
-                    .into_iter()
-                    .for_each(touch);
+        let guest = batch.guest().ok_or(crate::NEEDS_CONSUMER)?;
+        batch.for_each(|event| match event {
+            Event::Instruction(fetch) | Event::PartialInstruction(fetch) => {
+                let addresses = [fetch.address, fetch.physical];
+                touch(
+                    &mut self.read,
+                    self.ram,
+                    guest,
+                    addresses,
+                    fetch.bytes.len() as u64,
+                );
             }
+            Event::Access(access) => {
+                let addresses = [access.address, access.physical];
+                let size = access.size.into();
+                if access.kind.reads() {
+                    touch(&mut self.read, self.ram, guest, addresses, size);
+                }
+                if access.kind.writes() {
+                    touch(&mut self.written, self.ram, guest, addresses, size);
+                }
+            }
+            _ => {}
         });
         Ok(())
     }
@@ -178,21 +192,23 @@ impl Analysis for WorkingSets {
     /// Leaves the total in `read`.
     fn finish(&mut self) -> Result<(), AnalysisError> {
         let interval = self.intervals.pop().ok_or(crate::NEEDS_CONSUMER)?.interval;
-        let (read, written) = (self.read.count(), self.written.count());
+        let read = self.read.count_ones(..);
+        let written = self.written.count_ones(..);
         self.read.union_with(&self.written);
         Ok(self.conclude(Interval(interval), read, written)?)
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
         self.intervals.extend(later.intervals);
-        let (mut seconds, mut total) = (later.seconds, later.read);
+        let mut seconds = later.seconds;
+        let mut total = later.read;
         for level in 0.. {
             self.windows
                 .resize_with(self.windows.len().max(level + 1), Windows::default);
             let windows = &mut self.windows[level];
             windows.count += 1;
             windows.seconds += seconds;
-            windows.pages += total.count();
+            windows.pages += total.count_ones(..);
             let Some((earlier_seconds, earlier)) = windows.unpaired.take() else {
                 windows.unpaired = Some((seconds, total));
                 break;
@@ -206,7 +222,7 @@ impl Analysis for WorkingSets {
 
 impl Storable for WorkingSets {
     fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        let total: Vec<u32> = self.read.iter().map(|frame| frame.0).collect();
+        let total: Vec<u32> = self.read.ones().map(|frame| frame as u32).collect();
         self.intervals
             .iter()
             .try_for_each(|sets| part.put(&(sets.read, sets.written, &total)))
@@ -215,16 +231,13 @@ impl Storable for WorkingSets {
     fn restore(&self, interval: Interval, part: &mut PartReader) -> Result<Self, Error> {
         let (read, written, total): (usize, usize, Vec<u32>) = part.get()?;
         part.require(read.max(written) <= total.len())?;
-        part.require(
-            total
-                .iter()
-                .all(|&frame| self.layout.contains(Frame(frame))),
-        )?;
         let mut fork = Self::new(&self.recording);
-        total
-            .into_iter()
-            .for_each(|frame| fork.read.insert(Frame(frame)));
-        fork.conclude(interval, read, written).map(|()| fork)
+        for frame in total {
+            part.require(self.ram.contains(frame as usize))?;
+            fork.read.insert(frame as usize);
+        }
+        fork.conclude(interval, read, written)?;
+        Ok(fork)
     }
 }
 

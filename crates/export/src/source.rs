@@ -9,9 +9,7 @@ use std::{
     },
     thread,
 };
-use tracefan_replay::{
-    Analysis, AnalysisError, Batch, Event, Filtered, Interval, Replay, Spool, Trace,
-};
+use tracefan_replay::{Analysis, AnalysisError, Batch, Filtered, Interval, Replay, Spool, Trace};
 
 /// Says whether it wants more.
 type Take<'a> = &'a mut dyn FnMut(Interval, Batch) -> Result<bool, Error>;
@@ -127,10 +125,6 @@ impl Analysis for Relay<'_> {
             pieces: self.pieces.clone(),
             ..*self
         })
-    }
-
-    fn observe(&mut self, _: Event) {
-        unreachable!("a relay must be given batches");
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {

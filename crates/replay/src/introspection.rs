@@ -1,10 +1,16 @@
 //! Hands a consumer's batches to its analysis, with the tasks that ran in them.
 
 use crate::{Failure, interval::Plan, memory::Memory};
-use std::sync::{Arc, Mutex, PoisonError};
+use std::{
+    cell::OnceCell,
+    sync::{Arc, Mutex, PoisonError},
+};
 use tracefan_cpu::Cpu;
-use tracefan_guest::{Kernel, Running, Snapshot, TaskWatch};
-use tracefan_trace::{AnalysisError, Batch};
+use tracefan_guest::{Kernel, Running, Snapshot, Symbols, TaskWatch};
+use tracefan_trace::{
+    AnalysisError, Batch, Privilege,
+    guest::{Guest, Stopped},
+};
 
 /// The guest's kernel, read once for a replay by the first consumer that needs it.
 #[derive(Default)]
@@ -15,12 +21,12 @@ impl SharedKernel {
         if !Kernel::has_booted(start) {
             return Ok(Kernel::read(start)?.into());
         }
-        Ok(
-            match &mut *self.0.lock().unwrap_or_else(PoisonError::into_inner) {
-                Some(kernel) => kernel.clone(),
-                none => none.insert(Kernel::read(start)?.into()).clone(),
-            },
-        )
+        let mut shared = self.0.lock().unwrap_or_else(PoisonError::into_inner);
+        let kernel = match shared.take() {
+            Some(kernel) => kernel,
+            None => Kernel::read(start)?.into(),
+        };
+        Ok(shared.insert(kernel).clone())
     }
 }
 
@@ -30,6 +36,7 @@ pub(crate) struct Observer<'a> {
     take: Take<'a>,
     start: Snapshot<'a>,
     watch: TaskWatch,
+    modules: OnceCell<Symbols>,
     pub wants_values: bool,
 }
 
@@ -46,6 +53,7 @@ impl<'a> Observer<'a> {
             take,
             start,
             watch,
+            modules: OnceCell::new(),
             wants_values,
         })
     }
@@ -59,10 +67,21 @@ impl<'a> Observer<'a> {
             root: cpu.root(),
             start: &self.start,
         };
+        let stopped = Stopped {
+            gpr: *cpu.gpr(),
+            rip: cpu.rip().0,
+            rflags: cpu.rflags(),
+            privilege: if cpu.in_user_mode() {
+                Privilege::User
+            } else {
+                Privilege::Kernel
+            },
+        };
         let taken = cpu.drain_trace(|raw| {
             let (tasks, live) = self.watch.after(raw.buffer, &memory);
             let mut batch = Batch::from(raw);
-            (batch.tasks, batch.live) = (tasks, Some(live));
+            batch.tasks = tasks;
+            batch.live = Some(Guest::new(live, &stopped, &self.modules));
             (self.take)(batch)
         });
         self.start.check()?;

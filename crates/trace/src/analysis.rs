@@ -13,12 +13,19 @@ pub trait Analysis: Send + Sized {
     /// An empty result for `interval`.
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError>;
 
-    fn observe(&mut self, event: Event);
+    /// Takes the next event. An analysis implements either this or [`Self::observe_batch`].
+    fn observe(&mut self, event: Event) {
+        let _ = event;
+    }
 
     /// Adds the result of the interval that comes next.
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError>;
 
-    /// Override this to see many events at once, or to fail.
+    /// Takes the next events. Implement this to go [block by block](crate::blocks), to read the
+    /// [guest](Batch::guest), or to fail.
+    ///
+    /// A replay calls only this, and never [`Self::observe`] directly. So an analysis that wraps another must
+    /// pass on the batches.
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         batch.for_each(|event| self.observe(event));
         Ok(())
@@ -66,13 +73,16 @@ impl<A: Analysis> Analysis for Option<A> {
     }
 
     fn observe(&mut self, event: Event) {
-        self.iter_mut().for_each(|analysis| analysis.observe(event));
+        if let Some(analysis) = self {
+            analysis.observe(event);
+        }
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.as_mut()
-            .zip(later)
-            .map_or(Ok(()), |(analysis, later)| analysis.merge(later))
+        match (self, later) {
+            (Some(analysis), Some(later)) => analysis.merge(later),
+            _ => Ok(()),
+        }
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
@@ -105,17 +115,18 @@ impl<A: Analysis, B: Analysis> Analysis for (A, B) {
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.0.merge(later.0).and_then(|()| self.1.merge(later.1))
+        self.0.merge(later.0)?;
+        self.1.merge(later.1)
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.0
-            .observe_batch(batch)
-            .and_then(|()| self.1.observe_batch(batch))
+        self.0.observe_batch(batch)?;
+        self.1.observe_batch(batch)
     }
 
     fn finish(&mut self) -> Result<(), AnalysisError> {
-        self.0.finish().and_then(|()| self.1.finish())
+        self.0.finish()?;
+        self.1.finish()
     }
 
     fn wants_events(&self) -> bool {

@@ -1,7 +1,11 @@
 //! The events of an execution.
 
+use crate::{
+    blocks::{Record, Records},
+    guest::Guest,
+};
 use tracefan_arch::trace as raw;
-use tracefan_guest::{Live, Task, TaskChange};
+use tracefan_guest::{Task, TaskChange};
 
 /// One thing that the CPU did. Events come in the order of execution.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -14,76 +18,110 @@ pub enum Event<'a> {
     PartialInstruction(Instruction<'a>),
     /// A data access of the instruction or interrupt before it. Page walks are not among them.
     Access(Access),
-    /// The bytes that the access before it read and wrote, as they lie in memory; either may be empty.
+    /// The bytes that the access before it read and wrote, as they lie in memory.
     /// It comes only with [`crate::Analysis::wants_values`], or from a trace written with `--values`.
     #[non_exhaustive]
-    Values { read: &'a [u8], written: &'a [u8] },
+    Values {
+        /// Empty for a write.
+        read: &'a [u8],
+        /// Empty for a read.
+        written: &'a [u8],
+    },
     /// The CPU entered a handler of the IDT.
     #[non_exhaustive]
-    Interrupt { vector: u8, kind: InterruptKind },
-    /// CR3 was loaded with the page table at the physical address `root`. Each interval also starts with this.
+    Interrupt {
+        /// The number of the handler.
+        vector: u8,
+        /// What caused it.
+        kind: InterruptKind,
+    },
+    /// CR3 was loaded. Each interval also starts with this.
     #[non_exhaustive]
-    AddressSpace { root: u64 },
+    AddressSpace {
+        /// The physical address of the top-level page table.
+        root: u64,
+    },
     /// Another task runs from here on, or the same one under another name, as after `exec`. Each interval
     /// also starts with this. It never comes if the guest's kernel was built without BTF.
     Task(&'a Task),
 }
 
+/// The mode of the CPU.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum Privilege {
+    /// Ring 3.
     User,
+    /// Ring 0.
     Kernel,
 }
 
+/// An instruction, and where it lies.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Instruction<'a> {
+    /// The virtual address.
     pub address: u64,
-    /// Of the first byte.
+    /// The physical address of the first byte.
     pub physical: u64,
     /// The encoding, and with it the length.
     pub bytes: &'a [u8],
+    /// The mode in which it ran.
     pub privilege: Privilege,
 }
 
+/// A read or write of data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Access {
+    /// The virtual address.
     pub address: u64,
-    /// Of the first byte.
+    /// The physical address of the first byte.
     pub physical: u64,
+    /// In bytes.
     pub size: u16,
+    /// Whether it reads, writes or does both.
     pub kind: AccessKind,
 }
 
+/// What an access does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub enum AccessKind {
+    /// A load.
     Read,
+    /// A store.
     Write,
     /// One instruction read and then wrote the same place.
     Modify,
 }
 
 impl AccessKind {
+    /// True for [`Self::Read`] and [`Self::Modify`].
+    #[inline]
     pub fn reads(self) -> bool {
         self != Self::Write
     }
 
+    /// True for [`Self::Write`] and [`Self::Modify`].
+    #[inline]
     pub fn writes(self) -> bool {
         self != Self::Read
     }
 }
 
+/// Why the CPU entered a handler.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum InterruptKind {
+    /// A device or the timer asked for it.
     Device,
+    /// An instruction faulted or trapped.
     Exception,
     /// An `int` instruction, which has the accesses of the delivery.
     Software,
 }
 
-/// Some thousand consecutive events, in a compact form.
+/// Some thousand consecutive events of one interval, in a compact form. They can be gone through one by one, or
+/// [block by block](crate::blocks).
 #[derive(Clone, Copy)]
 #[non_exhaustive]
 pub struct Batch<'a> {
@@ -94,7 +132,7 @@ pub struct Batch<'a> {
     pub tasks: &'a [TaskChange],
     /// The guest after these events; only within a consumer.
     #[doc(hidden)]
-    pub live: Option<Live<'a>>,
+    pub live: Option<Guest<'a>>,
 }
 
 #[doc(hidden)]
@@ -108,175 +146,113 @@ impl<'a> From<raw::Batch<'a>> for Batch<'a> {
     }
 }
 
-/// The block of a record, and how many of its instructions completed.
-#[doc(hidden)]
-#[inline(always)]
-pub fn completed(record: raw::Record) -> Option<(usize, usize)> {
-    match record {
-        raw::Record::Run {
-            block,
-            instructions,
-            ..
-        } => Some((block as usize, instructions.into())),
-        raw::Record::Repeat {
-            block, finished, ..
-        } => Some((block as usize, finished.into())),
-        _ => None,
-    }
-}
-
-#[inline(always)]
-fn instruction(code: &raw::Code, index: usize) -> Instruction<'_> {
-    let offset = code.offset_of(index) as u64;
-    Instruction {
-        address: code.address.0.wrapping_add(offset),
-        physical: code.physical.0.wrapping_add(offset),
-        bytes: code.instruction(index),
-        privilege: if code.user {
-            Privilege::User
-        } else {
-            Privilege::Kernel
-        },
-    }
-}
-
 /// Gives the access, and its part of `values` if there are any.
 #[inline(always)]
-fn access<'a>(
-    raw: &raw::Access,
-    moved: i64,
-    values: &mut &'a [u8],
-    take: &mut impl FnMut(Event<'a>),
-) {
-    let kind = match raw.shape.kind {
-        raw::AccessKind::Read => AccessKind::Read,
-        raw::AccessKind::Write => AccessKind::Write,
-        raw::AccessKind::Modify => AccessKind::Modify,
-    };
-    let (address, physical) = (
-        raw.address.0.wrapping_add_signed(moved),
-        raw.physical.0.wrapping_add_signed(moved),
-    );
-    take(Event::Access(Access {
-        address,
-        physical,
-        size: raw.shape.size,
-        kind,
-    }));
+fn give_access<'a>(access: Access, values: &mut &'a [u8], take: &mut impl FnMut(Event<'a>)) {
+    take(Event::Access(access));
     if !values.is_empty() {
-        let (read, written) = raw.shape.value_bytes();
-        let [read, written] =
-            [read, written].map(|len| values.split_off(..len).unwrap_or_default());
+        let mut claim_if = |happens: bool| {
+            let len = if happens { access.size.into() } else { 0 };
+            values.split_off(..len).unwrap_or_default()
+        };
+        let read = claim_if(access.kind.reads());
+        let written = claim_if(access.kind.writes());
         take(Event::Values { read, written });
     }
 }
 
+#[inline(always)]
+fn give_events<'a>(record: Record<'a>, values: &mut &'a [u8], take: &mut impl FnMut(Event<'a>)) {
+    match record {
+        Record::Run(run) => {
+            let mut accesses = run.indexed_accesses();
+            let mut next = accesses.next();
+            for index in 0..run.completed() {
+                take(Event::Instruction(run.block().instruction(index)));
+                while let Some((_, access)) = next.filter(|&(owner, _)| owner == index) {
+                    give_access(access, values, take);
+                    next = accesses.next();
+                }
+            }
+        }
+        Record::Repeat(repeat) => {
+            let instruction = repeat.block().instruction(0);
+            take(if repeat.is_finished() {
+                Event::Instruction(instruction)
+            } else {
+                Event::PartialInstruction(instruction)
+            });
+            for iteration in 0..repeat.iterations() {
+                for access in repeat.accesses(iteration) {
+                    give_access(access, values, take);
+                }
+            }
+        }
+        Record::Interrupt(interrupt) => {
+            take(Event::Interrupt {
+                vector: interrupt.vector(),
+                kind: interrupt.kind(),
+            });
+            for access in interrupt.accesses() {
+                give_access(access, values, take);
+            }
+        }
+        Record::AddressSpace { root } => take(Event::AddressSpace { root }),
+    }
+}
+
 impl<'a> Batch<'a> {
-    /// The records in stretches, each with the task that takes over at its start, if one does.
-    #[doc(hidden)]
-    #[inline]
-    pub fn stretches(self) -> impl Iterator<Item = (Option<&'a Task>, &'a [raw::Record])> {
-        let records = &self.raw.buffer.records;
-        let starts = std::iter::once((None, 0))
-            .chain(self.tasks.iter().map(|it| (Some(&it.task), it.record)));
-        let ends = self
-            .tasks
-            .iter()
-            .map(|change| change.record)
-            .chain([records.len()]);
-        starts
-            .zip(ends)
-            .map(|((task, start), end)| (task, &records[start..end]))
-    }
-
-    /// How many instructions completed.
-    #[doc(hidden)]
-    pub fn instructions(self) -> u64 {
-        self.raw
-            .buffer
-            .records
-            .iter()
-            .filter_map(|&record| completed(record))
-            .map(|(_, count)| count as u64)
-            .sum()
-    }
-
+    /// Gives `take` each event.
     #[inline]
     pub fn for_each(self, mut take: impl FnMut(Event<'a>)) {
-        let raw::Batch { buffer, code, .. } = self.raw;
-        let mut rest = buffer.accesses.as_slice();
-        let mut values = buffer.values.as_slice();
-        let mut claim = |count: usize| rest.split_off(..count).unwrap_or_default();
+        let mut values = self.raw.buffer.values.as_slice();
         for (task, records) in self.stretches() {
             if let Some(task) = task {
                 take(Event::Task(task));
             }
-            for &record in records {
-                match record {
-                    raw::Record::Run {
-                        block,
-                        instructions,
-                        accesses,
-                    } => {
-                        let mut accesses = claim(accesses.into()).iter().peekable();
-                        for index in 0..instructions {
-                            take(Event::Instruction(instruction(
-                                &code[block as usize],
-                                index.into(),
-                            )));
-                            while let Some(raw) =
-                                accesses.next_if(|raw| raw.shape.instruction == index + 1)
-                            {
-                                access(raw, 0, &mut values, &mut take);
-                            }
-                        }
-                    }
-                    raw::Record::Repeat {
-                        block,
-                        iterations,
-                        backward,
-                        finished,
-                        accesses,
-                    } => {
-                        let instruction = instruction(&code[block as usize], 0);
-                        take(if finished {
-                            Event::Instruction(instruction)
-                        } else {
-                            Event::PartialInstruction(instruction)
-                        });
-                        let first = claim(accesses.into());
-                        for iteration in 0..i64::from(iterations) {
-                            let steps = if backward { -iteration } else { iteration };
-                            for raw in first {
-                                access(
-                                    raw,
-                                    steps * i64::from(raw.shape.size),
-                                    &mut values,
-                                    &mut take,
-                                );
-                            }
-                        }
-                    }
-                    raw::Record::Interrupt {
-                        vector,
-                        kind,
-                        accesses,
-                    } => {
-                        let kind = match kind {
-                            raw::InterruptKind::Device => InterruptKind::Device,
-                            raw::InterruptKind::Exception => InterruptKind::Exception,
-                            raw::InterruptKind::Software => InterruptKind::Software,
-                        };
-                        take(Event::Interrupt { vector, kind });
-                        claim(accesses.into())
-                            .iter()
-                            .for_each(|raw| access(raw, 0, &mut values, &mut take));
-                    }
-                    raw::Record::AddressSpace { root } => take(Event::AddressSpace {
-                        root: root.start().0,
-                    }),
-                }
+            for record in records {
+                give_events(record, &mut values, &mut take);
             }
         }
+    }
+
+    /// All records. They have neither tasks nor values.
+    #[inline]
+    pub fn records(self) -> Records<'a> {
+        Records::of(self.raw)
+    }
+
+    /// The records, cut wherever [`Event::Task`] comes. The first stretch has no task, as it continues the batch
+    /// before; each other has the task that takes over at its start.
+    #[inline]
+    pub fn stretches(self) -> impl Iterator<Item = (Option<&'a Task>, Records<'a>)> {
+        let mut rest = self.records();
+        self.raw_stretches()
+            .map(move |(task, records)| (task, rest.split_off(records.len())))
+    }
+
+    #[inline]
+    pub(crate) fn raw_stretches(
+        self,
+    ) -> impl Iterator<Item = (Option<&'a Task>, &'a [raw::Record])> {
+        let records = &self.raw.buffer.records;
+        (0..=self.tasks.len()).map(move |index| {
+            let opening = self.tasks[..index].last();
+            let closing = self.tasks.get(index);
+            let start = opening.map_or(0, |change| change.record);
+            let end = closing.map_or(records.len(), |change| change.record);
+            (opening.map(|change| &change.task), &records[start..end])
+        })
+    }
+
+    /// How many instructions completed.
+    pub fn instructions(self) -> u64 {
+        let completed = self.records().filter_map(Record::completed);
+        completed.map(|(_, count)| count as u64).sum()
+    }
+
+    /// The guest as it stands after the batch. Only a replay has it; a stored trace does not.
+    pub fn guest(self) -> Option<Guest<'a>> {
+        self.live
     }
 }

@@ -1,8 +1,6 @@
 //! Keeps the execution of one privilege, one process or a range of instructions.
 
-use crate::{
-    Analysis, AnalysisError, Batch, Event, Interval, Privilege, Window, completed, window,
-};
+use crate::{Analysis, AnalysisError, Batch, Interval, Privilege, Window, window};
 use std::ops::Range;
 use tracefan_arch::trace::{self as raw, Buffer, Code, Record};
 use tracefan_guest::TaskChange;
@@ -10,6 +8,7 @@ use tracefan_guest::TaskChange;
 /// Changes of task and of address space pass every filter. Interrupts belong to the kernel.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Filter {
+    /// The one mode that passes.
     pub only: Option<Privilege>,
     /// As in [`crate::Task::name`].
     pub process: Option<String>,
@@ -26,6 +25,22 @@ impl Filter {
             && (self.process.is_none() || self.process == other.process)
             && self.window.is_none()
             && self.values >= other.values
+    }
+}
+
+/// The block of a record, and how many of its instructions completed.
+#[inline(always)]
+fn completed(record: Record) -> Option<(usize, usize)> {
+    match record {
+        Record::Run {
+            block,
+            instructions,
+            ..
+        } => Some((block as usize, instructions.into())),
+        Record::Repeat {
+            block, finished, ..
+        } => Some((block as usize, finished.into())),
+        _ => None,
     }
 }
 
@@ -103,6 +118,7 @@ impl Sieve {
         }
     }
 
+    /// What passes of the next batch.
     pub fn apply<'a>(&'a mut self, batch: Batch<'a>) -> Result<Batch<'a>, AnalysisError> {
         if self.filter
             == (Filter {
@@ -121,7 +137,7 @@ impl Sieve {
             generation,
         } = batch.raw;
         let (mut accesses, mut values) = (buffer.accesses.as_slice(), buffer.values.as_slice());
-        for (task, records) in batch.stretches() {
+        for (task, records) in batch.raw_stretches() {
             if let Some(task) = task {
                 self.passes = Some(
                     self.filter
@@ -177,11 +193,13 @@ impl Sieve {
 
 /// An analysis that sees only what passes a filter.
 pub struct Filtered<A> {
+    /// What sees it.
     pub analysis: A,
     sieve: Sieve,
 }
 
 impl<A> Filtered<A> {
+    /// Puts `analysis` behind `filter`.
     pub fn new(analysis: A, filter: &Filter) -> Self {
         Self {
             analysis,
@@ -211,10 +229,6 @@ impl<A: Analysis> Analysis for Filtered<A> {
             analysis: self.analysis.fork(interval)?,
             sieve,
         })
-    }
-
-    fn observe(&mut self, _: Event) {
-        unreachable!("a filter must be given batches");
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {

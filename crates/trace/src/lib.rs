@@ -14,23 +14,29 @@
 //! # Ok::<(), tracefan_trace::Error>(())
 //! ```
 
+#![deny(missing_docs)]
+
 mod analysis;
+pub mod blocks;
 mod event;
 mod filter;
 mod format;
+pub mod guest;
+mod storable;
 mod stored;
+mod symbols;
 mod window;
 
 pub use analysis::{Analysis, AnalysisError};
 pub use event::{Access, AccessKind, Batch, Event, Instruction, InterruptKind, Privilege};
-pub use stored::{Trace, TraceWriter};
+pub use storable::{Storable, are_possible};
+pub use stored::{Spool, Trace, TraceWriter};
+pub use symbols::{Place, Symbol, Symbols};
 pub use tracefan_guest::Task;
-pub use tracefan_store::{Error, Interval, Recording};
+pub use tracefan_store::{Error, Interval, PartReader, PartWriter, Recording};
 
 #[doc(hidden)]
 pub use {
-    event::completed,
     filter::{Filter, Filtered, Sieve},
-    stored::Spool,
     window::{Position, Window},
 };

@@ -10,18 +10,21 @@ use tracefan_arch::{
 /// An interval, and how many of its instructions come before.
 pub type Position = (u32, u64);
 
+/// A range of instructions, and the intervals in which it starts and ends.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Window {
     /// The interval at whose start the counting began.
     pub origin: u32,
     /// The numbers of the first instruction, and of the one after the last.
     pub numbers: (u64, u64),
-    /// Where these two are.
+    /// Where the first is.
     pub start: Position,
+    /// Where the one after the last is.
     pub end: Position,
 }
 
 impl Window {
+    /// The intervals that have a part in it.
     pub fn intervals(self) -> Range<u32> {
         self.start.0..self.end.0.saturating_add(1)
     }

@@ -8,9 +8,10 @@ use super::{
     hierarchy::{DATA, FETCH, Hierarchy, PAGE_BITS, Request, Route, page_key},
     level::Level,
 };
-use crate::per_block::PerBlock;
-use tracefan_cpu::trace::{Access, AccessKind, Code, Record};
-use tracefan_trace::Batch;
+use tracefan_trace::{
+    Access, Batch, Event,
+    blocks::{Block, PerBlock, Record, Records},
+};
 
 /// A request that a first level passes on.
 #[derive(Clone, Copy)]
@@ -111,20 +112,28 @@ struct Fetch {
 }
 
 impl Fetches {
-    fn of(code: &Code, line_bits: u32) -> Self {
-        let line_at = |offset: usize| code.address.0.wrapping_add(offset as u64) >> line_bits;
-        let enters = |&index: &usize| {
-            let (start, end) = (code.offset_of(index), code.offset_of(index + 1));
-            index == 0 || line_at(start.saturating_sub(1)) != line_at(end.saturating_sub(1))
-        };
-        let fetch = |index| Fetch {
-            instruction: index as u8,
-            len: code.instruction(index).len() as u8,
-            offset: code.offset_of(index) as u16,
-        };
+    fn of(block: Block, line_bits: u32) -> Self {
+        let first = block.instruction(0);
+        let mut entering = Vec::new();
+        let mut line_before = None;
+        for (index, instruction) in block.instructions().enumerate() {
+            let len = instruction.bytes.len();
+            let last_byte = instruction
+                .address
+                .wrapping_add(len.saturating_sub(1) as u64);
+            let line = Some(last_byte >> line_bits);
+            if line != line_before {
+                entering.push(Fetch {
+                    instruction: index as u8,
+                    len: len as u8,
+                    offset: instruction.address.wrapping_sub(first.address) as u16,
+                });
+            }
+            line_before = line;
+        }
         Self {
-            start: [code.address.0, code.physical.0],
-            entering: (0..code.ends.len()).filter(enters).map(fetch).collect(),
+            start: [first.address, first.physical],
+            entering: entering.into(),
         }
     }
 }
@@ -165,85 +174,52 @@ impl Hierarchy {
     }
 
     /// Any record but a run of a block.
-    fn observe_rare(&mut self, record: Record, accesses: &[Access], code: &[Code]) {
-        let mut steps = 0..1;
-        let mut direction = 1;
+    fn observe_rare(&mut self, record: Record) {
         match record {
-            Record::Repeat {
-                block,
-                iterations,
-                backward,
-                ..
-            } => {
-                let code = &code[block as usize];
-                let len = code.instruction(0).len() as u64;
-                self.access(
-                    FETCH,
-                    [code.address.0, code.physical.0],
-                    len,
-                    Request::Read,
-                    &mut |_, _| {},
-                );
-                steps = 0..i64::from(iterations);
-                direction = if backward { -1 } else { 1 };
+            Record::Repeat(repeat) => {
+                let instruction = repeat.block().instruction(0);
+                let addresses = [instruction.address, instruction.physical];
+                let len = instruction.bytes.len() as u64;
+                self.access(FETCH, addresses, len, Request::Read, &mut |_, _| {});
+                for iteration in 0..repeat.iterations() {
+                    for access in repeat.accesses(iteration) {
+                        self.observe(Event::Access(access), &mut |_, _| {});
+                    }
+                }
             }
-            Record::AddressSpace { root } => self.switch_to(root.start().0),
-            Record::Interrupt { .. } | Record::Run { .. } => {}
-        }
-        for step in steps {
-            for access in accesses {
-                let moved = direction * step * i64::from(access.shape.size);
-                let addresses =
-                    [access.address.0, access.physical.0].map(|it| it.wrapping_add_signed(moved));
-                let request = if access.shape.kind == AccessKind::Read {
-                    Request::Read
-                } else {
-                    Request::Write
-                };
-                self.access(
-                    DATA,
-                    addresses,
-                    access.shape.size.into(),
-                    request,
-                    &mut |_, _| {},
-                );
+            Record::Interrupt(interrupt) => {
+                for access in interrupt.accesses() {
+                    self.observe(Event::Access(access), &mut |_, _| {});
+                }
             }
+            Record::AddressSpace { root, .. } => self.switch_to(root),
+            _ => {}
         }
     }
 }
 
-/// Goes through the runs at the start of `records`. Gives their number, and that of their accesses.
-fn fetch_runs(
+/// Goes through the runs at the start of `records`, and gives the records after them.
+fn fetch_runs<'a>(
     mut side: Side,
-    records: &[Record],
-    accesses: &[Access],
-    code: &[Code],
-    blocks: &mut [Option<Fetches>],
-) -> (usize, usize) {
-    let (mut runs, mut claimed, mut sure_hits) = (0, 0, 0);
-    for &record in records {
-        let Record::Run {
-            instructions,
-            accesses: count,
-            block,
-        } = record
-        else {
-            break;
-        };
-        let block = block as usize;
-        let fetches =
-            blocks[block].get_or_insert_with(|| Fetches::of(&code[block], side.line_bits));
-        sure_hits += u64::from(instructions);
-        for fetch in fetches
-            .entering
-            .iter()
-            .take_while(|fetch| fetch.instruction < instructions)
-        {
+    mut records: Records<'a>,
+    blocks: &mut PerBlock<Fetches>,
+) -> Records<'a> {
+    let mut earlier_accesses = 0;
+    let mut sure_hits = 0;
+    while let Some(run) = records.next_run() {
+        let block = run.block();
+        let fetches = blocks.get_or_insert_with(block, || Fetches::of(block, side.line_bits));
+        sure_hits += run.completed() as u64;
+        for fetch in &fetches.entering {
+            let instruction = usize::from(fetch.instruction);
+            if instruction >= run.completed() {
+                break;
+            }
             let position = || {
-                let own = accesses[claimed..].iter().take(count.into());
-                claimed
-                    + own
-                        .take_while(|access| access.shape.instruction <= fetch.instruction)
+                let accesses = run.indexed_accesses();
+                earlier_accesses
+                    + accesses
+                        .take_while(|&(owner, _)| owner < instruction)
                         .count()
             };
             let addresses = fetches
@@ -252,19 +228,19 @@ fn fetch_runs(
             side.access(addresses, fetch.len.into(), false, position);
             sure_hits -= 1;
         }
-        runs += 1;
-        claimed += usize::from(count);
+        earlier_accesses += run.accesses().len();
     }
     side.cache.counts.accesses += sure_hits;
     side.tlb.counts.accesses += sure_hits;
-    (runs, claimed)
+    records
 }
 
-fn access_data(mut side: Side, accesses: &[Access]) {
-    for (position, access) in accesses.iter().enumerate() {
-        let addresses = [access.address.0, access.physical.0];
-        let write = access.shape.kind != AccessKind::Read;
-        side.access(addresses, access.shape.size.into(), write, || position);
+fn access_data(mut side: Side, accesses: impl Iterator<Item = Access>) {
+    for (position, access) in accesses.enumerate() {
+        let addresses = [access.address, access.physical];
+        side.access(addresses, access.size.into(), access.kind.writes(), || {
+            position
+        });
     }
 }
 
@@ -273,41 +249,27 @@ impl Batches {
         if !hierarchy.has_all_first_levels() {
             return batch.for_each(|event| hierarchy.observe(event, &mut |_, _| {}));
         }
-        let (buffer, code) = (batch.raw.buffer, batch.raw.code);
-        let (mut records, mut accesses) = (&buffer.records[..], &buffer.accesses[..]);
-        while let Some(&first) = records.first() {
-            let (done, claimed) = match first {
-                Record::Run { .. } => self.observe_runs(hierarchy, records, accesses, batch),
-                _ => {
-                    hierarchy.observe_rare(first, &accesses[..first.accesses()], code);
-                    (1, first.accesses())
-                }
-            };
-            (records, accesses) = (&records[done..], &accesses[claimed..]);
+        let mut records = batch.records();
+        loop {
+            self.observe_runs(hierarchy, &mut records);
+            match records.next() {
+                Some(record) => hierarchy.observe_rare(record),
+                None => return,
+            }
         }
     }
 
-    fn observe_runs(
-        &mut self,
-        hierarchy: &mut Hierarchy,
-        records: &[Record],
-        accesses: &[Access],
-        batch: Batch,
-    ) -> (usize, usize) {
+    /// Takes the runs at the start of `records`.
+    fn observe_runs(&mut self, hierarchy: &mut Hierarchy, records: &mut Records) {
         let side = hierarchy
             .side(FETCH, &mut self.fetch_misses)
             .expect("the first levels are there");
-        let (runs, claimed) = fetch_runs(
-            side,
-            records,
-            accesses,
-            batch.raw.code,
-            self.blocks.of(batch),
-        );
+        let rest = fetch_runs(side, records.clone(), &mut self.blocks);
         let side = hierarchy
             .side(DATA, &mut self.data_misses)
             .expect("the first levels are there");
-        access_data(side, &accesses[..claimed]);
+        access_data(side, rest.accesses_since(records));
+        *records = rest;
 
         let mut data_misses = self.data_misses.drain(..).peekable();
         for fetch_miss in self.fetch_misses.drain(..) {
@@ -319,6 +281,5 @@ impl Batches {
             hierarchy.pass_on(fetch_miss);
         }
         data_misses.for_each(|miss| hierarchy.pass_on(miss));
-        (runs, claimed)
     }
 }

@@ -164,9 +164,9 @@ impl Hierarchy {
         };
         let evicted = level.fill(key, request != Request::Read);
         self.request(below, key, Request::Read, memory);
-        evicted
-            .into_iter()
-            .for_each(|key| self.request(below, key, Request::WriteBack, memory));
+        if let Some(key) = evicted {
+            self.request(below, key, Request::WriteBack, memory);
+        }
     }
 
     pub(super) fn levels(&mut self) -> impl Iterator<Item = &mut Level> {

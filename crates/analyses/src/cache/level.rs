@@ -1,8 +1,7 @@
 //! One set-associative cache or TLB that replaces the least recently used entry.
 
-use crate::storable::are_possible;
 use serde::{Deserialize, Serialize};
-use tracefan_store::{Error, PartReader, PartWriter};
+use tracefan_trace::{Error, PartReader, PartWriter, are_possible};
 
 const EMPTY: u64 = u64::MAX - 1;
 const DIRTY: u64 = 1;
@@ -94,7 +93,9 @@ impl Level {
 
     #[inline(never)]
     fn count_miss(&mut self, key: u64, evicted: u64) -> Option<u64> {
-        self.cold.extend((evicted == EMPTY).then_some(key));
+        if evicted == EMPTY {
+            self.cold.push(key);
+        }
         self.counts.misses += 1;
         self.counts.write_backs += evicted & DIRTY;
         (evicted & DIRTY != 0).then_some(evicted >> 1)
@@ -114,7 +115,9 @@ impl Level {
     /// Takes over the state that a level of the same size has stored.
     pub fn restore(&mut self, part: &mut PartReader) -> Result<(), Error> {
         let size = self.entries.len();
-        (self.counts, self.entries, self.cold) = (part.get()?, part.get()?, part.get()?);
+        self.counts = part.get()?;
+        self.entries = part.get()?;
+        self.cold = part.get()?;
         let Counts {
             accesses,
             misses,

@@ -13,10 +13,10 @@ pub use config::{Config, Geometry, LEVELS};
 pub use hierarchy::Hierarchy;
 pub use level::Counts;
 
-use crate::Storable;
 use batches::Batches;
-use tracefan_store::{PartReader, PartWriter};
-use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Event, Interval, Spool};
+use tracefan_trace::{
+    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Spool, Storable,
+};
 
 /// A warm-up that no interval outlasts.
 pub const FULL_WARM_UP: u64 = u64::MAX;
@@ -61,10 +61,6 @@ impl Analysis for Caches {
         })
     }
 
-    fn observe(&mut self, _: Event) {
-        crate::needs_batches()
-    }
-
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         if self.warm_up > 0 {
             self.warm_up = self.warm_up.saturating_sub(batch.instructions());
@@ -72,10 +68,11 @@ impl Analysis for Caches {
                 .as_mut()
                 .ok_or(crate::NEEDS_CONSUMER)?
                 .push(batch)?;
-        } else if !std::mem::replace(&mut self.counting, true) {
-            self.hierarchy
-                .iter_mut()
-                .for_each(Hierarchy::start_counting);
+        } else if !self.counting {
+            self.counting = true;
+            if let Some(hierarchy) = &mut self.hierarchy {
+                hierarchy.start_counting();
+            }
         }
         if let Some(hierarchy) = &mut self.hierarchy {
             self.batches.observe(hierarchy, batch);
@@ -84,21 +81,18 @@ impl Analysis for Caches {
     }
 
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        let (ours, set_aside) = self
-            .hierarchy
-            .as_mut()
-            .zip(later.set_aside)
-            .ok_or(crate::NEEDS_CONSUMER)?;
+        let ours = self.hierarchy.as_mut().ok_or(crate::NEEDS_CONSUMER)?;
+        let set_aside = later.set_aside.ok_or(crate::NEEDS_CONSUMER)?;
         let mut batches = Batches::default();
         set_aside.read(|batch| {
             batches.observe(ours, batch);
             Ok::<_, Error>(())
         })?;
-        later
-            .hierarchy
-            .filter(|_| later.counting)
-            .into_iter()
-            .for_each(|theirs| ours.continue_with(theirs));
+        if let Some(theirs) = later.hierarchy
+            && later.counting
+        {
+            ours.continue_with(theirs);
+        }
         Ok(())
     }
 }
@@ -106,9 +100,9 @@ impl Analysis for Caches {
 /// An interval that ends within its warm-up leaves only what it has set aside.
 impl Storable for Caches {
     fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        self.set_aside
-            .iter_mut()
-            .try_for_each(|spool| spool.store(part))?;
+        if let Some(spool) = &mut self.set_aside {
+            spool.store(part)?;
+        }
         let counted = self.hierarchy.as_mut().filter(|_| self.counting);
         part.put(&counted.is_some())?;
         counted
@@ -118,7 +112,8 @@ impl Storable for Caches {
     }
 
     fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        let (set_aside, counting): (_, bool) = (Some(Spool::restore(part)?), part.get()?);
+        let set_aside = Some(Spool::restore(part)?);
+        let counting: bool = part.get()?;
         let mut hierarchy = counting.then(|| Hierarchy::new(&self.config));
         hierarchy
             .iter_mut()

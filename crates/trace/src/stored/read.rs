@@ -20,12 +20,14 @@ pub struct Trace {
 }
 
 impl Trace {
+    /// Opens the recording in `directory`.
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
         Ok(Self {
             recording: Recording::open(directory)?,
         })
     }
 
+    /// The recording that holds the trace.
     pub fn recording(&self) -> &Recording {
         &self.recording
     }

@@ -5,6 +5,8 @@ use crate::{Batch, Error, Filter};
 use std::{env::temp_dir, fs::File, io, io::Seek};
 use tracefan_store::{PartReader, PartWriter};
 
+/// Batches of one interval that wait in a temporary file, for work that the merge must do in order.
+///
 /// The file has no name, so nothing is left of it however the process ends.
 pub struct Spool {
     file: File,
@@ -20,10 +22,12 @@ fn failed(error: io::Error) -> Error {
 }
 
 impl Spool {
+    /// An empty one in `TMPDIR`, which drops the values of accesses.
     pub fn new() -> Result<Self, Error> {
         Self::with_values(false)
     }
 
+    /// An empty one that keeps the values of accesses if `values` is set. The batches must then have them.
     pub fn with_values(values: bool) -> Result<Self, Error> {
         let file = tempfile::tempfile().map_err(failed)?;
         let writer = file.try_clone().and_then(|file| {
@@ -46,7 +50,7 @@ impl Spool {
     pub fn push(&mut self, batch: Batch) -> Result<(), Error> {
         self.writer
             .as_mut()
-            .expect("the spool is still open")
+            .ok_or_else(|| failed(io::Error::other("the spool was stored already")))?
             .write(batch)
             .map_err(failed)
     }
@@ -58,11 +62,13 @@ impl Spool {
             .map_err(failed)
     }
 
+    /// Copies the batches into the result of a [`crate::Storable`] analysis.
     pub fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
         self.close()?;
         part.put_file(&self.file)
     }
 
+    /// The spool that [`Self::store`] copied.
     pub fn restore(part: &mut PartReader) -> Result<Self, Error> {
         Ok(Self {
             file: part.get_file(&temp_dir())?,
@@ -70,6 +76,7 @@ impl Spool {
         })
     }
 
+    /// Gives `take` all batches, up to its first error. They have no [guest](Batch::guest).
     pub fn read<E: From<Error>>(
         mut self,
         take: impl FnMut(Batch) -> Result<(), E>,

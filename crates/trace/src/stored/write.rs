@@ -2,8 +2,7 @@
 
 use super::{CHUNK_BYTES, notes, path_of, read::Reader};
 use crate::{
-    Analysis, AnalysisError, Batch, Error, Event, Filter, Filtered, Interval, Recording,
-    format::Encoder,
+    Analysis, AnalysisError, Batch, Error, Filter, Filtered, Interval, Recording, format::Encoder,
 };
 use std::{
     fs::File,
@@ -228,12 +227,6 @@ impl Analysis for TraceWriter {
             bytes: header.len() as u64,
             _claim: None,
         })
-    }
-
-    /// # Panics
-    /// Always: the trace is written from whole batches.
-    fn observe(&mut self, _: Event) {
-        unreachable!("a TraceWriter must be given batches");
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {

@@ -4,10 +4,9 @@ use object::{
     Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SegmentFlags, SymbolKind,
     elf::PF_X,
 };
-use rustc_hash::FxHashMap;
 use std::{
     fs::{self, File},
-    path::{Path, PathBuf},
+    path::Path,
 };
 use tracefan_guest::{Symbol, Symbols};
 
@@ -88,7 +87,7 @@ fn unwound_functions<'a>(file: &impl Object<'a>) -> Option<Vec<u64>> {
 }
 
 impl Elf {
-    fn read(path: &Path) -> Option<Self> {
+    pub fn read(path: &Path) -> Option<Self> {
         let data = open(path)?;
         let file = object::File::parse(&data).ok()?;
         let executable = file.segments().filter(
@@ -134,68 +133,5 @@ impl Elf {
                 .map(|symbol| symbol.name.clone())
                 .or_else(|| Some(format!("[{:#x}]", start?)))
         })
-    }
-}
-
-/// The files read so far.
-#[derive(Default)]
-pub struct Files(FxHashMap<PathBuf, Option<Elf>>);
-
-impl Files {
-    pub fn get(&mut self, path: &Path) -> Option<&Elf> {
-        self.0
-            .entry(path.into())
-            .or_insert_with(|| Elf::read(path))
-            .as_ref()
-    }
-}
-
-pub fn demangle(name: &str) -> String {
-    let options = cpp_demangle::DemangleOptions::new()
-        .no_params()
-        .no_return_type();
-    let cpp = || {
-        cpp_demangle::Symbol::new(name)
-            .ok()?
-            .demangle(&options)
-            .ok()
-    };
-    match rustc_demangle::try_demangle(name) {
-        Ok(rust) => format!("{rust:#}"),
-        Err(_) => name
-            .starts_with("_Z")
-            .then(cpp)
-            .flatten()
-            .unwrap_or_else(|| name.into()),
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn names_of_rust_and_cpp_are_demangled_and_those_of_c_are_kept() {
-        let names = [
-            "_ZN4core3fmt5write17h0123456789abcdefE",
-            "_ZN5shape4areaEi",
-            "f",
-        ];
-        assert_eq!(
-            names.map(demangle),
-            ["core::fmt::write", "shape::area", "f"]
-        );
-    }
-
-    #[test]
-    fn what_is_not_a_program_has_no_symbols() {
-        for path in [
-            "/dev/zero",
-            "/",
-            "/no/such/file",
-            concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml"),
-        ] {
-            assert!(Files::default().get(path.as_ref()).is_none(), "{path}");
-        }
     }
 }

@@ -1,0 +1,119 @@
+//! From code in the guest to the name of its function, in two steps.
+//!
+//! A consumer only finds the [`Place`]. [`Symbols`] then looks it up in the host's files, best in the merge, so
+//! that a consumer on another host does not need the programs.
+
+mod demangle;
+mod elf;
+
+use demangle::demangle;
+use elf::Elf;
+use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
+use std::{
+    ffi::OsStr,
+    os::unix::ffi::OsStrExt,
+    path::{Path, PathBuf},
+};
+
+const UNKNOWN: &str = "[unknown]";
+
+/// Where some code comes from, wherever it was loaded. [`crate::guest::Guest`] finds it, and [`Symbols`] names it.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(transparent)]
+pub struct Place(Source);
+
+/// Stored results hold this, so variants are only ever added at the end.
+#[derive(Clone, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+enum Source {
+    Named {
+        object: String,
+        function: String,
+    },
+    InFile {
+        path: Vec<u8>,
+        offset: u64,
+        /// What ran there. It tells whether the host's file is the same.
+        code: Vec<u8>,
+    },
+}
+
+impl Place {
+    pub(crate) fn named(object: &str, function: Option<&str>) -> Self {
+        Self(Source::Named {
+            object: object.into(),
+            function: function.unwrap_or(UNKNOWN).into(),
+        })
+    }
+
+    pub(crate) fn unknown() -> Self {
+        Self::named(UNKNOWN, None)
+    }
+
+    pub(crate) fn in_file(path: &Path, offset: u64, code: &[u8]) -> Self {
+        Self(Source::InFile {
+            path: path.as_os_str().as_bytes().into(),
+            offset,
+            code: code.into(),
+        })
+    }
+}
+
+/// A function, and what it is part of.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[non_exhaustive]
+pub struct Symbol {
+    /// The file's name, or `[kernel]`, `[vdso]`, `[anonymous]` or `[unknown]`.
+    pub object: String,
+    /// Demangled. A function without a name has its address, like `[0x7a10]`, and other code is `[unknown]`.
+    pub function: String,
+}
+
+/// Names places. It reads each program and library once, from the path that it has in the guest.
+#[derive(Default)]
+pub struct Symbols {
+    files: FxHashMap<PathBuf, Option<Elf>>,
+}
+
+impl Symbols {
+    /// The function that holds `place`.
+    pub fn at(&mut self, place: &Place) -> Symbol {
+        match &place.0 {
+            Source::Named { object, function } => Symbol {
+                object: object.clone(),
+                function: demangle(function),
+            },
+            Source::InFile { path, offset, code } => {
+                let path = Path::new(OsStr::from_bytes(path));
+                let name = self.file(path).and_then(|elf| elf.function(*offset, code));
+                let object = path.file_name().unwrap_or_default();
+                Symbol {
+                    object: object.to_string_lossy().into(),
+                    function: demangle(name.as_deref().unwrap_or(UNKNOWN)),
+                }
+            }
+        }
+    }
+
+    fn file(&mut self, path: &Path) -> Option<&Elf> {
+        let file = self.files.entry(path.into());
+        file.or_insert_with(|| Elf::read(path)).as_ref()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn what_is_not_a_program_has_no_symbols() {
+        for path in [
+            "/dev/zero",
+            "/",
+            "/no/such/file",
+            concat!(env!("CARGO_MANIFEST_DIR"), "/Cargo.toml"),
+        ] {
+            assert!(Symbols::default().file(path.as_ref()).is_none(), "{path}");
+        }
+    }
+}
