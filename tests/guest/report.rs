@@ -58,7 +58,7 @@ fn a_browser_shows_every_part_with_guest_strings_as_text() {
     for what in [": ran for", ": replayed for"] {
         assert_eq!(ran.json["intervals"], page.matches(what).count());
     }
-    assert!(page.contains("class=\"heat\"") && page.contains("<td>[kernel]</td>"));
+    assert!(page.contains("% of the pages from") && page.contains("<td>[kernel]</td>"));
     assert!(page.contains("<td>&lt;img src=x&gt;; \"</td>"));
     for absent in ["<img", "<script", "<link", "http:", "https:", "NaN"] {
         assert!(!page.contains(absent), "{absent}");

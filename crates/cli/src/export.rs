@@ -129,18 +129,13 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         instructions: arguments.instructions.clone().unwrap_or(0..u64::MAX),
         jobs: arguments.jobs.map(NonZeroUsize::get),
     };
-    ensure!(
-        !export.filter.values || export.format.can_hold_values(),
-        "this format has no place for --values; text and parquet have"
-    );
     path.into_iter().try_for_each(refuse_compressed_name)?;
     let destination = match path {
         Some(path) => Destination::create(path, trace.recording())?,
         None => Destination::Stream(File::from(io::stdout().as_fd().try_clone_to_owned()?)),
     };
-    let is_binary = matches!(export.format, Format::ChampSim | Format::Parquet);
     ensure!(
-        !is_binary || !destination.file().is_terminal(),
+        !export.format.is_binary() || !destination.file().is_terminal(),
         "this format is binary; give --output or a pipe"
     );
     let exported = export
@@ -158,10 +153,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         bail!(nothing_passes(&export.filter));
     }
     destination.finish()?;
-    if matches!(
-        export.format,
-        Format::Text | Format::Perfetto | Format::Parquet
-    ) {
+    if export.format.shows_tasks() {
         crate::kernel_gaps::warn(trace.recording());
     }
     if let Some(path) = path.filter(|_| !exported.cut_short) {

@@ -24,6 +24,8 @@ pub enum Error {
     Filter(AnalysisError),
     #[error("{0}")]
     Output(#[from] io::Error),
+    #[error("this format has no place for --values; text and parquet have")]
+    NoPlaceForValues,
 }
 
 pub struct Export {
@@ -49,6 +51,9 @@ pub struct Exported {
 
 impl Export {
     pub fn run(&self, trace: &Trace, output: impl Write + Send) -> Result<Exported, Error> {
+        if self.filter.values && !self.format.can_hold_values() {
+            return Err(Error::NoPlaceForValues);
+        }
         let stored = source::stored(trace, self)?;
         let mut exported = Exported {
             stored: stored.is_some(),

@@ -41,8 +41,16 @@ pub(crate) trait Writer {
 }
 
 impl Format {
-    pub fn can_hold_values(self) -> bool {
+    pub(crate) fn can_hold_values(self) -> bool {
         matches!(self, Self::Text | Self::Parquet)
+    }
+
+    pub fn is_binary(self) -> bool {
+        matches!(self, Self::ChampSim | Self::Parquet)
+    }
+
+    pub fn shows_tasks(self) -> bool {
+        matches!(self, Self::Text | Self::Perfetto | Self::Parquet)
     }
 
     pub(crate) fn writer<'a>(

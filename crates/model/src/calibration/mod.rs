@@ -5,11 +5,12 @@ mod network;
 pub use network::{NetworkFit, Segment};
 
 use crate::error::{Result, require, require_positive};
+use crate::platform::XML_HEAD;
 use crate::platform::properties::{JOB_STARTUP, MAX_ARRAY, MEMORY, QUEUE_WAIT};
-use crate::platform::{XML_HEAD, escaped};
 use crate::predict::Batch;
 use network::LEAST_LATENCY;
 use serde::Serialize;
+use tracefan_plot::svg::escaped;
 
 /// A window that never limits a flow. The measured bandwidth already has the real one's effect.
 const WIDE_WINDOW: &str = "1e12";

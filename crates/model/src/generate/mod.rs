@@ -8,10 +8,11 @@ pub use graph::Shape;
 pub use rules::Rules;
 
 use crate::error::{Result, require};
-use crate::platform::{XML_HEAD, escaped};
+use crate::platform::XML_HEAD;
 use crate::random::Random;
 use graph::Graph;
 use rules::{NodeRule, Role};
+use tracefan_plot::svg::escaped;
 
 /// A generated platform.
 #[derive(Clone, Debug, PartialEq)]

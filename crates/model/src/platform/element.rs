@@ -199,11 +199,3 @@ pub fn boolean(text: &str) -> Result<bool, String> {
         _ => Err("expected yes or no".into()),
     }
 }
-
-/// For XML text, and for attributes in double quotes.
-pub fn escaped(text: &str) -> String {
-    text.replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('"', "&quot;")
-}

@@ -24,7 +24,7 @@ pub(crate) mod units;
 pub(crate) mod wiring;
 
 use crate::{error::Result, names::Names};
-pub(crate) use element::{boolean, escaped};
+pub(crate) use element::boolean;
 use profile::{Profile, Quantity};
 pub(crate) use routing::Route;
 use routing::{Point, Zone};

@@ -1,12 +1,12 @@
 //! Pictures of a platform, and of how a simulation or a prediction uses it.
 
 mod layout;
-pub(crate) mod svg;
 mod topology;
 mod treemap;
 
 use crate::platform::{HostId, Platform, wiring::Wiring};
 use std::ops::Range;
+use tracefan_plot::svg;
 
 /// A resource's mean capacity and the mean part of it that was taken, in flop/s or bytes/s.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

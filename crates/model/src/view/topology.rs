@@ -1,11 +1,11 @@
 //! The platform as a graph: hosts are squares, links diamonds, disks triangles and routers dots.
 
-use super::svg::{Anchor, CHARACTER_WIDTH, Rectangle, Svg, heat, percent};
 use super::{Usage, layout};
 use crate::platform::Platform;
 use crate::platform::wiring::{Role, Wiring};
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
+use tracefan_plot::svg::{Anchor, CHARACTER_WIDTH, Rectangle, Svg, heat, percent};
 
 const SIZE: [f64; 2] = [900.0, 680.0];
 const MARGIN: [f64; 2] = [70.0, 84.0];

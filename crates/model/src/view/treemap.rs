@@ -1,8 +1,8 @@
 //! A squarified treemap of the zones and their hosts.
 
-use super::svg::{Anchor, CHARACTER_WIDTH, Rectangle, Svg, heat, percent};
 use super::{Load, Usage};
 use crate::platform::Member;
+use tracefan_plot::svg::{Anchor, CHARACTER_WIDTH, Rectangle, Svg, heat, percent};
 
 const SIZE: [f64; 2] = [900.0, 600.0];
 const FRAME: f64 = 3.0;

@@ -1,6 +1,5 @@
-//! The few SVG shapes that the model's pictures need. A hint shows when the pointer rests on one.
+//! The few SVG shapes that the pictures need. A hint shows when the pointer rests on one.
 
-use crate::platform::escaped;
 use std::fmt::Write;
 
 #[derive(Clone, Copy)]
@@ -16,7 +15,19 @@ pub struct Rectangle {
     pub size: [f64; 2],
 }
 
-pub struct Svg(String);
+pub struct Svg {
+    text: String,
+    /// The colour of labels.
+    ink: &'static str,
+}
+
+/// For the text of XML and HTML, and for attributes in double quotes.
+pub fn escaped(text: &str) -> String {
+    text.replace('&', "&amp;")
+        .replace('<', "&lt;")
+        .replace('>', "&gt;")
+        .replace('"', "&quot;")
+}
 
 /// The mean width of a character, to judge whether a label fits.
 pub const CHARACTER_WIDTH: f64 = 7.4;
@@ -64,18 +75,39 @@ fn points(corners: &[[f64; 2]]) -> String {
 impl Svg {
     /// A white picture with its title at the top.
     pub fn new([width, height]: [f64; 2], title: &str) -> Self {
-        let mut svg = Self(format!(
+        let text = format!(
             "<svg xmlns=\"http://www.w3.org/2000/svg\" viewBox=\"0 0 {width} {height}\" width=\"{width}\" \
              role=\"img\" font-family=\"sans-serif\" font-size=\"13\">\n<title>{}</title>\n\
              <rect width=\"{width}\" height=\"{height}\" fill=\"white\"/>\n",
             escaped(title)
-        ));
+        );
+        let mut svg = Self { text, ink: "black" };
         svg.text([width / 2.0, 22.0], Anchor::Middle, title);
         svg
     }
 
+    /// A picture within a page, whose background, font and colour of text it takes.
+    pub fn inline([width, height]: [f64; 2], title: &str) -> Self {
+        let label = escaped(title);
+        Self {
+            text: format!(
+                r#"<svg viewBox="0 0 {width} {height}" width="{width}" role="img" aria-label="{label}">"#
+            ),
+            ink: "currentColor",
+        }
+    }
+
+    /// Up to [`Self::end_seamless`], rectangles that touch have no seam between them.
+    pub fn start_seamless(&mut self) {
+        self.text += r#"<g shape-rendering="crispEdges">"#;
+    }
+
+    pub fn end_seamless(&mut self) {
+        self.text += "</g>";
+    }
+
     fn element(&mut self, tag: &str, attributes: &str, content: &str) {
-        let _ = writeln!(self.0, "<{tag} {attributes}>{content}</{tag}>");
+        let _ = writeln!(self.text, "<{tag} {attributes}>{content}</{tag}>");
     }
 
     fn shape(&mut self, tag: &str, attributes: &str, hint: &str) {
@@ -90,7 +122,7 @@ impl Svg {
     }
 
     pub fn text(&mut self, position: [f64; 2], anchor: Anchor, content: &str) {
-        self.coloured_text(position, anchor, "black", content);
+        self.coloured_text(position, anchor, self.ink, content);
     }
 
     pub fn coloured_text(&mut self, [x, y]: [f64; 2], anchor: Anchor, colour: &str, content: &str) {
@@ -163,6 +195,6 @@ impl Svg {
     }
 
     pub fn finish(self) -> String {
-        self.0 + "</svg>\n"
+        self.text + "</svg>\n"
     }
 }

@@ -1,9 +1,5 @@
 //! `report`: one HTML file about a recording and a replay of it.
 
-mod charts;
-mod page;
-mod prediction;
-
 use crate::{
     FAILED,
     destination::Destination,
@@ -13,8 +9,8 @@ use crate::{
 };
 use anyhow::Context;
 use std::{io::Write, num::NonZeroUsize, ops::Range, path::PathBuf};
-use tracefan_analyses::{Profile, WorkingSets};
 use tracefan_replay::{Recording, Replay};
+use tracefan_report::Report;
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -35,30 +31,24 @@ pub struct Arguments {
 pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     let recording = Recording::open(&arguments.directory)?;
     let intervals = replay::existing(&recording, arguments.intervals.clone())?;
-    let path = arguments.output.clone().unwrap_or_else(|| {
-        let path = arguments.directory.join("report.html");
-        // A recording from elsewhere may hold a link of this name, which could lead anywhere.
-        if std::fs::symlink_metadata(&path).is_ok_and(|metadata| !metadata.is_file()) {
-            let _ = std::fs::remove_file(&path);
-        }
-        path
-    });
+    let path = arguments
+        .output
+        .clone()
+        .unwrap_or_else(|| Report::place_in(&recording));
     let destination = Destination::create(&path, &recording)?;
 
     let progress = Progress::new();
     progress.replaying(intervals.len());
-    let mut analyses = (Profile::default(), WorkingSets::new(&recording));
     let mut replay = Replay::new(&recording)
         .intervals(intervals)
         .on_interval(|_| progress.interval_done());
     if let Some(jobs) = arguments.jobs {
         replay = replay.jobs(jobs.get());
     }
-    let summary = replay.run(&mut analyses);
+    let report = Report::make(&recording, replay);
     progress.finish();
-    let summary = summary?;
+    let Report { html, summary } = report?;
 
-    let html = page::render(&recording, &summary, &analyses.0, &analyses.1);
     destination
         .file()
         .write_all(html.as_bytes())
