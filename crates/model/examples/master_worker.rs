@@ -10,9 +10,11 @@ fn main() -> Result<(), Box<dyn Error>> {
     let [platform, tasks] = &arguments[..] else {
         return Err("usage: master_worker PLATFORM.xml TASKS".into());
     };
-    let (platform, tasks) = (Platform::read(platform.as_ref())?, tasks.parse::<usize>()?);
+    let platform = Platform::read(platform.as_ref())?;
+    let tasks = tasks.parse::<usize>()?;
     let hosts: Vec<_> = platform.hosts().collect();
-    let (master, workers) = (hosts[0], &hosts[1..]);
+    let master = hosts[0];
+    let workers = &hosts[1..];
     let simulation = Simulation::new(&platform);
     for (first, &worker) in workers.iter().enumerate() {
         let inbox = simulation.mailbox::<f64>(platform.name(worker));
@@ -21,7 +23,8 @@ fn main() -> Result<(), Box<dyn Error>> {
         simulation.spawn("master", master, move |me| async move {
             for task in share {
                 // Sizes vary by a fixed rule, so that other simulators can run the same tasks.
-                let (flops, bytes) = (500 + task * 7919 % 1009, 200 + task * 104_729 % 997);
+                let flops = 500 + task * 7919 % 1009;
+                let bytes = 200 + task * 104_729 % 997;
                 me.send(inbox, flops as f64 * 1e6, bytes as f64 * 500.0)
                     .await?;
             }

@@ -3,7 +3,7 @@
 //!
 //! Units are seconds, bytes and flops unless a name says otherwise.
 
-#![warn(missing_docs)]
+#![deny(missing_docs)]
 
 pub mod actor;
 pub mod admission;

@@ -280,6 +280,8 @@ impl Batches {
             }
             hierarchy.pass_on(fetch_miss);
         }
-        data_misses.for_each(|miss| hierarchy.pass_on(miss));
+        for miss in data_misses {
+            hierarchy.pass_on(miss);
+        }
     }
 }

@@ -93,7 +93,8 @@ impl Hierarchy {
     fn fetch(&mut self, addresses: [u64; 2], size: u64, memory: &mut dyn FnMut(u64, bool)) {
         let lines =
             |offset| Some(addresses.map(|address| address.wrapping_add(offset) >> self.line_bits));
-        let (first, last) = (lines(0), lines(size.saturating_sub(1)));
+        let first = lines(0);
+        let last = lines(size.saturating_sub(1));
         match &mut self.levels {
             [Some(l1i), _, _, _, Some(itlb), ..] if first == self.fetched && last == first => {
                 l1i.counts.accesses += 1;
@@ -180,6 +181,8 @@ impl Hierarchy {
     pub(super) fn continue_with(&mut self, later: Self) {
         self.fetched = None;
         let pairs = self.levels().zip(later.levels.into_iter().flatten());
-        pairs.for_each(|(ours, theirs)| ours.continue_with(theirs));
+        for (ours, theirs) in pairs {
+            ours.continue_with(theirs);
+        }
     }
 }

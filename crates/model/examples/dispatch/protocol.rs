@@ -111,7 +111,9 @@ impl Client {
     async fn dispatch(self, protocol: Protocol) -> Result<(), Failure> {
         let mut waiting: Vec<_> = (0..protocol.intervals).collect();
         for _ in 0..MAX_TRIES {
-            waiting.iter().for_each(|&interval| self.submit(interval));
+            for &interval in &waiting {
+                self.submit(interval);
+            }
             waiting = self.follow(waiting, protocol.is_hasty).await?;
             if waiting.is_empty() {
                 break;

@@ -94,8 +94,12 @@ impl Kernel {
     }
 
     pub fn add_actor(&mut self, name: &str, place: Place) -> u32 {
-        let (name, operations, joiners) = (name.into(), Vec::new(), Vec::new());
-        let (is_alive, is_suspended, is_queued) = (true, false, false);
+        let name = name.into();
+        let operations = Vec::new();
+        let joiners = Vec::new();
+        let is_alive = true;
+        let is_suspended = false;
+        let is_queued = false;
         self.actors.push(Actor {
             name,
             place,
@@ -119,7 +123,9 @@ impl Kernel {
 
     fn wake(&mut self, actor: u32) {
         self.touch(Resource::Actor(actor));
-        if !std::mem::replace(&mut self.actors[actor as usize].is_queued, true) {
+        let is_queued = &mut self.actors[actor as usize].is_queued;
+        if !*is_queued {
+            *is_queued = true;
             self.queue.push_back(actor);
         }
     }
@@ -201,14 +207,15 @@ impl Kernel {
                 } else {
                     Failure::HostOff
                 };
-                self.actors_at(place)
-                    .into_iter()
-                    .for_each(|actor| self.end_actor(actor, Err(failure)));
+                for actor in self.actors_at(place) {
+                    self.end_actor(actor, Err(failure));
+                }
             }
-            Event::Resumed(vm) => self
-                .actors_at(vm.into())
-                .into_iter()
-                .for_each(|actor| self.wake(actor)),
+            Event::Resumed(vm) => {
+                for actor in self.actors_at(vm.into()) {
+                    self.wake(actor);
+                }
+            }
         }
     }
 
@@ -224,30 +231,29 @@ impl Kernel {
     pub fn end_actor(&mut self, number: u32, result: Result<(), Failure>) {
         self.touch(Resource::Actor(number));
         let actor = &mut self.actors[number as usize];
-        if !std::mem::replace(&mut actor.is_alive, false) {
+        if !actor.is_alive {
             return;
         }
+        actor.is_alive = false;
         self.living -= 1;
         let name = std::mem::take(&mut actor.name);
         self.failures
             .extend(result.err().map(|failure| (name, failure)));
         self.dead
             .extend(actor.body.take().map(|body| Box::new(body) as Box<dyn Any>));
-        let (operations, joiners) = (
-            std::mem::take(&mut actor.operations),
-            std::mem::take(&mut actor.joiners),
-        );
+        let operations = std::mem::take(&mut actor.operations);
+        let joiners = std::mem::take(&mut actor.joiners);
         let failure = self
             .engine
             .check_on(actor.place)
             .err()
             .unwrap_or(Failure::Cancelled);
-        operations
-            .into_iter()
-            .for_each(|slot| self.conclude(slot, Err(failure)));
-        joiners
-            .into_iter()
-            .for_each(|slot| self.conclude(slot, Ok(())));
+        for slot in operations {
+            self.conclude(slot, Err(failure));
+        }
+        for slot in joiners {
+            self.conclude(slot, Ok(()));
+        }
     }
 
     /// Freezes or thaws the actor, its computations and its transfers. Its sleeps go on.
@@ -320,8 +326,11 @@ impl Kernel {
         self.note_end(slot, result.is_err());
         let it = &mut self.slots[slot];
         it.result = Some(result);
-        let (task, owner, waiter, activity, peer) =
-            (it.task, it.owner, it.waiter, it.activity, it.peer);
+        let task = it.task;
+        let owner = it.owner;
+        let waiter = it.waiter;
+        let activity = it.activity;
+        let peer = it.peer;
         self.actors[owner as usize]
             .operations
             .retain(|&it| it != slot);
@@ -335,9 +344,12 @@ impl Kernel {
         if let (Some(activity), Err(failure)) = (activity, result) {
             self.engine.abort(activity, failure);
         }
-        waiter.into_iter().for_each(|waiter| self.wake(waiter));
-        peer.into_iter()
-            .for_each(|peer| self.conclude(peer, result));
+        if let Some(waiter) = waiter {
+            self.wake(waiter);
+        }
+        if let Some(peer) = peer {
+            self.conclude(peer, result);
+        }
     }
 
     pub fn release(&mut self, slot: u32) {

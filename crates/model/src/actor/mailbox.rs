@@ -19,8 +19,13 @@ impl<T> Copy for Mailbox<T> {}
 #[derive(Default)]
 pub struct Post {
     numbers: HashMap<(String, TypeId), u32>,
-    /// Each mailbox's name and waiting operations, which are all sends or all receives.
-    boxes: Vec<(String, VecDeque<u32>)>,
+    boxes: Vec<Queue>,
+}
+
+struct Queue {
+    name: String,
+    /// Operations, which are all sends or all receives.
+    waiting: VecDeque<u32>,
 }
 
 impl Post {
@@ -29,7 +34,10 @@ impl Post {
             .numbers
             .entry((name.into(), TypeId::of::<T>()))
             .or_insert_with(|| {
-                self.boxes.push((name.into(), VecDeque::new()));
+                self.boxes.push(Queue {
+                    name: name.into(),
+                    waiting: VecDeque::new(),
+                });
                 self.boxes.len() as u32 - 1
             });
         Mailbox(*number, PhantomData)
@@ -37,27 +45,32 @@ impl Post {
 
     /// A new mailbox that cannot be found by its name.
     pub fn private_mailbox<T>(&mut self, name: &str) -> Mailbox<T> {
-        self.boxes.push((name.into(), VecDeque::new()));
+        self.boxes.push(Queue {
+            name: name.into(),
+            waiting: VecDeque::new(),
+        });
         Mailbox(self.boxes.len() as u32 - 1, PhantomData)
     }
 
     pub fn is_vacant(&self, mailbox: u32) -> bool {
-        self.boxes[mailbox as usize].1.is_empty()
+        self.boxes[mailbox as usize].waiting.is_empty()
     }
 
     pub fn name(&self, mailbox: u32) -> &str {
-        &self.boxes[mailbox as usize].0
+        &self.boxes[mailbox as usize].name
     }
 
     pub fn withdraw(&mut self, mailbox: u32, slot: u32) {
-        self.boxes[mailbox as usize].1.retain(|&it| it != slot);
+        self.boxes[mailbox as usize]
+            .waiting
+            .retain(|&it| it != slot);
     }
 }
 
 impl Kernel {
     /// Pairs a new send or receive with the oldest opposite one, or queues it.
     pub fn meet(&mut self, mailbox: u32, slot: u32) {
-        let queue = &mut self.post.boxes[mailbox as usize].1;
+        let queue = &mut self.post.boxes[mailbox as usize].waiting;
         let pair = queue.front().and_then(|&first| {
             match (self.slots[first].task, self.slots[slot].task) {
                 (Task::Send { bytes, cap, .. }, Task::Receive { .. }) => {
@@ -77,9 +90,12 @@ impl Kernel {
         self.delegate(send, |engine, tag| engine.start_flow(tag, ends, bytes, cap));
         let sender = &mut self.slots[send];
         sender.peer = Some(receive);
-        let (message, activity) = (sender.value.take(), sender.activity);
+        let message = sender.value.take();
+        let activity = sender.activity;
         let receiver = &mut self.slots[receive];
-        (receiver.peer, receiver.value, receiver.activity) = (Some(send), message, activity);
+        receiver.peer = Some(send);
+        receiver.value = message;
+        receiver.activity = activity;
         self.pause_with_owners(send);
     }
 }

@@ -112,7 +112,8 @@ impl Simulation {
         }
         let mut kernel = self.0.borrow_mut();
         kernel.engine.finish_trace()?;
-        let (seconds, blocked) = (kernel.engine.now(), kernel.blocked());
+        let seconds = kernel.engine.now();
+        let blocked = kernel.blocked();
         if !blocked.is_empty() {
             return Err(Error::Deadlock {
                 date: seconds,

@@ -1,5 +1,8 @@
 //! The steady state of a continuous-time Markov chain whose transitions stay near the diagonal.
 
+/// Weights count only relative to each other, so they are scaled down long before they overflow.
+const RESCALE_ABOVE: f64 = 1e100;
+
 pub struct Chain {
     states: usize,
     /// No transition skips more states than this.
@@ -40,7 +43,9 @@ impl Chain {
             outflows[state] = below(state).map(|to| self.rate(state, to)).sum();
             for from in below(state) {
                 let detour = self.rate(from, state) / outflows[state];
-                below(state).for_each(|to| self.add(from, to, detour * self.rate(state, to)));
+                for to in below(state) {
+                    self.add(from, to, detour * self.rate(state, to));
+                }
             }
         }
         let mut weights = vec![1.0];
@@ -50,8 +55,10 @@ impl Chain {
                 .sum::<f64>()
                 / outflow;
             weights.push(weight);
-            if weight > 1e100 {
-                weights.iter_mut().for_each(|it| *it /= weight);
+            if weight > RESCALE_ABOVE {
+                for it in &mut weights {
+                    *it /= weight;
+                }
             }
         }
         let total: f64 = weights.iter().sum();

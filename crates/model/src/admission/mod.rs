@@ -10,6 +10,9 @@ use crate::error::{Error, Result, require, require_non_negative, require_positiv
 use chain::Chain;
 use serde::Serialize;
 
+/// The iteration ends once the probability of success changes by less than this.
+const CONVERGED: f64 = 1e-10;
+
 /// A cloud. The default has the published inputs, without migration or corrections.
 #[derive(Clone, Debug, PartialEq)]
 #[non_exhaustive]
@@ -98,7 +101,8 @@ impl Cloud {
             .zip(1..)
             .map(|(probability, size)| probability * f64::from(size))
             .sum();
-        let (mut success, mut bracket) = (1.0, [0.0, 1.0]);
+        let mut success = 1.0;
+        let mut bracket = [0.0, 1.0];
         for iteration in 0..300 {
             let admission = self.admission(success);
             let requests = self.arrival_rate * admission.accepted / self.servers as f64;
@@ -108,7 +112,7 @@ impl Cloud {
                 requests
             });
             let next = self.success(&sizes, &server);
-            if (next - success).abs() < 1e-10 && server.minutes.is_finite() {
+            if (next - success).abs() < CONVERGED && server.minutes.is_finite() {
                 let resource_blocking = admission.accepted * (1.0 - success).powi(2);
                 return Ok(Solution {
                     success,
@@ -171,8 +175,9 @@ impl Cloud {
         let mut chain = Chain::new(2 * self.queue + 1, 3);
         chain.add(0, 1, self.arrival_rate);
         for length in 1..=self.queue {
-            let (first, retry, shorter) =
-                (2 * length - 1, 2 * length, (2 * length).saturating_sub(3));
+            let first = 2 * length - 1;
+            let retry = 2 * length;
+            let shorter = (2 * length).saturating_sub(3);
             if length < self.queue {
                 chain.add(first, first + 2, self.arrival_rate);
                 chain.add(retry, retry + 2, self.arrival_rate);
@@ -198,7 +203,9 @@ impl Cloud {
 
     /// The probability that at least as many servers have room as a request has VMs.
     fn success(&self, sizes: &[f64], server: &server::Server) -> f64 {
-        let (mut log_ways, mut too_few, mut failure) = (0.0, 0.0, 0.0);
+        let mut log_ways = 0.0;
+        let mut too_few = 0.0;
+        let mut failure = 0.0;
         for (free, probability) in sizes.iter().enumerate() {
             if let Some(full) = self.servers.checked_sub(free) {
                 let log_power = |base: f64, count: usize| {

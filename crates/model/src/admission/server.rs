@@ -19,13 +19,15 @@ fn state(waiting: usize, running: usize) -> usize {
 impl Cloud {
     pub(super) fn server(&self, arrival_rate: f64) -> Server {
         let solve = |migration_in_rate| self.server_with(arrival_rate, migration_in_rate);
-        let (mut low, mut high) = (self.migration_rate, 2.0 * self.migration_rate);
+        let mut low = self.migration_rate;
+        let mut high = 2.0 * self.migration_rate;
         if !self.conserve_vms || low == 0.0 {
             return solve(low);
         }
         // Fewer VMs vanish as the rate inwards grows.
         while high.is_finite() && solve(high).vanished > 0.0 {
-            (low, high) = (high, 2.0 * high);
+            low = high;
+            high *= 2.0;
         }
         for _ in 0..50 {
             let middle = (low + high) / 2.0;

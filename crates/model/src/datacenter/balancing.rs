@@ -3,6 +3,9 @@
 use super::{message::Message, world::World};
 use std::{cmp::Reverse, collections::HashMap};
 
+/// Loads that differ by less than this share are equal, so that rounding moves no VM.
+const ROUNDING: f64 = 1e-9;
+
 impl World<'_> {
     /// The centre's VMs that are not on their way, the busiest first, with their demand and host.
     fn movable(&mut self, centre: usize) -> Vec<(f64, usize, usize)> {
@@ -26,10 +29,8 @@ impl World<'_> {
     /// First-fit decreasing: each VM goes to the first host that stays within the threshold, if
     /// that comes before its own or its own is over the threshold.
     pub fn consolidate(&mut self, centre: usize) {
-        let (spec, hosts) = (
-            self.centres[centre].spec,
-            self.centres[centre].hosts.clone(),
-        );
+        let spec = self.centres[centre].spec;
+        let hosts = self.centres[centre].hosts.clone();
         let Some(policy) = spec
             .consolidation
             .as_ref()
@@ -38,12 +39,13 @@ impl World<'_> {
             return;
         };
         let mut demands = HashMap::<usize, f64>::new();
-        self.demands()
-            .for_each(|(host, demand)| *demands.entry(host).or_default() += demand);
+        for (host, demand) in self.demands() {
+            *demands.entry(host).or_default() += demand;
+        }
         for (demand, source, vm) in self.movable(centre) {
             let bears = |host: usize, extra: f64| {
                 let limit = policy.threshold.0 * self.hosts[host].spec.capacity();
-                demands.get(&host).unwrap_or(&0.0) + extra <= limit * (1.0 + 1e-9)
+                demands.get(&host).unwrap_or(&0.0) + extra <= limit * (1.0 + ROUNDING)
             };
             let mut choices = hosts.start..if bears(source, 0.0) {
                 source
@@ -129,11 +131,9 @@ impl World<'_> {
                 continue;
             };
             let there = loads[peer] + self.requested(vm) / self.capacity(peer);
-            if there < loads[centre] * (1.0 - 1e-9) {
-                (loads[centre], loads[peer]) = (
-                    loads[centre] - self.requested(vm) / self.capacity(centre),
-                    there,
-                );
+            if there < loads[centre] * (1.0 - ROUNDING) {
+                loads[centre] -= self.requested(vm) / self.capacity(centre);
+                loads[peer] = there;
                 self.start_move(vm, source, host);
             }
         }

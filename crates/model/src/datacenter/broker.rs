@@ -5,10 +5,9 @@ use super::{message::Message, world::World};
 
 impl World<'_> {
     pub fn start_broker(&mut self, broker: usize) {
-        self.brokers[broker]
-            .vms
-            .clone()
-            .for_each(|vm| self.ask(vm, 0));
+        for vm in self.brokers[broker].vms.clone() {
+            self.ask(vm, 0);
+        }
         for cloudlet in self.brokers[broker].cloudlets.clone() {
             self.post(
                 (self.cloudlets[cloudlet].submission - self.engine.now()).max(0.0),
@@ -19,10 +18,9 @@ impl World<'_> {
 
     pub fn stop_broker(&mut self, broker: usize) {
         self.brokers[broker].has_left = true;
-        self.brokers[broker]
-            .vms
-            .clone()
-            .for_each(|vm| self.release(vm));
+        for vm in self.brokers[broker].vms.clone() {
+            self.release(vm);
+        }
     }
 
     /// Sends the request to the first centre, from this choice on, that the registry lists.
@@ -61,7 +59,9 @@ impl World<'_> {
     pub fn announce_vacancy(&mut self) {
         self.vacancies += 1;
         self.effort += self.groups.len();
-        (0..self.groups.len()).for_each(|group| self.retry_refused(group));
+        for group in 0..self.groups.len() {
+            self.retry_refused(group);
+        }
     }
 
     pub fn learn_of(&mut self, vm: usize) {
@@ -69,9 +69,9 @@ impl World<'_> {
         // Its centre may have left since.
         if self.vms[vm].seat.is_some() && !self.vms[vm].is_released {
             self.vms[vm].is_known = true;
-            std::mem::take(&mut self.vms[vm].backlog)
-                .into_iter()
-                .for_each(|cloudlet| self.send(cloudlet, vm));
+            for cloudlet in std::mem::take(&mut self.vms[vm].backlog) {
+                self.send(cloudlet, vm);
+            }
             self.offer(vm);
         }
     }
@@ -79,7 +79,8 @@ impl World<'_> {
     pub fn bind(&mut self, cloudlet: usize, vm: usize) {
         let it = &mut self.cloudlets[cloudlet];
         let broker = &mut self.brokers[it.broker];
-        (it.vm, it.report.vm) = (Some(vm), Some(vm - broker.vms.start));
+        it.vm = Some(vm);
+        it.report.vm = Some(vm - broker.vms.start);
         broker.undispatched -= 1;
         self.vms[vm].owed += 1;
         self.vms[vm].owed_cores += u64::from(it.spec.cores.0);
@@ -137,10 +138,9 @@ impl World<'_> {
             self.bind(cloudlet, vm);
             self.send(cloudlet, vm);
             if self.brokers[broker].undispatched == 0 {
-                self.brokers[broker]
-                    .vms
-                    .clone()
-                    .for_each(|vm| self.release_if_idle(vm));
+                for vm in self.brokers[broker].vms.clone() {
+                    self.release_if_idle(vm);
+                }
             }
         }
     }
@@ -164,9 +164,11 @@ impl World<'_> {
 
     fn release(&mut self, vm: usize) {
         self.vms[vm].is_known = false;
-        if !std::mem::replace(&mut self.vms[vm].is_released, true)
-            && let Some(centre) = self.centre_of(vm)
-        {
+        if self.vms[vm].is_released {
+            return;
+        }
+        self.vms[vm].is_released = true;
+        if let Some(centre) = self.centre_of(vm) {
             self.post(self.delays(vm, centre)[0], Message::Destroy(vm));
         }
     }

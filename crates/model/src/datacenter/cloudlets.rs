@@ -17,7 +17,8 @@ impl World<'_> {
     }
 
     fn start_waiting(&mut self, vm: usize) {
-        let (Some((_, id)), spec) = (self.vms[vm].seat, self.spec(vm)) else {
+        let spec = self.spec(vm);
+        let Some((_, id)) = self.vms[vm].seat else {
             return;
         };
         while let Some(&cloudlet) = self.vms[vm].waiting.front() {
@@ -41,11 +42,10 @@ impl World<'_> {
                 ..Computation::new(self.cloudlets[cloudlet].length / f64::from(threads))
             };
             let tag = self.tag(Message::Computed(cloudlet));
-            let (run, it) = (
-                self.engine.start_computation(tag, id.into(), work),
-                &mut self.cloudlets[cloudlet],
-            );
-            (it.run, it.report.start) = (Some(run), Some(self.engine.now()));
+            let run = self.engine.start_computation(tag, id.into(), work);
+            let it = &mut self.cloudlets[cloudlet];
+            it.run = Some(run);
+            it.report.start = Some(self.engine.now());
             self.step_utilisation(cloudlet, run, 0);
         }
     }
@@ -60,10 +60,12 @@ impl World<'_> {
             Utilisation::Constant(value) => (value.0, None),
             Utilisation::RandomEvery(seconds) => (self.random.uniform(), Some(seconds.0)),
             Utilisation::Steps(steps) => {
-                let (since, value) = step
-                    .checked_sub(1)
-                    .map_or((0.0, 1.0), |last| (steps[last].0.0, steps[last].1.0));
-                (value, steps.get(step).map(|next| next.0.0 - since))
+                let (since, value) = match steps[..step].last() {
+                    Some((date, value)) => (date.0, value.0),
+                    None => (0.0, 1.0),
+                };
+                let duration = steps.get(step).map(|(next_date, _)| next_date.0 - since);
+                (value, duration)
             }
         };
         self.cloudlets[cloudlet].utilisation = utilisation;
@@ -108,7 +110,8 @@ impl World<'_> {
         let (Some(vm), Some(_), Some(start)) = (it.vm, it.run.take(), it.report.start) else {
             return;
         };
-        let (output_bytes, broker) = (it.spec.output_bytes.0, it.broker);
+        let output_bytes = it.spec.output_bytes.0;
+        let broker = it.broker;
         let Some(centre) = self.centre_of(vm) else {
             return;
         };

@@ -8,8 +8,9 @@ const TOLERANCE: f64 = 1e-9;
 impl World<'_> {
     /// Charges for the VM's creation in the centre that it is in, and starts its first hour.
     pub fn open_account(&mut self, vm: usize) {
-        let (Some(centre), spec, broker) = (self.centre_of(vm), self.spec(vm), self.owner(vm))
-        else {
+        let spec = self.spec(vm);
+        let broker = self.owner(vm);
+        let Some(centre) = self.centre_of(vm) else {
             return;
         };
         let prices = &self.centres[centre].spec.prices;
@@ -20,7 +21,8 @@ impl World<'_> {
     }
 
     pub fn close_account(&mut self, vm: usize) {
-        let (Some(centre), broker) = (self.centre_of(vm), self.owner(vm)) else {
+        let broker = self.owner(vm);
+        let Some(centre) = self.centre_of(vm) else {
             return;
         };
         let hours = ((self.engine.now() - self.vms[vm].billed_since) / 3600.0 - TOLERANCE)
@@ -32,7 +34,8 @@ impl World<'_> {
 
     /// Charges for moving bytes to or from the VM, and returns how long that takes.
     pub fn transfer(&mut self, vm: usize, centre: usize, bytes: f64) -> f64 {
-        let (broker, bandwidth) = (self.owner(vm), self.spec(vm).bandwidth.0);
+        let broker = self.owner(vm);
+        let bandwidth = self.spec(vm).bandwidth.0;
         self.brokers[broker].report.cost.transfer +=
             bytes * self.centres[centre].spec.prices.transfer_byte.0;
         if bandwidth > 0.0 {
@@ -56,7 +59,8 @@ impl World<'_> {
             return;
         }
         self.meter(centre);
-        let (it, spec) = (&mut self.hosts[host], self.centres[centre].spec);
+        let it = &mut self.hosts[host];
+        let spec = self.centres[centre].spec;
         let is_off = spec.consolidation.is_some() && it.free_cores == i64::from(it.spec.cores.0);
         let utilisation = it
             .id
@@ -91,26 +95,31 @@ impl World<'_> {
         let mut touched = std::mem::take(&mut self.touched);
         touched.sort_unstable();
         touched.dedup();
-        touched.into_iter().for_each(|host| self.meter_host(host));
+        for host in touched {
+            self.meter_host(host);
+        }
     }
 
     pub fn report(mut self) -> Report {
         let seconds = self.engine.now();
-        (0..self.vms.len()).for_each(|vm| self.close_account(vm));
-        (0..self.centres.len()).for_each(|centre| self.meter(centre));
+        for vm in 0..self.vms.len() {
+            self.close_account(vm);
+        }
+        for centre in 0..self.centres.len() {
+            self.meter(centre);
+        }
         let mean = |sum: f64, count: f64| if count > 0.0 { sum / count } else { 0.0 };
         let datacenters = self.centres.into_iter().map(|centre| {
-            let (mut report, end) = (
-                centre.report,
-                centre.spec.leaves.map_or(seconds, |it| it.0.min(seconds)),
-            );
+            let mut report = centre.report;
+            let end = centre.spec.leaves.map_or(seconds, |it| it.0.min(seconds));
             report.mean_watts = mean(report.energy_joules, end - centre.spec.joins.0);
             report.mean_shortfall_mips =
                 mean(report.mean_shortfall_mips, report.sla_violations as f64);
             report
         });
         let brokers = self.brokers.into_iter().map(|broker| {
-            let (mut report, cloudlets) = (broker.report, &self.cloudlets[broker.cloudlets]);
+            let mut report = broker.report;
+            let cloudlets = &self.cloudlets[broker.cloudlets];
             let results = cloudlets
                 .iter()
                 .filter_map(|it| Some((it.submission, it.report.finish?)));

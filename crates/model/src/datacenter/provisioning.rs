@@ -9,24 +9,24 @@ impl World<'_> {
     pub fn open_centre(&mut self, centre: usize) {
         self.meter(centre);
         self.centres[centre].is_present = true;
-        self.centres[centre]
-            .hosts
-            .clone()
-            .for_each(|host| self.meter_host(host));
+        for host in self.centres[centre].hosts.clone() {
+            self.meter_host(host);
+        }
         let spec = self.centres[centre].spec;
-        spec.consolidation
-            .iter()
-            .for_each(|it| self.post(it.every.0, Message::Consolidate(centre)));
-        spec.federation
-            .iter()
-            .for_each(|it| self.post(it.every.0, Message::Coordinate(centre)));
+        if let Some(it) = &spec.consolidation {
+            self.post(it.every.0, Message::Consolidate(centre));
+        }
+        if let Some(it) = &spec.federation {
+            self.post(it.every.0, Message::Coordinate(centre));
+        }
         self.announce_vacancy();
     }
 
     /// Its VMs are lost. Their brokers ask for new ones, in which the cloudlets start over.
     pub fn close_centre(&mut self, centre: usize) {
         self.meter(centre);
-        (self.centres[centre].is_present, self.centres[centre].watts) = (false, 0.0);
+        self.centres[centre].is_present = false;
+        self.centres[centre].watts = 0.0;
         for vm in self.residents(centre) {
             self.evict(vm);
             self.ask(vm, 0);
@@ -45,7 +45,7 @@ impl World<'_> {
         let centre = peer.unwrap_or(self.groups[self.vms[vm].group].choices[choice]);
         let back = self.delays(vm, centre)[1];
         let is_open = self.centres[centre].is_present && !self.vms[vm].is_released;
-        if let Some(host) = is_open.then(|| self.select_host(vm, centre)).flatten() {
+        if is_open && let Some(host) = self.select_host(vm, centre) {
             self.create(vm, host);
             return self.post(back, Message::Created(vm));
         }
@@ -62,7 +62,8 @@ impl World<'_> {
     }
 
     pub fn has_room(&self, vm: usize, host: usize) -> bool {
-        let (spec, host) = (self.spec(vm), &self.hosts[host]);
+        let spec = self.spec(vm);
+        let host = &self.hosts[host];
         let shares_cores =
             self.centres[host.centre].spec.vm_scheduling != VmScheduling::SpaceShared;
         // Sharing divides a host among its VMs, but cannot give one more than the whole host has.
@@ -77,7 +78,8 @@ impl World<'_> {
     }
 
     pub fn select_host(&mut self, vm: usize, centre: usize) -> Option<usize> {
-        let (mut selector, hosts) = (self.selector.take(), self.centres[centre].hosts.clone());
+        let mut selector = self.selector.take();
+        let hosts = self.centres[centre].hosts.clone();
         let mut candidates = hosts
             .clone()
             .filter(|&host| self.has_room(vm, host))
@@ -100,12 +102,12 @@ impl World<'_> {
 
     /// Takes the VM's resources from the host, or with a `sign` of -1 gives them back.
     pub fn reserve(&mut self, vm: usize, host: usize, sign: i32) {
-        let (spec, it) = (self.spec(vm), &mut self.hosts[host]);
+        let spec = self.spec(vm);
+        let it = &mut self.hosts[host];
         it.free_cores -= i64::from(sign) * i64::from(spec.cores.0);
-        it.free
-            .iter_mut()
-            .zip(spec.resources())
-            .for_each(|(free, needed)| *free -= f64::from(sign) * needed);
+        for (free, needed) in it.free.iter_mut().zip(spec.resources()) {
+            *free -= f64::from(sign) * needed;
+        }
         self.touched.push(host);
     }
 
@@ -116,13 +118,11 @@ impl World<'_> {
     }
 
     fn create(&mut self, vm: usize, host: usize) {
-        let (spec, id) = (
-            VmSpec {
-                cores: self.spec(vm).cores.0,
-                ..VmSpec::default()
-            },
-            self.engine_host(host),
-        );
+        let spec = VmSpec {
+            cores: self.spec(vm).cores.0,
+            ..VmSpec::default()
+        };
+        let id = self.engine_host(host);
         self.vms[vm].seat = Some((
             host,
             self.engine.boot_vm(id, spec).expect("hosts never fail"),
@@ -141,12 +141,13 @@ impl World<'_> {
         self.close_account(vm);
         self.engine.destroy_vm(id);
         let it = &mut self.vms[vm];
-        it.running
-            .iter()
-            .for_each(|&cloudlet| self.cloudlets[cloudlet].run = None);
+        for &cloudlet in &it.running {
+            self.cloudlets[cloudlet].run = None;
+        }
         it.backlog
             .extend(it.running.drain(..).chain(it.waiting.drain(..)));
-        (it.seat, it.is_known) = (None, false);
+        it.seat = None;
+        it.is_known = false;
         if let Some(destination) = it.moving_to.take() {
             self.reserve(vm, destination, -1);
         }

@@ -36,33 +36,31 @@ impl<'a> World<'a> {
     pub fn new(scenario: &'a Scenario, selector: Option<&'a mut Selector<'a>>) -> Self {
         let (centres, hosts, brokers, groups, vms, cloudlets, touched, messages) =
             Default::default();
-        let (engine, random) = (
-            Engine::new(&Platform::empty()),
-            Random::new(scenario.file.seed.0 as u64),
-        );
-        let (vacancies, effort, vital_messages) = (0, 0, 0);
+        let engine = Engine::new(&Platform::empty());
+        let random = Random::new(scenario.file.seed.0 as u64);
+        let vacancies = 0;
+        let effort = 0;
+        let vital_messages = 0;
         #[rustfmt::skip]
         let mut world = Self {
             scenario, selector, engine, random, centres, hosts, brokers, groups, vms, cloudlets,
             vacancies, touched, effort, messages, vital_messages,
         };
-        scenario
-            .file
-            .datacenters
-            .iter()
-            .for_each(|spec| world.add_centre(spec));
-        scenario
-            .file
-            .brokers
-            .iter()
-            .for_each(|spec| world.add_broker(spec));
+        for spec in &scenario.file.datacenters {
+            world.add_centre(spec);
+        }
+        for spec in &scenario.file.brokers {
+            world.add_broker(spec);
+        }
         world
     }
 
     fn add_centre(&mut self, spec: &'a scenario::Datacenter) {
-        let (centre, first) = (self.centres.len(), self.hosts.len());
+        let centre = self.centres.len();
+        let first = self.hosts.len();
         for spec in &spec.hosts {
-            let (free, free_cores) = (spec.resources(), spec.cores.0.into());
+            let free = spec.resources();
+            let free_cores = spec.cores.0.into();
             let host = |_| Host {
                 spec,
                 centre,
@@ -79,13 +77,11 @@ impl<'a> World<'a> {
             .as_ref()
             .map_or(Vec::new(), |it| self.scenario.file.centres(Some(&it.peers)));
         peers.retain(|&peer| peer != centre);
-        let (hosts, report) = (
-            first..self.hosts.len(),
-            DatacenterReport {
-                name: spec.name.clone(),
-                ..Default::default()
-            },
-        );
+        let hosts = first..self.hosts.len();
+        let report = DatacenterReport {
+            name: spec.name.clone(),
+            ..Default::default()
+        };
         self.centres.push(Centre {
             spec,
             hosts,
@@ -96,14 +92,15 @@ impl<'a> World<'a> {
             report,
         });
         self.post(spec.joins.0, Message::CentreJoins(centre));
-        spec.leaves
-            .into_iter()
-            .for_each(|date| self.post(date.0, Message::CentreLeaves(centre)));
+        if let Some(date) = spec.leaves {
+            self.post(date.0, Message::CentreLeaves(centre));
+        }
     }
 
     fn add_broker(&mut self, spec: &'a scenario::Broker) {
-        let (broker, first_vm, first_cloudlet) =
-            (self.brokers.len(), self.vms.len(), self.cloudlets.len());
+        let broker = self.brokers.len();
+        let first_vm = self.vms.len();
+        let first_cloudlet = self.cloudlets.len();
         for spec in &spec.vms {
             let group = self.groups.len();
             let choices = self.scenario.file.centres(spec.datacenters.as_ref());
@@ -141,10 +138,8 @@ impl<'a> World<'a> {
                 });
             }
         }
-        let (vms, cloudlets) = (
-            first_vm..self.vms.len(),
-            first_cloudlet..self.cloudlets.len(),
-        );
+        let vms = first_vm..self.vms.len();
+        let cloudlets = first_cloudlet..self.cloudlets.len();
         self.brokers.push(Broker {
             spec,
             vms: vms.clone(),
@@ -159,19 +154,21 @@ impl<'a> World<'a> {
             },
         });
         if spec.dispatch == Dispatch::RoundRobin {
-            cloudlets
-                .zip(vms.cycle())
-                .for_each(|(cloudlet, vm)| self.bind(cloudlet, vm));
+            for (cloudlet, vm) in cloudlets.zip(vms.cycle()) {
+                self.bind(cloudlet, vm);
+            }
         }
         self.post(spec.joins.0, Message::BrokerJoins(broker));
-        spec.leaves
-            .into_iter()
-            .for_each(|date| self.post(date.0, Message::BrokerLeaves(broker)));
+        if let Some(date) = spec.leaves {
+            self.post(date.0, Message::BrokerLeaves(broker));
+        }
     }
 
     /// The tag with which an activity delivers this message when it finishes.
     pub fn tag(&mut self, message: Message) -> u64 {
-        self.vital_messages += usize::from(message.is_vital());
+        if message.is_vital() {
+            self.vital_messages += 1;
+        }
         self.messages.insert(message).into()
     }
 
@@ -189,8 +186,12 @@ impl<'a> World<'a> {
             match event.map_or_else(|| self.engine.next_event(), |event| Ok(Some(event)))? {
                 Some(Event::Ended(tag, result)) => {
                     let message = self.messages.remove(tag as u32);
-                    self.vital_messages -= usize::from(message.is_vital());
-                    result.into_iter().for_each(|()| self.deliver(message));
+                    if message.is_vital() {
+                        self.vital_messages -= 1;
+                    }
+                    if result.is_ok() {
+                        self.deliver(message);
+                    }
                 }
                 Some(_) => {}
                 None => break,
@@ -246,10 +247,8 @@ impl<'a> World<'a> {
 
     /// The delays of a message from the VM's broker to the centre, and of one back.
     pub fn delays(&self, vm: usize, centre: usize) -> [f64; 2] {
-        let (broker, centre) = (
-            self.brokers[self.owner(vm)].spec.node.0,
-            self.centres[centre].spec.node.0,
-        );
+        let broker = self.brokers[self.owner(vm)].spec.node.0;
+        let centre = self.centres[centre].spec.node.0;
         [
             self.scenario.latencies.seconds(broker, centre),
             self.scenario.latencies.seconds(centre, broker),

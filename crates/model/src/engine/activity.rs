@@ -72,7 +72,9 @@ impl Activity {
 impl Engine {
     pub(super) fn start(&mut self, owner: Owner, work: Work, amount: f64) -> ActivityId {
         self.serial += 1;
-        let (serial, phase, settled) = (self.serial, Phase::Parked, self.now);
+        let serial = self.serial;
+        let phase = Phase::Parked;
+        let settled = self.now;
         let activity = Activity {
             serial,
             owner,
@@ -200,7 +202,8 @@ impl Engine {
         if let Phase::Running(variable) = self.activities[slot].phase {
             self.settle(slot);
             let activity = &mut self.activities[slot];
-            (activity.phase, activity.rate) = (Phase::FrozenInRun, 0.0);
+            activity.phase = Phase::FrozenInRun;
+            activity.rate = 0.0;
             if let Work::Compute(Place::Vm(vm), computation) = activity.work {
                 self.vm_mut(vm).threads -= u64::from(computation.threads);
                 self.share_vm(vm);

@@ -169,9 +169,9 @@ impl Engine {
                 matches!(&activity.work, Work::Flow(flow) if flow.hosts.contains(&Some(host)));
             crosses || activity.places().any(|place| place == Place::Host(host))
         });
-        victims
-            .into_iter()
-            .for_each(|id| self.abort(id, Failure::HostOff));
+        for id in victims {
+            self.abort(id, Failure::HostOff);
+        }
         self.lose_vms_on(host);
     }
 }

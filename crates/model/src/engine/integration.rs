@@ -34,7 +34,9 @@ impl Engine {
             .into_iter()
             .filter_map(Consumer::activity)
             .collect();
-        slots.iter().for_each(|&slot| self.settle(slot));
+        for &slot in &slots {
+            self.settle(slot);
+        }
         self.hosts[host.index()].integrated = None;
         let profile = &self.platform.0.profiles[key as usize].profile;
         let last = profile.last_change(self.now + PRECISION);
@@ -45,7 +47,9 @@ impl Engine {
             .map_or(1.0, |change| change.1);
         self.scale_speed(host, scale);
         // Their ends were found in the profile, and must be found anew even if the scale is 1.
-        slots.iter().for_each(|&slot| self.schedule_end(slot));
+        for &slot in &slots {
+            self.schedule_end(slot);
+        }
     }
 
     fn clock_of(&self, work: &Work) -> Option<&Profile> {

@@ -34,7 +34,9 @@ impl Gauge {
 impl Engine {
     /// Starts to measure. The slice may be open-ended. Call it before any VM is made.
     pub fn start_meter(&mut self, slice: Range<f64>) {
-        (0..self.hosts.len() as u32).for_each(|host| self.stop_integrating(HostId(host)));
+        for host in 0..self.hosts.len() as u32 {
+            self.stop_integrating(HostId(host));
+        }
         let count = self.solver.constraints();
         self.meter = Some(Meter {
             slice,

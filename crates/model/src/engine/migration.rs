@@ -135,20 +135,16 @@ impl Engine {
         if step == Step::Switch {
             self.switch_state(vm, VmState::Switching);
         }
-        let (now, flops, cap) = (
-            self.now,
-            self.vm_flops(vm),
-            self.vm(vm).spec.migration_speed,
-        );
+        let now = self.now;
+        let flops = self.vm_flops(vm);
+        let cap = self.vm(vm).spec.migration_speed;
         let Some(it) = &mut self.vm_mut(vm).migration else {
             return;
         };
-        (
-            it.step,
-            it.send_bytes,
-            it.send_started,
-            it.flops_before_send,
-        ) = (step, bytes, now, flops);
+        it.step = step;
+        it.send_bytes = bytes;
+        it.send_started = now;
+        it.flops_before_send = flops;
         it.report.bytes += bytes;
         it.report.rounds += u32::from(matches!(step, Step::Copy | Step::Fetch));
         let ends = if step == Step::Acknowledge {
@@ -181,12 +177,10 @@ impl Engine {
         let Some(it) = &mut self.vm_mut(vm).migration else {
             return;
         };
-        let (elapsed, sent, destination, whole) = (
-            now - it.send_started,
-            it.send_bytes,
-            it.destination,
-            it.whole,
-        );
+        let elapsed = now - it.send_started;
+        let sent = it.send_bytes;
+        let destination = it.destination;
+        let whole = it.whole;
         match (it.step, it.strategy) {
             (
                 Step::Copy,
@@ -195,8 +189,8 @@ impl Engine {
                     max_rounds,
                 },
             ) => {
-                let (is_last, flops_before) =
-                    (it.report.rounds >= max_rounds, it.flops_before_send);
+                let is_last = it.report.rounds >= max_rounds;
+                let flops_before = it.flops_before_send;
                 let dirty = self.dirtied_bytes(vm, self.vm_flops(vm) - flops_before);
                 match dirty > (downtime * (sent / elapsed)).floor() {
                     true if is_last => self.fail_migration(vm, Failure::Diverged),

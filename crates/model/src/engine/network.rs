@@ -37,7 +37,8 @@ pub struct Flow {
 
 impl Flow {
     pub fn new(ends: [Place; 2], cap: f64) -> Self {
-        let (route, listeners) = (Route::default(), Vec::new());
+        let route = Route::default();
+        let listeners = Vec::new();
         Self {
             ends,
             hosts: [None; 2],
@@ -115,7 +116,8 @@ impl Engine {
         platform
             .route(source, destination, &mut route)
             .ok_or(Failure::NoRoute)?;
-        let (forward, distance_seconds) = (route.links.len(), route.distance_seconds);
+        let forward = route.links.len();
+        let distance_seconds = route.distance_seconds;
         if !flow.listeners.is_empty() {
             let mut branches = Route::default();
             for &listener in &flow.listeners {
@@ -148,7 +150,8 @@ impl Engine {
 
     /// Routes the flow, and returns how long it waits before its first byte.
     pub(super) fn open_flow(&mut self, slot: u32) -> Result<f64, Failure> {
-        let (platform, flow) = (&self.platform.0, flow_of(&self.activities[slot]));
+        let platform = &self.platform.0;
+        let flow = flow_of(&self.activities[slot]);
         let hosts = flow.ends.map(|end| self.host_of(end));
         let (route, forward, loaded) = self.find_route(flow, hosts)?;
         let Activity {
@@ -160,7 +163,9 @@ impl Engine {
             unreachable!("only flows use the network")
         };
         flow.hosts = hosts.map(Some);
-        (flow.route, flow.forward, flow.loaded) = (route, forward, loaded);
+        flow.route = route;
+        flow.forward = forward;
+        flow.loaded = loaded;
         flow.efficiency = platform.config.network.bandwidth_factor.at(*bytes);
         let factor = platform.config.network.latency_factor.at(*bytes);
         flow.latency_factor = factor;
@@ -171,10 +176,8 @@ impl Engine {
     /// Settles the flows that a new one is going to slow down. Only rounding depends on it: SimGrid
     /// does so, and the dates of a long run stay equal to its dates only if every bit does.
     fn settle_rivals(&mut self, slot: u32) {
-        let (mut rivals, flow) = (
-            std::mem::take(&mut self.rivals),
-            flow_of(&self.activities[slot]),
-        );
+        let mut rivals = std::mem::take(&mut self.rivals);
+        let flow = flow_of(&self.activities[slot]);
         let owners = flow.route.links[..flow.forward]
             .iter()
             .flat_map(|&link| self.solver.limited_owners(link));
@@ -196,7 +199,8 @@ impl Engine {
     }
 
     fn flow_weight_and_bound(&self, flow: &Flow) -> (f64, f64) {
-        let (model, latency) = (&self.platform.0.config.network, self.latency(flow));
+        let model = &self.platform.0.config.network;
+        let latency = self.latency(flow);
         let links = &flow.route.links[..flow.forward];
         let mut cap = flow.cap / flow.efficiency;
         // The narrowest link as a bound changes only the rounding, to SimGrid's. But beside a
@@ -270,9 +274,9 @@ impl Engine {
             let victims = self.select(
                 |it| matches!(&it.work, Work::Flow(flow) if flow.route.links.contains(&link)),
             );
-            victims
-                .into_iter()
-                .for_each(|id| self.abort(id, Failure::LinkOff));
+            for id in victims {
+                self.abort(id, Failure::LinkOff);
+            }
         }
     }
 }

@@ -74,9 +74,13 @@ impl Engine {
     /// Starts to trace into this file. [`Self::finish_trace`] completes it.
     pub fn start_trace(&mut self, path: &Path) -> Result<()> {
         let out = BufWriter::new(File::create(path).map_err(|error| Error::in_file(path, error))?);
-        (0..self.hosts.len() as u32).for_each(|host| self.stop_integrating(HostId(host)));
-        let (links, count) = (self.links.len(), self.links.len() + self.hosts.len());
-        let (written, touched) = (vec![[f64::NAN; 2]; count], (0..count as u32).collect());
+        for host in 0..self.hosts.len() as u32 {
+            self.stop_integrating(HostId(host));
+        }
+        let links = self.links.len();
+        let count = self.links.len() + self.hosts.len();
+        let written = vec![[f64::NAN; 2]; count];
+        let touched = (0..count as u32).collect();
         let mut trace = Trace {
             path: path.into(),
             out,
@@ -106,7 +110,8 @@ impl Engine {
                 None => self.platform.0.link_names.name(resource as u32),
             };
             // The format has no escapes.
-            let (kind, name) = (trace.kind(resource).0, name.replace(['"', '\n'], "'"));
+            let kind = trace.kind(resource).0;
+            let name = name.replace(['"', '\n'], "'");
             trace.line(format_args!(
                 "2 {} r{resource} {kind} 0 \"{name}\"",
                 self.now
@@ -143,17 +148,13 @@ impl Engine {
         touched.sort_unstable();
         touched.dedup();
         for constraint in touched {
-            let (resource, values) = (
-                constraint as usize,
-                [
-                    self.solver.capacity(constraint),
-                    self.solver.load(constraint),
-                ],
-            );
-            let (variable, before) = (
-                trace.kind(resource).1,
-                std::mem::replace(&mut trace.written[resource], values),
-            );
+            let resource = constraint as usize;
+            let values = [
+                self.solver.capacity(constraint),
+                self.solver.load(constraint),
+            ];
+            let variable = trace.kind(resource).1;
+            let before = std::mem::replace(&mut trace.written[resource], values);
             for ((value, before), suffix) in values.into_iter().zip(before).zip(["", "_used"]) {
                 if value != before {
                     trace.line(format_args!(

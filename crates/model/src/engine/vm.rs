@@ -151,7 +151,8 @@ impl Engine {
     /// Creates a VM and starts it.
     pub fn boot_vm(&mut self, host: HostId, spec: VmSpec) -> Result<VmId, Failure> {
         let vm = self.create_vm(host, spec)?;
-        self.start_vm(vm).map(|()| vm)
+        self.start_vm(vm)?;
+        Ok(vm)
     }
 
     pub fn configure_vm(
@@ -206,9 +207,9 @@ impl Engine {
         self.vm_mut(vm).state = VmState::Off;
         self.events.push_back(Event::WentOff(vm.into()));
         self.fail_migration(vm, Failure::VmOff);
-        self.activities_of(vm)
-            .into_iter()
-            .for_each(|id| self.abort(id, Failure::VmOff));
+        for id in self.activities_of(vm) {
+            self.abort(id, Failure::VmOff);
+        }
     }
 
     pub fn destroy_vm(&mut self, vm: VmId) {
@@ -297,15 +298,14 @@ impl Engine {
         self.stop_integrating(self.vm(vm).host);
         let it = self.vm(vm);
         let busy = it.threads.min(it.spec.cores.into()) as f64;
-        let (weight, bound) = (
-            1.0 / (busy * it.spec.priority),
-            it.spec.bound.min(busy * self.vm_core_speed(vm)),
-        );
+        let weight = 1.0 / (busy * it.spec.priority);
+        let bound = it.spec.bound.min(busy * self.vm_core_speed(vm));
         match it.variable {
             _ if busy == 0.0 => self.leave_host(vm),
             Some(variable) => self.solver.update(variable, weight, bound),
             None => {
-                let (host, cores) = (it.host, it.spec.affinity.clone());
+                let host = it.host;
+                let cores = it.spec.affinity.clone();
                 let mut uses = vec![(self.hosts[host.index()].constraint, 1.0)];
                 uses.extend(
                     cores

@@ -145,7 +145,8 @@ impl Graph {
             let mut part = Vec::new();
             let mut pending = vec![first];
             while let Some(node) = pending.pop() {
-                if !std::mem::replace(&mut is_seen[node], true) {
+                if !is_seen[node] {
+                    is_seen[node] = true;
                     part.push(node);
                     pending.extend(&neighbours[node]);
                 }

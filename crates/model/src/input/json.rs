@@ -37,7 +37,8 @@ pub fn read<T: DeserializeOwned>(path: &Path) -> Result<T> {
 /// The error for a value that is wrong only beside others. It reads the file again for the line of
 /// `pointer`, which is written like `/brokers/0/name`.
 pub fn error_at(path: &Path, pointer: &str, cause: impl ToString) -> Error {
-    let (steps, mut line) = (pointer.split('/').skip(1).collect::<Vec<_>>(), None);
+    let steps = pointer.split('/').skip(1).collect::<Vec<_>>();
+    let mut line = None;
     // A pipe cannot be read again, and has no line then.
     if path.is_file() {
         let _ = JsonFile::open(path, MAX_FILE_BYTES)
@@ -239,7 +240,9 @@ impl<'a> JsonFile<'a> {
         }
         // The end of the file also ends a line comment.
         let lacks_newline = !self.buffer.ends_with('\n');
-        self.buffer.extend(lacks_newline.then_some('\n'));
+        if lacks_newline {
+            self.buffer.push('\n');
+        }
         Ok(lacks_newline)
     }
 }
@@ -264,7 +267,8 @@ fn cause(error: &serde_json::Error) -> String {
 /// The whole comments of `text`, and whether it ends inside one.
 fn find_comments(text: &[u8]) -> (Vec<std::ops::Range<usize>>, bool) {
     let mut comments = Vec::new();
-    let (mut at, mut in_string) = (0, false);
+    let mut at = 0;
+    let mut in_string = false;
     while at < text.len() {
         let length = match (&text[at..], in_string) {
             ([b'/'], false) => None,

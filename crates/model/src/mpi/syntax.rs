@@ -323,7 +323,9 @@ impl Parser {
             _ => Self::uneven_collective(name, words)?,
         };
         let mut actions = vec![Action::Collective(collective)];
-        actions.extend((flops > 0.0).then_some(Action::Compute(flops)));
+        if flops > 0.0 {
+            actions.push(Action::Compute(flops));
+        }
         Ok(actions)
     }
 

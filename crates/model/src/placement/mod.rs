@@ -184,11 +184,16 @@ impl Run {
 
     fn update(&mut self, vm: usize, new: Guest) {
         let old = std::mem::replace(&mut self.guests[vm], new);
+        let is_overload = |demand| demand > 100 * HOST_CORES;
         for (host, added, removed) in [(old.host, 0, old.demand), (new.host, new.demand, 0)] {
             let demand = &mut self.demands[host];
-            self.overloaded -= usize::from(*demand > 100 * HOST_CORES);
+            if is_overload(*demand) {
+                self.overloaded -= 1;
+            }
             *demand = *demand + added - removed;
-            self.overloaded += usize::from(*demand > 100 * HOST_CORES);
+            if is_overload(*demand) {
+                self.overloaded += 1;
+            }
         }
         self.total_demand = self.total_demand + new.demand - old.demand;
     }
@@ -223,7 +228,8 @@ impl Run {
 
     /// Returns the moves to make at `PLAN_READY`.
     fn plan(&mut self, planner: &mut impl FnMut(&Snapshot) -> Plan) -> Result<Vec<(usize, usize)>> {
-        let (mut vms, hosts) = (self.guests.clone(), self.demands.len());
+        let mut vms = self.guests.clone();
+        let hosts = self.demands.len();
         let mut host_demands = vec![0; hosts];
         for (guest, &destination) in vms.iter_mut().zip(&self.destinations) {
             guest.host = if guest.is_migrating {
@@ -253,7 +259,9 @@ impl Run {
         }
         let is_late = plan.seconds > budget_seconds;
         self.report.plans += 1;
-        self.report.late_plans += usize::from(is_late);
+        if is_late {
+            self.report.late_plans += 1;
+        }
         self.engine
             .start_timer(PLAN_READY, plan.seconds.clamp(0.0, budget_seconds));
         Ok(if is_late { Vec::new() } else { plan.moves })
@@ -261,7 +269,8 @@ impl Run {
 
     fn migrate(&mut self, moves: Vec<(usize, usize)>, strategy: Strategy) {
         for (vm, host) in moves {
-            if !std::mem::replace(&mut self.guests[vm].is_migrating, true) {
+            if !self.guests[vm].is_migrating {
+                self.guests[vm].is_migrating = true;
                 self.destinations[vm] = host;
                 self.engine.start_migration(
                     vm as u64,

@@ -42,7 +42,9 @@ pub struct Plan {
 pub fn first_fit_decreasing(snapshot: &Snapshot) -> Plan {
     let mut demands = snapshot.host_demands.clone();
     let mut residents = vec![0; demands.len()];
-    snapshot.vms.iter().for_each(|vm| residents[vm.host] += 1);
+    for vm in &snapshot.vms {
+        residents[vm.host] += 1;
+    }
     let mut candidates: Vec<_> = snapshot
         .vms
         .iter()
@@ -51,7 +53,8 @@ pub fn first_fit_decreasing(snapshot: &Snapshot) -> Plan {
         .collect();
     candidates.retain(|(_, vm)| vm.demand > 0 && demands[vm.host] > snapshot.host_capacity);
     candidates.sort_by_key(|(_, vm)| std::cmp::Reverse(vm.demand));
-    let (mut plan, mut previous) = (Plan::default(), (0, 0));
+    let mut plan = Plan::default();
+    let mut previous = (0, 0);
     for (number, vm) in candidates {
         if demands[vm.host] <= snapshot.host_capacity {
             continue;

@@ -130,11 +130,9 @@ impl Reader<'_> {
 
     pub fn cabinet(&mut self, element: Element, zone: u32) -> Result<()> {
         element.leaf("id prefix suffix radical speed bw lat")?;
-        let (spec, prefix, suffix) = (
-            private_cable(element)?,
-            element.text("prefix")?,
-            element.text("suffix")?,
-        );
+        let spec = private_cable(element)?;
+        let prefix = element.text("prefix")?;
+        let suffix = element.text("suffix")?;
         for (number, rank) in self.add_hosts(element, zone)? {
             let cable = self.add_cable(element, &format!("link_{prefix}{number}{suffix}"), spec)?;
             self.star(element, zone)?.spoke(rank).cable = Some(cable);
@@ -144,7 +142,8 @@ impl Reader<'_> {
 
     /// Returns each host's number and rank.
     fn add_hosts(&mut self, element: Element, zone: u32) -> Result<Vec<(u64, u32)>> {
-        let (prefix, suffix) = (element.name_part("prefix")?, element.name_part("suffix")?);
+        let prefix = element.name_part("prefix")?;
+        let suffix = element.name_part("suffix")?;
         let hardware = hardware(element)?;
         let add = |number| {
             Ok((
@@ -166,7 +165,8 @@ impl Reader<'_> {
     }
 
     fn flat(&mut self, element: Element, numbers: &[u64]) -> Result<Star> {
-        let (id, private) = (element.text("id")?, private_cable(element)?);
+        let id = element.text("id")?;
+        let private = private_cable(element)?;
         let limiter = optional_cable(element, "limiter_link", "", Sharing::Shared)?;
         let loopback = optional_cable(element, "loopback_bw", "loopback_lat", Sharing::Fatpipe)?;
         let sharing =

@@ -31,7 +31,8 @@ pub fn parse_document<'a>(xml: &'a str, file: &Path) -> Result<Document<'a>> {
 
 /// Refuses what would exhaust the parser's stack or memory: deep nesting, and entities.
 fn screen(xml: &str) -> Result<(), (usize, String)> {
-    let (mut at, mut depth) = (0, 0usize);
+    let mut at = 0;
+    let mut depth = 0usize;
     while let Some(offset) = xml[at..].find('<') {
         at += offset;
         let tag = &xml[at..];

@@ -133,8 +133,10 @@ impl Topology for FatTree {
 
     fn hops(&self, [source, destination]: [usize; 2]) -> Vec<(usize, bool)> {
         let mut hops = Vec::new();
-        let (mut digits, goal) = (self.digits(0, source), self.digits(0, destination));
-        let (mut height, mut selector) = (0, destination);
+        let mut digits = self.digits(0, source);
+        let goal = self.digits(0, destination);
+        let mut height = 0;
+        let mut selector = destination;
         while height == 0 || digits[height..] != goal[height..] {
             let level = &self.levels[height];
             let port = selector % (level.parents * level.parallel);

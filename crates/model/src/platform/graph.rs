@@ -68,7 +68,8 @@ impl Graph {
         let tree = trees
             .entry(source)
             .or_insert_with(|| self.shortest_paths(source));
-        let (mut path, mut at) = (Vec::new(), destination);
+        let mut path = Vec::new();
+        let mut at = destination;
         while at != source {
             let edge = &self.edges[(*tree.get(at)?)? as usize];
             path.push(edge);
@@ -90,9 +91,11 @@ impl Graph {
             }
             for &number in &self.outgoing[member] {
                 let edge = &self.edges[number as usize];
-                let (next, length) = (edge.ends[1], length + edge.links.len());
+                let next = edge.ends[1];
+                let length = length + edge.links.len();
                 if length < lengths[next] {
-                    (lengths[next], tree[next]) = (length, Some(number));
+                    lengths[next] = length;
+                    tree[next] = Some(number);
                     frontier.push(Reverse((length, next)));
                 }
             }

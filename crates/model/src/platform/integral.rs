@@ -15,7 +15,8 @@ impl Profile {
 
     /// The sum over one repetition, counted from its first line.
     fn cycle_sum(&self, period: f64) -> f64 {
-        let (last, (date, value)) = (self.points.len() - 1, self.points[self.points.len() - 1]);
+        let last = self.points.len() - 1;
+        let (date, value) = self.points[self.points.len() - 1];
         self.sums[last] + value * (self.points[0].0 + period - date)
     }
 
@@ -59,14 +60,16 @@ impl Profile {
         if total - slack <= first {
             return total.min(first);
         }
-        let (mut skipped, mut rest) = (0.0, total - first);
+        let mut skipped = 0.0;
+        let mut rest = total - first;
         if let Some(period) = self.period {
             let cycle_sum = self.cycle_sum(period);
             let cycles = ((rest - slack) / cycle_sum).ceil() - 1.0;
             if !cycles.is_finite() {
                 return f64::INFINITY;
             }
-            (skipped, rest) = (cycles * period, rest - cycles * cycle_sum);
+            skipped = cycles * period;
+            rest -= cycles * cycle_sum;
         }
         let line = self
             .sums

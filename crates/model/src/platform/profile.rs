@@ -31,7 +31,8 @@ impl Profile {
         first_line: usize,
     ) -> Result<Self> {
         let mut points: Vec<(f64, f64)> = Vec::new();
-        let (mut pause, mut period_line) = (None, first_line);
+        let mut pause = None;
+        let mut period_line = first_line;
         for (line, content) in (first_line..).zip(text.lines()) {
             let wrong = |cause: String| Error::at_line(file, line, cause);
             let number = |word: &str| {

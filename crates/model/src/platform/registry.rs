@@ -49,7 +49,9 @@ impl Reader<'_> {
         self.add_point(element, element.text("id")?, parent)?;
         self.platform.points[point as usize].is_zone = true;
         // The root zone is no member of itself.
-        self.platform.zones[0].members -= u32::from(depth == 0);
+        if depth == 0 {
+            self.platform.zones[0].members -= 1;
+        }
         Ok(self.platform.zones.len() as u32 - 1)
     }
 

@@ -44,10 +44,8 @@ impl Star {
     pub fn route(&self, ranks: [usize; 2], route: &mut Route) -> Option<()> {
         let [from, to] = ranks.map(|rank| self.spoke_of(rank));
         if let Some(coordinates) = &self.coordinates {
-            let (a, b) = (
-                (*coordinates.get(ranks[0])?)?,
-                (*coordinates.get(ranks[1])?)?,
-            );
+            let a = (*coordinates.get(ranks[0])?)?;
+            let b = (*coordinates.get(ranks[1])?)?;
             route.distance_seconds +=
                 ((a[0] - b[0]).hypot(a[1] - b[1]) + a[2].abs() + b[2].abs()) / 1000.0;
         }
@@ -56,7 +54,8 @@ impl Star {
             return Some(());
         }
         let first = route.links.len();
-        let (up, down) = (from.cable.map(|it| it.up), to.cable.map(|it| it.down));
+        let up = from.cable.map(|it| it.up);
+        let down = to.cable.map(|it| it.down);
         // A router sits on the backbone, so the way between two does not cross it.
         let is_off_backbone = |spoke: Spoke| spoke.cable.is_some() || spoke.gateway.is_some();
         let backbone = self

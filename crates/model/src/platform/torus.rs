@@ -46,7 +46,8 @@ impl Topology for Torus {
         let mut hops = Vec::new();
         let mut stride = 1;
         for (dimension, &size) in self.dimensions.iter().enumerate() {
-            let (mut here, goal) = (at / stride % size, destination / stride % size);
+            let mut here = at / stride % size;
+            let goal = destination / stride % size;
             let ahead = (goal + size - here) % size;
             let forwards = 2 * ahead < size || (2 * ahead == size && 2 * here != size);
             while here != goal {
@@ -54,7 +55,8 @@ impl Topology for Torus {
                 let neighbour = at - here * stride + next * stride;
                 let owner = if forwards { at } else { neighbour };
                 hops.push((owner * self.dimensions.len() + dimension, forwards));
-                (at, here) = (neighbour, next);
+                at = neighbour;
+                here = next;
             }
             stride *= size;
         }

@@ -47,7 +47,8 @@ pub(super) struct Layout {
 impl Cluster {
     /// The default roles on this platform.
     pub fn new(platform: Platform) -> Self {
-        let (producer, store) = (HostId(0), HostId(0));
+        let producer = HostId(0);
+        let store = HostId(0);
         Self {
             platform,
             producer,

@@ -3,6 +3,8 @@
 use super::{Bottleneck, Point, Prediction, check_jobs, curve_jobs};
 use crate::error::{Result, require, require_non_negative, require_positive};
 
+/// The workers are the bottleneck if the run takes this many times as long as with any number of them.
+const WORKERS_LIMIT_ABOVE: f64 = 1.1;
 /// Keeps the best length above 0 when checkpoints cost nothing.
 const SHORTEST_INTERVAL: f64 = 1e-3;
 
@@ -48,16 +50,17 @@ impl Timing {
             |jobs| interval.map_or_else(|| self.best(jobs), |length| length.min(self.recorded()));
         let point =
             |jobs, length| Point::new(jobs, jobs, self.seconds(length, Some(jobs)), self.serial());
-        let (interval_seconds, saturating) = (length(jobs), self.workers(length(None)));
+        let interval_seconds = length(jobs);
+        let saturating = self.workers(length(None));
         let count = jobs.unwrap_or(saturating);
-        let (seconds, unlimited) = (
-            self.seconds(interval_seconds, jobs),
-            self.seconds(length(None), None),
-        );
-        let bottleneck = match self.replay(interval_seconds) > seconds / 2.0 {
-            _ if seconds > 1.1 * unlimited => Bottleneck::Workers,
-            true => Bottleneck::LongestInterval,
-            false => Bottleneck::Producer,
+        let seconds = self.seconds(interval_seconds, jobs);
+        let unlimited = self.seconds(length(None), None);
+        let bottleneck = if seconds > WORKERS_LIMIT_ABOVE * unlimited {
+            Bottleneck::Workers
+        } else if self.replay(interval_seconds) > seconds / 2.0 {
+            Bottleneck::LongestInterval
+        } else {
+            Bottleneck::Producer
         };
         let curve = curve_jobs(count, saturating).into_iter();
         Ok(Prediction {
@@ -114,18 +117,15 @@ impl Timing {
     pub(super) fn workers(&self, length: f64) -> usize {
         let needed = self.replay(length) / (length + self.downtime);
         // The margin keeps a length that was chosen to need exactly N from needing N + 1.
-        ((needed * (1.0 - 1e-12))
-            .min(self.recorded() / length)
-            .ceil() as usize)
-            .max(1)
+        let needed = needed * (1.0 - 1e-12);
+        let intervals = self.recorded() / length;
+        (needed.min(intervals).ceil() as usize).max(1)
     }
 
     fn seconds(&self, length: f64, jobs: Option<usize>) -> f64 {
-        let (intervals, period, replay) = (
-            self.recorded() / length,
-            length + self.downtime,
-            self.replay(length),
-        );
+        let intervals = self.recorded() / length;
+        let period = length + self.downtime;
+        let replay = self.replay(length);
         let unlimited = intervals * period + replay;
         match jobs.filter(|&jobs| jobs < self.workers(length)) {
             Some(jobs) => unlimited.max(jobs as f64 * period + intervals * replay / jobs as f64),

@@ -15,7 +15,7 @@ use std::ops::Range;
 const MAX_ROUNDS: u32 = 30;
 const MAX_MIGRATIONS: usize = 100_000;
 
-/// What an activity of the engine stands for. Its tag is `number × STEPS.len() + step`.
+/// What an activity of the engine stands for.
 #[derive(Clone, Copy, PartialEq)]
 enum Step {
     Release,
@@ -29,23 +29,15 @@ enum Step {
     Migration,
 }
 
-const STEPS: [Step; 9] = {
-    use Step::*;
-    [
-        Release,
-        Upload,
-        Multicast,
-        Fetch,
-        Read,
-        Load,
-        Replay,
-        MigrationDue,
-        Migration,
-    ]
-};
+/// The step and the number behind each tag that the engine was given.
+#[derive(Default)]
+struct Tags(Vec<(Step, usize)>);
 
-fn tag(step: Step, number: usize) -> u64 {
-    (number * STEPS.len() + step as usize) as u64
+impl Tags {
+    fn add(&mut self, step: Step, number: usize) -> u64 {
+        self.0.push((step, number));
+        self.0.len() as u64 - 1
+    }
 }
 
 pub struct Conditions {
@@ -65,6 +57,7 @@ pub struct Outcome {
 
 struct Pipeline<'a> {
     engine: Engine,
+    tags: Tags,
     intervals: &'a [Interval],
     cluster: Option<&'a Cluster>,
     /// Whether data takes time to move.
@@ -91,6 +84,7 @@ pub fn simulate(
 ) -> Result<Outcome> {
     let mut pipeline = Pipeline {
         engine: Engine::new(cluster.map_or(&Platform::empty(), Cluster::platform)),
+        tags: Tags::default(),
         intervals,
         cluster,
         has_network: conditions.has_network,
@@ -110,9 +104,10 @@ pub fn simulate(
         pipeline.boot_vms(cluster, layout)?;
     }
     for (number, interval) in intervals.iter().enumerate() {
-        pipeline
-            .engine
-            .start_timer_at(tag(Step::Release, number), interval.release_seconds);
+        pipeline.engine.start_timer_at(
+            pipeline.tags.add(Step::Release, number),
+            interval.release_seconds,
+        );
     }
     pipeline.run()
 }
@@ -121,18 +116,17 @@ impl<'a> Pipeline<'a> {
     fn run(mut self) -> Result<Outcome> {
         while self.unfinished > 0 {
             // The scheduler chooses only when it knows all that has happened at this date.
-            let event = self.engine.pending_event();
-            while let Some(assignment) = event.is_none().then(|| self.scheduler.assign()).flatten()
-            {
-                self.start_consumer(assignment);
+            let mut event = self.engine.pending_event();
+            if event.is_none() {
+                while let Some(assignment) = self.scheduler.assign() {
+                    self.start_consumer(assignment);
+                }
+                event = self.engine.next_event()?;
             }
-            match event.map_or_else(|| self.engine.next_event(), |event| Ok(Some(event)))? {
+            match event {
                 Some(Event::Ended(tag, result)) => {
-                    self.advance(
-                        STEPS[tag as usize % STEPS.len()],
-                        tag as usize / STEPS.len(),
-                        result,
-                    )?;
+                    let (step, number) = self.tags.0[tag as usize];
+                    self.advance(step, number, result)?;
                 }
                 Some(_) => {}
                 None => {
@@ -155,13 +149,10 @@ impl<'a> Pipeline<'a> {
     }
 
     fn advance(&mut self, step: Step, number: usize, result: Result<(), Failure>) -> Result<()> {
-        if let Err(failure) = result.or_else(|failure| {
-            if step == Step::Migration {
-                Ok(())
-            } else {
-                Err(failure)
-            }
-        }) {
+        // A migration that fails only leaves its VM where it was.
+        if let Err(failure) = result
+            && step != Step::Migration
+        {
             let date = self.engine.now();
             return Err(Error::Parameter(format!(
                 "on this platform interval {number} fails at {date} s: {failure}"
@@ -182,10 +173,9 @@ impl<'a> Pipeline<'a> {
             }
             Step::Fetch | Step::Read | Step::Load => self.prepared(number),
             Step::Replay => {
-                self.consumers[number]
-                    .take()
-                    .into_iter()
-                    .for_each(|it| self.scheduler.finish(it.0));
+                if let Some((assignment, _)) = self.consumers[number].take() {
+                    self.scheduler.finish(assignment);
+                }
                 self.unfinished -= 1;
             }
             Step::MigrationDue => self.migrate(number),
@@ -218,10 +208,8 @@ impl<'a> Pipeline<'a> {
         let (Some(cluster), Some(&number)) = (self.network(), self.queue(step).front()) else {
             return;
         };
-        let (tag, bytes) = (
-            tag(step, number),
-            self.intervals[number].transfer_bytes as f64,
-        );
+        let tag = self.tags.add(step, number);
+        let bytes = self.intervals[number].transfer_bytes as f64;
         if step == Step::Upload {
             self.engine.start_flow(
                 tag,
@@ -275,14 +263,22 @@ impl<'a> Pipeline<'a> {
             .filter(|it| it.transfer != Transfer::Multicast)
         {
             if let Some((_, disk)) = cluster.platform().disks(cluster.store).next() {
-                self.engine
-                    .start_access(tag(Step::Read, number), disk, Direction::Read, bytes);
+                self.engine.start_access(
+                    self.tags.add(Step::Read, number),
+                    disk,
+                    Direction::Read,
+                    bytes,
+                );
                 arrivals += 1;
             }
             if place != cluster.store.into() {
                 let ends = [cluster.store.into(), place];
-                self.engine
-                    .start_flow(tag(Step::Fetch, number), ends, bytes, f64::INFINITY);
+                self.engine.start_flow(
+                    self.tags.add(Step::Fetch, number),
+                    ends,
+                    bytes,
+                    f64::INFINITY,
+                );
                 arrivals += 1;
             }
         }
@@ -322,17 +318,20 @@ impl<'a> Pipeline<'a> {
             (Some(cluster), Some((assignment, _))) => {
                 let work = Computation::new(seconds * cluster.platform().speed(cluster.producer));
                 self.engine.start_computation(
-                    tag(step, number),
+                    self.tags.add(step, number),
                     self.places[assignment.node()],
                     work,
                 )
             }
-            _ => self.engine.start_timer(tag(step, number), seconds),
+            _ => self
+                .engine
+                .start_timer(self.tags.add(step, number), seconds),
         };
     }
 
     fn boot_vms(&mut self, cluster: &Cluster, layout: &Layout) -> Result<()> {
-        let (platform, intervals) = (cluster.platform(), self.intervals.iter());
+        let platform = cluster.platform();
+        let intervals = self.intervals.iter();
         let footprint = intervals
             .clone()
             .map(|it| it.footprint_bytes)
@@ -366,7 +365,7 @@ impl<'a> Pipeline<'a> {
         let node = (self.outcome.migrations + self.outcome.failed_migrations) % self.places.len();
         if let Some(seconds) = self.network().and_then(|cluster| cluster.migrate_every) {
             self.engine
-                .start_timer(tag(Step::MigrationDue, node), seconds);
+                .start_timer(self.tags.add(Step::MigrationDue, node), seconds);
         }
     }
 
@@ -379,7 +378,9 @@ impl<'a> Pipeline<'a> {
             .engine
             .host_of(self.places[(node + 1) % self.places.len()]);
         let destination = self.spare_hosts.front().copied().unwrap_or(neighbour);
-        let tag = tag(Step::Migration, self.engine.vm(vm).host.index());
+        let tag = self
+            .tags
+            .add(Step::Migration, self.engine.vm(vm).host.index());
         self.engine
             .start_migration(tag, vm, destination, Strategy::pre_copy(MAX_ROUNDS));
     }

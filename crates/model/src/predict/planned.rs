@@ -3,6 +3,9 @@
 use super::{Cluster, Interval, Machines, Prediction, Timing, WorkingSet};
 use crate::error::Result;
 
+/// A last interval with less than this share of the length is only an error of rounding.
+const ROUNDING: f64 = 1e-9;
+
 /// The sizes of the intervals of a run that has not been recorded yet.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sizes {
@@ -28,7 +31,7 @@ impl Timing {
 
     /// The run cut into intervals of this length, the last of which may be shorter.
     pub(super) fn intervals(&self, length: f64, sizes: &Sizes) -> Vec<Interval> {
-        let count = (self.recorded() / length - 1e-9).ceil().max(1.0) as usize;
+        let count = (self.recorded() / length - ROUNDING).ceil().max(1.0) as usize;
         let interval = |number: usize| {
             let start = number as f64 * length;
             let length = length.min(self.recorded() - start);

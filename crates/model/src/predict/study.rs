@@ -36,6 +36,14 @@ pub enum Work<'a> {
     },
 }
 
+/// Whether the last doubling of the jobs gained less than 1%.
+fn has_flattened(curve: &[Point]) -> bool {
+    let [.., before, last] = curve else {
+        return false;
+    };
+    last.jobs >= 2 * before.jobs && last.speedup < 1.01 * before.speedup
+}
+
 impl<'a> Work<'a> {
     pub fn planned(timing: &'a Timing, sizes: &'a Sizes, interval: Option<f64>) -> Result<Self> {
         require(
@@ -178,10 +186,9 @@ impl Study<'_> {
         let most = self.layout(Setup::as_is(useful))?.jobs();
         let mut curve: Vec<Point> = Vec::new();
         for jobs in curve_jobs(chosen.jobs, most) {
-            let is_flat = matches!(curve[..], [.., a, b] if b.jobs >= 2 * a.jobs && b.speedup < 1.01 * a.speedup);
             if jobs == chosen.jobs {
                 curve.push(chosen);
-            } else if jobs > chosen.jobs && is_flat {
+            } else if jobs > chosen.jobs && has_flattened(&curve) {
                 break;
             } else {
                 curve.push(self.attempt(Setup::as_is(jobs))?.point);

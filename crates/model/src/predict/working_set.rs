@@ -41,11 +41,10 @@ impl WorkingSet {
                 .sum::<f64>()
                 / samples.len() as f64
         };
-        let (mean_x, mean_y) = (mean(&|x, _| x), mean(&|_, y| y));
-        let (variance_x, variance_y) = (
-            mean(&|x, _| (x - mean_x).powi(2)),
-            mean(&|_, y| (y - mean_y).powi(2)),
-        );
+        let mean_x = mean(&|x, _| x);
+        let mean_y = mean(&|_, y| y);
+        let variance_x = mean(&|x, _| (x - mean_x).powi(2));
+        let variance_y = mean(&|_, y| (y - mean_y).powi(2));
         let covariance = mean(&|x, y| (x - mean_x) * (y - mean_y));
         let slope = covariance / variance_x;
         let r_squared = if variance_y > 0.0 {

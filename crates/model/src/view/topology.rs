@@ -90,9 +90,10 @@ fn choose(marks: &[Mark], neighbours: &[Vec<usize>]) -> Vec<usize> {
             if chosen.len() == MAX_SHOWN {
                 return chosen;
             }
-            if std::mem::replace(&mut is_reached[vertex], true) {
+            if is_reached[vertex] {
                 continue;
             }
+            is_reached[vertex] = true;
             chosen.push(vertex);
             for &next in &neighbours[vertex] {
                 // What lies at the end of a chosen link comes before any further link.

@@ -45,13 +45,15 @@ impl Column {
             first_word: self.words.len() as u32,
             width,
         });
-        let (mut pending, mut bits) = (0u128, 0);
+        let mut pending = 0u128;
+        let mut bits = 0;
         for value in self.tail.drain(..) {
             pending |= u128::from(value - smallest) << bits;
             bits += width;
             if bits >= 64 {
                 self.words.push(pending as u64);
-                (pending, bits) = (pending >> 64, bits - 64);
+                pending >>= 64;
+                bits -= 64;
             }
         }
     }
@@ -98,7 +100,9 @@ impl Column {
 impl FromIterator<u32> for Column {
     fn from_iter<I: IntoIterator<Item = u32>>(values: I) -> Self {
         let mut column = Self::default();
-        values.into_iter().for_each(|value| column.push(value));
+        for value in values {
+            column.push(value);
+        }
         column
     }
 }
@@ -116,9 +120,12 @@ mod tests {
                 .unwrap_or(7)
         };
         let mut column = Column::default();
-        (0..66 * BLOCK as u64 + 5).for_each(|index| column.push(value(index)));
-        (0..column.len())
-            .for_each(|index| assert_eq!(column.wide(index), value(index.into()), "{index}"));
+        for index in 0..66 * BLOCK as u64 + 5 {
+            column.push(value(index));
+        }
+        for index in 0..column.len() {
+            assert_eq!(column.wide(index), value(index.into()), "{index}");
+        }
     }
 
     #[test]
@@ -135,9 +142,9 @@ mod tests {
         ]
         .repeat(40);
         let mut column = Column::default();
-        amounts
-            .iter()
-            .for_each(|&amount| column.push_amount(amount));
+        for &amount in &amounts {
+            column.push_amount(amount);
+        }
         assert_eq!(
             (0..column.len())
                 .map(|index| column.amount(index))

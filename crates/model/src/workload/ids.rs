@@ -46,7 +46,9 @@ impl fmt::Display for Id<'_> {
 
 /// Leading zeros stay with the stem, so that the two parts give the id back.
 fn split(id: &str) -> Option<(&str, u32)> {
-    let (mut stem_length, mut counter, mut power) = (None, 0, 1);
+    let mut stem_length = None;
+    let mut counter = 0;
+    let mut power = 1;
     for (at, digit) in id
         .bytes()
         .enumerate()
@@ -199,12 +201,12 @@ mod tests {
     #[test]
     fn counted_ids_take_no_text() {
         let mut ids = Ids::default();
-        (0..3000).for_each(|it| {
+        for it in 0..3000 {
             assert_eq!(
                 ids.insert(&format!("{}{it:05}", ["get", "put"][it % 2])),
                 Ok(it as u32)
             )
-        });
+        }
         assert_eq!(ids.texts.len(), 0);
     }
 }

@@ -41,7 +41,9 @@ impl Progress {
 
     /// Returns whether it is free now.
     pub fn wait_for_one_less(&mut self) -> bool {
-        self.0 -= u64::from(*self != Self::SKIPPED);
+        if *self != Self::SKIPPED {
+            self.0 -= 1;
+        }
         *self == Self::FREE
     }
 }

@@ -43,9 +43,9 @@ pub fn run(
     }
     let followers = std::mem::take(&mut workload.edges).into_followers(workload.len());
     let mut progress = vec![Progress::FREE; workload.len() as usize];
-    followers
-        .all()
-        .for_each(|follower| progress[follower as usize].wait_for_one_more());
+    for follower in followers.all() {
+        progress[follower as usize].wait_for_one_more();
+    }
     let mut roots: Vec<_> = (0..workload.len())
         .filter(|&it| progress[it as usize] == Progress::FREE)
         .collect();
@@ -104,11 +104,9 @@ impl Run<'_> {
 
     fn begin(&mut self, number: u32) {
         self.outcome.progress[number as usize] = Progress::BEGUN;
-        let (tag, kind, amount) = (
-            number.into(),
-            self.workload.kind(number),
-            self.workload.amounts.amount(number),
-        );
+        let tag = number.into();
+        let kind = self.workload.kind(number);
+        let amount = self.workload.amounts.amount(number);
         let tuning = self
             .workload
             .tuning
@@ -129,11 +127,9 @@ impl Run<'_> {
                 .start_access(tag, self.workload.disks[&number], direction, amount);
             return;
         }
-        let (first, second, engine) = (
-            self.workload.place(number, 0),
-            self.workload.place(number, 1),
-            &mut self.engine,
-        );
+        let first = self.workload.place(number, 0);
+        let second = self.workload.place(number, 1);
+        let engine = &mut self.engine;
         let result = match (kind, first) {
             (Kind::Suspend, Place::Vm(vm)) => engine.suspend_vm(vm),
             (Kind::Resume, Place::Vm(vm)) => engine.resume_vm(vm),
@@ -162,15 +158,13 @@ impl Run<'_> {
     }
 
     fn end(&mut self, number: u32, result: Result<(), Failure>) {
-        let (
-            now,
-            Outcome {
-                progress,
-                failures,
-                migrations,
-                ..
-            },
-        ) = (self.engine.now(), &mut self.outcome);
+        let now = self.engine.now();
+        let Outcome {
+            progress,
+            failures,
+            migrations,
+            ..
+        } = &mut self.outcome;
         if let Err(failure) = result {
             progress[number as usize] = Progress::FAILED;
             failures.insert(number, failure);

@@ -87,8 +87,8 @@ impl<'a> ActivityEntry<'a> {
                 need(&mut self.flops, "flops")?.0,
             ),
             Kind::Comm => {
-                let (source, destination) =
-                    (need(&mut self.src, "src")?, need(&mut self.dst, "dst")?);
+                let source = need(&mut self.src, "src")?;
+                let destination = need(&mut self.dst, "dst")?;
                 (
                     Some(source),
                     Some(destination),

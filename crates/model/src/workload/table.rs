@@ -68,8 +68,12 @@ impl Edges {
     /// Sorts them by the earlier one of `count` activities, and otherwise keeps their order.
     pub fn into_followers(self, count: u32) -> Followers {
         let mut starts = vec![0u32; count as usize + 1];
-        (0..self.earlier.len()).for_each(|edge| starts[self.earlier.get(edge) as usize] += 1);
-        (0..count as usize).for_each(|activity| starts[activity + 1] += starts[activity]);
+        for edge in 0..self.earlier.len() {
+            starts[self.earlier.get(edge) as usize] += 1;
+        }
+        for activity in 0..count as usize {
+            starts[activity + 1] += starts[activity];
+        }
         let mut followers = vec![0; self.later.len() as usize];
         for edge in (0..self.later.len()).rev() {
             let start = &mut starts[self.earlier.get(edge) as usize];

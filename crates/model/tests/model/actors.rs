@@ -35,10 +35,8 @@ fn a_flow_starts_when_both_sides_have_arrived_and_messages_keep_their_order() {
     script(&ideal_pair("", ""), async |me, a, _| {
         let inbox = me.mailbox("inbox");
         me.spawn("sender", a, async move |me| {
-            let (first, second) = (
-                me.send(inbox, "first", 125e6),
-                me.send(inbox, "second", 250e6),
-            );
+            let first = me.send(inbox, "first", 125e6);
+            let second = me.send(inbox, "second", 250e6);
             first.await.and(second.await)
         });
         me.sleep(5.0).await?;

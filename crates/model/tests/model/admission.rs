@@ -3,7 +3,8 @@ use tracefan_model::admission::{Cloud, Solution};
 
 fn solve(service_minutes: f64, migration_rate: f64, change: impl FnOnce(&mut Cloud)) -> Solution {
     let mut cloud = Cloud::default();
-    (cloud.service_minutes, cloud.migration_rate) = (service_minutes, migration_rate);
+    cloud.service_minutes = service_minutes;
+    cloud.migration_rate = migration_rate;
     change(&mut cloud);
     cloud.solve().unwrap()
 }
@@ -26,10 +27,8 @@ fn the_fixed_point_has_the_recomputed_values() {
 #[test]
 fn conserving_vms_stops_them_vanishing_and_flattering_migration() {
     for service in [60.0, 210.0] {
-        let (plain, corrected) = (
-            solve(service, 0.4, |_| {}),
-            solve(service, 0.4, |it| it.conserve_vms = true),
-        );
+        let plain = solve(service, 0.4, |_| {});
+        let corrected = solve(service, 0.4, |it| it.conserve_vms = true);
         assert!((0.345..0.415).contains(&plain.vanished), "{plain:?}");
         assert_near(corrected.vanished, 0.0, 1e-9);
         assert!(

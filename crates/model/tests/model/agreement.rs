@@ -55,16 +55,15 @@ fn every_case_agrees_with_simgrid() {
 /// Feedback through the master's link grows a difference in the last bit to a second here.
 #[test]
 fn a_chaotic_master_and_its_workers_end_when_simgrid_says() {
-    let (workers, tasks) = (40, 20_000);
+    let workers = 40;
+    let tasks = 20_000;
     let xml = format!(
         r#"<platform><cluster id="c" prefix="n" suffix="" radical="0-{workers}" speed="1Gf" lat="50us" bw="200Mbps"/></platform>"#
     );
     let task = |n: usize| {
-        let (worker, bytes, flops) = (
-            1 + n % workers,
-            200 + n * 104_729 % 997,
-            500 + n * 7919 % 1009,
-        );
+        let worker = 1 + n % workers;
+        let bytes = 200 + n * 104_729 % 997;
+        let flops = 500 + n * 7919 % 1009;
         let after = n
             .checked_sub(workers)
             .map(|it| format!("\"e{it}\""))

@@ -48,10 +48,9 @@ fn assert_finishes(broker: &BrokerReport, vm: usize, expected: &[f64]) {
         .map(|it| it.finish.unwrap())
         .collect();
     assert_eq!(finishes.len(), expected.len());
-    finishes
-        .into_iter()
-        .zip(expected)
-        .for_each(|(got, &expected)| assert_near(got, expected, 5e-3));
+    for (got, &expected) in finishes.into_iter().zip(expected) {
+        assert_near(got, expected, 5e-3);
+    }
 }
 
 #[test]
@@ -64,7 +63,9 @@ fn both_levels_are_scheduled_in_space_or_in_time() {
     ];
     let report = example("scheduling");
     for (broker, vms) in expected.into_iter().enumerate() {
-        (0..2).for_each(|vm| assert_finishes(&report.brokers[broker], vm, &vms[vm].map(f64::from)));
+        for (vm, finishes) in vms.into_iter().enumerate() {
+            assert_finishes(&report.brokers[broker], vm, &finishes.map(f64::from));
+        }
     }
 }
 

@@ -70,7 +70,8 @@ fn failures_and_cycles_are_told_apart() {
         {"id": "next", "kind": "sleep", "seconds": 1, "after": ["wake"]},
         {"id": "stop", "kind": "suspend", "vm": "v", "start": 1},
         {"id": "work", "kind": "exec", "host": "v", "flops": 5e9}]}"#;
-    let (stuck, failed) = (Fate::Deadlocked, Fate::Failed(Failure::VmState));
+    let stuck = Fate::Deadlocked;
+    let failed = Fate::Failed(Failure::VmState);
     assert_eq!(
         fates(&ideal_pair("", ""), workload),
         [

@@ -30,7 +30,8 @@ fn sizes(transfer_bytes: f64) -> Sizes {
 
 /// Each takes 1 s to transfer alone, 1 s to load and 10 s to replay.
 fn recording(count: usize) -> Recording {
-    let (transfer_bytes, footprint_bytes) = (100_000_000, 100_000_000);
+    let transfer_bytes = 100_000_000;
+    let footprint_bytes = 100_000_000;
     let interval = Interval {
         load_seconds: 1.0,
         replay_seconds: 10.0,
@@ -181,7 +182,8 @@ fn a_slow_network_is_the_bottleneck_and_lengthens_the_best_interval() {
             Some(0.25),
         )
     };
-    let (light, heavy) = (predict(1e6).unwrap(), predict(1e8).unwrap());
+    let light = predict(1e6).unwrap();
+    let heavy = predict(1e8).unwrap();
     assert_eq!(
         [light.bottleneck, heavy.bottleneck],
         [Bottleneck::Producer, Bottleneck::Network]
@@ -296,13 +298,12 @@ fn the_dirty_rate_decides_whether_workers_can_migrate() {
     cluster.migrate_every = Some(3.0);
     let predict = |dirty_bytes| {
         let mut recording = recording(1);
-        (
-            recording.intervals[0].dirty_bytes,
-            recording.intervals[0].replay_seconds,
-        ) = (dirty_bytes, 99.0);
+        recording.intervals[0].dirty_bytes = dirty_bytes;
+        recording.intervals[0].replay_seconds = 99.0;
         recording.predict(1, Some(&cluster)).unwrap()
     };
-    let (calm, busy) = (predict(1_000_000_000), predict(20_000_000_000));
+    let calm = predict(1_000_000_000);
+    let busy = predict(20_000_000_000);
     assert!(
         calm.migrations > 20 && calm.failed_migrations == 0 && calm.point.predicted_seconds > 101.1,
         "{calm:?}"
@@ -345,7 +346,8 @@ fn each_remedy_is_judged_at_its_own_best_length() {
             .predict_on(&cluster, &sizes, None, None)
             .unwrap()
     };
-    let (slow, fast) = (predict(1), predict(100));
+    let slow = predict(1);
+    let fast = predict(100);
     assert_eq!(
         [slow.bottleneck, fast.bottleneck],
         [Bottleneck::Network, Bottleneck::Producer]
@@ -385,10 +387,9 @@ fn a_producer_without_a_core_of_its_own_takes_one_of_the_consumers() {
 fn a_platform_is_filled_only_as_far_as_that_helps() {
     // Two rounds of 11 s need four cores, and one round eight.
     let mut recording = recording(8);
-    recording
-        .intervals
-        .iter_mut()
-        .for_each(|it| it.transfer_bytes = 0);
+    for it in &mut recording.intervals {
+        it.transfer_bytes = 0;
+    }
     let prediction = Machines::of(cluster(20, 4))
         .predict_replay(&recording, None)
         .unwrap();

@@ -20,10 +20,8 @@ fn task(me: &Context, place: impl Into<Place>, flops: f64) -> ActorId {
 /// Tasks sized in proportion to their expected shares end together only if they get those shares.
 fn assert_shares(priority: f64, shares: [f64; 4]) {
     script(&ideal_pair("", ""), async move |me, a, _| {
-        let (first, second) = (
-            boot(&me, a, |spec| spec.priority = priority),
-            boot(&me, a, |_| {}),
-        );
+        let first = boot(&me, a, |spec| spec.priority = priority);
+        let second = boot(&me, a, |_| {});
         let places: [Place; 4] = [(&first).into(), (&first).into(), (&second).into(), a.into()];
         for (place, share) in places.into_iter().zip(shares) {
             me.spawn("task", place, async move |me| {
@@ -65,7 +63,8 @@ fn a_saved_vm_outlives_its_host_and_goes_on_elsewhere() {
     let end = script(
         &ideal_pair("", &trace("HOST_AVAIL", "a", "2 0")),
         async |me, a, b| {
-            let (saved, suspended) = (boot(&me, a, |_| {}), boot(&me, a, |_| {}));
+            let saved = boot(&me, a, |_| {});
+            let suspended = boot(&me, a, |_| {});
             task(&me, &saved, 3e9);
             me.sleep(1.0).await?;
             saved.save().and(suspended.suspend())?;
@@ -117,7 +116,8 @@ fn migrate(
         async move |me, a, b| {
             let vm = boot(&me, a, |spec| {
                 [spec.ram_bytes, spec.working_set_bytes] = ram;
-                (spec.dirty_bytes_per_second, spec.bound) = (dirtying, load * 1e9);
+                spec.dirty_bytes_per_second = dirtying;
+                spec.bound = load * 1e9;
             });
             task(&me, &vm, 1e30);
             out.set(vm.migrate(b, Strategy::default()).await);
@@ -149,7 +149,8 @@ fn pre_copy_stops_the_vm_at_the_threshold() {
 
 #[test]
 fn pre_copy_takes_longer_with_load_and_diverges_on_a_slow_link() {
-    let (ram, dirtying) = ([2.0 * GIB, 1.8 * GIB], 60.0 * GIB / 1024.0);
+    let ram = [2.0 * GIB, 1.8 * GIB];
+    let dirtying = 60.0 * GIB / 1024.0;
     for (load, seconds) in [(0.0, 17.180), (0.6, 24.607), (1.0, 34.571)] {
         assert_near(
             migrate(125e6, ram, dirtying, load).unwrap().seconds,

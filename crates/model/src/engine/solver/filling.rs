@@ -11,6 +11,9 @@
 use super::{ConstraintId, Slab, Solver, Use, Variable, VariableId};
 use std::cmp::Reverse;
 
+/// Once subtraction has left less than this share of a sum, too many of its digits have cancelled.
+const SUM_AGAIN_BELOW: f64 = 1e-4;
+
 /// A constraint's state while the level rises.
 #[derive(Debug)]
 pub struct Filling {
@@ -66,7 +69,8 @@ impl<O: Copy> Solver<O> {
         self.dirty_constraints.clear();
         for filling in &self.fillings {
             let constraint = &mut self.constraints[filling.constraint as usize];
-            (constraint.usage, constraint.is_tight) = (filling.taken, filling.is_full);
+            constraint.usage = filling.taken;
+            constraint.is_tight = filling.is_full;
         }
         for &id in &self.scope {
             let variable = &mut self.variables[id];
@@ -98,20 +102,20 @@ impl<O: Copy> Solver<O> {
                     .get_mut(id)
                     .filter(|variable| variable.pass != *pass)
                 {
-                    (variable.pass, variable.next_rate) = (*pass, None);
+                    variable.pass = *pass;
+                    variable.next_rate = None;
                     scope.push(id);
                 }
             };
-        self.dirty_variables
-            .iter()
-            .for_each(|&id| reach(id, variables, scope));
+        for &id in &self.dirty_variables {
+            reach(id, variables, scope);
+        }
         self.dirty_constraints.sort_unstable();
         self.dirty_constraints.dedup();
         for &id in &self.dirty_constraints {
-            constraints[id as usize]
-                .users
-                .iter()
-                .for_each(|user| reach(user.0, variables, scope));
+            for user in &constraints[id as usize].users {
+                reach(user.0, variables, scope);
+            }
         }
         let mut next = 0;
         while let Some(&id) = scope.get(next) {
@@ -123,7 +127,8 @@ impl<O: Copy> Solver<O> {
                 ..
             } = variables[id];
             // Where the first constraint fills that it has to itself.
-            let (mut own_level, mut is_alone) = (f64::INFINITY, true);
+            let mut own_level = f64::INFINITY;
+            let mut is_alone = true;
             for at in 0..variables[id].uses.len() {
                 let Use {
                     constraint,
@@ -137,12 +142,13 @@ impl<O: Copy> Solver<O> {
                 }
                 is_alone = false;
                 if it.pass != *pass {
-                    (it.pass, it.slot) = (*pass, fillings.len() as u32);
+                    it.pass = *pass;
+                    it.slot = fillings.len() as u32;
                     fillings.push(Filling::new(constraint));
                     if it.is_tight {
-                        it.users
-                            .iter()
-                            .for_each(|user| reach(user.0, variables, scope));
+                        for user in &it.users {
+                            reach(user.0, variables, scope);
+                        }
                     }
                 }
                 let filling = &mut fillings[it.slot as usize];
@@ -167,7 +173,8 @@ impl<O: Copy> Solver<O> {
         for slot in 0..self.fillings.len() as u32 {
             let filling = &mut self.fillings[slot as usize];
             let it = &self.constraints[filling.constraint as usize];
-            (filling.unfrozen, filling.summed_demand) = (filling.reached, filling.demand);
+            filling.unfrozen = filling.reached;
+            filling.summed_demand = filling.demand;
             if filling.reached < it.users.len() {
                 filling.taken = it.usage - filling.reached_usage;
             }
@@ -193,8 +200,7 @@ impl<O: Copy> Solver<O> {
         if it.is_fatpipe {
             return it.capacity / demands.fold(0.0, f64::max);
         }
-        // Subtraction has cancelled too many digits.
-        if filling.demand < filling.summed_demand * 1e-4 {
+        if filling.demand < filling.summed_demand * SUM_AGAIN_BELOW {
             filling.demand = demands.sum();
             filling.summed_demand = filling.demand;
         }
@@ -269,7 +275,8 @@ impl<O: Copy> Solver<O> {
         for filling in self.fillings.iter().filter(|filling| filling.is_full) {
             let constraint = &mut self.constraints[filling.constraint as usize];
             if filling.reached < constraint.users.len() {
-                (constraint.is_tight, widened) = (true, true);
+                constraint.is_tight = true;
+                widened = true;
             }
         }
         widened

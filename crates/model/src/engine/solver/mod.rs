@@ -92,7 +92,8 @@ impl<O: Copy> Solver<O> {
     pub fn set_capacity(&mut self, id: ConstraintId, capacity: f64) {
         let constraint = &mut self.constraints[id as usize];
         if constraint.capacity != capacity {
-            (constraint.capacity, constraint.is_tight) = (capacity, true);
+            constraint.capacity = capacity;
+            constraint.is_tight = true;
             self.dirty_constraints.push(id);
         }
     }
@@ -170,8 +171,8 @@ impl<O: Copy> Solver<O> {
                 }
                 [(only, at)] => {
                     let only = &self.variables[only];
-                    (it.usage, it.is_tight) =
-                        (only.uses[at as usize].coefficient * only.rate, true);
+                    it.usage = only.uses[at as usize].coefficient * only.rate;
+                    it.is_tight = true;
                 }
                 _ => {}
             }
@@ -190,7 +191,8 @@ impl<O: Copy> Solver<O> {
     pub fn update(&mut self, id: VariableId, weight: f64, bound: f64) {
         let variable = &mut self.variables[id];
         if (variable.weight, variable.bound) != (tame(weight), bound) {
-            (variable.weight, variable.bound) = (tame(weight), bound);
+            variable.weight = tame(weight);
+            variable.bound = bound;
             self.dirty_variables.push(id);
         }
     }

@@ -20,10 +20,8 @@ fn assert_same(got: &[f64], expected: &[f64]) {
 #[test]
 fn weights_and_bounds_share_two_resources() {
     let mut solver = Solver::new();
-    let (a, b) = (
-        solver.add_constraint(10.0, false),
-        solver.add_constraint(4.0, false),
-    );
+    let a = solver.add_constraint(10.0, false);
+    let b = solver.add_constraint(4.0, false);
     let none = f64::INFINITY;
     let ids = [
         (1.0, none, &[a][..]),
@@ -90,10 +88,13 @@ fn partial_solves_equal_a_solve_from_scratch() {
         for &(capacity, is_fatpipe) in &constraints {
             solver.add_constraint(capacity, is_fatpipe);
         }
-        let (mut ids, mut plain) = (Vec::new(), Vec::<Plain>::new());
+        let mut ids = Vec::new();
+        let mut plain = Vec::<Plain>::new();
         for step in 0..300 {
-            let (weight, bound) = (0.1 + random.uniform(), 0.1 + 10.0 * random.uniform());
-            let (variable, constraint) = (random.below(ids.len()), random.below(constraints.len()));
+            let weight = 0.1 + random.uniform();
+            let bound = 0.1 + 10.0 * random.uniform();
+            let variable = random.below(ids.len());
+            let constraint = random.below(constraints.len());
             match random.below(6) {
                 0 | 1 if ids.len() > 8 => {
                     solver.remove(ids.remove(variable));
@@ -101,7 +102,8 @@ fn partial_solves_equal_a_solve_from_scratch() {
                 }
                 2 if !ids.is_empty() => {
                     solver.update(ids[variable], weight, bound);
-                    (plain[variable].weight, plain[variable].bound) = (weight, bound);
+                    plain[variable].weight = weight;
+                    plain[variable].bound = bound;
                 }
                 3 => {
                     constraints[constraint].0 = 3.0 * bound;
