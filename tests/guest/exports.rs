@@ -1,15 +1,13 @@
 //! Each format, read back by the rules of the tool that reads it.
 
 use crate::{
-    harness::{Scratch, engines},
+    harness::{Scratch, engines, leave_early},
     recordings::{ITERATIONS, ONLY_VARIED, ROUNDS, hex, read_lackey, recorded, varied},
 };
 use serde_json::Value;
 use std::{
     collections::{BTreeMap, HashSet},
     fs,
-    io::Read,
-    process::Stdio,
 };
 
 #[test]
@@ -368,18 +366,7 @@ fn a_closed_pipe_ends_an_export_quietly() {
     for stored in [true, false] {
         for format in ["text", "parquet"] {
             let mut command = scratch.command(&format!("export rec --format {format}"));
-            let mut child = command
-                .stdout(Stdio::piped())
-                .stderr(Stdio::piped())
-                .spawn()
-                .unwrap();
-            child
-                .stdout
-                .take()
-                .unwrap()
-                .read_exact(&mut [0; 100])
-                .unwrap();
-            let output = child.wait_with_output().unwrap();
+            let output = leave_early(&mut command);
             assert!(
                 output.status.success() && output.stderr.is_empty(),
                 "{format} {stored}: {output:?}"

@@ -3,10 +3,10 @@
 use serde_json::Value;
 use std::{
     fs::{self, File},
-    io::Write,
+    io::{Read, Write},
     os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
-    process::{Command, Stdio},
+    process::{Command, Output, Stdio},
     sync::Once,
 };
 
@@ -192,6 +192,16 @@ impl Scratch {
         );
         output.stdout
     }
+}
+
+/// Reads the start of what `command` prints, closes the pipe, and waits for the end.
+pub fn leave_early(command: &mut Command) -> Output {
+    let piped = command.stdout(Stdio::piped()).stderr(Stdio::piped());
+    let mut child = piped.spawn().unwrap();
+    let mut stdout = child.stdout.take().unwrap();
+    stdout.read_exact(&mut [0; 100]).unwrap();
+    drop(stdout);
+    child.wait_with_output().unwrap()
 }
 
 /// Text that compresses about as well as prose.

@@ -18,6 +18,7 @@ mod generated;
 mod hard_cases;
 mod harness;
 mod interface;
+mod jobs;
 mod kernels;
 mod landmarks;
 mod liveness;

@@ -5,7 +5,10 @@ use crate::{
     harness::{Ran, Scratch},
     recordings::recorded,
 };
-use rustix::process::{Pid, Signal, kill_process};
+use nix::{
+    sys::signal::{Signal, kill},
+    unistd::Pid,
+};
 use std::{
     fs,
     os::unix::process::ExitStatusExt,
@@ -42,10 +45,8 @@ pub fn flip_a_byte(path: &Path) -> Vec<u8> {
 }
 
 fn mix_results(recording: &Path) -> Results {
-    Results::of(
-        &Recording::open(recording).unwrap(),
-        vec!["--analysis=mix".into()],
-    )
+    let key = r#"{"trace":false,"analyses":{"mix":null},"filter":{"only":null,"process":null,"values":false,"window":null}}"#;
+    Results::of(&Recording::open(recording).unwrap(), vec![key.into()])
 }
 
 #[test]
@@ -85,6 +86,37 @@ fn results_of_other_options_are_not_resumed() {
         ["", "--cache l3=none", "--warm-up 5", "--warm-up 10M"].map(resumed),
         [0.0, 0.0, 0.0, 1.0]
     );
+}
+
+/// What `tests/fixtures/results-1` was made with.
+const FIRST_RELEASE: &str = "--only kernel --analysis mix --analysis profile --analysis cache \
+                             --analysis working-sets --cache l2=none,l3=none --warm-up 20";
+
+#[test]
+fn results_of_the_first_release_resume_and_merge() {
+    let scratch = Scratch::new();
+    copy_fixture(&scratch);
+    let stored = concat!(
+        env!("CARGO_MANIFEST_DIR"),
+        "/../../tests/fixtures/results-1"
+    );
+    let replay = |more: &str| {
+        scratch
+            .run(&format!("replay rec {FIRST_RELEASE} {more}"))
+            .succeeded()
+    };
+    let part = replay("--intervals 1..3");
+    let whole = replay("");
+
+    scratch.on_host(&["cp", "-r", &format!("{stored}/results"), "rec"]);
+    let resumed = replay("--resume");
+    assert_eq!(resumed.json["resumed"], 2);
+    assert_same_results(&resumed, &whole);
+    assert!(!scratch.path("rec/results").exists());
+
+    scratch.on_host(&["cp", "-r", stored, "bundle"]);
+    let merged = scratch.run("merge rec bundle --intervals 1..3").succeeded();
+    assert_same_results(&merged, &part);
 }
 
 #[test]
@@ -187,8 +219,8 @@ fn an_interrupted_export_leaves_no_file() {
     while files_below(&scratch.path("out")).is_empty() && Instant::now() < deadline {
         std::thread::sleep(Duration::from_millis(5));
     }
-    kill_process(Pid::from_child(&export), Signal::INT).unwrap();
-    assert_eq!(export.wait().unwrap().signal(), Some(Signal::INT.as_raw()));
+    kill(Pid::from_raw(export.id() as i32), Signal::SIGINT).unwrap();
+    assert_eq!(export.wait().unwrap().signal(), Some(Signal::SIGINT as i32));
     assert!(files_below(&scratch.path("out")).is_empty());
 }
 

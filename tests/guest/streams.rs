@@ -1,13 +1,13 @@
 //! Standard streams, exit codes and signals.
 
-use crate::harness::{Scratch, engines};
+use crate::harness::{Scratch, engines, leave_early};
 use nix::{
     sys::signal::{Signal, kill},
     unistd::Pid,
 };
 use std::{
     fs::File,
-    io::{BufRead, BufReader, Read, Write},
+    io::{BufRead, BufReader, Write},
     process::Stdio,
 };
 
@@ -92,22 +92,8 @@ fn a_waiting_guest_answers_and_an_interrupt_ends_the_recording_cleanly() {
 #[test]
 fn a_reader_that_leaves_ends_the_command_as_on_the_host() {
     let scratch = Scratch::new();
-    let mut child = scratch
-        .command("record -- yes")
-        .stdout(Stdio::piped())
-        .stderr(Stdio::null())
-        .spawn()
-        .unwrap();
-    child
-        .stdout
-        .take()
-        .unwrap()
-        .read_exact(&mut [0; 100])
-        .unwrap();
-    assert_eq!(
-        child.wait().unwrap().code(),
-        Some(128 + Signal::SIGPIPE as i32)
-    );
+    let output = leave_early(&mut scratch.command("record -- yes"));
+    assert_eq!(output.status.code(), Some(128 + Signal::SIGPIPE as i32));
 }
 
 #[test]

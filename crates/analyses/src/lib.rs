@@ -1,14 +1,27 @@
 //! The built-in analyses. Each runs inside the consumers and merges in order, so none needs a stored trace.
 //!
-//! They use only the public interface of `tracefan-trace`, so each is also an example of an analysis. They know
-//! nothing of the command line, and print nothing. This crate is internal to tracefan and promises no stable
-//! interface.
+//! They use only the public interface of `tracefan-trace` and `tracefan-job`, so each is also an example of an
+//! analysis. Each brings its own flags and table, and registers itself; none prints anything. This crate is internal
+//! to tracefan and promises no stable interface.
+
+#![allow(
+    unexpected_cfgs,
+    reason = "inventory names targets that only later compilers know"
+)]
 
 pub mod cache;
 mod mix;
 mod profile;
 mod syscalls;
 mod working_sets;
+
+mod choice;
+mod registry;
+mod table;
+
+pub use choice::Choice;
+pub use registry::{Shown, kinds, results};
+pub use table::Table;
 
 pub use mix::{Mix, MixReport};
 pub use profile::{Function, Profile};

@@ -1,11 +1,15 @@
 //! The instruction mix.
 
+use crate::{Shown, Table, registry::register};
 use iced_x86::{Code, Decoder, DecoderOptions, FlowControl, Mnemonic};
 use serde::Serialize;
+use serde_json::{Value, json};
 use std::collections::BTreeMap;
+use tracefan_job::Portable;
+use tracefan_text::words::{grouped, percent};
 use tracefan_trace::{
     Access, Analysis, AnalysisError, Batch, Error, Instruction, Interval, PartReader, PartWriter,
-    Privilege, Storable, are_possible,
+    Privilege, Recording, Storable, are_possible,
     blocks::{Block, PerBlock, Record},
 };
 
@@ -165,5 +169,50 @@ impl Storable for Mix {
             writes,
             ..Self::default()
         })
+    }
+}
+
+register!(Mix, "Count instructions by kind", place = 1);
+
+impl Portable for Mix {
+    const NAME: &str = "mix";
+    type Options = ();
+
+    fn create((): (), _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self::default())
+    }
+}
+
+impl Shown for Mix {
+    fn json(&self) -> Value {
+        json!(self.report())
+    }
+
+    fn table(&self, _: &Recording) -> Table {
+        let report = self.report();
+        let share = |count| percent(count, report.instructions);
+        let title = format!(
+            "mix: {} instructions, {:.1}% in the kernel; in 100 of them {:.1} reads, {:.1} writes, {:.1} conditional branches, {:.1} calls",
+            grouped(report.instructions),
+            share(report.kernel),
+            share(report.reads),
+            share(report.writes),
+            share(report.conditional_branches),
+            share(report.calls),
+        );
+        let mut mnemonics: Vec<_> = report.mnemonics.iter().collect();
+        mnemonics.sort_by_key(|&(_, count)| std::cmp::Reverse(count));
+        let rows = mnemonics
+            .iter()
+            .map(|&(name, &count)| format!("{:>16} {:5.1}%  {name}", grouped(count), share(count)));
+        Table {
+            title,
+            head: format!("{:>16}  share  mnemonic", "instructions"),
+            rows: rows.collect(),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.counted().next().is_none()
     }
 }

@@ -1,11 +1,15 @@
 //! Counts instructions by process and function.
 
+use crate::{Shown, Table, registry::register};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
-use std::{cmp::Reverse, collections::BTreeMap};
+use serde_json::{Value, json};
+use std::{cmp::Reverse, collections::BTreeMap, io::Write, path::PathBuf};
+use tracefan_job::Portable;
+use tracefan_text::words::{grouped, percent, printable};
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Place, Storable,
-    Symbol, Symbols, are_possible,
+    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Place, Recording,
+    Storable, Symbol, Symbols, are_possible,
     blocks::{PerBlock, Record},
 };
 
@@ -134,5 +138,70 @@ impl Storable for Profile {
             tally,
             ..Self::default()
         })
+    }
+}
+
+fn folded_path(recording: &Recording) -> PathBuf {
+    recording.directory().join(tracefan_store::PROFILE)
+}
+
+register!(
+    Profile,
+    "Count instructions by process and function, and write them as folded stacks for a flame graph",
+    place = 2
+);
+
+impl Portable for Profile {
+    const NAME: &str = "profile";
+    type Options = ();
+
+    fn create((): (), _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self::default())
+    }
+
+    fn conclude(&mut self, recording: &Recording) -> Result<(), Error> {
+        let mut stacks = String::new();
+        for it in self.functions() {
+            let names = [it.process, it.object, it.function];
+            let frames = names.map(|name| printable(&name).replace(';', ":"));
+            stacks += &format!("{} {}\n", frames.join(";"), it.instructions);
+        }
+        let path = folded_path(recording);
+        let mut file = tracefan_store::create_private(&path)?;
+        file.write_all(stacks.as_bytes())
+            .map_err(Error::io("write", &path))
+    }
+}
+
+impl Shown for Profile {
+    fn json(&self) -> Value {
+        json!(self.functions())
+    }
+
+    fn table(&self, recording: &Recording) -> Table {
+        let total = self.sums.values().sum();
+        let row = |it: Function| {
+            format!(
+                "{:>16} {:5.1}%  {:15}  {:20}  {}",
+                grouped(it.instructions),
+                percent(it.instructions, total),
+                it.process,
+                it.object,
+                it.function
+            )
+        };
+        let path = folded_path(recording);
+        Table {
+            title: format!("profile: folded stacks are in {}", path.display()),
+            head: format!(
+                "{:>16}  share  {:15}  {:20}  function",
+                "instructions", "process", "object"
+            ),
+            rows: self.functions().into_iter().map(row).collect(),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.sums.is_empty()
     }
 }

@@ -2,12 +2,16 @@
 //!
 //! A call is known by the kernel's function for it, so no table of numbers is needed.
 
+use crate::{Shown, Table, registry::register};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
+use serde_json::{Value, json};
 use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
+use tracefan_job::Portable;
+use tracefan_text::words::grouped;
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Privilege, Storable,
-    are_possible,
+    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Privilege, Recording,
+    Storable, are_possible,
     blocks::{PerBlock, Record, Records},
     guest::Guest,
 };
@@ -208,5 +212,53 @@ impl Storable for Syscalls {
             threads,
             ..Self::default()
         })
+    }
+}
+
+register!(
+    Syscalls,
+    "Count system calls and their instructions",
+    place = 3
+);
+
+impl Portable for Syscalls {
+    const NAME: &str = "syscalls";
+    // A call's end is seen in user mode, and its instructions in the kernel.
+    const SEES_BOTH_MODES: bool = true;
+    type Options = ();
+
+    fn create((): (), _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self::default())
+    }
+}
+
+impl Shown for Syscalls {
+    fn json(&self) -> Value {
+        json!(self.calls())
+    }
+
+    fn table(&self, _: &Recording) -> Table {
+        let calls = self.calls();
+        let total = calls.iter().map(|it| it.calls).sum();
+        let row = |it: &Syscall| {
+            let instructions = grouped(it.instructions);
+            let calls = grouped(it.calls);
+            format!(
+                "{instructions:>16} {calls:>12}  {:15}  {}",
+                it.process, it.name
+            )
+        };
+        Table {
+            title: format!("syscalls: {} in all", grouped(total)),
+            head: format!(
+                "{:>16} {:>12}  {:15}  call",
+                "instructions", "calls", "process"
+            ),
+            rows: calls.iter().map(row).collect(),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.counts.is_empty()
     }
 }

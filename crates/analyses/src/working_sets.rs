@@ -1,7 +1,10 @@
 //! The frames that each interval's instructions fetch, read and write, and how their number grows with time.
 
+use crate::{Shown, Table, registry::register};
 use fixedbitset::FixedBitSet;
 use serde::Serialize;
+use serde_json::{Value, json};
+use tracefan_job::Portable;
 use tracefan_trace::{
     Analysis, AnalysisError, Batch, Error, Event, Interval, PartReader, PartWriter, Recording,
     Storable,
@@ -238,6 +241,51 @@ impl Storable for WorkingSets {
         }
         fork.conclude(interval, read, written)?;
         Ok(fork)
+    }
+}
+
+register!(
+    WorkingSets,
+    "Count the pages that each interval reads and writes",
+    place = 5
+);
+
+impl Portable for WorkingSets {
+    const NAME: &str = "working-sets";
+    type Options = ();
+
+    fn create((): (), recording: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self::new(recording))
+    }
+}
+
+impl Shown for WorkingSets {
+    fn json(&self) -> Value {
+        json!({"intervals": self.intervals, "fit": self.fit()})
+    }
+
+    fn table(&self, _: &Recording) -> Table {
+        let row = |it: &IntervalSets| {
+            format!(
+                "{:8} {:9} {:9} {:9} {:9}",
+                it.interval, it.read, it.written, it.total, it.recorded
+            )
+        };
+        let fit = match self.fit() {
+            Some(Fit { a, b, .. }) => {
+                format!("pages = {a:.1}·ln(L) {b:+.1} for an interval of L seconds")
+            }
+            None => "one interval gives no fit".into(),
+        };
+        Table {
+            title: format!("working sets, in pages: {fit}"),
+            head: "interval      read   written     total  recorded".into(),
+            rows: self.intervals.iter().map(row).collect(),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.intervals.iter().all(|sets| sets.total == 0)
     }
 }
 

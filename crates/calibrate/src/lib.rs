@@ -1,12 +1,15 @@
-//! The measurements that the cluster model starts from: what a recording's intervals cost, and how
-//! fast this host or a Slurm cluster's nodes replay, read and talk.
+//! Connects the cluster model with real recordings and machines. It measures what a recording's intervals cost
+//! and how fast this host or a Slurm cluster's nodes replay, read and talk, and puts questions to the model.
 //!
-//! It predicts nothing. This crate is internal to tracefan and promises no stable interface.
+//! It runs no guest. This crate is internal to tracefan and promises no stable interface.
 
-#![warn(missing_docs)]
+#![deny(missing_docs)]
 
+mod answer;
+mod loading;
 mod machines;
 mod node;
+mod question;
 mod sample;
 mod slurm;
 mod speed;
@@ -14,8 +17,11 @@ mod storage;
 mod transfer;
 mod trial;
 
+pub use answer::{Answer, Site};
+pub use loading::{LoadComparison, PageCache, compare_loads};
 pub use machines::{Options, calibrate};
 pub use node::probe;
-pub use sample::{Costs, Effort};
-pub use slurm::Slurm;
+pub use question::{Overrides, Question, Trial};
 pub use trial::HostOverheads;
+
+use sample::{Costs, Effort};

@@ -1,7 +1,7 @@
 //! Measures this host, and through Slurm each kind of node of a cluster.
 
 use crate::node::{self, Findings, Measurement, Plan};
-use crate::slurm::{Hardware, Job, Nodes, Slurm};
+use crate::slurm::{self, Hardware, Job, Nodes};
 use crate::{speed, storage};
 use anyhow::Context;
 use serde::de::DeserializeOwned;
@@ -10,13 +10,13 @@ use std::ffi::OsStr;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
+use tracefan_job::Slurm;
+use tracefan_job::internal::{Configuration, MAX_FILE_DELAY};
 use tracefan_model::calibration::{Calibration, NetworkFit, NodeKind};
 use tracefan_model::predict::Batch;
 
 /// How many empty tasks run one after the other, to time their starts.
 const STAMPS: usize = 6;
-/// By default, NFS may take a minute to show one host the file that another has made.
-const MAX_FILE_DELAY: Duration = Duration::from_secs(90);
 
 /// What to measure.
 pub struct Options<'a> {
@@ -44,7 +44,7 @@ struct Survey<'a> {
 /// Measures all that a platform needs.
 pub fn calibrate(options: &Options) -> anyhow::Result<Calibration> {
     // What is wrong with the cluster should show before any time is spent.
-    let kinds = options.slurm.as_ref().map(Slurm::kinds).transpose()?;
+    let kinds = options.slurm.as_ref().map(slurm::kinds).transpose()?;
     let scratch = tempfile::Builder::new()
         .prefix("tracefan-calibrate-")
         .permissions(std::os::unix::fs::PermissionsExt::from_mode(0o700))
@@ -158,13 +158,13 @@ impl Survey<'_> {
     fn batch(&self, slurm: &Slurm) -> anyhow::Result<Batch> {
         self.begin("timing the queue")?;
         let mut batch = Batch::default();
-        batch.max_array = slurm.max_array()?;
+        batch.max_array = Configuration::ask()?.max_array;
         let tasks = STAMPS.min(batch.max_array);
         let directory = self.job_directory("queue", &Plan::Stamp)?;
         let submitted = SystemTime::now();
         let mut options = vec![format!("--array=0-{}%1", tasks - 1)];
         options.extend(slurm.memory_option("256M"));
-        let job = slurm.submit(&directory, &options, &self.probe_command(&directory))?;
+        let job = slurm::submit(slurm, &directory, &options, &self.probe_command(&directory))?;
         let mut starts: Vec<SystemTime> = self.collect(job, &directory, tasks)?;
         starts.sort_unstable();
         let between = |from: SystemTime, to: SystemTime| {
@@ -258,7 +258,7 @@ impl Survey<'_> {
             .map(OsStr::new)
             .to_vec();
         command.extend(self.probe_command(&directory));
-        let job = slurm.submit(&directory, &options, &command)?;
+        let job = slurm::submit(slurm, &directory, &options, &command)?;
         self.collect(job, &directory, tasks)
     }
 }

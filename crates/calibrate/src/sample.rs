@@ -43,7 +43,9 @@ fn sample(estimates: &[f64], share: f64, jobs: usize) -> Vec<u32> {
     // The mean cost of an interval that is picked in proportion to its cost.
     let typical = estimates.iter().map(|cost| cost * cost).sum::<f64>() / total;
     let count = ((share * total / typical) as usize / jobs).max(1) * jobs;
-    let (mut picked, mut done, mut marks) = (Vec::new(), 0.0, 0.0);
+    let mut picked = Vec::new();
+    let mut done = 0.0;
+    let mut marks = 0.0;
     for (interval, cost) in (0..).zip(estimates) {
         done += cost;
         let passed = (done / total * count as f64 + 0.5).floor();

@@ -3,31 +3,21 @@
 use anyhow::Context;
 use std::collections::BTreeMap;
 use std::ffi::OsStr;
-use std::os::unix::process::CommandExt;
 use std::path::Path;
-use std::process::{Command, Stdio};
+use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
+use tracefan_job::Slurm;
+use tracefan_job::internal::{MAX_SILENCE, call};
 
 /// Paths reach the job as arguments, never as a script's text. The script opens the log, because
 /// Slurm would take a `%` in its directory for a pattern.
 const SCRIPT: &str = "#!/bin/sh\nexec \"$@\" >>log 2>&1\n";
 const TICK: Duration = Duration::from_millis(100);
-/// A controller that restarts is back within this time.
-const MAX_SILENCE: Duration = Duration::from_secs(300);
 /// The states, as `sinfo` starts them, of nodes that will take no job.
 const UNUSABLE: [&str; 7] = [
     "down", "drain", "fail", "future", "inval", "maint", "unknown",
 ];
-
-/// How to reach a cluster.
-#[derive(Clone, Debug, Default)]
-pub struct Slurm {
-    /// The partition to measure. `None` for the default one.
-    pub partition: Option<String>,
-    /// Further options for `sbatch`. They come last, so they win.
-    pub options: Vec<String>,
-}
 
 /// What Slurm knows of a node's hardware. Nodes that agree in it are of one kind.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -44,20 +34,6 @@ pub(crate) type Nodes = BTreeMap<String, String>;
 pub(crate) struct Job {
     id: String,
     has_ended: bool,
-}
-
-/// In a process group of its own, so that Ctrl-C cannot end `sbatch` before it has told the job's id.
-fn output_of(command: &mut Command) -> anyhow::Result<String> {
-    let program = command.get_program().display().to_string();
-    let output = command.stdin(Stdio::null()).process_group(0).output();
-    let output = output.with_context(|| format!("cannot run Slurm's {program}"))?;
-    if !output.status.success() {
-        anyhow::bail!(
-            "{program} failed: {}",
-            String::from_utf8_lossy(&output.stderr).trim()
-        );
-    }
-    Ok(String::from_utf8_lossy(&output.stdout).into())
 }
 
 /// Sorts the usable nodes of `sinfo`'s listing into kinds. It marks the default partition with `*`.
@@ -85,106 +61,72 @@ fn parse_kinds(listing: &str, wants_default: bool) -> anyhow::Result<BTreeMap<Ha
     Ok(kinds)
 }
 
-impl Slurm {
-    fn partition_option(&self) -> Option<String> {
-        self.partition
-            .as_ref()
-            .map(|name| format!("--partition={name}"))
-    }
-
-    /// Our `--mem`, unless the user sets the memory in a way that `sbatch` refuses beside it.
-    pub(crate) fn memory_option(&self, size: &str) -> Option<String> {
-        let is_set = self.options.iter().any(|it| it.starts_with("--mem-per-"))
-            || std::env::vars_os()
-                .any(|(name, _)| name.as_encoded_bytes().starts_with(b"SBATCH_MEM_PER_"));
-        (!is_set).then(|| format!("--mem={size}"))
-    }
-
-    pub(crate) fn kinds(&self) -> anyhow::Result<BTreeMap<Hardware, Nodes>> {
-        let is_remote =
-            |option: &String| option.starts_with("--cluster") || option.starts_with("-M");
-        anyhow::ensure!(
-            !self.options.iter().any(is_remote),
-            "another cluster cannot be calibrated from here; run calibrate on it, without --clusters"
-        );
-        let listing = output_of(
-            Command::new("sinfo")
-                .args(["--Node", "--noheader", "--format=%N|%o|%P|%T|%c|%m|%f"])
-                .args(self.partition_option()),
-        )?;
-        let kinds = parse_kinds(&listing, self.partition.is_none())?;
-        match &self.partition {
-            _ if !kinds.is_empty() => Ok(kinds),
-            Some(name) => {
-                anyhow::bail!("the partition `{name}` does not exist, or has no usable node")
-            }
-            None => {
-                anyhow::bail!("no default partition has a usable node; name one with --partition")
-            }
+/// The usable nodes of the partition.
+pub(crate) fn kinds(slurm: &Slurm) -> anyhow::Result<BTreeMap<Hardware, Nodes>> {
+    let is_remote = |option: &String| option.starts_with("--cluster") || option.starts_with("-M");
+    anyhow::ensure!(
+        !slurm.options.iter().any(is_remote),
+        "another cluster cannot be calibrated from here; run calibrate on it, without --clusters"
+    );
+    let listing = call(
+        Command::new("sinfo")
+            .args(["--Node", "--noheader", "--format=%N|%o|%P|%T|%c|%m|%f"])
+            .args(slurm.partition.iter().map(|it| format!("--partition={it}"))),
+    )?;
+    let kinds = parse_kinds(&listing, slurm.partition.is_none())?;
+    match &slurm.partition {
+        _ if !kinds.is_empty() => Ok(kinds),
+        Some(name) => {
+            anyhow::bail!("the partition `{name}` does not exist, or has no usable node")
+        }
+        None => {
+            anyhow::bail!("no default partition has a usable node; name one with --partition")
         }
     }
+}
 
-    /// The most tasks in one array.
-    pub(crate) fn max_array(&self) -> anyhow::Result<usize> {
-        let config = output_of(Command::new("scontrol").args(["show", "config"]))?;
-        let words: Vec<_> = config
-            .split([' ', '=', ',', '\n'])
-            .filter(|it| !it.is_empty())
-            .collect();
-        let is_limit = |pair: &&[&str]| ["MaxArraySize", "max_array_tasks"].contains(&pair[0]);
-        let limits = words
-            .windows(2)
-            .filter(is_limit)
-            .flat_map(|pair| pair[1].parse());
-        let limit = limits.min().filter(|&limit| limit > 0);
-        limit.context("this Slurm cluster allows no job arrays")
-    }
-
-    /// Submits a command that runs in `directory`, and writes its messages to the file `log` there.
-    pub(crate) fn submit(
-        &self,
-        directory: &Path,
-        options: &[String],
-        command: &[&OsStr],
-    ) -> anyhow::Result<Job> {
-        let script = directory.join("job.sh");
-        std::fs::write(&script, SCRIPT)
-            .with_context(|| format!("cannot write {}", script.display()))?;
-        let answer = output_of(
-            Command::new("sbatch")
-                .args([
-                    "--parsable",
-                    "--no-requeue",
-                    "--job-name=tracefan-calibrate",
-                    "--time=5",
-                ])
-                .args(["--output=/dev/null", "--chdir"])
-                .arg(directory)
-                .args(options)
-                .args(self.partition_option())
-                .args(&self.options)
-                .arg(script)
-                .args(command),
-        )?;
-        let id = answer
-            .trim()
-            .split(';')
-            .next()
-            .filter(|id| id.parse::<u64>().is_ok());
-        Ok(Job {
-            id: id
-                .with_context(|| format!("sbatch answered {answer:?}"))?
-                .into(),
-            has_ended: false,
-        })
-    }
+/// Submits a command that runs in `directory`, and writes its messages to the file `log` there.
+pub(crate) fn submit(
+    slurm: &Slurm,
+    directory: &Path,
+    options: &[String],
+    command: &[&OsStr],
+) -> anyhow::Result<Job> {
+    let script = directory.join("job.sh");
+    std::fs::write(&script, SCRIPT)
+        .with_context(|| format!("cannot write {}", script.display()))?;
+    let answer = call(
+        Command::new("sbatch")
+            .args([
+                "--parsable",
+                "--no-requeue",
+                "--job-name=tracefan-calibrate",
+                "--time=5",
+            ])
+            .args(["--output=/dev/null", "--chdir"])
+            .arg(directory)
+            .args(options)
+            .args(slurm.users_options())
+            .arg(script)
+            .args(command),
+    )?;
+    let id = answer
+        .trim()
+        .split(';')
+        .next()
+        .filter(|id| id.parse::<u64>().is_ok());
+    Ok(Job {
+        id: id
+            .with_context(|| format!("sbatch answered {answer:?}"))?
+            .into(),
+        has_ended: false,
+    })
 }
 
 impl Job {
     fn is_queued(&self) -> anyhow::Result<bool> {
         let states = "--states=pending,configuring,running,suspended";
-        let queue =
-            output_of(Command::new("squeue").args(["--me", "--all", "-h", "-o%F", states]))?;
+        let queue = call(Command::new("squeue").args(["--me", "--all", "-h", "-o%F", states]))?;
         Ok(queue.split_whitespace().any(|id| id == self.id))
     }
 
@@ -221,7 +163,7 @@ impl Drop for Job {
     fn drop(&mut self) {
         if !self.has_ended {
             // If this fails, the job's time limit ends it.
-            let _ = output_of(Command::new("scancel").arg(&self.id));
+            let _ = call(Command::new("scancel").arg(&self.id));
         }
     }
 }
@@ -248,13 +190,10 @@ mod tests {
     }
 
     #[test]
-    fn the_users_memory_replaces_ours_and_another_cluster_is_refused() {
-        let with = |option: &str| Slurm {
-            partition: None,
-            options: vec![option.into()],
-        };
-        assert_eq!(with("--mem-per-cpu=1G").memory_option("0"), None);
-        let error = with("--clusters=other").kinds().unwrap_err();
+    fn another_cluster_is_refused() {
+        let mut slurm = Slurm::default();
+        slurm.options.push("--clusters=other".into());
+        let error = kinds(&slurm).unwrap_err();
         assert!(error.to_string().contains("another cluster"), "{error}");
     }
 }

@@ -5,10 +5,10 @@ use crate::{
     replay::{existing, interval_range},
 };
 use indicatif::HumanBytes;
-use nix::fcntl::{PosixFadviseAdvice, posix_fadvise};
 use serde_json::{Map, Value};
-use std::{fs::File, num::NonZeroU16, ops::Range, path::PathBuf, thread};
-use tracefan_replay::{Interval, Load, LoadCost, Recording, measure_load};
+use std::{num::NonZeroU16, ops::Range, path::PathBuf};
+use tracefan_calibrate::compare_loads;
+use tracefan_replay::{LoadCost, Recording};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 pub enum PageCache {
@@ -37,97 +37,81 @@ pub enum Command {
     },
 }
 
-const MODES: [(&str, Load); 2] = [("sparse", Load::Sparse), ("full", Load::Full)];
-
-fn load_at_once(
-    recording: &Recording,
-    intervals: &[u32],
-    load: Load,
-) -> anyhow::Result<Vec<LoadCost>> {
-    thread::scope(|scope| {
-        let start = |&interval| {
-            thread::Builder::new().spawn_scoped(scope, move || {
-                measure_load(recording, Interval(interval), load)
-            })
-        };
-        let threads = intervals.iter().map(start).collect::<Result<Vec<_>, _>>()?;
-        threads
-            .into_iter()
-            .map(|thread| {
-                Ok(thread
-                    .join()
-                    .unwrap_or_else(|panic| std::panic::resume_unwind(panic))?)
-            })
-            .collect()
-    })
+/// What one way of loading takes.
+#[derive(Clone, Copy)]
+struct Figures {
+    milliseconds: f64,
+    read_bytes: f64,
+    resident_bytes: f64,
 }
 
-/// Milliseconds, bytes read and resident bytes, for each mode.
-type Row = [[f64; 3]; 2];
-
-fn present(label: &str, row: Row, suffix: &str) -> Map<String, Value> {
-    let columns = row.map(|[time, read, resident]| {
-        format!(
-            "{time:10.1} {:>12} {:>12}",
-            HumanBytes(read as u64).to_string(),
-            HumanBytes(resident as u64).to_string()
-        )
-    });
-    show(format_args!("{label:>8} {}", columns.join(" ")));
-    let members = MODES.into_iter().zip(row).flat_map(|((mode, _), values)| {
-        let keys =
-            ["ms", "read_bytes", "resident_bytes"].map(|key| format!("{mode}_{key}{suffix}"));
-        keys.into_iter().zip(values.map(Value::from))
-    });
-    members.collect()
+impl Figures {
+    fn mean(costs: &[LoadCost]) -> Self {
+        Self {
+            milliseconds: mean(costs.iter().map(|it| it.time.as_secs_f64() * 1e3)),
+            read_bytes: mean(costs.iter().map(|it| it.bytes_read as f64)),
+            resident_bytes: mean(costs.iter().map(|it| it.resident_bytes as f64)),
+        }
+    }
 }
 
-pub fn run(
-    Command::Load {
+/// Prints one row with the means of the costs, and gives it as JSON.
+fn present(
+    label: &str,
+    sparse: &[LoadCost],
+    full: &[LoadCost],
+    suffix: &str,
+) -> Map<String, Value> {
+    let mut line = format!("{label:>8}");
+    let mut json = Map::new();
+    for (mode, costs) in [("sparse", sparse), ("full", full)] {
+        let it = Figures::mean(costs);
+        let read = HumanBytes(it.read_bytes as u64).to_string();
+        let resident = HumanBytes(it.resident_bytes as u64).to_string();
+        line += &format!(" {:10.1} {read:>12} {resident:>12}", it.milliseconds);
+        let mut put = |key, value: f64| json.insert(format!("{mode}_{key}{suffix}"), value.into());
+        put("ms", it.milliseconds);
+        put("read_bytes", it.read_bytes);
+        put("resident_bytes", it.resident_bytes);
+    }
+    show(line);
+    json
+}
+
+pub fn run(command: &Command) -> anyhow::Result<Outcome> {
+    let Command::Load {
         directory,
         intervals,
         jobs,
         cache,
-    }: &Command,
-) -> anyhow::Result<Outcome> {
+    } = command;
+    let cache = match cache {
+        PageCache::Warm => tracefan_calibrate::PageCache::Warm,
+        PageCache::Cold => tracefan_calibrate::PageCache::Cold,
+    };
     let recording = Recording::open(directory)?;
     let intervals: Vec<u32> = existing(&recording, intervals.clone())?.collect();
     show("interval  sparse ms         read     resident    full ms         read     resident");
-    let (mut rows, mut details) = (Vec::<Row>::new(), Vec::new());
+    let mut sparse = Vec::new();
+    let mut full = Vec::new();
+    let mut details = Vec::new();
     for group in intervals.chunks(jobs.get().into()) {
-        let [sparse, full] = MODES.map(|(_, load)| {
-            if *cache == PageCache::Warm {
-                load_at_once(&recording, group, load)?;
-            } else {
-                for file in recording.files().flat_map(File::open) {
-                    posix_fadvise(file, 0, 0, PosixFadviseAdvice::POSIX_FADV_DONTNEED)?;
-                }
-            }
-            load_at_once(&recording, group, load)
-        });
-        for (&interval, costs) in group.iter().zip(sparse?.into_iter().zip(full?)) {
-            let row = <[LoadCost; 2]>::from(costs).map(|cost| {
-                [
-                    cost.time.as_secs_f64() * 1e3,
-                    cost.bytes_read as f64,
-                    cost.resident_bytes as f64,
-                ]
-            });
-            let mut detail = present(&interval.to_string(), row, "");
-            detail.insert("interval".into(), interval.into());
-            rows.push(row);
+        for it in compare_loads(&recording, group, cache)? {
+            let mut detail = present(&it.interval.to_string(), &[it.sparse], &[it.full], "");
+            detail.insert("interval".into(), it.interval.into());
             details.push(detail);
+            sparse.push(it.sparse);
+            full.push(it.full);
         }
     }
-    let means: Row =
-        [0, 1].map(|mode| [0, 1, 2].map(|column| mean(rows.iter().map(|row| row[mode][column]))));
-    let mut summary = present("mean", means, "_mean");
+    let mut summary = present("mean", &sparse, &full, "_mean");
     summary.insert("per_interval".into(), details.into());
-    let saved = |column: usize| 100.0 * (1.0 - means[0][column] / means[1][column]);
+    let sparse = Figures::mean(&sparse);
+    let full = Figures::mean(&full);
     show(format_args!(
         "sparse loading takes {:.1}% less time and {:.1}% less resident memory",
-        saved(0),
-        saved(2)
+        100.0 * (1.0 - sparse.milliseconds / full.milliseconds),
+        100.0 * (1.0 - sparse.resident_bytes / full.resident_bytes)
     ));
     Ok(Outcome::done(summary.into()))
 }

@@ -1,9 +1,7 @@
 //! `export`.
 
 use crate::{
-    analyses::options::{
-        CacheArguments, FilterArguments, count, instruction_range, nothing_passes,
-    },
+    analyses::FilterArguments,
     destination::Destination,
     output::{Outcome, counted, tell},
     replay::{existing, interval_range},
@@ -18,8 +16,10 @@ use std::{
     os::fd::AsFd,
     path::{Path, PathBuf},
 };
+use tracefan_analyses::cache::CacheFlag;
 use tracefan_export::{Error, Export, Format};
-use tracefan_replay::Trace;
+use tracefan_job::{Trace, internal::nothing_passes};
+use tracefan_text::{ranges::instruction_range, units::count};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
 enum Name {
@@ -74,7 +74,7 @@ pub struct Arguments {
     #[arg(long, value_name = "A..B", value_parser = instruction_range, help_heading = "Filter")]
     instructions: Option<Range<u64>>,
     #[command(flatten)]
-    cache: CacheArguments,
+    levels: CacheFlag,
 }
 
 fn slice(text: &str) -> Result<NonZeroU64, String> {
@@ -92,9 +92,9 @@ impl Arguments {
                 physical: self.physical,
             },
             Name::Champsim => Format::ChampSim,
-            Name::Dramsim3 => Format::DramSim3(self.cache.config()),
-            Name::Ramulator => Format::Ramulator(self.cache.config()),
-            Name::Ramulator2 => Format::Ramulator2(self.cache.config()),
+            Name::Dramsim3 => Format::DramSim3(self.levels.cache),
+            Name::Ramulator => Format::Ramulator(self.levels.cache),
+            Name::Ramulator2 => Format::Ramulator2(self.levels.cache),
             Name::Simpoint => Format::SimPoint { slice: self.slice },
             Name::Perfetto => Format::Perfetto,
             Name::Parquet => Format::Parquet,
@@ -118,10 +118,8 @@ fn refuse_compressed_name(path: &Path) -> anyhow::Result<()> {
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
-    let (trace, path) = (
-        Trace::open(&arguments.directory)?,
-        arguments.output.as_deref(),
-    );
+    let trace = Trace::open(&arguments.directory)?;
+    let path = arguments.output.as_deref();
     let export = Export {
         format: arguments.format(),
         filter: arguments.filter.filter(),
@@ -129,7 +127,9 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         instructions: arguments.instructions.clone().unwrap_or(0..u64::MAX),
         jobs: arguments.jobs.map(NonZeroUsize::get),
     };
-    path.into_iter().try_for_each(refuse_compressed_name)?;
+    if let Some(path) = path {
+        refuse_compressed_name(path)?;
+    }
     let destination = match path {
         Some(path) => Destination::create(path, trace.recording())?,
         None => Destination::Stream(File::from(io::stdout().as_fd().try_clone_to_owned()?)),

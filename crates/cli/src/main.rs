@@ -84,9 +84,6 @@ enum Command {
         #[arg(value_name = "DIR")]
         directory: PathBuf,
     },
-    /// One task of a Slurm array that `--slurm` has submitted
-    #[command(hide = true)]
-    Task { directory: PathBuf, plan: PathBuf },
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
     /// Write the man pages into a directory
@@ -103,14 +100,13 @@ fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
         Command::Run { record, replay } => record::run(record, Some(*replay), json),
         Command::Record(record) => record::run(record, None, json),
         Command::Replay { directory, replay } => replay::run(&directory, &replay),
-        Command::Pack(arguments) => pack::run(&arguments),
+        Command::Pack(arguments) => pack::run(arguments),
         Command::Merge(arguments) => merge::run(&arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),
         Command::Report(arguments) => report::run(&arguments),
         Command::Bench(command) => bench::run(&command),
         Command::Doctor => Ok(doctor::run()),
-        Command::Task { directory, plan } => slurm::task::run(&directory, &plan),
         Command::Check { directory } => check::run(&directory),
         Command::Completions { shell } => Ok(manual::completions(shell)),
         Command::Manual { directory } => manual::pages(&directory),
@@ -139,8 +135,9 @@ fn check_json_path(path: &Path, command: &Command) -> anyhow::Result<()> {
 }
 
 fn run(Cli { json, command }: Cli) -> anyhow::Result<u8> {
-    json.iter()
-        .try_for_each(|path| check_json_path(path, &command))?;
+    if let Some(path) = &json {
+        check_json_path(path, &command)?;
+    }
     let Outcome { summary, code } = dispatch(command, json.as_deref())?;
     if let Some(path) = json {
         fs::write(&path, format!("{summary:#}\n"))
@@ -158,6 +155,13 @@ fn asks_to_record() -> bool {
 }
 
 fn main() -> ExitCode {
+    if let Some(served) = tracefan_job::serve_task(&tracefan_analyses::kinds()) {
+        if let Err(error) = served {
+            complain(error);
+            return FAILED.into();
+        }
+        return ExitCode::SUCCESS;
+    }
     let failure = |otherwise| {
         if asks_to_record() {
             RECORDING_FAILED

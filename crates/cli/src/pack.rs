@@ -3,13 +3,11 @@
 use crate::{
     info::Overview,
     output::{Outcome, tell},
-    replay::{existing, interval_range},
+    replay::interval_range,
 };
-use anyhow::ensure;
 use indicatif::HumanBytes;
-use std::{fs, ops::Range, path::PathBuf, sync::Arc};
-use tracefan_guest::{Kernel, Snapshot};
-use tracefan_store::{Bundle, Error, Interval, Recording, check_output};
+use std::{ops::Range, path::PathBuf};
+use tracefan_job::{Recording, internal::pack};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -27,58 +25,20 @@ pub struct Arguments {
     force: bool,
 }
 
-/// Adds the pages that tell analyses who runs, and in which function.
-fn include_kernel(
-    bundle: &mut Bundle,
-    recording: &Recording,
-    intervals: Range<u32>,
-) -> Result<(), Error> {
-    // A recording of the boot has no kernel to read at its start.
-    let last = recording.checkpoint(Interval(intervals.end - 1))?;
-    let kernel = Arc::new(Kernel::read(&Snapshot::new(&last, recording.layout()))?);
-    for interval in intervals.clone() {
-        let checkpoint = recording.checkpoint(Interval(interval))?;
-        let start = Snapshot::new(&checkpoint, recording.layout());
-        bundle.include(&checkpoint, &kernel.reach(&start)?)?;
-        if interval == intervals.start {
-            bundle.include(&checkpoint, &kernel.heap(&start)?)?;
-        }
-    }
-    Ok(())
-}
-
-pub fn run(
-    Arguments {
-        directory,
-        intervals,
-        out,
-        force,
-    }: &Arguments,
-) -> anyhow::Result<Outcome> {
-    let recording = Recording::open(directory)?;
-    ensure!(
-        !recording.is_bundle(),
-        "{} is a bundle already; pack from its recording",
-        directory.display()
-    );
-    let is_source = fs::canonicalize(out).ok() == Some(fs::canonicalize(directory)?);
-    ensure!(
-        !is_source,
-        "{} is the recording itself; choose another --out",
-        out.display()
-    );
-    let intervals = existing(&recording, intervals.clone())?;
-    check_output(out, *force)?;
-
-    let mut bundle = Bundle::new(&recording, intervals.clone())?;
-    include_kernel(&mut bundle, &recording, intervals.clone())?;
-    bundle.write(out, *force)?;
-
-    let packed = Recording::open(out)?;
-    let [part, whole] = [&packed, &recording].map(|it| HumanBytes(it.stored_bytes()));
+pub fn run(arguments: Arguments) -> anyhow::Result<Outcome> {
+    let recording = Recording::open(arguments.directory)?;
+    let bundle = pack(
+        &recording,
+        arguments.intervals,
+        &arguments.out,
+        arguments.force,
+    )?;
     tell(format_args!(
-        "packed    intervals {intervals:?} into {}: {part} of the recording's {whole}",
-        out.display()
+        "packed    intervals {:?} into {}: {} of the recording's {}",
+        bundle.range()?,
+        arguments.out.display(),
+        HumanBytes(bundle.stored_bytes()),
+        HumanBytes(recording.stored_bytes())
     ));
-    Ok(Outcome::done(Overview::of(&packed)?.to_json().into()))
+    Ok(Outcome::done(Overview::of(&bundle)?.to_json().into()))
 }

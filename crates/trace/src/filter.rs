@@ -13,6 +13,7 @@ pub struct Filter {
     /// As in [`crate::Task::name`].
     pub process: Option<String>,
     /// Among the instructions that pass the two above.
+    #[doc(hidden)]
     pub window: Option<Window>,
     /// Whether accesses come with their values.
     pub values: bool,

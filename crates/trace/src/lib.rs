@@ -29,6 +29,7 @@ mod window;
 
 pub use analysis::{Analysis, AnalysisError};
 pub use event::{Access, AccessKind, Batch, Event, Instruction, InterruptKind, Privilege};
+pub use filter::Filter;
 pub use storable::{Storable, are_possible};
 pub use stored::{Spool, Trace, TraceWriter};
 pub use symbols::{Place, Symbol, Symbols};
@@ -37,6 +38,6 @@ pub use tracefan_store::{Error, Interval, PartReader, PartWriter, Recording};
 
 #[doc(hidden)]
 pub use {
-    filter::{Filter, Filtered, Sieve},
+    filter::{Filtered, Sieve},
     window::{Position, Window},
 };

@@ -1,5 +1,6 @@
 //! The sizes of a hierarchy.
 
+use serde::{Deserialize, Serialize};
 use std::fmt;
 
 /// The caches, then the TLBs. Each has two first levels, for instructions and for data.
@@ -14,7 +15,8 @@ pub struct Geometry {
     pub ways: u64,
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(into = "String", try_from = "String")]
 pub struct Config {
     pub(super) line_bytes: u64,
     /// The sets and the ways.

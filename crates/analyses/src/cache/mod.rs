@@ -8,14 +8,21 @@ mod batches;
 mod config;
 mod hierarchy;
 mod level;
+mod options;
 
 pub use config::{Config, Geometry, LEVELS};
 pub use hierarchy::Hierarchy;
 pub use level::Counts;
+pub use options::{CacheFlag, Options};
 
+use crate::{Shown, Table, registry::register};
 use batches::Batches;
+use serde_json::{Value, json};
+use tracefan_job::Portable;
+use tracefan_text::words::{grouped, percent};
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Spool, Storable,
+    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Recording, Spool,
+    Storable,
 };
 
 /// A warm-up that no interval outlasts.
@@ -126,5 +133,48 @@ impl Storable for Caches {
             counting,
             ..*self
         })
+    }
+}
+
+register!(Caches, "Simulate caches and TLBs", place = 4);
+
+impl Portable for Caches {
+    const NAME: &str = "cache";
+    type Options = Options;
+
+    fn create(options: Options, _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self::new(options.levels.cache, options.warm_up.0))
+    }
+}
+
+impl Shown for Caches {
+    fn json(&self) -> Value {
+        let levels = self.counts().map(|(name, counts)| (name, json!(counts)));
+        levels.collect()
+    }
+
+    fn table(&self, _: &Recording) -> Table {
+        let row = |(name, it): (&str, Counts)| {
+            format!(
+                "{name:5} {:>16} {:>14} {:8.3}% {:>12} {:>14}",
+                grouped(it.accesses),
+                grouped(it.misses),
+                percent(it.misses, it.accesses),
+                grouped(it.uncertain_misses),
+                grouped(it.write_backs)
+            )
+        };
+        Table {
+            title: "cache: uncertain misses might be hits with --warm-up full".into(),
+            head: format!(
+                "level {:>16} {:>14} miss rate {:>12} {:>14}",
+                "accesses", "misses", "uncertain", "write-backs"
+            ),
+            rows: self.counts().map(row).collect(),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.counts().all(|(_, counts)| counts.accesses == 0)
     }
 }

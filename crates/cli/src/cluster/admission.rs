@@ -46,12 +46,18 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<Value> {
     let mut cloud = Cloud::default();
-    (cloud.arrival_rate, cloud.lookup_rate, cloud.migration_rate) =
-        (args.arrivals, args.lookups, args.migrations);
-    (cloud.service_minutes, cloud.startup_rate) = (args.service, 1.0 / args.startup);
-    (cloud.queue, cloud.servers, cloud.slots) = (args.queue, args.servers, args.slots);
-    (cloud.mean_size, cloud.max_size) = (args.mean_size, args.max_size);
-    (cloud.count_sizes, cloud.conserve_vms) = (args.count_sizes, args.conserve_vms);
+    cloud.arrival_rate = args.arrivals;
+    cloud.lookup_rate = args.lookups;
+    cloud.migration_rate = args.migrations;
+    cloud.service_minutes = args.service;
+    cloud.startup_rate = 1.0 / args.startup;
+    cloud.queue = args.queue;
+    cloud.servers = args.servers;
+    cloud.slots = args.slots;
+    cloud.mean_size = args.mean_size;
+    cloud.max_size = args.max_size;
+    cloud.count_sizes = args.count_sizes;
+    cloud.conserve_vms = args.conserve_vms;
     let solution = cloud.solve()?;
     print_facts(&[
         ("look-up success", format!("{:.6}", solution.success)),

@@ -8,10 +8,11 @@ use serde_json::{Value, json};
 use signal_hook::consts::{SIGINT, SIGTERM};
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, atomic::AtomicBool};
-use tracefan_calibrate::{Options, Slurm, calibrate};
+use tracefan_calibrate::{Options, calibrate};
 use tracefan_model::calibration::{Calibration, NetworkFit};
 
 #[derive(clap::Args)]
+#[command(mut_arg("slurm", |it| it.help("Measure each kind of node of a Slurm partition too")))]
 pub struct Args {
     /// The platform to write
     #[arg(long, value_name = "PLATFORM.xml")]
@@ -22,34 +23,8 @@ pub struct Args {
     /// Measure replay speeds with this recording [default: that of a shell loop]
     #[arg(long, value_name = "DIR")]
     recording: Option<PathBuf>,
-    /// Measure each kind of node of a Slurm partition too
-    #[arg(long, help_heading = "Slurm")]
-    slurm: bool,
-    /// The partition to measure
-    #[arg(long, value_name = "NAME", requires = "slurm", help_heading = "Slurm")]
-    partition: Option<String>,
-    /// The account to charge
-    #[arg(long, value_name = "NAME", requires = "slurm", help_heading = "Slurm")]
-    account: Option<String>,
-    /// Any other option for sbatch, like --qos=debug (repeatable)
-    #[arg(long, value_name = "OPTION", requires = "slurm", allow_hyphen_values = true, value_parser = option, help_heading = "Slurm")]
-    sbatch_option: Vec<String>,
-}
-
-/// A word that is no option would be taken for the batch script.
-fn option(text: &str) -> Result<String, &'static str> {
-    let option = text.starts_with('-').then(|| text.into());
-    option.ok_or("write an option and its value as one word, like --qos=debug")
-}
-
-impl Args {
-    fn slurm(&self) -> Option<Slurm> {
-        let account = self.account.iter().map(|name| format!("--account={name}"));
-        self.slurm.then(|| Slurm {
-            partition: self.partition.clone(),
-            options: account.chain(self.sbatch_option.clone()).collect(),
-        })
-    }
+    #[command(flatten)]
+    slurm: crate::slurm::Arguments,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Value> {
@@ -69,7 +44,7 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
         program: &std::env::current_exe().context("cannot find tracefan's own path")?,
         directory: args.directory.as_deref().unwrap_or(beside),
         recording: args.recording.as_deref(),
-        slurm: args.slurm(),
+        slurm: args.slurm.cluster(),
         interrupted: &interrupted,
         announce: &|step| tell(step),
     })?;
@@ -120,8 +95,10 @@ fn present(calibration: &Calibration) -> anyhow::Result<()> {
             "no two of the {nodes} are alike, so the links are as fast as the reading was"
         ));
     }
-    fits.into_iter()
-        .try_for_each(|(name, fit)| present_network(name, fit))
+    for (name, fit) in fits {
+        present_network(name, fit)?;
+    }
+    Ok(())
 }
 
 fn present_network(name: &str, fit: &NetworkFit) -> anyhow::Result<()> {

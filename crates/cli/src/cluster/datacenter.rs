@@ -19,14 +19,12 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
     let mut report = Scenario::read(&args.scenario)?.run()?;
     print_facts(&[("simulated time", format!("{:.2} s", report.seconds))])?;
     let brokers = report.brokers.iter().map(|it| {
-        let [makespan, turnaround, cost] =
-            [it.makespan, it.mean_turnaround, it.cost.total()].map(|it| format!("{it:.2}"));
         [
             it.name.clone(),
             format!("{}/{}", it.finished, it.cloudlets.len()),
-            makespan,
-            turnaround,
-            cost,
+            format!("{:.2}", it.makespan),
+            format!("{:.2}", it.mean_turnaround),
+            format!("{:.2}", it.cost.total()),
         ]
     });
     print_table(
@@ -34,22 +32,14 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
         brokers,
     )?;
     let centres = report.datacenters.iter().map(|it| {
-        let [vms, migrations, violations] =
-            [it.vms, it.migrations, it.sla_violations].map(|it| it.to_string());
-        let figures = [
-            it.energy_joules / 3.6e6,
-            it.mean_watts,
-            it.mean_shortfall_mips,
-        ];
-        let [energy, watts, shortfall] = figures.map(|it| format!("{it:.2}"));
         [
             it.name.clone(),
-            vms,
-            migrations,
-            energy,
-            watts,
-            violations,
-            shortfall,
+            it.vms.to_string(),
+            it.migrations.to_string(),
+            format!("{:.2}", it.energy_joules / 3.6e6),
+            format!("{:.2}", it.mean_watts),
+            it.sla_violations.to_string(),
+            format!("{:.2}", it.mean_shortfall_mips),
         ]
     });
     print_table(
@@ -67,10 +57,10 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
     for broker in &mut report.brokers {
         if let unfinished @ 1.. = broker.cloudlets.len() - broker.finished {
             let cause = "no data centre had room for their VM, or the broker left";
-            eprintln!(
-                "tracefan: {unfinished} cloudlets of `{}` did not finish: {cause}",
-                broker.name
-            );
+            let name = &broker.name;
+            crate::output::tell(format_args!(
+                "{unfinished} cloudlets of `{name}` did not finish: {cause}"
+            ));
         }
         broker.cloudlets.retain(|_| args.cloudlets);
     }

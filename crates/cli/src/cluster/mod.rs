@@ -1,12 +1,11 @@
 //! The commands of the cluster model.
 
 mod admission;
-mod answer;
 mod calibrate;
 mod datacenter;
 mod placement;
 mod platform;
-pub mod predict;
+mod predict;
 mod simulate;
 mod values;
 mod views;

@@ -31,19 +31,13 @@ enum Planner {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Value> {
-    let (hosts, seconds, seed, migration) = (
-        args.hosts,
-        args.duration,
-        args.seed,
-        args.migration.strategy(),
-    );
-    let report = Experiment {
-        hosts,
-        seconds,
-        seed,
-        migration,
-    }
-    .run(|snapshot| match args.planner {
+    let experiment = Experiment {
+        hosts: args.hosts,
+        seconds: args.duration,
+        seed: args.seed,
+        migration: args.migration.strategy(),
+    };
+    let report = experiment.run(|snapshot| match args.planner {
         Planner::FirstFitDecreasing => first_fit_decreasing(snapshot),
         Planner::None => Plan::default(),
     })?;

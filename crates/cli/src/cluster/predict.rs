@@ -1,23 +1,13 @@
 //! `tracefan predict`.
 
-use super::answer::{Answer, Site};
 use super::views::Views;
-use super::{find_host, read_platform, values, write_file};
-use crate::analyses::{self, Analyses};
-use crate::output::tell;
-use crate::units;
+use super::{find_host, print_text, read_platform, values, write_file};
+use crate::{analyses, output::tell, units};
 use serde_json::Value;
 use std::path::{Path, PathBuf};
-use tracefan_calibrate::{Costs, Effort, HostOverheads};
-use tracefan_model::predict::{
-    Cluster, MAX_JOBS, Machines, Recording, Sizes, Timing, Transfer, WorkingSet,
-};
+use tracefan_calibrate::{HostOverheads, Overrides, Question, Site, Trial};
+use tracefan_model::predict::{Cluster, MAX_JOBS, Machines, Recording, Transfer, WorkingSet};
 use tracefan_replay::default_jobs;
-
-/// What `--slurm` gives a task, in seconds of the work that the producer's figures suggest.
-const TASK_SECONDS: f64 = 10.0;
-/// What the recording and the trace of a typical run take for each second on the host.
-const DISK_RATE: u64 = 300 << 20;
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
@@ -142,18 +132,30 @@ fn working_set(text: &str) -> Result<WorkingSet, String> {
 pub fn run(args: &Args) -> anyhow::Result<Value> {
     let (mut machines, site) = args.machines()?;
     machines.usage = args.views.slice();
-    let answer = match (&args.costs, &args.directory, args.runtime) {
-        (Some(path), ..) => args.replay_of(&Recording::read(path)?, &machines, site)?,
-        (_, Some(directory), _) => args.answer_for(directory, machines, site)?,
-        (.., runtime) => {
-            let sizes = Sizes {
-                transfer: WorkingSet::constant(0.0),
-                footprint_bytes: 0,
-                dirty_bytes_per_second: 0.0,
-            };
-            let timing = Timing::typical(runtime.expect("one source is required"));
-            args.run_of(timing, sizes, &machines, site)?
+    let question = Question {
+        machines,
+        site,
+        jobs: args.options.jobs,
+        has_migrations: args.options.migrate_every.is_some(),
+        overrides: args.planned.overrides(),
+    };
+    let answer = if let Some(path) = &args.costs {
+        question.replay(&Recording::read(path)?)?
+    } else if let Some(directory) = &args.directory {
+        let mut analyses = args.analyses.clone();
+        // A trial stands for `run`, which traces by default.
+        if args.runtime.is_some() {
+            analyses.choice.trace_by_default();
         }
+        let trial = Trial {
+            recording: &tracefan_replay::Recording::open(directory)?,
+            work: analyses.work()?,
+            runtime: args.trial_runtime,
+            overheads: host_overheads,
+        };
+        question.measured(&trial, args.runtime)?
+    } else {
+        question.typical_run(args.runtime.expect("one source is required"))?
     };
     let held = answer.prediction.point.jobs;
     if let Some(asked) = args.options.jobs.filter(|&asked| asked > held) {
@@ -165,7 +167,8 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
         write_file(path, &answer.prediction.svg())?;
     }
     args.views.write(answer.prediction.usage.as_ref())?;
-    answer.present()
+    print_text(&answer.to_string())?;
+    Ok(answer.to_json())
 }
 
 /// Nothing, if this host has no usable KVM.
@@ -203,136 +206,21 @@ impl Args {
         }
         Ok((machines, site))
     }
-
-    /// `None` for those of the recommended nodes.
-    fn jobs(&self, site: Site) -> Option<usize> {
-        match site {
-            Site::ThisMachine { cores } => self.options.jobs.or(Some(cores)),
-            _ => self.options.jobs,
-        }
-    }
-
-    /// Replays a sample of the recording. Returns its costs, and the bytes of its trace.
-    fn measure(&self, directory: &Path) -> anyhow::Result<(Costs, f64)> {
-        let recording = tracefan_replay::Recording::open(directory)?;
-        let mut wanted = self.analyses.clone();
-        let effort = if self.runtime.is_some() {
-            Effort::Trial
-        } else {
-            Effort::Sample
-        };
-        // A trial stands for `run`, which traces by default.
-        if effort == Effort::Trial && wanted.analysis.is_empty() {
-            wanted.analysis.push(analyses::Name::Trace);
-        }
-        let mut analyses = Analyses::dry_run(&wanted, &recording)?;
-        // The sample shares this machine as the replay's jobs would, as far as it has cores for them.
-        let jobs = default_jobs().min(self.options.jobs.unwrap_or(MAX_JOBS));
-        let costs = Costs::measure(&recording, &mut analyses, jobs, effort)?;
-        let sampled_bytes = analyses.trace.map_or(0, |trace| trace.analysis.bytes());
-        let trace_bytes = sampled_bytes as f64 / costs.sampled_share;
-        Ok((costs, trace_bytes))
-    }
-
-    fn answer_for(
-        &self,
-        directory: &Path,
-        mut machines: Machines,
-        site: Site,
-    ) -> anyhow::Result<Answer> {
-        let (costs, trace_bytes) = self.measure(directory)?;
-        if let Some(batch) = &mut machines.batch {
-            batch.task_seconds = TASK_SECONDS * costs.over_estimate;
-        }
-        let trial_runtime = self
-            .trial_runtime
-            .unwrap_or_else(|| costs.host_seconds(host_overheads()));
-        let (timing, sizes) = costs.scaled(trial_runtime, self.runtime.unwrap_or(trial_runtime))?;
-        let mut answer = match self.runtime {
-            None => Answer {
-                costs: timing,
-                disk_bytes: Some(costs.stored_bytes as f64 + trace_bytes),
-                ..self.replay_of(&costs.recording, &machines, site)?
-            },
-            Some(_) => self.run_of(timing, sizes, &machines, site)?,
-        };
-        if let (Some(runtime), None) = (self.runtime, self.planned.disk_rate) {
-            let factor = runtime / trial_runtime;
-            let intervals = runtime * answer.costs.logging / answer.prediction.interval_seconds;
-            answer.disk_bytes =
-                Some(costs.scaled_recording_bytes(factor, intervals) + factor * trace_bytes);
-        }
-        answer.trial = Some((trial_runtime, self.trial_runtime.is_none()));
-        Ok(answer)
-    }
-
-    /// For a recording that is finished.
-    fn replay_of(
-        &self,
-        recording: &Recording,
-        machines: &Machines,
-        site: Site,
-    ) -> anyhow::Result<Answer> {
-        Ok(Answer {
-            prediction: machines.predict_replay(recording, self.jobs(site))?,
-            site,
-            is_planned: false,
-            costs: recording
-                .scaled(recording.recorded_seconds, recording.recorded_seconds)?
-                .0,
-            trial: None,
-            disk_bytes: None,
-            has_migrations: self.options.migrate_every.is_some(),
-        })
-    }
-
-    /// For a run with these costs, as far as no flag gives others.
-    fn run_of(
-        &self,
-        timing: Timing,
-        sizes: Sizes,
-        machines: &Machines,
-        site: Site,
-    ) -> anyhow::Result<Answer> {
-        let planned = &self.planned;
-        let timing = planned.timing(timing);
-        let jobs = self.jobs(site);
-        let prediction = match site {
-            Site::SingleCores => timing.predict(jobs, planned.interval)?,
-            _ => machines.predict_run(&timing, &planned.sizes(sizes), jobs, planned.interval)?,
-        };
-        Ok(Answer {
-            prediction,
-            site,
-            is_planned: true,
-            costs: timing,
-            trial: None,
-            disk_bytes: Some(timing.runtime * planned.disk_rate.unwrap_or(DISK_RATE) as f64),
-            has_migrations: self.options.migrate_every.is_some(),
-        })
-    }
 }
 
 impl Planned {
-    fn timing(&self, default: Timing) -> Timing {
-        Timing {
-            runtime: default.runtime,
-            slowdown: self.slowdown.unwrap_or(default.slowdown),
-            logging: self.logging.unwrap_or(default.logging),
-            downtime: self.downtime.unwrap_or(default.downtime),
-            load: self.load.unwrap_or(default.load),
-        }
-    }
-
-    fn sizes(&self, default: Sizes) -> Sizes {
-        let constant = self
-            .interval_size
-            .map(|bytes| WorkingSet::constant(bytes as f64));
-        let dirty_rate = self.dirty_rate.map(|bytes| bytes as f64);
-        Sizes {
-            transfer: self.working_set.or(constant).unwrap_or(default.transfer),
-            footprint_bytes: self.footprint.unwrap_or(default.footprint_bytes),
-            dirty_bytes_per_second: dirty_rate.unwrap_or(default.dirty_bytes_per_second),
+    fn overrides(&self) -> Overrides {
+        let constant = |bytes| WorkingSet::constant(bytes as f64);
+        Overrides {
+            slowdown: self.slowdown,
+            logging: self.logging,
+            downtime: self.downtime,
+            load: self.load,
+            interval: self.interval,
+            transfer: self.working_set.or(self.interval_size.map(constant)),
+            footprint: self.footprint,
+            dirty_rate: self.dirty_rate,
+            disk_rate: self.disk_rate,
         }
     }
 }

@@ -90,52 +90,54 @@ fn run_mpi(args: &Args) -> anyhow::Result<Value> {
     Ok(json!({"ranks": outcome.finishes.len(), "makespan_seconds": outcome.seconds}))
 }
 
-/// Also says on standard error why activities have no finish time.
+/// Says why activities have no finish time. Both lists have positions in the workload.
+fn explain(outcome: &Outcome, failed: &[(usize, Failure)], deadlocked: &[usize], max_rounds: u32) {
+    let id = |&position: &usize| outcome.id(position).unwrap_or_default();
+    for (position, failure) in failed.iter().take(NAMED) {
+        let mut line = format!("`{}` failed: {failure}", id(position));
+        if *failure == Failure::Diverged {
+            line += &format!(" (gave up after {max_rounds} rounds; see --max-rounds)");
+        }
+        tell(line);
+    }
+    if failed.len() > NAMED {
+        tell(format_args!("{} more failed", failed.len() - NAMED));
+    }
+    if !deadlocked.is_empty() {
+        let names: Vec<_> = deadlocked.iter().take(NAMED).map(id).collect();
+        let more = if deadlocked.len() > NAMED {
+            ", …"
+        } else {
+            ""
+        };
+        tell(format_args!(
+            "deadlock: a cycle in `after`, a VM that is never resumed or a resource without capacity \
+             keeps {} from finishing: `{}`{more}",
+            deadlocked.len(),
+            names.join("`, `"),
+        ));
+    }
+}
+
 fn summarise(outcome: &Outcome, max_rounds: u32) -> Value {
-    let (mut makespan, mut finished, mut skipped) = (0.0f64, 0, 0);
-    let (mut failed, mut deadlocked) = (Vec::new(), Vec::new());
+    let mut makespan = 0.0_f64;
+    let mut finished = 0;
+    let mut skipped = 0;
+    let mut failed = Vec::new();
+    let mut deadlocked = Vec::new();
     for (position, fate) in outcome.fates().enumerate() {
         match fate {
-            Fate::Finished(date) => (makespan, finished) = (makespan.max(date), finished + 1),
+            Fate::Finished(date) => {
+                makespan = makespan.max(date);
+                finished += 1;
+            }
             Fate::Failed(failure) => failed.push((position, failure)),
             Fate::Skipped => skipped += 1,
             Fate::Deadlocked => deadlocked.push(position),
         }
     }
     failed.sort_by_key(|it| it.1 != Failure::Diverged);
-    let id = |&position: &usize| outcome.id(position).unwrap_or_default();
-    for (id, failure) in failed.iter().take(NAMED).map(|it| (id(&it.0), it.1)) {
-        let hint = format!(" (gave up after {max_rounds} rounds; see --max-rounds)");
-        eprintln!(
-            "tracefan: `{id}` failed: {failure}{}",
-            if failure == Failure::Diverged {
-                &hint
-            } else {
-                ""
-            }
-        );
-    }
-    if failed.len() > NAMED {
-        eprintln!("tracefan: {} more failed", failed.len() - NAMED);
-    }
-    if !deadlocked.is_empty() {
-        eprintln!(
-            "tracefan: deadlock: a cycle in `after`, a VM that is never resumed or a resource without capacity \
-             keeps {} from finishing: `{}`{}",
-            deadlocked.len(),
-            deadlocked
-                .iter()
-                .take(NAMED)
-                .map(id)
-                .collect::<Vec<_>>()
-                .join("`, `"),
-            if deadlocked.len() > NAMED {
-                ", …"
-            } else {
-                ""
-            },
-        );
-    }
+    explain(outcome, &failed, &deadlocked, max_rounds);
     let migrations: Map<_, _> = outcome
         .migrations()
         .map(|(id, report)| (id.into(), json!(report)))

@@ -4,7 +4,8 @@ use super::interval_range;
 use crate::{analyses, slurm};
 use clap::ValueEnum;
 use std::{num::NonZeroUsize, ops::Range};
-use tracefan_replay::Load;
+use tracefan_job::{Job, Load, Recording, internal::Configuration};
+use tracefan_text::ranges::instruction_range;
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Loading {
@@ -22,49 +23,61 @@ pub struct Arguments {
     jobs: Option<NonZeroUsize>,
     /// Only these intervals, counted from 0; B is excluded, and either may be left out
     #[arg(long, value_name = "A..B", value_parser = interval_range, help_heading = "Replay")]
-    pub intervals: Option<Range<u32>>,
+    intervals: Option<Range<u32>>,
     /// Only these of the instructions that pass the other filters, like 1G..1.2G
-    #[arg(long, value_name = "A..B", value_parser = analyses::options::instruction_range, help_heading = "Replay")]
-    pub instructions: Option<Range<u64>>,
+    #[arg(long, value_name = "A..B", value_parser = instruction_range, help_heading = "Replay")]
+    instructions: Option<Range<u64>>,
     /// How much of each checkpoint to load
     #[arg(long, value_enum, default_value = "sparse", help_heading = "Replay")]
     load: Loading,
     #[command(flatten)]
-    pub analyses: analyses::Arguments,
+    analyses: analyses::Arguments,
     /// Skip the intervals that an earlier replay has finished
     #[arg(long, help_heading = "Replay")]
-    pub resume: bool,
+    resume: bool,
     #[command(flatten)]
-    pub slurm: slurm::Arguments,
+    slurm: slurm::Arguments,
 }
 
 impl Arguments {
     pub fn tracing_by_default(mut self) -> Self {
-        if self.analyses.analysis.is_empty() {
-            self.analyses.analysis.push(analyses::Name::Trace);
-        }
+        self.analyses.choice.trace_by_default();
         self
     }
 
     pub fn on_slurm(&self) -> bool {
-        self.slurm.slurm
+        self.slurm.cluster().is_some()
     }
 
     /// Fails for what cannot work whatever the recording, so that none is made in vain.
     pub fn check(&self) -> anyhow::Result<()> {
         self.analyses.check()?;
         if self.on_slurm() {
-            slurm::check_reachable()
-        } else {
-            Ok(())
+            Configuration::ask()?;
         }
+        Ok(())
     }
 
-    pub fn load(&self) -> Load {
-        match self.load {
+    pub fn job<'a>(&self, recording: &'a Recording) -> anyhow::Result<Job<'a>> {
+        let load = match self.load {
             Loading::Sparse => Load::Sparse,
             Loading::Full => Load::Full,
+        };
+        let mut job = Job::new(recording, self.analyses.work()?);
+        job = job.load(load).resume(self.resume);
+        if let Some(intervals) = self.intervals.clone() {
+            job = job.intervals(intervals);
         }
+        if let Some(instructions) = self.instructions.clone() {
+            job = job.instructions(instructions);
+        }
+        if let Some(jobs) = self.jobs() {
+            job = job.jobs(jobs);
+        }
+        if let Some(slurm) = self.slurm.cluster() {
+            job = job.slurm(slurm);
+        }
+        Ok(job)
     }
 
     pub fn jobs(&self) -> Option<usize> {

@@ -1,18 +1,29 @@
 //! What became of a replay, in words and as JSON.
 
 use crate::{
-    analyses::{self, Analyses, options::nothing_passes},
-    output::{complain, counted, mean, printable, tell},
+    FAILED,
+    output::{self, complain, counted, mean, printable, tell},
 };
+use indicatif::HumanBytes;
 use serde_json::{Map, Value, json};
 use std::io::{self, Write};
-use tracefan_replay::{Failure, Filter, IntervalReport, Recording, Summary};
+use tracefan_job::{
+    Failure, IntervalReport, Outcome, Recording, Summary, internal::nothing_passes,
+};
 
 pub struct Replayed {
-    summary: Summary,
-    analyses: Analyses,
-    filter: Filter,
+    pub outcome: Outcome,
     pub json: Map<String, Value>,
+}
+
+impl From<Replayed> for output::Outcome {
+    fn from(replayed: Replayed) -> Self {
+        let is_complete = replayed.outcome.is_complete();
+        Self {
+            summary: replayed.json.into(),
+            code: if is_complete { 0 } else { FAILED },
+        }
+    }
 }
 
 pub fn failures(summary: &Summary) -> impl Iterator<Item = (&IntervalReport, &Failure)> {
@@ -48,22 +59,14 @@ pub fn to_json(summary: &Summary) -> Map<String, Value> {
 }
 
 impl Replayed {
-    /// Writes those of the merged results that are files.
-    pub fn new(
-        summary: Summary,
-        analyses: Analyses,
-        arguments: &analyses::Arguments,
-        recording: &Recording,
-    ) -> anyhow::Result<Self> {
-        let mut json = to_json(&summary);
-        analyses.add_to_json(&mut json);
-        analyses.store(recording)?;
-        Ok(Self {
-            summary,
-            analyses,
-            filter: arguments.filter(),
-            json,
-        })
+    pub fn new(outcome: Outcome) -> Self {
+        let mut json = to_json(&outcome.summary);
+        let trace_bytes = outcome.analyses.trace_bytes().unwrap_or(0);
+        json.insert("trace_bytes".into(), trace_bytes.into());
+        for (name, result) in tracefan_analyses::results(&outcome.analyses) {
+            json.insert(name.replace('-', "_"), result.json());
+        }
+        Self { outcome, json }
     }
 
     /// Prints the closing summary, and says whether every interval verified. Standard output is left to the
@@ -72,16 +75,13 @@ impl Replayed {
         self.present_with(recording, |line| _ = writeln!(io::stderr(), "{line}"))
     }
 
-    pub fn is_verified(&self) -> bool {
-        self.summary.verified() == self.summary.intervals.len()
-    }
-
     pub fn present_failures(&self, recording: &Recording) {
-        let summary = &self.summary;
+        let summary = &self.outcome.summary;
         for (report, failure) in failures(summary) {
             complain(format_args!("interval {}: {failure}", report.interval));
         }
-        let (recorded_on, here) = (&recording.header().host_cpu, tracefan_record::host_cpu());
+        let recorded_on = &recording.header().host_cpu;
+        let here = tracefan_store::host_cpu();
         if *recorded_on != here
             && recording.header().behaviour.approximations.is_none()
             && failures(summary).any(|(_, failure)| matches!(failure, Failure::Diverged(_)))
@@ -95,35 +95,48 @@ impl Replayed {
 
     pub fn present_with(&self, recording: &Recording, print_result: fn(String)) -> bool {
         self.present_failures(recording);
-        let (summary, misses) = (&self.summary, misses(&self.summary));
+        let summary = &self.outcome.summary;
+        let outside = match misses(summary) {
+            0 => String::new(),
+            misses => format!(", {} outside the working sets", counted(misses, "page")),
+        };
         tell(format_args!(
-            "verified  {} of {}: {} in {:.1} s with {}{}",
+            "verified  {} of {}: {} in {:.1} s with {}{outside}",
             summary.verified(),
-            counted(summary.intervals.len() as u64, "interval"),
+            counted(summary.intervals.len(), "interval"),
             counted(summary.instructions(), "instruction"),
             summary.time.as_secs_f64(),
-            counted(summary.jobs as u64, "job"),
-            if misses > 0 {
-                format!(", {} outside the working sets", counted(misses, "page"))
-            } else {
-                String::new()
-            },
+            counted(summary.jobs, "job"),
         ));
         self.present_results(recording, print_result);
-        self.is_verified()
+        self.outcome.is_complete()
     }
 
     pub fn present_results(&self, recording: &Recording, print: fn(String)) {
-        let summary = &self.summary;
-        self.analyses.present(recording, summary, print);
-        if tracefan_replay::Analysis::wants_events(&self.analyses) {
+        let outcome = &self.outcome;
+        if let Some(bytes) = outcome.analyses.trace_bytes() {
+            let density = bytes as f64 / outcome.summary.instructions().max(1) as f64;
+            let directory = recording.directory().join(tracefan_store::TRACE_DIRECTORY);
+            tell(format_args!(
+                "trace     {} in {}, {density:.2} bytes per instruction",
+                HumanBytes(bytes),
+                directory.display()
+            ));
+        }
+        let mut saw_anything = false;
+        for (_, result) in tracefan_analyses::results(&outcome.analyses) {
+            result.table(recording).lines().for_each(print);
+            saw_anything |= !result.is_empty();
+        }
+        if !outcome.work.only_verifies() {
             crate::kernel_gaps::warn(recording);
         }
-        if self.filter.process.is_some() && summary.verified() > 0 {
-            if !tracefan_replay::Analysis::wants_events(&self.analyses) {
+        let filter = outcome.work.filters();
+        if filter.process.is_some() && outcome.summary.verified() > 0 {
+            if outcome.work.only_verifies() {
                 tell("warning: --process does nothing without an --analysis");
-            } else if !self.analyses.saw_anything(recording, summary) {
-                tell(format_args!("warning: {}", nothing_passes(&self.filter)));
+            } else if !saw_anything && !outcome.has_traced_anything(recording) {
+                tell(format_args!("warning: {}", nothing_passes(filter)));
             }
         }
     }

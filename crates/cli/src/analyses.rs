@@ -1,0 +1,72 @@
+//! The flags that say what to compute, and of which instructions.
+
+use tracefan_analyses::Choice;
+use tracefan_job::{Filter, Privilege, Task, Window, Work};
+
+#[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
+enum Mode {
+    User,
+    Kernel,
+}
+
+#[derive(Clone, Default, PartialEq, clap::Args)]
+pub struct FilterArguments {
+    /// Only what runs in this mode
+    #[arg(long, value_enum, value_name = "MODE", help_heading = "Filter")]
+    only: Option<Mode>,
+    /// Only the processes of this name, from their exec on, and the kernel's work while they run
+    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new(), help_heading = "Filter")]
+    process: Option<String>,
+    /// Add the bytes that each access reads and writes to the trace, or to a text or parquet export
+    #[arg(long, help_heading = "Filter")]
+    values: bool,
+}
+
+impl FilterArguments {
+    pub fn filter(&self) -> Filter {
+        Filter {
+            only: self.only.map(|mode| match mode {
+                Mode::User => Privilege::User,
+                Mode::Kernel => Privilege::Kernel,
+            }),
+            process: self.process.as_deref().map(Task::shorten),
+            window: None,
+            values: self.values,
+        }
+    }
+}
+
+#[derive(Clone, clap::Args)]
+#[group(id = "analysing")]
+pub struct Arguments {
+    #[command(flatten)]
+    filter: FilterArguments,
+    /// What `--instructions` comes to, once they are counted
+    #[arg(long, hide = true)]
+    window: Option<Window>,
+    #[command(flatten)]
+    pub choice: Choice,
+}
+
+impl Arguments {
+    pub fn work(&self) -> anyhow::Result<Work> {
+        let mut filter = self.filter.filter();
+        filter.window = self.window;
+        // Only the trace has a use for values.
+        filter.values &= self.choice.has_trace();
+        let work = self.choice.work().map_err(anyhow::Error::from_boxed)?;
+        Ok(work.filter(filter))
+    }
+
+    /// Whether anything is given beside `--analysis`.
+    pub fn has_options(&self) -> bool {
+        self.filter != Default::default() || self.window.is_some() || self.choice.has_options()
+    }
+
+    pub fn check(&self) -> anyhow::Result<()> {
+        if self.filter.values && !self.choice.has_trace() {
+            anyhow::bail!("--values needs --analysis trace");
+        }
+        Ok(())
+    }
+}
