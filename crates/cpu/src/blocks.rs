@@ -91,6 +91,7 @@ pub(crate) struct Blocks {
     by_frame: FxHashMap<Frame, FrameCode>,
     /// The frames whose blocks are from another CPU, with the digest of what they held there.
     pub unchecked_frames: FxHashMap<Frame, u128>,
+    pub cuts: crate::probes::Cuts,
     cached_ops: usize,
     pub compiled: Compiled,
     /// The blocks at the breakpoint.
@@ -137,6 +138,7 @@ impl Blocks {
             by_place: FxHashMap::default(),
             by_frame: FxHashMap::default(),
             unchecked_frames: FxHashMap::default(),
+            cuts: FxHashMap::default(),
             cached_ops: 0,
             compiled: Compiled::default(),
             armed: Vec::new(),
@@ -257,7 +259,7 @@ impl Blocks {
 
     /// Sends a block through the dispatcher whenever it could be at the breakpoint.
     pub fn arm(&mut self, header: OpRef) {
-        if !self.armed.contains(&header) {
+        if header.slot() != UNCHECKED {
             self.armed.push(header);
             header.set_slot(UNCHECKED);
             self.compiled.arm(header, true);

@@ -12,7 +12,7 @@ pub(crate) struct Breakpoint {
     words: Vec<[u64; 2]>,
     /// Where host code finds the start and the end of `words`.
     pub bounds: [usize; 2],
-    /// The step count at which it was last reported.
+    /// The step count at which it was last reported or passed.
     reported: Option<u64>,
 }
 
@@ -29,54 +29,59 @@ impl Cpu {
         }
     }
 
-    /// Lets the breakpoint pass unless the general registers hold `gpr`, and the `words` in RAM their values.
-    pub fn narrow_breakpoint(&mut self, gpr: [u64; 16], words: &[(Physical, u64)]) {
-        let in_ram = |&(address, value): &(Physical, u64)| {
-            self.read_physical(address, &mut [0; 8])
-                .then(|| [self.context.ram + address.0, value])
-        };
-        let words: Vec<_> = words.iter().filter_map(in_ram).collect();
-        let bounds = [words.as_ptr_range().start, words.as_ptr_range().end]
-            .map(|end| end.expose_provenance());
+    /// Lets the breakpoint pass unless the general registers hold `gpr`, and the `witnesses` in RAM their values.
+    pub fn narrow_breakpoint(&mut self, gpr: [u64; 16], witnesses: &[(Physical, u64)]) {
+        let mut words = Vec::new();
+        for &(address, value) in witnesses {
+            // Reading it also makes the pager fetch its frame.
+            let is_ram = self.read_physical(address, &mut [0; 8]);
+            if is_ram {
+                words.push([self.context.ram + address.0, value]);
+            }
+        }
+        let range = words.as_ptr_range();
         self.breakpoint = Breakpoint {
             is_narrow: true,
             gpr,
+            bounds: [
+                range.start.expose_provenance(),
+                range.end.expose_provenance(),
+            ],
             words,
-            bounds,
             ..self.breakpoint
         };
+    }
+
+    /// Keeps the breakpoint from stopping the CPU where it stands now.
+    pub fn pass_breakpoint(&mut self) {
+        self.breakpoint.reported = Some(self.steps());
     }
 
     /// Whether the CPU is to stop here, which it does once.
     #[inline]
     pub(crate) fn reports_breakpoint(&mut self) -> bool {
-        let Breakpoint {
-            rip,
-            is_narrow,
-            ref gpr,
-            ref words,
-            reported,
-            ..
-        } = self.breakpoint;
-        let holds = |&[host, value]: &[u64; 2]| {
-            self.mmu.ram.read_u64(Physical(host - self.context.ram)) == value
-        };
-        let stops = rip == Some(self.rip())
-            && (!is_narrow || gpr.iter().eq(self.gpr()) && words.iter().all(holds))
-            && reported != Some(self.steps())
+        let breakpoint = &self.breakpoint;
+        let stops = breakpoint.rip == Some(self.rip())
+            && (!breakpoint.is_narrow || self.has_awaited_state())
+            && breakpoint.reported != Some(self.steps())
             && self.answer.is_none();
         if stops {
-            self.breakpoint.reported = Some(self.steps());
+            self.pass_breakpoint();
         }
         stops
     }
 
+    fn has_awaited_state(&self) -> bool {
+        let holds = |&[host, value]: &[u64; 2]| {
+            self.mmu.ram.read_u64(Physical(host - self.context.ram)) == value
+        };
+        self.breakpoint.gpr == *self.gpr() && self.breakpoint.words.iter().all(holds)
+    }
+
     /// Call it whenever the code page of `key` starts to run unchecked, or gets another block.
     pub(crate) fn arm_breakpoint_in(&mut self, key: Key) {
-        if let Some(rip) = self
-            .breakpoint
-            .rip
-            .filter(|rip| rip.page() == self.rip().page())
+        if let Some(rip) = self.breakpoint.rip
+            && rip.page() == self.rip().page()
             && let Some((header, _)) = self.blocks.find(key.at(rip.offset()))
         {
             self.blocks.arm(header);

@@ -13,6 +13,7 @@ use crate::{
     fpu::{Dialogue, Units},
     mmu::{Mmu, Tlb},
     op::slot,
+    probes::Probes,
     state::segment,
     trace::Tracer,
 };
@@ -97,6 +98,7 @@ pub struct Cpu {
     pub(crate) answer: Option<u64>,
     pub(crate) exits: VecDeque<Exit>,
     pub(crate) breakpoint: Breakpoint,
+    pub(crate) probes: Probes,
     /// How often a block is interpreted before it is compiled.
     pub(crate) hot: u64,
     /// The encoding of an instruction that is to do nothing.
@@ -142,6 +144,7 @@ impl Cpu {
             answer: None,
             exits: VecDeque::new(),
             breakpoint: Breakpoint::default(),
+            probes: Probes::default(),
             hot: crate::compile::HOT,
             broken: &[],
             string_buffers: Default::default(),

@@ -151,6 +151,8 @@ pub(crate) struct Builder {
     ends: Vec<u16>,
     finished: Vec<Op>,
     traced: bool,
+    /// How many bytes come before each probed instruction.
+    cuts: Vec<usize>,
 }
 
 impl Builder {
@@ -223,10 +225,13 @@ impl Cpu {
             limit.unwrap_or(MAX_BLOCK_STEPS as usize)
         };
         let mut block = std::mem::take(&mut self.builder);
+        block.cuts = self.bytes_to_cuts(key.physical);
+        // A probed block is never compiled, and is entered only by the dispatcher.
+        let is_probed = block.cuts.contains(&0);
         self.build(&mut block, key.rip, &buffer[..available], longest);
         block.finish(
             Op::header(key.rip, self.blocks.next_id(), self.code_is_movable()),
-            self.hot,
+            if is_probed { u64::MAX } else { self.hot },
             &mut self.blocks.templates,
         );
         let code = Code {
@@ -242,6 +247,9 @@ impl Cpu {
         let header = self
             .blocks
             .insert(&mut block.finished, code, second_frame, limit.is_none());
+        if is_probed {
+            header.set_slot(crate::blocks::UNCHECKED);
+        }
         self.builder = block;
         Ok(header)
     }
@@ -260,7 +268,11 @@ impl Cpu {
         let (mut instruction, mut previous) = (Instruction::default(), Instruction::default());
         loop {
             let start = decoder.ip();
+            let offset = decoder.position();
             if block.ends.len() == longest {
+                if self.probes.is_debugged && longest < MAX_BLOCK_STEPS as usize {
+                    return block.push(branch_to(start), Handlers::same(Cpu::leave_at_cut), None);
+                }
                 return block.push(branch_to(start), insn::jump(), Some(Template::Jump));
             }
             decoder.decode_out(&mut instruction);
@@ -268,6 +280,9 @@ impl Cpu {
             let cut_short = decoder.last_error() == DecoderError::NoMoreBytes;
             if !block.ends.is_empty() && (cut_short || insn::is_repeated(&instruction)) {
                 return block.push(branch_to(start), insn::jump(), Some(Template::Jump));
+            }
+            if offset > 0 && block.cuts.contains(&offset) {
+                return block.push(branch_to(start), Handlers::same(Cpu::leave_at_cut), None);
             }
             block.ends.push(decoder.position() as u16);
             if insn::is_nop(&instruction)

@@ -24,6 +24,7 @@ mod interrupt;
 mod liveness;
 mod mmu;
 mod op;
+mod probes;
 mod run;
 mod stops;
 pub mod trace;
@@ -34,6 +35,7 @@ pub use exit::{Exit, Refusal};
 pub use flags::ARITHMETIC_FLAGS;
 pub use hazard::is_hazard;
 pub use mmu::{Change, Pager, Region, Usage, pte};
+pub use probes::{DataHit, DataProbe};
 pub use stops::Stops;
 pub use tracefan_arch::{
     Approximations, Behaviour, DescriptorTable, Fpu, Frame, FrameSet, GPR_NAMES, Glimpse, Input,

@@ -170,6 +170,7 @@ impl Cpu {
     fn checked_block(&mut self) -> Outcome<OpRef> {
         let key = self.key_at_rip()?;
         self.check_adopted(key.physical.frame());
+        self.cut_at_probes(key);
         let header = match self.blocks.find(key) {
             Some((header, None)) => header,
             Some((header, Some(second))) if self.straddles_into(key, second)? => header,
@@ -244,6 +245,7 @@ impl Cpu {
     #[cold]
     pub(crate) fn leave_after(&mut self, op: OpRef) {
         self.leave_to(op, self.rip_after(op));
+        self.pass_breakpoint_after_hit();
     }
 
     pub(crate) fn leave_to(&mut self, op: OpRef, target: u64) {

@@ -39,6 +39,7 @@ impl Cpu {
             self.user_since = Some(self.steps());
         }
         match self.stops.after_user_steps {
+            _ if self.is_at_probe() => 0,
             _ if self.stops.when_interruptible && self.is_interruptible() => 0,
             Some(steps) if self.in_user_mode() => steps.saturating_sub(self.user_steps()),
             _ => NO_STOP,

@@ -19,7 +19,7 @@ mod task;
 pub use gaps::Gap;
 pub use kernel::Kernel;
 pub use mapping::Mapping;
-pub use memory::{Memory, Running, Snapshot};
+pub use memory::{Memory, Path, Running, Snapshot, page_parts};
 pub use symbols::{Symbol, Symbols};
 pub use task::{Task, TaskChange, TaskWatch};
 

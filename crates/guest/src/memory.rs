@@ -21,8 +21,8 @@ pub trait Memory {
     fn root(&self) -> Frame;
 }
 
-/// Cuts `len` bytes from `start` at page borders.
-fn parts(start: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
+/// Cuts `len` bytes from `start` at page borders, into each part's address and its place in the whole.
+pub fn page_parts(start: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
     let mut done = 0;
     std::iter::from_fn(move || {
         let address = start.wrapping_add(done as u64);
@@ -32,22 +32,47 @@ fn parts(start: u64, len: usize) -> impl Iterator<Item = (u64, Range<usize>)> {
     })
 }
 
+/// The way of one address through the page tables.
+#[derive(Clone, Copy, Default)]
+pub struct Path {
+    places: [Physical; 4],
+    depth: usize,
+    /// The last entry that was read, present or not.
+    last_entry: Option<u64>,
+    /// Where the address leads, if it is mapped.
+    pub target: Option<Physical>,
+}
+
+impl Path {
+    /// Where the entries lie that were looked at, from the top.
+    pub fn entries(&self) -> impl Iterator<Item = Physical> + use<> {
+        self.places.into_iter().take(self.depth)
+    }
+
+    /// Whether it ends in an empty entry, and so not in one for a page that is swapped out or protected.
+    pub fn is_vacant(&self) -> bool {
+        self.last_entry == Some(0)
+    }
+}
+
 impl dyn Memory + '_ {
     pub(crate) fn physical<const N: usize>(&self, start: Physical) -> Option<[u8; N]> {
         let mut bytes = [0; N];
-        parts(start.0, N)
-            .try_for_each(|(at, part)| self.read_in_frame(Physical(at), &mut bytes[part]))?;
+        for (address, part) in page_parts(start.0, N) {
+            self.read_in_frame(Physical(address), &mut bytes[part])?;
+        }
         Some(bytes)
     }
 
     /// With page-table isolation, user mode runs on a table that lacks the kernel. The one that has both is
     /// in the even frame before it, and only that has the vmalloc area.
-    pub(crate) fn kernel_root(&self) -> Frame {
+    pub fn kernel_root(&self) -> Frame {
         let is_kernels = |root: Frame| {
             let entry = self.physical(Physical(root.start().0 + VMALLOC_ENTRY * 8));
             entry.is_some_and(|entry| u64::from_le_bytes(entry) & PRESENT != 0)
         };
-        let (root, even) = (self.root(), Frame(self.root().0 & !1));
+        let root = self.root();
+        let even = Frame(root.0 & !1);
         if root != even && !is_kernels(root) && is_kernels(even) {
             even
         } else {
@@ -55,36 +80,59 @@ impl dyn Memory + '_ {
         }
     }
 
-    /// Where `address` leads, and whether it may be written.
-    pub(crate) fn walk(&self, address: u64) -> Option<(Physical, bool)> {
-        let mut table = self.kernel_root().start().0;
+    /// Walks the page tables from `root`.
+    pub fn path(&self, root: Frame, address: u64) -> Path {
+        let mut path = Path::default();
+        if !Virtual(address).is_canonical() {
+            return path;
+        }
+        let mut table = root.start().0;
         for shift in [39, 30, 21, 12] {
-            let entry =
-                u64::from_le_bytes(self.physical(Physical(table + (address >> shift) % 512 * 8))?);
-            if entry & PRESENT == 0 {
+            let place = Physical(table + (address >> shift) % 512 * 8);
+            path.places[path.depth] = place;
+            path.depth += 1;
+            path.last_entry = self.physical(place).map(u64::from_le_bytes);
+            let Some(entry) = path.last_entry.filter(|entry| entry & PRESENT != 0) else {
                 break;
-            }
+            };
             table = entry & ADDRESS;
             if shift == 12 || entry & LARGE != 0 {
                 let within = (1 << shift) - 1;
-                return Some((
-                    Physical(table & !within | address & within),
-                    entry & WRITABLE != 0,
-                ));
+                path.target = Some(Physical(table & !within | address & within));
+                break;
             }
         }
-        None
+        path
+    }
+
+    /// Where `address` leads, and whether it may be written.
+    pub(crate) fn walk(&self, address: u64) -> Option<(Physical, bool)> {
+        let path = self.path(self.kernel_root(), address);
+        Some((path.target?, path.last_entry? & WRITABLE != 0))
     }
 
     pub fn translate(&self, address: u64) -> Option<Physical> {
         self.walk(address).map(|(physical, _)| physical)
     }
 
+    /// Reads up to the first page that is not mapped, and gives the number of bytes read.
+    pub fn read(&self, start: u64, into: &mut [u8]) -> usize {
+        for (address, part) in page_parts(start, into.len()) {
+            let done = part.start;
+            let physical = self.translate(address);
+            if physical
+                .and_then(|it| self.read_in_frame(it, &mut into[part]))
+                .is_none()
+            {
+                return done;
+            }
+        }
+        into.len()
+    }
+
     pub(crate) fn bytes(&self, start: u64, len: usize) -> Option<Vec<u8>> {
         let mut bytes = vec![0; len];
-        parts(start, len)
-            .try_for_each(|(at, part)| self.read_in_frame(self.translate(at)?, &mut bytes[part]))?;
-        Some(bytes)
+        (self.read(start, &mut bytes) == len).then_some(bytes)
     }
 
     /// The word at `offset` in the structure at `base`.
@@ -103,7 +151,7 @@ impl dyn Memory + '_ {
     /// A C string, cut to `longest` bytes.
     pub(crate) fn string(&self, start: u64, longest: usize) -> Option<Vec<u8>> {
         let mut text = Vec::new();
-        for (at, part) in parts(start, longest) {
+        for (at, part) in page_parts(start, longest) {
             text.extend(self.bytes(at, part.len())?);
             if let Some(end) = memchr::memchr(0, &text) {
                 text.truncate(end);

@@ -1,4 +1,4 @@
-//! Runs the CPU from event to event.
+//! Runs the CPU from event to event. Verification and the cursor both stand on this.
 
 use crate::{
     Divergence, Failure, Load,
@@ -9,7 +9,8 @@ use crate::{
 };
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 use tracefan_cpu::{Cpu, Exit, Frame, FrameSet, MAX_BLOCK_STEPS, Revision, State, Translations};
-use tracefan_store::{Cover, Distance, Event, EventKind};
+use tracefan_store::{Cover, Distance, Event, EventKind, MAX_TRANSFER};
+use xxhash_rust::xxh3::xxh3_64;
 
 /// No host completes more instructions in a nanosecond: eight in each cycle at 6 GHz.
 pub(crate) const MAX_STEPS_PER_NANOSECOND: u64 = 48;
@@ -17,13 +18,15 @@ pub(crate) const MAX_STEPS_PER_NANOSECOND: u64 = 48;
 const BATCH_STEPS: u64 = 8192;
 /// With values, a step can add 8 KiB to the batch.
 const VALUE_BATCH_STEPS: u64 = 1024;
+/// More steps than any run takes.
+const ENDLESS: u64 = u64::MAX / 2;
 
 /// For the landmarks where the first match is the wrong one, by event number: how many matches to pass.
 pub(crate) type Skips = BTreeMap<usize, u64>;
 
 /// Where a consumer is in the log.
-#[derive(Clone, Copy)]
-struct Position {
+#[derive(Clone, Copy, Default)]
+struct Place {
     /// The next event.
     event: usize,
     /// How far the CPU has come since the last one.
@@ -33,38 +36,75 @@ struct Position {
     allowance: u64,
 }
 
+/// How the next event is recognised.
+#[derive(Clone)]
+pub(crate) struct Approach {
+    /// An input or output stops the CPU by itself, and so does a landmark. Other events are counted to.
+    expected: Exit,
+    /// The event lies at most this many steps after the last.
+    limit: u64,
+    /// After native code, the least number of steps. Otherwise the event lies exactly at the limit.
+    at_least: Option<u64>,
+    matcher: Option<Matcher>,
+    matches_to_pass: u64,
+}
+
+/// How far one run of the CPU may go.
+#[derive(Clone, Copy)]
+pub(crate) struct Reach {
+    /// It ends at the end of a block after this many steps.
+    pub stride: u64,
+    /// It makes no more than this many.
+    pub pause: u64,
+}
+
+/// How one run of the CPU ended.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Halt {
+    AtEvent,
+    /// It has gone as far as it was to.
+    Paused,
+    /// Something else stopped it, and more may be due at this step.
+    Early,
+}
+
+/// A landmark that a consumer has passed.
+#[derive(Clone, Copy)]
+pub(crate) struct Passed {
+    pub event: usize,
+    /// The address space and the FS base, which tell threads apart.
+    pub thread: (Frame, u64),
+}
+
 pub(crate) struct Savepoint {
     state: State,
-    position: Position,
+    place: Place,
 }
 
 pub(crate) struct Consumer<'a> {
     pub cpu: Box<Cpu>,
     pub memory: Rc<RefCell<Memory>>,
-    pub plan: &'a Plan,
+    pub plan: Rc<Plan>,
     observer: Option<Observer<'a>>,
-    position: Position,
+    place: Place,
+    /// The CPU's step count when the observer last saw the trace.
+    observed_at: u64,
     /// Frames written before the CPU's own tracking last started afresh.
     pub written: FrameSet,
-    /// The landmarks passed, by event number, each with the address space and thread that it is in.
-    pub landmarks: Vec<(usize, (Frame, u64))>,
+    pub landmarks: Vec<Passed>,
 }
 
 impl<'a> Consumer<'a> {
     pub fn new(
-        plan: &'a Plan,
+        plan: &Rc<Plan>,
         load: Load,
         observer: Option<Observer<'a>>,
     ) -> Result<Self, Failure> {
         let memory = Memory::load(&plan.start, plan.layout, &plan.data.working_set, load)?;
         let ram = memory.ram.clone();
         let memory = Rc::new(RefCell::new(memory));
-        let mut cpu = Cpu::new(
-            plan.model,
-            ram,
-            Box::new(Shared(memory.clone())),
-            &plan.start.state,
-        );
+        let pager = Box::new(Shared(memory.clone()));
+        let mut cpu = Cpu::new(plan.model, ram, pager, &plan.start.state);
         cpu.set_behaviour(&plan.behaviour);
         (plan.prepare)(&mut cpu);
         if let Some(observer) = &observer {
@@ -73,19 +113,14 @@ impl<'a> Consumer<'a> {
             }
             cpu.start_tracing();
         }
-        let position = Position {
-            event: 0,
-            steps: 0,
-            allowance: 0,
-        };
-        let written = FrameSet::new(plan.layout.frame_limit());
         Ok(Self {
             cpu,
             memory,
-            plan,
+            plan: plan.clone(),
             observer,
-            position,
-            written,
+            place: Place::default(),
+            observed_at: 0,
+            written: FrameSet::new(plan.layout.frame_limit()),
             landmarks: Vec::new(),
         })
     }
@@ -94,9 +129,17 @@ impl<'a> Consumer<'a> {
         self.cpu.into_translations()
     }
 
-    fn event(&self) -> &'a Event {
-        let events = &self.plan.data.events;
-        &events[self.position.event.min(events.len() - 1)]
+    /// The number of the next event, or of the last once all are consumed.
+    pub fn event_number(&self) -> usize {
+        self.place.event.min(self.plan.data.events.len() - 1)
+    }
+
+    pub fn event(&self) -> &Event {
+        &self.plan.data.events[self.event_number()]
+    }
+
+    pub fn has_consumed_all(&self) -> bool {
+        self.place.event == self.plan.data.events.len()
     }
 
     pub fn diverged(&self, difference: String, frames: Vec<Frame>) -> Failure {
@@ -104,15 +147,11 @@ impl<'a> Consumer<'a> {
         if let Some(error) = self.memory.borrow_mut().error.take() {
             return error.into();
         }
-        let (event, expected) = (
-            self.position.event.min(self.plan.data.events.len() - 1),
-            self.event().kind.to_string(),
-        );
         Failure::Diverged(Box::new(Divergence {
-            event,
+            event: self.event_number(),
             rip: self.cpu.rip().0,
             difference,
-            expected,
+            expected: self.event().kind.to_string(),
             frames,
             advice: self.advice(),
         }))
@@ -120,8 +159,7 @@ impl<'a> Consumer<'a> {
 
     /// What is likely to be behind a divergence at the next event, and what to try.
     fn advice(&self) -> &'static str {
-        let events = &self.plan.data.events;
-        let so_far = &events[..events.len().min(self.position.event + 1)];
+        let so_far = &self.plan.data.events[..=self.event_number()];
         let ran_natively = so_far
             .iter()
             .any(|event| matches!(event.distance, Distance::Native { .. }));
@@ -139,16 +177,21 @@ impl<'a> Consumer<'a> {
     }
 
     /// The divergence of not coming to the next event as recorded.
-    fn missed(&self, how: String, matcher: Option<Matcher>) -> Failure {
-        let difference = match matcher.and_then(|matcher| matcher.near_miss) {
+    fn missed(&self, how: String, approach: &Approach) -> Failure {
+        let matcher = approach.matcher.as_ref();
+        let difference = match matcher.and_then(Matcher::near_miss) {
             Some(near_miss) => Some(format!("where the registers were as recorded, {near_miss}")),
-            None => self
-                .event()
-                .fingerprint
-                .first_difference(self.cpu.glimpse()),
+            None => self.register_difference(),
         };
-        let parts: Vec<_> = [how].into_iter().chain(difference).collect();
-        self.diverged(parts.join("; "), vec![])
+        match difference {
+            Some(difference) => self.diverged(format!("{how}; {difference}"), vec![]),
+            None => self.diverged(how, vec![]),
+        }
+    }
+
+    fn register_difference(&self) -> Option<String> {
+        let fingerprint = &self.event().fingerprint;
+        fingerprint.first_difference(self.cpu.glimpse())
     }
 
     /// Replays the rest of the interval, and verifies it.
@@ -160,7 +203,7 @@ impl<'a> Consumer<'a> {
 
     /// Replays the events before number `end`.
     pub fn replay_up_to(&mut self, end: usize, skips: &Skips) -> Result<(), Failure> {
-        while self.position.event < end {
+        while self.place.event < end {
             self.arrive(skips)?;
             self.consume()?;
         }
@@ -169,27 +212,69 @@ impl<'a> Consumer<'a> {
 
     /// Runs to the place of the next event.
     pub fn arrive(&mut self, skips: &Skips) -> Result<(), Failure> {
+        let approach = self.set_out(skips);
+        self.run_to_event(approach)
+    }
+
+    /// Goes on from a match of the current landmark to the next one.
+    pub fn next_match(&mut self) -> Result<(), Failure> {
+        let approach = self.approach(0);
+        self.cpu.pass_breakpoint();
+        self.run_to_event(approach)
+    }
+
+    /// Starts on the way to the next event. Call it once for each.
+    pub fn set_out(&mut self, skips: &Skips) -> Approach {
         if let Distance::Native {
             interpreted_steps,
             nanoseconds,
             ..
         } = self.event().distance
         {
-            let granted = nanoseconds
-                .saturating_mul(MAX_STEPS_PER_NANOSECOND)
-                .saturating_add(interpreted_steps);
-            self.position.allowance = self.position.allowance.saturating_add(granted);
+            let granted = most_steps(interpreted_steps, nanoseconds);
+            self.place.allowance = self.place.allowance.saturating_add(granted);
         }
-        (0..=skips.get(&self.position.event).copied().unwrap_or(0))
-            .try_for_each(|skipped| self.run_to_event(skipped > 0))
+        let matches_to_pass = skips.get(&self.place.event).copied().unwrap_or(0);
+        self.approach(matches_to_pass)
     }
 
-    /// Goes on from a match of the current landmark to the next one.
-    pub fn next_match(&mut self) -> Result<(), Failure> {
-        self.run_to_event(true)
+    fn approach(&mut self, matches_to_pass: u64) -> Approach {
+        self.set_landmark_breakpoint();
+        let event = self.event();
+        let expected = match &event.kind {
+            EventKind::Input { input, .. } => Exit::Input(*input),
+            EventKind::Output(output) => Exit::Output(*output),
+            EventKind::Landmark(_) => Exit::Breakpoint,
+            _ => Exit::Limit,
+        };
+        let (limit, at_least) = match event.distance {
+            Distance::Steps(steps) => (steps, None),
+            Distance::Native { counted_steps, .. } => (self.place.allowance, Some(counted_steps)),
+        };
+        Approach {
+            matcher: (expected == Exit::Breakpoint).then(Matcher::default),
+            expected,
+            limit,
+            at_least,
+            matches_to_pass,
+        }
+    }
+
+    /// Puts the CPU's breakpoint on the next event if that is a landmark, and removes it otherwise.
+    pub fn set_landmark_breakpoint(&mut self) {
+        let event = &self.plan.data.events[self.event_number()];
+        match &event.kind {
+            EventKind::Landmark(landmark) => {
+                self.cpu.set_breakpoint(Some(event.fingerprint.rip));
+                self.cpu
+                    .narrow_breakpoint(landmark.gpr, &landmark.witnesses);
+            }
+            _ => self.cpu.set_breakpoint(None),
+        }
     }
 
     fn observe(&mut self) -> Result<(), Failure> {
+        self.observed_at = self.cpu.steps();
         let Some(observer) = &mut self.observer else {
             return Ok(());
         };
@@ -201,171 +286,170 @@ impl<'a> Consumer<'a> {
         match &self.observer {
             Some(observer) if observer.wants_values => VALUE_BATCH_STEPS,
             Some(_) => BATCH_STEPS,
-            None => u64::MAX / 2,
+            None => ENDLESS,
         }
     }
 
-    /// If `at_match`, the CPU stands at a match of the event's landmark, and is to go on to the next.
-    fn run_to_event(&mut self, mut at_match: bool) -> Result<(), Failure> {
-        let event = self.event();
-        // An input or output stops the CPU by itself, and so does a landmark.
-        let (expected, landmark) = match &event.kind {
-            EventKind::Input { input, .. } => (Exit::Input(*input), None),
-            EventKind::Output(output) => (Exit::Output(*output), None),
-            EventKind::Landmark(landmark) => (Exit::Breakpoint, Some(&**landmark)),
-            _ => (Exit::Limit, None),
+    fn run_to_event(&mut self, mut approach: Approach) -> Result<(), Failure> {
+        let reach = Reach {
+            stride: self.batch_steps(),
+            pause: u64::MAX,
         };
-        let (limit, counted_steps) = match event.distance {
-            Distance::Steps(steps) => (steps, None),
-            Distance::Native { counted_steps, .. } => {
-                (self.position.allowance, Some(counted_steps))
+        while self.run_towards(&mut approach, reach)? != Halt::AtEvent {}
+        Ok(())
+    }
+
+    #[inline]
+    fn run_cpu(&mut self, approach: &Approach, reach: Reach) -> Exit {
+        let left = approach.limit.saturating_sub(self.place.steps);
+        if left.min(reach.pause) > reach.stride + MAX_BLOCK_STEPS {
+            return self.cpu.run(reach.stride);
+        }
+        if approach.expected == Exit::Limit {
+            return self.cpu.run_exactly(left.min(reach.pause));
+        }
+        // The CPU meets an input only when it tries the step after the last.
+        let with_try = left.saturating_add(1);
+        if reach.pause < with_try.saturating_add(MAX_BLOCK_STEPS) {
+            self.cpu.run_exactly(with_try.min(reach.pause))
+        } else {
+            self.cpu.run(with_try)
+        }
+    }
+
+    /// Runs the CPU once, and checks that it has not missed the next event.
+    #[inline]
+    pub fn run_towards(&mut self, approach: &mut Approach, reach: Reach) -> Result<Halt, Failure> {
+        let before = self.cpu.steps();
+        let exit = self.run_cpu(approach, reach);
+        self.place.steps += self.cpu.steps() - before;
+        let steps = self.place.steps;
+        let limit = approach.limit;
+
+        let arrived = match (&exit, &mut approach.matcher) {
+            (Exit::Breakpoint, Some(matcher)) => {
+                let is_possible = approach.at_least.is_none_or(|least| steps >= least);
+                is_possible && self.matches_landmark(matcher)?
+            }
+            (Exit::Limit, _) => approach.expected == Exit::Limit && steps == limit,
+            (Exit::Halt, _) => false,
+            _ if exit == approach.expected => true,
+            _ => {
+                let how = format!("the replay came to {exit:x?} instead");
+                return Err(self.missed(how, approach));
             }
         };
-        self.cpu
-            .set_breakpoint(landmark.map(|_| event.fingerprint.rip));
-        if let Some(landmark) = landmark {
-            self.cpu
-                .narrow_breakpoint(landmark.gpr, &landmark.witnesses);
+        if arrived || self.cpu.steps() - self.observed_at >= self.batch_steps() {
+            self.observe()?;
         }
-        let mut matcher = landmark.map(Matcher::new);
-        let batch = self.batch_steps();
-        let mut unobserved = 0;
-        loop {
-            let before = self.cpu.steps();
-            let left = limit.saturating_sub(self.position.steps);
 
-            let exit = match expected {
-                _ if left > batch + MAX_BLOCK_STEPS => self.cpu.run(batch),
-                Exit::Limit => self.cpu.run_exactly(left),
-                _ => self.cpu.run(left + 1),
-            };
-            let ran = self.cpu.steps() - before;
-            self.position.steps += ran;
-            unobserved += ran;
-            let steps = self.position.steps;
-
-            let arrived = match (&exit, &mut matcher) {
-                (Exit::Breakpoint, Some(matcher)) => {
-                    let is_new = !std::mem::take(&mut at_match) || ran > 0;
-                    let is_possible = counted_steps.is_none_or(|counted| steps >= counted);
-                    is_new && is_possible && matcher.matches(self)?
-                }
-                (Exit::Limit, _) => expected == Exit::Limit && steps == limit,
-                (Exit::Halt, _) => false,
-
-                _ if exit == expected => true,
-                _ => {
-                    let how = format!("the replay came to {exit:x?} instead");
-                    return Err(self.missed(how, matcher));
-                }
-            };
-            if arrived || unobserved >= batch {
-                unobserved = 0;
-                self.observe()?;
-            }
-
-            if arrived && (steps > limit || counted_steps.is_none() && steps != limit) {
-                let how = format!("it came after {steps} steps, not {limit} steps");
-                return Err(self.missed(how, matcher));
-            } else if arrived {
-                return Ok(());
-            } else if steps > limit {
-                let how = format!("it did not come within {limit} steps");
-                return Err(self.missed(how, matcher));
-            }
+        let is_counted = approach.at_least.is_none();
+        if arrived && (steps > limit || is_counted && steps != limit) {
+            let how = format!("it came after {steps} steps, not {limit} steps");
+            return Err(self.missed(how, approach));
         }
+        if steps > limit {
+            let how = format!("it did not come within {limit} steps");
+            return Err(self.missed(how, approach));
+        }
+        if arrived && approach.matches_to_pass > 0 {
+            approach.matches_to_pass -= 1;
+            return Ok(Halt::Early);
+        }
+        Ok(match exit {
+            _ if arrived => Halt::AtEvent,
+            Exit::Limit => Halt::Paused,
+            _ => Halt::Early,
+        })
     }
 
     /// Checks and applies the event at whose place the CPU stands.
     pub fn consume(&mut self) -> Result<(), Failure> {
-        let event = self.event();
-        if let Some(difference) = event.fingerprint.first_difference(self.cpu.glimpse()) {
+        if let Some(difference) = self.register_difference() {
             return Err(self.diverged(difference, vec![]));
         }
+        let event = &self.plan.data.events[self.event_number()];
         if let Distance::Native {
             arithmetic_flags, ..
         } = event.distance
         {
             self.cpu.set_arithmetic_flags(arithmetic_flags.into());
             let may_lag = self.plan.is_ambiguous || event.kind.cover() == Some(Cover::Seen);
-            self.position.allowance = if may_lag {
-                self.position.allowance - self.position.steps
+            self.place.allowance = if may_lag {
+                self.place.allowance - self.place.steps
             } else {
                 0
             };
         }
-        let problem = match &event.kind {
-            EventKind::Input { value, .. } => {
-                self.cpu.answer(*value);
-                None
-            }
-            EventKind::Interrupt { .. } if !self.cpu.interrupts_enabled() => {
-                Some("interrupts are off")
-            }
-            EventKind::Interrupt { vector } => {
-                self.cpu.interrupt(*vector);
-                None
-            }
-            EventKind::DeviceRead {
-                address,
-                len,
-                digest,
-            } => {
-                let mut bytes = vec![0; (*len as usize).min(tracefan_store::MAX_TRANSFER)];
-                let same = self.cpu.read_physical(*address, &mut bytes)
-                    && xxhash_rust::xxh3::xxh3_64(&bytes) == *digest;
-                (!same).then_some("the device would read other bytes than it did")
-            }
-            EventKind::DeviceWrite { address, bytes } => {
-                (!self.cpu.write_physical(*address, bytes)).then_some("it is outside RAM")
-            }
-            EventKind::Landmark(_) => {
-                self.landmarks.push((
-                    self.position.event,
-                    (self.cpu.root(), self.cpu.user_state().fs_base),
-                ));
-                None
-            }
-            EventKind::Output(_) | EventKind::End => None,
-        };
-        if let Some(problem) = problem {
+        if let Err(problem) = apply(&event.kind, &mut self.cpu) {
             return Err(self.diverged(problem.into(), vec![]));
         }
-        self.position = Position {
-            event: self.position.event + 1,
-            steps: 0,
-            ..self.position
-        };
+        if let EventKind::Landmark(_) = event.kind {
+            self.landmarks.push(Passed {
+                event: self.place.event,
+                thread: (self.cpu.root(), self.cpu.user_state().fs_base),
+            });
+        }
+        self.place.event += 1;
+        self.place.steps = 0;
         Ok(())
-    }
-
-    fn restart_tracking(&mut self) {
-        self.written.union_with(&self.cpu.take_usage().written);
     }
 
     /// Marks a place between two instructions to which [`Self::roll_back`] returns.
     pub fn save(&mut self) -> Savepoint {
-        self.restart_tracking();
+        self.written.union_with(&self.cpu.take_usage().written);
         self.memory.borrow_mut().undo = Some(Vec::new());
         Savepoint {
             state: self.cpu.state(),
-            position: self.position,
+            place: self.place,
         }
     }
 
-    /// Gives the frames that had been written since.
+    /// Puts back the pages of [`Memory::undo`], in its order, and gives their frames.
     pub fn roll_back(&mut self, savepoint: &Savepoint) -> Vec<Frame> {
         let undo = self.memory.borrow_mut().undo.take().unwrap_or_default();
         for (frame, page) in &undo {
-            assert!(
-                self.cpu.write_physical(frame.start(), &page[..]),
-                "the frame was written before"
-            );
+            let is_ram = self.cpu.write_physical(frame.start(), &page[..]);
+            assert!(is_ram, "the frame was written before");
         }
         self.cpu.set_state(&savepoint.state);
-        self.position = savepoint.position;
+        self.place = savepoint.place;
         self.landmarks
-            .retain(|&(event, _)| event < savepoint.position.event);
+            .retain(|passed| passed.event < savepoint.place.event);
         undo.into_iter().map(|(frame, _)| frame).collect()
     }
+}
+
+/// The most steps that fit into a stretch of which some ran natively.
+pub(crate) fn most_steps(interpreted_steps: u64, nanoseconds: u64) -> u64 {
+    let native_steps = nanoseconds.saturating_mul(MAX_STEPS_PER_NANOSECOND);
+    native_steps.saturating_add(interpreted_steps)
+}
+
+/// Does to the machine what the event did, or says why that cannot be.
+fn apply(kind: &EventKind, cpu: &mut Cpu) -> Result<(), &'static str> {
+    match kind {
+        EventKind::Input { value, .. } => cpu.answer(*value),
+        EventKind::Interrupt { .. } if !cpu.interrupts_enabled() => {
+            return Err("interrupts are off");
+        }
+        EventKind::Interrupt { vector } => cpu.interrupt(*vector),
+        EventKind::DeviceRead {
+            address,
+            len,
+            digest,
+        } => {
+            let mut bytes = vec![0; (*len as usize).min(MAX_TRANSFER)];
+            if !cpu.read_physical(*address, &mut bytes) || xxh3_64(&bytes) != *digest {
+                return Err("the device would read other bytes than it did");
+            }
+        }
+        EventKind::DeviceWrite { address, bytes } => {
+            if !cpu.write_physical(*address, bytes) {
+                return Err("it is outside RAM");
+            }
+        }
+        EventKind::Landmark(_) | EventKind::Output(_) | EventKind::End => {}
+    }
+    Ok(())
 }

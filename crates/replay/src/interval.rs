@@ -2,28 +2,38 @@
 
 use crate::{
     Failure, Load,
-    consumer::{Consumer, MAX_STEPS_PER_NANOSECOND, Skips},
+    consumer::{Consumer, MAX_STEPS_PER_NANOSECOND, Skips, most_steps},
     introspection::{Observer, SharedKernel},
     search,
 };
-use std::time::{Duration, Instant};
+use std::{
+    rc::Rc,
+    time::{Duration, Instant},
+};
 use tracefan_cpu::{Behaviour, Cpu, Frame, Layout, Model, Translations};
-use tracefan_store::{Checkpoint, Cover, Distance, IntervalData};
+use tracefan_store::{Checkpoint, Cover, Distance, Event, IntervalData};
 use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Interval, Recording};
+
+/// The producer's interpreter makes fewer steps than this in a nanosecond.
+const MAX_INTERPRETED_PER_NANOSECOND: u64 = 8;
 
 /// What became of one interval.
 #[derive(Debug, Default)]
 #[non_exhaustive]
 pub struct IntervalReport {
+    /// The one that this is about.
     pub interval: Interval,
     /// `None` if the interval verified.
     pub failure: Option<Failure>,
+    /// How many instructions completed, in the kernel and in user mode.
     pub instructions: u64,
     /// Pages outside the working set that had to be fetched.
     pub sparse_misses: u64,
     /// Landmarks for which a later match than the first had to be taken.
     pub resolved_landmarks: usize,
+    /// What loading its checkpoint read from the store.
     pub loaded_bytes: u64,
+    /// How long that took.
     pub load_time: Duration,
     /// When its consumer started, from the start of the replay.
     pub started: Duration,
@@ -53,7 +63,7 @@ impl Plan {
         recording: &Recording,
         interval: Interval,
         prepare: fn(&mut Cpu),
-    ) -> Result<Self, Failure> {
+    ) -> Result<Rc<Self>, Failure> {
         let model = recording.header().model;
         if !model.runs_on_this_host() {
             return Err(Failure::Consumer(format!(
@@ -65,51 +75,46 @@ impl Plan {
         let max_steps = data
             .events
             .iter()
-            .fold(0_u64, |sum, event| match event.distance {
-                Distance::Steps(steps) => sum.saturating_add(steps),
-                Distance::Native {
-                    interpreted_steps,
-                    nanoseconds,
-                    ..
-                } => sum
-                    .saturating_add(interpreted_steps)
-                    .saturating_add(nanoseconds.saturating_mul(MAX_STEPS_PER_NANOSECOND)),
-            });
-        if max_steps
-            > data
-                .stats
-                .duration
-                .saturating_mul(MAX_STEPS_PER_NANOSECOND + 8)
-        {
+            .map(most_steps_before)
+            .fold(0, u64::saturating_add);
+        let fastest_pace = MAX_STEPS_PER_NANOSECOND + MAX_INTERPRETED_PER_NANOSECOND;
+        if max_steps > data.stats.duration.saturating_mul(fastest_pace) {
             let reason = format!("interval {interval} claims more steps than fit into its time");
             return Err(Error::damaged(recording.directory(), reason).into());
         }
-        let (start, end) = (
-            recording.checkpoint(interval)?,
-            recording.checkpoint(interval.next())?,
-        );
-        Ok(Self {
+        let start = recording.checkpoint(interval)?;
+        let end = recording.checkpoint(interval.next())?;
+        let lacks_cover = |event: &Event| event.kind.cover() == Some(Cover::Stack);
+        Ok(Rc::new(Self {
             model,
             behaviour: recording.header().behaviour.clone(),
             layout: recording.layout(),
             changed: start.changes_to(&end)?,
-            is_ambiguous: data
-                .events
-                .iter()
-                .any(|event| event.kind.cover() == Some(Cover::Stack)),
+            is_ambiguous: data.events.iter().any(lacks_cover),
             start,
             end,
             data,
             max_steps,
             prepare,
-        })
+        }))
+    }
+}
+
+fn most_steps_before(event: &Event) -> u64 {
+    match event.distance {
+        Distance::Steps(steps) => steps,
+        Distance::Native {
+            interpreted_steps,
+            nanoseconds,
+            ..
+        } => most_steps(interpreted_steps, nanoseconds),
     }
 }
 
 /// Replays and verifies an interval, and gives the fork of the analysis that observed it. `translations` go from one
 /// interval of a recording to the next.
 pub(crate) fn replay<A: Analysis>(
-    plan: &Plan,
+    plan: &Rc<Plan>,
     load: Load,
     kernel: &SharedKernel,
     fork: impl Fn() -> Result<A, AnalysisError>,
@@ -119,7 +124,8 @@ pub(crate) fn replay<A: Analysis>(
     let mut skips = Skips::new();
     loop {
         let mut analysis = fork().map_err(Failure::Analysis)?;
-        let (wants_events, wants_values) = (analysis.wants_events(), analysis.wants_values());
+        let wants_events = analysis.wants_events();
+        let wants_values = analysis.wants_values();
         let mut observe = |batch: Batch| analysis.observe_batch(batch);
         let observer = wants_events
             .then(|| Observer::new(plan, kernel, &mut observe, wants_values))
@@ -139,10 +145,8 @@ pub(crate) fn replay<A: Analysis>(
         *translations = consumer.into_translations();
         match verdict {
             Ok(()) => {
-                return analysis
-                    .finish()
-                    .map(|()| analysis)
-                    .map_err(Failure::Analysis);
+                analysis.finish().map_err(Failure::Analysis)?;
+                return Ok(analysis);
             }
             Err(Failure::Diverged(divergence)) if skips.is_empty() && plan.is_ambiguous => {
                 drop(analysis);

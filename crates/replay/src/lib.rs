@@ -12,6 +12,7 @@
 //! ```
 
 mod consumer;
+mod cursor;
 mod failure;
 mod host;
 mod interval;
@@ -22,10 +23,12 @@ mod pool;
 mod search;
 mod verify;
 
+pub use cursor::{Accessor, Cursor, Hit, Position, Triggers, Watch, Watchpoint};
 pub use failure::{Divergence, Failure};
 pub use interval::IntervalReport;
 pub use memory::Load;
 pub use pool::{Replay, Summary};
+pub use tracefan_cpu::{Frame, UserState, gpr};
 pub use tracefan_trace::*;
 
 #[doc(hidden)]

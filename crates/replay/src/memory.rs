@@ -1,13 +1,13 @@
 //! A consumer's memory: loaded from a checkpoint, completed on demand, and able to go back.
 
-use crate::Failure;
+use crate::{Failure, consumer::Consumer};
 use std::{
     cell::RefCell,
     rc::Rc,
     sync::Arc,
     time::{Duration, Instant},
 };
-use tracefan_cpu::{Frame, Layout, PAGE_SIZE, Page, Pager, Ram};
+use tracefan_cpu::{Frame, Layout, PAGE_SIZE, Page, Pager, Physical, Ram};
 use tracefan_store::{Checkpoint, Error, Interval, Recording, WorkingSet};
 
 /// How much of a checkpoint a consumer loads before it starts.
@@ -17,8 +17,12 @@ pub enum Load {
     /// The interval's working set.
     #[default]
     Sparse,
+    /// All of the guest's memory.
     Full,
 }
+
+/// Frames, each with what it held before it was written.
+pub(crate) type Undo = Vec<(Frame, Box<Page>)>;
 
 pub(crate) struct Memory {
     pub ram: Arc<Ram>,
@@ -30,7 +34,7 @@ pub(crate) struct Memory {
     pub bytes_read: u64,
     pub error: Option<Error>,
     /// While there is a savepoint: what the frames written since then held.
-    pub undo: Option<Vec<(Frame, Box<Page>)>>,
+    pub undo: Option<Undo>,
 }
 
 impl Memory {
@@ -58,10 +62,39 @@ impl Memory {
     }
 
     pub fn holds(&self, frame: Frame) -> bool {
-        self.sparse
-            .as_ref()
-            .is_none_or(|loaded| loaded.contains(frame))
-            || self.misses.contains(&frame)
+        match &self.sparse {
+            Some(loaded) => loaded.contains(frame) || self.misses.contains(&frame),
+            None => true,
+        }
+    }
+
+    /// Makes sure that `frame` is held. A failure waits in `error`.
+    fn fetch(&mut self, frame: Frame) {
+        if self.holds(frame) {
+            return;
+        }
+        self.misses.insert(frame);
+        if let Err(error) = self.load_frame(frame) {
+            self.error.get_or_insert(error);
+        }
+    }
+
+    fn load_frame(&self, frame: Frame) -> Result<(), Error> {
+        let only_it = [frame].into_iter().collect();
+        self.checkpoint
+            .read(&only_it, |_, page| self.ram.write(frame.start(), page))
+    }
+
+    fn resident_bytes(&self) -> std::io::Result<u64> {
+        let mut residence = vec![0_u8; self.ram.layout().frame_limit()];
+        let start = self.ram.base().cast();
+        // SAFETY: the range is the guest's mapping, and the vector has a byte for each of its pages.
+        if unsafe { libc::mincore(start, residence.len() * PAGE_SIZE, residence.as_mut_ptr()) } != 0
+        {
+            return Err(std::io::Error::last_os_error());
+        }
+        let pages = residence.iter().filter(|&&page| page & 1 != 0).count();
+        Ok((pages * PAGE_SIZE) as u64)
     }
 }
 
@@ -87,23 +120,9 @@ pub fn measure_load(
         load,
     )?;
     let time = start.elapsed();
-    let mut resident = vec![0_u8; recording.layout().frame_limit()];
-    // SAFETY: the range is the guest's mapping, and the vector has a byte for each of its pages.
-    if unsafe {
-        libc::mincore(
-            memory.ram.base().cast(),
-            resident.len() * PAGE_SIZE,
-            resident.as_mut_ptr(),
-        )
-    } != 0
-    {
-        return Err(Failure::Consumer(format!(
-            "mincore failed: {}",
-            std::io::Error::last_os_error()
-        )));
-    }
-    let resident_bytes =
-        (resident.iter().filter(|&&page| page & 1 != 0).count() * PAGE_SIZE) as u64;
+    let resident_bytes = memory
+        .resident_bytes()
+        .map_err(|error| Failure::Consumer(format!("mincore failed: {error}")))?;
     Ok(LoadCost {
         time,
         bytes_read: memory.bytes_read,
@@ -116,20 +135,7 @@ pub(crate) struct Shared(pub Rc<RefCell<Memory>>);
 
 impl Pager for Shared {
     fn first_touch(&mut self, frame: Frame) {
-        let memory = &mut *self.0.borrow_mut();
-        if memory
-            .sparse
-            .as_ref()
-            .is_some_and(|loaded| !loaded.contains(frame))
-            && memory.misses.insert(frame)
-        {
-            let fetched = memory
-                .checkpoint
-                .read(&[frame].into_iter().collect(), |_, page| {
-                    memory.ram.write(frame.start(), page)
-                });
-            memory.error = memory.error.take().or(fetched.err());
-        }
+        self.0.borrow_mut().fetch(frame);
     }
 
     fn first_write(&mut self, frame: Frame) {
@@ -137,5 +143,25 @@ impl Pager for Shared {
         if let Some(undo) = &mut memory.undo {
             undo.push((frame, Box::new(memory.ram.page(frame))));
         }
+    }
+}
+
+/// For whoever looks at a cursor's machine. A frame that a bundle lacks cannot be read, which harms nothing else.
+impl tracefan_guest::Memory for Consumer<'_> {
+    fn read_in_frame(&self, start: Physical, into: &mut [u8]) -> Option<()> {
+        let memory = &mut *self.memory.borrow_mut();
+        if !memory.ram.layout().contains(start.frame()) {
+            return None;
+        }
+        if !memory.holds(start.frame()) {
+            memory.load_frame(start.frame()).ok()?;
+            memory.misses.insert(start.frame());
+        }
+        memory.ram.read(start, into);
+        Some(())
+    }
+
+    fn root(&self) -> Frame {
+        self.cpu.root()
     }
 }

@@ -6,10 +6,10 @@
 
 use crate::{
     Divergence, Failure, Load,
-    consumer::{Consumer, Skips},
+    consumer::{Consumer, Passed, Skips},
     interval::Plan,
 };
-use std::collections::HashMap;
+use std::{collections::HashMap, rc::Rc};
 use tracefan_cpu::{Frame, Page};
 
 /// How many landmarks are tried for one divergence.
@@ -17,40 +17,41 @@ const CANDIDATES: usize = 8;
 /// Setting up a consumer, or a savepoint with its verification, costs about as much as these steps.
 const CONSUMER_STEPS: u64 = 10_000_000;
 const SAVEPOINT_STEPS: u64 = 100_000;
+/// A search may cost two replays of the longest possible interval, and setting up this many consumers.
+const SPARE_CONSUMERS: u64 = 32;
 
-type Landmarks = Vec<(usize, (Frame, u64))>;
+type Landmarks = Vec<Passed>;
 
+/// What came of the later matches of one landmark. `skipped` is how many of its matches were passed.
 enum Attempt {
-    Verified(u64),
-    Further(u64, Box<Divergence>, Landmarks),
+    Verified {
+        skipped: u64,
+    },
+    Further {
+        skipped: u64,
+        divergence: Box<Divergence>,
+        landmarks: Landmarks,
+    },
     Exhausted,
 }
 
 /// The last landmark of each thread, latest first; then the ones before those.
 fn candidates(landmarks: &Landmarks) -> Vec<usize> {
-    let mut seen = HashMap::new();
-    let mut ranked: Vec<(usize, usize)> = (landmarks.iter().rev())
-        .map(|&(event, thread)| {
-            (
-                *seen
-                    .entry(thread)
-                    .and_modify(|rank| *rank += 1)
-                    .or_insert(0),
-                event,
-            )
-        })
-        .collect();
+    let mut later_in_thread = HashMap::new();
+    let mut ranked = Vec::new();
+    for passed in landmarks.iter().rev() {
+        let later = later_in_thread.entry(passed.thread).or_insert(0_usize);
+        ranked.push((*later, passed.event));
+        *later += 1;
+    }
     ranked.sort_by_key(|&(rank, _)| rank);
-    ranked
-        .into_iter()
-        .map(|(_, event)| event)
-        .take(CANDIDATES)
-        .collect()
+    ranked.truncate(CANDIDATES);
+    ranked.into_iter().map(|(_, event)| event).collect()
 }
 
 fn is_further(new: &Divergence, old: &Divergence) -> bool {
-    new.event > old.event
-        || new.event == old.event && !new.frames.is_empty() && new.frames.len() < old.frames.len()
+    let has_fewer_wrong_pages = !new.frames.is_empty() && new.frames.len() < old.frames.len();
+    new.event > old.event || new.event == old.event && has_fewer_wrong_pages
 }
 
 /// `Ok(None)` for a divergence, which only ends one try.
@@ -62,7 +63,7 @@ fn unless_diverged<T>(result: Result<T, Failure>) -> Result<Option<T>, Failure> 
 }
 
 struct Search<'a> {
-    plan: &'a Plan,
+    plan: &'a Rc<Plan>,
     skips: Skips,
     /// The steps left to spend.
     budget: u64,
@@ -86,30 +87,32 @@ impl Search<'_> {
             && unless_diverged(consumer.next_match())?.is_some()
         {
             skipped += 1;
-            if settled
-                .as_ref()
-                .is_some_and(|(frame, page)| consumer.cpu.ram().page(*frame) != *page)
+            if let Some((frame, page)) = &settled
+                && consumer.cpu.ram().page(*frame) != *page
             {
                 continue;
             }
             overhead += SAVEPOINT_STEPS;
             let savepoint = consumer.save();
             let new = match consumer.consume().and_then(|()| consumer.finish(&skips)) {
-                Ok(()) => return Ok(Attempt::Verified(skipped)),
+                Ok(()) => return Ok(Attempt::Verified { skipped }),
                 Err(Failure::Diverged(new)) => new,
                 Err(other) => return Err(other),
             };
             if is_further(&new, divergence) {
-                attempt = Attempt::Further(skipped, new, consumer.landmarks.clone());
+                attempt = Attempt::Further {
+                    skipped,
+                    divergence: new,
+                    landmarks: consumer.landmarks.clone(),
+                };
                 break;
             }
             let written = consumer.roll_back(&savepoint);
             if let Some(&frame) = new.frames.iter().find(|frame| !written.contains(frame)) {
+                let only_it = [frame].into_iter().collect();
                 self.plan
                     .end
-                    .read(&[frame].into_iter().collect(), |_, page| {
-                        settled = Some((frame, *page))
-                    })?;
+                    .read(&only_it, |_, page| settled = Some((frame, *page)))?;
             }
         }
         self.budget = self.budget.saturating_sub(consumer.cpu.steps() + overhead);
@@ -125,14 +128,14 @@ impl Search<'_> {
 /// The matches to skip so that the interval verifies, if the search finds any within a bound that
 /// follows from the recorded time.
 pub(crate) fn resolve(
-    plan: &Plan,
+    plan: &Rc<Plan>,
     mut divergence: Box<Divergence>,
     mut landmarks: Landmarks,
 ) -> Result<Option<Skips>, Failure> {
     let budget = plan
         .max_steps
         .saturating_mul(2)
-        .saturating_add(32 * CONSUMER_STEPS);
+        .saturating_add(SPARE_CONSUMERS * CONSUMER_STEPS);
     let mut search = Search {
         plan,
         skips: Skips::new(),
@@ -144,18 +147,39 @@ pub(crate) fn resolve(
                 break;
             }
             match search.attempt(event, &divergence)? {
-                Attempt::Verified(skipped) => {
+                Attempt::Verified { skipped } => {
                     search.choose(event, skipped);
                     return Ok(Some(search.skips));
                 }
-                Attempt::Further(skipped, next, passed) => {
+                Attempt::Further {
+                    skipped,
+                    divergence: next,
+                    landmarks: passed,
+                } => {
                     search.choose(event, skipped);
-                    (divergence, landmarks) = (next, passed);
+                    divergence = next;
+                    landmarks = passed;
                     continue 'divergences;
                 }
                 Attempt::Exhausted => {}
             }
         }
         return Ok(None);
+    }
+}
+
+/// The same for an interval that has not been replayed yet. Only an ambiguous one is replayed for it.
+pub(crate) fn skips_of(plan: &Rc<Plan>) -> Result<Skips, Failure> {
+    if !plan.is_ambiguous {
+        return Ok(Skips::new());
+    }
+    let mut consumer = Consumer::new(plan, Load::Sparse, None)?;
+    match consumer.finish(&Skips::new()) {
+        Ok(()) => Ok(Skips::new()),
+        Err(Failure::Diverged(divergence)) => {
+            let skips = resolve(plan, divergence.clone(), consumer.landmarks)?;
+            skips.ok_or(Failure::Diverged(divergence))
+        }
+        Err(other) => Err(other),
     }
 }

@@ -171,6 +171,9 @@ impl Cpu {
         let (head, tail) = into.split_at_mut(span.parts[0].1);
         for ((address, size), part) in span.parts.into_iter().zip([head, tail]) {
             if self.is_ram(address) {
+                if size > 0 && self.probes.sees_reads {
+                    self.note_probed_access(address, size, false);
+                }
                 self.mmu.ram.read(address, part);
             } else if size > 0 {
                 // No device has a register of more than 8 bytes: the value repeats.
@@ -220,7 +223,7 @@ impl Cpu {
     }
 
     fn read_integer(&mut self, span: Span, size: usize) -> Outcome<u64> {
-        if self.is_plain(span) {
+        if self.is_plain(span) && !self.probes.sees_reads {
             // SAFETY: the bytes lie in one frame of RAM.
             return Ok(unsafe { peek(self.context.ram + span.start().0, size) });
         }

@@ -139,7 +139,10 @@ impl Cpu {
             }
             self.touch(frame);
             let mut writes = intent == Intent::Write;
-            if user == self.in_user_mode() && !self.inspects_page(address, user) {
+            if user == self.in_user_mode()
+                && !self.inspects_page(address, user)
+                && !self.probes_reads_of(frame)
+            {
                 let dirty = needs_dirty || walk.entry & pte::DIRTY != 0;
                 let write = writable
                     && dirty

@@ -6,6 +6,7 @@ use std::ops::RangeInclusive;
 
 const CODE: u8 = 1;
 const TABLE: u8 = 2;
+const PROBED: u8 = 4;
 /// Stands for the place of a table that is used at more than one.
 const MANY_PLACES: u64 = u64::MAX;
 
@@ -98,6 +99,14 @@ impl Cpu {
         self.add_role(frame, CODE);
     }
 
+    pub(crate) fn mark_probed(&mut self, frame: Frame, is_probed: bool) {
+        if is_probed {
+            self.add_role(frame, PROBED);
+        } else {
+            self.mmu.watch.roles[frame.index()] &= !PROBED;
+        }
+    }
+
     /// Makes `entry` of the TLB the only one that may allow writes to `frame`.
     #[inline]
     pub(super) fn make_writer(&mut self, frame: Frame, entry: u16) {
@@ -147,6 +156,9 @@ impl Cpu {
         if self.is_watched(start.frame()) {
             self.before_code_write(start, len);
             self.before_table_write(start, len);
+            if self.mmu.watch.roles[start.frame().index()] & PROBED != 0 {
+                self.note_probed_access(start, len, true);
+            }
         }
     }
 
