@@ -1,7 +1,12 @@
 //! What a trace holds.
 
 use crate::harness::{Scratch, engines, text};
-use std::{collections::HashMap, fs, path::Path};
+use std::{
+    collections::HashMap,
+    fs,
+    hash::{DefaultHasher, Hash, Hasher},
+    path::Path,
+};
 use tracefan_replay::{AccessKind, Event, InterruptKind, Interval, Privilege, Trace};
 
 const CODE: std::ops::Range<u64> = 0x1000_0000..0x1001_0000;
@@ -201,6 +206,45 @@ fn jobs_and_loading_change_neither_the_count_nor_the_trace() {
             "a plain replay only verifies"
         );
     }
+}
+
+/// A digest of all events of a trace, which it then removes, and their count.
+fn digest(recording: &Path) -> (u64, u64) {
+    let mut hasher = DefaultHasher::new();
+    let mut count = 0;
+    let read = Trace::open(recording).unwrap().for_each(|event| {
+        count += 1;
+        match event {
+            Event::Instruction(it) => (it.address, it.physical, it.bytes).hash(&mut hasher),
+            Event::Access(it) => (it.address, it.physical, it.size, it.kind).hash(&mut hasher),
+            rare => format!("{rare:?}").hash(&mut hasher),
+        }
+    });
+    read.unwrap();
+    fs::remove_dir_all(recording.join("trace")).unwrap();
+    (hasher.finish(), count)
+}
+
+/// Beside another analysis, host code notes every access in full.
+#[test]
+fn a_trace_that_is_written_alone_has_the_same_events() {
+    let scratch = Scratch::new();
+    scratch.write("input.txt", text(20_000));
+    scratch.write(
+        "job.sh",
+        "for i in 1 2 3; do sort input.txt | xz -T1 -0 | wc -c; done",
+    );
+    scratch
+        .run("record --interval 100ms --copy input.txt --copy job.sh --out rec -- sh job.sh")
+        .succeeded();
+    let [alone, beside] = ["trace", "trace --analysis mix"].map(|analyses| {
+        let replay = scratch.run(&format!("replay rec --analysis {analyses}"));
+        let bytes = replay.succeeded().verified().number("trace_bytes");
+        (digest(&scratch.path("rec")), bytes)
+    });
+    assert_eq!(alone.0, beside.0);
+    assert!(alone.0.1 > 10_000_000);
+    assert_ne!(alone.1, beside.1, "both were written in the same form");
 }
 
 #[test]

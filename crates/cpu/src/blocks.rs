@@ -334,6 +334,7 @@ impl crate::Cpu {
         let stamped = pages.min(self.tables.stamps.len());
         self.tables.stamps[..stamped].fill(Stamp::default());
         self.tables.jumps.clear();
+        self.tracer.forget_stretches();
         self.forget_parked_code();
     }
 }

@@ -26,6 +26,7 @@ pub(crate) struct Tables {
     pub stamps: Stamps,
     pub jumps: Jumps,
     pub tlb: Tlb,
+    pub sites: crate::trace::compact::Sites,
 }
 
 /// Makes a CPU on the heap, with zeros for its tables. It would not fit on every stack.

@@ -57,7 +57,7 @@ impl Cpu {
             if now >= end || to_stop == 0 && now != start {
                 return Exit::Limit;
             }
-            if self.blocks.is_full() && self.tracer.is_drained() {
+            if (self.blocks.is_full() || self.tracer.is_full()) && self.tracer.is_drained() {
                 self.clear_blocks();
             }
             let single_step = self.control_flags & TF != 0;

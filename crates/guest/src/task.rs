@@ -185,6 +185,18 @@ impl TaskWatch {
         Some(())
     }
 
+    /// Whether [`Self::after`] will search its buffer.
+    pub fn has_changed(&self, memory: &dyn Memory) -> bool {
+        let Some(current) = self.current else {
+            return false;
+        };
+        self.seen.as_ref().is_none_or(|seen| {
+            let is_renamed = |(place, name): &(Physical, _)| memory.physical(*place) != Some(*name);
+            memory.physical(current) != Some(seen.address.to_le_bytes())
+                || seen.names.iter().any(is_renamed)
+        })
+    }
+
     /// The changes within `buffer`, which has just run, and the guest as it is now.
     pub fn after<'b>(
         &'b mut self,

@@ -169,4 +169,8 @@ impl Analysis for Analyses {
         let mut members = self.members.values().flatten();
         self.trace.wants_values() || members.any(|member| member.wants_values())
     }
+
+    fn looks_into_batches(&self) -> bool {
+        self.trace.looks_into_batches() || self.members.values().any(Option::is_some)
+    }
 }

@@ -100,4 +100,8 @@ impl Analysis for Gatherer<'_> {
     fn wants_values(&self) -> bool {
         self.analyses.wants_values()
     }
+
+    fn looks_into_batches(&self) -> bool {
+        self.analyses.looks_into_batches()
+    }
 }

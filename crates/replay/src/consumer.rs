@@ -108,10 +108,7 @@ impl<'a> Consumer<'a> {
         cpu.set_behaviour(&plan.behaviour);
         (plan.prepare)(&mut cpu);
         if let Some(observer) = &observer {
-            if observer.wants_values {
-                cpu.trace_values();
-            }
-            cpu.start_tracing();
+            cpu.start_tracing(observer.detail);
         }
         Ok(Self {
             cpu,
@@ -284,7 +281,9 @@ impl<'a> Consumer<'a> {
     /// The most steps between two looks at the trace.
     fn batch_steps(&self) -> u64 {
         match &self.observer {
-            Some(observer) if observer.wants_values => VALUE_BATCH_STEPS,
+            Some(observer) if observer.detail == tracefan_cpu::trace::Detail::Values => {
+                VALUE_BATCH_STEPS
+            }
             Some(_) => BATCH_STEPS,
             None => ENDLESS,
         }

@@ -3,7 +3,7 @@
 use crate::{
     Failure, Load,
     consumer::{Consumer, MAX_STEPS_PER_NANOSECOND, Skips, most_steps},
-    introspection::{Observer, SharedKernel},
+    introspection::{Observer, SharedKernel, detail_for},
     search,
 };
 use std::{
@@ -124,11 +124,10 @@ pub(crate) fn replay<A: Analysis>(
     let mut skips = Skips::new();
     loop {
         let mut analysis = fork().map_err(Failure::Analysis)?;
-        let wants_events = analysis.wants_events();
-        let wants_values = analysis.wants_values();
+        let detail = detail_for(&analysis);
         let mut observe = |batch: Batch| analysis.observe_batch(batch);
-        let observer = wants_events
-            .then(|| Observer::new(plan, kernel, &mut observe, wants_values))
+        let observer = detail
+            .map(|detail| Observer::new(plan, kernel, &mut observe, detail))
             .transpose()?;
         let loading = Instant::now();
         let mut consumer = Consumer::new(plan, load, observer)?;

@@ -5,10 +5,10 @@ use std::{
     cell::OnceCell,
     sync::{Arc, Mutex, PoisonError},
 };
-use tracefan_cpu::Cpu;
+use tracefan_cpu::{Cpu, trace::Detail};
 use tracefan_guest::{Kernel, Running, Snapshot, Symbols, TaskWatch};
 use tracefan_trace::{
-    AnalysisError, Batch, Privilege,
+    Analysis, AnalysisError, Batch, Privilege,
     guest::{Guest, Stopped},
 };
 
@@ -30,6 +30,19 @@ impl SharedKernel {
     }
 }
 
+/// What the CPU must trace for `analysis`, if anything.
+pub(crate) fn detail_for(analysis: &impl Analysis) -> Option<Detail> {
+    if !analysis.wants_events() {
+        None
+    } else if analysis.wants_values() {
+        Some(Detail::Values)
+    } else if analysis.looks_into_batches() {
+        Some(Detail::Accesses)
+    } else {
+        Some(Detail::Compact)
+    }
+}
+
 type Take<'a> = &'a mut dyn FnMut(Batch) -> Result<(), AnalysisError>;
 
 pub(crate) struct Observer<'a> {
@@ -37,7 +50,7 @@ pub(crate) struct Observer<'a> {
     start: Snapshot<'a>,
     watch: TaskWatch,
     modules: OnceCell<Symbols>,
-    pub wants_values: bool,
+    pub detail: Detail,
 }
 
 impl<'a> Observer<'a> {
@@ -45,7 +58,7 @@ impl<'a> Observer<'a> {
         plan: &'a Plan,
         kernel: &SharedKernel,
         take: Take<'a>,
-        wants_values: bool,
+        detail: Detail,
     ) -> Result<Self, Failure> {
         let start = Snapshot::new(&plan.start, plan.layout);
         let watch = TaskWatch::new(kernel.get(&start)?, &plan.start.state, &start);
@@ -54,7 +67,7 @@ impl<'a> Observer<'a> {
             start,
             watch,
             modules: OnceCell::new(),
-            wants_values,
+            detail,
         })
     }
 
@@ -77,8 +90,12 @@ impl<'a> Observer<'a> {
                 Privilege::Kernel
             },
         };
+        let is_searched = self.detail == Detail::Compact && self.watch.has_changed(&memory);
+        let expanded = is_searched.then(|| cpu.expanded_trace());
         let taken = cpu.drain_trace(|raw| {
-            let (tasks, live) = self.watch.after(raw.buffer, &memory);
+            let (tasks, live) = self
+                .watch
+                .after(expanded.as_ref().unwrap_or(raw.buffer), &memory);
             let mut batch = Batch::from(raw);
             batch.tasks = tasks;
             batch.live = Some(Guest::new(live, &stopped, &self.modules));

@@ -34,11 +34,10 @@ impl FileKind {
     /// The format version in which files of this kind are written. All earlier ones are read too.
     fn version(self) -> u32 {
         match self {
-            Self::Header | Self::Checkpoint | Self::Interval | Self::Receipt => 2,
+            Self::Header | Self::Checkpoint | Self::Interval | Self::Receipt | Self::Trace => 2,
             Self::Pages
             | Self::Ending
             | Self::Attachment
-            | Self::Trace
             | Self::Bundle
             | Self::Options
             | Self::Part => 1,

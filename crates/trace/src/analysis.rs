@@ -45,6 +45,12 @@ pub trait Analysis: Send + Sized {
     fn wants_values(&self) -> bool {
         false
     }
+
+    /// If not, its batches are compact, and good only for a [`crate::TraceWriter`].
+    #[doc(hidden)]
+    fn looks_into_batches(&self) -> bool {
+        self.wants_events()
+    }
 }
 
 /// No analysis: the replay only verifies.
@@ -101,6 +107,10 @@ impl<A: Analysis> Analysis for Option<A> {
     fn wants_values(&self) -> bool {
         self.as_ref().is_some_and(A::wants_values)
     }
+
+    fn looks_into_batches(&self) -> bool {
+        self.as_ref().is_some_and(A::looks_into_batches)
+    }
 }
 
 /// Two analyses in one replay. Pairs nest.
@@ -135,5 +145,9 @@ impl<A: Analysis, B: Analysis> Analysis for (A, B) {
 
     fn wants_values(&self) -> bool {
         self.0.wants_values() || self.1.wants_values()
+    }
+
+    fn looks_into_batches(&self) -> bool {
+        self.0.looks_into_batches() || self.1.looks_into_batches()
     }
 }

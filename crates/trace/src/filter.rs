@@ -247,4 +247,8 @@ impl<A: Analysis> Analysis for Filtered<A> {
     fn wants_values(&self) -> bool {
         self.sieve.filter.values || self.analysis.wants_values()
     }
+
+    fn looks_into_batches(&self) -> bool {
+        self.sieve.filter != Filter::default() || self.analysis.looks_into_batches()
+    }
 }

@@ -27,7 +27,9 @@ impl Emitter<'_> {
     /// Ends the block's run with `op`. Uses RAX and RCX.
     pub(super) fn close_run(&mut self, op: OpRef) {
         self.charge(op);
-        if self.setting.traced {
+        if self.knowledge.is_some() {
+            self.close_passage(op);
+        } else if self.setting.traced {
             self.advance_cursor();
             let records = field(offset_of!(Cpu, context.records));
             let run = Record::bits_of_run(

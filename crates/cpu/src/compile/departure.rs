@@ -11,6 +11,7 @@ use super::{
 use crate::{
     Cpu,
     op::{OpRef, slot},
+    trace::NO_PASSAGE,
 };
 
 /// Ends a list of links. Departure 0 is that of every indirect branch, and is never linked.
@@ -25,6 +26,8 @@ pub(super) enum Reason {
         /// The accesses that the stretch has traced, and how many of them lie beyond the cursor.
         accesses: u8,
         pending: u8,
+        /// What the stretch has added to a compact trace.
+        passage: u32,
     },
     /// The operation, a direct branch, was taken. Its jump's displacement ends at `site`.
     Branch {
@@ -231,15 +234,35 @@ impl Cpu {
         };
         left
     }
+
+    #[inline(never)]
+    fn run_compactly_traced_host_code(&mut self, place: usize, block: u32) -> Left {
+        let entered = self.stack_pointer();
+        self.context.records = self.tracer.lend_compactly(self.budget as usize, block);
+        let left = self.run_host_code(place);
+        let open = match self.blocks.compiled.departures[left.0].reason {
+            Reason::Resume { passage, .. } => passage,
+            _ => NO_PASSAGE,
+        };
+        let stack = [entered, self.stack_pointer()];
+        // SAFETY: host code has written all up to its cursors, and the anchors of the open passage.
+        unsafe {
+            self.tracer
+                .take_back_compactly(self.context.records, open, stack)
+        };
+        left
+    }
 }
 
 /// The handler of a counter whose stretch is compiled.
 pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
     let place = counter.disp.get() as usize;
-    let Left(index, target) = if c.tracer.enabled {
-        c.run_traced_host_code(place)
-    } else {
+    let Left(index, target) = if !c.tracer.enabled {
         c.run_host_code(place)
+    } else if c.tracer.is_compact() {
+        c.run_compactly_traced_host_code(place, counter.header().block_id())
+    } else {
+        c.run_traced_host_code(place)
     };
     let Departure { op, reason, page } = c.blocks.compiled.departures[index];
     c.regs[usize::from(slot::PAGE)] = c.tables.stamps[usize::from(page)].base;

@@ -1,7 +1,9 @@
 //! Goes through a stretch of operations, and keeps what is known between them.
 
 use super::{
-    Template, arena,
+    Template,
+    anchors::Knowledge,
+    arena,
     assembler::{Assembler, Jump, Place, RAX, RDX, alu, condition},
     departure::{Departure, Reason},
     flags::are_needed,
@@ -9,7 +11,13 @@ use super::{
     memory::Window,
     vectors::Loaded,
 };
-use crate::{Cpu, blocks::Stamp, fpu::Unit, op::OpRef, trace::Code};
+use crate::{
+    Cpu,
+    blocks::Stamp,
+    fpu::Unit,
+    op::OpRef,
+    trace::{Code, Draft, compact::Derived},
+};
 use iced_x86::{Decoder, DecoderOptions, Encoder, Instruction, InstructionInfoFactory};
 use std::mem::offset_of;
 
@@ -57,6 +65,26 @@ pub(super) struct Progress {
     /// The accesses traced, and how many of them the cursor has yet to pass.
     pub accesses: u8,
     pub pending: u8,
+    /// Of a compact trace: the anchors, which all lie beyond the cursor, and the stack pointer.
+    pub anchors: u8,
+    pub stack: Derived,
+}
+
+/// Where the interpreter takes over if the operation at hand departs.
+#[derive(Clone, Copy, Default)]
+pub(super) struct Resumption {
+    /// That before the operation.
+    pub progress: Progress,
+    /// The place of the departure's stub, once there is one.
+    pub stub: Option<usize>,
+}
+
+/// The code of a stretch.
+pub(super) struct Body {
+    /// The place of its first operation.
+    pub start: usize,
+    pub bytes: Vec<u8>,
+    pub draft: Option<Draft>,
 }
 
 pub(super) struct Emitter<'a> {
@@ -68,8 +96,9 @@ pub(super) struct Emitter<'a> {
     /// The operation at hand, and those after it.
     pub rest: &'a [(OpRef, Template)],
     pub progress: Progress,
-    /// The progress before the operation at hand, and the stub that resumes there once it has one.
-    resumption: (Progress, Option<usize>),
+    pub resumption: Resumption,
+    /// `None` unless the trace is compact.
+    pub knowledge: Option<Knowledge>,
     /// Whether the host's flags are the guest's.
     pub has_flags: bool,
     pub window: Option<Window>,
@@ -88,6 +117,7 @@ impl<'a> Emitter<'a> {
         tools: &'a mut Tools,
         code: &'a Code,
         stretch: &'a [(OpRef, Template)],
+        draft: Option<Draft>,
     ) -> Self {
         Self {
             asm: Assembler::new(origin),
@@ -99,6 +129,7 @@ impl<'a> Emitter<'a> {
             rest: stretch,
             progress: Progress::default(),
             resumption: Default::default(),
+            knowledge: draft.map(Knowledge::new),
             has_flags: false,
             window: None,
             units: 0,
@@ -116,31 +147,22 @@ impl<'a> Emitter<'a> {
         arena::stub(self.departures.len() - 1)
     }
 
-    fn resume_at(
-        &mut self,
-        op: OpRef,
-        Progress {
-            charged,
-            accesses,
-            pending,
-        }: Progress,
-    ) -> usize {
-        self.departure(
-            op,
-            Reason::Resume {
-                charged,
-                accesses,
-                pending,
-            },
-        )
+    fn resume_at(&mut self, op: OpRef, progress: Progress) -> usize {
+        let reason = Reason::Resume {
+            charged: progress.charged,
+            accesses: progress.accesses,
+            pending: progress.pending,
+            passage: self.passage(progress, 0),
+        };
+        self.departure(op, reason)
     }
 
     /// Leaves the operation at hand to its ordinary handler if the host's condition holds. Nothing of it
     /// may be done yet.
     pub fn miss_if(&mut self, condition: u8) {
-        let (progress, stub) = self.resumption;
+        let Resumption { progress, stub } = self.resumption;
         let stub = stub.unwrap_or_else(|| self.resume_at(self.rest[0].0, progress));
-        self.resumption.1 = Some(stub);
+        self.resumption.stub = Some(stub);
         self.asm.jump_if_to(condition, stub);
         self.has_flags = false;
     }
@@ -203,15 +225,17 @@ impl<'a> Emitter<'a> {
         entry
     }
 
-    /// Gives the place of the stretch's first operation, and all the code.
-    pub fn body(mut self) -> (usize, Vec<u8>) {
-        let (start, &(last, ending)) = (
-            self.asm.here(),
-            self.rest.last().expect("a stretch is not empty"),
-        );
+    pub fn body(mut self) -> Body {
+        let start = self.asm.here();
+        let &(last, ending) = self.rest.last().expect("a stretch is not empty");
+        self.note_stack();
         while let [(op, template), ref following @ ..] = *self.rest {
             self.keep_cursor_near();
-            self.resumption = (self.progress, None);
+            self.resumption = Resumption {
+                progress: self.progress,
+                stub: None,
+            };
+            let result = self.derive_result(op, template);
             match template {
                 Template::Same(same) => self.same(op, same, are_needed(following)),
                 Template::System(instruction) => self.system(op, instruction),
@@ -220,6 +244,8 @@ impl<'a> Emitter<'a> {
                 _ if template.only_moves() => self.transfer(op, template),
                 _ => self.arithmetic(op, template, are_needed(following)),
             }
+            self.learn(op.dst, result);
+            self.keep_stack_known();
             self.rest = following;
         }
         if !ending.always_leaves() {
@@ -232,6 +258,10 @@ impl<'a> Emitter<'a> {
             self.close_run(op);
             self.take_branch(op, Assembler::jump_to);
         }
-        (start, self.asm.bytes)
+        Body {
+            start,
+            bytes: self.asm.bytes,
+            draft: self.knowledge.map(|knowledge| knowledge.draft),
+        }
     }
 }

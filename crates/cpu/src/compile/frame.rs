@@ -1,7 +1,7 @@
 //! What all host code shares: its use of the host's registers, and the ways in and out.
 //!
 //! RDI points into the CPU. RAX, RCX and RDX are scratch. R15 holds the budget, and when tracing R14 holds
-//! the place of the next access. The rest hold guest registers. A guest's call is a host's call, so that
+//! the place of the next access or anchor. The rest hold guest registers. A guest's call is a host's call, so that
 //! the host predicts the return. These calls have a stack of their own, and the ways in and out are jumps,
 //! so that the predictions outlast a departure.
 
@@ -68,7 +68,7 @@ pub(super) const STUB_BYTES: usize = 10;
 pub(crate) struct Context {
     /// The host address of physical address 0.
     pub ram: u64,
-    /// Where the next record of the trace goes.
+    /// Where the next record of the trace goes, or the next passage of a compact one.
     pub records: usize,
     host_stack: u64,
     /// The top of the stack of calls.

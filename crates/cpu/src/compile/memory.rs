@@ -32,7 +32,7 @@ pub(super) struct Window {
 }
 
 /// The parts of a virtual address.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Address {
     base: u8,
     index: u8,
@@ -45,7 +45,8 @@ impl Address {
         Self {
             base: op.base,
             index: op.index,
-            scale: op.scale,
+            // An encoding can scale an index that it does not have.
+            scale: if op.index == slot::ZERO { 0 } else { op.scale },
             displacement: op.disp.get() as i64,
         }
     }
@@ -58,9 +59,34 @@ impl Address {
             displacement,
         }
     }
+
+    /// The same without its displacement, and that.
+    pub fn split(self) -> (Self, i64) {
+        (
+            Self {
+                displacement: 0,
+                ..self
+            },
+            self.displacement,
+        )
+    }
+
+    pub fn uses(self, register: u8) -> bool {
+        self.base == register || self.index == register
+    }
 }
 
 impl Emitter<'_> {
+    /// Adds a guest register to RAX. May use RCX, and leaves the flags alone.
+    pub(super) fn add_to_rax(&mut self, number: u8) {
+        let sum = Place::Memory {
+            base: Some(RAX),
+            index: Some((self.read(number, RCX), 0)),
+            displacement: 0,
+        };
+        self.asm.lea(8, RAX, sum);
+    }
+
     /// The address as a host expression. May use RAX and RCX, and leaves the flags alone.
     pub(super) fn expression(&mut self, address: Address) -> Place {
         let present = |number: u8| (number != slot::ZERO).then_some(number);
@@ -72,16 +98,7 @@ impl Emitter<'_> {
             Err(_) => {
                 self.asm.constant(RAX, address.displacement as u64);
                 if let Some(base) = present(address.base) {
-                    let index = Some((self.read(base, RCX), 0));
-                    self.asm.lea(
-                        8,
-                        RAX,
-                        Place::Memory {
-                            base: Some(RAX),
-                            index,
-                            displacement: 0,
-                        },
-                    );
+                    self.add_to_rax(base);
                 }
                 (Some(RAX), 0)
             }
@@ -142,6 +159,7 @@ impl Emitter<'_> {
         } else {
             let expression = self.expression(address);
             self.asm.lea(8, RDX, expression);
+            self.anchor(address, RDX);
             self.asm
                 .shift_edx_into_ecx((PAGE_SIZE / layout::ENTRY_BYTES).ilog2() as u8);
             self.asm.alu_immediate(
@@ -210,16 +228,15 @@ impl Emitter<'_> {
         });
         let offset = known.unwrap_or_else(|| self.open_window(address, size as i64, writes));
         let place = at(RDX, offset as i32);
-        if self.setting.traced {
-            self.trace(
-                address,
-                place,
-                Shape {
-                    size: size as u16,
-                    kind,
-                    instruction: op.count,
-                },
-            );
+        let shape = Shape {
+            size: size as u16,
+            kind,
+            instruction: op.count,
+        };
+        if self.knowledge.is_some() {
+            self.note_access(address, shape);
+        } else if self.setting.traced {
+            self.trace(address, place, shape);
         }
         place
     }

@@ -6,6 +6,7 @@
 //! ordinary handler with nothing done yet. The guest cannot tell, down to the undefined flags, and no
 //! guest byte is copied into host code.
 
+mod anchors;
 mod arena;
 mod arithmetic;
 mod assembler;
@@ -109,11 +110,17 @@ impl Cpu {
             &mut compiled.tools,
             code,
             &stretch,
+            self.tracer.draft(header.block_id(), code),
         );
         let entry = (counter == header.next()).then(|| emitter.entry(header));
-        let (body, code) = emitter.body();
-        compiled.arena.append(&code, compiled.departures.len());
-        counter.disp.set(body as u64);
+        let body = emitter.body();
+        compiled
+            .arena
+            .append(&body.bytes, compiled.departures.len());
+        if let Some(draft) = body.draft {
+            self.tracer.add_stretch(draft, code);
+        }
+        counter.disp.set(body.start as u64);
         counter.handler.set(departure::run_compiled);
         if let Some(entry) = entry {
             header.set_entry(entry);

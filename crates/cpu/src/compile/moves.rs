@@ -18,12 +18,16 @@ impl Emitter<'_> {
     /// Keeps a window on the stack open.
     pub(super) fn move_stack(&mut self, bytes: i32) {
         let mut window = self.window;
+        let moved = self.derive(Address::based(STACK, bytes.into()));
         self.update(STACK, |e, top| e.asm.lea(8, top, at(top, bytes)));
-        window
-            .iter_mut()
-            .filter(|window| window.base == STACK)
-            .for_each(|window| window.start -= i64::from(bytes));
+        if let Some(window) = &mut window
+            && window.base == STACK
+        {
+            window.start -= i64::from(bytes);
+        }
         self.window = window;
+        self.learn(STACK, moved);
+        self.note_stack();
     }
 
     /// Pushes the register that `value` gives, which may use RAX and RCX.
@@ -80,16 +84,7 @@ impl Emitter<'_> {
     fn compute_address(&mut self, op: OpRef) {
         let offset = self.expression(Address::of(op));
         self.asm.lea(op.size(), RAX, offset);
-        let index = Some((self.read(op.src, RCX), 0));
-        self.asm.lea(
-            8,
-            RAX,
-            Place::Memory {
-                base: Some(RAX),
-                index,
-                displacement: 0,
-            },
-        );
+        self.add_to_rax(op.src);
         self.assign(slot::ADDRESS, 8, RAX);
     }
 
@@ -161,7 +156,9 @@ impl Emitter<'_> {
             Template::Leave => {
                 let saved = self.access(op, Address::based(gpr::RBP as u8, 0), 8, AccessKind::Read);
                 let frame = self.read(gpr::RBP as u8, RCX);
+                let top = self.derive(Address::based(gpr::RBP as u8, 8));
                 self.write(STACK, |e, top| e.asm.lea(8, top, at(frame, 8)));
+                self.learn(STACK, top);
                 self.assign(gpr::RBP as u8, 8, saved);
             }
             _ => unreachable!("{template:?} does more than move"),

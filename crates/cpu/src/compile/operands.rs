@@ -50,6 +50,14 @@ impl Emitter<'_> {
         scratch
     }
 
+    /// Drops what was known of a guest register, which has been written.
+    fn forget(&mut self, number: u8) {
+        self.window.take_if(|window| window.base == number);
+        if let Some(knowledge) = &mut self.knowledge {
+            knowledge.forget(number);
+        }
+    }
+
     /// Replaces the whole of a guest register with what `emit` puts into a host register, which may be RAX.
     pub(super) fn write(&mut self, number: u8, emit: impl FnOnce(&mut Self, Reg)) {
         match place_of(number, self.setting.traced) {
@@ -59,7 +67,7 @@ impl Emitter<'_> {
                 self.asm.store(8, home, RAX);
             }
         }
-        self.window.take_if(|window| window.base == number);
+        self.forget(number);
     }
 
     /// The same, but the host register holds the old value.
@@ -79,7 +87,7 @@ impl Emitter<'_> {
             }
             place @ Place::Memory { .. } if size == 8 => {
                 emit(self, place);
-                self.window.take_if(|window| window.base == number);
+                self.forget(number);
             }
             _ => self.update(number, |e, host| emit(e, host.into())),
         }

@@ -87,9 +87,11 @@ impl Cpu {
         let place = parking.parked;
         let mut space = std::mem::take(&mut parking.spaces[place]);
         for translation in &space.translations {
-            if let Some((entry, host)) = translation.writer() {
-                self.make_writer(Physical(host - self.context.ram).frame(), entry);
+            let frame = Physical(translation.host() - self.context.ram).frame();
+            if translation.allows_writes() {
+                self.make_writer(frame, translation.place());
             }
+            self.tracer.note_translation(translation.place(), frame);
             self.tables.tlb.restore(translation);
         }
         let epoch = self.user_epoch();

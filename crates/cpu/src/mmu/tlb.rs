@@ -28,6 +28,10 @@ pub(crate) mod layout {
 
 /// The kernel's slots, then those of user mode.
 const ENTRIES: usize = 2 * SLOTS;
+const _: () = assert!(
+    ENTRIES == crate::trace::compact::TLB_ENTRIES,
+    "a compact trace keeps a copy of the TLB"
+);
 
 /// Within one line of the host's cache.
 #[derive(Clone, Copy)]
@@ -53,10 +57,16 @@ pub(crate) struct Tlb {
 pub(super) struct Parked(u16, Entry);
 
 impl Parked {
-    /// Its place and its host address, if it allows writes.
-    pub fn writer(&self) -> Option<(u16, u64)> {
-        let Self(place, Entry { tags, host }) = *self;
-        (tags[Intent::Write as usize] == tags[Intent::Read as usize]).then_some((place, host))
+    pub fn place(&self) -> u16 {
+        self.0
+    }
+
+    pub fn host(&self) -> u64 {
+        self.1.host
+    }
+
+    pub fn allows_writes(&self) -> bool {
+        self.1.tags[Intent::Write as usize] == self.1.tags[Intent::Read as usize]
     }
 }
 

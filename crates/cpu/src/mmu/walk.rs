@@ -152,6 +152,8 @@ impl Cpu {
                     writes = true;
                     self.make_writer(frame, self.tables.tlb.entry(address) as u16);
                 }
+                let entry = self.tables.tlb.entry(address) as u16;
+                self.tracer.note_translation(entry, frame);
                 self.tables.tlb.fill(
                     address,
                     self.context.ram + frame.start().0,

@@ -9,6 +9,7 @@ use iced_x86::{Instruction, Mnemonic::*, OpKind, Register};
 use tracefan_cpu::{
     ARITHMETIC_FLAGS, Exit, Input, Model, UserState,
     gpr::{RBP, RDX, RSP},
+    trace::{Access, Detail, Record},
 };
 
 /// Each instruction gets a slot of its own, so that any slot is a target for branches.
@@ -163,21 +164,30 @@ fn best_model() -> Model {
 }
 
 /// One that never compiles, and one that compiles at once.
-fn pair(model: Model, traced: bool) -> [Guest; 2] {
+fn pair(model: Model, detail: Option<Detail>) -> [Guest; 2] {
     [u64::MAX, 0].map(|entries| {
         let mut guest = Guest::new(model, Ring::User);
         guest.cpu.compile_after(entries);
-        if traced {
-            guest.cpu.start_tracing();
+        if let Some(detail) = detail {
+            guest.cpu.start_tracing(detail);
         }
         guest
     })
 }
 
-fn compare(traced: bool) {
+fn take_trace(guest: &mut Guest) -> (Vec<Record>, Vec<Access>) {
+    let trace = guest.cpu.expanded_trace();
+    let promised = guest
+        .cpu
+        .drain_trace(|batch| batch.buffer.expanded_records());
+    assert_eq!(trace.records.len(), promised);
+    (trace.records, trace.accesses)
+}
+
+fn compare(detail: Option<Detail>, seed: u64) {
     let model = best_model();
-    let (groups, mut random) = (groups(model), Random::new(traced.into()));
-    let mut guests = pair(model, traced);
+    let (groups, mut random) = (groups(model), Random::new(seed));
+    let mut guests = pair(model, detail);
     for _ in 0..PROGRAMS {
         let code = program(&groups, &mut random);
         let data: Vec<u8> = (0..AREA_SIZE / 8)
@@ -199,9 +209,7 @@ fn compare(traced: bool) {
             let [interpreted, compiled] = guests.each_mut().map(|guest| {
                 guest.cpu.set_user_state(&start);
                 let exit = guest.cpu.run_exactly(steps);
-                let trace = guest.cpu.drain_trace(|batch| {
-                    (batch.buffer.records.clone(), batch.buffer.accesses.clone())
-                });
+                let trace = take_trace(guest);
                 let ending = (exit, guest.cpu.state(), guest.cpu.steps(), trace);
                 if !matches!(ending.0, Exit::Limit | Exit::Input(Input::KernelEntry)) {
                     guest.cpu.set_state(&initial_state(model, Ring::User));
@@ -221,12 +229,17 @@ fn compare(traced: bool) {
 
 #[test]
 fn random_programs_run_alike() {
-    compare(false);
+    compare(None, 0);
 }
 
 #[test]
 fn random_programs_leave_the_same_trace() {
-    compare(true);
+    compare(Some(Detail::Accesses), 1);
+}
+
+#[test]
+fn random_programs_leave_a_compact_trace_that_says_the_same() {
+    compare(Some(Detail::Compact), 7);
 }
 
 /// A loop around `form`, twice, and others that may use what it has left in the host's registers.
@@ -245,8 +258,8 @@ fn loop_around(form: Form, others: &[Form], random: &mut Random) -> Vec<u8> {
 fn compare_loops(ring: Ring, wanted: &[Form], others: &[Form], cases: usize) {
     let model = best_model();
     let mut random = Random::new(ring as u64 + 2);
-    for traced in [false, true] {
-        let mut guests = pair(model, traced);
+    for detail in [None, Some(Detail::Accesses), Some(Detail::Compact)] {
+        let mut guests = pair(model, detail);
         for &form in wanted.iter().cycle().take(cases * wanted.len()) {
             let code = loop_around(form, others, &mut random);
             let data = random.bytes(1024);
@@ -262,9 +275,7 @@ fn compare_loops(ring: Ring, wanted: &[Form], others: &[Form], cases: usize) {
                 guest.write(DATA + 4096 - 512, &data);
                 guest.cpu.set_state(&start);
                 let exit = guest.cpu.run_exactly(steps);
-                let trace = guest.cpu.drain_trace(|batch| {
-                    (batch.buffer.records.clone(), batch.buffer.accesses.clone())
-                });
+                let trace = take_trace(guest);
                 (
                     exit,
                     guest.cpu.state(),
@@ -308,7 +319,7 @@ fn an_exchange_of_a_pair_that_succeeds_runs_alike() {
     let code = crate::guest::code!(
         "2: cmpxchg16b [rsi]; setz dil; mov rax, rbx; mov rdx, rcx; inc rbx; add ecx, edi; jmp 2b"
     );
-    let [interpreted, compiled] = pair(best_model(), false).map(|mut guest| {
+    let [interpreted, compiled] = pair(best_model(), None).map(|mut guest| {
         guest.write(CODE, code);
         guest.set(tracefan_cpu::gpr::RSI, DATA).cpu.run_exactly(700);
         (guest.cpu.state(), guest.word(DATA), guest.word(DATA + 8))

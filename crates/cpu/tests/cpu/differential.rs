@@ -37,7 +37,9 @@ impl Bench {
     fn new(model: Model) -> Self {
         let mut guests = [(); 3].map(|()| Guest::new(model, Ring::User));
         guests[2].cpu.compile_after(0);
-        guests[1].cpu.start_tracing();
+        guests[1]
+            .cpu
+            .start_tracing(tracefan_cpu::trace::Detail::Accesses);
         Self {
             model,
             guests,

@@ -104,7 +104,9 @@ fn survives(ring: Ring) {
             );
         }
         if round % 2 == 0 {
-            guest.cpu.start_tracing();
+            guest
+                .cpu
+                .start_tracing(tracefan_cpu::trace::Detail::Accesses);
         }
         let state = random_state(&guest.cpu.state(), random);
         completed += exercise(&mut guest, &state, random);

@@ -6,7 +6,7 @@ use crate::guest::{
 use tracefan_cpu::{
     Model, Physical,
     gpr::*,
-    trace::{Access, AccessKind::*, InterruptKind, Record},
+    trace::{Access, AccessKind::*, Detail, InterruptKind, Record},
 };
 
 struct Trace {
@@ -19,7 +19,7 @@ struct Trace {
 
 /// Runs to the end, with RBX at `DATA`.
 fn trace(guest: &mut Guest) -> Trace {
-    guest.set(RBX, DATA).cpu.start_tracing();
+    guest.set(RBX, DATA).cpu.start_tracing(Detail::Accesses);
     guest.finish().cpu.drain_trace(|batch| {
         let runs = batch
             .buffer
@@ -184,8 +184,7 @@ fn values_are_those_read_and_written_in_order() {
         "lea rsi, [rbx + 0xfff]; lea rdi, [rbx + 8]; mov ecx, 2; rep movsb",
         "std; dec rdi; mov al, 5; mov cl, 9; repne scasb",
     ));
-    guest.set(RBX, DATA).cpu.trace_values();
-    guest.cpu.start_tracing();
+    guest.set(RBX, DATA).cpu.start_tracing(Detail::Values);
     guest.cpu.run_exactly(13);
     let values = guest.cpu.drain_trace(|batch| batch.buffer.values.clone());
     assert_eq!(
@@ -197,8 +196,7 @@ fn values_are_those_read_and_written_in_order() {
 #[test]
 fn an_instruction_that_faults_leaves_no_values() {
     let mut guest = Guest::user(code!("mov byte ptr [rbx], 7; mov rsi, rbx; movsb"));
-    guest.set(RBX, DATA).cpu.trace_values();
-    guest.cpu.start_tracing();
+    guest.set(RBX, DATA).cpu.start_tracing(Detail::Values);
     guest.cpu.run(100);
     assert_eq!(
         guest.cpu.drain_trace(|batch| batch.buffer.values.clone()),

@@ -6,7 +6,7 @@ use crate::{
     guest::{self, CODE, DATA, DEVICE, HANDLER, ROOT},
 };
 use iced_x86::{Decoder, DecoderOptions};
-use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Model, Physical, State};
+use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Model, Physical, State, trace::Detail};
 
 const HLT: u8 = 0xf4;
 const JMP: u8 = 0xe9;
@@ -67,7 +67,8 @@ fn advance(cpus: &mut [Box<Cpu>; 2], choices: &mut Choices) -> bool {
             cpu.steps() == end || cpu.steps() < end && exit != Exit::Limit,
             "{exit:?} at the wrong step"
         );
-        let trace = cpu.drain_trace(|batch| batch.buffer.clone());
+        let trace = cpu.expanded_trace();
+        cpu.drain_trace(|_| {});
         (
             exit,
             cpu.state(),
@@ -102,11 +103,9 @@ pub fn interpreter(data: &[u8]) -> bool {
     } else {
         Model::V2
     };
-    let (traced, hot, start) = (
-        choices.any(),
-        choices.below(3) as u64,
-        CODE - choices.below(64) as u64,
-    );
+    let detail = choices.pick(&[None, Some(Detail::Accesses), Some(Detail::Compact)]);
+    let hot = choices.below(3) as u64;
+    let start = CODE - choices.below(64) as u64;
     let (code, starts) = program(choices);
     let values: Vec<_> = (0..8)
         .flat_map(|_| choices.number().to_le_bytes())
@@ -114,8 +113,8 @@ pub fn interpreter(data: &[u8]) -> bool {
     let mut cpus = [u64::MAX, hot].map(|entries| {
         let mut cpu = guest::cpu(model);
         cpu.compile_after(entries);
-        if traced {
-            cpu.start_tracing();
+        if let Some(detail) = detail {
+            cpu.start_tracing(detail);
         }
         for (address, bytes) in [
             (start, &code),

@@ -9,12 +9,14 @@ use crate::{
 use tracefan_replay::Interval;
 
 const NAME: &str = "trace/00000000";
+/// The number of the stream that has the changes of task.
+const TASKS: usize = 7;
 
 /// The sample's guest has no tasks.
 fn add_task(streams: &mut [Vec<u8>], choices: &mut Choices) {
     let numbers = [choices.below(200) as u32, choices.any(), choices.any()].map(u32::to_le_bytes);
     let change = [numbers.as_flattened(), &choices.bytes(20), b"\0thread\0"].concat();
-    streams.last_mut().unwrap().extend(change);
+    streams[TASKS].extend(change);
 }
 
 /// Forges a trace's streams and chunks under valid checksums. It must then be read, or refused by name.

@@ -3,7 +3,10 @@
 use super::*;
 use tracefan_arch::{
     Frame, Physical, Virtual,
-    trace::{Access, Batch, Buffer, Code, InterruptKind},
+    trace::{
+        Access, Batch, Buffer, Code, InterruptKind,
+        compact::{Derived, Expander, MAX_ANCHORS, Origin, Passage, Stretch},
+    },
 };
 
 /// A batch is handed over once it has this many records or accesses.
@@ -21,6 +24,12 @@ pub struct Decoder {
     code: Vec<Code>,
     buffer: Buffer,
     generation: u32,
+    stretches: Vec<Stretch>,
+    /// Passage 0 is the one before the first, and is never taken.
+    passages: Vec<(Passage, Successors)>,
+    previous_passage: u32,
+    /// It outlasts a reset.
+    expander: Expander,
 }
 
 /// The unread part of a stream. Each method gives `None` if the stream is invalid.
@@ -48,6 +57,38 @@ impl<'a> Stream<'a> {
         }
         None
     }
+
+    fn shape(&mut self) -> Option<Shape> {
+        Some(Shape {
+            instruction: self.byte()?,
+            kind: *ACCESS_KINDS.get(usize::from(self.byte()?))?,
+            size: self.number()?,
+        })
+    }
+
+    fn derived(&mut self) -> Option<Derived> {
+        Some(Derived {
+            origin: Origin(self.byte()?),
+            offset: unzigzag(self.number()?) as i64,
+        })
+    }
+
+    /// The distance that `stride` is, or that it announces in this stream.
+    #[inline(always)]
+    fn distance(&mut self, stride: u8) -> Option<u64> {
+        let coded = match stride {
+            ..FAR => stride.into(),
+            FAR..RESHAPE => {
+                let bytes = self.bytes(usize::from(stride - FAR) + 1)?;
+                bytes
+                    .iter()
+                    .rev()
+                    .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
+            }
+            _ => return None,
+        };
+        Some(unzigzag(coded))
+    }
 }
 
 impl Decoder {
@@ -57,7 +98,20 @@ impl Decoder {
             code: Vec::new(),
             buffer: Buffer::default(),
             generation: 0,
+            stretches: Vec::new(),
+            passages: vec![Default::default()],
+            previous_passage: 0,
+            expander: Expander::default(),
         }
+    }
+
+    fn reset(&mut self) {
+        self.generation = self.generation.wrapping_add(1);
+        self.predictor = Predictor::new();
+        self.code.clear();
+        self.stretches.clear();
+        self.passages = vec![Default::default()];
+        self.previous_passage = 0;
     }
 
     /// Decodes one chunk. `None` if it is invalid; otherwise `take`'s first error, if any.
@@ -75,16 +129,47 @@ impl Decoder {
             mut definitions,
             mut counts,
             mut changes,
+            mut anchor_strides,
+            mut anchor_distances,
         ] = streams.each_ref().map(|bytes| Stream(bytes));
         let mut values = values.map(Stream);
         while let Some(symbol) = flow.byte() {
-            if (symbol == RESET
-                || self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH)
-                && let Err(error) = self.hand_over(take)
+            let is_due = self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH;
+            if (symbol == RESET || is_due && !self.expander.has_open_run())
+                && let Err(error) = self.hand_over(take)?
             {
                 return Some(Err(error));
             }
             let path = match symbol {
+                NEW_PASSAGE..=LAST_SUCCESSOR => {
+                    let previous = self.previous_passage as usize;
+                    let passage = match symbol {
+                        KNOWN_PASSAGE => paths.number()?,
+                        NEW_PASSAGE => self.define_passage(&mut definitions)?,
+                        _ => self.passages[previous].1.0[usize::from(symbol - FIRST_SUCCESSOR)],
+                    };
+                    if symbol < FIRST_SUCCESSOR {
+                        self.passages[previous].1.add(passage);
+                    }
+                    // A passage has no values.
+                    values.is_none().then_some(())?;
+                    self.take_passage(passage, &mut anchor_strides, &mut anchor_distances)?;
+                    continue;
+                }
+                NEW_STRETCH => {
+                    self.define_stretch(&mut definitions)?;
+                    continue;
+                }
+                STACK_MOVED => {
+                    self.expander.stack =
+                        self.expander.stack.wrapping_add(unzigzag(counts.number()?));
+                    continue;
+                }
+                TLB_FILLED => {
+                    let entry = self.expander.frames.get_mut(counts.number::<usize>()?)?;
+                    *entry = Frame(counts.number()?);
+                    continue;
+                }
                 0 | 1 => self.predictor.successors()[usize::from(symbol)],
                 KNOWN_PATH => paths.number()?,
                 NEW_PATH => self.define_path(&mut definitions)?,
@@ -93,17 +178,14 @@ impl Decoder {
                     continue;
                 }
                 ADDRESS_SPACE => {
-                    self.buffer.records.push(Record::AddressSpace {
-                        root: Frame(counts.number()?),
-                    });
+                    let root = Frame(counts.number()?);
+                    self.expander
+                        .add_record(Record::AddressSpace { root }, &mut self.buffer)?;
                     continue;
                 }
                 RESET if self.predictor.paths.len() == 1 && self.code.is_empty() => continue,
                 RESET => {
-                    *self = Self {
-                        generation: self.generation.wrapping_add(1),
-                        ..Self::new()
-                    };
+                    self.reset();
                     continue;
                 }
                 _ => return None,
@@ -143,7 +225,7 @@ impl Decoder {
                     }
                 }
             };
-            self.buffer.records.push(record);
+            self.expander.add_record(record, &mut self.buffer)?;
             if let Some(values) = &mut values {
                 let accesses =
                     &self.buffer.accesses[self.buffer.accesses.len() - record.accesses()..];
@@ -152,11 +234,71 @@ impl Decoder {
                     .extend(values.bytes(record.value_bytes(accesses))?);
             }
         }
-        let rest = [strides, distances, paths, definitions, counts, changes];
+        let rest = [
+            strides,
+            distances,
+            paths,
+            definitions,
+            counts,
+            changes,
+            anchor_strides,
+            anchor_distances,
+        ];
         rest.iter()
             .chain(&values)
             .all(|stream| stream.0.is_empty())
-            .then(|| self.hand_over(take))
+            .then(|| self.hand_over(take))?
+    }
+
+    #[inline(always)]
+    fn take_passage(
+        &mut self,
+        number: u32,
+        strides: &mut Stream,
+        distances: &mut Stream,
+    ) -> Option<()> {
+        let (passage, _) = self.passages.get(number as usize).filter(|_| number != 0)?;
+        self.previous_passage = number;
+        let stretch = &self.stretches[passage.stretch as usize];
+        let next_distance = || distances.distance(strides.byte()?);
+        self.expander
+            .add_passage(passage, stretch, next_distance, &mut self.buffer)
+    }
+
+    fn define_stretch(&mut self, stream: &mut Stream) -> Option<()> {
+        let block = self.code.len().checked_sub(stream.number()?)?;
+        let user = self.code.get(block)?.user;
+        let first_site = stream.number()?;
+        let accesses: Option<Vec<_>> = (0..stream.byte()?)
+            .map(|_| Some((stream.shape()?, stream.derived()?)))
+            .collect();
+        let accesses = accesses?;
+        self.predictor.count_parts(STRETCH_PARTS + accesses.len());
+        self.stretches.push(Stretch {
+            block: block as u32,
+            user,
+            first_site,
+            accesses,
+        });
+        (!self.predictor.is_over(2)).then_some(())
+    }
+
+    fn define_passage(&mut self, stream: &mut Stream) -> Option<u32> {
+        let number = self.stretches.len().checked_sub(stream.number()?)?;
+        let stretch = self.stretches.get(number)?;
+        let passage = Passage {
+            stretch: number as u32,
+            anchors: stream.byte()?,
+            accesses: stream.byte()?,
+            instructions: stream.byte()?,
+            stack: stream.derived()?,
+        };
+        let is_valid = passage.anchors <= MAX_ANCHORS
+            && usize::from(passage.accesses) <= stretch.accesses.len()
+            && usize::from(passage.instructions) <= self.code[stretch.block as usize].ends.len();
+        self.predictor.count_parts(1);
+        self.passages.push((passage, Successors::default()));
+        (is_valid && !self.predictor.is_over(2)).then_some(self.passages.len() as u32 - 1)
     }
 
     #[inline(always)]
@@ -170,32 +312,13 @@ impl Decoder {
         let site = &mut self.predictor.sites[site];
         let (mut stride, mut frame) = (strides.byte()?, None);
         if stride == RESHAPE {
-            let (instruction, kind) = (
-                changes.byte()?,
-                *ACCESS_KINDS.get(usize::from(changes.byte()?))?,
-            );
-            (site.shape, stride) = (
-                Shape {
-                    instruction,
-                    kind,
-                    size: changes.number()?,
-                },
-                strides.byte()?,
-            );
+            site.shape = changes.shape()?;
+            stride = strides.byte()?;
         }
         if stride == REMAP {
             (frame, stride) = (Some(changes.number::<u64>()?), strides.byte()?);
         }
-        let distance = match stride {
-            ..FAR => stride.into(),
-            FAR..RESHAPE => distances
-                .bytes(usize::from(stride - FAR) + 1)?
-                .iter()
-                .rev()
-                .fold(0, |sum, &byte| sum << 8 | u64::from(byte)),
-            _ => return None,
-        };
-        site.last = site.last.wrapping_add(unzigzag(distance));
+        site.last = site.last.wrapping_add(distances.distance(stride)?);
         let (address, offset) = (
             Virtual(site.last),
             &mut self.predictor.offsets[page_slot(site.last)],
@@ -211,14 +334,21 @@ impl Decoder {
         Some(())
     }
 
-    fn hand_over<E>(&mut self, take: &mut impl FnMut(Batch) -> Result<(), E>) -> Result<(), E> {
+    /// `None` in the middle of a run.
+    fn hand_over<E>(
+        &mut self,
+        take: &mut impl FnMut(Batch) -> Result<(), E>,
+    ) -> Option<Result<(), E>> {
+        if self.expander.has_open_run() {
+            return None;
+        }
         let result = take(Batch {
             buffer: &self.buffer,
             code: &self.code,
             generation: self.generation,
         });
         self.buffer.clear();
-        result
+        Some(result)
     }
 
     fn define_block(&mut self, stream: &mut Stream) -> Option<()> {

@@ -3,7 +3,7 @@
 //! Records and accesses are coded in two flat passes. A loop over each record's accesses would cost a
 //! mispredicted branch for every record.
 
-use super::*;
+use super::{passages::PassageWriter, *};
 use rustc_hash::FxHashMap;
 use tracefan_arch::trace::{Access, Batch, Code};
 
@@ -21,7 +21,8 @@ struct Block {
 
 pub struct Encoder {
     pub streams: [Vec<u8>; STREAMS],
-    predictor: Predictor,
+    pub(super) predictor: Predictor,
+    pub(super) passages: PassageWriter,
     generation: u32,
     blocks: Vec<Block>,
     defined_blocks: u32,
@@ -45,7 +46,7 @@ struct Scratch {
     changes: Vec<(usize, u8)>,
 }
 
-fn put_number(stream: &mut Vec<u8>, mut value: u64) {
+pub(super) fn put_number(stream: &mut Vec<u8>, mut value: u64) {
     while value >= 0x80 {
         stream.push(value as u8 | 0x80);
         value >>= 7;
@@ -53,11 +54,20 @@ fn put_number(stream: &mut Vec<u8>, mut value: u64) {
     stream.push(value as u8);
 }
 
+/// How many bytes a far distance gets. Comparisons, because counting leading zeros is slow on baseline x86-64.
+#[inline(always)]
+pub(super) fn far_bytes(distance: u64) -> u8 {
+    2 + u8::from(distance >> 16 != 0)
+        + u8::from(distance >> 24 != 0)
+        + 4 * u8::from(distance >> 32 != 0)
+}
+
 impl Encoder {
     pub fn new() -> Self {
         Self {
             streams: Default::default(),
             predictor: Predictor::new(),
+            passages: PassageWriter::default(),
             generation: 0,
             blocks: Vec::new(),
             defined_blocks: 0,
@@ -81,7 +91,21 @@ impl Encoder {
         self.sites
             .resize(self.sites.len().max(accesses.len() + SITES_AT_ONCE), 0);
         let mut claimed = 0;
-        for record in &batch.buffer.records {
+        let mut done = 0;
+        for (visit, remaps, taken) in batch.buffer.compact.visits() {
+            claimed = self.put_records(&batch.buffer.records[done..visit.records], batch, claimed);
+            done = visit.records;
+            self.put_visit(visit.stack_moved, remaps, taken, batch);
+        }
+        claimed = self.put_records(&batch.buffer.records[done..], batch, claimed);
+        self.put_accesses(&accesses[..claimed]);
+        self.put_anchors(&batch.buffer.compact.distances);
+    }
+
+    /// Notes the sites of their accesses, from the index `claimed` on. Gives the index after them.
+    #[inline(always)]
+    fn put_records(&mut self, records: &[Record], batch: Batch, mut claimed: usize) -> usize {
+        for record in records {
             let path = match *record {
                 Record::Run {
                     block,
@@ -111,7 +135,7 @@ impl Encoder {
                 }
             }
         }
-        self.put_accesses(&accesses[..claimed]);
+        claimed
     }
 
     /// Gives the definition of the record's path, if it has one.
@@ -189,25 +213,24 @@ impl Encoder {
             return self.put_known_path(path);
         }
         let (kind, detail, accesses, block) = definition.parts();
-        let number = if kind < INTERRUPT {
-            self.define_block(block as usize, &code[block as usize])
+        let back = if kind < INTERRUPT {
+            self.blocks_back(block, code)
         } else {
-            0
+            self.defined_blocks
         };
         self.streams[FLOW].push(NEW_PATH);
         self.streams[DEFINITIONS].extend([kind, detail]);
         put_number(&mut self.streams[DEFINITIONS], accesses.into());
-        put_number(
-            &mut self.streams[DEFINITIONS],
-            (self.defined_blocks - number).into(),
-        );
+        put_number(&mut self.streams[DEFINITIONS], back.into());
         let path = self.predictor.define(definition);
         self.paths.insert(definition, path);
         path
     }
 
-    /// Gives the trace's number for a block, and defines it if it is new.
-    fn define_block(&mut self, block: usize, code: &Code) -> u32 {
+    /// How many blocks back a block was defined. Defines it if it is new.
+    pub(super) fn blocks_back(&mut self, block: u32, code: &[Code]) -> u32 {
+        let block = block as usize;
+        let code = &code[block];
         self.blocks
             .resize(self.blocks.len().max(block + 1), Block::default());
         if self.blocks[block].number == 0 {
@@ -226,7 +249,7 @@ impl Encoder {
             stream.extend((0..code.ends.len()).map(|index| code.instruction(index).len() as u8));
             stream.extend(&code.bytes);
         }
-        self.blocks[block].number - 1
+        self.defined_blocks + 1 - self.blocks[block].number
     }
 
     /// Gives how many distances are far. Whether one is cannot be predicted, so nothing branches on it.
@@ -275,11 +298,7 @@ impl Encoder {
         let mut end = distances.len();
         distances.resize(end + 8 * count, 0);
         for &(distance, index) in &far[..count] {
-            // Comparisons, because counting leading zeros is slow on baseline x86-64.
-            let len = 2
-                + u8::from(distance >> 16 != 0)
-                + u8::from(distance >> 24 != 0)
-                + 4 * u8::from(distance >> 32 != 0);
+            let len = far_bytes(distance);
             strides[index] = FAR - 1 + len;
             distances[end..][..8].copy_from_slice(&distance.to_le_bytes());
             end += usize::from(len);

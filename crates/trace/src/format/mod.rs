@@ -4,16 +4,23 @@
 //! is defined once. After that a record is the path's number, or less if the same path came next before,
 //! and each address is its distance from the last one at that place in the path. Writer and reader keep
 //! the same [`Predictor`], and zstd packs what is left, each kind of byte in a stream of its own.
+//!
+//! What ran as host code comes as the *passages* of a [compact](tracefan_arch::trace::compact) trace, which are
+//! predicted like paths.
 
 mod decode;
 mod encode;
+mod lanes;
+mod passages;
 
 pub use decode::Decoder;
 pub use encode::Encoder;
 
 use tracefan_arch::trace::{AccessKind, Record, Shape};
 
-pub const STREAMS: usize = 7;
+pub const STREAMS: usize = 9;
+/// A trace without passages has only so many.
+pub const PLAIN_STREAMS: usize = 7;
 /// A byte for each record.
 const FLOW: usize = 0;
 /// A byte for each access.
@@ -23,10 +30,13 @@ const DISTANCES: usize = 2;
 /// The numbers of paths that were not predicted.
 const PATHS: usize = 3;
 const DEFINITIONS: usize = 4;
-/// Iterations, and the frames of address spaces.
+/// Iterations, the frames of address spaces, moves of the stack and fills of the TLB.
 const COUNTS: usize = 5;
 /// The new shapes and frames that the strides announce.
 const CHANGES: usize = 6;
+/// A byte for each anchor of a passage, and the distances that do not fit into that.
+const ANCHOR_STRIDES: usize = 7;
+const ANCHOR_DISTANCES: usize = 8;
 
 // The kinds of path. Interrupts have one for each `InterruptKind`.
 const RUN: u8 = 0;
@@ -38,8 +48,16 @@ const KNOWN_PATH: u8 = 2;
 const NEW_PATH: u8 = 3;
 const NEW_BLOCK: u8 = 4;
 const ADDRESS_SPACE: u8 = 5;
-/// Forgets all blocks and paths.
+/// Forgets all blocks, paths, stretches and passages.
 const RESET: u8 = 6;
+const STACK_MOVED: u8 = 7;
+const TLB_FILLED: u8 = 8;
+const NEW_STRETCH: u8 = 9;
+const NEW_PASSAGE: u8 = 10;
+const KNOWN_PASSAGE: u8 = 11;
+/// These stand for the [`Successors`] of the previous passage.
+const FIRST_SUCCESSOR: u8 = 12;
+const LAST_SUCCESSOR: u8 = 15;
 
 // Bytes of the strides. Lower ones are a distance, zigzag-coded.
 /// This and the next seven: the distance has 1 to 8 bytes in its own stream.
@@ -53,6 +71,8 @@ const PAGE_SLOTS: usize = 1 << 16;
 /// Writers reset before they define more, which bounds the memory that a reader needs.
 const MAX_SITES: usize = 1 << 22;
 const MAX_CODE_BYTES: usize = 64 << 20;
+/// A stretch weighs as much as this many of its accesses.
+const STRETCH_PARTS: usize = 4;
 
 /// One access of a path.
 #[derive(Clone, Copy)]
@@ -141,6 +161,11 @@ impl Predictor {
         self.code_bytes += bytes + 64;
     }
 
+    /// Counts the definition of a stretch or a passage that has this many parts.
+    fn count_parts(&mut self, parts: usize) {
+        self.code_bytes += 8 * parts;
+    }
+
     fn define(&mut self, definition: Definition) -> u32 {
         self.paths.push(Path {
             definition,
@@ -169,12 +194,27 @@ impl Predictor {
     #[inline(always)]
     fn take(&mut self, path: u32) -> u32 {
         let successors = &mut self.paths[self.previous as usize].successors;
+        let [latest, earlier] = *successors;
         *successors = [
             path,
-            std::hint::select_unpredictable(successors[0] == path, successors[1], successors[0]),
+            std::hint::select_unpredictable(latest == path, earlier, latest),
         ];
         self.previous = path;
         self.paths[path as usize].first_site
+    }
+}
+
+/// Passages that have followed one, the newest first. They change only when another follows, which spares the
+/// encoder a store for each passage.
+#[derive(Clone, Copy, Default)]
+#[repr(align(16))]
+struct Successors([u32; 4]);
+
+impl Successors {
+    #[inline(always)]
+    fn add(&mut self, newest: u32) {
+        let [a, b, c, _] = self.0;
+        self.0 = [newest, a, b, c];
     }
 }
 

@@ -2,7 +2,12 @@ use super::*;
 use crate::Event;
 use tracefan_arch::{
     Frame, Physical, Virtual,
-    trace::{Access, Batch, Buffer, Code, InterruptKind},
+    trace::{
+        Access, Batch, Buffer, Code, InterruptKind,
+        compact::{
+            Compact, Derived, Expander, Origin, Passage, Remap, Stretch, TLB_ENTRIES, Visit,
+        },
+    },
 };
 
 struct Random(u64);
@@ -80,20 +85,99 @@ fn buffer(random: &mut Random) -> Buffer {
     buffer
 }
 
+fn derived(random: &mut Random, anchors: u8) -> Derived {
+    Derived {
+        origin: Origin(random.below(2 + u64::from(anchors)) as u8),
+        offset: (random.below(u64::MAX) as i64) >> random.below(64),
+    }
+}
+
+/// A stretch in each block, with passages that leave it at each instruction. The first leaves the run open.
+fn compiled() -> Compact {
+    let random = &mut Random(3);
+    let mut compact = Compact {
+        passages: vec![Passage::default()],
+        ..Compact::default()
+    };
+    for (code, block) in code().iter().zip(0..) {
+        let shape = |instruction| Shape {
+            size: 4,
+            kind: AccessKind::Write,
+            instruction,
+        };
+        compact.stretches.push(Stretch {
+            block,
+            user: code.user,
+            first_site: 2 * block,
+            accesses: (1..=3)
+                .map(|step| (shape(step), derived(random, step)))
+                .collect(),
+        });
+        compact.passages.extend((0..=3).map(|instructions| Passage {
+            stretch: block,
+            anchors: instructions.max(1),
+            accesses: instructions,
+            instructions,
+            stack: derived(random, 1),
+        }));
+    }
+    compact
+}
+
+/// Puts stays in host code between the records.
+fn add_visits(buffer: &mut Buffer, random: &mut Random) {
+    let mut compact = compiled();
+    for records in (0..buffer.records.len()).step_by(7) {
+        let entry = random.below(TLB_ENTRIES as u64) as u16;
+        compact.remaps.push(Remap {
+            entry,
+            old: Frame(0),
+            new: Frame(entry.into()),
+        });
+        for _ in 0..=random.below(20) {
+            let number = 1 + random.below(compact.passages.len() as u64 - 1);
+            let anchors = compact.passages[number as usize].anchors;
+            compact.taken.push(number as u32);
+            compact
+                .distances
+                .extend((0..anchors).map(|_| derived(random, 0).offset as u64));
+        }
+        compact.visits.push(Visit {
+            records,
+            remaps: compact.remaps.len(),
+            stack_moved: random.below(3) as i64 - 1,
+            taken: compact.taken.len(),
+        });
+    }
+    buffer.compact = compact;
+}
+
 fn describe(batch: Batch, into: &mut Vec<String>) {
     crate::Batch::from(batch).for_each(|event: Event| into.push(format!("{event:?}")));
 }
 
 fn encoded(random: &mut Random) -> ([Vec<u8>; STREAMS], Vec<String>) {
-    let (mut encoder, code, mut events) = (Encoder::new(), code(), Vec::new());
+    let mut encoder = Encoder::new();
+    let mut expander = Expander::default();
+    let code = code();
+    let mut events = Vec::new();
     for generation in [0, 0, 1, 1] {
+        let mut buffer = buffer(random);
+        add_visits(&mut buffer, random);
         let batch = Batch {
-            buffer: &buffer(random),
+            buffer: &buffer,
             code: &code,
             generation,
         };
-        describe(batch, &mut events);
         encoder.encode(batch);
+        let expanded = expander.expand(&buffer).unwrap();
+        describe(
+            Batch {
+                buffer: &expanded,
+                ..batch
+            },
+            &mut events,
+        );
     }
     (encoder.streams, events)
 }

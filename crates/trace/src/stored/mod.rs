@@ -2,6 +2,7 @@
 //! compressed streams, and an empty one ends the file.
 
 mod notes;
+mod packing;
 mod read;
 mod spool;
 mod write;

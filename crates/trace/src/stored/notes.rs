@@ -7,6 +7,8 @@ const PRIVILEGES: [Option<Privilege>; 3] = [None, Some(Privilege::User), Some(Pr
 
 const HAS_VALUES: u8 = 4;
 const HAS_WINDOW: u8 = 8;
+/// Format version 1 lacks them.
+const HAS_ANCHOR_STREAMS: u8 = 16;
 
 /// A byte for the privilege and the options, the window, if any, then the name of the process, if any.
 pub fn put_filter(filter: &Filter) -> Vec<u8> {
@@ -21,11 +23,18 @@ pub fn put_filter(filter: &Filter) -> Vec<u8> {
         .into_iter()
         .flat_map(Window::to_words)
         .flat_map(u64::to_le_bytes);
-    [only + options]
+    [only + options + HAS_ANCHOR_STREAMS]
         .into_iter()
         .chain(window)
         .chain(filter.process.iter().flat_map(|name| name.bytes()))
         .collect()
+}
+
+/// Of the bytes that hold the filter.
+pub fn has_anchor_streams(bytes: &[u8]) -> bool {
+    bytes
+        .first()
+        .is_some_and(|first| first & HAS_ANCHOR_STREAMS != 0)
 }
 
 pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
@@ -39,7 +48,9 @@ pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
             .map(|&word| u64::from_le_bytes(word));
         window = Some(Window::from_words(&Vec::from_iter(words))?);
     }
-    let only = *PRIVILEGES.get(usize::from(first & !(HAS_VALUES | HAS_WINDOW)))?;
+    let only = *PRIVILEGES.get(usize::from(
+        first & !(HAS_VALUES | HAS_WINDOW | HAS_ANCHOR_STREAMS),
+    ))?;
     let process = Some(str::from_utf8(bytes).ok()?.to_owned()).filter(|name| !name.is_empty());
     Some(Filter {
         only,

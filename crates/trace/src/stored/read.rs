@@ -1,9 +1,9 @@
 //! The reader of stored traces.
 
-use super::{MAX_STREAM_BYTES, notes, path_of};
+use super::{MAX_STREAM_BYTES, notes, packing::unpack_stream, path_of};
 use crate::{
     Batch, Error, Event, Filter, Interval, Recording,
-    format::{Decoder, STREAMS},
+    format::{Decoder, PLAIN_STREAMS, STREAMS},
 };
 use std::{
     fs::File,
@@ -82,6 +82,15 @@ pub(super) struct Reader {
     path: PathBuf,
     checksum: u64,
     pub filter: Filter,
+    has_anchor_streams: bool,
+}
+
+/// The streams of one chunk.
+#[derive(Default)]
+struct Chunk {
+    coded: [Vec<u8>; STREAMS],
+    tasks: Vec<u8>,
+    values: Option<Vec<u8>>,
 }
 
 impl Reader {
@@ -91,8 +100,11 @@ impl Reader {
             path,
             checksum: seed,
             filter: Filter::default(),
+            has_anchor_streams: false,
         };
-        reader.filter = notes::filter(&reader.next()?).ok_or_else(|| reader.invalid())?;
+        let first = reader.next()?;
+        reader.filter = notes::filter(&first).ok_or_else(|| reader.invalid())?;
+        reader.has_anchor_streams = notes::has_anchor_streams(&first);
         Ok(reader)
     }
 
@@ -118,6 +130,24 @@ impl Reader {
         })
     }
 
+    fn unpack(&self, mut bytes: &[u8]) -> Option<Chunk> {
+        let mut chunk = Chunk::default();
+        let (plain, anchors) = chunk.coded.split_at_mut(PLAIN_STREAMS);
+        for stream in plain {
+            *stream = unpack_stream(&mut bytes)?;
+        }
+        chunk.tasks = unpack_stream(&mut bytes)?;
+        if self.filter.values {
+            chunk.values = Some(unpack_stream(&mut bytes)?);
+        }
+        if self.has_anchor_streams {
+            for stream in anchors {
+                *stream = unpack_stream(&mut bytes)?;
+            }
+        }
+        Some(chunk)
+    }
+
     pub fn read<E: From<Error>>(
         mut self,
         mut take: impl FnMut(Batch) -> Result<(), E>,
@@ -128,32 +158,21 @@ impl Reader {
             if chunk.is_empty() {
                 return Ok(());
             }
-            let mut rest = chunk.as_slice();
-            let [streams @ .., tasks] =
-                unpack::<{ STREAMS + 1 }>(&mut rest).ok_or_else(|| self.invalid())?;
-            let values = self
-                .filter
-                .values
-                .then(|| unpack::<1>(&mut rest).ok_or_else(|| self.invalid()))
-                .transpose()?;
-            let mut tasks = notes::tasks(&tasks).ok_or_else(|| self.invalid())?;
+            let chunk = self.unpack(&chunk).ok_or_else(|| self.invalid())?;
+            let mut tasks = notes::tasks(&chunk.tasks).ok_or_else(|| self.invalid())?;
             let (mut rest, mut start) = (tasks.as_mut_slice(), 0);
-            let decoded = decoder.decode(
-                &streams,
-                values.as_ref().map(|[values]| &values[..]),
-                &mut |raw| {
-                    let end = start + raw.buffer.records.len();
-                    let count = rest.partition_point(|change| change.record <= end);
-                    let tasks = rest.split_off_mut(..count).unwrap_or_default();
-                    tasks.iter_mut().for_each(|change| change.record -= start);
-                    start = end;
-                    take(Batch {
-                        raw,
-                        tasks,
-                        live: None,
-                    })
-                },
-            );
+            let decoded = decoder.decode(&chunk.coded, chunk.values.as_deref(), &mut |raw| {
+                let end = start + raw.buffer.records.len();
+                let count = rest.partition_point(|change| change.record <= end);
+                let tasks = rest.split_off_mut(..count).unwrap_or_default();
+                tasks.iter_mut().for_each(|change| change.record -= start);
+                start = end;
+                take(Batch {
+                    raw,
+                    tasks,
+                    live: None,
+                })
+            });
             decoded.ok_or_else(|| self.invalid())??;
             if !rest.is_empty() {
                 return Err(self.invalid().into());
@@ -174,17 +193,4 @@ fn next_chunk(file: &mut File, checksum: &mut u64) -> io::Result<Vec<u8>> {
     } else {
         Err(io::ErrorKind::InvalidData.into())
     }
-}
-
-/// The next `N` streams of a chunk.
-fn unpack<const N: usize>(chunk: &mut &[u8]) -> Option<[Vec<u8>; N]> {
-    let mut streams = [const { Vec::new() }; N];
-    for stream in &mut streams {
-        let mut length =
-            || Some(u32::from_le_bytes(chunk.split_off(..4)?.try_into().ok()?) as usize);
-        let (packed_len, len) = (length()?, length()?);
-        *stream = zstd::bulk::decompress(chunk.split_off(..packed_len)?, len.min(MAX_STREAM_BYTES))
-            .ok()?;
-    }
-    Some(streams)
 }

@@ -1,8 +1,9 @@
 //! The analysis that stores the trace.
 
-use super::{CHUNK_BYTES, notes, path_of, read::Reader};
+use super::{CHUNK_BYTES, notes, packing::Packer, path_of, read::Reader};
 use crate::{
-    Analysis, AnalysisError, Batch, Error, Filter, Filtered, Interval, Recording, format::Encoder,
+    Analysis, AnalysisError, Batch, Error, Filter, Filtered, Interval, Recording,
+    format::{Encoder, PLAIN_STREAMS},
 };
 use std::{
     fs::File,
@@ -32,23 +33,21 @@ pub(super) struct Writer {
     records: usize,
     /// The open chunk's values, if the trace has any.
     values: Option<Vec<u8>>,
-    compressor: zstd::bulk::Compressor<'static>,
+    packer: Packer,
     /// Each checksum starts from the one before, so chunks cannot be dropped or swapped.
     checksum: u64,
 }
 
 impl Writer {
     pub fn new(file: File, seed: u64, filter: &Filter) -> io::Result<Self> {
-        let (encoder, compressor) = (Encoder::new(), zstd::bulk::Compressor::new(1)?);
-        let (tasks, values) = (Vec::new(), filter.values.then(Vec::new));
         let mut writer = Self {
             file,
             bytes: 0,
-            encoder,
-            tasks,
+            encoder: Encoder::new(),
+            tasks: Vec::new(),
             records: 0,
-            values,
-            compressor,
+            values: filter.values.then(Vec::new),
+            packer: Packer::new()?,
             checksum: seed,
         };
         writer.write_chunk(&notes::put_filter(filter))?;
@@ -61,7 +60,7 @@ impl Writer {
             .tasks
             .iter()
             .for_each(|change| notes::put_task(&mut self.tasks, self.records, change));
-        self.records += batch.raw.buffer.records.len();
+        self.records += batch.raw.buffer.expanded_records();
         self.values
             .iter_mut()
             .for_each(|values| values.extend(&batch.raw.buffer.values));
@@ -84,20 +83,14 @@ impl Writer {
 
     fn write_streams(&mut self) -> io::Result<()> {
         let mut chunk = Vec::new();
-        for stream in self
-            .encoder
-            .streams
+        let (plain, anchors) = self.encoder.streams.split_at_mut(PLAIN_STREAMS);
+        let streams = plain
             .iter_mut()
             .chain([&mut self.tasks])
             .chain(&mut self.values)
-        {
-            let packed = self.compressor.compress(stream)?;
-            chunk.extend(
-                [packed.len() as u32, stream.len() as u32]
-                    .map(u32::to_le_bytes)
-                    .as_flattened(),
-            );
-            chunk.extend(packed);
+            .chain(anchors);
+        for (number, stream) in streams.enumerate() {
+            self.packer.pack(number, stream, &mut chunk)?;
             stream.clear();
         }
         self.records = 0;
@@ -256,5 +249,9 @@ impl Analysis for TraceWriter {
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
         self.bytes += later.bytes;
         Ok(())
+    }
+
+    fn looks_into_batches(&self) -> bool {
+        false
     }
 }

@@ -1,5 +1,7 @@
 //! What a traced CPU writes down: runs of instructions from its blocks, and their data accesses.
 
+pub mod compact;
+
 use crate::{Physical, Virtual};
 
 /// No block holds more instructions.
@@ -167,6 +169,8 @@ pub struct Buffer {
     pub accesses: Vec<Access>,
     /// Empty unless values are traced: those of each access in turn, and of each iteration of a repetition.
     pub values: Vec<u8>,
+    /// Empty unless the trace is compact. The other fields then have only what the interpreter ran.
+    pub compact: compact::Compact,
 }
 
 impl Buffer {
@@ -174,6 +178,12 @@ impl Buffer {
         self.records.clear();
         self.accesses.clear();
         self.values.clear();
+        self.compact.clear();
+    }
+
+    /// How many records there are once the compact part is expanded.
+    pub fn expanded_records(&self) -> usize {
+        self.records.len() + self.compact.taken.len() - self.compact.open_runs
     }
 }
 

@@ -1,7 +1,21 @@
 //! Gathers the trace of a CPU.
 
+mod compaction;
+
+pub(crate) use compaction::{Draft, NO_PASSAGE};
+
 use crate::Cpu;
 pub use tracefan_arch::trace::*;
+
+/// How much a trace says.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Detail {
+    /// All that [`Self::Accesses`] does, but host code writes it in the [`compact`] form.
+    Compact,
+    Accesses,
+    /// Also the bytes that each access reads and writes.
+    Values,
+}
 
 /// Where host code finds [`Tracer::cursor`] in the CPU.
 pub(crate) const CURSOR: usize = std::mem::offset_of!(Cpu, tracer.cursor);
@@ -13,9 +27,11 @@ pub(crate) struct Tracer {
     pub has_values: bool,
     /// How many accesses belong to finished records.
     owned: usize,
-    /// While host code runs: the end of `buffer.accesses`, whose length lags behind.
+    /// While host code runs: the end of the accesses or of the distances, whose length lags behind.
     cursor: usize,
     buffer: Buffer,
+    /// `None` unless the trace is compact.
+    compaction: Option<compaction::Compaction>,
 }
 
 /// The room after the vector's elements, as a number.
@@ -165,21 +181,22 @@ impl Tracer {
     }
 
     pub fn is_drained(&self) -> bool {
-        self.buffer.records.is_empty()
+        self.buffer.records.is_empty() && self.buffer.compact.visits.is_empty()
     }
 }
 
 impl Cpu {
     /// Starts tracing, with a record of the current address space. Call [`Self::drain_trace`] between runs.
-    pub fn start_tracing(&mut self) {
+    pub fn start_tracing(&mut self, detail: Detail) {
         self.tracer.enabled = true;
+        self.tracer.has_values = detail == Detail::Values;
+        if detail == Detail::Compact {
+            // The copy of the TLB starts empty.
+            self.flush_translations();
+            self.tracer.compaction = Some(compaction::Compaction::new());
+        }
         self.clear_blocks();
         self.tracer.address_space(self.root());
-    }
-
-    /// Adds the bytes that each access reads and writes to the trace. Call it before [`Self::start_tracing`].
-    pub fn trace_values(&mut self) {
-        self.tracer.has_values = true;
     }
 
     /// Hands over what has run since the last call.
@@ -192,6 +209,9 @@ impl Cpu {
             generation,
         });
         self.tracer.buffer.clear();
+        if let Some(compaction) = &mut self.tracer.compaction {
+            compaction.start_batch();
+        }
         result
     }
 }

@@ -1,0 +1,310 @@
+//! The compact trace of host code: only what cannot be derived.
+//!
+//! Most addresses follow from a constant, from the stack pointer, or from an address just before them. So compiled
+//! code notes only which way it took through each *stretch* (a *passage*), and an *anchor* for each address that is
+//! new: its distance from the last one at the same *site*. Physical addresses follow from a copy of the TLB.
+//! An [`Expander`] makes ordinary records and accesses of this.
+
+use super::{Access, Buffer, Record, Shape};
+use crate::{Frame, Virtual};
+
+/// Sites are numbered modulo this. Two anchors that share one only predict each other badly.
+pub const SITES: usize = 1 << 17;
+/// The entries of the TLB: the kernel's, then as many for user mode.
+pub const TLB_ENTRIES: usize = 2 << 14;
+
+/// The last address of each site.
+pub type Sites = [u64; SITES];
+/// The frame that each entry of the TLB was last filled with.
+pub type Frames = [Frame; TLB_ENTRIES];
+
+/// What an address is counted from: an index into the values that a passage knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Origin(pub u8);
+
+impl Origin {
+    pub const ZERO: Self = Self(0);
+    /// The stack pointer at the start of the stretch.
+    pub const STACK: Self = Self(1);
+
+    /// The address of the stretch's anchor with this index.
+    pub fn anchor(index: u8) -> Self {
+        Self(index + 2)
+    }
+}
+
+/// No stretch has more anchors: two for each instruction.
+pub const MAX_ANCHORS: u8 = 2 * super::MAX_BLOCK_STEPS as u8;
+
+/// An address, as far as it is known when code is compiled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Derived {
+    pub origin: Origin,
+    pub offset: i64,
+}
+
+impl Derived {
+    pub fn at(origin: Origin) -> Self {
+        Self { origin, offset: 0 }
+    }
+
+    pub fn plus(self, bytes: i64) -> Self {
+        Self {
+            offset: self.offset.wrapping_add(bytes),
+            ..self
+        }
+    }
+}
+
+/// Compiled operations that follow one another in a block.
+#[derive(Clone, Debug, Default)]
+pub struct Stretch {
+    pub block: u32,
+    pub user: bool,
+    /// That of its first anchor. The others have the next ones.
+    pub first_site: u32,
+    pub accesses: Vec<(Shape, Derived)>,
+}
+
+/// One way from the start of a stretch out of it.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Passage {
+    pub stretch: u32,
+    /// How many of the stretch's first anchors and accesses it makes.
+    pub anchors: u8,
+    pub accesses: u8,
+    /// Those of the run that it ends, or 0 if the interpreter goes on with the run.
+    pub instructions: u8,
+    /// The stack pointer at its end.
+    pub stack: Derived,
+}
+
+/// An entry of the TLB has got another frame.
+#[derive(Clone, Copy, Debug)]
+pub struct Remap {
+    pub entry: u16,
+    pub old: Frame,
+    pub new: Frame,
+}
+
+/// One stay in host code. The counts are those of the whole batch so far.
+#[derive(Clone, Copy, Debug)]
+pub struct Visit {
+    /// The interpreter's records and the remaps that come before it.
+    pub records: usize,
+    pub remaps: usize,
+    /// How far the interpreter has moved the stack pointer since the visit before.
+    pub stack_moved: i64,
+    /// The passages that are taken by its end.
+    pub taken: usize,
+}
+
+/// The part of a [`Buffer`] that host code has written.
+///
+/// Where the interpreter has made accesses in a run that host code goes on with, a [`Record::Run`] of no instructions
+/// owns them.
+#[derive(Clone, Debug, Default)]
+pub struct Compact {
+    /// These two last as long as the blocks.
+    pub stretches: Vec<Stretch>,
+    pub passages: Vec<Passage>,
+
+    pub visits: Vec<Visit>,
+    /// Numbers of passages.
+    pub taken: Vec<u32>,
+    pub distances: Vec<u64>,
+    pub remaps: Vec<Remap>,
+    /// How many of the records and of the passages taken leave their run open.
+    pub open_runs: usize,
+}
+
+impl Compact {
+    /// How many of the remaps a visit has followed.
+    fn told_remaps(&self) -> usize {
+        self.visits.last().map_or(0, |visit| visit.remaps)
+    }
+
+    /// Keeps the remaps that no visit has followed yet.
+    pub fn clear(&mut self) {
+        self.remaps.drain(..self.told_remaps());
+        self.visits.clear();
+        self.taken.clear();
+        self.distances.clear();
+        self.open_runs = 0;
+    }
+
+    /// Each visit, with its remaps and the passages that it took.
+    pub fn visits(&self) -> impl Iterator<Item = (Visit, &[Remap], &[u32])> {
+        let mut remapped = 0;
+        let mut taken = 0;
+        self.visits.iter().map(move |&visit| {
+            let remaps = &self.remaps[remapped..visit.remaps];
+            let passages = &self.taken[taken..visit.taken];
+            remapped = visit.remaps;
+            taken = visit.taken;
+            (visit, remaps, passages)
+        })
+    }
+}
+
+/// Follows passages, and keeps what host code kept while it took them.
+pub struct Expander {
+    pub sites: Box<Sites>,
+    pub frames: Box<Frames>,
+    pub stack: u64,
+    /// By [`Origin`].
+    values: [u64; 256],
+    /// The accesses of a run that is not closed yet.
+    open_accesses: usize,
+}
+
+/// A table that would not fit on every stack.
+pub fn table<T: Clone + Default, const LEN: usize>() -> Box<[T; LEN]> {
+    let elements = vec![T::default(); LEN].into_boxed_slice();
+    elements
+        .try_into()
+        .unwrap_or_else(|_| unreachable!("the length is right"))
+}
+
+impl Default for Expander {
+    fn default() -> Self {
+        Self {
+            sites: table(),
+            frames: table(),
+            stack: 0,
+            values: [0; 256],
+            open_accesses: 0,
+        }
+    }
+}
+
+impl Expander {
+    /// Whether the last accesses that were added belong to no record yet.
+    pub fn has_open_run(&self) -> bool {
+        self.open_accesses > 0
+    }
+
+    /// The ordinary form of a whole batch. `None` if it is not whole.
+    pub fn expand(&mut self, buffer: &Buffer) -> Option<Buffer> {
+        let compact = &buffer.compact;
+        let mut expanded = Buffer::default();
+        let mut distances = compact.distances.iter().copied();
+        let mut accesses = buffer.accesses.as_slice();
+        let mut done = 0;
+        for (visit, remaps, taken) in compact.visits() {
+            self.add_records(
+                &buffer.records[done..visit.records],
+                &mut accesses,
+                &mut expanded,
+            )?;
+            done = visit.records;
+            self.remap(remaps);
+            self.stack = self.stack.wrapping_add_signed(visit.stack_moved);
+            for &number in taken {
+                let passage = &compact.passages[number as usize];
+                let stretch = &compact.stretches[passage.stretch as usize];
+                self.add_passage(passage, stretch, || distances.next(), &mut expanded)?;
+            }
+        }
+        self.add_records(&buffer.records[done..], &mut accesses, &mut expanded)?;
+        self.remap(&compact.remaps[compact.told_remaps()..]);
+        Some(expanded)
+    }
+
+    fn remap(&mut self, remaps: &[Remap]) {
+        for remap in remaps {
+            self.frames[usize::from(remap.entry)] = remap.new;
+        }
+    }
+
+    fn add_records(
+        &mut self,
+        records: &[Record],
+        accesses: &mut &[Access],
+        to: &mut Buffer,
+    ) -> Option<()> {
+        for &record in records {
+            to.accesses.extend(accesses.split_off(..record.accesses())?);
+            self.add_record(record, to)?;
+        }
+        Some(())
+    }
+
+    /// Adds a record of the interpreter, whose accesses are in `to` already. `None` if its run is too long.
+    #[inline(always)]
+    pub fn add_record(&mut self, record: Record, to: &mut Buffer) -> Option<()> {
+        match record {
+            Record::Run {
+                block,
+                instructions,
+                accesses,
+            } => self.add_run(block, instructions, accesses.into(), to),
+            _ => {
+                to.records.push(record);
+                (!self.has_open_run()).then_some(())
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn add_run(&mut self, block: u32, instructions: u8, new: usize, to: &mut Buffer) -> Option<()> {
+        self.open_accesses += new;
+        let accesses = u16::try_from(self.open_accesses).ok()?;
+        if instructions > 0 {
+            self.open_accesses = 0;
+            to.records.push(Record::Run {
+                block,
+                instructions,
+                accesses,
+            });
+        }
+        Some(())
+    }
+
+    /// Adds what `passage` did. `None` if the distances run out, or its run is too long.
+    #[inline(always)]
+    pub fn add_passage(
+        &mut self,
+        passage: &Passage,
+        stretch: &Stretch,
+        mut next_distance: impl FnMut() -> Option<u64>,
+        to: &mut Buffer,
+    ) -> Option<()> {
+        self.values[usize::from(Origin::STACK.0)] = self.stack;
+        for index in 0..passage.anchors {
+            let site = &mut self.sites[stretch.site(index)];
+            *site = site.wrapping_add(next_distance()?);
+            self.values[usize::from(Origin::anchor(index).0)] = *site;
+        }
+        let value_of = |derived: Derived| {
+            self.values[usize::from(derived.origin.0)].wrapping_add_signed(derived.offset)
+        };
+        let accesses = &stretch.accesses[..passage.accesses.into()];
+        to.accesses.extend(accesses.iter().map(|&(shape, derived)| {
+            let address = Virtual(value_of(derived));
+            let frame = self.frames[tlb_entry(address, stretch.user)];
+            Access {
+                address,
+                physical: frame.at(address.offset()),
+                shape,
+            }
+        }));
+        self.stack = value_of(passage.stack);
+        self.add_run(stretch.block, passage.instructions, accesses.len(), to)
+    }
+}
+
+impl Stretch {
+    /// The site of the anchor with this index.
+    #[inline(always)]
+    pub fn site(&self, anchor: u8) -> usize {
+        (self.first_site as usize + usize::from(anchor)) % SITES
+    }
+}
+
+/// The entry of the TLB that translates `address`.
+#[inline(always)]
+pub fn tlb_entry(address: Virtual, user: bool) -> usize {
+    const SLOTS: usize = TLB_ENTRIES / 2;
+    usize::from(user) * SLOTS + (address.0 >> 12) as usize % SLOTS
+}

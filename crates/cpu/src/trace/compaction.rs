@@ -1,0 +1,222 @@
+//! Gathers the [compact](super::compact) trace of host code.
+
+use super::{
+    Buffer, Code, Tracer,
+    compact::{Expander, Frames, MAX_ANCHORS, Passage, Remap, SITES, Stretch, Visit, table},
+    lend_room, take_room,
+};
+use crate::{Cpu, Frame, MAX_BLOCK_STEPS, gpr};
+
+/// A trace defines each stretch again after it has started afresh, so all of them must fit into what it may hold.
+const MAX_WEIGHT: usize = 32 << 20;
+/// Roughly what the definitions of a stretch take beside its code, and what that of an access or a passage does.
+const STRETCH_WEIGHT: usize = 128;
+const PART_WEIGHT: usize = 8;
+
+/// The number of no passage.
+pub(crate) const NO_PASSAGE: u32 = 0;
+
+/// What a CPU keeps for a compact trace, beside the batch and the sites.
+pub(crate) struct Compaction {
+    frames: Box<Frames>,
+    /// The stack pointer when host code last left, and the same at the start of the batch.
+    stack: u64,
+    first_stack: u64,
+    next_site: u32,
+    /// Of all stretches.
+    weight: usize,
+    /// Kept for the sake of its tables.
+    expander: Option<Box<Expander>>,
+}
+
+impl Compaction {
+    pub fn new() -> Self {
+        Self {
+            frames: table(),
+            stack: 0,
+            first_stack: 0,
+            next_site: 0,
+            weight: 0,
+            expander: None,
+        }
+    }
+
+    pub fn start_batch(&mut self) {
+        self.first_stack = self.stack;
+    }
+}
+
+/// A stretch that is being compiled.
+pub(crate) struct Draft {
+    pub stretch: Stretch,
+    number: u32,
+    first_passage: u32,
+    passages: Vec<Passage>,
+}
+
+impl Draft {
+    /// Gives the number of the new passage.
+    pub fn add_passage(&mut self, passage: Passage) -> u32 {
+        self.passages.push(Passage {
+            stretch: self.number,
+            ..passage
+        });
+        self.first_passage + self.passages.len() as u32 - 1
+    }
+}
+
+impl Tracer {
+    #[inline(always)]
+    pub fn is_compact(&self) -> bool {
+        self.compaction.is_some()
+    }
+
+    /// Whether the blocks must be dropped before more are compiled.
+    #[inline]
+    pub fn is_full(&self) -> bool {
+        self.compaction
+            .as_ref()
+            .is_some_and(|compaction| compaction.weight > MAX_WEIGHT)
+    }
+
+    pub fn forget_stretches(&mut self) {
+        if let Some(compaction) = &mut self.compaction {
+            compaction.weight = 0;
+            self.buffer.compact.stretches.clear();
+            self.buffer.compact.passages = vec![Passage::default(); NO_PASSAGE as usize + 1];
+        }
+    }
+
+    /// Starts a stretch of the block with this number, if the trace is compact.
+    pub fn draft(&self, block: u32, code: &Code) -> Option<Draft> {
+        let compaction = self.compaction.as_ref()?;
+        let compact = &self.buffer.compact;
+        Some(Draft {
+            stretch: Stretch {
+                block,
+                user: code.user,
+                first_site: compaction.next_site,
+                accesses: Vec::new(),
+            },
+            number: compact.stretches.len() as u32,
+            first_passage: compact.passages.len() as u32,
+            passages: Vec::new(),
+        })
+    }
+
+    pub fn add_stretch(&mut self, draft: Draft, code: &Code) {
+        let compaction = self.compaction.as_mut().expect("there is a draft");
+        let anchors = draft.passages.iter().map(|passage| passage.anchors).max();
+        let anchors = anchors.unwrap_or(0);
+        assert!(anchors <= MAX_ANCHORS);
+        compaction.next_site = (compaction.next_site + u32::from(anchors)) % SITES as u32;
+        let parts = draft.stretch.accesses.len() + draft.passages.len();
+        compaction.weight += STRETCH_WEIGHT + code.bytes.len() + PART_WEIGHT * parts;
+        self.buffer.compact.stretches.push(draft.stretch);
+        self.buffer.compact.passages.extend(draft.passages);
+    }
+
+    /// Call it whenever an entry of the TLB is filled.
+    #[inline]
+    pub fn note_translation(&mut self, entry: u16, new: Frame) {
+        if let Some(compaction) = &mut self.compaction {
+            let old = std::mem::replace(&mut compaction.frames[usize::from(entry)], new);
+            if old != new {
+                self.buffer.compact.remaps.push(Remap { entry, old, new });
+            }
+        }
+    }
+
+    /// Makes room for all that host code can write within `budget`: a passage and two anchors in each step. Gives
+    /// the place of the next passage. Host code starts within `block`.
+    #[inline(always)]
+    pub fn lend_compactly(&mut self, budget: usize, block: u32) -> usize {
+        if self.owned < self.buffer.accesses.len() {
+            self.run(block, 0);
+            self.buffer.compact.open_runs += 1;
+        }
+        let steps = budget + MAX_BLOCK_STEPS as usize;
+        self.cursor = lend_room(&mut self.buffer.compact.distances, 2 * steps);
+        lend_room(&mut self.buffer.compact.taken, steps)
+    }
+
+    /// Takes what host code has written. It has left in the middle of the passage `open`, if that is one, and the
+    /// stack pointer has gone from the first of `stack` to the second.
+    ///
+    /// # Safety
+    /// Since [`Self::lend_compactly`], passages were written up to `taken`, and distances up to the cursor. Those of
+    /// `open` lie beyond it.
+    #[inline(always)]
+    pub unsafe fn take_back_compactly(&mut self, taken: usize, open: u32, stack: [u64; 2]) {
+        let compact = &mut self.buffer.compact;
+        let pending = usize::from(compact.passages[open as usize].anchors);
+        let taken_before = compact.taken.len();
+        // SAFETY: the caller's promise.
+        unsafe {
+            take_room(&mut compact.taken, taken);
+            take_room(
+                &mut compact.distances,
+                self.cursor + pending * size_of::<u64>(),
+            );
+        }
+        if open != NO_PASSAGE {
+            compact.taken.push(open);
+            compact.open_runs += 1;
+        }
+        if compact.taken.len() > taken_before {
+            let compaction = self.compaction.as_mut().expect("the trace is compact");
+            let [entered, left] = stack;
+            compact.visits.push(Visit {
+                records: self.buffer.records.len(),
+                remaps: compact.remaps.len(),
+                stack_moved: entered.wrapping_sub(compaction.stack) as i64,
+                taken: compact.taken.len(),
+            });
+            compaction.stack = left;
+        }
+    }
+}
+
+impl Cpu {
+    pub(crate) fn stack_pointer(&self) -> u64 {
+        self.regs[gpr::RSP]
+    }
+
+    /// The records and accesses that [`Self::drain_trace`] would give now if the trace were not compact.
+    pub fn expanded_trace(&mut self) -> Buffer {
+        let buffer = &self.tracer.buffer;
+        let Some(compaction) = &mut self.tracer.compaction else {
+            return buffer.clone();
+        };
+        let expander = compaction.expander.get_or_insert_default();
+        std::mem::swap(&mut expander.frames, &mut compaction.frames);
+        expander.stack = compaction.first_stack;
+        rewind(expander, buffer, &self.tables.sites);
+        let expanded = expander
+            .expand(buffer)
+            .expect("the CPU's own trace is whole");
+        std::mem::swap(&mut expander.frames, &mut compaction.frames);
+        expanded
+    }
+}
+
+/// Takes the frames, and the sites that the batch has used, from the end of the batch back to its start.
+fn rewind(expander: &mut Expander, buffer: &Buffer, sites: &[u64; SITES]) {
+    let compact = &buffer.compact;
+    for remap in compact.remaps.iter().rev() {
+        expander.frames[usize::from(remap.entry)] = remap.old;
+    }
+    let anchored_sites = || {
+        compact.taken.iter().flat_map(|&number| {
+            let passage = &compact.passages[number as usize];
+            let stretch = &compact.stretches[passage.stretch as usize];
+            (0..passage.anchors).map(|anchor| stretch.site(anchor))
+        })
+    };
+    for site in anchored_sites() {
+        expander.sites[site] = sites[site];
+    }
+    for (site, &distance) in anchored_sites().zip(&compact.distances) {
+        expander.sites[site] = expander.sites[site].wrapping_sub(distance);
+    }
+}
