@@ -8,7 +8,7 @@ use crate::{
     harness::{Scratch, engines},
     recordings::{ITERATIONS, ONLY_VARIED, ROUNDS, hex, read_lackey, recorded, varied},
 };
-use serde_json::Value;
+use serde_json::{Value, json};
 use std::{collections::HashSet, fs};
 use tracefan_replay::{Recording, Replay};
 
@@ -278,4 +278,18 @@ fn the_example_analysis_counts_the_page_faults_of_the_export() {
         "{:?}",
         faults.by_process
     );
+}
+
+#[test]
+fn the_interrupts_are_those_of_the_export_also_when_resumed() {
+    let scratch = varied();
+    let text = scratch.export_text("text --process varied");
+    let faults = text.matches("# exception 14\n").count();
+    let options = "--analysis interrupts --process varied";
+    scratch.analyse(&format!("{options} --intervals 1.."));
+    let results = scratch.analyse(&format!("{options} --resume"));
+    assert!(results["resumed"] != 0 && faults > 0);
+    let counted = json!({"process": "varied", "vector": 14, "count": faults});
+    let interrupts = results["interrupts"].as_array().unwrap();
+    assert!(interrupts.contains(&counted), "{interrupts:?}");
 }

@@ -10,6 +10,7 @@
 )]
 
 pub mod cache;
+mod interrupts;
 mod mix;
 mod profile;
 mod syscalls;
