@@ -4,13 +4,17 @@ use std::fmt;
 use tracefan_cpu::Frame;
 use tracefan_trace::{AnalysisError, Error};
 
+/// Why an interval is left out of the results.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Failure {
+    /// The replay did not do what was recorded.
     #[error("{0}")]
     Diverged(Box<Divergence>),
+    /// One of its files is missing or damaged.
     #[error(transparent)]
     Store(#[from] Error),
+    /// An analysis returned an error.
     #[error("an analysis failed: {0}")]
     Analysis(AnalysisError),
     /// This host cannot replay the interval, or its consumer crashed.
@@ -24,6 +28,7 @@ pub enum Failure {
 pub struct Divergence {
     /// The number of the event in the interval's log that was not reached as recorded.
     pub event: usize,
+    /// Where the CPU was.
     pub rip: u64,
     /// The first register, page or event that differs.
     pub difference: String,

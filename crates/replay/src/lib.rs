@@ -11,6 +11,8 @@
 //! # Ok::<(), tracefan_replay::Error>(())
 //! ```
 
+#![deny(missing_docs)]
+
 mod consumer;
 mod cursor;
 mod failure;

@@ -101,8 +101,11 @@ impl Memory {
 /// What it takes to load one checkpoint.
 #[derive(Clone, Copy, Debug)]
 pub struct LoadCost {
+    /// Until the first instruction could run.
     pub time: Duration,
+    /// From the recording's files.
     pub bytes_read: u64,
+    /// Of the guest's memory.
     pub resident_bytes: u64,
 }
 

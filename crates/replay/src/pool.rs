@@ -43,11 +43,14 @@ pub struct Replay<'a> {
 pub struct Summary {
     /// In the order of execution.
     pub intervals: Vec<IntervalReport>,
+    /// How many could be replayed at once.
     pub jobs: usize,
+    /// From the start to the last merge.
     pub time: Duration,
 }
 
 impl Summary {
+    /// How many intervals have verified.
     pub fn verified(&self) -> usize {
         self.intervals
             .iter()
@@ -65,7 +68,13 @@ impl Summary {
     }
 }
 
-type Done<A> = (Assignment, IntervalReport, Option<A>);
+/// What a consumer hands back.
+struct Done<A> {
+    assignment: Assignment,
+    report: IntervalReport,
+    /// `None` if the interval has failed.
+    fork: Option<A>,
+}
 
 fn unwinding<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
@@ -116,6 +125,7 @@ impl<'a> Replay<'a> {
         }
     }
 
+    /// How much of each checkpoint is loaded.
     pub fn load(self, load: Load) -> Self {
         Self { load, ..self }
     }
@@ -149,12 +159,15 @@ impl<'a> Replay<'a> {
             background: self.recording.status()? == Status::Recording,
         };
         let intervals = thread::scope(|scope| {
-            let ((assign, assignments), (finished, done)) = (unbounded(), unbounded());
-            let (worker, mut workers) = (&worker, 0);
+            let (assign, assignments) = unbounded();
+            let (finished, done) = unbounded();
+            let worker = &worker;
+            let mut workers = 0;
             let start = |assignment, running| {
                 if running > workers {
                     workers += 1;
-                    let (assignments, finished) = (assignments.clone(), finished.clone());
+                    let assignments = assignments.clone();
+                    let finished = finished.clone();
                     let builder = thread::Builder::new()
                         .name("consumer".into())
                         .stack_size(STACK_BYTES);
@@ -190,21 +203,23 @@ impl<'a> Replay<'a> {
         }]);
         let first = self.recording.first_interval();
         // The intervals that were submitted and are not merged yet, in order.
-        let (mut unmerged, mut next, mut running) =
-            (VecDeque::new(), self.intervals.start.max(first), 0);
-        let (mut waiting, mut reports) = (BTreeMap::new(), Vec::new());
-        let (mut live, mut closed) = (true, first);
+        let mut unmerged = VecDeque::new();
+        // Those of them that are done, with their forks.
+        let mut waiting = BTreeMap::new();
+        let mut reports = Vec::new();
+        let mut next = self.intervals.start.max(first);
+        let mut running = 0;
+        let mut live = true;
+        let mut closed = first;
         loop {
             if live {
                 live = self.recording.status()? == Status::Recording;
                 while live && self.recording.is_closed(Interval(closed)) {
                     closed += 1;
                 }
-                closed = if live {
-                    closed
-                } else {
-                    self.recording.intervals()?
-                };
+                if !live {
+                    closed = self.recording.intervals()?;
+                }
             }
             while next < closed.min(self.intervals.end)
                 && unmerged.len() < jobs.saturating_mul(WINDOW)
@@ -222,22 +237,26 @@ impl<'a> Replay<'a> {
             if running == 0 && (!live || next >= self.intervals.end) {
                 return Ok(reports);
             }
-            let Ok((assignment, report, part)) =
-                done.recv_timeout(if live { POLL } else { Duration::MAX })
+            let patience = if live { POLL } else { Duration::MAX };
+            let Ok(Done {
+                assignment,
+                report,
+                fork,
+            }) = done.recv_timeout(patience)
             else {
                 continue;
             };
             running -= 1;
             scheduler.finish(assignment);
             (self.progress)(&report);
-            waiting.insert(report.interval.0, (report, part));
-            while let Some((mut report, part)) =
-                unmerged.front().and_then(|first| waiting.remove(first))
+            waiting.insert(report.interval.0, (report, fork));
+            while let Some(first) = unmerged.front()
+                && let Some((mut report, fork)) = waiting.remove(first)
             {
-                if let Some(part) = part {
+                if let Some(fork) = fork {
                     let mut analysis = analysis.lock().unwrap_or_else(PoisonError::into_inner);
                     report.failure =
-                        unwinding(|| analysis.merge(part).map_err(Failure::Analysis)).err();
+                        unwinding(|| analysis.merge(fork).map_err(Failure::Analysis)).err();
                 }
                 reports.push(report);
                 unmerged.pop_front();
@@ -285,7 +304,7 @@ impl<A: Analysis> Worker<'_, '_, A> {
                 started: self.start.elapsed(),
                 ..Default::default()
             };
-            let part = unwinding(|| {
+            let replayed = unwinding(|| {
                 let plan = Plan::read(self.recording, interval, self.prepare)?;
                 let fork = || {
                     self.analysis
@@ -302,9 +321,20 @@ impl<A: Analysis> Worker<'_, '_, A> {
                     &mut report,
                 )
             });
-            let part = part.map_err(|failure| report.failure = Some(failure)).ok();
+            let mut fork = None;
+            match replayed {
+                Ok(finished) => fork = Some(finished),
+                Err(failure) => report.failure = Some(failure),
+            }
             report.time = self.start.elapsed() - report.started;
-            if finished.send((assignment, report, part)).is_err() {
+            if finished
+                .send(Done {
+                    assignment,
+                    report,
+                    fork,
+                })
+                .is_err()
+            {
                 return;
             }
         }
