@@ -1,38 +1,46 @@
 //! A shell on a terminal.
 
 use crate::harness::Scratch;
-use rustix::{
-    fs::{Mode, OFlags},
-    pty::{OpenptFlags, openpt, ptsname, unlockpt},
-    termios::{LocalModes, Winsize, tcgetattr, tcsetwinsize},
+use nix::{
+    fcntl::{OFlag, open},
+    libc,
+    pty::{PtyMaster, Winsize, grantpt, posix_openpt, ptsname_r, unlockpt},
+    sys::{
+        stat::Mode,
+        termios::{LocalFlags, tcgetattr},
+    },
+    unistd::setsid,
 };
 use std::{
-    fs::File,
     io::{Read, Write},
-    os::unix::process::CommandExt,
+    os::{fd::AsRawFd, unix::process::CommandExt},
     process::Child,
 };
 
+nix::ioctl_write_int_bad!(take_terminal, libc::TIOCSCTTY);
+nix::ioctl_write_ptr_bad!(set_window, libc::TIOCSWINSZ, Winsize);
+
 struct Session {
-    master: File,
+    master: PtyMaster,
     child: Child,
 }
 
 impl Session {
     fn start(scratch: &Scratch) -> Self {
-        let master = File::from(
-            openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap(),
-        );
+        let flags = OFlag::O_RDWR | OFlag::O_NOCTTY | OFlag::O_CLOEXEC;
+        let master = posix_openpt(flags).unwrap();
+        grantpt(&master).unwrap();
         unlockpt(&master).unwrap();
-        let flags = OFlags::RDWR | OFlags::NOCTTY | OFlags::CLOEXEC;
-        let slave =
-            || rustix::fs::open(ptsname(&master, []).unwrap(), flags, Mode::empty()).unwrap();
+        let name = ptsname_r(&master).unwrap();
+        let slave = || open(name.as_str(), flags, Mode::empty()).unwrap();
         let mut record =
             scratch.command("record --interval 200ms --out rec --env PS1=ready: -- bash --norc");
         record.stdin(slave()).stdout(slave()).stderr(slave());
         let take_control = || {
-            rustix::process::setsid()?;
-            Ok(rustix::process::ioctl_tiocsctty(rustix::stdio::stdin())?)
+            setsid()?;
+            // SAFETY: this request takes no pointer.
+            unsafe { take_terminal(libc::STDIN_FILENO, 0) }?;
+            Ok(())
         };
         // SAFETY: two system calls, which neither allocate nor lock.
         let child = unsafe { record.pre_exec(take_control) }.spawn().unwrap();
@@ -44,7 +52,8 @@ impl Session {
 
     fn type_and_await(&mut self, keys: &str, expected: &str) {
         self.master.write_all(keys.as_bytes()).unwrap();
-        let (mut screen, mut byte) = (Vec::new(), [0]);
+        let mut screen = Vec::new();
+        let mut byte = [0];
         while !screen.ends_with(expected.as_bytes()) {
             let read = self.master.read_exact(&mut byte);
             assert!(
@@ -62,8 +71,8 @@ impl Session {
         assert!(
             tcgetattr(&self.master)
                 .unwrap()
-                .local_modes
-                .contains(LocalModes::ICANON | LocalModes::ECHO)
+                .local_flags
+                .contains(LocalFlags::ICANON | LocalFlags::ECHO)
         );
         code
     }
@@ -83,16 +92,14 @@ fn ctrl_c_ends_the_shells_job_and_not_the_shell() {
 fn the_guests_terminal_follows_the_windows_size() {
     let scratch = Scratch::new();
     let mut session = Session::start(&scratch);
-    tcsetwinsize(
-        &session.master,
-        Winsize {
-            ws_row: 33,
-            ws_col: 111,
-            ws_xpixel: 0,
-            ws_ypixel: 0,
-        },
-    )
-    .unwrap();
+    let size = Winsize {
+        ws_row: 33,
+        ws_col: 111,
+        ws_xpixel: 0,
+        ws_ypixel: 0,
+    };
+    // SAFETY: the request reads one `Winsize`.
+    unsafe { set_window(session.master.as_raw_fd(), &size) }.unwrap();
     session.type_and_await(
         "for i in {1..20}; do stty size | grep 3 && exit; sleep 1; done; exit 1\r",
         "33 111",

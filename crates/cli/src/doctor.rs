@@ -5,10 +5,7 @@ use crate::{
     output::{Outcome, counted, show},
 };
 use serde_json::json;
-use std::path::Path;
-use tracefan_record::{
-    Survey, cache_directory, find_kernel, host_cpu, host_model, kvm_device, probe,
-};
+use tracefan_record::{DefaultKernel, Readiness, Survey, host_cpu, host_model, kvm_device, probe};
 
 const ANOTHER: &str = "name another kernel with --kernel";
 const WITHOUT_APT: &str = "\
@@ -24,26 +21,7 @@ fn report(good: bool, topic: &str, finding: impl std::fmt::Display) {
     ));
 }
 
-fn is_on_path(program: &str) -> bool {
-    std::env::split_paths(&std::env::var_os("PATH").unwrap_or_default())
-        .any(|directory| directory.join(program).is_file())
-}
-
-/// Whether the directory is writable, or could be created.
-fn is_writable(directory: &Path) -> bool {
-    let existing = directory
-        .ancestors()
-        .find(|path| path.exists())
-        .unwrap_or(Path::new("."));
-    existing.is_dir() && nix::unistd::access(existing, nix::unistd::AccessFlags::W_OK).is_ok()
-}
-
-struct Fitness {
-    missing_drivers: Vec<&'static str>,
-    has_btf: bool,
-}
-
-fn report_fitness(survey: &Survey) -> Fitness {
+fn report_fitness(survey: &Survey) {
     let missing_drivers = survey.missing_drivers();
     let finding = if missing_drivers.is_empty() {
         "it has those for the host's files, disks and the network".into()
@@ -60,10 +38,6 @@ fn report_fitness(survey: &Survey) -> Fitness {
         format!("it has none, so traces name no tasks and no functions of programs; {ANOTHER}")
     };
     report(has_btf, "BTF", finding);
-    Fitness {
-        missing_drivers,
-        has_btf,
-    }
 }
 
 /// Fails only if the host cannot record at all.
@@ -97,42 +71,42 @@ pub fn run() -> Outcome {
         ),
     }
 
-    let cache = cache_directory();
-    let cache_is_writable = cache.as_deref().is_some_and(is_writable);
-    match &cache {
-        Some(cache) if cache_is_writable => report(true, "cache", cache.display()),
-        _ => report(
-            false,
-            "cache",
-            "there is no writable one, so every run boots; set TRACEFAN_CACHE to a directory",
-        ),
+    let Readiness { cache, kernel } = Readiness::of_this_host();
+    let no_cache =
+        "there is no writable one, so every run boots; set TRACEFAN_CACHE to a directory";
+    match cache {
+        Some(cache) => report(true, "cache", cache.display()),
+        None => report(false, "cache", no_cache),
     }
 
-    let kernel = cache
-        .as_ref()
-        .and_then(|cache| find_kernel(cache, || false).ok());
-    let has_apt = is_on_path("apt-get") && is_on_path("dpkg-deb");
-    let can_fetch = cache_is_writable && has_apt;
-    let mut fitness = None;
-    match kernel.as_deref().map(|path| (path, Survey::of(path))) {
-        Some((path, Ok(survey))) => {
-            report(true, "kernel", path.display());
-            fitness = Some(report_fitness(&survey));
+    let mut summary = json!({"kernel": null, "missing_drivers": null, "btf": null});
+    match &kernel {
+        DefaultKernel::Found(path, survey) => {
+            summary["kernel"] = path.display().to_string().into();
+            match survey {
+                Ok(survey) => {
+                    report(true, "kernel", path.display());
+                    report_fitness(survey);
+                    summary["missing_drivers"] = survey.missing_drivers().into();
+                    summary["btf"] = survey.has_btf().into();
+                }
+                Err(error) => report(false, "kernel", format_args!("{error}; {ANOTHER}")),
+            }
         }
-        Some((_, Err(error))) => report(false, "kernel", format_args!("{error}; {ANOTHER}")),
-        None if can_fetch => report(
-            true,
-            "kernel",
-            "none yet; the first recording fetches the distribution's package",
-        ),
-        None if has_apt => report(
-            false,
-            "kernel",
-            "none is readable, and there is no cache to fetch one into",
-        ),
-        None => report(false, "kernel", WITHOUT_APT),
+        DefaultKernel::ToBeFetched => {
+            let finding = "none yet; the first recording fetches the distribution's package";
+            report(true, "kernel", finding);
+        }
+        DefaultKernel::LacksCache => {
+            let finding = "none is readable, and there is no cache to fetch one into";
+            report(false, "kernel", finding);
+        }
+        DefaultKernel::LacksPackageManager => report(false, "kernel", WITHOUT_APT),
     }
-    let has_kernel = fitness.is_some() || kernel.is_none() && can_fetch;
+    let has_kernel = matches!(
+        kernel,
+        DefaultKernel::Found(_, Ok(_)) | DefaultKernel::ToBeFetched
+    );
 
     let jobs = tracefan_replay::default_jobs();
     report(
@@ -140,15 +114,10 @@ pub fn run() -> Outcome {
         "replay",
         format_args!("{} by default", counted(jobs as u64, "job")),
     );
-    let summary = json!({
-        "engine": if kvm.is_ok() { "kvm" } else { "interpreter" },
-        "kvm_problem": kvm.err().map(|error| error.to_string()),
-        "cpu": model.name(),
-        "kernel": kernel.as_ref().map(|path| path.display().to_string()),
-        "missing_drivers": fitness.as_ref().map(|fitness| &fitness.missing_drivers),
-        "btf": fitness.as_ref().map(|fitness| fitness.has_btf),
-        "jobs": jobs,
-    });
+    summary["engine"] = if kvm.is_ok() { "kvm" } else { "interpreter" }.into();
+    summary["kvm_problem"] = kvm.err().map(|error| error.to_string()).into();
+    summary["cpu"] = model.name().into();
+    summary["jobs"] = jobs.into();
     Outcome {
         summary,
         code: if cpu && has_kernel { 0 } else { FAILED },

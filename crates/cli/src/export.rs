@@ -2,7 +2,6 @@
 
 use crate::{
     analyses::FilterArguments,
-    destination::Destination,
     output::{Outcome, counted, tell},
     replay::{existing, interval_range},
 };
@@ -17,7 +16,7 @@ use std::{
     path::{Path, PathBuf},
 };
 use tracefan_analyses::cache::CacheFlag;
-use tracefan_export::{Error, Export, Format};
+use tracefan_export::{Destination, Error, Export, Format};
 use tracefan_job::{Trace, internal::nothing_passes};
 use tracefan_text::{ranges::instruction_range, units::count};
 

@@ -131,10 +131,14 @@ impl<'a> Overview<'a> {
             .iter()
             .zip(u64::from(self.recording.first_interval())..)
         {
-            let [length, native, pause, copy] =
-                [stats.duration, stats.native, stats.pause, stats.copy].map(milliseconds);
-            let [working_set, changed] = [stats.working_set_frames, stats.changed_frames]
-                .map(|frames| HumanBytes(frames.saturating_mul(PAGE_SIZE as u64)).to_string());
+            let length = milliseconds(stats.duration);
+            let native = milliseconds(stats.native);
+            let pause = milliseconds(stats.pause);
+            let copy = milliseconds(stats.copy);
+            let size =
+                |frames: u64| HumanBytes(frames.saturating_mul(PAGE_SIZE as u64)).to_string();
+            let working_set = size(stats.working_set_frames);
+            let changed = size(stats.changed_frames);
             let IntervalStats {
                 crossings,
                 interpreted_steps,
@@ -151,7 +155,8 @@ impl<'a> Overview<'a> {
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     let recording = Recording::open(&arguments.directory)?;
-    let (overview, header) = (Overview::of(&recording)?, recording.header());
+    let overview = Overview::of(&recording)?;
+    let header = recording.header();
     show(format_args!(
         "command   {}",
         printable(&header.command.join(" "))

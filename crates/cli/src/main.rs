@@ -4,7 +4,6 @@ mod analyses;
 mod bench;
 mod check;
 mod cluster;
-mod destination;
 mod doctor;
 mod export;
 mod info;

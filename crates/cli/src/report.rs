@@ -2,13 +2,13 @@
 
 use crate::{
     FAILED,
-    destination::Destination,
     output::{Outcome, complain, tell},
     progress::Progress,
     replay::{self, interval_range},
 };
 use anyhow::Context;
 use std::{io::Write, num::NonZeroUsize, ops::Range, path::PathBuf};
+use tracefan_export::Destination;
 use tracefan_replay::{Recording, Replay};
 use tracefan_report::Report;
 

@@ -2,10 +2,12 @@
 //!
 //! It knows nothing of the command line. This crate is internal to tracefan and promises no stable interface.
 
+mod destination;
 mod formats;
 mod source;
 mod step;
 
+pub use destination::Destination;
 pub use formats::Format;
 
 use std::{

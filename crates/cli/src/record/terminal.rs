@@ -1,8 +1,10 @@
 //! Lends the user's terminal to the guest.
 
-use rustix::{
-    process::getpgrp,
-    termios::{OptionalActions, Termios, tcgetattr, tcgetpgrp, tcgetwinsize, tcsetattr},
+use nix::{
+    libc::{STDOUT_FILENO, TIOCGWINSZ},
+    pty::Winsize,
+    sys::termios::{SetArg, Termios, cfmakeraw, tcgetattr, tcsetattr},
+    unistd::{getpgrp, tcgetpgrp},
 };
 use signal_hook::{consts::SIGWINCH, iterator::Signals};
 use std::{
@@ -23,8 +25,17 @@ pub fn in_background() -> bool {
     io::stdin().is_terminal() && tcgetpgrp(io::stdin()) != Ok(getpgrp())
 }
 
+nix::ioctl_read_bad!(get_window, TIOCGWINSZ, Winsize);
+
 fn measure(window: &Window) {
-    if let Ok(size) = tcgetwinsize(io::stdout()) {
+    let mut size = Winsize {
+        ws_row: 0,
+        ws_col: 0,
+        ws_xpixel: 0,
+        ws_ypixel: 0,
+    };
+    // SAFETY: the request writes one `Winsize`.
+    if unsafe { get_window(STDOUT_FILENO, &mut size) }.is_ok() {
         window.set(size.ws_row, size.ws_col);
     }
 }
@@ -55,8 +66,8 @@ impl Raw {
         });
         let before = tcgetattr(io::stdin())?;
         let mut raw = before.clone();
-        raw.make_raw();
-        tcsetattr(io::stdin(), OptionalActions::Drain, &raw)?;
+        cfmakeraw(&mut raw);
+        tcsetattr(io::stdin(), SetArg::TCSADRAIN, &raw)?;
         Ok(Self(before))
     }
 }
@@ -64,7 +75,7 @@ impl Raw {
 impl Drop for Raw {
     fn drop(&mut self) {
         // It fails only if the terminal is gone.
-        let _ = tcsetattr(io::stdin(), OptionalActions::Drain, &self.0);
+        let _ = tcsetattr(io::stdin(), SetArg::TCSADRAIN, &self.0);
     }
 }
 
