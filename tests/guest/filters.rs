@@ -158,3 +158,59 @@ fn a_process_that_never_ran_is_an_error() {
         .run("export rec --format lackey --process nobody")
         .failed(1, &["no instruction", "nobody"]);
 }
+
+#[test]
+fn several_ranges_give_what_each_gives_alone() {
+    let scratch = varied();
+    let alone = |range| scratch.export(&format!("dinero --instructions {range}"));
+    let expected = ["5..20", "54321..60000", "700k..701k"].map(alone).concat();
+    let ranges = ["700k..701k", "5..10", "54321..60000", "7..20"];
+    let flags = ranges.map(|it| format!("--instructions {it}")).join(" ");
+    for is_replayed in [false, true] {
+        let ran = scratch
+            .run(&format!("export rec --format dinero {flags}"))
+            .succeeded();
+        assert!(ran.stdout == expected && ran.json["replayed"] == is_replayed);
+        assert_eq!(ran.json["instructions"], 15 + 5679 + 1000);
+        let _ = std::fs::remove_dir_all(scratch.path("rec/trace"));
+    }
+}
+
+#[test]
+fn a_late_range_needs_the_first_interval_only_once() {
+    let (scratch, _) = recorded("varied", "--analysis none");
+    let total = scratch.analyse("")["instructions"].as_u64().unwrap();
+    let range = format!("--instructions {}..{total}", total - 1000);
+    let expected = scratch.export(&format!("text {range}"));
+    crate::resuming::flip_a_byte(&scratch.path("rec/intervals/00000000"));
+    assert!(scratch.export(&format!("text {range}")) == expected);
+    let results = scratch.analyse(&format!("--analysis mix {range}"));
+    assert_eq!(results["mix"]["instructions"], 1000);
+
+    std::fs::remove_dir_all(scratch.path("rec/results")).unwrap();
+    scratch
+        .run(&format!("export rec --format text {range}"))
+        .failed(1, &["cannot be counted past interval 0"]);
+}
+
+#[test]
+fn a_range_past_the_end_says_how_many_there_are() {
+    let scratch = varied();
+    let total = scratch.analyse(&format!("--analysis mix {ONLY_VARIED}"))["mix"]["instructions"]
+        .as_u64()
+        .unwrap();
+    let only = format!(
+        "only {}",
+        tracefan_text::words::counted(total, "instruction")
+    );
+    let export = "export rec --format dinero --output out";
+    for command in [export, "replay rec --analysis mix", export] {
+        let run = |range| scratch.run(&format!("{command} {ONLY_VARIED} --instructions {range}"));
+        run(format!("{total}..")).failed(1, &["--instructions starts at", &only]);
+        assert!(run("5..9G".into()).succeeded().stderr.contains(&only));
+        for range in [format!("5..{total}"), "5..".into()] {
+            assert!(!run(range).succeeded().stderr.contains("warning"));
+        }
+        let _ = std::fs::remove_dir_all(scratch.path("rec/trace"));
+    }
+}

@@ -28,6 +28,7 @@ mod planning;
 mod programs;
 mod ramulator;
 mod recordings;
+mod regions;
 mod report;
 mod resuming;
 mod streams;

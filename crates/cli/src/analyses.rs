@@ -1,5 +1,6 @@
 //! The flags that say what to compute, and of which instructions.
 
+use clap::builder::NonEmptyStringValueParser;
 use tracefan_analyses::Choice;
 use tracefan_job::{Filter, Privilege, Task, Window, Work};
 
@@ -15,8 +16,20 @@ pub struct FilterArguments {
     #[arg(long, value_enum, value_name = "MODE", help_heading = "Filter")]
     only: Option<Mode>,
     /// Only the processes of this name, from their exec on, and the kernel's work while they run
-    #[arg(long, value_name = "NAME", value_parser = clap::builder::NonEmptyStringValueParser::new(), help_heading = "Filter")]
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new(), help_heading = "Filter")]
     process: Option<String>,
+    /// Only the threads of the process with this id in the guest
+    #[arg(long, value_name = "N", help_heading = "Filter")]
+    pid: Option<u32>,
+    /// Only the thread with this id in the guest
+    #[arg(long, value_name = "N", help_heading = "Filter")]
+    thread: Option<u32>,
+    /// Only from each entry of this function to its return, callees included, in the thread that called it
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new(), help_heading = "Filter")]
+    function: Option<String>,
+    /// Only between the markers TRACEFAN_BEGIN(NAME) and TRACEFAN_END(NAME) of tracefan.h, in their process
+    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new(), help_heading = "Filter")]
+    region: Option<String>,
     /// Add the bytes that each access reads and writes to the trace, or to a text or parquet export
     #[arg(long, help_heading = "Filter")]
     values: bool,
@@ -30,8 +43,12 @@ impl FilterArguments {
                 Mode::Kernel => Privilege::Kernel,
             }),
             process: self.process.as_deref().map(Task::shorten),
-            window: None,
+            pid: self.pid,
+            thread: self.thread,
+            function: self.function.clone(),
+            region: self.region.clone(),
             values: self.values,
+            ..Filter::default()
         }
     }
 }

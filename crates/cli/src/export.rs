@@ -17,7 +17,7 @@ use std::{
 };
 use tracefan_analyses::cache::CacheFlag;
 use tracefan_export::{Destination, Error, Export, Format};
-use tracefan_job::{Trace, internal::nothing_passes};
+use tracefan_job::{Notice, Trace};
 use tracefan_text::{ranges::instruction_range, units::count};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -69,9 +69,9 @@ pub struct Arguments {
     /// Only these intervals, counted from 0; B is excluded, and either may be left out
     #[arg(long, value_name = "A..B", value_parser = interval_range, help_heading = "Filter")]
     intervals: Option<Range<u32>>,
-    /// Only these of the instructions that pass the other filters, like 1G..1.2G
+    /// Only these of the instructions that pass the other filters, like 1G..1.2G (repeatable)
     #[arg(long, value_name = "A..B", value_parser = instruction_range, help_heading = "Filter")]
-    instructions: Option<Range<u64>>,
+    instructions: Vec<Range<u64>>,
     #[command(flatten)]
     levels: CacheFlag,
 }
@@ -123,7 +123,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         format: arguments.format(),
         filter: arguments.filter.filter(),
         intervals: existing(trace.recording(), arguments.intervals.clone())?,
-        instructions: arguments.instructions.clone().unwrap_or(0..u64::MAX),
+        instructions: arguments.instructions.clone(),
         jobs: arguments.jobs.map(NonZeroUsize::get),
     };
     if let Some(path) = path {
@@ -137,20 +137,23 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         !export.format.is_binary() || !destination.file().is_terminal(),
         "this format is binary; give --output or a pipe"
     );
-    let exported = export
-        .run(&trace, destination.file())
-        .map_err(|error| match error {
-            Error::Output(cause) => {
-                anyhow!(
-                    "cannot write {}: {cause}",
-                    path.unwrap_or("the output".as_ref()).display()
-                )
-            }
-            other => other.into(),
-        })?;
-    if exported.instructions == 0 && !exported.cut_short {
-        bail!(nothing_passes(&export.filter));
-    }
+    let notify = |notice: Notice| {
+        if let Notice::Remark(remark) = notice {
+            tell(remark);
+        }
+    };
+    let exported =
+        export
+            .run(&trace, destination.file(), &notify)
+            .map_err(|error| match error {
+                Error::Output(cause) => {
+                    anyhow!(
+                        "cannot write {}: {cause}",
+                        path.unwrap_or("the output".as_ref()).display()
+                    )
+                }
+                other => other.into(),
+            })?;
     destination.finish()?;
     if export.format.shows_tasks() {
         crate::kernel_gaps::warn(trace.recording());

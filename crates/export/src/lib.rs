@@ -4,22 +4,27 @@
 
 mod destination;
 mod formats;
+mod route;
 mod source;
 mod step;
 
 pub use destination::Destination;
 pub use formats::Format;
 
+use route::Route;
 use std::{
     io::{self, BufWriter, Write},
     ops::Range,
 };
-use tracefan_replay::{AnalysisError, Failure, Filter, Interval, Sieve, Trace};
+use tracefan_job::{JobError, Notice, internal::check_reach};
+use tracefan_replay::{AnalysisError, Failure, Filter, Interval, Trace};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
     Store(#[from] tracefan_replay::Error),
+    #[error(transparent)]
+    Job(#[from] JobError),
     #[error("interval {0}: {1}")]
     Interval(Interval, Failure),
     #[error("{0}")]
@@ -36,8 +41,9 @@ pub struct Export {
     pub filter: Filter,
     /// They must exist.
     pub intervals: Range<u32>,
-    /// Counted among those that pass the filter, from the first of the intervals.
-    pub instructions: Range<u64>,
+    /// Counted among those that pass the filter, from the first of the intervals. They may come in any order,
+    /// and overlap. None stands for all.
+    pub instructions: Vec<Range<u64>>,
     /// For the intervals that must be replayed.
     pub jobs: Option<usize>,
 }
@@ -52,50 +58,52 @@ pub struct Exported {
 }
 
 impl Export {
-    pub fn run(&self, trace: &Trace, output: impl Write + Send) -> Result<Exported, Error> {
+    /// It is an error if no instruction is written.
+    pub fn run(
+        &self,
+        trace: &Trace,
+        output: impl Write + Send,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Exported, Error> {
         if self.filter.values && !self.format.can_hold_values() {
             return Err(Error::NoPlaceForValues);
         }
-        let stored = source::stored(trace, self)?;
-        let mut exported = Exported {
-            stored: stored.is_some(),
-            ..Exported::default()
+        let route = Route::plan(trace, self, notify)?;
+        let mut steps = step::Steps::new(&route.ranges);
+        let output = BufWriter::with_capacity(1 << 16, output);
+        let cut_short = match self.write(trace, &route, &mut steps, output) {
+            Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => true,
+            Err(error) => return Err(error),
+            Ok(()) => false,
         };
-        match self.write(
-            trace,
-            stored,
-            BufWriter::with_capacity(1 << 16, output),
-            &mut exported,
-        ) {
-            Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
-                exported.cut_short = true
-            }
-            other => other?,
+        if !cut_short {
+            let seen = steps.number().max(route.counted());
+            check_reach(&route.ranges, seen, &self.filter, notify)?;
         }
-        Ok(exported)
+        Ok(Exported {
+            instructions: steps.taken(),
+            cut_short,
+            stored: route.is_stored,
+        })
     }
 
     fn write(
         &self,
         trace: &Trace,
-        stored: Option<source::Stored>,
+        route: &Route,
+        steps: &mut step::Steps,
         mut output: impl Write + Send,
-        exported: &mut Exported,
     ) -> Result<(), Error> {
         let mut writer = self.format.writer(&mut output, self.filter.values)?;
-        let mut sieve = Sieve::new(&self.filter, Interval(self.intervals.start));
-        let mut steps = step::Steps::new(
-            self.instructions.clone(),
-            stored.as_ref().map_or(0, |stored| stored.first),
-        );
-        source::read(trace, self, stored, &mut |interval, batch| {
-            let written = steps.feed(
-                interval,
-                sieve.apply(batch).map_err(Error::Filter)?,
-                &mut *writer,
-            );
-            exported.instructions = steps.taken();
-            Ok(written.map(|()| steps.wants_more())?)
+        let mut current = None;
+        source::read(trace, route, self.jobs, &mut |interval, batch| {
+            if current.replace(interval) != Some(interval)
+                && let Some(number) = route.first_number(interval)
+            {
+                steps.skip_to(number);
+            }
+            steps.feed(interval, batch, &mut *writer)?;
+            Ok(steps.wants_more())
         })?;
         writer.finish()?;
         Ok(output.flush()?)

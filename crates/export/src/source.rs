@@ -1,15 +1,16 @@
 //! The batches of a recording in order: from its stored trace, or from a parallel replay.
 
-use crate::{Error, Export};
+use crate::{Error, route::Route};
 use std::{
-    ops::Range,
     sync::{
         atomic::{AtomicBool, Ordering},
         mpsc::{SyncSender, sync_channel},
     },
     thread,
 };
-use tracefan_replay::{Analysis, AnalysisError, Batch, Filtered, Interval, Replay, Spool, Trace};
+use tracefan_replay::{
+    Analysis, AnalysisError, Batch, Filtered, Interval, Replay, Sieve, Spool, Trace,
+};
 
 /// Says whether it wants more.
 type Take<'a> = &'a mut dyn FnMut(Interval, Batch) -> Result<bool, Error>;
@@ -32,65 +33,24 @@ fn give(take: Take, interval: Interval, batch: Batch) -> Result<(), Stop> {
         .ok_or(Stop::Enough)
 }
 
-/// The part of a stored trace that an export reads.
-pub struct Stored {
-    intervals: Range<u32>,
-    /// The number of its first instruction that passes the filter.
-    pub first: u64,
-}
-
-/// A trace that was written with a narrower filter does not count. One of a range of instructions does if
-/// it has all that are wanted, and numbers them alike.
-pub fn stored(trace: &Trace, export: &Export) -> Result<Option<Stored>, Error> {
-    let filter_of = |interval| {
-        trace
-            .has(Interval(interval))
-            .then(|| trace.filter(Interval(interval)))
-            .transpose()
-    };
-    let filters: Vec<_> = export
-        .intervals
-        .clone()
-        .map(filter_of)
-        .collect::<Result<_, _>>()?;
-    if filters.iter().all(|filter| {
-        filter
-            .as_ref()
-            .is_some_and(|filter| filter.includes(&export.filter))
-    }) {
-        return Ok(Some(Stored {
-            intervals: export.intervals.clone(),
-            first: 0,
-        }));
+fn read_stored(trace: &Trace, route: &Route, take: Take) -> Result<(), Stop> {
+    let mut sieve = Sieve::new(&route.filter, Interval(route.intervals.start));
+    for interval in route.intervals.clone().map(Interval) {
+        trace.read_interval(interval, |batch| {
+            let sifted = sieve.apply(batch);
+            let sifted = sifted.map_err(|error| Stop::Failed(Error::Filter(error)))?;
+            give(take, interval, sifted)
+        })?;
     }
-    Ok(filters.chunk_by(PartialEq::eq).find_map(|alike| {
-        let (filter, wanted) = (alike[0].as_ref()?, &export.filter);
-        let window = filter
-            .window
-            .filter(|window| window.origin == export.intervals.start)?;
-        let intervals = window.start.0..window.intervals().end.min(export.intervals.end);
-        let fits = (filter.only, &filter.process) == (wanted.only, &wanted.process)
-            && filter.values >= wanted.values
-            && window.numbers.0 <= export.instructions.start
-            && window.numbers.1 >= export.instructions.end;
-        (fits && alike.len() == intervals.len()).then_some(Stored {
-            intervals,
-            first: window.numbers.0,
-        })
-    }))
+    Ok(())
 }
 
-pub fn read(
-    trace: &Trace,
-    export: &Export,
-    stored: Option<Stored>,
-    take: Take,
-) -> Result<(), Error> {
-    let read = match stored {
-        Some(Stored { intervals, .. }) => (intervals.map(Interval)).try_for_each(|interval| {
-            trace.read_interval(interval, |batch| give(take, interval, batch))
-        }),
-        None => replay(trace, export, take),
+/// Gives `take` what passes the filter.
+pub fn read(trace: &Trace, route: &Route, jobs: Option<usize>, take: Take) -> Result<(), Error> {
+    let read = if route.is_stored {
+        read_stored(trace, route, take)
+    } else {
+        replay(trace, route, jobs, take)
     };
     if let Err(Stop::Failed(error)) = read {
         Err(error)
@@ -144,19 +104,22 @@ impl Analysis for Relay<'_> {
     }
 }
 
-fn replay(trace: &Trace, export: &Export, take: Take) -> Result<(), Stop> {
+fn replay(trace: &Trace, route: &Route, jobs: Option<usize>, take: Take) -> Result<(), Stop> {
     let (stopped, (pieces, received)) = (AtomicBool::new(false), sync_channel(1));
     let mut relay = Filtered::new(
         Relay {
             piece: None,
             pieces,
             stopped: &stopped,
-            values: export.filter.values,
+            values: route.filter.values,
         },
-        &export.filter,
+        &route.filter,
     );
-    let mut replay = Replay::new(trace.recording()).intervals(export.intervals.clone());
-    if let Some(jobs) = export.jobs {
+    let is_needed = |interval| route.needs(Interval(interval));
+    let mut replay = Replay::new(trace.recording())
+        .intervals(route.intervals.clone())
+        .only(is_needed);
+    if let Some(jobs) = jobs {
         replay = replay.jobs(jobs);
     }
     let (read, summary) = thread::scope(|scope| {
@@ -164,7 +127,7 @@ fn replay(trace: &Trace, export: &Export, take: Take) -> Result<(), Stop> {
         // An interval that fails leaves a gap, at which the export ends.
         let in_order = received
             .iter()
-            .zip(export.intervals.clone())
+            .zip(route.intervals.clone().filter(|&it| is_needed(it)))
             .take_while(|((it, _), next)| it.0 == *next);
         let read = { in_order }
             .try_for_each(|((interval, spool), _)| spool.read(|batch| give(take, interval, batch)));

@@ -77,7 +77,10 @@ pub fn decode(instruction: Instruction) -> iced_x86::Instruction {
 }
 
 pub struct Steps {
+    /// The range that is being written or comes next, and those after it.
     wanted: Range<u64>,
+    later: std::vec::IntoIter<Range<u64>>,
+    taken: u64,
     number: u64,
     task: Option<Task>,
     /// The task of the last step that was written.
@@ -88,11 +91,14 @@ pub struct Steps {
 }
 
 impl Steps {
-    /// The first instruction that is fed has the number `number`.
-    pub fn new(wanted: Range<u64>, number: u64) -> Self {
+    /// `ranges` are in order, and apart from each other.
+    pub fn new(ranges: &[Range<u64>]) -> Self {
+        let mut later = Vec::from(ranges).into_iter();
         Self {
-            wanted,
-            number,
+            wanted: later.next().unwrap_or_default(),
+            later,
+            taken: 0,
+            number: 0,
             task: None,
             written_task: None,
             task_may_differ: false,
@@ -106,9 +112,22 @@ impl Steps {
     }
 
     pub fn taken(&self) -> u64 {
+        self.taken
+    }
+
+    /// That of the next instruction.
+    pub fn number(&self) -> u64 {
         self.number
-            .min(self.wanted.end)
-            .saturating_sub(self.wanted.start)
+    }
+
+    #[inline(always)]
+    pub fn skip_to(&mut self, number: u64) {
+        self.number = number;
+        while number >= self.wanted.end
+            && let Some(next) = self.later.next()
+        {
+            self.wanted = next;
+        }
     }
 
     fn set_task(&mut self, task: &Task) {
@@ -159,7 +178,9 @@ impl Steps {
         event: Event,
         writer: &mut dyn Writer,
     ) -> io::Result<()> {
+        let completed = u64::from(matches!(event, Event::Instruction(_)));
         if self.wanted.contains(&self.number) {
+            self.taken += completed;
             let task_changed =
                 std::mem::take(&mut self.task_may_differ) && self.task != self.written_task;
             if task_changed {
@@ -177,7 +198,7 @@ impl Steps {
                 task_changed,
             })?;
         }
-        self.number += u64::from(matches!(event, Event::Instruction(_)));
+        self.skip_to(self.number + completed);
         self.accesses.clear();
         self.values.clear();
         Ok(())

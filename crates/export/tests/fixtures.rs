@@ -35,10 +35,10 @@ fn export_to(
         format,
         filter,
         intervals: 0..trace.recording().intervals().unwrap(),
-        instructions,
+        instructions: vec![instructions],
         jobs: Some(1),
     };
-    export.run(trace, output).unwrap()
+    export.run(trace, output, &|_| {}).unwrap()
 }
 
 fn text(trace: &Trace, format: Format, filter: Filter, instructions: Range<u64>) -> String {

@@ -36,6 +36,14 @@ impl Symbols {
         last.filter(|symbol| symbol.size == 0 || address - symbol.address < symbol.size)
     }
 
+    /// All names of what starts at `address`.
+    pub fn starting_at(&self, address: u64) -> impl Iterator<Item = &Symbol> {
+        let from_there = &self.0[self.0.partition_point(|symbol| symbol.address < address)..];
+        from_there
+            .iter()
+            .take_while(move |it| it.address == address)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = &Symbol> {
         self.0.iter()
     }

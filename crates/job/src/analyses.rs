@@ -1,6 +1,6 @@
 //! The analyses of one job, as a single analysis.
 
-use crate::{JobError, Portable, Work, guard::Guard, kind::Erased};
+use crate::{JobError, Portable, Work, guard::Guard, kind::Erased, scope::Borders, survey::Survey};
 use std::collections::BTreeMap;
 use tracefan_replay::{
     Analysis, AnalysisError, Batch, Error, Filtered, Interval, Recording, TraceWriter,
@@ -31,10 +31,17 @@ impl Analyses {
         self.trace.as_ref().map(|trace| trace.analysis.bytes())
     }
 
-    /// For measuring what the work costs. It leaves nothing behind.
+    /// For measuring what the work costs. It leaves no results behind.
     #[doc(hidden)]
     pub fn dry_run(work: &Work, recording: &Recording) -> Result<Self, JobError> {
-        Self::new(work, recording, |it| Ok(TraceWriter::dry_run(it)))
+        let survey = Survey {
+            recording,
+            intervals: recording.range()?,
+            jobs: None,
+        };
+        let mut work = work.clone();
+        work.set_borders(Borders::find(&work.filter, &survey, &|_| {})?);
+        Self::new(&work, recording, |it| Ok(TraceWriter::dry_run(it)))
     }
 
     pub(crate) fn new(

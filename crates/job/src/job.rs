@@ -8,7 +8,9 @@ use crate::{
     locate::locate,
     outcome::Notify,
     range::existing,
+    scope::Borders,
     slurm::{Dispatcher, Order},
+    survey::Survey,
 };
 use std::{
     collections::HashSet,
@@ -160,7 +162,7 @@ impl<'a> Job<'a> {
     ) -> Result<Summary, JobError> {
         let order = Order {
             slurm,
-            key: self.work.key(),
+            work: &self.work,
             jobs: self.jobs,
             load: self.load,
         };
@@ -183,13 +185,27 @@ impl Prepared<'_> {
         self.job.range()
     }
 
-    /// The same job, of only the intervals that hold `instructions`.
-    fn narrowed(self, instructions: Range<u64>) -> Result<Self, JobError> {
+    /// The same job, once it knows where its function, its region and its instructions are.
+    fn surveyed(self, notify: Notify) -> Result<Self, JobError> {
+        let work = &self.job.work;
+        let needs_borders = work.filter.needs_gates() && !work.only_verifies();
+        if !needs_borders && self.job.instructions.is_none() {
+            return Ok(self);
+        }
         let mut job = self.job;
-        let filter = &job.work.filter;
-        let window = locate(job.recording, filter, job.range(), instructions, job.jobs)?;
-        job.intervals = window.intervals();
-        job.work.filter.window = Some(window);
+        let survey = Survey {
+            recording: job.recording,
+            intervals: job.range(),
+            jobs: job.jobs,
+        };
+        let borders = Borders::find(&job.work.filter, &survey, notify)?;
+        job.work.set_borders(borders);
+        if let Some(instructions) = job.instructions.take() {
+            let window = locate(&survey, &job.work.filter, instructions, notify)?;
+            job.intervals = window.intervals();
+            job.work.filter.window = Some(window);
+            notify(Notice::Narrowed(job.range()));
+        }
         // They hold the locks that the new ones take.
         drop(self.analyses);
         drop(self.ledger);
@@ -215,10 +231,7 @@ impl Prepared<'_> {
     /// See [`Job::run_with`].
     pub fn run(mut self, notify: Notify) -> Result<Outcome, JobError> {
         let start = Instant::now();
-        if let Some(instructions) = self.job.instructions.take() {
-            self = self.narrowed(instructions)?;
-            notify(Notice::Narrowed(self.range()));
-        }
+        self = self.surveyed(notify)?;
         let stored = self.resumed(notify)?;
         let resumed: HashSet<_> = stored.iter().map(|report| report.interval.0).collect();
         let job = self.job;

@@ -29,6 +29,14 @@ enum Mode {
 pub struct StoredFilter {
     only: Option<Mode>,
     process: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pid: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    thread: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    function: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    region: Option<String>,
     values: bool,
     #[serde(with = "as_text")]
     window: Option<Window>,
@@ -55,6 +63,11 @@ impl From<&Filter> for StoredFilter {
         let Filter {
             only,
             process,
+            pid,
+            thread,
+            function,
+            region,
+            gates: _,
             window,
             values,
         } = filter.clone();
@@ -64,6 +77,10 @@ impl From<&Filter> for StoredFilter {
                 Privilege::Kernel => Mode::Kernel,
             }),
             process,
+            pid,
+            thread,
+            function,
+            region,
             values,
             window,
         }
@@ -78,6 +95,11 @@ impl From<&StoredFilter> for Filter {
                 Mode::Kernel => Privilege::Kernel,
             }),
             process: stored.process.clone(),
+            pid: stored.pid,
+            thread: stored.thread,
+            function: stored.function.clone(),
+            region: stored.region.clone(),
+            gates: Default::default(),
             window: stored.window,
             values: stored.values,
         }

@@ -31,8 +31,10 @@ mod outcome;
 mod pack;
 mod portable;
 mod range;
+mod scope;
 mod shelf;
 mod slurm;
+mod survey;
 mod task;
 mod work;
 
@@ -54,11 +56,13 @@ pub mod internal {
     pub use crate::{
         check::{damaged_intervals, kernel_gaps},
         job::Prepared,
-        locate::nothing_passes,
+        locate::{check_reach, count, nothing_passes},
         pack::pack,
         range::existing,
+        scope::Borders,
         slurm::{
             Configuration, MAX_FILE_DELAY, MAX_SILENCE, TASK_SECONDS, call, check_sbatch_option,
         },
+        survey::Survey,
     };
 }

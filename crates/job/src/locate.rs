@@ -1,50 +1,32 @@
 //! Finds a range of instructions. Nobody counts them while they run natively, so this takes a replay.
 
-use crate::{JobError, error::refuse};
-use std::{
-    ops::Range,
-    sync::atomic::{AtomicBool, Ordering},
+use crate::{
+    JobError, Notice,
+    error::refuse,
+    key::StoredFilter,
+    outcome::Notify,
+    survey::{Probe, Survey},
 };
-use tracefan_replay::{
-    Analysis, AnalysisError, Batch, Filter, Filtered, Interval, Recording, Replay, Window,
-};
-use tracefan_text::words::counted;
+use std::ops::{ControlFlow, Range};
+use tracefan_replay::{AnalysisError, Batch, Filter, Sieve, Window};
+use tracefan_store::Receipt;
+use tracefan_text::words::{counted, grouped};
 
-/// Counts the instructions of each interval until there are `enough`.
-struct Counter<'a> {
-    counts: Vec<u64>,
-    enough: u64,
-    done: &'a AtomicBool,
+struct Counter {
+    sieve: Sieve,
+    count: u64,
 }
 
-impl Counter<'_> {
-    fn go_on(&self) -> Result<(), AnalysisError> {
-        if self.done.load(Ordering::Relaxed) {
-            Err("the range is found".into())
-        } else {
-            Ok(())
-        }
-    }
-}
+impl Probe for Counter {
+    type Finding = u64;
 
-impl Analysis for Counter<'_> {
-    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        self.go_on().map(|()| Self {
-            counts: vec![0],
-            ..*self
-        })
-    }
-
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.counts[0] += batch.instructions();
-        self.go_on()
-    }
-
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.counts.extend(&later.counts);
-        self.enough = self.enough.saturating_sub(later.counts[0]);
-        self.done.store(self.enough == 0, Ordering::Relaxed);
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.count += self.sieve.apply(batch)?.instructions();
         Ok(())
+    }
+
+    fn finding(self) -> u64 {
+        self.count
     }
 }
 
@@ -82,70 +64,77 @@ pub fn nothing_passes(filter: &Filter) -> String {
             "; if no process is named {name:?}, `tracefan replay --analysis profile` shows the names"
         );
     }
+    if filter.pid.is_some() || filter.thread.is_some() {
+        message += "; the ids are the guest's, and `tracefan export --format text` shows them";
+    }
     message
 }
 
 /// How many instructions pass `filter` in each interval, up to the one that makes them `enough`.
-fn count(
-    recording: &Recording,
-    filter: &Filter,
-    intervals: Range<u32>,
-    enough: u64,
-    jobs: Option<usize>,
-) -> Result<Vec<u64>, JobError> {
-    let done = AtomicBool::new(false);
-    let counter = Counter {
-        counts: Vec::new(),
-        enough,
-        done: &done,
+pub fn count(survey: &Survey, filter: &Filter, enough: u64) -> Result<Vec<u64>, JobError> {
+    let filter = filter.counted();
+    let topic = format!("counts {}", serde_json::json!(StoredFilter::from(&filter)));
+    let counter = |interval| Counter {
+        sieve: Sieve::new(&filter, interval),
+        count: 0,
     };
-    let without_values = Filter {
-        values: false,
-        ..filter.clone()
-    };
-    let mut counter = Filtered::new(counter, &without_values);
-    let mut replay = Replay::new(recording)
-        .intervals(intervals)
-        .only(|_| !done.load(Ordering::Relaxed));
-    if let Some(jobs) = jobs {
-        replay = replay.jobs(jobs);
-    }
-    let reports = replay.run(&mut counter)?.intervals;
-    let mut counts = counter.analysis.counts;
-    for (index, report) in reports.iter().enumerate() {
-        if let Some(failure) = &report.failure {
-            counts.truncate(index);
-            if counts.iter().sum::<u64>() < enough {
-                let interval = report.interval;
-                refuse!("the instructions cannot be counted past interval {interval}: {failure}");
-            }
-            break;
+    let mut counts = Vec::new();
+    let mut missing = enough;
+    let take = |_, count: u64| {
+        let count = count.min(Receipt::MAX_COUNT);
+        counts.push(count);
+        missing = missing.saturating_sub(count);
+        match missing {
+            0 => ControlFlow::Break(()),
+            _ => ControlFlow::Continue(()),
         }
-    }
+    };
+    survey.run(&topic, "the instructions cannot be counted", counter, take)?;
     Ok(counts)
 }
 
-/// Finds `instructions` among those of `intervals` that pass `filter`.
-pub fn locate(
-    recording: &Recording,
+/// Fails if the `total` that pass `filter` end before all of `ranges`, and warns if they end before some.
+/// The ranges are in order.
+pub fn check_reach(
+    ranges: &[Range<u64>],
+    total: u64,
     filter: &Filter,
-    intervals: Range<u32>,
-    instructions: Range<u64>,
-    jobs: Option<usize>,
-) -> Result<Window, JobError> {
-    let counts = count(recording, filter, intervals.clone(), instructions.end, jobs)?;
-    let total: u64 = counts.iter().sum();
+    notify: Notify,
+) -> Result<(), JobError> {
     if total == 0 {
         refuse!("{}", nothing_passes(filter));
     }
-    let Some(mut window) = window(intervals.start, &counts, instructions.clone()) else {
+    let only = format!("there are only {}", counted(total, "instruction"));
+    if let Some(first) = ranges.first().filter(|first| first.start >= total) {
         refuse!(
-            "--instructions starts at {}, and there are only {}",
-            instructions.start,
-            counted(total, "instruction")
+            "--instructions starts at {}, and {only}",
+            grouped(first.start)
         );
-    };
-    if window.intervals().end >= recording.intervals()? {
+    }
+    if let Some(last) = ranges.last() {
+        let is_open = last.end == u64::MAX;
+        if last.start >= total || last.end > total && !is_open {
+            let reach = grouped(if is_open { last.start } else { last.end });
+            let warning = format!("warning: --instructions reaches {reach}, and {only}");
+            notify(Notice::Remark(&warning));
+        }
+    }
+    Ok(())
+}
+
+/// Finds `instructions` among those of the survey's intervals that pass `filter`.
+pub fn locate(
+    survey: &Survey,
+    filter: &Filter,
+    instructions: Range<u64>,
+    notify: Notify,
+) -> Result<Window, JobError> {
+    let counts = count(survey, filter, instructions.end)?;
+    let total = counts.iter().sum();
+    check_reach(std::slice::from_ref(&instructions), total, filter, notify)?;
+    let mut window = window(survey.intervals.start, &counts, instructions.clone())
+        .expect("the range starts among the counts");
+    if window.intervals().end >= survey.recording.intervals()? {
         window.numbers.1 = instructions.end;
     }
     Ok(window)

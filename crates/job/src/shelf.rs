@@ -1,6 +1,6 @@
 //! Stored results that were found in a directory, and the work that they are of.
 
-use crate::key::Key;
+use crate::{key::Key, survey::FINDINGS};
 use std::path::Path;
 use tracefan_replay::Error;
 use tracefan_store::Results;
@@ -18,7 +18,9 @@ pub struct Shelf {
 
 impl Shelf {
     pub fn all_in(home: &Path) -> Result<Vec<Self>, Error> {
-        Ok(Results::all_in(home)?.into_iter().map(Self::of).collect())
+        let mut all = Results::all_in(home)?;
+        all.retain(|it| it.options().first().is_none_or(|first| first != FINDINGS));
+        Ok(all.into_iter().map(Self::of).collect())
     }
 
     fn of(results: Results) -> Self {

@@ -85,7 +85,8 @@ fn run(directory: &Path, plan: &Path, index: &str, kinds: &[Kind]) -> Result<(),
     let end = last.map_or(0, |last| last.saturating_add(1));
     await_intervals(&recording, end)?;
 
-    let work = Work::from_key(&plan.key, kinds)?;
+    let mut work = Work::from_key(&plan.key, kinds)?;
+    work.set_borders(plan.borders);
     let ledger = Ledger::for_task(&recording, &work, this_node(&recording));
     let analyses = Analyses::new(&work, &recording, |it| Ok(TraceWriter::for_task(it)))?;
     let load = if plan.full_load {

@@ -1,6 +1,6 @@
 //! What a job computes, apart from where and how.
 
-use crate::{JobError, Kind, Portable, error::refuse, key::Key};
+use crate::{JobError, Kind, Portable, error::refuse, key::Key, scope::Borders};
 use serde_json::Value;
 use std::{collections::BTreeMap, fmt};
 use tracefan_replay::{Filter, Task};
@@ -11,6 +11,8 @@ pub struct Work {
     pub(crate) trace: bool,
     pub(crate) analyses: BTreeMap<&'static str, (Kind, Value)>,
     pub(crate) filter: Filter,
+    /// Those of the filter, once they are found.
+    pub(crate) borders: Borders,
 }
 
 impl Work {
@@ -54,6 +56,11 @@ impl Work {
         !self.trace && self.analyses.is_empty()
     }
 
+    pub(crate) fn set_borders(&mut self, borders: Borders) {
+        borders.attach_to(&mut self.filter);
+        self.borders = borders;
+    }
+
     pub(crate) fn key(&self) -> Key {
         if self.only_verifies() {
             return Key::default();
@@ -81,6 +88,7 @@ impl Work {
             trace: key.trace,
             analyses,
             filter: (&key.filter).into(),
+            borders: Borders::default(),
         })
     }
 }

@@ -1,10 +1,16 @@
-//! Keeps the execution of one privilege, one process or a range of instructions.
+//! Keeps the execution of one privilege, some tasks, a function, a region or a range of instructions.
 
-use crate::{Analysis, AnalysisError, Batch, Interval, Privilege, Window, window};
+use crate::{
+    Analysis, AnalysisError, Batch, Gate, Gates, Interval, Privilege, Task, Window, window,
+};
 use std::ops::Range;
 use tracefan_arch::trace::{self as raw, Buffer, Code, Record};
 use tracefan_guest::TaskChange;
 
+const NEEDS_TASKS: &str = "--process, --pid and --thread need a guest kernel with BTF (CONFIG_DEBUG_INFO_BTF) that has booted; record with another --kernel, or leave the boot out with --intervals";
+
+/// What passes must meet all the conditions that are set. More may be added, so end with `..Filter::default()`.
+///
 /// Changes of task and of address space pass every filter. Interrupts belong to the kernel.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Filter {
@@ -12,7 +18,18 @@ pub struct Filter {
     pub only: Option<Privilege>,
     /// As in [`crate::Task::name`].
     pub process: Option<String>,
-    /// Among the instructions that pass the two above.
+    /// As in [`crate::Task::pid`].
+    pub pid: Option<u32>,
+    /// As in [`crate::Task::tid`].
+    pub thread: Option<u32>,
+    /// From each entry of this function until it is left, in the thread that has called it.
+    pub function: Option<String>,
+    /// Between the markers of this name, in the process that sets them.
+    pub region: Option<String>,
+    /// What follows the function and the region.
+    #[doc(hidden)]
+    pub gates: Gates,
+    /// Among the instructions that pass all the above.
     #[doc(hidden)]
     pub window: Option<Window>,
     /// Whether accesses come with their values.
@@ -20,12 +37,46 @@ pub struct Filter {
 }
 
 impl Filter {
-    /// Whether all that passes `other` also passes this.
+    /// Whether a trace that was written with this can be narrowed to `other`. It lacks what a gate needs.
+    #[doc(hidden)]
     pub fn includes(&self, other: &Filter) -> bool {
         (self.only.is_none() || self.only == other.only)
             && (self.process.is_none() || self.process == other.process)
+            && (self.pid.is_none() || self.pid == other.pid)
+            && (self.thread.is_none() || self.thread == other.thread)
+            && self.function == other.function
+            && self.region == other.region
             && self.window.is_none()
             && self.values >= other.values
+    }
+
+    /// The part that says which instructions a range counts.
+    #[doc(hidden)]
+    pub fn counted(&self) -> Filter {
+        Filter {
+            window: None,
+            values: false,
+            ..self.clone()
+        }
+    }
+
+    #[doc(hidden)]
+    pub fn needs_gates(&self) -> bool {
+        self.function.is_some() || self.region.is_some()
+    }
+
+    fn picks_tasks(&self) -> bool {
+        self.process.is_some() || self.pid.is_some() || self.thread.is_some()
+    }
+
+    fn passes_everything(&self) -> bool {
+        self.only.is_none() && self.window.is_none() && !self.picks_tasks() && !self.needs_gates()
+    }
+
+    fn passes_task(&self, task: &Task) -> bool {
+        self.process.as_ref().is_none_or(|name| *name == task.name)
+            && self.pid.is_none_or(|pid| pid == task.pid)
+            && self.thread.is_none_or(|tid| tid == task.tid)
     }
 }
 
@@ -52,6 +103,9 @@ pub struct Sieve {
     keeps_both_modes: bool,
     /// Whether the running task passes, once that is known.
     passes: Option<bool>,
+    gate: Option<Box<dyn Gate>>,
+    /// With a gate: whether each record of the batch gets through it.
+    admitted: Vec<bool>,
     /// The window's part of this interval, and how many instructions it has counted.
     wanted: Range<u64>,
     counted: u64,
@@ -67,7 +121,9 @@ impl Sieve {
         Self {
             filter: filter.clone(),
             keeps_both_modes: false,
-            passes: filter.process.is_none().then_some(true),
+            passes: (!filter.picks_tasks()).then_some(true),
+            gate: filter.gates.open(interval),
+            admitted: Vec::new(),
             wanted: filter
                 .window
                 .map_or(0..u64::MAX, |window| window.within(interval)),
@@ -121,13 +177,15 @@ impl Sieve {
 
     /// What passes of the next batch.
     pub fn apply<'a>(&'a mut self, batch: Batch<'a>) -> Result<Batch<'a>, AnalysisError> {
-        if self.filter
-            == (Filter {
-                values: self.filter.values,
-                ..Filter::default()
-            })
-        {
+        if self.filter.passes_everything() {
             return Ok(batch);
+        }
+        if self.filter.needs_gates() {
+            let gate = self.gate.as_mut();
+            let gate = gate.ok_or("only a job can follow a function or a region")?;
+            self.admitted.clear();
+            self.admitted.resize(batch.raw.buffer.records.len(), true);
+            gate.bar(batch, &mut self.admitted)?;
         }
         self.buffer.clear();
         self.tasks.clear();
@@ -137,24 +195,21 @@ impl Sieve {
             code,
             generation,
         } = batch.raw;
-        let (mut accesses, mut values) = (buffer.accesses.as_slice(), buffer.values.as_slice());
+        let mut accesses = buffer.accesses.as_slice();
+        let mut values = buffer.values.as_slice();
+        let mut index = 0;
         for (task, records) in batch.raw_stretches() {
             if let Some(task) = task {
-                self.passes = Some(
-                    self.filter
-                        .process
-                        .as_ref()
-                        .is_none_or(|name| *name == task.name),
-                );
+                self.passes = Some(self.filter.passes_task(task));
                 self.tasks.push(TaskChange {
                     record: self.buffer.records.len(),
                     task: task.clone(),
                 });
             }
             for &record in records {
-                let passes = self.passes.ok_or(
-                    "--process needs a guest kernel with BTF (CONFIG_DEBUG_INFO_BTF) that has booted; record with another --kernel, or leave the boot out with --intervals",
-                )?;
+                let passes =
+                    self.passes.ok_or(NEEDS_TASKS)? && self.admitted.get(index) != Some(&false);
+                index += 1;
                 let accesses = accesses.split_off(..record.accesses()).unwrap_or_default();
                 let value_bytes = if values.is_empty() {
                     0

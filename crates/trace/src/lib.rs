@@ -21,6 +21,7 @@ pub mod blocks;
 mod event;
 mod filter;
 mod format;
+mod gate;
 pub mod guest;
 mod storable;
 mod stored;
@@ -39,5 +40,6 @@ pub use tracefan_store::{Error, Interval, PartReader, PartWriter, Recording};
 #[doc(hidden)]
 pub use {
     filter::{Filtered, Sieve},
+    gate::{Gate, Gates},
     window::{Position, Window},
 };

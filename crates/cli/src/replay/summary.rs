@@ -132,9 +132,20 @@ impl Replayed {
             crate::kernel_gaps::warn(recording);
         }
         let filter = outcome.work.filters();
-        if filter.process.is_some() && outcome.summary.verified() > 0 {
+        let picking_flags = [
+            ("process", filter.process.is_some()),
+            ("pid", filter.pid.is_some()),
+            ("thread", filter.thread.is_some()),
+            ("function", filter.function.is_some()),
+            ("region", filter.region.is_some()),
+        ];
+        if let Some((flag, _)) = picking_flags.iter().find(|(_, is_given)| *is_given)
+            && outcome.summary.verified() > 0
+        {
             if outcome.work.only_verifies() {
-                tell("warning: --process does nothing without an --analysis");
+                tell(format_args!(
+                    "warning: --{flag} does nothing without an --analysis"
+                ));
             } else if !saw_anything && !outcome.has_traced_anything(recording) {
                 tell(format_args!("warning: {}", nothing_passes(filter)));
             }

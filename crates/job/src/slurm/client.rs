@@ -190,7 +190,8 @@ impl<'a> Client<'a> {
         let plan = Plan {
             tasks: tasks.iter().map(|task| task.intervals.clone()).collect(),
             full_load: self.order.load == Load::Full,
-            key: self.order.key.clone(),
+            key: self.order.work.key(),
+            borders: self.order.work.borders.clone(),
         };
         let name = format!("{}-{}", std::process::id(), self.plans);
         let script = self.write(&format!("{name}.sh"), SCRIPT.as_bytes())?;

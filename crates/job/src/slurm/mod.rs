@@ -20,8 +20,7 @@ pub use options::{Slurm, check_sbatch_option};
 pub(crate) use plan::{Plan, TASK_ARGUMENT};
 
 use crate::{
-    Notice,
-    key::Key,
+    Notice, Work,
     ledger::{Ledger, failed, receipt_to_report},
     outcome::Notify,
 };
@@ -49,7 +48,7 @@ pub const MAX_FILE_DELAY: Duration = Duration::from_secs(90);
 /// What is the same for all arrays of a replay.
 pub struct Order<'a> {
     pub slurm: &'a Slurm,
-    pub key: Key,
+    pub work: &'a Work,
     /// How many tasks may run at once.
     pub jobs: Option<usize>,
     pub load: Load,

@@ -1,6 +1,6 @@
 //! What a replay tells its tasks. Each runs the replay's own program as `PROGRAM task DIR PLAN`.
 
-use crate::key::Key;
+use crate::{key::Key, scope::Borders};
 use serde::{Deserialize, Serialize};
 
 pub const TASK_ARGUMENT: &str = "task";
@@ -12,4 +12,5 @@ pub struct Plan {
     pub tasks: Vec<Vec<u32>>,
     pub full_load: bool,
     pub key: Key,
+    pub borders: Borders,
 }

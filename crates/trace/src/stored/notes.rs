@@ -7,10 +7,11 @@ const PRIVILEGES: [Option<Privilege>; 3] = [None, Some(Privilege::User), Some(Pr
 
 const HAS_VALUES: u8 = 4;
 const HAS_WINDOW: u8 = 8;
+const HAS_SCOPE: u8 = 32;
 /// Format version 1 lacks them.
 const HAS_ANCHOR_STREAMS: u8 = 16;
 
-/// A byte for the privilege and the options, the window, if any, then the name of the process, if any.
+/// A byte for the privilege and the options, the window and the scope, if any, then the name of the process, if any.
 pub fn put_filter(filter: &Filter) -> Vec<u8> {
     let only = PRIVILEGES
         .iter()
@@ -18,6 +19,8 @@ pub fn put_filter(filter: &Filter) -> Vec<u8> {
         .count() as u8;
     let options =
         u8::from(filter.values) * HAS_VALUES + u8::from(filter.window.is_some()) * HAS_WINDOW;
+    let scope = put_scope(filter);
+    let options = options + u8::from(!scope.is_empty()) * HAS_SCOPE;
     let window = filter
         .window
         .into_iter()
@@ -26,6 +29,7 @@ pub fn put_filter(filter: &Filter) -> Vec<u8> {
     [only + options + HAS_ANCHOR_STREAMS]
         .into_iter()
         .chain(window)
+        .chain(scope)
         .chain(filter.process.iter().flat_map(|name| name.bytes()))
         .collect()
 }
@@ -49,14 +53,52 @@ pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
         window = Some(Window::from_words(&Vec::from_iter(words))?);
     }
     let only = *PRIVILEGES.get(usize::from(
-        first & !(HAS_VALUES | HAS_WINDOW | HAS_ANCHOR_STREAMS),
+        first & !(HAS_VALUES | HAS_WINDOW | HAS_SCOPE | HAS_ANCHOR_STREAMS),
     ))?;
+    let mut scope = Filter::default();
+    if first & HAS_SCOPE != 0 {
+        scope = take_scope(&mut bytes)?;
+    }
     let process = Some(str::from_utf8(bytes).ok()?.to_owned()).filter(|name| !name.is_empty());
     Some(Filter {
         only,
         process,
         window,
         values: first & HAS_VALUES != 0,
+        ..scope
+    })
+}
+
+/// The pid, the thread, the function and the region as texts, each after its length. Nothing if none is set.
+fn put_scope(filter: &Filter) -> Vec<u8> {
+    let texts = [
+        filter.pid.map(|pid| pid.to_string()),
+        filter.thread.map(|tid| tid.to_string()),
+        filter.function.clone(),
+        filter.region.clone(),
+    ];
+    let mut bytes = Vec::new();
+    if texts.iter().any(Option::is_some) {
+        for text in texts.map(Option::unwrap_or_default) {
+            bytes.extend((text.len() as u32).to_le_bytes());
+            bytes.extend(text.bytes());
+        }
+    }
+    bytes
+}
+
+fn take_scope(bytes: &mut &[u8]) -> Option<Filter> {
+    let mut text = || {
+        let len = u32::from_le_bytes(bytes.split_off(..4)?.try_into().ok()?);
+        let text = str::from_utf8(bytes.split_off(..len as usize)?).ok()?;
+        Some((len > 0).then_some(text))
+    };
+    Some(Filter {
+        pid: text()?.map(str::parse).transpose().ok()?,
+        thread: text()?.map(str::parse).transpose().ok()?,
+        function: text()?.map(String::from),
+        region: text()?.map(String::from),
+        ..Filter::default()
     })
 }
 

@@ -113,25 +113,39 @@ impl Elf {
         })
     }
 
-    /// The function at `offset`, but only if the file holds `code` there: it may not be the one that ran.
-    pub fn function(&self, offset: u64, code: &[u8]) -> Option<String> {
+    /// The address of `offset`, but only if the file holds `code` there: it may not be the one that ran.
+    fn address_of(&self, offset: u64, code: &[u8]) -> Option<u64> {
         self.segments.iter().find_map(|segment| {
             let within = offset.checked_sub(segment.offset)?;
-            segment
-                .bytes
-                .get(within as usize..)
-                .filter(|rest| rest.starts_with(code))?;
-            let address = segment.address.wrapping_add(within);
-            let start =
-                self.starts[..self.starts.partition_point(|&start| start <= address)].last();
-            // A symbol without a size, such as `_init`, ends where the next function starts.
-            let named = self
-                .functions
-                .at(address)
-                .filter(|it| it.size > 0 || start.is_none_or(|&start| start <= it.address));
-            named
-                .map(|symbol| symbol.name.clone())
-                .or_else(|| Some(format!("[{:#x}]", start?)))
+            let is_the_same = segment.bytes.get(within as usize..)?.starts_with(code);
+            is_the_same.then(|| segment.address.wrapping_add(within))
         })
+    }
+
+    /// The names of the function whose first instructions are `code` at `offset`, if there is one.
+    pub fn entry_names(&self, offset: u64, code: &[u8]) -> Vec<String> {
+        let Some(address) = self.address_of(offset, code) else {
+            return Vec::new();
+        };
+        let symbols = self.functions.starting_at(address);
+        let mut names: Vec<_> = symbols.map(|symbol| symbol.name.clone()).collect();
+        if self.starts.binary_search(&address).is_ok() {
+            names.push(format!("[{address:#x}]"));
+        }
+        names
+    }
+
+    /// The function that has `code` at `offset`.
+    pub fn function(&self, offset: u64, code: &[u8]) -> Option<String> {
+        let address = self.address_of(offset, code)?;
+        let start = self.starts[..self.starts.partition_point(|&start| start <= address)].last();
+        // A symbol without a size, such as `_init`, ends where the next function starts.
+        let named = self
+            .functions
+            .at(address)
+            .filter(|it| it.size > 0 || start.is_none_or(|&start| start <= it.address));
+        named
+            .map(|symbol| symbol.name.clone())
+            .or_else(|| Some(format!("[{:#x}]", start?)))
     }
 }

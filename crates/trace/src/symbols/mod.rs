@@ -95,15 +95,51 @@ impl Symbols {
         }
     }
 
+    /// Whether a function called `name` starts at `place`. A place in the kernel tells only which function holds it.
+    #[doc(hidden)]
+    pub fn is_entry_of(&mut self, place: &Place, name: &str) -> bool {
+        match &place.0 {
+            Source::Named { function, .. } => function != UNKNOWN && is_called(function, name),
+            Source::InFile { path, offset, code } => {
+                let elf = self.file(Path::new(OsStr::from_bytes(path)));
+                let names = elf.map(|elf| elf.entry_names(*offset, code));
+                names.iter().flatten().any(|it| is_called(it, name))
+            }
+        }
+    }
+
     fn file(&mut self, path: &Path) -> Option<&Elf> {
         let file = self.files.entry(path.into());
         file.or_insert_with(|| Elf::read(path)).as_ref()
     }
 }
 
+/// Whether `symbol` is `name`, or a copy that the compiler has made of it.
+fn is_called(symbol: &str, name: &str) -> bool {
+    const COPIES: [&str; 5] = [".constprop.", ".isra.", ".part.", ".lto_priv.", ".llvm."];
+    let end = COPIES.iter().filter_map(|suffix| symbol.find(suffix)).min();
+    let original = &symbol[..end.unwrap_or(symbol.len())];
+    let is_name = |it: &str| it == name || demangle(it) == name;
+    is_name(symbol) || end.is_some() && is_name(original)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    #[test]
+    fn a_function_is_called_by_its_source_name_in_each_copy() {
+        for symbol in [
+            "f",
+            "f.constprop.0",
+            "f.part.0.isra.0",
+            "_Z1fi",
+            "_Z1fd.isra.0",
+        ] {
+            assert!(is_called(symbol, "f"), "{symbol}");
+        }
+        assert!(!is_called("main.work", "main") && !is_called("ff", "f"));
+    }
 
     #[test]
     fn what_is_not_a_program_has_no_symbols() {

@@ -1,0 +1,138 @@
+//! Which intervals an export needs, and whether from the stored trace or from a replay.
+
+use crate::{Error, Export};
+use std::ops::Range;
+use tracefan_job::{
+    Notice,
+    internal::{Borders, Survey, count},
+};
+use tracefan_replay::{Filter, Interval, Trace};
+
+pub struct Route {
+    pub is_stored: bool,
+    /// What is still to be applied to the source.
+    pub filter: Filter,
+    /// The instructions that are wanted: in order, apart from each other, and at least one range.
+    pub ranges: Vec<Range<u64>>,
+    pub intervals: Range<u32>,
+    /// The number of the first instruction of each interval, as far as they are known. The first always is.
+    numbers: Vec<u64>,
+}
+
+fn united(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+    if ranges.is_empty() {
+        ranges.push(0..u64::MAX);
+    }
+    ranges.sort_by_key(|range| range.start);
+    let mut united: Vec<Range<u64>> = Vec::new();
+    for range in ranges {
+        match united.last_mut() {
+            Some(last) if range.start <= last.end => last.end = last.end.max(range.end),
+            _ => united.push(range),
+        }
+    }
+    united
+}
+
+impl Route {
+    /// For a replay, this surveys as far as the start of the last range.
+    pub fn plan(
+        trace: &Trace,
+        export: &Export,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Self, Error> {
+        let mut route = Self {
+            is_stored: false,
+            filter: export.filter.clone(),
+            ranges: united(export.instructions.clone()),
+            intervals: export.intervals.clone(),
+            numbers: vec![0],
+        };
+        if route.take_stored(trace)? {
+            route.is_stored = true;
+            // The trace was written with these.
+            route.filter.function = None;
+            route.filter.region = None;
+            return Ok(route);
+        }
+        let survey = Survey {
+            recording: trace.recording(),
+            intervals: export.intervals.clone(),
+            jobs: export.jobs,
+        };
+        Borders::find(&route.filter, &survey, notify)?.attach_to(&mut route.filter);
+        if let Some(last) = route.ranges.last().filter(|last| last.start > 0) {
+            for count in count(&survey, &route.filter, last.start)? {
+                route.numbers.push(route.counted().saturating_add(count));
+            }
+        }
+        Ok(route)
+    }
+
+    /// Says whether the stored trace will do. One that was written with a narrower filter does not. One of a range
+    /// of instructions does if it has all that are wanted, and numbers them alike.
+    fn take_stored(&mut self, trace: &Trace) -> Result<bool, Error> {
+        let mut filters = Vec::new();
+        for interval in self.intervals.clone().map(Interval) {
+            let filter = trace.has(interval).then(|| trace.filter(interval));
+            filters.push(filter.transpose()?);
+        }
+        let is_wide = |it: &Option<Filter>| it.as_ref().is_some_and(|it| it.includes(&self.filter));
+        if filters.iter().all(is_wide) {
+            return Ok(true);
+        }
+        for alike in filters.chunk_by(PartialEq::eq) {
+            let Some(filter) = &alike[0] else { continue };
+            let Some(window) = filter.window else {
+                continue;
+            };
+            let intervals = window.start.0..window.intervals().end.min(self.intervals.end);
+            let holds =
+                |it: &Range<u64>| window.numbers.0 <= it.start && it.end <= window.numbers.1;
+            let fits = window.origin == self.intervals.start
+                && filter.counted() == self.filter.counted()
+                && filter.values >= self.filter.values
+                && self.ranges.iter().all(holds);
+            if fits && alike.len() == intervals.len() {
+                self.intervals = intervals;
+                self.numbers = vec![window.numbers.0];
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// So many instructions are known to exist.
+    pub fn counted(&self) -> u64 {
+        self.numbers.last().copied().unwrap_or(0)
+    }
+
+    pub fn first_number(&self, Interval(interval): Interval) -> Option<u64> {
+        let index = interval.checked_sub(self.intervals.start)?;
+        self.numbers.get(index as usize).copied()
+    }
+
+    /// Whether a range may reach into it. What comes after its last instruction has the number of the next one.
+    pub fn needs(&self, interval: Interval) -> bool {
+        match (
+            self.first_number(interval),
+            self.first_number(interval.next()),
+        ) {
+            (Some(first), Some(next)) => {
+                let mut ranges = self.ranges.iter();
+                ranges.any(|range| range.start <= next && first < range.end)
+            }
+            _ => true,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn ranges_are_sorted_and_those_that_touch_are_joined() {
+        assert_eq!(united(vec![8..9, 0..5, 1..2, 5..6]), [0..6, 8..9]);
+    }
+}

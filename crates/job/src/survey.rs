@@ -1,0 +1,149 @@
+//! A replay that finds something out for a later one. What it finds is kept, so it is made only once.
+
+use crate::{JobError, error::refuse};
+use serde::{Serialize, de::DeserializeOwned};
+use std::{
+    ops::{ControlFlow, Range},
+    sync::atomic::{AtomicBool, Ordering},
+};
+use tracefan_replay::{Analysis, AnalysisError, Batch, Error, Interval, Recording, Replay};
+use tracefan_store::Results;
+
+/// The first of the options under which findings are stored. It tells them from the results of analyses.
+pub const FINDINGS: &str = "findings";
+
+/// Looks at one interval.
+pub trait Probe: Send {
+    /// It may come from a file, so whatever it holds must be harmless.
+    type Finding: Serialize + DeserializeOwned;
+
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError>;
+
+    fn finding(self) -> Self::Finding;
+}
+
+/// The intervals that are surveyed, and how.
+#[derive(Clone)]
+pub struct Survey<'a> {
+    /// One that is still being made is followed.
+    pub recording: &'a Recording,
+    /// They may reach beyond its end.
+    pub intervals: Range<u32>,
+    /// How many are replayed at once, if not as many as the host has room for.
+    pub jobs: Option<usize>,
+}
+
+impl Survey<'_> {
+    fn kept(&self, topic: &str) -> Results {
+        Results::of(self.recording, vec![FINDINGS.into(), topic.into()])
+    }
+
+    /// Gives `take` each interval's finding in order, until it breaks off. `topic` is all that findings depend on,
+    /// and `purpose` completes "... past interval 3" if one does not replay.
+    pub(crate) fn run<P: Probe>(
+        &self,
+        topic: &str,
+        purpose: &str,
+        probe: impl Fn(Interval) -> P + Sync,
+        mut take: impl FnMut(Interval, P::Finding) -> ControlFlow<()> + Send,
+    ) -> Result<(), JobError> {
+        let kept = self.kept(topic);
+        let mut rest = self.intervals.clone();
+        while !rest.is_empty()
+            && let Ok(finding) = kept.part(Interval(rest.start)).and_then(|mut it| it.get())
+        {
+            if take(Interval(rest.start), finding).is_break() {
+                return Ok(());
+            }
+            rest.start += 1;
+        }
+
+        // A recording that is read-only, or that another process is surveying, keeps nothing of this.
+        let claim = kept.claim().ok();
+        let has_ended = AtomicBool::new(false);
+        let mut is_satisfied = false;
+        let mut next = rest.start;
+        let mut merge = |interval: Interval, probe: P| {
+            let finding = probe.finding();
+            if claim.is_some() {
+                let _ = keep(&kept, interval, &finding);
+            }
+            // One that is out of turn follows one that has failed.
+            if interval.0 == next && !is_satisfied {
+                next += 1;
+                is_satisfied = take(interval, finding).is_break();
+            }
+            has_ended.fetch_or(is_satisfied || interval.0 >= next, Ordering::Relaxed);
+        };
+        let mut replay = Replay::new(self.recording)
+            .intervals(rest)
+            .only(|_| !has_ended.load(Ordering::Relaxed));
+        if let Some(jobs) = self.jobs {
+            replay = replay.jobs(jobs);
+        }
+        let summary = replay.run(&mut Surveyor {
+            make: &probe,
+            has_ended: &has_ended,
+            role: Role::Gathers(&mut merge),
+        })?;
+        for report in summary.intervals {
+            if !is_satisfied && let Some(failure) = report.failure {
+                refuse!("{purpose} past interval {}: {failure}", report.interval);
+            }
+        }
+        Ok(())
+    }
+
+    /// Drops what is kept of `topic`.
+    pub(crate) fn forget(&self, topic: &str) {
+        let kept = self.kept(topic);
+        if let Ok(_claim) = kept.claim() {
+            kept.remove();
+        }
+    }
+}
+
+fn keep(kept: &Results, interval: Interval, finding: &impl Serialize) -> Result<(), Error> {
+    let mut part = kept.write_part(interval)?;
+    part.put(finding)?;
+    part.finish()
+}
+
+enum Role<'a, P> {
+    Gathers(&'a mut (dyn FnMut(Interval, P) + Send)),
+    Probes(Interval, P),
+}
+
+struct Surveyor<'a, P> {
+    make: &'a (dyn Fn(Interval) -> P + Sync),
+    has_ended: &'a AtomicBool,
+    role: Role<'a, P>,
+}
+
+impl<P: Probe> Analysis for Surveyor<'_, P> {
+    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
+        Ok(Self {
+            make: self.make,
+            has_ended: self.has_ended,
+            role: Role::Probes(interval, (self.make)(interval)),
+        })
+    }
+
+    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        match &mut self.role {
+            Role::Probes(_, probe) if !self.has_ended.load(Ordering::Relaxed) => {
+                probe.observe(batch)
+            }
+            _ => Err("the survey has ended".into()),
+        }
+    }
+
+    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+        if let Role::Gathers(merge) = &mut self.role
+            && let Role::Probes(interval, probe) = later.role
+        {
+            merge(interval, probe);
+        }
+        Ok(())
+    }
+}
