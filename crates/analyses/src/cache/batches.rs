@@ -2,7 +2,7 @@
 //!
 //! The first levels do not depend on those below. So the data accesses go through theirs in one flat pass and
 //! the fetches in another, and only the misses are then merged in the order of execution. Of the fetches, only
-//! those that enter another line are looked up.
+//! the first of a run and those that enter another line are looked up.
 
 use super::{
     hierarchy::{DATA, FETCH, Hierarchy, PAGE_BITS, Request, Route, page_key},
@@ -73,74 +73,86 @@ impl Side<'_> {
     #[inline(always)]
     fn use_page(&mut self, page: u64, address: u64, position: impl Fn() -> usize) {
         let key = page_key(page, address, self.address_space);
-        if let Err(written_back) = self.tlb.hit_or_fill(key, false) {
-            self.misses.push(Miss {
-                position: position(),
-                route: self.routes.1,
-                key,
-                written_back,
-            });
+        if !self.tlb.hits_as_before(key, false) {
+            look_up(self.tlb, self.routes.1, key, false, position(), self.misses);
         }
     }
 
     #[inline(always)]
     fn use_line(&mut self, key: u64, write: bool, position: impl Fn() -> usize) {
-        if let Err(written_back) = self.cache.hit_or_fill(key, write) {
-            self.misses.push(Miss {
-                position: position(),
-                route: self.routes.0,
+        if !self.cache.hits_as_before(key, write) {
+            look_up(
+                self.cache,
+                self.routes.0,
                 key,
-                written_back,
-            });
+                write,
+                position(),
+                self.misses,
+            );
         }
     }
 }
 
-/// What a block's fetches need, apart from its code, which is larger and lies elsewhere in the host's memory.
-struct Fetches {
-    /// The virtual and the physical address.
-    start: [u64; 2],
-    /// The first instruction, and those that reach beyond the line in which the one before ended.
-    entering: Box<[Fetch]>,
+#[cold]
+#[inline(never)]
+fn look_up(
+    level: &mut Level,
+    route: Route,
+    key: u64,
+    write: bool,
+    position: usize,
+    misses: &mut Vec<Miss>,
+) {
+    if let Err(written_back) = level.hit_or_fill(key, write) {
+        misses.push(Miss {
+            position,
+            route,
+            key,
+            written_back,
+        });
+    }
 }
 
+/// What a block's fetches need, apart from its code, which is larger and lies elsewhere in the host's memory.
 #[derive(Clone, Copy)]
-struct Fetch {
-    instruction: u8,
-    len: u8,
-    offset: u16,
+struct Fetches {
+    address: u64,
+    first_line: u64,
+    /// A bit for each instruction that reaches into the next line, and for those of them that start before it.
+    entering: u64,
+    straddling: u64,
 }
 
 impl Fetches {
-    fn of(block: Block, line_bits: u32) -> Self {
+    /// `None` for the rare block that leaves its page, or has an instruction that enters two lines.
+    fn of(block: Block, line_bits: u32) -> Option<Self> {
         let first = block.instruction(0);
-        let mut entering = Vec::new();
-        let mut line_before = None;
+        let mut fetches = Self {
+            address: first.address,
+            first_line: first.physical >> line_bits,
+            entering: 0,
+            straddling: 0,
+        };
+        let mut line = fetches.first_line;
         for (index, instruction) in block.instructions().enumerate() {
-            let len = instruction.bytes.len();
-            let last_byte = instruction
-                .address
-                .wrapping_add(len.saturating_sub(1) as u64);
-            let line = Some(last_byte >> line_bits);
-            if line != line_before {
-                entering.push(Fetch {
-                    instruction: index as u8,
-                    len: len as u8,
-                    offset: instruction.address.wrapping_sub(first.address) as u16,
-                });
+            let beyond = (instruction.bytes.len() as u64).checked_sub(1)?;
+            let last_line = instruction.physical.checked_add(beyond)? >> line_bits;
+            let last_page = instruction.address.checked_add(beyond)? >> PAGE_BITS;
+            if last_page != first.address >> PAGE_BITS || last_line.wrapping_sub(line) > 1 {
+                return None;
             }
-            line_before = line;
+            fetches.entering |= u64::from(last_line != line) << index;
+            fetches.straddling |=
+                u64::from(last_line != instruction.physical >> line_bits) << index;
+            line = last_line;
         }
-        Self {
-            start: [first.address, first.physical],
-            entering: entering.into(),
-        }
+        Some(fetches)
     }
 }
 
 #[derive(Default)]
 pub struct Batches {
-    blocks: PerBlock<Fetches>,
+    blocks: PerBlock<Option<Fetches>>,
     fetch_misses: Vec<Miss>,
     data_misses: Vec<Miss>,
 }
@@ -202,36 +214,53 @@ impl Hierarchy {
 fn fetch_runs<'a>(
     mut side: Side,
     mut records: Records<'a>,
-    blocks: &mut PerBlock<Fetches>,
+    blocks: &mut PerBlock<Option<Fetches>>,
 ) -> Records<'a> {
     let mut earlier_accesses = 0;
-    let mut sure_hits = 0;
+    // Fetches from the page and the line of the one before hit, and change nothing.
+    let mut same_page = 0;
+    let mut same_line = 0;
     while let Some(run) = records.next_run() {
         let block = run.block();
-        let fetches = blocks.get_or_insert_with(block, || Fetches::of(block, side.line_bits));
-        sure_hits += run.completed() as u64;
-        for fetch in &fetches.entering {
-            let instruction = usize::from(fetch.instruction);
-            if instruction >= run.completed() {
-                break;
+        let position = |instruction: usize| {
+            let accesses = run.indexed_accesses();
+            earlier_accesses
+                + accesses
+                    .take_while(|&(owner, _)| owner < instruction)
+                    .count()
+        };
+        let completed = run.completed();
+        match *blocks.get_or_insert_with(block, || Fetches::of(block, side.line_bits)) {
+            Some(fetches) if completed > 0 => {
+                side.use_page(fetches.address >> PAGE_BITS, fetches.address, || {
+                    earlier_accesses
+                });
+                let mut line = fetches.first_line;
+                side.use_line(line, false, || earlier_accesses);
+                same_page += completed as u64 - 1;
+                same_line += completed as u64 - 1;
+                let mut entering = fetches.entering & ((1 << completed) - 1);
+                while entering != 0 {
+                    let instruction = entering.trailing_zeros() as usize;
+                    entering &= entering - 1;
+                    line += 1;
+                    side.use_line(line, false, || position(instruction));
+                    same_line = same_line + (fetches.straddling >> instruction & 1) - 1;
+                }
             }
-            let position = || {
-                let accesses = run.indexed_accesses();
-                earlier_accesses
-                    + accesses
-                        .take_while(|&(owner, _)| owner < instruction)
-                        .count()
-            };
-            let addresses = fetches
-                .start
-                .map(|start| start.wrapping_add(fetch.offset.into()));
-            side.access(addresses, fetch.len.into(), false, position);
-            sure_hits -= 1;
+            _ => {
+                for (index, instruction) in block.instructions().take(completed).enumerate() {
+                    let addresses = [instruction.address, instruction.physical];
+                    side.access(addresses, instruction.bytes.len() as u64, false, || {
+                        position(index)
+                    });
+                }
+            }
         }
         earlier_accesses += run.accesses().len();
     }
-    side.cache.counts.accesses += sure_hits;
-    side.tlb.counts.accesses += sure_hits;
+    side.tlb.counts.accesses += same_page;
+    side.cache.counts.accesses += same_line;
     records
 }
 

@@ -1,6 +1,7 @@
 //! One set-associative cache or TLB that replaces the least recently used entry.
 
 use serde::{Deserialize, Serialize};
+use std::{cmp::Reverse, ops::Range};
 use tracefan_trace::{Error, PartReader, PartWriter, are_possible};
 
 const EMPTY: u64 = u64::MAX - 1;
@@ -15,9 +16,30 @@ pub struct Counts {
     pub write_backs: u64,
 }
 
+#[derive(Clone, Copy)]
+struct Entry {
+    /// Its key, shifted past the dirty bit.
+    word: u64,
+    /// Greater for a later use.
+    used: u64,
+}
+
+impl Entry {
+    #[inline(always)]
+    fn holds(self, key: u64) -> bool {
+        self.word >> 1 == key
+    }
+}
+
+const HINTS: usize = 1 << 14;
+/// The uses before counting started are below this. A later one is this plus the count of accesses.
+const FIRST_USE: u64 = 1 << 62;
+
 pub struct Level {
-    /// Each is its key, shifted past the dirty bit. In each set the most recently used comes first.
-    entries: Vec<u64>,
+    /// An entry stays in its place until it is replaced, so that a hit has nothing to move.
+    entries: Vec<Entry>,
+    /// By the low bits of a key: the entry in which such a key was last found. 
+    hints: Box<[u32; HINTS]>,
     sets: u64,
     ways: usize,
     pub counts: Counts,
@@ -28,7 +50,14 @@ pub struct Level {
 impl Level {
     pub fn new((sets, ways): (usize, usize)) -> Self {
         Self {
-            entries: vec![EMPTY; sets * ways],
+            entries: vec![
+                Entry {
+                    word: EMPTY,
+                    used: 0
+                };
+                sets * ways
+            ],
+            hints: vec![0; HINTS].try_into().expect("the length is right"),
             sets: sets as u64,
             ways,
             counts: Counts::default(),
@@ -36,62 +65,115 @@ impl Level {
         }
     }
 
+    /// The places of the entries that may hold `key`.
     #[inline(always)]
-    fn set(&mut self, key: u64) -> &mut [u64] {
+    fn set(&self, key: u64) -> Range<usize> {
         let index = if self.sets & (self.sets - 1) == 0 {
             key & (self.sets - 1)
         } else {
             key % self.sets
         };
-        &mut self.entries[index as usize * self.ways..][..self.ways]
+        let first = index as usize * self.ways;
+        first..first + self.ways
+    }
+
+    #[inline(always)]
+    fn find(&self, key: u64) -> Option<usize> {
+        let set = self.set(key);
+        let way = self.entries[set.clone()]
+            .iter()
+            .position(|entry| entry.holds(key))?;
+        Some(set.start + way)
+    }
+
+    #[inline(always)]
+    fn now(&self) -> u64 {
+        FIRST_USE + self.counts.accesses
     }
 
     /// Whether `key` is there. Only a `used` entry becomes the most recent.
     #[inline(always)]
     pub fn hits(&mut self, key: u64, write: bool, used: bool) -> bool {
         self.counts.accesses += 1;
-        let set = self.set(key);
-        let Some(way) = set.iter().position(|entry| entry >> 1 == key) else {
+        let Some(place) = self.find(key) else {
             return false;
         };
-        set[way] |= u64::from(write);
-        if used && way > 0 {
-            set[..=way].rotate_right(1);
+        self.entries[place].word |= u64::from(write);
+        if used {
+            self.entries[place].used = self.now();
         }
         true
     }
 
-    /// Uses `key`. A miss takes it in, and gives the key that must be written back for it.
+    /// Uses `key` if it is where it was last found, and says whether it was. Otherwise nothing is done.
     #[inline(always)]
-    pub fn hit_or_fill(&mut self, key: u64, write: bool) -> Result<(), Option<u64>> {
-        self.counts.accesses += 1;
-        let set = self.set(key);
-        let mut older = set[0];
-        if older >> 1 == key {
-            set[0] = older | u64::from(write);
-            return Ok(());
-        }
-        // Each entry moves down by one until the key's own place is free.
-        for way in 1..set.len() {
-            older = std::mem::replace(&mut set[way], older);
-            if older >> 1 == key {
-                set[0] = older | u64::from(write);
-                return Ok(());
+    pub fn hits_as_before(&mut self, key: u64, write: bool) -> bool {
+        let place = self.hints[key as usize % HINTS];
+        match self.entries.get_mut(place as usize) {
+            Some(entry) if entry.holds(key) => {
+                self.counts.accesses += 1;
+                entry.word |= u64::from(write);
+                entry.used = FIRST_USE + self.counts.accesses;
+                true
             }
+            _ => false,
         }
-        set[0] = key << 1 | u64::from(write);
-        Err(self.count_miss(key, older))
+    }
+
+    /// Uses `key`. A miss takes it in, and gives the key that must be written back for it.
+    pub fn hit_or_fill(&mut self, key: u64, write: bool) -> Result<(), Option<u64>> {
+        let found = self.find(key);
+        let place = found.unwrap_or_else(|| self.least_recent(key));
+        self.hints[key as usize % HINTS] = place as u32;
+        self.counts.accesses += 1;
+        if found.is_none() {
+            return Err(self.replace(place, key, write));
+        }
+        self.entries[place].word |= u64::from(write);
+        self.entries[place].used = self.now();
+        Ok(())
     }
 
     /// Takes `key` in after a miss, and gives the key that must be written back for it.
     pub fn fill(&mut self, key: u64, write: bool) -> Option<u64> {
-        let set = self.set(key);
-        set.rotate_right(1);
-        let evicted = std::mem::replace(&mut set[0], key << 1 | u64::from(write));
-        self.count_miss(key, evicted)
+        self.replace(self.least_recent(key), key, write)
     }
 
-    #[inline(never)]
+    fn least_recent(&self, key: u64) -> usize {
+        let set = self.set(key);
+        let ways = self.entries[set.clone()].iter().enumerate();
+        let (way, _) = ways
+            .min_by_key(|(_, entry)| entry.used)
+            .expect("a set has ways");
+        set.start + way
+    }
+
+    fn replace(&mut self, place: usize, key: u64, write: bool) -> Option<u64> {
+        let new = Entry {
+            word: key << 1 | u64::from(write),
+            used: self.now(),
+        };
+        let evicted = std::mem::replace(&mut self.entries[place], new);
+        self.count_miss(key, evicted.word)
+    }
+
+    /// The words of all entries. In each set the most recently used comes first.
+    fn in_order(&self) -> Vec<u64> {
+        let mut entries = self.entries.clone();
+        for set in entries.chunks_mut(self.ways) {
+            set.sort_by_key(|entry| Reverse(entry.used));
+        }
+        entries.into_iter().map(|entry| entry.word).collect()
+    }
+
+    /// The reverse of [`Self::in_order`].
+    fn set_in_order(&mut self, words: &[u64]) {
+        for (place, (entry, &word)) in self.entries.iter_mut().zip(words).enumerate() {
+            let used = FIRST_USE - 1 - place as u64;
+            *entry = Entry { word, used };
+        }
+    }
+
     fn count_miss(&mut self, key: u64, evicted: u64) -> Option<u64> {
         if evicted == EMPTY {
             self.cold.push(key);
@@ -102,13 +184,14 @@ impl Level {
     }
 
     pub fn start_counting(&mut self) {
+        self.set_in_order(&self.in_order());
         self.counts = Counts::default();
         self.cold.clear();
     }
 
     pub fn store(&self, part: &mut PartWriter) -> Result<(), Error> {
         part.put(&self.counts)?;
-        part.put(&self.entries)?;
+        part.put(&self.in_order())?;
         part.put(&self.cold)
     }
 
@@ -116,7 +199,8 @@ impl Level {
     pub fn restore(&mut self, part: &mut PartReader) -> Result<(), Error> {
         let size = self.entries.len();
         self.counts = part.get()?;
-        self.entries = part.get()?;
+        let words: Vec<u64> = part.get()?;
+        self.set_in_order(&words);
         self.cold = part.get()?;
         let Counts {
             accesses,
@@ -124,25 +208,23 @@ impl Level {
             write_backs,
             ..
         } = self.counts;
-        part.require(self.entries.len() == size && self.cold.len() <= size)?;
+        part.require(words.len() == size && self.cold.len() <= size)?;
         part.require(are_possible([accesses]) && misses <= accesses && write_backs <= misses)
     }
 
     /// Adds what `later` counted from this state on, and takes over its entries. Ours stay where it has room.
-    pub fn continue_with(&mut self, mut later: Self) {
-        let uncertain = later
-            .cold
-            .iter()
-            .filter(|&&key| self.set(key).iter().any(|entry| entry >> 1 == key));
+    pub fn continue_with(&mut self, later: Self) {
+        let uncertain = later.cold.iter().filter(|&&key| self.find(key).is_some());
         let uncertain = uncertain.count() as u64;
         self.counts.uncertain_misses += uncertain;
         self.counts.accesses += later.counts.accesses;
         self.counts.misses += later.counts.misses;
         self.counts.write_backs += later.counts.write_backs;
-        for (ours, theirs) in self
-            .entries
+        let earlier_words = self.in_order();
+        let mut words = later.in_order();
+        for (ours, theirs) in earlier_words
             .chunks(self.ways)
-            .zip(later.entries.chunks_mut(self.ways))
+            .zip(words.chunks_mut(self.ways))
         {
             for &old in ours.iter().take_while(|&&entry| entry != EMPTY) {
                 match theirs
@@ -154,7 +236,7 @@ impl Level {
                 }
             }
         }
-        self.entries = later.entries;
+        self.set_in_order(&words);
         self.cold.clear();
     }
 }
