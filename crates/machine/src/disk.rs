@@ -1,8 +1,8 @@
 //! A raw disk image, whose changes go to a temporary file unless they are to be kept.
 
 use crate::Error;
+use nix::fcntl::OFlag;
 use roaring::RoaringTreemap;
-use rustix::fs::OFlags;
 use std::{
     fs::{File, TryLockError},
     io::{self, ErrorKind, Seek, SeekFrom},
@@ -34,7 +34,7 @@ impl Disk {
 
     fn open_image(path: &Path, writable: bool) -> io::Result<Self> {
         // Opening a FIFO would wait for its writer.
-        let flags = OFlags::NONBLOCK.bits() as i32;
+        let flags = OFlag::O_NONBLOCK.bits();
         let mut image = File::options()
             .read(true)
             .write(writable)

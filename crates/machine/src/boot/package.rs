@@ -125,7 +125,7 @@ pub fn fetch(cache: &Path, target: &Path) -> Result<(), String> {
     }
     // Or else a power cut could leave half a kernel in the cache for good.
     File::open(scratch.path())
-        .and_then(|files| Ok(rustix::fs::syncfs(files)?))
+        .and_then(|files| Ok(nix::unistd::syncfs(files)?))
         .map_err(unwritable)?;
     if !is_whole(target) {
         let _ = fs::rename(target, scratch.path().join("replaced"));

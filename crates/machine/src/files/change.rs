@@ -2,17 +2,22 @@
 
 use super::{
     Server,
+    host::kind_of,
     nodes::{Name, Node},
-    reply::Reply,
-    server::opcode,
+    reply::{Entry, Opened, Status, Written, bytes_of},
+    request::{self, opcode},
 };
 use crate::wire::Fields;
-use rustix::{
-    fs::{
-        self, AtFlags, CWD, FallocateFlags, FileType, Mode, OFlags, RenameFlags, Timespec,
-        Timestamps,
+use nix::{
+    Result,
+    errno::Errno,
+    fcntl::{self, AT_FDCWD, AtFlags, FallocateFlags, OFlag, RenameFlags},
+    sys::{
+        stat::{self, FchmodatFlags, Mode, SFlag, UtimensatFlags},
+        time::TimeSpec,
+        uio::pwrite,
     },
-    io::{self, Errno, Result},
+    unistd::{self, UnlinkatFlags},
 };
 
 /// Which attributes a request sets. Owners are not among them: all in a share stays the user's.
@@ -27,7 +32,7 @@ mod set {
 
 /// The guest must not leave set-user-ID or set-group-ID programs on the host.
 fn permissions(mode: u32) -> Mode {
-    Mode::from_raw_mode(mode & 0o1777)
+    Mode::from_bits_truncate(mode & 0o1777)
 }
 
 /// What is read-only in one export must not get a name in another.
@@ -35,157 +40,197 @@ fn same_export(from: &Node, to: &Node) -> Result<()> {
     if from.export == to.export {
         Ok(())
     } else {
-        Err(Errno::XDEV)
+        Err(Errno::EXDEV)
     }
 }
 
 impl Server {
-    pub(super) fn change(&mut self, opcode: u32, node: u64, fields: &mut Fields) -> Result<Reply> {
+    pub(super) fn change(
+        &mut self,
+        opcode: u32,
+        node: u64,
+        fields: &mut Fields,
+    ) -> Result<Vec<u8>> {
         match opcode {
-            opcode::SETATTR => return self.set_attributes(node, fields),
-            opcode::CREATE => return self.create(node, fields),
-            opcode::WRITE => {
-                let (offset, len) = (fields.skip(8)?.u64()?, fields.u32()?);
-                let written = io::pwrite(
-                    self.nodes.for_writing(node)?,
-                    fields.skip(20)?.bytes(len as usize)?,
-                    offset,
-                )?;
-                return Ok(Reply::default().words([written as u32, 0]));
+            opcode::SETATTR => return self.set_attributes(node, &fields.read()?).map(bytes_of),
+            opcode::CREATE => {
+                let entry = self.create(node, &fields.read()?, Name::read(fields)?)?;
+                return Ok([bytes_of(entry), bytes_of(Opened::default())].concat());
             }
+            opcode::WRITE => return self.write(node, fields).map(bytes_of),
             opcode::SYMLINK | opcode::MKNOD | opcode::MKDIR | opcode::LINK => {
                 let name = self.make(opcode, node, fields)?;
                 let made = self.nodes.look_up(node, name)?;
-                return self.entry(made);
+                return self.entry(made).map(bytes_of);
             }
-            opcode::UNLINK | opcode::RMDIR => {
-                let name = Name::read(fields)?;
-                let flags = if opcode == opcode::RMDIR {
-                    AtFlags::REMOVEDIR
-                } else {
-                    AtFlags::empty()
-                };
-                fs::unlinkat(&self.nodes.changeable(node, name)?.file, name.get(), flags)?;
-            }
-            opcode::RENAME | opcode::RENAME2 => {
-                let target = fields.u64()?;
-                let flags = if opcode == opcode::RENAME2 {
-                    fields.u64()? as u32
-                } else {
-                    0
-                };
-                let flags = RenameFlags::from_bits_retain(flags);
-                if !(RenameFlags::EXCHANGE | RenameFlags::NOREPLACE).contains(flags) {
-                    return Err(Errno::INVAL);
-                }
-                let (old, new) = (Name::read(fields)?, Name::read(fields)?);
-                let (from, to) = (
-                    self.nodes.changeable(node, old)?,
-                    self.nodes.changeable(target, new)?,
-                );
-                same_export(from, to)?;
-                fs::renameat_with(&from.file, old.get(), &to.file, new.get(), flags)?;
-            }
+            opcode::UNLINK => self.remove(node, Name::read(fields)?, UnlinkatFlags::NoRemoveDir)?,
+            opcode::RMDIR => self.remove(node, Name::read(fields)?, UnlinkatFlags::RemoveDir)?,
+            opcode::RENAME | opcode::RENAME2 => self.rename(opcode, node, fields)?,
             opcode::FALLOCATE => {
-                let (offset, len) = (fields.skip(8)?.u64()?, fields.u64()?);
-                let mode = FallocateFlags::from_bits_retain(fields.u32()?);
-                fs::fallocate(self.nodes.for_writing(node)?, mode, offset, len)?;
+                let request::Allocate {
+                    offset, len, mode, ..
+                } = fields.read()?;
+                let mode = FallocateFlags::from_bits_retain(mode);
+                fcntl::fallocate(self.nodes.for_writing(node)?, mode, offset, len)?;
             }
             opcode::FSYNC | opcode::FSYNCDIR => match self.nodes.writable(node) {
-                Ok(node) if node.open_for_writing => fs::fsync(&node.file)?,
-                Ok(node) => fs::fsync(node.open(OFlags::RDONLY)?)?,
+                Ok(node) if node.open_for_writing => unistd::fsync(&node.file)?,
+                Ok(node) => unistd::fsync(node.open(OFlag::O_RDONLY)?)?,
                 Err(_) => {}
             },
-            _ => return Err(Errno::NOSYS),
+            _ => return Err(Errno::ENOSYS),
         }
-        Ok(Reply::default())
+        Ok(Vec::new())
+    }
+
+    fn write(&mut self, node: u64, fields: &mut Fields) -> Result<Written> {
+        let transfer: request::Transfer = fields.read()?;
+        let file = self.nodes.for_writing(node)?;
+        let written = pwrite(
+            file,
+            fields.bytes(transfer.len as usize)?,
+            transfer.offset as i64,
+        )?;
+        Ok(Written {
+            len: written as u32,
+            ..Written::default()
+        })
+    }
+
+    fn remove(&self, parent: u64, name: Name, flags: UnlinkatFlags) -> Result<()> {
+        unistd::unlinkat(
+            &self.nodes.changeable(parent, name)?.file,
+            name.get(),
+            flags,
+        )
+    }
+
+    fn rename(&self, opcode: u32, parent: u64, fields: &mut Fields) -> Result<()> {
+        let request::Rename { new_parent } = fields.read()?;
+        let flags = match opcode {
+            opcode::RENAME2 => {
+                RenameFlags::from_bits_retain(fields.read::<request::RenameOptions>()?.flags)
+            }
+            _ => RenameFlags::empty(),
+        };
+        if !(RenameFlags::RENAME_EXCHANGE | RenameFlags::RENAME_NOREPLACE).contains(flags) {
+            return Err(Errno::EINVAL);
+        }
+        let old = Name::read(fields)?;
+        let new = Name::read(fields)?;
+        let from = self.nodes.changeable(parent, old)?;
+        let to = self.nodes.changeable(new_parent, new)?;
+        same_export(from, to)?;
+        fcntl::renameat2(&from.file, old.get(), &to.file, new.get(), flags)
     }
 
     /// Makes an entry in `parent`, and gives its name.
     fn make<'a>(&mut self, opcode: u32, parent: u64, fields: &mut Fields<'a>) -> Result<Name<'a>> {
-        let mut head = Fields(fields.bytes(match opcode {
-            opcode::SYMLINK => 0,
-            opcode::MKNOD => 16,
-            _ => 8,
-        })?);
-        let name = Name::read(fields)?;
-        if opcode == opcode::LINK {
-            self.nodes.wake(Fields(head.0).u64()?);
-        }
-        let directory = self.nodes.changeable(parent, name)?;
+        let name;
         match opcode {
-            opcode::SYMLINK => fs::symlinkat(fields.string()?, &directory.file, name.get())?,
-            opcode::MKDIR => fs::mkdirat(&directory.file, name.get(), permissions(head.u32()?))?,
+            opcode::SYMLINK => {
+                name = Name::read(fields)?;
+                let directory = self.nodes.changeable(parent, name)?;
+                unistd::symlinkat(fields.string()?, &directory.file, name.get())?;
+            }
+            opcode::MKDIR => {
+                let request::MakeDirectory { mode, .. } = fields.read()?;
+                name = Name::read(fields)?;
+                let directory = self.nodes.changeable(parent, name)?;
+                stat::mkdirat(&directory.file, name.get(), permissions(mode))?;
+            }
             opcode::LINK => {
-                let source = self.nodes.writable(head.u64()?)?;
-                same_export(source, directory)?;
-                fs::linkat(
-                    CWD,
-                    source.path(),
-                    &directory.file,
-                    name.get(),
-                    AtFlags::SYMLINK_FOLLOW,
-                )?;
+                let request::Link { source } = fields.read()?;
+                name = Name::read(fields)?;
+                self.link(source, parent, name)?;
             }
             _ => {
-                let mode = head.u32()?;
-                let kind = FileType::from_raw_mode(mode);
-                if !matches!(
-                    kind,
-                    FileType::RegularFile | FileType::Fifo | FileType::Socket
-                ) {
-                    return Err(Errno::PERM);
+                let request::MakeNode { mode, .. } = fields.read()?;
+                name = Name::read(fields)?;
+                let directory = self.nodes.changeable(parent, name)?;
+                let kind = kind_of(mode);
+                if !matches!(kind, SFlag::S_IFREG | SFlag::S_IFIFO | SFlag::S_IFSOCK) {
+                    return Err(Errno::EPERM);
                 }
-                fs::mknodat(&directory.file, name.get(), kind, permissions(mode), 0)?;
+                stat::mknodat(&directory.file, name.get(), kind, permissions(mode), 0)?;
             }
         }
         Ok(name)
     }
 
-    fn create(&mut self, parent: u64, fields: &mut Fields) -> Result<Reply> {
-        let (flags, mode) = (OFlags::from_bits_retain(fields.u32()?), fields.u32()?);
-        let name = Name::read(fields.skip(8)?)?;
+    fn link(&mut self, source: u64, parent: u64, name: Name) -> Result<()> {
+        self.nodes.wake(source);
         let directory = self.nodes.changeable(parent, name)?;
-        // Never opens what is there already, which may be a link or a FIFO.
-        let new = OFlags::CREATE | OFlags::EXCL | OFlags::RDWR | OFlags::CLOEXEC;
-        let made = match fs::openat(&directory.file, name.get(), new, permissions(mode)) {
-            // The host has just made it. This has the kernel look the name up again.
-            Err(Errno::EXIST) if !flags.contains(OFlags::EXCL) => return Err(Errno::STALE),
-            file => self.nodes.insert(directory.export, parent, file?, true)?,
-        };
-        Ok(self.entry(made)?.longs([0, 0]))
+        let source = self.nodes.writable(source)?;
+        same_export(source, directory)?;
+        unistd::linkat(
+            AT_FDCWD,
+            &source.path(),
+            &directory.file,
+            name.get(),
+            AtFlags::AT_SYMLINK_FOLLOW,
+        )
     }
 
-    fn set_attributes(&mut self, number: u64, fields: &mut Fields) -> Result<Reply> {
-        let (valid, size) = (fields.u32()?, fields.skip(12)?.u64()?);
-        let seconds = [fields.skip(8)?.u64()?, fields.u64()?];
-        let nanoseconds = [fields.skip(8)?.u32()?, fields.u32()?];
-        let mode = fields.skip(4)?.u32()?;
-        if valid & set::SIZE != 0 {
-            fs::ftruncate(self.nodes.for_writing(number)?, size)?;
+    fn create(&mut self, parent: u64, request: &request::Create, name: Name) -> Result<Entry> {
+        let directory = self.nodes.changeable(parent, name)?;
+        let is_exclusive = OFlag::from_bits_retain(request.flags).contains(OFlag::O_EXCL);
+        // Never opens what is there already, which may be a link or a FIFO.
+        let new = OFlag::O_CREAT | OFlag::O_EXCL | OFlag::O_RDWR | OFlag::O_CLOEXEC;
+        let made = match fcntl::openat(&directory.file, name.get(), new, permissions(request.mode))
+        {
+            // The host has just made it. This has the kernel look the name up again.
+            Err(Errno::EEXIST) if !is_exclusive => return Err(Errno::ESTALE),
+            file => self.nodes.insert(directory.export, parent, file?, true)?,
+        };
+        self.entry(made)
+    }
+
+    fn set_attributes(&mut self, number: u64, request: &request::SetAttributes) -> Result<Status> {
+        let sets = |bits: u32| request.valid & bits != 0;
+        if sets(set::SIZE) {
+            unistd::ftruncate(self.nodes.for_writing(number)?, request.size as i64)?;
         }
         let node = self.nodes.writable(number)?;
-        if valid & set::MODE != 0 {
-            if node.kind == FileType::Symlink {
-                return Err(Errno::OPNOTSUPP);
+        if sets(set::MODE) {
+            if node.kind == SFlag::S_IFLNK {
+                return Err(Errno::EOPNOTSUPP);
             }
-            fs::chmod(node.path(), permissions(mode))?;
+            stat::fchmodat(
+                AT_FDCWD,
+                &node.path(),
+                permissions(request.mode),
+                FchmodatFlags::FollowSymlink,
+            )?;
         }
-        if valid & (set::ACCESSED | set::MODIFIED) != 0 {
-            let time = |index: usize, bit: u32| Timespec {
-                tv_sec: seconds[index] as i64,
-                tv_nsec: match (valid & bit, valid & bit << set::NOW_SHIFT) {
-                    (0, _) => fs::UTIME_OMIT,
-                    (_, 0) => nanoseconds[index].into(),
-                    _ => fs::UTIME_NOW,
-                },
+        if sets(set::ACCESSED | set::MODIFIED) {
+            let time = |bit: u32, seconds: i64, nanoseconds: u32| {
+                if !sets(bit) {
+                    TimeSpec::UTIME_OMIT
+                } else if sets(bit << set::NOW_SHIFT) {
+                    TimeSpec::UTIME_NOW
+                } else {
+                    TimeSpec::new(seconds, nanoseconds.into())
+                }
             };
-            let times = Timestamps {
-                last_access: time(0, set::ACCESSED),
-                last_modification: time(1, set::MODIFIED),
-            };
-            fs::utimensat(CWD, node.path(), &times, AtFlags::empty())?;
+            let accessed = time(
+                set::ACCESSED,
+                request.accessed,
+                request.accessed_nanoseconds,
+            );
+            let modified = time(
+                set::MODIFIED,
+                request.modified,
+                request.modified_nanoseconds,
+            );
+            stat::utimensat(
+                AT_FDCWD,
+                &node.path(),
+                &accessed,
+                &modified,
+                UtimensatFlags::FollowSymlink,
+            )?;
         }
-        self.attributes(number)
+        self.status(number)
     }
 }

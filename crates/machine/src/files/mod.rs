@@ -4,8 +4,10 @@
 //! follows a link for it, and every change passes [`nodes::Nodes::writable`].
 
 mod change;
+mod host;
 mod nodes;
 mod reply;
+mod request;
 mod server;
 #[cfg(test)]
 mod tests;

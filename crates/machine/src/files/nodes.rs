@@ -1,16 +1,24 @@
 //! The files that the guest holds, and the rules for what it may reach from them.
 
+use super::host::{Identity, identity, is_marked_for_mounting, kind_of};
 use crate::wire::Fields;
-use rustix::{
-    fd::{AsRawFd, OwnedFd},
-    fs::{self, AtFlags, FileType, Mode, OFlags, Stat, StatxAttributes, StatxFlags},
-    io::{Errno, Result},
-    process::{self, Resource, Rlimit},
+use nix::{
+    Result,
+    errno::Errno,
+    fcntl::{OFlag, open, openat},
+    sys::{
+        resource::{Resource, getrlimit, setrlimit},
+        stat::{Mode, SFlag, fchmod, fstat, stat},
+        statfs::fstatfs,
+    },
 };
 use std::{
     collections::HashMap,
     ffi::{CStr, OsString},
-    os::unix::ffi::OsStrExt,
+    os::{
+        fd::{AsRawFd, OwnedFd},
+        unix::ffi::OsStrExt,
+    },
     path::{Path, PathBuf},
 };
 
@@ -19,9 +27,11 @@ pub const ROOT: u64 = 1;
 /// A guest that holds many files must leave the recorder some descriptors.
 const SPARE_DESCRIPTORS: u64 = 512;
 const MAX_NODES_PER_REQUEST: usize = 3;
-const UNOPENED: OFlags = OFlags::PATH.union(OFlags::NOFOLLOW).union(OFlags::CLOEXEC);
+const UNOPENED: OFlag = OFlag::O_PATH
+    .union(OFlag::O_NOFOLLOW)
+    .union(OFlag::O_CLOEXEC);
 /// Only an open that asks for a directory makes the host's kernel mount what belongs there.
-const MOUNTING: OFlags = UNOPENED.union(OFlags::DIRECTORY);
+const MOUNTING: OFlag = UNOPENED.union(OFlag::O_DIRECTORY);
 /// The magic numbers of proc, sysfs, devpts, debugfs, tracefs, securityfs, cgroup, cgroup2, bpf and efivarfs,
 /// through which the guest would see the host's processes and devices.
 const KERNEL_FILE_SYSTEMS: [u32; 10] = [
@@ -39,13 +49,6 @@ const KERNEL_FILE_SYSTEMS: [u32; 10] = [
 
 const AUTOFS: u32 = 0x187;
 
-/// A device and an inode of the host.
-pub type Identity = (u64, u64);
-
-pub fn identity(stat: &Stat) -> Identity {
-    (stat.st_dev, stat.st_ino)
-}
-
 /// A name that stays within its directory.
 #[derive(Clone, Copy)]
 pub struct Name<'a>(&'a CStr);
@@ -58,7 +61,7 @@ impl<'a> Name<'a> {
     pub fn new(name: &'a CStr) -> Result<Self> {
         let bytes = name.to_bytes();
         if matches!(bytes, b"" | b"." | b"..") || bytes.contains(&b'/') {
-            Err(Errno::INVAL)
+            Err(Errno::EINVAL)
         } else {
             Ok(Self(name))
         }
@@ -84,7 +87,7 @@ pub struct Node {
     pub file: OwnedFd,
     pub open_for_writing: bool,
     pub export: Export,
-    pub kind: FileType,
+    pub kind: SFlag,
     pub identity: Identity,
     /// Shown as an empty directory.
     pub opaque: bool,
@@ -100,21 +103,17 @@ pub struct Node {
 struct Parked {
     path: PathBuf,
     key: Key,
-    kind: FileType,
+    kind: SFlag,
     lookups: u64,
 }
 
 impl Node {
-    fn new(file: OwnedFd, key: Key, kind: FileType, lookups: u64, used: u64) -> Self {
+    fn new(file: OwnedFd, key: Key, kind: SFlag, lookups: u64, used: u64) -> Self {
         // Some file systems, such as 9p, do not answer for every file. The kernel's own do.
-        let system = fs::fstatfs(&file).map_or(0, |system| system.f_type as u32);
+        let system = fstatfs(&file).map_or(0, |system| system.filesystem_type().0 as u32);
         let opaque = KERNEL_FILE_SYSTEMS.contains(&system);
-        // NFS marks the directories at which the server has another file system.
-        let is_marked = || {
-            fs::statx(&file, c"", AtFlags::EMPTY_PATH, StatxFlags::empty())
-                .is_ok_and(|stat| stat.stx_attributes.contains(StatxAttributes::AUTOMOUNT))
-        };
-        let awaits_mount = kind == FileType::Directory && (system == AUTOFS || is_marked());
+        let awaits_mount =
+            kind == SFlag::S_IFDIR && (system == AUTOFS || is_marked_for_mounting(&file));
         Self {
             file,
             open_for_writing: false,
@@ -133,32 +132,32 @@ impl Node {
     fn location(&self) -> Option<PathBuf> {
         std::fs::read_link(self.path())
             .ok()
-            .filter(|_| fs::fstat(&self.file).is_ok_and(|stat| stat.st_nlink > 0))
+            .filter(|_| fstat(&self.file).is_ok_and(|stat| stat.st_nlink > 0))
     }
 
     /// What is in this directory's place once the host has mounted it.
     fn mounted(&self) -> Option<Self> {
         let path = self.location()?;
-        let file = fs::open(&path, MOUNTING, Mode::empty()).ok()?;
-        let key = (self.export, identity(&fs::fstat(&file).ok()?), self.key.2);
+        let file = open(&path, MOUNTING, Mode::empty()).ok()?;
+        let key = (self.export, identity(&fstat(&file).ok()?), self.key.2);
         let mounted = Self::new(file, key, self.kind, self.lookups, self.used);
         // The same location means that no link has been put in the way.
         (mounted.location()? == path).then_some(mounted)
     }
 
     /// Leads to this very file, even if it is a link or has been renamed.
-    pub fn path(&self) -> String {
-        format!("/proc/self/fd/{}", self.file.as_raw_fd())
+    pub fn path(&self) -> PathBuf {
+        format!("/proc/self/fd/{}", self.file.as_raw_fd()).into()
     }
 
     /// Opens a regular file or a directory, and nothing else.
-    pub fn open(&self, access: OFlags) -> Result<OwnedFd> {
+    pub fn open(&self, access: OFlag) -> Result<OwnedFd> {
         match self.kind {
-            _ if self.opaque => Err(Errno::ACCESS),
-            FileType::RegularFile | FileType::Directory => {
-                fs::open(self.path(), access | OFlags::CLOEXEC, Mode::empty())
+            _ if self.opaque => Err(Errno::EACCES),
+            SFlag::S_IFREG | SFlag::S_IFDIR => {
+                open(&self.path(), access | OFlag::O_CLOEXEC, Mode::empty())
             }
-            _ => Err(Errno::ACCESS),
+            _ => Err(Errno::EACCES),
         }
     }
 }
@@ -175,20 +174,17 @@ pub struct Nodes {
     pinned: Vec<(Identity, OsString)>,
 }
 
+/// Each node holds a descriptor, so the process's limit is lifted as far as it may be. Gives the new one.
+fn lift_limit_on_descriptors() -> u64 {
+    let Ok((current, maximum)) = getrlimit(Resource::RLIMIT_NOFILE) else {
+        return u64::MAX;
+    };
+    setrlimit(Resource::RLIMIT_NOFILE, maximum, maximum).map_or(current, |()| maximum)
+}
+
 impl Nodes {
-    /// Each node holds a descriptor, so this lifts the process's limit as far as it may.
     pub fn new() -> Self {
-        let maximum = process::getrlimit(Resource::Nofile).maximum;
-        let _ = process::setrlimit(
-            Resource::Nofile,
-            Rlimit {
-                current: maximum,
-                maximum,
-            },
-        );
-        let limit = process::getrlimit(Resource::Nofile)
-            .current
-            .unwrap_or(u64::MAX);
+        let limit = lift_limit_on_descriptors();
         Self {
             nodes: HashMap::new(),
             numbers: HashMap::new(),
@@ -209,7 +205,7 @@ impl Nodes {
         }
         // A share's directories stay, because what is below them could not be found after a rename.
         let movable = |node: &Node| {
-            !node.opaque && (node.export == Export::Host || node.kind != FileType::Directory)
+            !node.opaque && (node.export == Export::Host || node.kind != SFlag::S_IFDIR)
         };
         let mut by_age: Vec<_> = self
             .nodes
@@ -247,9 +243,9 @@ impl Nodes {
             return;
         };
         let reopen = |flags| {
-            let file = fs::open(&parked.path, flags, Mode::empty()).ok()?;
-            let stat = fs::fstat(&file).ok()?;
-            let found = (identity(&stat), FileType::from_raw_mode(stat.st_mode));
+            let file = open(&parked.path, flags, Mode::empty()).ok()?;
+            let stat = fstat(&file).ok()?;
+            let found = (identity(&stat), kind_of(stat.st_mode));
             (found == (parked.key.1, parked.kind)).then_some(file)
         };
         // An automounted directory may have expired meanwhile.
@@ -290,13 +286,13 @@ impl Nodes {
     }
 
     pub fn get(&self, number: u64) -> Result<&Node> {
-        self.nodes.get(&number).ok_or(Errno::STALE)
+        self.nodes.get(&number).ok_or(Errno::ESTALE)
     }
 
     pub fn writable(&self, number: u64) -> Result<&Node> {
         Some(self.get(number)?)
             .filter(|node| node.export != Export::Host && !node.opaque)
-            .ok_or(Errno::ROFS)
+            .ok_or(Errno::EROFS)
     }
 
     /// The directory `number`, if its entry `name` may be made, removed or replaced.
@@ -306,7 +302,7 @@ impl Nodes {
             *parent == directory.identity && pinned.as_bytes() == name.get().to_bytes()
         };
         if self.pinned.iter().any(is_pinned) {
-            Err(Errno::PERM)
+            Err(Errno::EPERM)
         } else {
             Ok(directory)
         }
@@ -316,14 +312,12 @@ impl Nodes {
     pub fn for_writing(&mut self, number: u64) -> Result<&OwnedFd> {
         let node = self.writable(number)?;
         if !node.open_for_writing {
-            let file = node.open(OFlags::RDWR)?;
+            let file = node.open(OFlag::O_RDWR)?;
             // The host's kernel would keep these bits for root.
-            let (mode, privileges) = (
-                Mode::from_raw_mode(fs::fstat(&file)?.st_mode),
-                Mode::SUID | Mode::SGID,
-            );
+            let mode = Mode::from_bits_truncate(fstat(&file)?.st_mode);
+            let privileges = Mode::S_ISUID | Mode::S_ISGID;
             if mode.intersects(privileges) {
-                fs::fchmod(&file, mode - privileges)?;
+                fchmod(&file, mode - privileges)?;
             }
             self.nodes
                 .entry(number)
@@ -333,11 +327,11 @@ impl Nodes {
     }
 
     /// Sockets and FIFOs show in shares, because the guest may make them there. Its kernel serves them itself.
-    pub fn shows(&self, export: Export, identity: Identity, kind: FileType) -> bool {
+    pub fn shows(&self, export: Export, identity: Identity, kind: SFlag) -> bool {
         !self.hidden.contains(&identity)
             && match kind {
-                FileType::CharacterDevice | FileType::BlockDevice => false,
-                FileType::Socket | FileType::Fifo => export != Export::Host,
+                SFlag::S_IFCHR | SFlag::S_IFBLK => false,
+                SFlag::S_IFSOCK | SFlag::S_IFIFO => export != Export::Host,
                 _ => true,
             }
     }
@@ -350,10 +344,10 @@ impl Nodes {
         file: OwnedFd,
         open_for_writing: bool,
     ) -> Result<u64> {
-        let stat = fs::fstat(&file)?;
-        let (identity, kind) = (identity(&stat), FileType::from_raw_mode(stat.st_mode));
+        let stat = fstat(&file)?;
+        let (identity, kind) = (identity(&stat), kind_of(stat.st_mode));
         if !self.shows(export, identity, kind) {
-            return Err(Errno::NOENT);
+            return Err(Errno::ENOENT);
         }
         let key = (export, identity, (export == Export::Host).then_some(parent));
         if let Some(&number) = self.numbers.get(&key) {
@@ -363,7 +357,7 @@ impl Nodes {
             return Ok(number);
         }
         if self.nodes.len() >= self.capacity {
-            return Err(Errno::NFILE);
+            return Err(Errno::ENFILE);
         }
         self.next += 1;
         self.nodes.insert(
@@ -380,11 +374,11 @@ impl Nodes {
     pub fn look_up(&mut self, parent: u64, name: Name) -> Result<u64> {
         let directory = Some(self.get(parent)?)
             .filter(|node| !node.opaque)
-            .ok_or(Errno::NOENT)?;
+            .ok_or(Errno::ENOENT)?;
         self.insert(
             directory.export,
             parent,
-            fs::openat(&directory.file, name.get(), UNOPENED, Mode::empty())?,
+            openat(&directory.file, name.get(), UNOPENED, Mode::empty())?,
             false,
         )
     }
@@ -412,11 +406,11 @@ impl Nodes {
     /// Hides `path`, and pins every entry on the way to it. The host is going to write there, and a link
     /// that the guest put in the way would lead those writes out of the share.
     pub fn reserve(&mut self, path: &Path) {
-        if let Ok(stat) = fs::stat(path).as_ref().map(identity) {
-            self.hidden.push(stat);
+        if let Ok(found) = stat(path).as_ref().map(identity) {
+            self.hidden.push(found);
             self.nodes
                 .values_mut()
-                .for_each(|node| node.opaque |= node.identity == stat);
+                .for_each(|node| node.opaque |= node.identity == found);
         }
         let mut paths = Vec::from_iter(std::path::absolute(path));
         // Bounded, since links may form a loop.
@@ -425,8 +419,8 @@ impl Nodes {
             let Some(parent) = path.parent() else {
                 continue;
             };
-            if let (Ok(stat), Some(name)) = (fs::stat(parent), path.file_name()) {
-                self.pinned.push((identity(&stat), name.into()));
+            if let (Ok(found), Some(name)) = (stat(parent), path.file_name()) {
+                self.pinned.push((identity(&found), name.into()));
             }
             paths.push(parent.into());
             paths.extend(path.read_link().map(|target| parent.join(target)));

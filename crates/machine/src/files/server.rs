@@ -1,50 +1,28 @@
 //! Decodes FUSE requests, and answers those that only read.
 
 use super::{
+    host,
     nodes::{Export, Name, Nodes, ROOT},
-    reply::Reply,
+    reply::{self, DirectoryEntry, Entry, Greeting, Space, Status, bytes_of},
+    request::{self, opcode},
 };
 use crate::{Error, wire::Fields};
-use rustix::{
-    fd::OwnedFd,
-    fs::{self, FileType, Mode, OFlags, RawDir, SeekFrom},
-    io::{self, Errno, Result},
+use nix::{
+    Result,
+    errno::Errno,
+    fcntl::{self, OFlag},
+    sys::{
+        stat::{Mode, fstat},
+        statvfs::{fstatvfs, statvfs},
+        uio::pread,
+    },
+    unistd::{Whence, lseek},
 };
 use std::{
-    mem::MaybeUninit,
+    os::{fd::OwnedFd, unix::ffi::OsStringExt},
     path::{Path, PathBuf},
 };
 use tracefan_guest_images::protocol::HOST_EXPORT;
-
-pub mod opcode {
-    pub const LOOKUP: u32 = 1;
-    pub const FORGET: u32 = 2;
-    pub const GETATTR: u32 = 3;
-    pub const SETATTR: u32 = 4;
-    pub const READLINK: u32 = 5;
-    pub const SYMLINK: u32 = 6;
-    pub const MKNOD: u32 = 8;
-    pub const MKDIR: u32 = 9;
-    pub const UNLINK: u32 = 10;
-    pub const RMDIR: u32 = 11;
-    pub const RENAME: u32 = 12;
-    pub const LINK: u32 = 13;
-    pub const READ: u32 = 15;
-    pub const WRITE: u32 = 16;
-    pub const STATFS: u32 = 17;
-    pub const RELEASE: u32 = 18;
-    pub const FSYNC: u32 = 20;
-    pub const INIT: u32 = 26;
-    pub const READDIR: u32 = 28;
-    pub const FSYNCDIR: u32 = 30;
-    pub const CREATE: u32 = 35;
-    pub const DESTROY: u32 = 38;
-    pub const BATCH_FORGET: u32 = 42;
-    pub const FALLOCATE: u32 = 43;
-    pub const RENAME2: u32 = 45;
-}
-
-const REPLY_HEADER_BYTES: usize = 16;
 
 pub struct Server {
     pub(super) nodes: Nodes,
@@ -58,9 +36,9 @@ impl Server {
         let shares = (shares.iter().enumerate())
             .map(|(number, path)| (number.to_string(), Export::Share(number), path.as_path()));
         let exports = host.into_iter().chain(shares).map(|(name, export, path)| {
-            let root = fs::open(
+            let root = fcntl::open(
                 path,
-                OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC,
+                OFlag::O_PATH | OFlag::O_DIRECTORY | OFlag::O_CLOEXEC,
                 Mode::empty(),
             );
             root.map(|root| (name, export, root))
@@ -79,30 +57,24 @@ impl Server {
 
     /// The reply to `request`, which should fit into `room` bytes.
     pub fn answer(&mut self, request: &[u8], room: usize) -> Vec<u8> {
-        let (mut fields, mut unique) = (Fields(request), 0);
-        let mut decode = || {
-            let opcode = fields.skip(4)?.u32()?;
-            unique = fields.u64()?;
-            let node = fields.u64()?;
+        let mut fields = Fields(request);
+        let mut header = reply::Header::default();
+        let outcome = fields.read().and_then(|request: request::Header| {
+            header.unique = request.unique;
             self.nodes.make_room();
-            self.nodes.wake(node);
-            if matches!(opcode, opcode::LOOKUP | opcode::READDIR) {
-                self.nodes.enter(node);
+            self.nodes.wake(request.node);
+            if matches!(request.opcode, opcode::LOOKUP | opcode::READDIR) {
+                self.nodes.enter(request.node);
             }
-            self.execute(
-                opcode,
-                node,
-                fields.skip(16)?,
-                room.saturating_sub(REPLY_HEADER_BYTES),
-            )
-        };
-        let (error, body) = match decode() {
-            Ok(Reply(body)) => (0, body),
-            Err(error) => (-error.raw_os_error(), Vec::new()),
-        };
-        let header =
-            Reply::default().words([(REPLY_HEADER_BYTES + body.len()) as u32, error as u32]);
-        [header.longs([unique]).0, body].concat()
+            let room = room.saturating_sub(size_of::<reply::Header>());
+            self.execute(request.opcode, request.node, &mut fields, room)
+        });
+        let body = outcome.unwrap_or_else(|error| {
+            header.error = -(error as i32);
+            Vec::new()
+        });
+        header.len = (size_of::<reply::Header>() + body.len()) as u32;
+        [bytes_of(header), body].concat()
     }
 
     /// Opening is not implemented, so the kernel opens files by itself, which saves the interpreter two
@@ -113,120 +85,119 @@ impl Server {
         node: u64,
         fields: &mut Fields,
         room: usize,
-    ) -> Result<Reply> {
+    ) -> Result<Vec<u8>> {
         match opcode {
-            opcode::INIT => Ok(Reply::greeting(fields.skip(8)?.u32()?, fields.u32()?)),
-            opcode::LOOKUP => self.look_up(node, Name::read(fields)?),
-            opcode::GETATTR if node == ROOT => Ok(Reply::root_attributes()),
-            opcode::GETATTR => self.attributes(node),
-            opcode::READLINK => Ok(Reply(
-                fs::readlinkat(&self.nodes.get(node)?.file, c"", [])?.into_bytes(),
-            )),
-            opcode::READ => self.read(
-                node,
-                fields.skip(8)?.u64()?,
-                room.min(fields.u32()? as usize),
-            ),
-            opcode::READDIR => self.list(
-                node,
-                fields.skip(8)?.u64()?,
-                room.min(fields.u32()? as usize),
-            ),
-            opcode::STATFS if node == ROOT => Ok(Reply::space(&fs::statvfs("/")?)),
-            opcode::STATFS => Ok(Reply::space(&fs::fstatvfs(&self.nodes.get(node)?.file)?)),
+            opcode::INIT => Ok(bytes_of(Greeting::to(&fields.read()?))),
+            opcode::LOOKUP => self.look_up(node, Name::read(fields)?).map(bytes_of),
+            opcode::GETATTR if node == ROOT => Ok(bytes_of(Status::of_root())),
+            opcode::GETATTR => self.status(node).map(bytes_of),
+            opcode::READLINK => Ok(fcntl::readlinkat(&self.nodes.get(node)?.file, c"")?.into_vec()),
+            opcode::READ | opcode::READDIR => {
+                let transfer: request::Transfer = fields.read()?;
+                let len = room.min(transfer.len as usize);
+                if opcode == opcode::READ {
+                    self.read(node, transfer.offset, len)
+                } else {
+                    self.list(node, transfer.offset, len)
+                }
+            }
+            opcode::STATFS if node == ROOT => Ok(bytes_of(Space::of(&statvfs("/")?))),
+            opcode::STATFS => Ok(bytes_of(Space::of(&fstatvfs(&self.nodes.get(node)?.file)?))),
             opcode::FORGET => {
-                self.nodes.forget(node, fields.u64()?);
-                Ok(Reply::default())
+                self.nodes
+                    .forget(node, fields.read::<request::Forget>()?.lookups);
+                Ok(Vec::new())
             }
             opcode::BATCH_FORGET => {
-                fields.skip(8)?;
-                while let (Ok(node), Ok(lookups)) = (fields.u64(), fields.u64()) {
+                fields.read::<request::BatchForget>()?;
+                while let Ok(request::Forgotten { node, lookups }) = fields.read() {
                     self.nodes.forget(node, lookups);
                 }
-                Ok(Reply::default())
+                Ok(Vec::new())
             }
-            opcode::RELEASE | opcode::DESTROY => Ok(Reply::default()),
+            opcode::RELEASE | opcode::DESTROY => Ok(Vec::new()),
             _ => self.change(opcode, node, fields),
         }
     }
 
-    pub(super) fn attributes(&self, number: u64) -> Result<Reply> {
+    pub(super) fn status(&self, number: u64) -> Result<Status> {
         let node = self.nodes.get(number)?;
-        Ok(Reply::attributes(node.export, &fs::fstat(&node.file)?))
+        Ok(Status::of(node.export, &fstat(&node.file)?))
     }
 
-    pub(super) fn entry(&self, number: u64) -> Result<Reply> {
+    pub(super) fn entry(&self, number: u64) -> Result<Entry> {
         let node = self.nodes.get(number)?;
-        Ok(Reply::entry(number, node.export, &fs::fstat(&node.file)?))
+        Ok(Entry::of(number, node.export, &fstat(&node.file)?))
     }
 
-    fn look_up(&mut self, parent: u64, name: Name) -> Result<Reply> {
+    fn look_up(&mut self, parent: u64, name: Name) -> Result<Entry> {
         let found = if parent == ROOT {
             let export = self
                 .exports
                 .iter()
                 .find(|(known, ..)| known.as_bytes() == name.get().to_bytes());
-            let (_, export, root) = export.ok_or(Errno::NOENT)?;
-            self.nodes
-                .insert(*export, ROOT, io::fcntl_dupfd_cloexec(root, 0)?, false)
+            let (_, export, root) = export.ok_or(Errno::ENOENT)?;
+            let root = root.try_clone().map_err(|_| Errno::EMFILE)?;
+            self.nodes.insert(*export, ROOT, root, false)
         } else {
             self.nodes.look_up(parent, name)
         };
         match found {
-            Err(Errno::NOENT) => Ok(Reply::no_entry(self.nodes.get(parent)?.export)),
+            Err(Errno::ENOENT) => Ok(Entry::missing(self.nodes.get(parent)?.export)),
             found => self.entry(found?),
         }
     }
 
-    fn read(&self, number: u64, offset: u64, len: usize) -> Result<Reply> {
+    fn read(&self, number: u64, offset: u64, len: usize) -> Result<Vec<u8>> {
         let node = self.nodes.get(number)?;
         let opened = (!node.open_for_writing)
-            .then(|| node.open(OFlags::RDONLY))
+            .then(|| node.open(OFlag::O_RDONLY))
             .transpose()?;
-        let (mut bytes, mut filled) = (vec![0; len], 0);
+        let file = opened.as_ref().unwrap_or(&node.file);
+        let mut bytes = vec![0; len];
+        let mut filled = 0;
         // The kernel takes a short answer for the end of the file.
         while filled < len {
             let place = offset.saturating_add(filled as u64);
-            match io::retry_on_intr(|| {
-                io::pread(
-                    opened.as_ref().unwrap_or(&node.file),
-                    &mut bytes[filled..],
-                    place,
-                )
-            })? {
-                0 => break,
-                read => filled += read,
+            match pread(file, &mut bytes[filled..], place as i64) {
+                Ok(0) => break,
+                Ok(read) => filled += read,
+                Err(Errno::EINTR) => {}
+                Err(error) => return Err(error),
             }
         }
         bytes.truncate(filled);
-        Ok(Reply(bytes))
+        Ok(bytes)
     }
 
-    fn list(&self, number: u64, offset: u64, room: usize) -> Result<Reply> {
-        let (node, mut listing) = (self.nodes.get(number)?, Vec::new());
+    fn list(&self, number: u64, offset: u64, room: usize) -> Result<Vec<u8>> {
+        let node = self.nodes.get(number)?;
+        let mut listing = Vec::new();
         if node.opaque {
-            return Ok(Reply::default());
+            return Ok(listing);
         }
-        let directory = node.open(OFlags::RDONLY | OFlags::DIRECTORY)?;
-        fs::seek(&directory, SeekFrom::Start(offset))?;
-        let mut buffer = [MaybeUninit::uninit(); 4096];
-        let mut entries = RawDir::new(&directory, &mut buffer);
-        while let Some(entry) = entries.next().transpose()? {
-            let (identity, kind): (_, FileType) =
-                ((node.identity.0, entry.ino()), entry.file_type());
-            if self.nodes.shows(node.export, identity, kind) {
-                let Reply(bytes) = Reply::directory_entry(
-                    identity,
-                    entry.next_entry_cookie(),
-                    kind,
-                    entry.file_name().to_bytes(),
-                );
+        let (device, _) = node.identity;
+        let directory = node.open(OFlag::O_RDONLY | OFlag::O_DIRECTORY)?;
+        lseek(&directory, offset as i64, Whence::SeekSet)?;
+        let mut buffer = [0; 4096];
+        loop {
+            let entries = host::list(&directory, &mut buffer)?;
+            if entries.is_empty() {
+                return Ok(listing);
+            }
+            for entry in entries {
+                if !self
+                    .nodes
+                    .shows(node.export, (device, entry.inode), entry.kind)
+                {
+                    continue;
+                }
+                let bytes = DirectoryEntry::bytes(device, &entry);
                 if listing.len() + bytes.len() > room {
-                    break;
+                    return Ok(listing);
                 }
                 listing.extend(bytes);
             }
         }
-        Ok(Reply(listing))
     }
 }

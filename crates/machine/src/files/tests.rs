@@ -1,16 +1,29 @@
 //! Requests that Linux would never send, as a guest with a kernel of its own could.
 
-use super::{Server, nodes::ROOT, reply::Reply, server::opcode};
+use super::{Server, nodes::ROOT, request::opcode};
 use crate::wire::Fields;
-use rustix::{
-    fs::{CWD, FileType, Mode, mknodat},
-    io::{Errno, Result},
-};
+use nix::{Result, errno::Errno, sys::stat::Mode, unistd::mkfifo};
 use std::{
     fs,
     os::unix::fs::{MetadataExt, symlink},
     path::PathBuf,
 };
+
+/// A part of a request, laid out without the server's own structures.
+#[derive(Default)]
+struct Bytes(Vec<u8>);
+
+impl Bytes {
+    fn longs<const N: usize>(mut self, values: [u64; N]) -> Self {
+        self.0.extend(values.map(u64::to_le_bytes).as_flattened());
+        self
+    }
+
+    fn words<const N: usize>(mut self, values: [u32; N]) -> Self {
+        self.0.extend(values.map(u32::to_le_bytes).as_flattened());
+        self
+    }
+}
 
 /// A host with the file `secret`, and the directory `share` as its only share.
 struct Fixture {
@@ -44,21 +57,21 @@ impl Fixture {
         self.directory.path().join(name)
     }
 
-    fn ask(&mut self, opcode: u32, node: u64, head: Reply, names: &[&str]) -> Result<Vec<u8>> {
-        let mut request = Reply::default().words([0, opcode]).longs([7, node, 0, 0]).0;
+    fn ask(&mut self, opcode: u32, node: u64, head: Bytes, names: &[&str]) -> Result<Vec<u8>> {
+        let mut request = Bytes::default().words([0, opcode]).longs([7, node, 0, 0]).0;
         request.extend(head.0);
         request.extend(names.iter().flat_map(|name| name.bytes().chain([0])));
         let reply = self.server.answer(&request, 4096);
         match Fields(&reply[4..]).u32()? as i32 {
             0 => Ok(reply[16..].into()),
-            error => Err(Errno::from_raw_os_error(-error)),
+            error => Err(Errno::from_raw(-error)),
         }
     }
 
     fn find(&mut self, parent: u64, name: &str) -> Result<u64> {
-        let number = Fields(&self.ask(opcode::LOOKUP, parent, Reply::default(), &[name])?).u64()?;
+        let number = Fields(&self.ask(opcode::LOOKUP, parent, Bytes::default(), &[name])?).u64()?;
         if number == 0 {
-            Err(Errno::NOENT)
+            Err(Errno::ENOENT)
         } else {
             Ok(number)
         }
@@ -68,7 +81,7 @@ impl Fixture {
         self.ask(
             opcode::CREATE,
             parent,
-            Reply::default().words([2, mode, 0, 0]),
+            Bytes::default().words([2, mode, 0, 0]),
             &[name],
         )
     }
@@ -77,14 +90,14 @@ impl Fixture {
         self.ask(
             opcode::WRITE,
             node,
-            Reply::default().longs([0, 0, 1, 0, 0]),
+            Bytes::default().longs([0, 0, 1, 0, 0]),
             &["x"],
         )
     }
 
     /// Sets one attribute: the mode to 0o4777, or the size or a time to 0.
     fn set(&mut self, node: u64, attribute: u32) -> Result<Vec<u8>> {
-        let request = Reply::default()
+        let request = Bytes::default()
             .words([attribute])
             .words([0; 16])
             .words([0o4777, 0, 0, 0, 0]);
@@ -115,37 +128,37 @@ fn the_hosts_export_refuses_every_change() {
         f.ask(
             opcode::FALLOCATE,
             secret,
-            Reply::default().longs([0, 0, 99, 0]),
+            Bytes::default().longs([0, 0, 99, 0]),
             &[],
         ),
-        f.ask(opcode::UNLINK, f.host, Reply::default(), &["secret"]),
+        f.ask(opcode::UNLINK, f.host, Bytes::default(), &["secret"]),
         f.ask(
             opcode::MKDIR,
             f.host,
-            Reply::default().longs([0o755]),
+            Bytes::default().longs([0o755]),
             &["new"],
         ),
         f.ask(
             opcode::SYMLINK,
             f.host,
-            Reply::default(),
+            Bytes::default(),
             &["new", "secret"],
         ),
         f.ask(
             opcode::LINK,
             f.share,
-            Reply::default().longs([secret]),
+            Bytes::default().longs([secret]),
             &["alias"],
         ),
         f.ask(
             opcode::RENAME,
             f.host,
-            Reply::default().longs([f.share]),
+            Bytes::default().longs([f.share]),
             &["secret", "taken"],
         ),
     ];
     assert!(
-        outcomes.iter().all(|outcome| *outcome == Err(Errno::ROFS)),
+        outcomes.iter().all(|outcome| *outcome == Err(Errno::EROFS)),
         "{outcomes:?}"
     );
     assert_eq!(f.secret(), before);
@@ -155,8 +168,8 @@ fn the_hosts_export_refuses_every_change() {
 fn a_name_cannot_leave_its_directory() {
     let mut f = Fixture::new();
     for name in ["..", "../secret", ".", ""] {
-        assert_eq!(f.find(f.share, name), Err(Errno::INVAL));
-        assert_eq!(f.create(f.share, name, 0o644), Err(Errno::INVAL));
+        assert_eq!(f.find(f.share, name), Err(Errno::EINVAL));
+        assert_eq!(f.create(f.share, name, 0o644), Err(Errno::EINVAL));
     }
 }
 
@@ -170,7 +183,7 @@ fn a_link_in_a_share_is_never_followed() {
         f.find(f.share, "file").unwrap(),
         f.find(f.share, "up").unwrap(),
     );
-    assert_eq!(f.find(up, "secret"), Err(Errno::NOTDIR));
+    assert_eq!(f.find(up, "secret"), Err(Errno::ENOTDIR));
     let refused = [
         f.write(file),
         f.set(file, 1),
@@ -183,7 +196,7 @@ fn a_link_in_a_share_is_never_followed() {
     f.ask(
         opcode::LINK,
         f.share,
-        Reply::default().longs([file]),
+        Bytes::default().longs([file]),
         &["alias"],
     )
     .unwrap();
@@ -194,24 +207,29 @@ fn a_link_in_a_share_is_never_followed() {
 fn a_fifo_of_the_host_is_never_opened() {
     let mut f = Fixture::new();
     for name in ["fifo", "share/fifo"] {
-        mknodat(CWD, f.path(name), FileType::Fifo, Mode::RWXU, 0).unwrap();
+        mkfifo(&f.path(name), Mode::S_IRWXU).unwrap();
     }
-    assert_eq!(f.find(f.host, "fifo"), Err(Errno::NOENT));
+    assert_eq!(f.find(f.host, "fifo"), Err(Errno::ENOENT));
     let fifo = f.find(f.share, "fifo").unwrap();
-    assert_eq!(f.write(fifo), Err(Errno::ACCESS));
+    assert_eq!(f.write(fifo), Err(Errno::EACCES));
     assert_eq!(
-        f.ask(opcode::READ, fifo, Reply::default().longs([0, 0, 1]), &[]),
-        Err(Errno::ACCESS)
+        f.ask(
+            opcode::READ,
+            fifo,
+            Bytes::default().longs([0, 0, 1, 0, 0]),
+            &[]
+        ),
+        Err(Errno::EACCES)
     );
 }
 
 #[test]
 fn neither_devices_nor_privileged_programs_can_be_made() {
     let mut f = Fixture::new();
-    let device = Reply::default().words([0o20666, 0x103, 0, 0]);
+    let device = Bytes::default().words([0o20666, 0x103, 0, 0]);
     assert_eq!(
         f.ask(opcode::MKNOD, f.share, device, &["null"]),
-        Err(Errno::PERM)
+        Err(Errno::EPERM)
     );
     f.create(f.share, "made", 0o6755).unwrap();
     f.create(f.share, "changed", 0o755).unwrap();
@@ -234,8 +252,8 @@ fn a_request_that_is_cut_short_gets_an_error() {
         opcode::CREATE,
     ] {
         assert_eq!(
-            f.ask(opcode, f.share, Reply::default(), &[]),
-            Err(Errno::INVAL)
+            f.ask(opcode, f.share, Bytes::default(), &[]),
+            Err(Errno::EINVAL)
         );
     }
 }
@@ -255,7 +273,12 @@ fn the_guest_can_hold_more_files_than_there_are_descriptors() {
     };
     for (number, node) in (0..50_u8).map(hold).collect::<Vec<_>>() {
         assert_eq!(
-            f.ask(opcode::READ, node, Reply::default().longs([0, 0, 9]), &[]),
+            f.ask(
+                opcode::READ,
+                node,
+                Bytes::default().longs([0, 0, 9, 0, 0]),
+                &[]
+            ),
             Ok(vec![number])
         );
     }
@@ -273,5 +296,5 @@ fn a_file_without_a_descriptor_is_not_found_again_through_a_link() {
     (0..3).for_each(|_| f.server.nodes.make_room());
     fs::rename(f.path("share/inner"), f.path("outer")).unwrap();
     symlink("../outer", f.path("share/inner")).unwrap();
-    assert_eq!(f.write(file), Err(Errno::STALE));
+    assert_eq!(f.write(file), Err(Errno::ESTALE));
 }

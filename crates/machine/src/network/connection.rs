@@ -1,6 +1,6 @@
 //! Moves bytes between one client on the host and its connection into the guest.
 
-use rustix::event::PollFlags;
+use nix::poll::PollFlags;
 use smoltcp::{
     iface::SocketHandle,
     socket::tcp::{Socket, State},
@@ -77,8 +77,8 @@ impl Connection {
     /// What to wait for on the client's socket.
     pub fn interest(socket: &Socket) -> PollFlags {
         let mut flags = PollFlags::empty();
-        flags.set(PollFlags::IN, has_room(socket));
-        flags.set(PollFlags::OUT, socket.can_recv());
+        flags.set(PollFlags::POLLIN, has_room(socket));
+        flags.set(PollFlags::POLLOUT, socket.can_recv());
         flags
     }
 }

@@ -1,13 +1,17 @@
 //! The thread that accepts clients and runs TCP towards the guest.
 
 use super::{cable::Plug, connection::Connection};
-use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use nix::{
+    poll::{PollFd, PollFlags, ppoll},
+    sys::time::TimeSpec,
+};
 use smoltcp::{
     iface::{Config, Interface, SocketSet},
     socket::tcp::{Socket, SocketBuffer},
     time::Instant,
     wire::{EthernetAddress, IpCidr},
 };
+use std::os::fd::AsFd;
 use std::{
     io,
     net::{Ipv4Addr, TcpListener, TcpStream},
@@ -72,19 +76,19 @@ impl Stack {
                 .poll_delay(self.now(), &self.sockets)
                 .map(Duration::from);
             let mut files = self.clients(PollFlags::all());
-            files.push(PollFd::new(&self.plug.bell, PollFlags::IN));
+            files.push(PollFd::new(self.plug.bell.as_fd(), PollFlags::POLLIN));
             if self.connections.len() < MAX_CONNECTIONS {
                 files.extend(
                     self.listeners
                         .iter()
-                        .map(|(listener, _)| PollFd::new(listener, PollFlags::IN)),
+                        .map(|(listener, _)| PollFd::new(listener.as_fd(), PollFlags::POLLIN)),
                 );
             }
             wait(files, delay);
         }
         loop {
             self.exchange();
-            let files = self.clients(PollFlags::OUT);
+            let files = self.clients(PollFlags::POLLOUT);
             if files.is_empty() || !wait(files, Some(LINGER)) {
                 return;
             }
@@ -95,7 +99,7 @@ impl Stack {
     fn clients(&self, events: PollFlags) -> Vec<PollFd<'_>> {
         let awaited = self.connections.iter().filter_map(|connection| {
             let flags = Connection::interest(self.sockets.get(connection.socket)) & events;
-            (!flags.is_empty()).then(|| PollFd::new(&connection.client, flags))
+            (!flags.is_empty()).then(|| PollFd::new(connection.client.as_fd(), flags))
         });
         awaited.collect()
     }
@@ -168,10 +172,5 @@ impl Stack {
 
 /// Says whether any of the files became ready in time.
 fn wait(mut files: Vec<PollFd>, limit: Option<Duration>) -> bool {
-    poll(
-        &mut files,
-        limit
-            .and_then(|limit| Timespec::try_from(limit).ok())
-            .as_ref(),
-    ) != Ok(0)
+    ppoll(&mut files, limit.map(TimeSpec::from), None) != Ok(0)
 }
