@@ -11,7 +11,7 @@
 use crate::{
     Frame, Physical, Virtual,
     compile::{Compiled, Template},
-    op::{Op, OpRef, slot},
+    op::{Branch, Header, Op, slot},
     trace::Code,
 };
 use rustc_hash::FxHashMap;
@@ -74,7 +74,7 @@ struct FrameCode {
 }
 
 pub(crate) struct Blocks {
-    jump_cache: Box<[OpRef; JUMP_CACHE_SLOTS]>,
+    jump_cache: Box<[Header; JUMP_CACHE_SLOTS]>,
     /// No chunk outgrows its capacity, so that pointers to operations stay valid.
     ops: Vec<Vec<Op>>,
     /// The instructions of each block, by block number.
@@ -87,7 +87,7 @@ pub(crate) struct Blocks {
     /// The live code pages, by the key of their first byte.
     by_key: FxHashMap<Key, u32>,
     /// The blocks, by the code page and the offset of their first byte.
-    by_place: FxHashMap<(u32, u16), OpRef>,
+    by_place: FxHashMap<(u32, u16), Header>,
     by_frame: FxHashMap<Frame, FrameCode>,
     /// The frames whose blocks are from another CPU, with the digest of what they held there.
     pub unchecked_frames: FxHashMap<Frame, u128>,
@@ -95,11 +95,11 @@ pub(crate) struct Blocks {
     cached_ops: usize,
     pub compiled: Compiled,
     /// The blocks at the breakpoint.
-    pub armed: Vec<OpRef>,
+    pub armed: Vec<Header>,
     /// The jump that left its block for want of a valid link, and its target.
-    pub unlinked: Option<(OpRef, u64)>,
+    pub unlinked: Option<(Branch, u64)>,
     /// The compiled block that did not let host code enter, and the address that was wanted.
-    pub refused: Option<(OpRef, u64)>,
+    pub refused: Option<(Header, u64)>,
     /// How often the cache was emptied, each time starting the block numbers again.
     pub generation: u32,
 }
@@ -114,8 +114,8 @@ fn lines_of(bytes: Range<usize>) -> u64 {
 
 impl Blocks {
     pub fn new() -> Self {
-        let nowhere = vec![Op::header(0, 0, false)];
-        let jump_cache = vec![OpRef::first_of(&nowhere); JUMP_CACHE_SLOTS].into_boxed_slice();
+        let nowhere = vec![Header::op(0, 0, false)];
+        let jump_cache = vec![Header::of(&nowhere); JUMP_CACHE_SLOTS].into_boxed_slice();
         let no_page = CodePage {
             key: Key {
                 rip: 0,
@@ -149,13 +149,13 @@ impl Blocks {
     }
 
     /// The target of every link that has none yet.
-    pub fn nowhere(&self) -> OpRef {
-        OpRef::first_of(&self.ops[0])
+    pub fn nowhere(&self) -> Header {
+        Header::of(&self.ops[0])
     }
 
     /// The slot for the header of a block recently entered at `rip`. It may hold any other.
     #[inline(always)]
-    pub fn recent(&mut self, rip: u64) -> &mut OpRef {
+    pub fn recent(&mut self, rip: u64) -> &mut Header {
         &mut self.jump_cache[(rip ^ rip >> JUMP_CACHE_SHIFT) as usize % JUMP_CACHE_SLOTS]
     }
 
@@ -174,12 +174,12 @@ impl Blocks {
 
     /// Where the epoch of the block's code page is kept, unless there are too many.
     #[inline]
-    pub fn slot_of(&self, header: OpRef) -> Option<u16> {
+    pub fn slot_of(&self, header: Header) -> Option<u16> {
         self.owners[header.block_id() as usize].try_into().ok()
     }
 
     /// The live block at `key`, and its second frame.
-    pub fn find(&self, key: Key) -> Option<(OpRef, Option<Frame>)> {
+    pub fn find(&self, key: Key) -> Option<(Header, Option<Frame>)> {
         let header = *self
             .by_place
             .get(&(*self.by_key.get(&key.at(0))?, key.physical.offset() as u16))?;
@@ -207,7 +207,7 @@ impl Blocks {
         code: Code,
         second_frame: Option<Frame>,
         lasting: bool,
-    ) -> OpRef {
+    ) -> Header {
         let key = Key {
             rip: code.address.0,
             physical: code.physical,
@@ -243,7 +243,7 @@ impl Blocks {
         header
     }
 
-    fn store(&mut self, ops: &mut Vec<Op>) -> OpRef {
+    fn store(&mut self, ops: &mut Vec<Op>) -> Header {
         if self
             .ops
             .last()
@@ -254,11 +254,11 @@ impl Blocks {
         let chunk = self.ops.last_mut().expect("there is one");
         let start = chunk.len();
         chunk.append(ops);
-        OpRef::first_of(&chunk[start..])
+        Header::of(&chunk[start..])
     }
 
     /// Sends a block through the dispatcher whenever it could be at the breakpoint.
-    pub fn arm(&mut self, header: OpRef) {
+    pub fn arm(&mut self, header: Header) {
         if header.slot() != UNCHECKED {
             self.armed.push(header);
             header.set_slot(UNCHECKED);
@@ -319,7 +319,7 @@ impl crate::Cpu {
     pub(crate) fn rebased(&self, address: u64) -> u64 {
         address.wrapping_add(self.regs[usize::from(slot::PAGE)])
     }
-    /// Frees every block. The caller must hold no [`OpRef`].
+    /// Frees every block. The caller must hold no reference to one.
     pub(crate) fn clear_blocks(&mut self) {
         let pages = self.blocks.pages.len();
         let mut by_frame = std::mem::take(&mut self.blocks.by_frame);

@@ -29,17 +29,28 @@ pub(crate) struct Tables {
     pub sites: crate::trace::compact::Sites,
 }
 
+/// Zeros for a CPU, from the global allocator.
+fn zeroed_room() -> *mut Cpu {
+    let layout = alloc::Layout::new::<Cpu>();
+    // SAFETY: the size is not zero.
+    let room = unsafe { alloc::alloc(layout) };
+    if room.is_null() {
+        alloc::handle_alloc_error(layout);
+    }
+    // SAFETY: both calls keep to the allocation, and the advice changes no byte.
+    unsafe {
+        libc::madvise(room.cast(), layout.size(), libc::MADV_HUGEPAGE);
+        room.write_bytes(0, layout.size());
+    }
+    room.cast()
+}
+
 /// Makes a CPU on the heap, with zeros for its tables. It would not fit on every stack.
 macro_rules! boxed_cpu {
     ($($field:ident: $value:expr,)+) => {{
         // This compiles only if every field is given.
         let _ = |Cpu { $($field: _,)+ tables: _ }: &Cpu| ();
-        let layout = alloc::Layout::new::<Cpu>();
-        // SAFETY: the size is not zero.
-        let cpu = unsafe { alloc::alloc_zeroed(layout) }.cast::<Cpu>();
-        if cpu.is_null() {
-            alloc::handle_alloc_error(layout);
-        }
+        let cpu = zeroed_room();
         $(
             let value = $value;
             // SAFETY: the field lies in the allocation.
@@ -51,7 +62,9 @@ macro_rules! boxed_cpu {
 }
 
 /// One x86-64 CPU in 64-bit mode, with the memory that it runs on.
-#[repr(C)]
+///
+/// Its tables are used all over, so it is aligned to lie in huge pages.
+#[repr(C, align(0x20_0000))]
 pub struct Cpu {
     pub(crate) context: Context,
     pub(crate) flags: Flags,

@@ -8,7 +8,7 @@ use crate::{
     Cpu, Revision, Virtual,
     exit::{Exception, Outcome},
     flags::AC,
-    op::OpRef,
+    op::Header,
     state::CR0_AM,
     trace::AccessKind,
 };
@@ -108,7 +108,7 @@ impl Cpu {
     }
 
     /// How many instructions of a block come before a breakpoint that is not on its first.
-    pub(crate) fn steps_to_code_breakpoint(&self, header: OpRef) -> Option<u64> {
+    pub(crate) fn steps_to_code_breakpoint(&self, header: Header) -> Option<u64> {
         let code = &self.blocks.code[header.block_id() as usize];
         let mut later = 1..code.ends.len();
         let found = later.find(|&index| self.code_hits(self.address_in(header, index)) != 0);

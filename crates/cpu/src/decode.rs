@@ -6,7 +6,7 @@ use crate::{
     compile::{self, Template},
     exit::{Exception, Outcome},
     insn::{self, Decoded},
-    op::{Handlers, Op, OpRef, simple, slot, slow},
+    op::{Branch, Displacement, Handlers, Header, Op, simple, slot, slow},
     trace::Code,
 };
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
@@ -49,10 +49,7 @@ fn operands(instruction: &Instruction, movable: bool) -> (Op, Option<(Op, Handle
                 has_memory = true;
                 slot::MEMORY
             }
-            OpKind::NearBranch64 => {
-                op.imm = instruction.near_branch64();
-                slot::IMMEDIATE
-            }
+            OpKind::NearBranch64 => slot::IMMEDIATE,
             _ => {
                 op.imm = instruction.try_immediate(number).unwrap_or(0);
                 slot::IMMEDIATE
@@ -79,7 +76,7 @@ fn operands(instruction: &Instruction, movable: bool) -> (Op, Option<(Op, Handle
     };
     op.index = register_slot(index);
     op.scale = instruction.memory_index_scale().trailing_zeros() as u8;
-    op.disp.set(instruction.memory_displacement64());
+    op.displacement = Displacement::new(instruction.memory_displacement64());
     if index.is_vector_register() {
         // A gather computes its own addresses; it finds the segment base in `imm`.
         op.imm = segment.into();
@@ -110,7 +107,7 @@ fn operands(instruction: &Instruction, movable: bool) -> (Op, Option<(Op, Handle
     }
     if instruction.mnemonic() == Mnemonic::Pop && base.full_register() == Register::RSP {
         // The address is meant to be computed after the pop.
-        op.disp.set(op.disp.get().wrapping_add(op.aux.into()));
+        op.displacement = Displacement::new(op.displacement.get().wrapping_add(op.aux.into()));
     }
     let index_mask = if index == Register::AL {
         0xff
@@ -127,7 +124,7 @@ fn operands(instruction: &Instruction, movable: bool) -> (Op, Option<(Op, Handle
         let index = (c.regs[usize::from(op.index)] & op.imm) << op.scale;
         let offset = c.regs[usize::from(op.base)]
             .wrapping_add(index)
-            .wrapping_add(op.disp.get());
+            .wrapping_add(op.displacement.get());
         c.regs[usize::from(slot::ADDRESS)] =
             crate::flags::truncate(offset, op.size()).wrapping_add(c.regs[usize::from(op.src)]);
     });
@@ -136,7 +133,7 @@ fn operands(instruction: &Instruction, movable: bool) -> (Op, Option<(Op, Handle
             base: slot::ADDRESS,
             index: slot::ZERO,
             scale: 0,
-            disp: 0.into(),
+            displacement: Displacement::new(0),
             ..op
         },
         Some((address, compute)),
@@ -187,7 +184,7 @@ impl Builder {
                 && (index == 0 || compile::is_worthwhile(&templates[first..]))
             {
                 self.finished
-                    .push(compile::counter(hot, first, stretch.len()));
+                    .push(compile::counter(hot, first..templates.len()));
             } else {
                 templates.truncate(first);
             }
@@ -203,7 +200,7 @@ impl Builder {
 
 impl Cpu {
     /// Decodes and stores the block at RIP, which has `key`. One that is cut to `limit` instructions runs only once.
-    pub(crate) fn decode_block(&mut self, key: Key, limit: Option<usize>) -> Outcome<OpRef> {
+    pub(crate) fn decode_block(&mut self, key: Key, limit: Option<usize>) -> Outcome<Header> {
         let mut buffer = [0; MAX_BLOCK_STEPS as usize * MAX_INSTRUCTION];
         let mut available = buffer.len().min(PAGE_SIZE - key.physical.offset());
         self.mmu.ram.read(key.physical, &mut buffer[..available]);
@@ -230,7 +227,7 @@ impl Cpu {
         let is_probed = block.cuts.contains(&0);
         self.build(&mut block, key.rip, &buffer[..available], longest);
         block.finish(
-            Op::header(key.rip, self.blocks.next_id(), self.code_is_movable()),
+            Header::op(key.rip, self.blocks.next_id(), self.code_is_movable()),
             if is_probed { u64::MAX } else { self.hot },
             &mut self.blocks.templates,
         );
@@ -258,12 +255,8 @@ impl Cpu {
         block.ops.clear();
         block.ends.clear();
         block.traced = self.tracer.enabled;
-        let nowhere = self.blocks.nowhere().as_link();
-        let branch_to = |target| Op {
-            imm: target,
-            disp: nowhere.into(),
-            ..Op::blank()
-        };
+        let nowhere = self.blocks.nowhere();
+        let branch_to = |target| Branch::op(Op::blank(), target, nowhere);
         let mut decoder = Decoder::with_ip(64, bytes, rip, DecoderOptions::NONE);
         let (mut instruction, mut previous) = (Instruction::default(), Instruction::default());
         loop {
@@ -297,7 +290,7 @@ impl Cpu {
                 block.push(op, handlers, template);
             }
             if instruction.op0_kind() == OpKind::NearBranch64 {
-                op.disp.set(nowhere);
+                op = Branch::op(op, instruction.near_branch64(), nowhere);
             }
             let mut decoded = Decoded {
                 instruction: &instruction,

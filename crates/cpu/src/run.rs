@@ -6,7 +6,7 @@ use crate::{
     debug,
     exit::{Exception, Outcome, Trap},
     flags::TF,
-    op::{OpRef, slot},
+    op::{Branch, Header, OpRef, slot},
 };
 
 /// Chained blocks return this often, which bounds the stack of a build without tail calls.
@@ -29,7 +29,7 @@ impl Cpu {
         let exit = self.run(1);
         let header = *self.blocks.recent(start);
         let ran = (self.steps() - steps) as usize;
-        let is_known = header != self.blocks.nowhere() && self.rebased(header.imm) == start;
+        let is_known = header != self.blocks.nowhere() && self.rebased(header.address()) == start;
         let branched = exit == Exit::Limit && is_known && {
             let len = self.blocks.code[header.block_id() as usize].ends.len();
             (1..=len).contains(&ran) && self.address_in(header, ran) != self.rip
@@ -73,7 +73,7 @@ impl Cpu {
                 self.budget = chain.min(to_stop).min(CHAIN_STEPS) as i64;
                 self.horizon = now + self.budget as u64;
                 self.attention = false;
-                header.next().run(self);
+                header.first().run(self);
             }
             if self.steps() != now {
                 self.answer = None;
@@ -116,7 +116,7 @@ impl Cpu {
     }
 
     /// Finds or decodes the block at RIP, cut to `longest` instructions.
-    fn block_at_rip(&mut self, mut longest: u64) -> Outcome<OpRef> {
+    fn block_at_rip(&mut self, mut longest: u64) -> Outcome<Header> {
         let is_debugged = self.has_debug_breakpoints();
         if is_debugged {
             self.check_code_breakpoints()?;
@@ -137,7 +137,7 @@ impl Cpu {
         if let Some((jump, target)) = unlinked
             && target == rip
         {
-            jump.disp.set(header.as_link());
+            jump.set_link(header);
         }
         if is_debugged && let Some(steps) = self.steps_to_code_breakpoint(header) {
             longest = longest.min(steps);
@@ -167,7 +167,7 @@ impl Cpu {
     }
 
     /// The block that the page tables give for RIP now. Its code page then runs unchecked.
-    fn checked_block(&mut self) -> Outcome<OpRef> {
+    fn checked_block(&mut self) -> Outcome<Header> {
         let key = self.key_at_rip()?;
         self.check_adopted(key.physical.frame());
         self.cut_at_probes(key);
@@ -193,9 +193,10 @@ impl Cpu {
 
     /// Whether a block is the one at `address` for all we know. If so, its base becomes the running one.
     #[inline(always)]
-    fn try_enter(&mut self, header: OpRef, address: u64) -> bool {
+    fn try_enter(&mut self, header: Header, address: u64) -> bool {
         let stamp = self.tables.stamps[usize::from(header.slot())];
-        let is_there = stamp.epoch == self.epoch && header.imm.wrapping_add(stamp.base) == address;
+        let is_there =
+            stamp.epoch == self.epoch && header.address().wrapping_add(stamp.base) == address;
         if is_there {
             self.regs[usize::from(slot::PAGE)] = stamp.base;
         }
@@ -203,7 +204,7 @@ impl Cpu {
     }
 
     /// The address of instruction `index` of the running block. One past the last gives the block's end.
-    pub(crate) fn address_in(&self, header: OpRef, index: usize) -> u64 {
+    pub(crate) fn address_in(&self, header: Header, index: usize) -> u64 {
         self.rebased(
             self.blocks.code[header.block_id() as usize]
                 .address_of(index)
@@ -271,12 +272,14 @@ impl Cpu {
     /// Goes on at the target of the direct branch `op`, whose run is closed.
     #[inline(always)]
     pub(crate) fn enter_link(&mut self, op: OpRef) {
-        let (header, target) = (op.link(), self.rebased(op.imm));
+        let branch = Branch::at(op);
+        let header = branch.link();
+        let target = self.rebased(branch.target());
         if self.budget > 0 && self.try_enter(header, target) {
-            return header.next().run(self);
+            return header.first().run(self);
         }
         self.rip = target;
-        self.blocks.unlinked = Some((op, target));
+        self.blocks.unlinked = Some((branch, target));
     }
 
     /// Takes the indirect branch `op`.
@@ -290,7 +293,7 @@ impl Cpu {
     pub(crate) fn enter_address(&mut self, target: u64) {
         let header = *self.blocks.recent(target);
         if self.budget > 0 && self.try_enter(header, target) {
-            return header.next().run(self);
+            return header.first().run(self);
         }
         self.rip = target;
     }

@@ -107,11 +107,13 @@ fn fold(registers: &[u64; 16]) -> [u8; 16] {
     const LOW_OF_FOUR: u64 = 0x0000_00ff_0000_00ff;
     const SQUARE: u64 = 37 * 37 % 256;
     const FOURTH_POWER: u64 = SQUARE * SQUARE % 256;
-    registers.map(|register| {
+    let mut digests = [0; 16];
+    for (digest, register) in digests.iter_mut().zip(registers) {
         let pairs = (register & LOW_BYTES) * 37 + (register >> 8 & LOW_BYTES);
         let fours = (pairs & LOW_OF_FOUR) * SQUARE + (pairs >> 16 & LOW_OF_FOUR);
-        (fours.wrapping_mul(FOURTH_POWER).wrapping_add(fours >> 32)) as u8
-    })
+        *digest = fours.wrapping_mul(FOURTH_POWER).wrapping_add(fours >> 32) as u8;
+    }
+    digests
 }
 
 impl Fingerprint {

@@ -5,8 +5,11 @@ use super::{
     assembler::{Assembler, RAX},
     frame,
 };
-use memmap2::{Mmap, MmapMut};
-use std::{fs::File, os::fd::FromRawFd};
+use memmap2::{Mmap, MmapMut, MmapOptions};
+use std::{
+    fs::File,
+    os::fd::{AsRawFd, FromRawFd},
+};
 
 const BYTES: usize = 128 << 20;
 /// The stubs of departures lie from here on, out of the way of the code that runs.
@@ -14,15 +17,57 @@ const STUBS: usize = 100 << 20;
 /// More than the code of any one stretch, or its stubs.
 const RESERVE: usize = 64 << 10;
 
+const HUGE_PAGE: usize = 2 << 20;
+/// Less code has few enough pages for the host's TLB.
+const WORTH_A_HUGE_PAGE: usize = 256 << 10;
+
 #[derive(Default)]
 pub(crate) struct Arena {
     /// `None` until it is opened, and on a host that allows no such memory.
-    maps: Option<(MmapMut, Mmap)>,
+    maps: Option<(MmapMut, Executable)>,
     used: usize,
     stubs: usize,
+    /// How much of the code has been moved into huge pages.
+    in_huge_pages: usize,
 }
 
-fn map() -> Option<(MmapMut, Mmap)> {
+/// The mapping that is run. It starts at a huge page, as the file does.
+struct Executable {
+    /// Holds the addresses.
+    _reserved: Mmap,
+    start: usize,
+}
+
+impl Executable {
+    fn map(file: &File) -> Option<Self> {
+        let reserved = MmapOptions::new()
+            .len(BYTES + HUGE_PAGE)
+            .no_reserve_swap()
+            .map_anon()
+            .ok()?;
+        let reserved = reserved.make_read_only().ok()?;
+        let start = reserved
+            .as_ptr()
+            .wrapping_add(reserved.as_ptr().align_offset(HUGE_PAGE));
+        // SAFETY: this replaces a part of `reserved`, which nothing reads, and which unmaps all of its addresses.
+        let mapped = unsafe {
+            libc::mmap(
+                start.cast_mut().cast(),
+                BYTES,
+                libc::PROT_READ | libc::PROT_EXEC,
+                libc::MAP_SHARED | libc::MAP_FIXED,
+                file.as_raw_fd(),
+                0,
+            )
+        };
+        (mapped != libc::MAP_FAILED).then(|| Self {
+            _reserved: reserved,
+            start: mapped.expose_provenance(),
+        })
+    }
+}
+
+fn map() -> Option<(MmapMut, Executable)> {
     // SAFETY: the name is a C string.
     let descriptor = unsafe { libc::memfd_create(c"tracefan-code".as_ptr(), libc::MFD_CLOEXEC) };
     // SAFETY: the descriptor is new.
@@ -36,12 +81,8 @@ fn map() -> Option<(MmapMut, Mmap)> {
     unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
     (limit.rlim_cur >= BYTES as u64).then(|| file.set_len(BYTES as u64).ok())??;
     // SAFETY: nobody else has the file, and the executable mapping is never read as data.
-    unsafe {
-        Some((
-            MmapMut::map_mut(&file).ok()?,
-            memmap2::MmapOptions::new().map_exec(&file).ok()?,
-        ))
-    }
+    let writable = unsafe { MmapMut::map_mut(&file) }.ok()?;
+    Some((writable, Executable::map(&file)?))
 }
 
 /// Where the code lies that makes departure number `index`.
@@ -93,19 +134,28 @@ impl Arena {
     pub(super) fn append(&mut self, code: &[u8], departures: usize) {
         self.patch(self.used, code);
         self.used += code.len();
+        if self.used > self.in_huge_pages.max(WORTH_A_HUGE_PAGE) {
+            self.use_huge_page();
+        }
         let mut stubs = Assembler::new(stub(self.stubs));
         (self.stubs..departures).for_each(|index| frame::put_stub(&mut stubs, index));
         self.patch(stub(self.stubs), &stubs.bytes);
         self.stubs = departures;
     }
 
+    /// A kernel's code is spread over megabytes. A host that cannot do this loses only speed.
+    fn use_huge_page(&mut self) {
+        /// Linux has it from 6.1 on, whatever it is set to do with shared memory otherwise.
+        const MADV_COLLAPSE: libc::c_int = 25;
+        let start = self.address(self.in_huge_pages).cast_mut();
+        // SAFETY: the page lies in the mapping, and keeps its contents.
+        unsafe { libc::madvise(start.cast(), HUGE_PAGE, MADV_COLLAPSE) };
+        self.in_huge_pages += HUGE_PAGE;
+    }
+
     #[inline(always)]
     pub(super) fn address(&self, place: usize) -> *const u8 {
-        self.maps
-            .as_ref()
-            .expect("there is code")
-            .1
-            .as_ptr()
-            .wrapping_add(place)
+        let (_, executable) = self.maps.as_ref().expect("there is code");
+        std::ptr::with_exposed_provenance(executable.start + place)
     }
 }

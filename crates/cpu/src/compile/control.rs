@@ -10,10 +10,15 @@ use super::{
 };
 use crate::{
     Cpu, PAGE_SIZE,
-    op::{OpRef, slot},
+    op::{Branch, OpRef, slot},
     trace::{AccessKind, Record},
 };
 use std::mem::offset_of;
+
+/// The operation after a call is a direct branch to that.
+fn return_address(call: OpRef) -> u64 {
+    Branch::at(call.next()).target()
+}
 
 impl Emitter<'_> {
     /// Takes the block's instructions up to `op` from the budget. Leaves the flags alone.
@@ -64,7 +69,7 @@ impl Emitter<'_> {
     fn reach(&self, op: OpRef) -> Reach {
         // An instruction that starts after this may straddle the border, and so be a code page of its own.
         const LAST_SAFE_OFFSET: u64 = PAGE_SIZE as u64 - 15;
-        match op.imm.max(op.header().imm) {
+        match Branch::at(op).target().max(op.header().address()) {
             _ if !self.setting.is_movable => Reach::Either,
             ..=LAST_SAFE_OFFSET => Reach::Near,
             _ => Reach::Far,
@@ -86,7 +91,7 @@ impl Emitter<'_> {
     pub(super) fn take_branch(&mut self, op: OpRef, emit: fn(&mut Assembler, usize)) {
         let reach = self.reach(op);
         if reach == Reach::Far {
-            self.rebase(RDX, op.imm);
+            self.rebase(RDX, Branch::at(op).target());
         }
         self.link(op, reach, emit);
     }
@@ -95,12 +100,12 @@ impl Emitter<'_> {
     /// so this block's own page is not known to be mapped.
     fn after_call(&mut self, call: OpRef) {
         let next = call.next();
-        match i32::try_from(next.imm as i64) {
+        match i32::try_from(return_address(call) as i64) {
             Ok(expected) if !self.setting.is_movable => {
                 self.asm.alu_immediate(alu::CMP, 8, RDX, expected)
             }
             _ => {
-                self.rebase(RAX, next.imm);
+                self.rebase(RAX, return_address(call));
                 self.asm.alu(alu::CMP, 8, RDX, RAX);
             }
         }
@@ -125,7 +130,7 @@ impl Emitter<'_> {
         let target = self.source(op, op.dst, 8);
         self.check_target(target);
         self.assign(slot::TARGET, 8, target);
-        self.push(op, |e| e.rebase(RAX, op.next().imm));
+        self.push(op, |e| e.rebase(RAX, return_address(op)));
         let target = self.register(slot::TARGET);
         self.asm.load(8, RDX, target);
         self.close_run(op);
@@ -159,7 +164,7 @@ impl Emitter<'_> {
                 self.asm.jump_through(code);
             }
             Template::Call => {
-                self.push(op, |e| e.rebase(RAX, op.next().imm));
+                self.push(op, |e| e.rebase(RAX, return_address(op)));
                 self.close_run(op);
                 self.take_branch(op, Assembler::call_to);
                 self.after_call(op);

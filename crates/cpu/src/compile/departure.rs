@@ -10,7 +10,7 @@ use super::{
 };
 use crate::{
     Cpu,
-    op::{OpRef, slot},
+    op::{Branch, Counter, Header, OpRef, slot},
     trace::NO_PASSAGE,
 };
 
@@ -36,7 +36,7 @@ pub(super) enum Reason {
         reach: Reach,
     },
     Indirect,
-    /// The operation is the header of a block whose entry check failed.
+    /// The operation is the first of a block whose entry check failed.
     Refused,
     /// The same, for a movable block that may not lie at the address in RDX.
     Misplaced,
@@ -103,7 +103,7 @@ impl Compiled {
     }
 
     /// Makes the block, if it is compiled, look for the breakpoint whenever it is entered, or no longer.
-    pub fn arm(&mut self, header: OpRef, armed: bool) {
+    pub fn arm(&mut self, header: Header, armed: bool) {
         let Some(entry) = header.entry() else { return };
         let entrance = Entrance {
             is_movable: header.is_movable(),
@@ -140,7 +140,7 @@ impl Cpu {
     /// Sends the host code that leads to a block through the interpreter again, because another block
     /// has taken its address.
     #[cold]
-    pub(crate) fn unlink(&mut self, header: OpRef, address: u64) {
+    pub(crate) fn unlink(&mut self, header: Header, address: u64) {
         self.tables.jumps.forget(address);
         let compiled = &mut self.blocks.compiled;
         let mut next = compiled
@@ -158,18 +158,19 @@ impl Cpu {
 
     /// The far entry of the block at `header`, if it is compiled and lies at `address` for all we know.
     #[inline(always)]
-    fn open_entry(&self, header: OpRef, address: u64) -> Option<usize> {
+    fn open_entry(&self, header: Header, address: u64) -> Option<usize> {
         let entry = header.entry()?;
         let stamp = self.tables.stamps[usize::from(self.blocks.slot_of(header)?)];
-        (stamp.epoch == self.epoch && header.imm.wrapping_add(stamp.base) == address)
+        (stamp.epoch == self.epoch && header.address().wrapping_add(stamp.base) == address)
             .then_some(entry)
     }
 
     #[inline(never)]
     fn link_branch(&mut self, index: usize, reach: Reach) {
         let Departure { op, page, .. } = self.blocks.compiled.departures[index];
-        let header = op.link();
-        let Some(far_entry) = self.open_entry(header, self.rebased(op.imm)) else {
+        let branch = Branch::at(op);
+        let header = branch.link();
+        let Some(far_entry) = self.open_entry(header, self.rebased(branch.target())) else {
             return;
         };
         let is_near = self.blocks.slot_of(header) == Some(page);
@@ -256,7 +257,7 @@ impl Cpu {
 
 /// The handler of a counter whose stretch is compiled.
 pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
-    let place = counter.disp.get() as usize;
+    let place = Counter::at(counter).host_code();
     let Left(index, target) = if !c.tracer.enabled {
         c.run_host_code(place)
     } else if c.tracer.is_compact() {
@@ -272,7 +273,7 @@ pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
             op.run(c)
         }
         Reason::Branch { reach, .. } => {
-            if op.link().entry().is_some() {
+            if Branch::at(op).link().entry().is_some() {
                 c.link_branch(index, reach);
             }
             c.enter_link(op)
@@ -283,11 +284,11 @@ pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
         }
         Reason::Refused | Reason::Misplaced => {
             c.rip = if matches!(reason, Reason::Refused) {
-                c.rebased(op.imm)
+                c.rebased(op.header().address())
             } else {
                 target
             };
-            c.blocks.refused = Some((op, c.rip));
+            c.blocks.refused = Some((op.header(), c.rip));
         }
     }
 }

@@ -15,7 +15,7 @@ use crate::{
     Cpu,
     blocks::Stamp,
     fpu::Unit,
-    op::OpRef,
+    op::{Header, OpRef},
     trace::{Code, Draft, compact::Derived},
 };
 use iced_x86::{Decoder, DecoderOptions, Encoder, Instruction, InstructionInfoFactory};
@@ -191,16 +191,16 @@ impl<'a> Emitter<'a> {
     }
 
     /// Starts a block as [`Entrance`] says. Gives the place of its far entry.
-    pub fn entry(&mut self, header: OpRef) -> usize {
+    pub fn entry(&mut self, header: Header) -> usize {
         let entrance = Entrance {
             is_movable: self.setting.is_movable,
         };
         let refusal = self.asm.here();
         if entrance.is_movable {
-            let misplaced = self.departure(header, Reason::Misplaced);
+            let misplaced = self.departure(header.first(), Reason::Misplaced);
             self.asm.jump_to(misplaced);
         }
-        let refused = self.departure(header, Reason::Refused);
+        let refused = self.departure(header.first(), Reason::Refused);
         self.asm.jump_to(refused);
         let entry = self.asm.here();
         self.asm.load(8, RAX, field(offset_of!(Cpu, epoch)));
@@ -216,7 +216,7 @@ impl<'a> Emitter<'a> {
             self.asm.bytes.extend([0x48, 0x8d, 0x80 + RDX.0]);
             self.asm
                 .bytes
-                .extend((header.imm as u32).wrapping_neg().to_le_bytes());
+                .extend((header.address() as u32).wrapping_neg().to_le_bytes());
             self.asm.alu(alu::CMP, 8, RAX, self.setting.base());
             self.refuse_unless_equal(refusal);
         }

@@ -20,13 +20,12 @@ const WIDEST_WINDOW: i64 = 96;
 /// This many accesses beyond the cursor still have short displacements.
 const NEAR_ACCESSES: u8 = 4;
 
-/// Guest memory that has been looked up. Accesses that follow one another with the same base register,
-/// as pushes and the fields of a structure do, share one.
+/// Guest memory that has been looked up. Accesses that follow one another with the same registers, as pushes and
+/// the fields of a structure do, share one.
 #[derive(Clone, Copy)]
 pub(super) struct Window {
-    pub base: u8,
-    /// From the base register's value to the byte that RDX points to.
-    pub start: i64,
+    /// That of the byte that RDX points to.
+    pub start: Address,
     len: i64,
     writable: bool,
 }
@@ -34,10 +33,10 @@ pub(super) struct Window {
 /// The parts of a virtual address.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) struct Address {
-    base: u8,
+    pub base: u8,
     index: u8,
     scale: u8,
-    displacement: i64,
+    pub displacement: i64,
 }
 
 impl Address {
@@ -47,7 +46,7 @@ impl Address {
             index: op.index,
             // An encoding can scale an index that it does not have.
             scale: if op.index == slot::ZERO { 0 } else { op.scale },
-            displacement: op.disp.get() as i64,
+            displacement: op.displacement.get() as i64,
         }
     }
 
@@ -111,10 +110,17 @@ impl Emitter<'_> {
         }
     }
 
-    /// Widens the bytes of an access, counted from its base register, by those of the accesses that follow
+    /// Widens the bytes of an access, counted from its registers, by those of the accesses that follow
     /// it. Any guess is correct, because [`Self::access`] checks that the window still holds.
-    fn widen(&self, base: u8, mut bytes: Range<i64>, mut writes: bool) -> (Range<i64>, bool) {
-        let (mut moved, mut certain) = (0, true);
+    fn widen(
+        &self,
+        registers: Address,
+        mut bytes: Range<i64>,
+        mut writes: bool,
+    ) -> (Range<i64>, bool) {
+        let Address { base, index, .. } = registers;
+        let mut moved = 0;
+        let mut certain = true;
         for pair in self.rest.windows(2) {
             let ((previous, done), (op, template)) = (pair[0], pair[1]);
             moved += if base == STACK {
@@ -123,7 +129,7 @@ impl Emitter<'_> {
                 0
             };
             certain &= !done.branches();
-            if done.overwrites(previous, base) {
+            if done.overwrites(previous, base) || done.overwrites(previous, index) {
                 break;
             }
             let (address, size, written) = match template {
@@ -137,7 +143,7 @@ impl Emitter<'_> {
             let start = address.displacement.saturating_add(moved);
             let wider = bytes.start.min(start)..bytes.end.max(start.saturating_add(size));
             // A write that may not happen must not make reads of a read-only page miss.
-            if (address.base, address.index) != (base, slot::ZERO)
+            if address.split().0 != registers
                 || wider.end.saturating_sub(wider.start) > WIDEST_WINDOW
                 || written && !writes && !certain
             {
@@ -179,32 +185,28 @@ impl Emitter<'_> {
 
     /// Opens a window on the access, and gives the offset of that in it.
     fn open_window(&mut self, address: Address, size: i64, writes: bool) -> i64 {
-        let Address {
-            base, displacement, ..
-        } = address;
+        let (registers, displacement) = address.split();
+        let is_fixed =
+            matches!(address.base, slot::ZERO | slot::PAGE) && address.index == slot::ZERO;
         let offset = Virtual(displacement as u64).offset() as i64;
         let (start, len, writable) = match i32::try_from(displacement) {
-            _ if address.index != slot::ZERO => (displacement, size, writes),
-            _ if matches!(base, slot::ZERO | slot::PAGE) && offset + size <= PAGE_SIZE as i64 => {
+            _ if is_fixed && offset + size <= PAGE_SIZE as i64 => {
                 (displacement - offset, PAGE_SIZE as i64, writes)
             }
             Ok(_) => {
-                let (bytes, writes) = self.widen(base, displacement..displacement + size, writes);
+                let (bytes, writes) =
+                    self.widen(registers, displacement..displacement + size, writes);
                 (bytes.start, bytes.end - bytes.start, writes)
             }
             Err(_) => (displacement, size, writes),
         };
-        self.look_up(
-            Address {
-                displacement: start,
-                ..address
-            },
-            len,
-            writable,
-        );
-        self.window = (address.index == slot::ZERO).then_some(Window {
-            base,
-            start,
+        let first = Address {
+            displacement: start,
+            ..address
+        };
+        self.look_up(first, len, writable);
+        self.window = Some(Window {
+            start: first,
             len,
             writable,
         });
@@ -221,10 +223,11 @@ impl Emitter<'_> {
     ) -> Place {
         let writes = kind != AccessKind::Read;
         let known = self.window.and_then(|window| {
-            let offset = address.displacement.wrapping_sub(window.start);
+            let (registers, start) = window.start.split();
+            let offset = address.displacement.wrapping_sub(start);
             let fits =
                 (0..=window.len - size as i64).contains(&offset) && (window.writable || !writes);
-            (fits && (address.base, address.index) == (window.base, slot::ZERO)).then_some(offset)
+            (fits && address.split().0 == registers).then_some(offset)
         });
         let offset = known.unwrap_or_else(|| self.open_window(address, size as i64, writes));
         let place = at(RDX, offset as i32);

@@ -31,7 +31,7 @@ pub(crate) use template::Template;
 
 use crate::{
     Cpu,
-    op::{Handlers, Op, OpRef},
+    op::{Counter, Handlers, Op, OpRef},
 };
 use emitter::{Emitter, Setting};
 
@@ -45,22 +45,15 @@ pub(crate) fn is_worthwhile(stretch: &[Template]) -> bool {
     stretch.len() >= WORTHWHILE || stretch.iter().any(|template| template.branches())
 }
 
-/// The operation before a stretch of `len`, whose templates start at `first` in the cache. It counts
-/// down in `disp`, which then becomes the place of the host code.
-pub(crate) fn counter(hot: u64, first: usize, len: usize) -> Op {
+/// The operation before the stretch that has these `templates` in the cache.
+pub(crate) fn counter(hot: u64, templates: std::ops::Range<usize>) -> Op {
     let count = Handlers::same(|c, op| {
-        if op.disp.replace(op.disp.get().wrapping_sub(1)) == 0 {
+        if Counter::at(op).count_down() {
             return compile_and_run(c, op);
         }
         op.next().run(c)
     });
-    Op {
-        handler: count.plain.into(),
-        disp: hot.into(),
-        imm: first as u64,
-        dst: len as u8,
-        ..Op::blank()
-    }
+    Counter::op(count.plain, hot, templates)
 }
 
 #[inline(never)]
@@ -83,16 +76,17 @@ impl Cpu {
     /// Without room for host code, the stretch just stays as it is.
     #[inline(never)]
     fn compile(&mut self, counter: OpRef) {
-        let (header, traced) = (counter.header(), self.tracer.enabled);
+        let header = counter.header();
+        let traced = self.tracer.enabled;
         let is_possible = self.model.runs_on_this_host() && !self.tracer.has_values;
         let Some(page) = self.blocks.slot_of(header).filter(|_| is_possible) else {
             return;
         };
-        let Some(frame) = self.blocks.compiled.prepare(traced, header) else {
+        let Some(frame) = self.blocks.compiled.prepare(traced, counter) else {
             return;
         };
         let code = &self.blocks.code[header.block_id() as usize];
-        let templates = &self.blocks.templates[counter.imm as usize..][..counter.dst.into()];
+        let templates = &self.blocks.templates[Counter::at(counter).templates()];
         let ops = std::iter::successors(Some(counter.next()), |op| Some(op.next()));
         let stretch: Vec<_> = ops.zip(templates.iter().copied()).collect();
         let compiled = &mut self.blocks.compiled;
@@ -112,7 +106,7 @@ impl Cpu {
             &stretch,
             self.tracer.draft(header.block_id(), code),
         );
-        let entry = (counter == header.next()).then(|| emitter.entry(header));
+        let entry = (counter == header.first()).then(|| emitter.entry(header));
         let body = emitter.body();
         compiled
             .arena
@@ -120,8 +114,7 @@ impl Cpu {
         if let Some(draft) = body.draft {
             self.tracer.add_stretch(draft, code);
         }
-        counter.disp.set(body.start as u64);
-        counter.handler.set(departure::run_compiled);
+        Counter::at(counter).lead_to(body.start, departure::run_compiled);
         if let Some(entry) = entry {
             header.set_entry(entry);
             if self.blocks.armed.contains(&header) {

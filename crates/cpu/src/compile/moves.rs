@@ -21,9 +21,9 @@ impl Emitter<'_> {
         let moved = self.derive(Address::based(STACK, bytes.into()));
         self.update(STACK, |e, top| e.asm.lea(8, top, at(top, bytes)));
         if let Some(window) = &mut window
-            && window.base == STACK
+            && window.start.base == STACK
         {
-            window.start -= i64::from(bytes);
+            window.start.displacement -= i64::from(bytes);
         }
         self.window = window;
         self.learn(STACK, moved);

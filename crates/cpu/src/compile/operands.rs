@@ -52,7 +52,7 @@ impl Emitter<'_> {
 
     /// Drops what was known of a guest register, which has been written.
     fn forget(&mut self, number: u8) {
-        self.window.take_if(|window| window.base == number);
+        self.window.take_if(|window| window.start.uses(number));
         if let Some(knowledge) = &mut self.knowledge {
             knowledge.forget(number);
         }

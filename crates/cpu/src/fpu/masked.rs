@@ -137,7 +137,7 @@ fn gather(c: &mut Cpu, op: OpRef) -> Outcome {
     let [segment, element, index_size, count, address_size, ..] =
         op.imm.to_le_bytes().map(usize::from);
     let (mut data, indices, mask) = (*c.vector(op.dst), *c.vector(op.index), *c.vector(op.aux));
-    let base = c.regs[usize::from(op.base)].wrapping_add(op.disp.get());
+    let base = c.regs[usize::from(op.base)].wrapping_add(op.displacement.get());
     for lane in (0..count).filter(|lane| mask[(lane + 1) * element - 1] >= 0x80) {
         let mut index = [0; 8];
         index[..index_size].copy_from_slice(&indices[lane * index_size..][..index_size]);

@@ -9,7 +9,7 @@ use super::{
 use crate::{
     Cpu,
     gpr::{RCX, RSP},
-    op::{Handlers, Op, OpRef, Path, branch, conditional, slot, specialise},
+    op::{Branch, Handlers, Op, OpRef, Path, branch, conditional, slot, specialise},
 };
 use iced_x86::{
     Code, Instruction,
@@ -23,7 +23,7 @@ pub(crate) fn jump() -> Handlers {
 /// The operation after a call never runs. It is a direct branch to the return address.
 #[inline(always)]
 fn return_address(c: &Cpu, op: OpRef) -> u64 {
-    c.rebased(op.next().imm)
+    c.rebased(Branch::at(op.next()).target())
 }
 
 #[inline(always)]
@@ -75,7 +75,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             #[inline(always)]
             |c, op, path| {
                 c.push(return_address(c, op), 8, path)?;
-                Ok(c.rebased(op.imm))
+                Ok(c.rebased(Branch::at(op).target()))
             },
         ),
         Code::Call_rm64 => {

@@ -57,7 +57,7 @@ impl Cpu {
         let index = self.regs[usize::from(op.index)].wrapping_shl(op.scale.into());
         self.regs[usize::from(op.base)]
             .wrapping_add(index)
-            .wrapping_add(op.disp.get())
+            .wrapping_add(op.displacement.get())
     }
 
     #[inline(always)]

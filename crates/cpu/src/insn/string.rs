@@ -95,7 +95,7 @@ fn repeat(c: &mut Cpu, op: OpRef, kind: Kind) {
     let next = if finished {
         c.rip_after(op)
     } else {
-        c.rebased(op.header().imm)
+        c.rebased(op.header().address())
     };
     if c.attention {
         c.rip = next;

@@ -1,0 +1,173 @@
+//! The operations that are no instruction with operands, each as a type that gives its fields their meaning.
+
+use super::{Displacement, Handler, Op, OpRef};
+use std::{ops::Range, ptr::NonNull};
+
+/// The first operation of a block. It never runs.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub(crate) struct Header(OpRef);
+
+/// A header keeps its slot in this many low bits of a word, and its entry above them.
+const SLOT_BITS: u32 = u16::BITS;
+
+impl Header {
+    pub fn op(address: u64, block_id: u32, is_movable: bool) -> Op {
+        let [dst, src, aux, base] = block_id.to_le_bytes();
+        Op {
+            imm: address,
+            scale: is_movable.into(),
+            dst,
+            src,
+            aux,
+            base,
+            ..Op::blank()
+        }
+    }
+
+    /// Of the block that `ops` are.
+    pub fn of(ops: &[Op]) -> Self {
+        Self(OpRef(NonNull::from(ops).cast()))
+    }
+
+    #[inline(always)]
+    pub(super) fn at(op: OpRef) -> Self {
+        Self(op)
+    }
+
+    /// The operation that runs first.
+    #[inline(always)]
+    pub fn first(self) -> OpRef {
+        self.0.next()
+    }
+
+    /// That of the block, from the base of its code page.
+    #[inline(always)]
+    pub fn address(self) -> u64 {
+        self.0.imm
+    }
+
+    #[inline(always)]
+    pub fn block_id(self) -> u32 {
+        u32::from_le_bytes([self.0.dst, self.0.src, self.0.aux, self.0.base])
+    }
+
+    pub fn is_movable(self) -> bool {
+        self.0.scale != 0
+    }
+
+    /// The epoch in this slot says whether the block may run unchecked.
+    #[inline(always)]
+    pub fn slot(self) -> u16 {
+        self.0.displacement.0.get() as u16
+    }
+
+    /// The place of the block's host code.
+    #[inline(always)]
+    pub fn entry(self) -> Option<usize> {
+        let entry = (self.0.displacement.0.get() >> SLOT_BITS) as usize;
+        (entry != 0).then_some(entry)
+    }
+
+    pub fn set_slot(self, slot: u16) {
+        self.set(slot, self.entry().unwrap_or(0));
+    }
+
+    pub fn set_entry(self, entry: usize) {
+        self.set(self.slot(), entry);
+    }
+
+    fn set(self, slot: u16, entry: usize) {
+        let word = (entry as u64) << SLOT_BITS | u64::from(slot);
+        self.0.displacement.0.set(word);
+    }
+}
+
+/// A branch whose target is known, and which remembers the block that it last found there.
+#[derive(Clone, Copy, PartialEq, Eq)]
+#[repr(transparent)]
+pub(crate) struct Branch(OpRef);
+
+fn link_word(header: Header) -> u64 {
+    header.0.0.as_ptr().expose_provenance() as u64
+}
+
+impl Branch {
+    /// Makes `op` a direct branch to `target`, which is counted from the base of its code page.
+    pub fn op(op: Op, target: u64, link: Header) -> Op {
+        Op {
+            imm: target,
+            displacement: Displacement::new(link_word(link)),
+            ..op
+        }
+    }
+
+    /// `op` must come from [`Self::op`].
+    #[inline(always)]
+    pub fn at(op: OpRef) -> Self {
+        Self(op)
+    }
+
+    #[inline(always)]
+    pub fn target(self) -> u64 {
+        self.0.imm
+    }
+
+    #[inline(always)]
+    pub fn link(self) -> Header {
+        let header = std::ptr::with_exposed_provenance_mut(self.0.displacement.0.get() as usize);
+        // SAFETY: the word of a direct branch always comes from `link_word`.
+        Header(OpRef(unsafe { NonNull::new_unchecked(header) }))
+    }
+
+    pub fn set_link(self, header: Header) {
+        self.0.displacement.0.set(link_word(header));
+    }
+}
+
+/// The operation before a stretch that can be compiled. It counts down, and then leads to the host code.
+#[derive(Clone, Copy)]
+pub(crate) struct Counter(OpRef);
+
+impl Counter {
+    /// `templates` are the stretch's among those of the cache.
+    pub fn op(handler: Handler, entries: u64, templates: Range<usize>) -> Op {
+        Op {
+            handler: handler.into(),
+            displacement: Displacement::new(entries),
+            imm: templates.start as u64,
+            dst: templates.len() as u8,
+            ..Op::blank()
+        }
+    }
+
+    /// `op` must come from [`Self::op`].
+    #[inline(always)]
+    pub fn at(op: OpRef) -> Self {
+        Self(op)
+    }
+
+    pub fn templates(self) -> Range<usize> {
+        let first = self.0.imm as usize;
+        first..first + usize::from(self.0.dst)
+    }
+
+    /// Says whether the count had run out.
+    #[inline(always)]
+    pub fn count_down(self) -> bool {
+        let left = &self.0.displacement.0;
+        left.replace(left.get().wrapping_sub(1)) == 0
+    }
+
+    /// From now on `handler` runs the host code at `place`.
+    pub fn lead_to(self, place: usize, handler: Handler) {
+        self.0.displacement.0.set(place as u64);
+        self.0.handler.set(handler);
+    }
+
+    /// The place that it leads to.
+    #[inline(always)]
+    pub fn host_code(self) -> usize {
+        self.0.displacement.0.get() as usize
+    }
+}
