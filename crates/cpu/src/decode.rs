@@ -307,6 +307,7 @@ impl Cpu {
             } else {
                 slow(|c, _| Err(c.raise(Exception::InvalidOpcode))).ending_block()
             };
+            template.take_if(|template| block.traced && !template.can_be_traced());
             // Both have templates, so no counter comes between them.
             if let Some((last, Some(_))) = block.ops.last()
                 && template.is_some()

@@ -38,7 +38,7 @@ const FIRST_USE: u64 = 1 << 62;
 pub struct Level {
     /// An entry stays in its place until it is replaced, so that a hit has nothing to move.
     entries: Vec<Entry>,
-    /// By the low bits of a key: the entry in which such a key was last found. 
+    /// By the low bits of a key: the entry in which such a key was last found.
     hints: Box<[u32; HINTS]>,
     sets: u64,
     ways: usize,

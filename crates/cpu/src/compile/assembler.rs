@@ -328,6 +328,10 @@ impl Assembler {
         ]);
     }
 
+    pub fn push(&mut self, reg: Reg) {
+        self.encode(4, &[0xff], 6, reg);
+    }
+
     pub fn pop(&mut self, reg: Reg) {
         self.encode(4, &[0x8f], 0, reg);
     }

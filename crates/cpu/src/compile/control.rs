@@ -170,6 +170,7 @@ impl Emitter<'_> {
                 self.after_call(op);
             }
             Template::CallIndirect => self.call_indirect(op),
+            Template::Repeated(repeated) => self.repeated(op, repeated),
             Template::Return => {
                 let target = self.access(op, Address::based(STACK, 0), 8, AccessKind::Read);
                 self.check_target(target);

@@ -155,7 +155,7 @@ impl Emitter<'_> {
     }
 
     /// Does what `Tlb::lookup` does, and leaves the host address in RDX.
-    fn look_up(&mut self, address: Address, len: i64, writes: bool) {
+    pub(super) fn look_up(&mut self, address: Address, len: i64, writes: bool) {
         let intent = if writes { Intent::Write } else { Intent::Read };
         let (tag, host) = layout::first_entry(self.setting.user, intent);
         let (tag, host) = if (address.base, address.index) == (slot::ZERO, slot::ZERO) {

@@ -21,6 +21,7 @@ mod memory;
 mod moves;
 mod operands;
 mod same;
+mod strings;
 mod system;
 mod template;
 mod vectors;

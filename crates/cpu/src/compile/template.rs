@@ -3,6 +3,7 @@
 use super::{
     assembler::{alu, bit, shift, unary},
     same::Same,
+    strings::Repeated,
     system::System,
 };
 use crate::{
@@ -61,6 +62,8 @@ pub(crate) enum Template {
     /// The host runs the guest's instruction, assembled anew with operands of its own.
     Same(Same),
     ClearUpperHalves,
+    /// It ends its block, as a branch to the next instruction.
+    Repeated(Repeated),
     /// The first operation of an instruction whose address needs one.
     Address,
     /// `cli`, `sti`, `pushfq` and `swapgs` in the kernel.
@@ -82,6 +85,9 @@ impl Template {
     /// For an instruction of the model whose handlers have been selected.
     pub fn of(d: &Decoded) -> Option<Self> {
         let (instruction, op) = (d.instruction, &*d.op);
+        if let Some(repeated) = Repeated::of(d) {
+            return Some(Self::Repeated(repeated));
+        }
         let is_plain = |operand| {
             instruction.op_kind(operand) != OpKind::Register
                 || instruction.op_register(operand).is_gpr()
@@ -191,10 +197,20 @@ impl Template {
 
 /// What the emitter needs to know of the operations around the one at hand.
 impl Template {
+    /// A repetition has a record of its own kind, which host code does not write.
+    pub fn can_be_traced(self) -> bool {
+        !matches!(self, Self::Repeated(_))
+    }
+
     pub(super) fn always_leaves(self) -> bool {
         matches!(
             self,
-            Self::Jump | Self::JumpIndirect | Self::Call | Self::CallIndirect | Self::Return
+            Self::Jump
+                | Self::JumpIndirect
+                | Self::Call
+                | Self::CallIndirect
+                | Self::Return
+                | Self::Repeated(_)
         )
     }
 

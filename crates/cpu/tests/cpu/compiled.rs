@@ -315,6 +315,54 @@ fn the_kernels_own_forms_run_alike_in_a_loop() {
 }
 
 #[test]
+fn repeated_copies_and_fills_run_alike() {
+    use crate::guest::code;
+    use tracefan_cpu::gpr::{RAX, RCX, RDI, RSI};
+    const DIRECTION: u64 = 1 << 10;
+    let programs: [&[u8]; 7] = [
+        code!("2: rep movsb; mov cl, 3; jmp 2b"),
+        code!("2: rep movsq; mov cl, 3; jmp 2b"),
+        code!("2: rep stosb; mov cl, 3; jmp 2b"),
+        code!("2: rep stosq; mov cl, 3; jmp 2b"),
+        code!("2: repne stosq; rep movsb; jmp 2b"),
+        code!("2: .byte 0x65; rep movsb; jmp 2b"),
+        code!("2: .byte 0x67; rep stosb; jmp 2b"),
+    ];
+    let model = best_model();
+    let mut random = Random::new(11);
+    let mut guests = pair(model, None);
+    let data = random.bytes(AREA_SIZE as usize);
+    for code in programs {
+        for guest in &mut guests {
+            guest.write(CODE, code);
+        }
+        for _ in 0..1500 {
+            let mut start = registers(model, &mut random);
+            start.rip = CODE;
+            start.rflags |= if random.one_in(8) { DIRECTION } else { 0 };
+            let reach = random.pick(&[8, 100, 3000]);
+            start.gpr[RSI] = (DATA + 4096).wrapping_add(random.around_zero(reach));
+            start.gpr[RDI] = (DATA + 4096).wrapping_add(random.around_zero(reach));
+            let most = random.pick(&[2, 20, 600, 5000]);
+            start.gpr[RCX] = random.below(most) + random.pick(&[0, 0, 0, 0, 1 << 32, 1 << 61]);
+            start.gpr[RAX] = random.bits();
+            let [interpreted, compiled] = guests.each_mut().map(|guest| {
+                guest.write(DATA, &data);
+                guest.cpu.set_user_state(&start);
+                let exit = guest.cpu.run_exactly(7);
+                (exit, guest.cpu.state(), guest.cpu.instructions())
+            });
+            assert_eq!(compiled, interpreted, "from {start:x?} in {code:02x?}");
+            assert!(
+                guests[0].data() == guests[1].data(),
+                "from {start:x?} in {code:02x?}"
+            );
+        }
+    }
+    assert!(guests[1].cpu.compiled_bytes() > 0);
+}
+
+#[test]
 fn an_exchange_of_a_pair_that_succeeds_runs_alike() {
     let code = crate::guest::code!(
         "2: cmpxchg16b [rsi]; setz dil; mov rax, rbx; mov rdx, rcx; inc rbx; add ecx, edi; jmp 2b"
