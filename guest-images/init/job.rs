@@ -78,18 +78,19 @@ fn create(
 pub fn unpack(host: Host) -> io::Result<Job> {
     let mut stream = BufReader::with_capacity(BUFFER_BYTES, Stream(host));
     let mut command = Command::new("");
-    let (mut terminal, mut has_network, mut needs_flush) = (None, false, false);
+    let mut terminal = None;
+    let mut has_network = false;
+    let mut needs_flush = false;
     let mut arguments = Vec::new();
     let mut limits = Vec::new();
     let mut waits_for_all = false;
     loop {
         let mut tag = [0];
         stream.read_exact(&mut tag)?;
-        let (mode, time) = (
-            number(&mut stream)?,
-            Duration::from_nanos(number(&mut stream)?),
-        );
-        let (name_len, data_len) = (number(&mut stream)?, number(&mut stream)?);
+        let mode = number(&mut stream)?;
+        let time = Duration::from_nanos(number(&mut stream)?);
+        let name_len = number(&mut stream)?;
+        let data_len = number(&mut stream)?;
         let name = text(stream.by_ref().take(name_len))?;
         let mut data = stream.by_ref().take(data_len);
         match tag[0] {

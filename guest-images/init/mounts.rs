@@ -81,10 +81,8 @@ pub fn enter_host_root() -> io::Result<()> {
 
 /// The root is the first disk as a whole, or the first of its partitions that holds a system.
 pub fn enter_disk_root() -> io::Result<()> {
-    let (partitions, kinds) = (
-        fs::read_to_string("/proc/partitions")?,
-        fs::read_to_string("/proc/filesystems")?,
-    );
+    let partitions = fs::read_to_string("/proc/partitions")?;
+    let kinds = fs::read_to_string("/proc/filesystems")?;
     let kinds: Vec<_> = kinds
         .lines()
         .filter_map(|line| line.strip_prefix('\t'))

@@ -48,7 +48,8 @@ fn unacknowledged_bytes() -> u64 {
 
 /// Lets a server's last answers out, unless their clients take nothing for two seconds.
 pub fn linger() {
-    let (mut left, mut stalls) = (unacknowledged_bytes(), 0);
+    let mut left = unacknowledged_bytes();
+    let mut stalls = 0;
     while left > 0 && stalls < 100 {
         thread::sleep(Duration::from_millis(20));
         let before = std::mem::replace(&mut left, unacknowledged_bytes());

@@ -10,7 +10,9 @@ fn running_name(stat: &str) -> Option<&str> {
     let (pid, rest) = stat.split_once(" (")?;
     let (name, rest) = rest.rsplit_once(") ")?;
     let fields: Vec<_> = rest.split(' ').collect();
-    let (state, flags, threads) = (*fields.first()?, fields.get(6)?, *fields.get(17)?);
+    let state = *fields.first()?;
+    let flags = fields.get(6)?;
+    let threads = *fields.get(17)?;
     let is_users = pid != "1" && flags.parse::<u64>().ok()? & KERNEL_THREAD == 0;
     let has_ended = state == "Z" && threads == "1";
     (is_users && !has_ended).then_some(name)

@@ -216,7 +216,8 @@ pub struct Reaped {
 pub fn reap(wanted: u32) -> Reaped {
     const NO_HANG: usize = 1;
     const OF_ANY_KIND: usize = 0x4000_0000;
-    let (mut status, mut code) = (0_u32, None);
+    let mut status = 0_u32;
+    let mut code = None;
     loop {
         let arguments = [usize::MAX, &raw mut status as usize, NO_HANG | OF_ANY_KIND];
         // SAFETY: the status is an `int`.

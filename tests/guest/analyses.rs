@@ -187,7 +187,8 @@ fn system_calls_are_counted_with_their_instructions_across_intervals() {
     assert_eq!(calls, [("exit", 1), ("mmap", 1), ("nanosleep", ROUNDS)]);
 
     // The whole stay in the kernel after each `syscall` of a round is a little longer: it has the entry too.
-    let (mut in_sleep, mut expected) = (false, 0);
+    let mut in_sleep = false;
+    let mut expected = 0;
     for line in scratch.export_text("text --process varied").lines() {
         match line.split_whitespace().take(4).collect::<Vec<_>>()[..] {
             [_, "u", address, mnemonic] => {
@@ -265,7 +266,8 @@ fn the_exact_working_set_has_the_pages_of_the_export() {
 
 #[test]
 fn the_example_analysis_counts_the_page_faults_of_the_export() {
-    let (scratch, mut faults) = (varied(), example::PageFaults::default());
+    let scratch = varied();
+    let mut faults = example::PageFaults::default();
     Replay::new(&Recording::open(scratch.path("rec")).unwrap())
         .run(&mut faults)
         .unwrap();

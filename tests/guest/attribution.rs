@@ -10,7 +10,9 @@ const MARKS: u64 = 0x2000_0000;
 fn each_access_belongs_to_the_thread_that_made_it() {
     for engine in engines() {
         let (scratch, printed) = recorded("tasks", &format!("--engine {engine}"));
-        let (mut task, mut user, mut marks) = (Task::default(), false, BTreeMap::new());
+        let mut task = Task::default();
+        let mut user = false;
+        let mut marks = BTreeMap::new();
         let read = Trace::open(scratch.path("rec"))
             .unwrap()
             .for_each(|event| match event {
@@ -40,7 +42,8 @@ fn each_access_belongs_to_the_thread_that_made_it() {
 #[test]
 fn each_interval_starts_with_the_task_that_the_one_before_ended_with() {
     let (scratch, _) = recorded("tasks", "");
-    let (trace, mut running) = (Trace::open(scratch.path("rec")).unwrap(), None);
+    let trace = Trace::open(scratch.path("rec")).unwrap();
+    let mut running = None;
     for interval in 0..trace.recording().intervals().unwrap() {
         let mut first = true;
         let read = trace.read_interval(Interval(interval), |batch| {
@@ -50,7 +53,8 @@ fn each_interval_starts_with_the_task_that_the_one_before_ended_with() {
                         !first || interval == 0 || running.as_ref() == Some(task),
                         "{running:?} {task:?}"
                     );
-                    (first, running) = (false, Some(task.clone()));
+                    first = false;
+                    running = Some(task.clone());
                 }
                 assert!(!first, "interval {interval} starts with {event:?}");
             });

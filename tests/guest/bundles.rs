@@ -96,7 +96,8 @@ fn a_page_that_a_bundle_lacks_is_an_error_and_never_zeros() {
     let [recording, bundle] =
         ["rec", "bundle"].map(|name| Recording::open(scratch.path(name)).unwrap());
     let [whole, sparse] = [&recording, &bundle].map(|it| it.checkpoint(Interval(0)).unwrap());
-    let (mut kept, mut absent) = (0, 0);
+    let mut kept = 0;
+    let mut absent = 0;
     let sample = (0..recording.layout().frame_limit() as u32)
         .step_by(61)
         .map(tracefan_cpu::Frame)
@@ -121,10 +122,8 @@ fn check_names_the_damaged_file_of_a_bundle() {
     let scratch = packed();
     for path in files_below(&scratch.path("b")) {
         let intact = flip_a_byte(&path);
-        let (ran, name) = (
-            scratch.run("check b"),
-            path.strip_prefix(scratch.path("")).unwrap(),
-        );
+        let ran = scratch.run("check b");
+        let name = path.strip_prefix(scratch.path("")).unwrap();
         assert!(
             ran.code == 1 && ran.stderr.contains(name.to_str().unwrap()),
             "{name:?}: {}",

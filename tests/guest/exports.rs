@@ -48,10 +48,8 @@ fn lackey_equals_valgrind() {
 #[test]
 fn dinero_has_every_fetch_and_access_with_hex_sizes() {
     let scratch = varied();
-    let (text, mut counts) = (
-        scratch.export_text(&format!("dinero {ONLY_VARIED}")),
-        BTreeMap::new(),
-    );
+    let text = scratch.export_text(&format!("dinero {ONLY_VARIED}"));
+    let mut counts = BTreeMap::new();
     for line in text.split_terminator('\n') {
         let [kind @ ("i" | "r" | "w"), address, size] = line.split(' ').collect::<Vec<_>>()[..]
         else {
@@ -89,7 +87,8 @@ fn read_champsim(bytes: &[u8]) -> Vec<Record> {
             .collect()
     };
     let records = bytes.chunks(64).map(|record| {
-        let (written, read) = (&record[10..12], &record[12..16]);
+        let written = &record[10..12];
+        let read = &record[12..16];
         let [sp, flags, ip] = [6, 25, 26].map(|register| read.contains(&register));
         let other = read
             .iter()
@@ -104,7 +103,8 @@ fn read_champsim(bytes: &[u8]) -> Vec<Record> {
             _ => panic!("a branch of no kind: {record:x?}"),
         };
         assert_eq!(record[8] != 0, kind != "none");
-        let (stores, loads) = (words(&record[16..32]), words(&record[32..]));
+        let stores = words(&record[16..32]);
+        let loads = words(&record[32..]);
         Record {
             ip: words(&record[..8])[0],
             kind,
@@ -152,25 +152,26 @@ fn champsim_has_the_accesses_of_the_whole_system() {
 
 #[test]
 fn the_dram_formats_have_what_passes_the_last_cache() {
-    let (scratch, caches) = (varied(), "--cache l2=64K:4,l3=none");
-    let (timed, untimed) = (
-        scratch.export_text(&format!("dramsim3 {caches}")),
-        scratch.export_text(&format!("ramulator {caches}")),
-    );
+    let scratch = varied();
+    let caches = "--cache l2=64K:4,l3=none";
+    let timed = scratch.export_text(&format!("dramsim3 {caches}"));
+    let untimed = scratch.export_text(&format!("ramulator {caches}"));
     assert!(untimed.ends_with('\n') && timed.lines().count() == untimed.lines().count());
-    let (mut reads, mut writes, mut now) = (HashSet::new(), 0, 0);
+    let mut reads = HashSet::new();
+    let mut writes = 0;
+    let mut now = 0;
     for (timed, untimed) in timed.lines().zip(untimed.lines()) {
         let [address, kind @ ("READ" | "WRITE"), cycle] = timed.split(' ').collect::<Vec<_>>()[..]
         else {
             panic!("{timed}")
         };
         assert_eq!(untimed, format!("{address} {}", &kind[..1]));
-        let (address, cycle) = (
-            hex(address.strip_prefix("0x").unwrap()),
-            cycle.parse::<u64>().unwrap(),
-        );
+        let address = hex(address.strip_prefix("0x").unwrap());
+        let cycle = cycle.parse::<u64>().unwrap();
         assert!(
-            address % 64 == 0 && address >> 32 == 0 && cycle >= std::mem::replace(&mut now, cycle)
+            address.is_multiple_of(64)
+                && address >> 32 == 0
+                && cycle >= std::mem::replace(&mut now, cycle)
         );
         if kind == "READ" {
             reads.insert(address);
@@ -198,7 +199,8 @@ fn simpoint_counts_the_same_blocks_in_every_slice() {
             "export rec --format simpoint --slice 10k {ONLY_VARIED}"
         ))
         .succeeded();
-    let (mut blocks, mut slices) = (BTreeMap::new(), Vec::new());
+    let mut blocks = BTreeMap::new();
+    let mut slices = Vec::new();
     for line in ran.text().split_terminator('\n') {
         slices.push(0);
         for entry in line.strip_prefix('T').unwrap().split(' ') {
@@ -248,7 +250,8 @@ fn perfetto_slices_nest_and_cover_every_instruction() {
             })
             .collect()
     };
-    let (tasks, modes) = (slices("task"), slices("mode"));
+    let tasks = slices("task");
+    let modes = slices("mode");
     for slices in [&tasks, &modes] {
         let end = slices.iter().fold(0, |now, &(start, end, _)| {
             if start == now {

@@ -139,7 +139,8 @@ fn run_takes_a_range_of_instructions() {
 
 #[test]
 fn a_process_is_found_by_a_name_that_the_kernel_cuts_short() {
-    let (scratch, name) = (Scratch::new(), "a-program-with-a-long-name");
+    let scratch = Scratch::new();
+    let name = "a-program-with-a-long-name";
     scratch.write_program(name, tracefan_guest_images::workload("varied").unwrap());
     scratch
         .run(&format!("record --out rec -- ./{name}"))

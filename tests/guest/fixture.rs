@@ -118,10 +118,8 @@ fn check_names_the_file_of_any_flipped_or_missing_byte() {
         .iter()
         .filter(|path| !path.ends_with("kernel.log"))
     {
-        let (intact, name) = (
-            fs::read(path).unwrap(),
-            path.strip_prefix(&recording).unwrap().to_str().unwrap(),
-        );
+        let intact = fs::read(path).unwrap();
+        let name = path.strip_prefix(&recording).unwrap().to_str().unwrap();
         for at in [3, 9, 13, 17]
             .into_iter()
             .chain((1..4).map(|part| intact.len() * part / 4))

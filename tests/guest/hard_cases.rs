@@ -61,7 +61,8 @@ fn a_mapped_file_exceeds_the_guests_free_memory() {
 fn a_32_bit_program_is_named_as_unsupported() {
     // An ELF header, one segment that maps the file, and `jmp .`.
     let mut program = b"\x7fELF\x01\x01\x01\0\0\0\0\0\0\0\0\0".to_vec();
-    let (base, len) = (0x804_8000, 86);
+    let base = 0x804_8000;
+    let len = 86;
     let header = [0x3_0002, 1, base + 84, 52, 0, 0, 0x20_0034, 1, 0];
     let segment = [1, 0, base, base, len, len, 5, 4096];
     program.extend(

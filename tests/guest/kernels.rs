@@ -148,7 +148,8 @@ fn ubuntu_repository(scratch: &Scratch, kernel: &Installed) -> PathBuf {
             "Package: {package}\nVersion: 1\nArchitecture: amd64\nDepends: {depends}\nMaintainer: none\nDescription: none\n"
         );
         put(&tree(package).join("DEBIAN/control"), &control);
-        let (source, archive) = (format!("trees/{package}"), format!("pool/{package}.deb"));
+        let source = format!("trees/{package}");
+        let archive = format!("pool/{package}.deb");
         scratch.on_host(&["dpkg-deb", "-Znone", "--build", &source, &archive]);
         let size = fs::metadata(scratch.path(&archive)).unwrap().len();
         let sum = String::from_utf8(scratch.on_host(&["sha256sum", &archive])).unwrap();
@@ -173,7 +174,8 @@ fn ubuntu_repository(scratch: &Scratch, kernel: &Installed) -> PathBuf {
 
 #[test]
 fn ubuntus_modules_are_fetched_too_and_replace_a_cached_kernel_without_them() {
-    let (scratch, kernel) = (Scratch::new(), Installed::default_kernel());
+    let scratch = Scratch::new();
+    let kernel = Installed::default_kernel();
     let configuration = ubuntu_repository(&scratch, &kernel);
     let (image, release) = kernel.renamed('1');
     put(
@@ -201,7 +203,8 @@ fn ubuntus_modules_are_fetched_too_and_replace_a_cached_kernel_without_them() {
 
 #[test]
 fn a_kernel_without_virtio_mmio_gets_files_disks_and_the_network_over_pci() {
-    let (scratch, kernel) = (Scratch::new(), Installed::default_kernel());
+    let scratch = Scratch::new();
+    let kernel = Installed::default_kernel();
     if kernel.list("modules.builtin").contains("virtio_mmio") {
         return eprintln!("SKIPPED: this kernel's virtio_mmio cannot be withheld");
     }
@@ -232,7 +235,8 @@ fn a_kernel_without_virtio_mmio_gets_files_disks_and_the_network_over_pci() {
 
 #[test]
 fn of_several_kernels_the_one_with_drivers_and_btf_is_taken_and_doctor_says_what_one_lacks() {
-    let (scratch, kernel) = (Scratch::new(), Installed::default_kernel());
+    let scratch = Scratch::new();
+    let kernel = Installed::default_kernel();
     // Each is older than the one before.
     let install = |digit: char, withheld: &str, configuration: Option<&str>| {
         let (image, release) = kernel.renamed(digit);

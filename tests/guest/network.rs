@@ -28,7 +28,8 @@ pub fn serve(scratch: &Scratch, flags: &str, clients: usize) -> Child {
         .args([ECHO, &clients.to_string()])
         .stdout(Stdio::piped())
         .stderr(Stdio::null());
-    let (mut child, mut line) = (record.spawn().unwrap(), String::new());
+    let mut child = record.spawn().unwrap();
+    let mut line = String::new();
     BufReader::new(child.stdout.as_mut().unwrap())
         .read_line(&mut line)
         .unwrap();
@@ -37,7 +38,8 @@ pub fn serve(scratch: &Scratch, flags: &str, clients: usize) -> Child {
 }
 
 pub fn ask(port: u16, question: &[u8]) -> Vec<u8> {
-    let (mut stream, mut answer) = (TcpStream::connect(("127.0.0.1", port)).unwrap(), Vec::new());
+    let mut stream = TcpStream::connect(("127.0.0.1", port)).unwrap();
+    let mut answer = Vec::new();
     stream.write_all(question).unwrap();
     stream.shutdown(Shutdown::Write).unwrap();
     stream.read_to_end(&mut answer).unwrap();
@@ -46,7 +48,8 @@ pub fn ask(port: u16, question: &[u8]) -> Vec<u8> {
 
 #[test]
 fn a_server_answers_several_clients_in_full_and_replays() {
-    let (scratch, [port, _]) = (Scratch::new(), free_ports());
+    let scratch = Scratch::new();
+    let [port, _] = free_ports();
     let mut server = serve(&scratch, &format!("--forward {port}:7"), 3);
     thread::scope(|scope| {
         for bytes in [1, 300_000, 1_000_000] {
@@ -59,7 +62,8 @@ fn a_server_answers_several_clients_in_full_and_replays() {
 
 #[test]
 fn a_client_of_a_port_without_a_server_is_turned_away() {
-    let (scratch, [open, closed]) = (Scratch::new(), free_ports());
+    let scratch = Scratch::new();
+    let [open, closed] = free_ports();
     let mut server = serve(
         &scratch,
         &format!("--forward {open}:7 --forward {closed}:8"),

@@ -27,7 +27,8 @@ fn predict_calibrates_on_a_recording_and_changes_nothing_in_it() {
             ))
             .succeeded()
     };
-    let (short, long) = (scaled("1m"), scaled("10m"));
+    let short = scaled("1m");
+    let long = scaled("10m");
     assert_eq!(long.number("recommended_nodes"), 3.0);
     assert_eq!(long.number("predicted_seconds"), 640.0);
     assert!(long.number("disk_bytes") > 5.0 * short.number("disk_bytes"));

@@ -4,7 +4,8 @@ use crate::recordings::varied;
 
 #[test]
 fn ramulator2_has_version_1s_requests_as_loads_and_stores() {
-    let (scratch, caches) = (varied(), "--cache l2=64K:4,l3=none");
+    let scratch = varied();
+    let caches = "--cache l2=64K:4,l3=none";
     let first = scratch.export_text(&format!("ramulator {caches}"));
     let expected = first.lines().map(|line| match line.split_once(' ') {
         Some((address, "R")) => format!("LD {address}\n"),

@@ -5,11 +5,10 @@ use std::fs;
 
 /// The page's elements after Chromium has loaded it.
 fn in_browser(scratch: &Scratch, name: &str) -> String {
-    let (profile, page) = (scratch.path("browser"), scratch.path(name));
-    let (profile, page) = (
-        format!("--user-data-dir={}", profile.display()),
-        format!("file://{}", page.display()),
-    );
+    let profile = scratch.path("browser");
+    let page = scratch.path(name);
+    let profile = format!("--user-data-dir={}", profile.display());
+    let page = format!("file://{}", page.display());
     // The sandbox does not start for root, and the last two keep the browser off the network.
     let flags = [
         "--headless",

@@ -62,10 +62,8 @@ fn a_waiting_guest_answers_and_an_interrupt_ends_the_recording_cleanly() {
         .stderr(Stdio::null())
         .spawn()
         .unwrap();
-    let (mut input, mut output) = (
-        child.stdin.take().unwrap(),
-        BufReader::new(child.stdout.take().unwrap()),
-    );
+    let mut input = child.stdin.take().unwrap();
+    let mut output = BufReader::new(child.stdout.take().unwrap());
     for question in ["one\n", "two\n"] {
         let mut answer = String::new();
         input.write_all(question.as_bytes()).unwrap();

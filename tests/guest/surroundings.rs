@@ -136,7 +136,8 @@ fn an_automounted_directory_is_mounted_when_it_is_entered_and_not_before() {
     if !has_kvm() {
         return;
     }
-    let (scratch, installed) = (Scratch::new(), Installed::default_kernel());
+    let scratch = Scratch::new();
+    let installed = Installed::default_kernel();
     scratch.workload("automounter");
     for directory in ["auto", "server"] {
         fs::create_dir(scratch.path(directory)).unwrap();

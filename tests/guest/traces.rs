@@ -69,10 +69,15 @@ fn a_known_program_shows_exactly_its_instructions_and_accesses() {
             .succeeded()
             .verified();
         let trace = Trace::open(scratch.path(engine)).unwrap();
-        let (mut instructions, mut accesses) = (known_instructions(entry), known_accesses());
-        let (mut ours, mut total, mut kernel, mut page_faults, mut switches) =
-            (false, 0_u64, 0_u64, 0, 0);
-        let (mut intervals_with_ours, mut written_frames) = (0, HashMap::new());
+        let mut instructions = known_instructions(entry);
+        let mut accesses = known_accesses();
+        let mut ours = false;
+        let mut total = 0_u64;
+        let mut kernel = 0_u64;
+        let mut page_faults = 0;
+        let mut switches = 0;
+        let mut intervals_with_ours = 0;
+        let mut written_frames = HashMap::new();
         for interval in 0..trace.recording().intervals().unwrap() {
             let mut seen = false;
             let mut check = |event: Event| match event {
@@ -254,10 +259,8 @@ fn a_damaged_trace_is_an_error_and_never_a_wrong_trace() {
         .run("run --interval 1h --out rec -- true")
         .succeeded();
     let path = scratch.path("rec/trace/00000000");
-    let (intact, trace) = (
-        fs::read(&path).unwrap(),
-        Trace::open(scratch.path("rec")).unwrap(),
-    );
+    let intact = fs::read(&path).unwrap();
+    let trace = Trace::open(scratch.path("rec")).unwrap();
     trace.for_each(|_| {}).unwrap();
     for at in (0..32)
         .chain((0..intact.len()).step_by(intact.len() / 20))

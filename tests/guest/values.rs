@@ -10,7 +10,9 @@ const DATA: std::ops::Range<u64> = 0x2000_0000..0x2100_0000;
 #[test]
 fn each_read_gives_what_was_last_written() {
     let (scratch, _) = recorded("varied", &format!("--values {ONLY_VARIED}"));
-    let (mut memory, mut open, mut checked) = (HashMap::new(), None, 0);
+    let mut memory = HashMap::new();
+    let mut open = None;
+    let mut checked = 0;
     let read = Trace::open(scratch.path("rec"))
         .unwrap()
         .for_each(|event| match event {
@@ -47,10 +49,8 @@ fn each_read_gives_what_was_last_written() {
 
 #[test]
 fn values_are_the_same_stored_or_replayed_and_change_nothing_else() {
-    let (scratch, export) = (
-        varied(),
-        "export rec --format text --instructions 200k..230k",
-    );
+    let scratch = varied();
+    let export = "export rec --format text --instructions 200k..230k";
     let plain = scratch.run(export).succeeded();
     let replayed = scratch.run(&format!("{export} --values")).succeeded();
     scratch.analyse("--analysis trace --values");
@@ -72,17 +72,16 @@ fn values_are_the_same_stored_or_replayed_and_change_nothing_else() {
 
 #[test]
 fn parquet_has_the_values_of_the_text() {
-    let (scratch, options) = (varied(), "--values --instructions ..20k");
+    let scratch = varied();
+    let options = "--values --instructions ..20k";
     scratch.export(&format!("parquet {options} --output table"));
     let query = "import duckdb
 for value, read, written in duckdb.sql('''select value, read, written from read_parquet('table')
         where kind != 'fetch' ''').fetchall():
     assert value == int.from_bytes((written or read)[:8], 'little')
     print(' to '.join('0x' + part[::-1].hex() for part in (read, written) if part))";
-    let (table, text) = (
-        scratch.on_host(&["python3", "-c", query]),
-        scratch.export_text(&format!("text {options}")),
-    );
+    let table = scratch.on_host(&["python3", "-c", query]);
+    let text = scratch.export_text(&format!("text {options}"));
     let values = text
         .lines()
         .filter_map(|line| Some(line.split_once(", value ")?.1));

@@ -17,15 +17,11 @@ fn forge(
     let mut writer = Writer::create(to, true, recording.header())
         .unwrap()
         .without_syncing();
-    let (mut filter, mut ever_used) = (
-        ChangeFilter::new(recording.layout()),
-        tracefan_cpu::FrameSet::new(recording.layout().frame_limit()),
-    );
+    let mut filter = ChangeFilter::new(recording.layout());
+    let mut ever_used = tracefan_cpu::FrameSet::new(recording.layout().frame_limit());
     for number in 0..=recording.intervals().unwrap() {
-        let (checkpoint, ram) = (
-            recording.checkpoint(Interval(number)).unwrap(),
-            Ram::new(recording.layout()).unwrap(),
-        );
+        let checkpoint = recording.checkpoint(Interval(number)).unwrap();
+        let ram = Ram::new(recording.layout()).unwrap();
         ever_used.union_with(&checkpoint.load(&ram, None).unwrap().0);
         for frame in ever_used.iter() {
             let mut page = ram.page(frame);
@@ -38,10 +34,8 @@ fn forge(
             writer.start(&checkpoint.state).unwrap();
             continue;
         };
-        let (mut data, mut log) = (
-            recording.interval(Interval(interval)).unwrap(),
-            LogWriter::default(),
-        );
+        let mut data = recording.interval(Interval(interval)).unwrap();
+        let mut log = LogWriter::default();
         change_log(interval, &mut data);
         data.events.iter().for_each(|event| log.push(event));
         writer
@@ -164,10 +158,8 @@ fn a_page_missing_from_the_working_set_is_fetched_and_counted() {
         thin,
         |_, _, _| {},
     );
-    let (original, thinned) = (
-        scratch.run("replay rec").verified(),
-        scratch.run("replay forged").succeeded(),
-    );
+    let original = scratch.run("replay rec").verified();
+    let thinned = scratch.run("replay forged").succeeded();
     assert_eq!(thinned.json["instructions"], original.json["instructions"]);
     assert!(thinned.number("sparse_misses") > 0.0);
 }

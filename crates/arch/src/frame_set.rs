@@ -28,10 +28,9 @@ impl FrameSet {
     }
 
     pub fn union_with(&mut self, other: &FrameSet) {
-        self.words
-            .iter_mut()
-            .zip(&other.words)
-            .for_each(|(word, other)| *word |= other);
+        for (word, other) in self.words.iter_mut().zip(&other.words) {
+            *word |= other;
+        }
     }
 
     /// How many frames are in both sets.

@@ -149,7 +149,8 @@ impl Ram {
 
     #[inline]
     pub fn are_equal(&self, first: Physical, second: Physical, len: usize) -> bool {
-        let (first, second) = (self.pointer(first, len), self.pointer(second, len));
+        let first = self.pointer(first, len);
+        let second = self.pointer(second, len);
         // SAFETY: `pointer` checked both ranges.
         unsafe { libc::memcmp(first.cast(), second.cast(), len) == 0 }
     }

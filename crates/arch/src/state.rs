@@ -128,7 +128,8 @@ impl State {
     /// Names the first register that differs, with its value here and in `recorded`.
     pub fn first_difference(&self, recorded: &State) -> Option<String> {
         let words = |state: &State| {
-            let (user, system) = (&state.user, &state.system);
+            let user = &state.user;
+            let system = &state.system;
             let others = [
                 ("rflags", user.rflags),
                 ("fs base", user.fs_base),
@@ -147,7 +148,8 @@ impl State {
         word.map(|((name, ours), (_, theirs))| format!("{name} is {ours:#x}, recorded {theirs:#x}"))
             .or_else(|| self.user.fpu.first_difference(&recorded.user.fpu))
             .or_else(|| {
-                let (ours, theirs) = (&self.system, &recorded.system);
+                let ours = &self.system;
+                let theirs = &recorded.system;
                 (ours != theirs)
                     .then(|| format!("the system registers are {ours:x?}, recorded {theirs:x?}"))
             })

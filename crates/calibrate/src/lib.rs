@@ -16,6 +16,7 @@ mod speed;
 mod storage;
 mod transfer;
 mod trial;
+mod typical;
 
 pub use answer::{Answer, Site};
 pub use loading::{LoadComparison, PageCache, compare_loads};
@@ -25,3 +26,4 @@ pub use question::{Overrides, Question, Trial};
 pub use trial::HostOverheads;
 
 use sample::{Costs, Effort};
+pub use typical::typical_interval;

@@ -196,7 +196,9 @@ pub fn run(
         .and_then(replay::Arguments::jobs)
         .unwrap_or_else(tracefan_replay::default_jobs);
     let replay = replay.map(replay::Arguments::tracing_by_default);
-    replay.iter().try_for_each(replay::Arguments::check)?;
+    if let Some(replay) = &replay {
+        replay.check()?;
+    }
     let on_slurm = replay.as_ref().is_some_and(replay::Arguments::on_slurm);
     let is_auto = arguments.interval.is_auto();
     let mut options = arguments.into_options(jobs)?;

@@ -105,10 +105,8 @@ pub(crate) struct Blocks {
 }
 
 fn lines_of(bytes: Range<usize>) -> u64 {
-    let (first, last) = (
-        bytes.start / 64,
-        (bytes.end.max(bytes.start + 1) - 1).min(4095) / 64,
-    );
+    let first = bytes.start / 64;
+    let last = (bytes.end.max(bytes.start + 1) - 1).min(4095) / 64;
     u64::MAX << first & u64::MAX >> (63 - last)
 }
 
@@ -323,9 +321,9 @@ impl crate::Cpu {
     pub(crate) fn clear_blocks(&mut self) {
         let pages = self.blocks.pages.len();
         let mut by_frame = std::mem::take(&mut self.blocks.by_frame);
-        by_frame
-            .values_mut()
-            .for_each(|code| code.pages = Vec::new());
+        for code in by_frame.values_mut() {
+            code.pages = Vec::new();
+        }
         self.blocks = Blocks {
             by_frame,
             generation: self.blocks.generation + 1,

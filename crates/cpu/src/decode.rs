@@ -68,7 +68,8 @@ fn operands(instruction: &Instruction, movable: bool) -> (Op, Option<(Op, Handle
         op.base = segment;
         return (op, None);
     }
-    let (base, index) = (instruction.memory_base(), instruction.memory_index());
+    let base = instruction.memory_base();
+    let index = instruction.memory_index();
     op.base = if movable && base.is_ip() {
         slot::PAGE
     } else {
@@ -191,10 +192,9 @@ impl Builder {
             self.finished
                 .extend(stretch.iter().map(|(op, _)| op.clone()));
         }
-        self.finished
-            .iter_mut()
-            .zip(0..)
-            .for_each(|(op, position)| op.position = position);
+        for (op, position) in self.finished.iter_mut().zip(0..) {
+            op.position = position;
+        }
     }
 }
 
@@ -213,7 +213,8 @@ impl Cpu {
                 self.mmu
                     .ram
                     .read(rest, &mut buffer[available..MAX_INSTRUCTION]);
-                (second_frame, available) = (Some(rest.frame()), MAX_INSTRUCTION);
+                second_frame = Some(rest.frame());
+                available = MAX_INSTRUCTION;
             }
         }
         let longest = if second_frame.is_some() {
@@ -258,7 +259,8 @@ impl Cpu {
         let nowhere = self.blocks.nowhere();
         let branch_to = |target| Branch::op(Op::blank(), target, nowhere);
         let mut decoder = Decoder::with_ip(64, bytes, rip, DecoderOptions::NONE);
-        let (mut instruction, mut previous) = (Instruction::default(), Instruction::default());
+        let mut instruction = Instruction::default();
+        let mut previous = Instruction::default();
         loop {
             let start = decoder.ip();
             let offset = decoder.position();

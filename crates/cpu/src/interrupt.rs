@@ -94,11 +94,11 @@ impl Cpu {
             return Err(self.raise(Exception::Protection(gate_error)));
         }
         let gate = self.system.idt.base.wrapping_add(offset);
-        let (low, high) = (
-            self.load_as(gate, 8, false)?,
-            self.load_as(gate.wrapping_add(8), 8, false)?,
-        );
-        let (kind, privilege, present) = (low >> 40 & 0x1f, low >> 45 & 3, low >> 47 & 1 != 0);
+        let low = self.load_as(gate, 8, false)?;
+        let high = self.load_as(gate.wrapping_add(8), 8, false)?;
+        let kind = low >> 40 & 0x1f;
+        let privilege = low >> 45 & 3;
+        let present = low >> 47 & 1 != 0;
         if kind != INTERRUPT_GATE && kind != TRAP_GATE
             || software && self.in_user_mode() && privilege < 3
         {

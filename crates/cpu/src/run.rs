@@ -25,7 +25,8 @@ impl Cpu {
 
     /// Runs one block, and says whether it ended in a taken branch, which makes RIP fit for a breakpoint.
     pub fn run_block(&mut self) -> (Exit, bool) {
-        let (start, steps) = (self.rip, self.steps());
+        let start = self.rip;
+        let steps = self.steps();
         let exit = self.run(1);
         let header = *self.blocks.recent(start);
         let ran = (self.steps() - steps) as usize;
@@ -122,7 +123,8 @@ impl Cpu {
             self.check_code_breakpoints()?;
         }
         let rip = self.rip;
-        let (unlinked, refused) = (self.blocks.unlinked.take(), self.blocks.refused.take());
+        let unlinked = self.blocks.unlinked.take();
+        let refused = self.blocks.refused.take();
         let mut header = *self.blocks.recent(rip);
         if !self.try_enter(header, rip) {
             header = self.checked_block()?;

@@ -78,7 +78,8 @@ pub struct Driver {
 
 impl Driver {
     pub fn new(setup: &Setup) -> Self {
-        let (cpu, mut machine) = (guest::cpu(Model::V2), Machine::new(MachineState::default()));
+        let cpu = guest::cpu(Model::V2);
+        let mut machine = Machine::new(MachineState::default());
         // This job is not isolated, which spares it a copy of the program and its libraries.
         let job = Job::new(&Setup {
             root: Root::Host,
@@ -156,14 +157,15 @@ impl Driver {
             ]);
         }
         writes.push((0x70, 0xf));
-        writes
-            .into_iter()
-            .for_each(|(offset, value)| self.set_register(queues[0].registers() + offset, value));
+        for (offset, value) in writes {
+            self.set_register(queues[0].registers() + offset, value);
+        }
     }
 
     /// Offers a chain that starts with the first descriptor. Gives the reply's length, if it was served.
     pub fn offer(&mut self, queue: Queue, descriptors: &[Descriptor]) -> Option<usize> {
-        let (table, offered) = (queue.table(), self.offered.entry(queue).or_default());
+        let table = queue.table();
+        let offered = self.offered.entry(queue).or_default();
         let position = u64::from(*offered % QUEUE_SIZE);
         *offered = offered.wrapping_add(1);
         let offered = offered.to_le_bytes();

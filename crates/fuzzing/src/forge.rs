@@ -27,7 +27,8 @@ fn take_length(bytes: &mut &[u8]) -> usize {
 
 /// Sections and a trace's streams both start with their two lengths.
 fn take_packed<'a>(bytes: &mut &'a [u8]) -> (&'a [u8], usize) {
-    let (packed_len, len) = (take_length(bytes), take_length(bytes));
+    let packed_len = take_length(bytes);
+    let len = take_length(bytes);
     (take(bytes, packed_len), len)
 }
 
@@ -88,8 +89,9 @@ impl Sample {
         choices: &mut Choices,
         change: impl FnOnce(&mut [Vec<u8>], &mut Choices),
     ) {
-        let (mut rest, mut sections, mut body) =
-            (&self.files[name][HEADER_BYTES..], Vec::new(), Vec::new());
+        let mut rest = &self.files[name][HEADER_BYTES..];
+        let mut sections = Vec::new();
+        let mut body = Vec::new();
         while !rest.is_empty() {
             let (packed, len) = take_packed(&mut rest);
             sections.push(lz4_flex::block::decompress(packed, len).unwrap());
@@ -108,8 +110,9 @@ impl Sample {
     }
 
     pub(crate) fn change_chunks(&mut self, name: &str, change: impl FnOnce(&mut Vec<Vec<u8>>)) {
-        let (mut rest, mut chunks, mut body) =
-            (&self.files[name][HEADER_BYTES..], Vec::new(), Vec::new());
+        let mut rest = &self.files[name][HEADER_BYTES..];
+        let mut chunks = Vec::new();
+        let mut body = Vec::new();
         while !rest.is_empty() {
             let len = take_length(&mut rest);
             chunks.push(take(&mut rest, len + 8)[..len].to_vec());

@@ -35,7 +35,8 @@ pub fn state(model: Model, user: bool) -> State {
         });
     system.cr0 |= WRITE_PROTECT;
     system.efer |= SYSCALL_AND_NO_EXECUTE;
-    (system.star, system.lstar) = (0x23_0010 << 32, HANDLER);
+    system.star = 0x23_0010 << 32;
+    system.lstar = HANDLER;
     (system.cr4, system.xcr0) = if model == Model::V3 {
         (system.cr4 | SSE | XSAVE, 7)
     } else {

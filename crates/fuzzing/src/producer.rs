@@ -66,7 +66,8 @@ impl Producer {
     }
 
     fn handle(&mut self, exit: Exit) {
-        let (address, value) = (Physical(DATA + 8), self.cpu.steps());
+        let address = Physical(DATA + 8);
+        let value = self.cpu.steps();
         match exit {
             Exit::Limit => {}
             Exit::Input(input) => {
@@ -104,7 +105,8 @@ impl Producer {
 
     fn interval(&mut self) {
         self.run(130);
-        let (witness, stack) = (Physical(DATA + 160), Physical(DATA).frame());
+        let witness = Physical(DATA + 160);
+        let stack = Physical(DATA).frame();
         self.push(EventKind::Landmark(Box::new(Landmark {
             gpr: *self.cpu.gpr(),
             fpu_digest: self.cpu.fpu().digest(),
@@ -141,10 +143,8 @@ pub fn record(directory: &Path, intervals: u32) -> Result<(), tracefan_store::Er
     assert!(producer.cpu.write_physical(Physical(CODE), &SAMPLE_PROGRAM));
     assert!(producer.cpu.write_physical(Physical(HANDLER), &IRETQ));
     let ram = producer.cpu.ram().clone();
-    let (mut writer, mut filter) = (
-        Writer::create(directory, false, &header)?.without_syncing(),
-        ChangeFilter::new(ram.layout()),
-    );
+    let mut writer = Writer::create(directory, false, &header)?.without_syncing();
+    let mut filter = ChangeFilter::new(ram.layout());
     let mut put_pages = |writer: &mut Writer| {
         let mut pages = (0..ram.layout().frame_limit() as u32)
             .map(|frame| (Frame(frame), ram.page(Frame(frame))));

@@ -13,10 +13,8 @@ fn digest(value: impl Debug) -> u64 {
 }
 
 fn checkpoint(recording: &Recording, interval: Interval) -> Result<u64, Error> {
-    let (checkpoint, ram) = (
-        recording.checkpoint(interval)?,
-        Ram::new(recording.layout()).unwrap(),
-    );
+    let checkpoint = recording.checkpoint(interval)?;
+    let ram = Ram::new(recording.layout()).unwrap();
     checkpoint.check_pages(None)?;
     let (frames, _) = checkpoint.load(&ram, None)?;
     Ok(frames.iter().fold(digest(&checkpoint.state), |sum, frame| {
@@ -25,14 +23,10 @@ fn checkpoint(recording: &Recording, interval: Interval) -> Result<u64, Error> {
 }
 
 fn interval(recording: &Recording, interval: Interval) -> Result<u64, Error> {
-    let (data, working_set) = (
-        recording.interval(interval)?,
-        recording.working_set(interval)?,
-    );
-    let (start, end) = (
-        recording.checkpoint(interval)?,
-        recording.checkpoint(interval.next())?,
-    );
+    let data = recording.interval(interval)?;
+    let working_set = recording.working_set(interval)?;
+    let start = recording.checkpoint(interval)?;
+    let end = recording.checkpoint(interval.next())?;
     end.check_pages(Some(&start))?;
     let mut pages = 0;
     start.read(&working_set, |frame, page| {
@@ -109,7 +103,8 @@ pub fn trace(directory: &Path, interval: Interval) -> Result<u64, Error> {
 
 /// The events of an interval's replay, if it verifies.
 pub fn replay(directory: &Path, interval: Interval, load: Load) -> Result<u64, Failure> {
-    let (recording, mut events) = (Recording::open(directory)?, Events::default());
+    let recording = Recording::open(directory)?;
+    let mut events = Events::default();
     let replay = Replay::new(&recording)
         .jobs(1)
         .load(load)

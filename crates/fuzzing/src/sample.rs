@@ -59,12 +59,12 @@ impl Sample {
 
     pub fn write(&self) -> TempDir {
         let directory = TempDir::new().unwrap();
-        DIRECTORIES
-            .iter()
-            .for_each(|name| fs::create_dir(directory.path().join(name)).unwrap());
-        self.files
-            .iter()
-            .for_each(|(name, bytes)| fs::write(directory.path().join(name), bytes).unwrap());
+        for name in &DIRECTORIES {
+            fs::create_dir(directory.path().join(name)).unwrap();
+        }
+        for (name, bytes) in &self.files {
+            fs::write(directory.path().join(name), bytes).unwrap();
+        }
         directory
     }
 }

@@ -60,10 +60,8 @@ impl Btf {
                 .get(header as usize + at as usize..)?
                 .get(..len as usize)
         };
-        let (words, strings) = (
-            words(section(types_at, types_len)?),
-            section(strings_at, strings_len)?.into(),
-        );
+        let words = words(section(types_at, types_len)?);
+        let strings = section(strings_at, strings_len)?.into();
         let mut btf = Self {
             words,
             strings,
@@ -72,7 +70,8 @@ impl Btf {
         };
         let mut at = 0;
         while let Some(&[name, info, operand]) = btf.words.get(at..at + 3) {
-            let (kind, count) = (info >> 24 & 0x1f, info as usize & 0xffff);
+            let kind = info >> 24 & 0x1f;
+            let count = info as usize & 0xffff;
             let new = Type {
                 name,
                 kind,

@@ -79,7 +79,8 @@ fn tokens(image: &[u8], digits: usize, alignment: usize) -> Option<Tokens<'_>> {
 fn names(image: &[u8], at: usize, alignment: usize) -> Option<Vec<&[u8]>> {
     let first = at + alignment;
     let mut rest = image.get(first..)?;
-    let (mut names, mut second_marker) = (Vec::new(), 0);
+    let mut names = Vec::new();
+    let mut second_marker = 0;
     for number in 0..int(image, at)? {
         if number == NAMES_PER_MARKER {
             second_marker = image.len() - rest.len() - first;

@@ -81,10 +81,8 @@ impl Kernel {
     /// Any checkpoint in which the kernel has booted gives the same. One before that gives less.
     pub fn read(snapshot: &Snapshot) -> Result<Self, Error> {
         let image = Image::read(snapshot)?;
-        let (btf, entries) = (
-            Btf::find(&image.bytes),
-            kallsyms::find(&image).unwrap_or_default(),
-        );
+        let btf = Btf::find(&image.bytes);
+        let entries = kallsyms::find(&image).unwrap_or_default();
         let address_of = |name: &str| {
             entries
                 .iter()
@@ -97,10 +95,8 @@ impl Kernel {
         let heap = btf
             .as_ref()
             .and_then(|btf| HeapLayout::new(btf, address_of));
-        let (mappings, modules) = (
-            btf.as_ref().and_then(MappingLayout::new),
-            address_of("modules"),
-        );
+        let mappings = btf.as_ref().and_then(MappingLayout::new);
+        let modules = address_of("modules");
         let functions = entries
             .into_iter()
             .filter(|entry| b"tTwW".contains(&entry.kind));

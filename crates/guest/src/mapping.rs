@@ -115,7 +115,8 @@ impl MappingLayout {
                 let mut entry = memory.word(mm, root)?;
                 for _ in 0..MAX_DEPTH {
                     // The low byte of a pointer holds the node's type: 1 is a leaf, and 3 also tracks gaps.
-                    let (node, kind) = (entry & !0xff, entry >> 3 & 0xf);
+                    let node = entry & !0xff;
+                    let kind = entry >> 3 & 0xf;
                     let MapleNode { pivots, slots } = if kind == 3 { gaps } else { ranges };
                     let is_below = |&index: &u64| {
                         let pivot = memory.word(node, pivots + 8 * index);
@@ -163,15 +164,14 @@ impl MappingLayout {
         let mut entry = memory.word(file, self.file_entry)?;
         let mut names = Vec::new();
         for _ in 0..MAX_DEPTH {
-            let (outer, parent) = (
-                memory.word(mount, self.mount_parent)?,
-                memory.word(entry, self.entry_parent)?,
-            );
+            let outer = memory.word(mount, self.mount_parent)?;
+            let parent = memory.word(entry, self.entry_parent)?;
             let at_top = entry == memory.word(mount, self.mount_root)? || entry == parent;
             if entry == root || at_top && outer == mount {
                 return Some(names.into_iter().chain(["/".into()]).rev().collect());
             } else if at_top {
-                (entry, mount) = (memory.word(mount, self.mount_point)?, outer);
+                entry = memory.word(mount, self.mount_point)?;
+                mount = outer;
             } else {
                 names.push(OsString::from_vec(
                     memory.string(memory.word(entry, self.entry_name)?, MAX_NAME_BYTES)?,
@@ -185,7 +185,9 @@ impl MappingLayout {
 
 impl Live<'_> {
     pub fn mapping_at(&self, address: u64) -> Option<Mapping> {
-        let (memory, layout, task) = (self.memory, self.kernel.mappings.as_ref()?, self.task?);
+        let memory = self.memory;
+        let layout = self.kernel.mappings.as_ref()?;
+        let task = self.task?;
         let mm = memory.word(task, layout.mm)?;
         let area = layout.area(memory, mm, address)?;
         let start = memory.word(area, layout.area_start)?;

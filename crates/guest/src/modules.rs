@@ -11,13 +11,15 @@ const SYMBOL_BYTES: u64 = 24;
 impl Live<'_> {
     /// The symbols of all modules. `None` if the kernel does not tell them.
     pub fn module_symbols(&self) -> Option<Symbols> {
-        let (memory, btf, head) = (self.memory, self.kernel.btf.as_ref()?, self.kernel.modules?);
-        let (list, kallsyms) = (
-            btf.offset("module", "list")?,
-            btf.offset("module", "kallsyms")?,
-        );
+        let memory = self.memory;
+        let btf = self.kernel.btf.as_ref()?;
+        let head = self.kernel.modules?;
+        let list = btf.offset("module", "list")?;
+        let kallsyms = btf.offset("module", "kallsyms")?;
         let field = |name| btf.offset("mod_kallsyms", name);
-        let (symbols, count, strings) = (field("symtab")?, field("num_symtab")?, field("strtab")?);
+        let symbols = field("symtab")?;
+        let count = field("num_symtab")?;
+        let strings = field("strtab")?;
         let links = std::iter::successors(memory.word(head, 0), |&link| memory.word(link, 0));
         let tables = links
             .take_while(|&link| link != head)

@@ -34,7 +34,8 @@ impl Memory for Noting<'_> {
 
 /// Reads all page tables of the kernel's half, and gives the frames of its image and its modules.
 fn image_and_modules(memory: &dyn Memory) -> Vec<Frame> {
-    let (mut frames, mut seen) = (Vec::new(), FxHashSet::default());
+    let mut frames = Vec::new();
+    let mut seen = FxHashSet::default();
     // A table, the first address that it maps, and the bits of each entry's span. The highest comes first.
     let mut tables = vec![(memory.kernel_root().start(), u64::MAX << 48, 39)];
     while let Some((table, start, shift)) = tables.pop() {
@@ -52,7 +53,8 @@ fn image_and_modules(memory: &dyn Memory) -> Vec<Frame> {
                 .map(|&entry| u64::from_le_bytes(entry)),
         );
         for (index, entry) in entries.filter(|&(_, entry)| entry & PRESENT != 0) {
-            let (address, span) = (start + (index << shift), 1 << shift);
+            let address = start + (index << shift);
+            let span = 1 << shift;
             if shift == 12 || entry & LARGE != 0 {
                 let first = entry & ADDRESS & !(span - 1);
                 let mapped = (first..first + span)

@@ -172,10 +172,8 @@ impl TaskWatch {
             name_of(memory.word(address, layout.leader)?)?,
             name_of(address)?,
         ];
-        let (pid, tid) = (
-            memory.int(address, layout.tgid)?,
-            memory.int(address, layout.pid)?,
-        );
+        let pid = memory.int(address, layout.tgid)?;
+        let tid = memory.int(address, layout.pid)?;
         let task = Task::new(pid, tid, &names[0].1, &names[1].1);
         self.changes.push(TaskChange {
             record: record.unwrap_or(0),

@@ -89,7 +89,8 @@ impl Alarm {
 
     /// Takes the signal, if it is pending.
     pub fn clear(&mut self) {
-        let (signals, no_wait) = (SigSet::from(SIGNAL), TimeSpec::new(0, 0));
+        let signals = SigSet::from(SIGNAL);
+        let no_wait = TimeSpec::new(0, 0);
         // SAFETY: both pointers are valid, and the signal's details are not wanted.
         unsafe { libc::sigtimedwait(signals.as_ref(), std::ptr::null_mut(), no_wait.as_ref()) };
         self.set_for = None;

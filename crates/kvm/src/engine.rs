@@ -212,10 +212,8 @@ impl Engine {
             if self.withheld.contains(&frame) {
                 continue;
             }
-            let (touched, written) = (
-                cpu.usage().touched.contains(frame),
-                cpu.usage().written.contains(frame),
-            );
+            let touched = cpu.usage().touched.contains(frame);
+            let written = cpu.usage().written.contains(frame);
             let mut new = allowed;
             if cpu.is_watched(frame)
                 || self.tracking == DirtyTracking::WriteProtect
@@ -330,7 +328,8 @@ impl Engine {
         if self.tracking == DirtyTracking::WriteProtect
             || refresh.last.elapsed() >= cost * REFRESH_SHARE
         {
-            (refresh.last, refresh.dropped) = (Instant::now(), Some(usage.touched.clone()));
+            refresh.last = Instant::now();
+            refresh.dropped = Some(usage.touched.clone());
             self.shadow.clear(false);
             self.withheld.clear();
             self.must_forget = true;

@@ -129,7 +129,8 @@ impl Scanner {
     /// An instruction across a border runs natively only if both its pages do, and whichever of them is
     /// scanned later has the other as a neighbour.
     pub fn has_hazard(&mut self, ram: &Ram, frame: Frame, neighbours: [Neighbour; 2]) -> bool {
-        let (model, any) = (self.model, 0..MAX_INSTRUCTION);
+        let model = self.model;
+        let any = 0..MAX_INSTRUCTION;
         let verdict = self.verdicts.entry(frame).or_insert_with(|| {
             let found = sweep(&ram.page(frame), any.clone(), RUN_UP..PAGE_SIZE, 0, model);
             match found {

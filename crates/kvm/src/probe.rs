@@ -60,7 +60,8 @@ impl Bench {
             rip,
             ..UserState::default()
         };
-        (state.gpr[gpr::RDI], state.gpr[gpr::RCX]) = (DATA, pages);
+        state.gpr[gpr::RDI] = DATA;
+        state.gpr[gpr::RCX] = pages;
         let (root, stale) = self.shadow.prepare(Frame(0));
         self.vcpu.rewrite(&self.shadow.supervisor, root, &stale)?;
         let start = Instant::now();
@@ -90,9 +91,9 @@ pub fn probe(device: &Path, model: Model) -> Result<Capabilities, Error> {
     let layout = Layout::new(2 << 20).expect("a valid size");
     let ram = Arc::new(Ram::new(layout).map_err(Error::call("mmap"))?);
     ram.write(Frame(0).start(), &vec![0; layout.bytes() as usize]);
-    PROGRAMS
-        .iter()
-        .for_each(|&(address, code)| ram.write(tracefan_cpu::Physical(address), code));
+    for &(address, code) in &PROGRAMS {
+        ram.write(tracefan_cpu::Physical(address), code);
+    }
     let shadow = Shadow::new(Supervisor::new(layout)?, layout.frame_limit());
     let mut bench = Bench {
         vcpu: Vcpu::new(device, ram, &shadow.supervisor, model)?,

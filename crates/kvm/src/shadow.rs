@@ -73,9 +73,9 @@ impl Ledger {
     }
 
     fn harvest_tables(&mut self, leaf: &Leaf) {
-        leaf.guest_tables
-            .iter()
-            .for_each(|&table| self.usage.touched.insert(table));
+        for &table in &leaf.guest_tables {
+            self.usage.touched.insert(table);
+        }
     }
 
     /// Counts an entry that comes, with a `change` of 1, or goes, with -1.
@@ -279,8 +279,9 @@ impl Shadow {
                     space.stale_leaves.push(region);
                 }
             }
-            gone.iter()
-                .for_each(|region| drop(space.leaves.remove(region)));
+            for region in &gone {
+                drop(space.leaves.remove(region));
+            }
             // A space without leaves is most likely dead, and KVM never gets to see its root again.
             !space.leaves.is_empty()
         });
@@ -337,10 +338,9 @@ impl Shadow {
     /// The frames used since the last call. Entries keep their bits, so they count again the next time.
     pub fn take_usage(&mut self) -> Usage {
         for leaf in self.spaces.values().flat_map(|space| space.leaves.values()) {
-            self.supervisor
-                .entries(leaf.table)
-                .into_iter()
-                .for_each(|entry| _ = self.ledger.harvest(entry));
+            for entry in self.supervisor.entries(leaf.table) {
+                _ = self.ledger.harvest(entry);
+            }
             self.ledger.harvest_tables(leaf);
         }
         std::mem::replace(

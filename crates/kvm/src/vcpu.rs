@@ -239,15 +239,13 @@ impl Vcpu {
 
     fn load(&mut self, regs: kvm_regs, code: u16, stack: u16, root: u64) {
         let shared = self.vcpu.sync_regs_mut();
-        (shared.regs, shared.sregs) = (
-            regs,
-            kvm_sregs {
-                cs: segment(code),
-                ss: segment(stack),
-                cr3: root,
-                ..self.sregs
-            },
-        );
+        shared.regs = regs;
+        shared.sregs = kvm_sregs {
+            cs: segment(code),
+            ss: segment(stack),
+            cr3: root,
+            ..self.sregs
+        };
         self.vcpu.set_sync_dirty_reg(SyncReg::Register);
         self.vcpu.set_sync_dirty_reg(SyncReg::SystemRegister);
     }
@@ -336,11 +334,9 @@ impl Vcpu {
             .map_err(Error::call("KVM_GET_XSAVE"))?
             .region;
         let mut area = [0; 4096];
-        area.as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(region)
-            .for_each(|(bytes, word)| *bytes = word.to_le_bytes());
+        for (bytes, word) in area.as_chunks_mut().0.iter_mut().zip(region) {
+            *bytes = word.to_le_bytes();
+        }
         Ok(self.fpu.insert(Fpu::from_xsave(self.model, &area)).clone())
     }
 
@@ -371,11 +367,11 @@ impl Vcpu {
             rflags: state.rflags & USER_FLAGS | INTERRUPTS_ON,
             ..Default::default()
         };
-        registers(&mut regs)
-            .into_iter()
-            .zip(state.gpr)
-            .for_each(|(register, value)| *register = value);
-        (self.sregs.fs.base, self.sregs.gs.base) = (state.fs_base, state.gs_base);
+        for (register, value) in registers(&mut regs).into_iter().zip(state.gpr) {
+            *register = value;
+        }
+        self.sregs.fs.base = state.fs_base;
+        self.sregs.gs.base = state.gs_base;
         self.load(regs, layout::USER_CODE, layout::USER_DATA, root);
         self.load_fpu(&state.fpu)?;
         let halted = loop {
@@ -392,7 +388,8 @@ impl Vcpu {
         };
         state.fpu = self.fetch_fpu()?;
         let shared = self.vcpu.sync_regs_mut();
-        let (mut regs, fault_address) = (shared.regs, shared.sregs.cr2);
+        let mut regs = shared.regs;
+        let fault_address = shared.sregs.cr2;
         let mut stop = Stop::Timeout;
         if halted {
             let vector = regs.rip.wrapping_sub(layout::BASE + layout::HANDLERS) / 2;
@@ -400,15 +397,18 @@ impl Vcpu {
             if vector >= layout::VECTORS || frame(1) & 3 != 3 {
                 return Err(self.unexpected("it halted outside a handler for ring 3".into()));
             }
-            (regs.rip, regs.rflags, regs.rsp) = (frame(0), frame(2), frame(3));
+            regs.rip = frame(0);
+            regs.rflags = frame(2);
+            regs.rsp = frame(3);
             stop = if vector == PAGE_FAULT {
                 Stop::PageFault(Virtual(fault_address))
             } else {
                 Stop::Exception
             };
             if regs.rip == layout::SYSCALL_TARGET {
-                (regs.rip, regs.rflags, stop) =
-                    (regs.rcx.wrapping_sub(2), regs.r11, Stop::Exception);
+                regs.rip = regs.rcx.wrapping_sub(2);
+                regs.rflags = regs.r11;
+                stop = Stop::Exception;
             } else if vector == BREAKPOINT {
                 regs.rip = regs.rip.wrapping_sub(1);
             }

@@ -53,7 +53,8 @@ impl Disk {
                 "it is in use, and one of its users writes to it",
             ));
         }
-        let (len, mut magic) = (image.seek(SeekFrom::End(0))?, [0; 4]);
+        let len = image.seek(SeekFrom::End(0))?;
+        let mut magic = [0; 4];
         if image.read_exact_at(&mut magic, 0).is_ok() && magic == *b"QFI\xfb" {
             return Err(io::Error::other(
                 "it is a qcow2 image; convert it with `qemu-img convert -O raw`",

@@ -78,7 +78,8 @@ impl Machine {
             drivers,
             command_line,
         } = state;
-        let (channel, peripherals) = (Channel::new(drivers), Peripherals::default());
+        let channel = Channel::new(drivers);
+        let peripherals = Peripherals::default();
         Self {
             apic,
             io_apic,
@@ -112,7 +113,8 @@ impl Machine {
         self.dated = (Instant::now(), self.time);
         job.announce_devices(peripherals.count());
         self.channel.window = job.window.clone();
-        (self.channel.job, self.peripherals) = (Some(job), peripherals);
+        self.channel.job = Some(job);
+        self.peripherals = peripherals;
     }
 
     /// Keeps the guest from seeing `path` of the host, and from changing where it leads.

@@ -27,7 +27,8 @@ impl Peripherals {
         if setup.disks.len() > MAX_DISKS {
             return Err(Error::TooManyDisks(MAX_DISKS));
         }
-        let (mut peripherals, mut devices) = (Self::default(), Vec::new());
+        let mut peripherals = Self::default();
+        let mut devices = Vec::new();
         for path in &setup.disks {
             devices.push(Slot::new(Block(Disk::open(path, setup.keep_disk_writes)?)));
         }
@@ -42,11 +43,9 @@ impl Peripherals {
             devices.push(Slot::new(Net(cable)));
             peripherals.network = Some(thread);
         }
-        peripherals
-            .slots
-            .iter_mut()
-            .zip(devices)
-            .for_each(|(slot, device)| *slot = device);
+        for (slot, device) in peripherals.slots.iter_mut().zip(devices) {
+            *slot = device;
+        }
         Ok(peripherals)
     }
 
@@ -96,16 +95,16 @@ impl Peripherals {
     }
 
     pub(crate) fn reserve(&self, path: &Path) {
-        self.files
-            .iter()
-            .for_each(|files| files.borrow_mut().reserve(path));
+        if let Some(files) = &self.files {
+            files.borrow_mut().reserve(path);
+        }
     }
 
     /// Waits until the network's clients have what the guest sent them.
     pub fn close(self) {
         drop(self.slots);
-        self.network
-            .into_iter()
-            .for_each(|thread| _ = thread.join());
+        if let Some(thread) = self.network {
+            _ = thread.join();
+        }
     }
 }

@@ -103,17 +103,16 @@ fn save(
         .filter_map(|entry| Some((entry.metadata().ok()?.modified().ok()?, entry.path())))
         .collect();
     by_age.sort();
-    by_age
-        .iter()
-        .rev()
-        .skip(MAX_CACHED)
-        .for_each(|(_, path)| _ = fs::remove_dir_all(path));
+    for (_, path) in by_age.iter().rev().skip(MAX_CACHED) {
+        _ = fs::remove_dir_all(path);
+    }
     Ok(())
 }
 
 fn restore(directory: &Path, layout: Layout) -> Result<Booted, Error> {
     let recording = Recording::open(directory)?;
-    let (checkpoint, ram) = (recording.checkpoint(Interval(0))?, new_ram(layout)?);
+    let checkpoint = recording.checkpoint(Interval(0))?;
+    let ram = new_ram(layout)?;
     if recording.layout() != layout {
         return Err(
             tracefan_store::Error::damaged(directory, "it is for another memory size").into(),
@@ -151,11 +150,9 @@ impl Booted {
         notify: &mut dyn FnMut(Notice),
     ) -> Result<Self, Error> {
         let states = cache.join(STATES);
-        let (version, model, memory) = (
-            env!("CARGO_PKG_VERSION"),
-            header.model.name(),
-            header.memory_bytes >> 12,
-        );
+        let version = env!("CARGO_PKG_VERSION");
+        let model = header.model.name();
+        let memory = header.memory_bytes >> 12;
         let directory = states.join(format!(
             "{:032x}-{version}-{model}-{memory}",
             kernel.fingerprint()

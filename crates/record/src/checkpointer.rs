@@ -125,8 +125,10 @@ fn write(
 
 impl Checkpointer {
     pub fn new(copy_on_write: Arc<CopyOnWrite>, filter: ChangeFilter, writer: Writer) -> Self {
-        let ((to_copy, jobs), (done, copied)) = (bounded(1), bounded(1));
-        let ((work, works), (spares, spare)) = (bounded(MAX_CHUNKS), bounded(MAX_CHUNKS));
+        let (to_copy, jobs) = bounded(1);
+        let (done, copied) = bounded(1);
+        let (work, works) = bounded(MAX_CHUNKS);
+        let (spares, spare) = bounded(MAX_CHUNKS);
         let (closed, intervals) = bounded(MAX_INTERVALS);
         let mut copier = Copier {
             copy_on_write: copy_on_write.clone(),

@@ -33,9 +33,9 @@ impl CopyOnWrite {
 
     /// Call while the guest stands still and no earlier copy is under way.
     pub fn protect(&self, frames: &FrameSet) {
-        frames
-            .iter()
-            .for_each(|frame| self.states[frame.index()].store(PENDING, Ordering::Relaxed));
+        for frame in frames.iter() {
+            self.states[frame.index()].store(PENDING, Ordering::Relaxed);
+        }
     }
 
     /// Runs `copy` if the frame is still pending. When this returns, the frame has been copied by someone.
@@ -89,7 +89,9 @@ mod tests {
         let ram = Arc::new(Ram::new(Layout::new(u64::from(FRAMES) << 12).unwrap()).unwrap());
         let copy_on_write = CopyOnWrite::new(ram.clone());
         let mut frames = FrameSet::new(FRAMES as usize);
-        (0..FRAMES).for_each(|frame| frames.insert(Frame(frame)));
+        for frame in 0..FRAMES {
+            frames.insert(Frame(frame));
+        }
         for round in 0..20 {
             copy_on_write.protect(&frames);
             let mut copied = Vec::new();

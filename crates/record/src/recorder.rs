@@ -139,10 +139,8 @@ impl Recorder {
         if options.setup.adapt_to(booted.devices.drivers)? {
             notify(Notice::NoHostFiles);
             peripherals.close();
-            (job, peripherals) = (
-                Job::new(&options.setup)?,
-                Peripherals::open(&options.setup)?,
-            );
+            job = Job::new(&options.setup)?;
+            peripherals = Peripherals::open(&options.setup)?;
             too_small(&job, layout).map_or(Ok(()), Err)?;
         }
         if options.from_boot {
@@ -155,10 +153,8 @@ impl Recorder {
             mut used,
         } = booted;
         ram.use_huge_pages(0..layout.frame_limit(), true);
-        let (copy_on_write, originals) = (
-            Arc::new(CopyOnWrite::new(ram.clone())),
-            Originals::default(),
-        );
+        let copy_on_write = Arc::new(CopyOnWrite::new(ram.clone()));
+        let originals = Originals::default();
         let pager = ProducerPager {
             copy_on_write: copy_on_write.clone(),
             originals: originals.clone(),
@@ -181,11 +177,13 @@ impl Recorder {
         used.union_with(&cpu.take_usage().written);
 
         let mut writer = Writer::create(&options.out, options.force, &header)?;
-        options
+        for path in options
             .other_outputs
             .iter()
             .chain([&options.out, &cache.join(STATES)])
-            .for_each(|path| machine.reserve(path));
+        {
+            machine.reserve(path);
+        }
         machine.log_to(Box::new(LineWriter::new(create_private(
             &options.out.join(KERNEL_LOG),
         )?)));

@@ -36,10 +36,8 @@ impl<'a> Bundle<'a> {
             pages: FxHashSet::default(),
         };
         for interval in intervals.map(Interval) {
-            let (start, end) = (
-                recording.checkpoint(interval)?,
-                recording.checkpoint(interval.next())?,
-            );
+            let start = recording.checkpoint(interval)?;
+            let end = recording.checkpoint(interval.next())?;
             bundle.include(&start, &recording.interval(interval)?.working_set)?;
             bundle.include(&end, &start.changes_to(&end)?.into_iter().collect())?;
         }
@@ -60,13 +58,11 @@ impl<'a> Bundle<'a> {
     fn copy_pages(&self, writer: &mut PageWriter) -> Result<Moved, Error> {
         let mut wanted: Vec<_> = self.pages.iter().map(|&stored| (stored, stored)).collect();
         let zero = FxHashMap::from_iter([(PageRef::ZERO, PageRef::ZERO)]);
-        let (mut moved, mut written) = (
-            Moved {
-                pages: zero.clone(),
-                leaves: zero,
-            },
-            Ok(()),
-        );
+        let mut moved = Moved {
+            pages: zero.clone(),
+            leaves: zero,
+        };
+        let mut written = Ok(());
         self.recording.pages.read_all(&mut wanted, |old, page| {
             if written.is_ok() {
                 written = writer

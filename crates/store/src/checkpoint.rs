@@ -81,9 +81,9 @@ impl Checkpoint {
             frames.retain(|&frame| self.layout.contains(frame));
             if !frames.is_empty() {
                 let leaf = self.pages.leaf(stored)?;
-                frames
-                    .iter()
-                    .for_each(|&frame| found(leaf[frame.index() % LEAF_FRAMES], frame));
+                for &frame in &frames {
+                    found(leaf[frame.index() % LEAF_FRAMES], frame);
+                }
             }
         }
         Ok(())

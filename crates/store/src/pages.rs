@@ -143,11 +143,9 @@ impl PageWriter {
 
     pub fn append_leaf(&mut self, leaf: &Leaf) -> Result<PageRef, Error> {
         let mut page = [0; PAGE_SIZE];
-        page.as_chunks_mut()
-            .0
-            .iter_mut()
-            .zip(leaf)
-            .for_each(|(bytes, entry)| *bytes = entry.0.to_le_bytes());
+        for (bytes, entry) in page.as_chunks_mut().0.iter_mut().zip(leaf) {
+            *bytes = entry.0.to_le_bytes();
+        }
         self.append(&page)
     }
 
@@ -231,14 +229,20 @@ impl PageReader {
         let (zeros, mut rest) =
             wanted.split_at(wanted.partition_point(|(stored, _)| *stored == PageRef::ZERO));
         let mut page = [0; PAGE_SIZE];
-        zeros.iter().for_each(|&(_, tag)| take(tag, &page));
-        let (mut buffer, mut total) = (Vec::new(), 0);
+        for &(_, tag) in zeros {
+            take(tag, &page);
+        }
+        let mut buffer = Vec::new();
+        let mut total = 0;
         while let Some((first, _)) = rest.first() {
-            let (start, mut end, mut count) = (first.offset(), first.end(), 1);
+            let start = first.offset();
+            let mut end = first.end();
+            let mut count = 1;
             while let Some((next, _)) = rest.get(count).filter(|(next, _)| {
                 next.offset() <= end + MAX_GAP && next.end() <= start + MAX_READ
             }) {
-                (end, count) = (end.max(next.end()), count + 1);
+                end = end.max(next.end());
+                count += 1;
             }
             buffer.resize(buffer.len().max((end - start) as usize), 0);
             self.file
@@ -252,7 +256,8 @@ impl PageReader {
                 )?;
                 take(tag, &page);
             }
-            (rest, total) = (&rest[count..], total + end - start);
+            rest = &rest[count..];
+            total += end - start;
         }
         Ok(total)
     }

@@ -237,7 +237,8 @@ impl Recording {
         let stats = file.next_migrated::<v1::IntervalStats, _>()?;
         let working_set = self.read_working_set(&mut file)?;
         let log = file.next_bytes()?;
-        let (mut rest, mut events) = (log.as_slice(), Vec::<crate::Event>::new());
+        let mut rest = log.as_slice();
+        let mut events = Vec::<crate::Event>::new();
         while !rest.is_empty() {
             events.push(match file.version {
                 1 => file.decode::<v1::Event>(&mut rest)?.into(),

@@ -103,7 +103,9 @@ impl Writer {
         let root = self.pages.commit(self.durable)?;
         let path = numbered(&self.directory, CHECKPOINTS, start_of);
         checkpoint::write(&path, seed(self.id, start_of), state, root, self.durable)?;
-        (self.open, self.changed_frames, self.committed_bytes) = (start_of, 0, self.pages.len);
+        self.open = start_of;
+        self.changed_frames = 0;
+        self.committed_bytes = self.pages.len;
         Ok(())
     }
 

@@ -61,10 +61,8 @@ impl Window {
         let &[origin, first, after, start, start_offset, end, end_offset] = words else {
             return None;
         };
-        let (start, end) = (
-            (start.try_into().ok()?, start_offset),
-            (end.try_into().ok()?, end_offset),
-        );
+        let start = (start.try_into().ok()?, start_offset);
+        let end = (end.try_into().ok()?, end_offset);
         Some(Self {
             origin: origin.try_into().ok()?,
             numbers: (first, after),

@@ -71,7 +71,8 @@ impl Approximations {
 
     /// Intel SDM volume 2, "RCPPS" and "RSQRTPS".
     pub fn look_up(&self, root: bool, bits: u32) -> u32 {
-        let (sign, magnitude) = (bits & SIGN, bits & !SIGN);
+        let sign = bits & SIGN;
+        let magnitude = bits & !SIGN;
         if magnitude > INFINITY {
             return bits | QUIET;
         } else if magnitude < SMALLEST_NORMAL {
@@ -87,7 +88,8 @@ impl Approximations {
         };
         let from_one = (i64::from(magnitude) - i64::from(ONE)) >> IGNORED_BITS;
         // Each round of the table halves the result.
-        let (rounds, index) = (from_one >> index_bits, from_one & ((1 << index_bits) - 1));
+        let rounds = from_one >> index_bits;
+        let index = from_one & ((1 << index_bits) - 1);
         let entry = table.get(index as usize).copied().unwrap_or(0);
         match i64::from(entry) - (rounds << MANTISSA_BITS) {
             tiny if tiny < SMALLEST_NORMAL.into() => sign,

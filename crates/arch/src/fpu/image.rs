@@ -109,10 +109,10 @@ impl Fpu {
                 u16::from_le_bytes(bytes_at(area, 2)),
             );
             self.x87.occupied = area[4];
-            (0..8).for_each(|place| {
+            for place in 0..8 {
                 self.x87
                     .set_stack(place, bytes_at(area, STACK + 16 * place))
-            });
+            }
         } else if wanted & component::X87 != 0 {
             self.x87 = X87::default();
         }

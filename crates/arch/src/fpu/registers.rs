@@ -41,7 +41,9 @@ impl Default for X87 {
 impl X87 {
     /// What `fninit` does.
     pub fn reset(&mut self) {
-        (self.control, self.status, self.occupied) = (DEFAULT_CONTROL, 0, 0);
+        self.control = DEFAULT_CONTROL;
+        self.status = 0;
+        self.occupied = 0;
     }
 
     /// Whether the next waiting instruction raises #MF.
@@ -53,7 +55,8 @@ impl X87 {
     /// Loads both words as hardware does, which fixes the reserved bits and derives the summary.
     #[inline]
     pub fn set_words(&mut self, control: u16, status: u16) {
-        (self.control, self.status) = (control & 0x1f3f | 0x40, status & !STATUS_SUMMARY);
+        self.control = control & 0x1f3f | 0x40;
+        self.status = status & !STATUS_SUMMARY;
         if self.has_pending_exception() {
             self.status |= STATUS_SUMMARY;
         }

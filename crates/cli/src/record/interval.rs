@@ -2,7 +2,6 @@
 
 use crate::units;
 use std::time::Duration;
-use tracefan_model::predict::Timing;
 
 #[derive(Clone, Copy)]
 enum Length {
@@ -46,44 +45,9 @@ impl Arguments {
         Ok(match self.interval {
             None => tracefan_record::Length::Adaptive,
             Some(Length::Fixed(length)) => tracefan_record::Length::Fixed(length),
-            Some(Length::Auto) => tracefan_record::Length::Fixed(self.best_length(jobs)?),
+            Some(Length::Auto) => tracefan_record::Length::Fixed(
+                tracefan_calibrate::typical_interval(self.expect, jobs)?,
+            ),
         })
-    }
-
-    fn best_length(self, jobs: usize) -> anyhow::Result<Duration> {
-        // Round figures for a traced replay. The best length goes with their square roots, so they need
-        // not be close. The downtime includes the copy, and the load a consumer's cold caches.
-        let typical = Timing {
-            runtime: self.expect.as_secs_f64(),
-            slowdown: 30.0,
-            logging: 1.2,
-            downtime: 0.02,
-            load: 0.15,
-        };
-        Ok(Duration::from_secs_f64(
-            typical.best_interval(Some(jobs))?.max(0.05),
-        ))
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn auto_follows_the_model() {
-        let auto = |seconds, jobs| {
-            Arguments {
-                interval: Some(Length::Auto),
-                expect: Duration::from_secs(seconds),
-            }
-            .length(jobs)
-            .unwrap()
-            .nominal()
-        };
-        // √(load × logging × runtime) / jobs
-        assert!((auto(200, 2).as_secs_f64() - 3.0).abs() < 1e-6);
-        assert!((auto(3200, 8).as_secs_f64() - 3.0).abs() < 1e-6);
-        assert_eq!(auto(1, 64), Duration::from_millis(50));
     }
 }

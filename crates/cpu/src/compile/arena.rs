@@ -138,7 +138,9 @@ impl Arena {
             self.use_huge_page();
         }
         let mut stubs = Assembler::new(stub(self.stubs));
-        (self.stubs..departures).for_each(|index| frame::put_stub(&mut stubs, index));
+        for index in self.stubs..departures {
+            frame::put_stub(&mut stubs, index);
+        }
         self.patch(stub(self.stubs), &stubs.bytes);
         self.stubs = departures;
     }

@@ -60,7 +60,8 @@ impl Emitter<'_> {
 
     /// OF is that of a shift by one, whatever the count.
     fn shift(&mut self, op: OpRef, kind: u8, flags_are_needed: bool) {
-        let (size, mask) = (op.size(), if op.size() == 8 { 63 } else { 31 });
+        let size = op.size();
+        let mask = if op.size() == 8 { 63 } else { 31 };
         let count = (op.src == slot::IMMEDIATE).then_some(op.imm as u8 & mask);
         if count.is_none() {
             let count = self.register(gpr::RCX as u8);
@@ -97,7 +98,9 @@ impl Emitter<'_> {
                 e.asm.bytes.extend([0x30, 0xe0]);
             }),
         }
-        nothing.into_iter().for_each(|jump| self.asm.land(jump));
+        if let Some(jump) = nothing {
+            self.asm.land(jump);
+        }
     }
 
     fn shift_without_flags(&mut self, op: OpRef, kind: u8, size: usize) {
@@ -114,7 +117,8 @@ impl Emitter<'_> {
     }
 
     fn multiply(&mut self, op: OpRef, by_immediate: bool) {
-        let (size, factor) = (op.size(), self.source(op, op.src, op.size()));
+        let size = op.size();
+        let factor = self.source(op, op.src, op.size());
         self.update(op.dst, |e, product| {
             e.asm.encode(
                 size,
@@ -140,9 +144,9 @@ impl Emitter<'_> {
             (RAX, self.register(LOW)),
             (RDX, self.register(HIGH)),
         ];
-        operands
-            .into_iter()
-            .for_each(|(to, from)| self.asm.load(size, to, from));
+        for (to, from) in operands {
+            self.asm.load(size, to, from);
+        }
         self.window = None;
         guard(self);
         self.asm.sized(size, 0xf6, operation, RCX);

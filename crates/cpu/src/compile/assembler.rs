@@ -153,7 +153,8 @@ impl Assembler {
             ),
         };
         // Gathered in a register: every byte is written, and only the wanted ones are counted.
-        let (mut word, mut len) = (0_u64, 0);
+        let mut word = 0_u64;
+        let mut len = 0;
         let mut add = |byte: u8, wanted: bool| {
             word |= u64::from(if wanted { byte } else { 0 }) << (8 * len);
             len += usize::from(wanted);
@@ -161,8 +162,11 @@ impl Assembler {
         let rex = u8::from(size == 8) << 3 | reg >> 3 << 2 | index >> 3 << 1 | base >> 3;
         add(0x66, size == 2);
         add(0x40 | rex, rex != 0 || needs_rex);
-        opcode.iter().for_each(|&byte| add(byte, true));
-        let (reg, low_base) = ((reg & 7) << 3, base & 7);
+        for &byte in opcode {
+            add(byte, true);
+        }
+        let reg = (reg & 7) << 3;
+        let low_base = base & 7;
         let (displacement, displacement_len) = match place {
             Place::Reg(_) => {
                 add(0xc0 | reg | low_base, true);
@@ -258,10 +262,8 @@ impl Assembler {
     ) {
         match from_size {
             1 | 2 => {
-                let (opcode, from) = (
-                    if signed { 0xbe } else { 0xb6 } + from_size as u8 / 2,
-                    from.into(),
-                );
+                let opcode = if signed { 0xbe } else { 0xb6 } + from_size as u8 / 2;
+                let from = from.into();
                 self.put(size, from.needs_rex_as_byte(), &[0x0f, opcode], to.0, from)
             }
             4 if signed && size == 8 => self.encode(8, &[0x63], to.0, from),

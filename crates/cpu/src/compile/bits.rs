@@ -58,7 +58,8 @@ impl Emitter<'_> {
 
     /// Leaves the operand in RCX.
     pub(super) fn count_trailing_zeros(&mut self, op: OpRef) {
-        let (size, from) = (op.size(), self.source(op, op.src, op.size()));
+        let size = op.size();
+        let from = self.source(op, op.src, op.size());
         self.asm.load(size, RCX, from);
         self.write(op.dst, |e, count| {
             e.asm.constant(count, 8 * size as u64);
@@ -73,7 +74,8 @@ impl Emitter<'_> {
 
     /// The flags are those of a test of the operand. Zero leaves the destination alone.
     pub(super) fn scan(&mut self, op: OpRef, forward: bool) {
-        let (size, from) = (op.size(), self.source(op, op.src, op.size()));
+        let size = op.size();
+        let from = self.source(op, op.src, op.size());
         self.asm.load(size, RCX, from);
         self.asm.test(size, RCX, RCX);
         self.store_logic_flags();

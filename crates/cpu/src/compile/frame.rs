@@ -187,8 +187,9 @@ impl Frame {
         .chain(traced.then_some((CURSOR, field(trace::CURSOR))))
         .collect();
 
-        held.iter()
-            .for_each(|&(host, place)| asm.store(8, place, host));
+        for &(host, place) in &held {
+            asm.store(8, place, host);
+        }
         asm.store(8, call_stack, RSP);
         asm.load(8, RSP, host_stack);
         // Some hosts run SSE code slowly while the upper halves are in use.
@@ -205,8 +206,9 @@ impl Frame {
         asm.store(8, host_stack, RSP);
         asm.load(8, RSP, call_stack);
         asm.load(8, RAX, RSI);
-        held.iter()
-            .for_each(|&(host, place)| asm.load(8, host, place));
+        for &(host, place) in &held {
+            asm.load(8, host, place);
+        }
         asm.jump_through(RAX);
 
         // The guest has returned from a call that host code did not make.
@@ -270,6 +272,8 @@ fn put_breakpoint(asm: &mut Assembler, traced: bool, entrance: Entrance) {
     asm.land(spent);
     asm.land(broad);
     asm.alu_immediate(alu::SUB, 8, at(RSP, 0), entrance.len() as i32);
-    differences.into_iter().for_each(|jump| asm.land(jump));
+    for jump in differences {
+        asm.land(jump);
+    }
     asm.ret();
 }

@@ -122,7 +122,8 @@ impl Emitter<'_> {
         let mut moved = 0;
         let mut certain = true;
         for pair in self.rest.windows(2) {
-            let ((previous, done), (op, template)) = (pair[0], pair[1]);
+            let (previous, done) = pair[0];
+            let (op, template) = pair[1];
             moved += if base == STACK {
                 done.stack_change()
             } else {
@@ -149,7 +150,8 @@ impl Emitter<'_> {
             {
                 break;
             }
-            (bytes, writes) = (wider, writes | written);
+            bytes = wider;
+            writes |= written;
         }
         (bytes, writes)
     }

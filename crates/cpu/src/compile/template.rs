@@ -84,7 +84,8 @@ pub(crate) enum Template {
 impl Template {
     /// For an instruction of the model whose handlers have been selected.
     pub fn of(d: &Decoded) -> Option<Self> {
-        let (instruction, op) = (d.instruction, &*d.op);
+        let instruction = d.instruction;
+        let op = &*d.op;
         if let Some(repeated) = Repeated::of(d) {
             return Some(Self::Repeated(repeated));
         }
@@ -95,7 +96,8 @@ impl Template {
         if !(0..instruction.op_count().min(3)).all(is_plain) {
             return Same::of_floating_point(d).map(Self::Same);
         }
-        let (to_register, wide) = (op.dst < 16, d.size_of(0) >= 4);
+        let to_register = op.dst < 16;
+        let wide = d.size_of(0) >= 4;
         let shift = |kind| {
             let count = op.imm & if op.size() == 8 { 63 } else { 31 };
             // Hosts differ once all of a narrow register is shifted out.

@@ -68,10 +68,8 @@ impl Emitter<'_> {
     pub(super) fn load_vectors(&mut self, instruction: &Instruction, used: &[UsedRegister]) {
         let is_vex = fpu::unit_of(instruction) == fpu::AVX;
         for (number, _) in vectors(used).filter(|(_, used)| used.access() != OpAccess::Write) {
-            let (xmm, ymm) = (
-                Register::XMM0 + number as u32,
-                Register::YMM0 + number as u32,
-            );
+            let xmm = Register::XMM0 + number as u32;
+            let ymm = Register::YMM0 + number as u32;
             let is_wide =
                 (0..instruction.op_count()).any(|operand| instruction.op_register(operand) == ymm);
             let (needed, code, register) = match (is_wide, is_vex) {

@@ -153,7 +153,8 @@ impl Cpu {
         kind: AccessKind,
         path: Path,
     ) -> Option<u64> {
-        let (stub, address) = (Stub::of(op), self.address(op));
+        let stub = Stub::of(op);
+        let address = self.address(op);
         if !stub.is_aligned(address) {
             return None;
         }

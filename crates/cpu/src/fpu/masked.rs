@@ -39,10 +39,8 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             }
         }
         _ if is_gather(instruction) => {
-            let (element, index) = (
-                instruction.memory_size().size(),
-                if instruction.is_vsib64() { 8 } else { 4 },
-            );
+            let element = instruction.memory_size().size();
+            let index = if instruction.is_vsib64() { 8 } else { 4 };
             let count = (d.size_of(0) / element).min(instruction.memory_index().size() / index);
             // Without a base register, only the size of the displacement shows the address size.
             let narrow =
@@ -86,9 +84,13 @@ fn transfer(
     let mut memory = [0; 32];
     c.read_span(span, &mut memory[first..=last])?;
     if kind == AccessKind::Read {
-        selected.for_each(|byte| data[byte] = memory[byte]);
+        for byte in selected {
+            data[byte] = memory[byte];
+        }
     } else {
-        selected.for_each(|byte| memory[byte] = data[byte]);
+        for byte in selected {
+            memory[byte] = data[byte];
+        }
         c.write_span(span, &memory[first..=last]);
     }
     Ok(())
@@ -97,7 +99,8 @@ fn transfer(
 /// `imm` holds the size of the registers.
 fn move_elements(c: &mut Cpu, op: OpRef, element: usize) -> Outcome {
     c.require_unit(AVX, Path::Full)?;
-    let (address, mask) = (c.address(op), *c.vector(op.src));
+    let address = c.address(op);
+    let mask = *c.vector(op.src);
     let mask = &mask[..op.imm as usize];
     if op.dst == slot::MEMORY {
         let mut data = *c.vector(op.aux);
@@ -127,7 +130,8 @@ fn store_mmx_bytes(c: &mut Cpu, op: OpRef) -> Outcome {
 /// `imm` holds the unit.
 fn store_vector_bytes(c: &mut Cpu, op: OpRef) -> Outcome {
     c.require_unit(op.imm as u8, Path::Full)?;
-    let (mut data, mask) = (*c.vector(op.src), *c.vector(op.aux));
+    let mut data = *c.vector(op.src);
+    let mask = *c.vector(op.aux);
     store_bytes_at_rdi(c, op, &mask[..16], &mut data)
 }
 
@@ -136,7 +140,9 @@ fn gather(c: &mut Cpu, op: OpRef) -> Outcome {
     c.require_unit(AVX, Path::Full)?;
     let [segment, element, index_size, count, address_size, ..] =
         op.imm.to_le_bytes().map(usize::from);
-    let (mut data, indices, mask) = (*c.vector(op.dst), *c.vector(op.index), *c.vector(op.aux));
+    let mut data = *c.vector(op.dst);
+    let indices = *c.vector(op.index);
+    let mask = *c.vector(op.aux);
     let base = c.regs[usize::from(op.base)].wrapping_add(op.displacement.get());
     for lane in (0..count).filter(|lane| mask[(lane + 1) * element - 1] >= 0x80) {
         let mut index = [0; 8];

@@ -76,11 +76,9 @@ fn is_xor(d: &Decoded) -> bool {
 }
 
 pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
-    let (loads, stores, moved) = (
-        d.op.src == slot::MEMORY,
-        d.op.dst == slot::MEMORY,
-        moved_bytes(d),
-    );
+    let loads = d.op.src == slot::MEMORY;
+    let stores = d.op.dst == slot::MEMORY;
+    let moved = moved_bytes(d);
     let handlers = match d.mnemonic() {
         _ if uses_mmx(d) => return None,
         _ if moved >= Some(16) => by_width!(U, N = d, 0 =>
@@ -105,7 +103,8 @@ fn load<const UNIT: Unit, const N: usize>() -> Handlers {
         #[inline(always)]
         |c, op, path| {
             c.require_unit(UNIT, path)?;
-            let (address, mut bytes) = (c.aligned_address(op, path)?, [0; N]);
+            let address = c.aligned_address(op, path)?;
+            let mut bytes = [0; N];
             c.load_bytes(address, &mut bytes, path)?;
             c.set_vector(op.dst, UNIT, &bytes);
             Ok(())
@@ -118,7 +117,8 @@ fn store<const UNIT: Unit, const N: usize>() -> Handlers {
         #[inline(always)]
         |c, op, path| {
             c.require_unit(UNIT, path)?;
-            let (address, bytes) = (c.aligned_address(op, path)?, *c.vector(op.src));
+            let address = c.aligned_address(op, path)?;
+            let bytes = *c.vector(op.src);
             c.store_bytes(address, &bytes[..N], path)
         },
     )
@@ -141,10 +141,9 @@ fn clear_from<const START: usize>() -> Handlers {
         #[inline(always)]
         |c, _, path| {
             c.require_unit(AVX, path)?;
-            c.fpu
-                .vectors
-                .iter_mut()
-                .for_each(|vector| vector[START..].fill(0));
+            for vector in &mut c.fpu.vectors {
+                vector[START..].fill(0);
+            }
             Ok(())
         },
     )
@@ -156,7 +155,8 @@ fn bitwise(d: &Decoded, kind: Mnemonic) -> Option<Handlers> {
         specialise!(KIND: Mnemonic = kind, [Xor, And; Or] => by_width!(U, N = d, 0 =>
             quick(#[inline(always)] |c, op, path| {
                 c.require_unit(U, path)?;
-                let (a, b) = (*c.vector(op.src), *c.vector(if U == SSE { op.dst } else { op.aux }));
+                let a = *c.vector(op.src);
+                let b = *c.vector(if U == SSE { op.dst } else { op.aux });
                 let result: [u8; N] = std::array::from_fn(|i| match KIND {
                     Xor => a[i] ^ b[i],
                     And => a[i] & b[i],

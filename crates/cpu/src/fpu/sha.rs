@@ -79,7 +79,8 @@ fn compute(kind: Mnemonic, x: Words, y: Words, xmm0: Words, immediate: u8) -> Wo
         }
         _ => {
             let next = |word: usize, earlier: u32| sum([x[word], sigma1(earlier)]);
-            let (first, second) = (next(0, y[2]), next(1, y[3]));
+            let first = next(0, y[2]);
+            let second = next(1, y[3]);
             [first, second, next(2, first), next(3, second)]
         }
     }
@@ -95,7 +96,8 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         specialise!(KIND: Mnemonic = kind, [Sha1rnds4, Sha1nexte, Sha1msg1, Sha1msg2, Sha256rnds2, Sha256msg1; Sha256msg2] =>
             slow(|c, op| {
                 let source = words(&read_source(c, op, SSE, op.src, 16, 1)?);
-                let (old, xmm0) = (words(c.vector(op.dst)), words(c.vector(0)));
+                let old = words(c.vector(op.dst));
+                let xmm0 = words(c.vector(0));
                 let new = compute(KIND, old, source, xmm0, op.imm as u8);
                 c.set_vector(op.dst, SSE, new.map(u32::to_le_bytes).as_flattened());
                 Ok(())

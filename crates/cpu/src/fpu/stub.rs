@@ -175,17 +175,16 @@ fn home(fixed: &Instruction, register: Register, variant: usize, extra: usize) -
 fn vector_body(fixed: Instruction, variant: usize) -> Result<Vec<Instruction>, IcedError> {
     const ZERO: Register = Register::XMM5;
     let vex = unit_of(&fixed) == AVX;
-    let (mut before, mut after) = (Vec::new(), Vec::new());
+    let mut before = Vec::new();
+    let mut after = Vec::new();
     for used in InstructionInfoFactory::new().info(&fixed).used_registers() {
         let register = used.register().full_register();
         if register == Register::R11 {
             continue;
         }
         let at = |extra| home(&fixed, register, variant, extra);
-        let (xmm, ymm) = (
-            Register::XMM0 + register.number() as u32,
-            Register::YMM0 + register.number() as u32,
-        );
+        let xmm = Register::XMM0 + register.number() as u32;
+        let ymm = Register::YMM0 + register.number() as u32;
         let wide = registers(&fixed).any(|operand| operand == ymm);
         let (load, store, part) = match register {
             _ if register.is_gpr() => (Code::Mov_r64_rm64, Code::Mov_rm64_r64, register),

@@ -99,7 +99,8 @@ pub(super) fn with_operand(
     may_skip_store: bool,
     compute: impl FnOnce(&mut Cpu, &mut Scratch) -> Outcome,
 ) -> Outcome {
-    let (stub, mut scratch) = (Stub::of(op), Scratch::default());
+    let stub = Stub::of(op);
+    let mut scratch = Scratch::default();
     if stub.size == 0 {
         return compute(c, &mut scratch);
     }
@@ -129,7 +130,8 @@ pub(super) fn read_source(
     if place != slot::MEMORY {
         return Ok(*c.vector(place));
     }
-    let (address, mut bytes) = (c.address(op), [0; 32]);
+    let address = c.address(op);
+    let mut bytes = [0; 32];
     c.require(address.is_multiple_of(alignment))?;
     c.load_bytes(address, &mut bytes[..size], Path::Full)?;
     Ok(bytes)
@@ -170,8 +172,11 @@ fn run_with_all_checks(c: &mut Cpu, op: OpRef) -> Outcome {
 /// fewer. So the state is the same whether or not the host has tried the instruction first.
 #[cold]
 fn run_unmasked(c: &mut Cpu, op: OpRef, memory: &mut Scratch) -> Outcome<u64> {
-    let (unmasked, all) = (c.unmasked_simd_exceptions(), u32::from(EXCEPTIONS));
-    let (fpu, gpr, host_mxcsr) = (c.fpu.clone(), *c.gpr(), host::mxcsr());
+    let unmasked = c.unmasked_simd_exceptions();
+    let all = u32::from(EXCEPTIONS);
+    let fpu = c.fpu.clone();
+    let gpr = *c.gpr();
+    let host_mxcsr = host::mxcsr();
     let undo = |c: &mut Cpu| {
         c.fpu = fpu.clone();
         c.regs[..gpr.len()].copy_from_slice(&gpr);

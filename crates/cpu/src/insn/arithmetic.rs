@@ -59,7 +59,8 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         kind @ (Cmp | Test) => specialise!(KIND: Mnemonic = kind, [Cmp; Test] =>
             sized!(N = d.op.size() => two_operands!(D, S, M = d.op =>
                 quick_if::<M, _>(#[inline(always)] |c, op, path| {
-                    let (a, b) = (c.read::<D>(op, op.dst, N, path)?, c.read::<S>(op, op.src, N, path)?);
+                    let a = c.read::<D>(op, op.dst, N, path)?;
+                    let b = c.read::<S>(op, op.src, N, path)?;
                     compute(KIND, &mut c.flags, a, b, N);
                     Ok(())
                 })

@@ -29,7 +29,8 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         })),
         Cmpxchg => sized!(N = d.op.size() => slow(|c, op| {
             let compare = |c: &mut Cpu, old: u64| {
-                let (expected, new) = (c.register(RAX as u8, N), c.register(op.src, N));
+                let expected = c.register(RAX as u8, N);
+                let new = c.register(op.src, N);
                 c.flags.add_or_subtract(true, expected, old, false, N);
                 if expected != old {
                     c.set_register(RAX as u8, N, old);

@@ -119,7 +119,8 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         kind @ (Andn | Bzhi | Bextr | Pdep | Pext) => {
             specialise!(KIND: Mnemonic = kind, [Andn, Bzhi, Bextr, Pdep; Pext] =>
                 specialise!(N: usize = d.size_of(0), [4; 8] => slow(|c, op| {
-                    let (a, b) = (c.read_any(op, op.src, N)?, c.read_any(op, op.aux, N)?);
+                    let a = c.read_any(op, op.src, N)?;
+                    let b = c.read_any(op, op.aux, N)?;
                     let result = combine(KIND, &mut c.flags, a, b, N);
                     c.set_register(op.dst, N, result);
                     Ok(())

@@ -52,7 +52,8 @@ impl Cpu {
     }
 
     pub(super) fn set_edx_eax(&mut self, value: u64) {
-        (self.regs[RDX], self.regs[RAX]) = (value >> 32, value & 0xffff_ffff);
+        self.regs[RDX] = value >> 32;
+        self.regs[RAX] = value & 0xffff_ffff;
     }
 
     fn read_time(&mut self) -> Outcome {
@@ -64,7 +65,8 @@ impl Cpu {
 
     fn write_msr(&mut self) -> Outcome {
         self.require_kernel()?;
-        let (index, mut value) = (self.regs[RCX] as u32, self.edx_eax());
+        let index = self.regs[RCX] as u32;
+        let mut value = self.edx_eax();
         self.require(
             !(FS_BASE..=KERNEL_GS_BASE).contains(&index) || Virtual(value).is_canonical(),
         )?;

@@ -46,10 +46,8 @@ fn quotient(signed: bool, high: u64, low: u64, divisor: u64, size: usize) -> Opt
     let whole = u128::from(high) << (8 * size) | u128::from(low);
     if signed {
         let spare = 128 - 16 * size;
-        let (whole, divisor) = (
-            (whole << spare) as i128 >> spare,
-            i128::from(sign_extend(divisor, size) as i64),
-        );
+        let whole = (whole << spare) as i128 >> spare;
+        let divisor = i128::from(sign_extend(divisor, size) as i64);
         let result = whole.checked_div(divisor)?;
         (result == i128::from(sign_extend(result as u64, size) as i64))
             .then(|| (result as u64, (whole - result * divisor) as u64))
@@ -62,7 +60,8 @@ fn quotient(signed: bool, high: u64, low: u64, divisor: u64, size: usize) -> Opt
 
 #[inline(always)]
 fn divide(c: &mut Cpu, signed: bool, divisor: u64, size: usize) -> Outcome {
-    let (high, low) = (c.register(upper(size), size), c.register(RAX as u8, size));
+    let high = c.register(upper(size), size);
+    let low = c.register(RAX as u8, size);
     let (result, remainder) =
         quotient(signed, high, low, divisor, size).ok_or_else(|| c.raise(Exception::Divide))?;
     c.set_register(RAX as u8, size, result);

@@ -126,7 +126,8 @@ impl Cpu {
 
     /// Checks the target of a far transfer, which may lower the privilege but never raise it.
     fn check_code(&mut self, selector: u16, rip: u64) -> Outcome {
-        let (current, new) = (self.privilege(), selector & 3);
+        let current = self.privilege();
+        let new = selector & 3;
         let descriptor = self.checked_descriptor(selector, |d| {
             d.is_code() && d.privilege() == new && new >= current
         })?;
@@ -137,7 +138,8 @@ impl Cpu {
     }
 
     fn switch_to(&mut self, code: u16, stack: u16) {
-        (self.system.selectors[CS], self.system.selectors[SS]) = (code, stack);
+        self.system.selectors[CS] = code;
+        self.system.selectors[SS] = stack;
         self.privilege_changed();
     }
 
@@ -398,10 +400,8 @@ fn transfers(d: &mut Decoded) -> Option<Handlers> {
                 _ => 2,
             };
             transfer(|c, op| {
-                let (rip, code) = (
-                    c.stack_word(0, op.size())?,
-                    c.stack_word(1, op.size())? as u16,
-                );
+                let rip = c.stack_word(0, op.size())?;
+                let code = c.stack_word(1, op.size())? as u16;
                 c.check_far_target(code, rip)?;
                 c.regs[RSP] = c.regs[RSP].wrapping_add(2 * u64::from(op.aux) + op.imm);
                 c.system.selectors[CS] = code;
@@ -431,7 +431,8 @@ fn transfers(d: &mut Decoded) -> Option<Handlers> {
 /// In the trace, the accesses of the delivery belong to the instruction.
 fn software_interrupt(c: &mut Cpu, op: OpRef) {
     c.current = op.count;
-    let (vector, return_to) = (op.imm as u8, c.rip_after(op));
+    let vector = op.imm as u8;
+    let return_to = c.rip_after(op);
     match c
         .announce(Input::KernelEntry)
         .and_then(|()| c.enter_gate(vector, None, return_to, c.rflags(), op.src != 0))

@@ -73,7 +73,8 @@ fn shift(kind: Mnemonic, flags: &mut Flags, value: u64, count: u64, size: usize)
     if matches!(kind, Shl | Shr | Sar) {
         *flags = Flags::of(result, size, carry, overflow);
     } else {
-        (flags.carry, flags.overflow) = (carry, overflow);
+        flags.carry = carry;
+        flags.overflow = overflow;
     }
     result
 }
@@ -87,7 +88,8 @@ fn double_shift(
     count: u64,
     size: usize,
 ) -> u64 {
-    let (count, bits) = (masked_count(count, size), 8 * size as u32);
+    let count = masked_count(count, size);
+    let bits = 8 * size as u32;
     if count == 0 {
         return value;
     }
@@ -134,7 +136,8 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             }
             specialise!(KIND: Mnemonic = kind, [Shld; Shrd] => specialise!(N: usize = d.size_of(0), [2, 4; 8] =>
                 slow(|c, op| {
-                    let (fill, count) = (c.register(op.src, N), c.read_any(op, op.aux, 1)?);
+                    let fill = c.register(op.src, N);
+                    let count = c.read_any(op, op.aux, 1)?;
                     c.update_any(op, N, |c, value| double_shift(KIND == Shld, &mut c.flags, value, fill, count, N))
                 })
             ))

@@ -113,7 +113,8 @@ fn write_quickly(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Option<usiz
         return None;
     }
     let size = op.size();
-    let (from, to) = ((kind == Kind::Move).then_some(c.regs[RSI]), c.regs[RDI]);
+    let from = (kind == Kind::Move).then_some(c.regs[RSI]);
+    let to = c.regs[RDI];
     let room = room(to, size, false).min(room(from.unwrap_or(to), size, false));
     let count = wanted.min(room as u64) as usize;
     c.write_string(from, to, size, count)?;
@@ -136,8 +137,10 @@ fn room(address: u64, size: usize, backward: bool) -> usize {
 /// Runs up to `wanted` iterations. Gives their number, and whether a comparison ended the repetition.
 #[inline(never)]
 fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool)> {
-    let (size, address_size) = (op.size(), usize::from(op.dst));
-    let (backward, user) = (c.control_flags & DF != 0, c.in_user_mode());
+    let size = op.size();
+    let address_size = usize::from(op.dst);
+    let backward = c.control_flags & DF != 0;
+    let user = c.in_user_mode();
     let mut count = wanted.min(PAGE_SIZE as u64) as usize;
     let mut operand = |c: &mut Cpu, address: u64, access: AccessKind| {
         let span = c.span(address, size, access, user)?;
@@ -183,14 +186,16 @@ fn step(c: &mut Cpu, op: OpRef, kind: Kind, wanted: u64) -> Outcome<(usize, bool
             .rev()
             .fold(0, |value, &byte| value << 8 | u64::from(byte))
     };
-    let (mut done, mut stopped) = (count, false);
+    let mut done = count;
+    let mut stopped = false;
     match target.map(|target| target.repeated(count, backward)) {
         None => c.set_register(RAX as u8, size, element(left, count - 1)),
         Some(all) if matches!(kind, Kind::Compare | Kind::Scan) => {
             c.read_span(all, right)?;
             let end =
                 (0..count).find(|&i| (element(left, i) == element(right, i)) != (op.src != 0));
-            (done, stopped) = (end.map_or(count, |i| i + 1), end.is_some());
+            done = end.map_or(count, |i| i + 1);
+            stopped = end.is_some();
             c.flags.add_or_subtract(
                 true,
                 element(left, done - 1),

@@ -58,7 +58,8 @@ fn load_cr3(c: &mut Cpu, op: OpRef) {
 }
 
 pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
-    let (target, source) = (d.instruction.op0_register(), d.instruction.op1_register());
+    let target = d.instruction.op0_register();
+    let source = d.instruction.op1_register();
     Some(match d.mnemonic() {
         Mov if target == iced_x86::Register::CR3 => Handlers::same(load_cr3).ending_block(),
         Mov if target.is_cr() => {

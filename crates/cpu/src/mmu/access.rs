@@ -181,9 +181,9 @@ impl Cpu {
                     address,
                     size: size.min(8) as u8,
                 })?;
-                part.iter_mut()
-                    .zip(value.to_le_bytes().into_iter().cycle())
-                    .for_each(|(to, byte)| *to = byte);
+                for (to, byte) in part.iter_mut().zip(value.to_le_bytes().into_iter().cycle()) {
+                    *to = byte;
+                }
             }
         }
         self.tracer.put_value(span.values[0], into);

@@ -82,7 +82,9 @@ impl Cpu {
     pub fn read_physical(&mut self, start: Physical, into: &mut [u8]) -> bool {
         let valid = self.mmu.ram.layout().covers(start, into.len());
         if valid {
-            pages(start, into.len()).for_each(|(address, _)| self.touch(address.frame()));
+            for (address, _) in pages(start, into.len()) {
+                self.touch(address.frame());
+            }
             self.mmu.ram.read(start, into);
         }
         valid

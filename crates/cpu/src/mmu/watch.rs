@@ -183,7 +183,8 @@ impl Cpu {
         if place == 0 {
             return;
         }
-        let (first, level) = (place & !7, place & 7);
+        let first = place & !7;
+        let level = place & 7;
         if start.offset() % 8 + len <= 8 && !self.in_user_mode() && place != MANY_PLACES {
             // Nothing is cached of an entry that no walk has used.
             let old = self.mmu.ram.read_u64(Physical(start.0 & !7));

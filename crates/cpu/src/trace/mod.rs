@@ -68,7 +68,8 @@ impl Tracer {
             accesses,
             ..
         } = &mut self.buffer;
-        let (first, earlier) = (all.len(), accesses.len() - self.owned);
+        let first = all.len();
+        let earlier = accesses.len() - self.owned;
         // SAFETY: the caller's promise.
         unsafe {
             take_room(all, records);
@@ -162,9 +163,9 @@ impl Tracer {
 
     pub fn interrupt(&mut self, vector: u8, kind: InterruptKind) {
         if self.enabled {
-            self.buffer.accesses[self.owned..]
-                .iter_mut()
-                .for_each(|access| access.shape.instruction = 0);
+            for access in &mut self.buffer.accesses[self.owned..] {
+                access.shape.instruction = 0;
+            }
             let accesses = self.claim_accesses() as u8;
             self.buffer.records.push(Record::Interrupt {
                 vector,
@@ -201,7 +202,8 @@ impl Cpu {
 
     /// Hands over what has run since the last call.
     pub fn drain_trace<T>(&mut self, take: impl FnOnce(Batch) -> T) -> T {
-        let (code, generation) = (&self.blocks.code, self.blocks.generation);
+        let code = &self.blocks.code;
+        let generation = self.blocks.generation;
         self.tracer.owned = 0;
         let result = take(Batch {
             buffer: &self.tracer.buffer,

@@ -202,7 +202,8 @@ impl Draft<'_> {
 
     fn set_implied_registers(&mut self) -> Option<()> {
         let instruction = self.case.instruction;
-        let (place, small) = (self.place(), self.random.below(8));
+        let place = self.place();
+        let small = self.random.below(8);
         if instruction.is_stack_instruction() || instruction.mnemonic() == Leave {
             self.pin(RSP, place)?;
         }
@@ -248,10 +249,8 @@ impl Draft<'_> {
         let narrow = instruction
             .op_kinds()
             .any(|kind| matches!(kind, MemorySegESI | MemorySegEDI | MemoryESEDI));
-        let (repeats, compares) = (
-            instruction.is_string_instruction(),
-            instruction.rflags_modified() != 0,
-        );
+        let repeats = instruction.is_string_instruction();
+        let compares = instruction.rflags_modified() != 0;
         match self.random.below(4) {
             0 if compares => instruction.set_has_repne_prefix(true),
             1.. if repeats => instruction.set_has_repe_prefix(!self.random.one_in(4)),
@@ -292,14 +291,16 @@ impl Draft<'_> {
 
     /// Chooses an addressing mode, and solves it for a random place.
     fn set_address(&mut self) -> Option<u64> {
-        let (mut instruction, place) = (self.case.instruction, self.place());
+        let mut instruction = self.case.instruction;
+        let place = self.place();
         let narrow = instruction.memory_base().is_gpr32() || instruction.memory_displ_size() == 4;
         let (first, rip) = if narrow {
             (Register::EAX, Register::EIP)
         } else {
             (Register::RAX, Register::RIP)
         };
-        let (mut base, mut index) = (instruction.memory_base(), instruction.memory_index());
+        let mut base = instruction.memory_base();
+        let mut index = instruction.memory_index();
         let is_fixed = base == Register::None || index == Register::AL;
         if !is_fixed {
             let [any, other] = [(); 2].map(|()| first + self.random.below(16) as u32);
@@ -375,8 +376,10 @@ impl Draft<'_> {
 
     /// Gives memory the values that random ones would almost never be.
     fn plant_operands(&mut self) {
-        let (case, random) = (&mut self.case, &mut *self.random);
-        let (address, gpr) = (case.address.unwrap_or(0), case.state.gpr);
+        let case = &mut self.case;
+        let random = &mut *self.random;
+        let address = case.address.unwrap_or(0);
+        let gpr = case.state.gpr;
         // Hosts differ in the bit of MXCSR above those of the model, so an invalid value sets the top one.
         let invalid = if random.one_in(10) { 0x80 } else { 0 };
         match case.instruction.mnemonic() {

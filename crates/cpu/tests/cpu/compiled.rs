@@ -143,10 +143,13 @@ fn registers(model: Model, random: &mut Random) -> UserState {
             random.integer()
         }
     });
-    (state.gpr[RSP], state.gpr[14], state.gpr[15]) = (DATA + 4096, random.below(64), DATA + 4096);
+    state.gpr[RSP] = DATA + 4096;
+    state.gpr[14] = random.below(64);
+    state.gpr[15] = DATA + 4096;
     if random.one_in(2) {
         // So that divisions and `leave` do not always fault.
-        (state.gpr[RDX], state.gpr[RBP]) = (random.pick(&[0, u64::MAX]), DATA + 4000);
+        state.gpr[RDX] = random.pick(&[0, u64::MAX]);
+        state.gpr[RBP] = DATA + 4000;
     }
     state.rflags |= random.bits() & ARITHMETIC_FLAGS;
     state.gs_base = 32 * random.below(4);
@@ -186,7 +189,8 @@ fn take_trace(guest: &mut Guest) -> (Vec<Record>, Vec<Access>) {
 
 fn compare(detail: Option<Detail>, seed: u64) {
     let model = best_model();
-    let (groups, mut random) = (groups(model), Random::new(seed));
+    let groups = groups(model);
+    let mut random = Random::new(seed);
     let mut guests = pair(model, detail);
     for _ in 0..PROGRAMS {
         let code = program(&groups, &mut random);
@@ -205,7 +209,8 @@ fn compare(detail: Option<Detail>, seed: u64) {
             guest.write(DATA, &data);
         }
         for _ in 0..8 {
-            let (start, steps) = (registers(model, &mut random), 1 + random.below(300));
+            let start = registers(model, &mut random);
+            let steps = 1 + random.below(300);
             let [interpreted, compiled] = guests.each_mut().map(|guest| {
                 guest.cpu.set_user_state(&start);
                 let exit = guest.cpu.run_exactly(steps);
@@ -331,7 +336,7 @@ fn repeated_copies_and_fills_run_alike() {
     let model = best_model();
     let mut random = Random::new(11);
     let mut guests = pair(model, None);
-    let data = random.bytes(AREA_SIZE as usize);
+    let data = random.bytes(AREA_SIZE);
     for code in programs {
         for guest in &mut guests {
             guest.write(CODE, code);

@@ -18,8 +18,8 @@ fn runs(guest: &mut Guest, generator: &mut Generator, form: Form) -> bool {
             user: case.state,
             ..initial_state(guest.cpu.model(), Ring::Kernel)
         };
-        (state.user.rip, state.user.gpr[tracefan_cpu::gpr::RSP]) =
-            (START, crate::guest::KERNEL_STACK);
+        state.user.rip = START;
+        state.user.gpr[tracefan_cpu::gpr::RSP] = crate::guest::KERNEL_STACK;
         guest.cpu.set_state(&state);
         !matches!(guest.cpu.run_exactly(1), Exit::Unsupported(_))
             && guest.cpu.rip().0 != handler(vector::INVALID_OPCODE)
@@ -35,8 +35,8 @@ fn every_instruction_of_a_model_runs_or_is_listed() {
         .into_iter()
         .filter(|&model| host_has(model))
     {
-        let (mut guest, mut generator) =
-            (Guest::new(model, Ring::Kernel), Generator::new(model, 4));
+        let mut guest = Guest::new(model, Ring::Kernel);
+        let mut generator = Generator::new(model, 4);
         let missing = forms(model)
             .into_iter()
             .filter(|&form| !runs(&mut guest, &mut generator, form));
@@ -47,10 +47,8 @@ fn every_instruction_of_a_model_runs_or_is_listed() {
 
 #[test]
 fn v2_refuses_what_v3_adds() {
-    let (mut guest, mut generator) = (
-        Guest::new(Model::V2, Ring::Kernel),
-        Generator::new(Model::V2, 5),
-    );
+    let mut guest = Guest::new(Model::V2, Ring::Kernel);
+    let mut generator = Generator::new(Model::V2, 5);
     let old: BTreeSet<_> = forms(Model::V2).into_iter().map(|form| form.code).collect();
     let added = forms(Model::V3)
         .into_iter()

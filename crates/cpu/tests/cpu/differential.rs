@@ -124,7 +124,8 @@ fn interpret(guest: &mut Guest, case: &Case) -> Ending {
             exit => panic!("`{}` ended in {exit:?}", case.instruction),
         }
     }
-    let (mut state, data) = (guest.cpu.user_state(), guest.data());
+    let mut state = guest.cpu.user_state();
+    let data = guest.data();
     guest.cpu.answer(0);
     let vector = guest.run_to_handler();
     state.rip += u64::from(vector == vector::BREAKPOINT);
@@ -216,7 +217,8 @@ fn check_all_forms(model: Model, cases: usize) {
     if !host_has(model) {
         return;
     }
-    let (mut bench, mut generator) = (Bench::new(model), Generator::new(model, model as u64));
+    let mut bench = Bench::new(model);
+    let mut generator = Generator::new(model, model as u64);
     let forms: Vec<_> = forms(model)
         .into_iter()
         .filter(|&form| !belongs_to_the_system(form))
@@ -270,7 +272,8 @@ fn a_form_without_an_oracle_never_completes_natively() {
 
 #[test]
 fn a_branch_right_after_a_comparison_matches_the_host() {
-    let (mut bench, mut generator) = (Bench::new(Model::V2), Generator::new(Model::V2, 2));
+    let mut bench = Bench::new(Model::V2);
+    let mut generator = Generator::new(Model::V2, 2);
     let forms = forms(Model::V2);
     for &comparison in forms
         .iter()
@@ -292,7 +295,8 @@ fn a_branch_right_after_a_comparison_matches_the_host() {
 
 #[test]
 fn the_comparison_catches_a_wrong_result() {
-    let (mut bench, mut generator) = (Bench::new(Model::V2), Generator::new(Model::V2, 3));
+    let mut bench = Bench::new(Model::V2);
+    let mut generator = Generator::new(Model::V2, 3);
     // Each time the interpreter gets the opcode of a sibling instruction.
     for (code, memory, opcode, wrong, symptom) in [
         (Code::Cdqe, false, 0x98, 0x90, "rax is"),

@@ -110,7 +110,8 @@ fn guest_and_host_do_not_share_mxcsr() {
             self.0.set(self.0.get().min(a_third()));
         }
     }
-    let (nearest, lowest) = (a_third(), Rc::new(Cell::new(1.0)));
+    let nearest = a_third();
+    let lowest = Rc::new(Cell::new(1.0));
     let mut guest = Guest::with_pager(Model::V2, Ring::User, Box::new(Divider(lowest.clone())));
     let code = code!(
         "push 0x7f80; ldmxcsr [rsp]; addps xmm0, xmm0; addps xmm0, [rbx]; stmxcsr [rbx]; int3"
@@ -177,7 +178,8 @@ fn xsave_stores_the_same_header_and_mask_on_every_host() {
 fn a_state_survives_an_xsave_area() {
     let mut random = Random::new(6);
     for model in [Model::V2, Model::V3] {
-        let (fpu, mut area) = (random.fpu(model), [0; 4096]);
+        let fpu = random.fpu(model);
+        let mut area = [0; 4096];
         fpu.to_xsave(model, &mut area);
         assert_eq!(Fpu::from_xsave(model, &area), fpu);
     }

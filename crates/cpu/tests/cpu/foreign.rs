@@ -51,7 +51,8 @@ fn every_approximate_form_gives_the_same_from_a_table() {
     });
     for form in forms.iter().cycle().take(600) {
         let code = encode(&form.instruction(&mut random), CODE).unwrap();
-        let (fpu, data) = (random.fpu(Model::V3), random.bytes(64));
+        let fpu = random.fpu(Model::V3);
+        let data = random.bytes(64);
         let operand = DATA + random.pick(&[0, 0, 4]);
         let [native, looked_up] = behaviours.each_ref().map(|behaviour| {
             let mut guest = Guest::with_code(Model::V3, Ring::User, &code);

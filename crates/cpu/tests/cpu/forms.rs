@@ -46,7 +46,8 @@ fn features(model: Model) -> Vec<CpuidFeature> {
 
 /// All forms of `model` that a decoder can give in 64-bit mode.
 pub fn forms(model: Model) -> Vec<Form> {
-    let (features, mut random) = (features(model), Random::new(0));
+    let features = features(model);
+    let mut random = Random::new(0);
     Code::values()
         .filter(|code| code.op_code().is_instruction() && code.op_code().mode64())
         .filter(|code| {
@@ -88,7 +89,8 @@ impl Form {
         let mut instruction = Instruction::default();
         instruction.set_code(self.code);
         // Few registers make operands alias.
-        let (few, narrow) = (random.one_in(3), random.one_in(6));
+        let few = random.one_in(3);
+        let narrow = random.one_in(6);
         let by_address_size = |small, large| if narrow { small } else { large };
         for (operand, &kind) in (0..).zip(self.code.op_code().op_kinds()) {
             let name = format!("{kind:?}");

@@ -58,7 +58,8 @@ fn random_state(start: &State, random: &mut Random) -> State {
 fn exercise(guest: &mut Guest, state: &State, random: &mut Random) -> u64 {
     guest.cpu.set_state(state);
     for _ in 0..30 {
-        let (before, steps) = (guest.cpu.steps(), 1 + random.below(60));
+        let before = guest.cpu.steps();
+        let steps = 1 + random.below(60);
         match guest.cpu.run_exactly(steps) {
             Exit::Limit => assert_eq!(guest.cpu.steps(), before + steps),
             Exit::Input(_) => guest.cpu.answer(random.integer()),
@@ -80,7 +81,8 @@ fn survives(ring: Ring) {
     } else {
         Model::V2
     };
-    let (forms, mut generator) = (forms(model), Generator::new(model, 8 + ring as u64));
+    let forms = forms(model);
+    let mut generator = Generator::new(model, 8 + ring as u64);
     // Random bytes seldom form the longer instructions, so valid ones are mixed in.
     let mut pool = Vec::new();
     while pool.len() < 1 << 16 {
@@ -90,7 +92,8 @@ fn survives(ring: Ring) {
             &generator.random.bits().to_le_bytes()[..generator.random.pick(&[0, 0, 0, 1, 8])],
         );
     }
-    let (random, mut completed) = (&mut generator.random, 0);
+    let random = &mut generator.random;
+    let mut completed = 0;
     for round in 0..ROUNDS {
         let mut guest = Guest::new(model, ring);
         guest.write(

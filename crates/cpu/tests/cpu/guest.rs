@@ -76,14 +76,17 @@ pub fn initial_state(model: Model, ring: Ring) -> State {
         selector: 0,
     };
     let system = &mut state.system;
-    (system.gdt, system.idt, system.task) = (table(GDT, 55), table(IDT, 4095), table(TSS, 103));
+    system.gdt = table(GDT, 55);
+    system.idt = table(IDT, 4095);
+    system.task = table(TSS, 103);
     // WP; OSFXSR and OSXMMEXCPT; SCE and NXE.
     system.cr0 |= 1 << 16;
     system.cr4 |= 0x600;
     system.efer |= 0x801;
     system.star = 0x23 << 48 | 0x10 << 32;
     if model == Model::V3 {
-        (system.cr4, system.xcr0) = (system.cr4 | 1 << 18, 7);
+        system.cr4 |= 1 << 18;
+        system.xcr0 = 7;
     }
     if ring == Ring::User {
         system.selectors = [0, USER_CS, USER_SS, 0, 0, 0];

@@ -113,11 +113,15 @@ fn a_narrow_breakpoint_stops_a_linked_loop_at_its_registers_only() {
         let mut guest = compiling(Guest::user(code!("2: inc rax; inc r13; inc r15; jmp 2b")));
         guest.cpu.run_exactly(400);
         let mut gpr = *guest.cpu.gpr();
-        (gpr[RAX], gpr[13], gpr[15]) = (5000, 5000, 5000);
+        gpr[RAX] = 5000;
+        gpr[13] = 5000;
+        gpr[15] = 5000;
         guest.cpu.set_breakpoint(Some(Virtual(CODE)));
         guest.cpu.narrow_breakpoint(gpr, &[]);
         assert_eq!((guest.run(), guest.get(RAX)), (Exit::Breakpoint, 5000));
-        (gpr[RAX], gpr[13], gpr[15]) = (6000, 6000, 6000);
+        gpr[RAX] = 6000;
+        gpr[13] = 6000;
+        gpr[15] = 6000;
         gpr[register] += 1;
         guest.cpu.narrow_breakpoint(gpr, &[]);
         assert_eq!(guest.run(), Exit::Limit);
@@ -244,7 +248,8 @@ fn adopted_code_runs_only_where_memory_still_holds_it() {
         guest.set(RBX, FAR - 3).set(RSI, FAR);
         guest
     };
-    let (plain, rewriting) = (code!("ret"), code!("inc byte ptr [rsi]; ret"));
+    let plain = code!("ret");
+    let rewriting = code!("inc byte ptr [rsi]; ret");
     let mut translations = None;
     for (added, rest, sum) in [
         (1, plain, 10),

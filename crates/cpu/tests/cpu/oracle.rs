@@ -106,10 +106,8 @@ extern "C" fn on_signal(signal: c_int, _: *mut libc::siginfo_t, interrupted: *mu
 
 fn set_up_process() {
     let flags = libc::MAP_PRIVATE | libc::MAP_ANONYMOUS | libc::MAP_FIXED_NOREPLACE;
-    let (start, size) = (
-        (CODE - GUARD) as *mut c_void,
-        (DATA - CODE + 2 * GUARD) as usize,
-    );
+    let start = (CODE - GUARD) as *mut c_void;
+    let size = (DATA - CODE + 2 * GUARD) as usize;
     // SAFETY: the mapping replaces nothing, and the handler leaves other crashes as they were.
     unsafe {
         assert_eq!(

@@ -18,11 +18,9 @@ fn with_data_page(mut guest: Guest, bits: u64) -> Guest {
 
 #[test]
 fn a_page_fault_tells_its_address_and_cause() {
-    let (read, write, jump) = (
-        code!("mov al, [rbx]"),
-        code!("mov [rbx], al"),
-        code!("jmp rbx"),
-    );
+    let read = code!("mov al, [rbx]");
+    let write = code!("mov [rbx], al");
+    let jump = code!("jmp rbx");
     for (guest, bits, error) in [
         (Guest::kernel(read), 0, 0),
         (Guest::user(read), 0, USER),

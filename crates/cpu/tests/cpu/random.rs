@@ -53,7 +53,8 @@ impl Random {
 
     /// The sign with the exponent, and the fraction.
     fn float(&mut self, exponent_bits: u32, fraction_bits: u32) -> (u64, u64) {
-        let (top, ones) = ((1 << exponent_bits) - 1, (1 << fraction_bits) - 1);
+        let top = (1 << exponent_bits) - 1;
+        let ones = (1 << fraction_bits) - 1;
         let exponents = [
             0,
             1,

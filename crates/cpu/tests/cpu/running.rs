@@ -28,7 +28,9 @@ fn the_state_does_not_depend_on_where_runs_stop() {
     let states = [1, 7, 50, 700].map(|stride| {
         let mut guest = Guest::user(code);
         guest.set(RBX, DATA);
-        (0..700 / stride).for_each(|_| assert_eq!(guest.cpu.run_exactly(stride), Exit::Limit));
+        for _ in 0..700 / stride {
+            assert_eq!(guest.cpu.run_exactly(stride), Exit::Limit);
+        }
         (guest.cpu.state(), guest.cpu.instructions(), guest.data())
     });
     assert!(states.iter().all(|state| *state == states[0]));

@@ -11,7 +11,8 @@ pub enum Layout {
 
 /// The table as it lies at `place`. Each name starts with its kind's letter, and the addresses are sorted.
 pub fn kallsyms(symbols: &[(u64, String)], layout: Layout, place: u64) -> Vec<u8> {
-    let (mut names, mut markers) = (Vec::new(), Vec::new());
+    let mut names = Vec::new();
+    let mut markers = Vec::new();
     for (number, (_, name)) in symbols.iter().enumerate() {
         if number % 256 == 0 {
             markers.extend((names.len() as u32).to_le_bytes());

@@ -47,7 +47,8 @@ pub fn btf(has_maple_trees: bool) -> Vec<u8> {
     let mut words = vec![intern("word"), INTEGER, 8, 64];
     for (name, members) in STRUCTURES {
         let members = members.replace("TREE", tree);
-        let (mut described, mut size) = (Vec::new(), 0);
+        let mut described = Vec::new();
+        let mut size = 0;
         for member in members.split(' ') {
             let (member, kind) = member.split_once(':').unwrap_or((member, "word"));
             let index = known.iter().position(|&(it, _)| it == kind).unwrap();

@@ -70,7 +70,8 @@ fn request(slot: u64, choices: &mut Choices) -> Vec<u8> {
         .concat(),
         // An ARP request for the host's address, which gets an answer.
         _ => {
-            let (mac, kind) = ([2, 0, 0, 0, 0, 15], [8, 6, 0, 1, 8, 0, 6, 4, 0, 1]);
+            let mac = [2, 0, 0, 0, 0, 15];
+            let kind = [8, 6, 0, 1, 8, 0, 6, 4, 0, 1];
             [
                 &[0; 12][..],
                 &[0xff; 6],
@@ -115,7 +116,9 @@ fn use_queue(driver: &mut Driver, choices: &mut Choices) -> bool {
 }
 
 fn use_register(driver: &mut Driver, choices: &mut Choices) {
-    let (virtio, io_apic, apic) = (queue(choices).registers(), 0xfec0_0000, 0xfee0_0000);
+    let virtio = queue(choices).registers();
+    let io_apic = 0xfec0_0000;
+    let apic = 0xfee0_0000;
     let (base, stride) =
         choices.pick(&[(virtio, 4), (virtio, 1), (io_apic, 16), (apic, 16), (0, 0)]);
     let span = choices.pick(&[2, 72, 4096]);
@@ -129,10 +132,8 @@ fn use_register(driver: &mut Driver, choices: &mut Choices) {
     } else {
         0x3f8 + choices.below(8) as u16
     };
-    let (index, size) = (
-        choices.pick(&[0x1b, 0x6e0, 0x1a0, 0]),
-        choices.pick(&[4, 1, 2, 8]),
-    );
+    let index = choices.pick(&[0x1b, 0x6e0, 0x1a0, 0]);
+    let size = choices.pick(&[4, 1, 2, 8]);
     let value = if choices.one_in(4) {
         address(choices)
     } else {
@@ -178,7 +179,8 @@ fn use_pci(driver: &mut Driver, choices: &mut Choices) {
     }
     let address = u64::from(bar) + 2 * choices.below(0x90) as u64;
     driver.set_register(address, choices.number());
-    let (address, size) = (Physical(address), 4);
+    let address = Physical(address);
+    let size = 4;
     driver
         .machine
         .input(&driver.cpu, Input::Mmio { address, size });
@@ -187,7 +189,8 @@ fn use_pci(driver: &mut Driver, choices: &mut Choices) {
 /// One of init's calls.
 fn call(driver: &mut Driver, choices: &mut Choices) {
     let mut state = driver.cpu.user_state();
-    (state.gpr[gpr::RDI], state.gpr[gpr::RSI]) = (address(choices), choices.number());
+    state.gpr[gpr::RDI] = address(choices);
+    state.gpr[gpr::RSI] = choices.number();
     driver.cpu.set_user_state(&state);
     driver.output(Output::Port {
         port: protocol::PORT,
@@ -198,8 +201,10 @@ fn call(driver: &mut Driver, choices: &mut Choices) {
 
 /// Lets a guest do anything to its devices. They must journal each access to its memory, and keep to the disk.
 pub fn devices(data: &[u8]) -> bool {
-    let (scratch, choices) = (tempfile::tempdir().unwrap(), &mut Choices::new(data));
-    let (disk, share) = (scratch.path().join("disk"), scratch.path().join("share"));
+    let scratch = tempfile::tempdir().unwrap();
+    let choices = &mut Choices::new(data);
+    let disk = scratch.path().join("disk");
+    let share = scratch.path().join("share");
     fs::write(&disk, DISK)
         .and_then(|()| fs::create_dir(&share))
         .unwrap();
@@ -215,18 +220,18 @@ pub fn devices(data: &[u8]) -> bool {
     let mut driver = Driver::new(&setup);
     // Nothing can be made in a removed directory, so stray requests cannot fill the host's disk.
     fs::remove_dir(share).unwrap();
-    let (stdin, stdout, stderr) = (
-        Box::new(&b"input"[..]),
-        Box::new(io::sink()),
-        Box::new(io::sink()),
-    );
+    let stdin = Box::new(&b"input"[..]);
+    let stdout = Box::new(io::sink());
+    let stderr = Box::new(io::sink());
     driver.machine.connect(Streams::new(
         stdin,
         stdout,
         stderr,
         Waker::for_this_thread(),
     ));
-    (0..SLOTS).for_each(|slot| driver.start(slot));
+    for slot in 0..SLOTS {
+        driver.start(slot);
+    }
     let mut served = false;
     for _ in 0..choices.below(100) {
         match choices.below(12) {

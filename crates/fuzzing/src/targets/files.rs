@@ -61,9 +61,9 @@ fn survey(path: PathBuf, found: &mut Vec<(PathBuf, [u64; 5])>) {
     );
     if status.is_dir() {
         fs::set_permissions(&path, Permissions::from_mode(0o700)).unwrap();
-        fs::read_dir(&path)
-            .unwrap()
-            .for_each(|entry| survey(entry.unwrap().path(), found));
+        for entry in fs::read_dir(&path).unwrap() {
+            survey(entry.unwrap().path(), found);
+        }
     }
     let modified = (status.mtime() << 30 ^ status.mtime_nsec()) as u64;
     let mode = if status.is_dir() {
@@ -141,7 +141,8 @@ fn request(opcode: u64, node: u64, words: &[u64], names: &[&str]) -> Vec<u8> {
 /// Sends any requests to a share with links that lead out of it. What is outside or reserved must stay unread
 /// and unchanged.
 pub fn files(data: &[u8]) -> bool {
-    let (scratch, choices) = (tempfile::tempdir().unwrap(), &mut Choices::new(data));
+    let scratch = tempfile::tempdir().unwrap();
+    let choices = &mut Choices::new(data);
     populate(scratch.path()).unwrap();
     let guarded = || {
         let mut found = Vec::new();

@@ -12,15 +12,17 @@ const HLT: u8 = 0xf4;
 const JMP: u8 = 0xe9;
 /// Random bytes would seldom reach the longer opcodes.
 #[rustfmt::skip]
-const ESCAPES: [&[u8]; 24] = [
+const ESCAPES: [&[u8]; 27] = [
     &[], &[], &[], &[0x48], &[0x48], &[0x66], &[0xf3], &[0x0f], &[0x48, 0x0f], &[0x66, 0x0f], &[0xf3, 0x0f],
     &[0x66, 0x0f, 0x38], &[0x66, 0x0f, 0x3a], &[0xc5], &[0xc4, 0xe2], &[0xc4, 0xe3],
     &[0xf2, 0x0f], &[0x65, 0x48], &[0x67], &[0xd8], &[0xd9], &[0xdb], &[0xdd], &[0xde],
+    &[0xf3, 0xa4], &[0xf3, 0x48, 0xa5], &[0xf3, 0x48, 0xab],
 ];
 
 /// A loop of mostly valid instructions, and where in it each starts.
 fn program(choices: &mut Choices) -> (Vec<u8>, Vec<u64>) {
-    let (mut code, mut starts) = (Vec::new(), Vec::new());
+    let mut code = Vec::new();
+    let mut starts = Vec::new();
     for _ in 0..=choices.below(64) {
         let bytes = [choices.pick(&ESCAPES), &choices.any::<[u8; 11]>()].concat();
         let instruction = Decoder::new(64, &bytes, DecoderOptions::NONE).decode();
@@ -50,7 +52,9 @@ fn state(model: Model, choices: &mut Choices) -> State {
     if choices.one_in(4) {
         // A checkpoint can hold states that no instruction leads to.
         let mut stored = encode(&state);
-        (0..=choices.below(4)).for_each(|_| choices.edit(&mut stored));
+        for _ in 0..=choices.below(4) {
+            choices.edit(&mut stored);
+        }
         stored.resize(stored.len() + 64, 0);
         return decode(&mut &stored[..]).unwrap_or(state);
     }
@@ -82,11 +86,15 @@ fn advance(cpus: &mut [Box<Cpu>; 2], choices: &mut Choices) -> bool {
     match interpreted.0 {
         Exit::Input(_) => {
             let value = choices.number();
-            cpus.iter_mut().for_each(|cpu| cpu.answer(value));
+            for cpu in cpus.iter_mut() {
+                cpu.answer(value);
+            }
         }
         Exit::Limit if cpus[0].is_interruptible() && choices.one_in(8) => {
             let vector = choices.any();
-            cpus.iter_mut().for_each(|cpu| cpu.interrupt(vector));
+            for cpu in cpus.iter_mut() {
+                cpu.interrupt(vector);
+            }
         }
         Exit::Limit | Exit::Output(_) => {}
         _ => return false,
@@ -129,11 +137,15 @@ pub fn interpreter(data: &[u8]) -> bool {
         let mut state = state(model, choices);
         let entry = start + choices.pick(&starts);
         state.user.rip = entry;
-        cpus.iter_mut().for_each(|cpu| cpu.set_state(&state));
+        for cpu in &mut cpus {
+            cpu.set_state(&state);
+        }
         for _ in 0..12 {
             if !advance(&mut cpus, choices) {
                 state.user.rip = choices.pick(&[entry, start]);
-                cpus.iter_mut().for_each(|cpu| cpu.set_state(&state));
+                for cpu in &mut cpus {
+                    cpu.set_state(&state);
+                }
             }
         }
     }

@@ -12,7 +12,8 @@ use tracefan_store::Interval;
 /// Changes one of the words that are in use, often to a pointer or a page table entry that exists.
 fn forge(linux: &mut Linux, choices: &mut Choices) {
     let part = &linux.parts[choices.below(linux.parts.len())];
-    let (place, other) = (choices.pick(part), choices.pick(part));
+    let place = choices.pick(part);
+    let other = choices.pick(part);
     let word = |at: usize| u64::from_le_bytes(*linux.memory[at..].first_chunk().unwrap());
     let (forged, len) = match choices.below(5) {
         0 => (word(other), 8),
@@ -31,10 +32,8 @@ fn read(linux: &Linux) -> bool {
     let snapshot = Snapshot::new(&checkpoint, recording.layout());
     // The recording is intact, so nothing that the guest has done to its memory is an error.
     let kernel = Arc::new(Kernel::read(&snapshot).unwrap());
-    let (reach, heap) = (
-        kernel.reach(&snapshot).unwrap(),
-        kernel.heap(&snapshot).unwrap(),
-    );
+    let reach = kernel.reach(&snapshot).unwrap();
+    let heap = kernel.heap(&snapshot).unwrap();
     for frames in [&reach, &heap] {
         checkpoint.check_presence(frames).unwrap();
     }

@@ -42,7 +42,8 @@ fn kind(events: &[Event], choices: &mut Choices) -> EventKind {
 }
 
 fn change_event(events: &mut Vec<Event>, choices: &mut Choices) {
-    let (place, other) = (choices.below(events.len()), choices.below(events.len()));
+    let place = choices.below(events.len());
+    let other = choices.below(events.len());
     match choices.below(7) {
         0 => events[place].kind = kind(events, choices),
         1 => events[place].distance = Distance::Steps(choices.number()),
@@ -58,7 +59,8 @@ fn change_event(events: &mut Vec<Event>, choices: &mut Choices) {
         4 => drop(events.remove(place)),
         // At the place of its neighbour, so that it passes the check of the registers.
         _ => {
-            let (kind, fingerprint) = (kind(events, choices), events[place].fingerprint);
+            let kind = kind(events, choices);
+            let fingerprint = events[place].fingerprint;
             events.insert(
                 place + 1,
                 Event {
@@ -86,9 +88,13 @@ fn change_interval(sections: &mut [Vec<u8>], choices: &mut Choices) {
     });
     let mut rest = &log[..];
     let mut events = std::iter::from_fn(|| read_event(&mut rest)).collect();
-    (0..choices.below(4)).for_each(|_| change_event(&mut events, choices));
+    for _ in 0..choices.below(4) {
+        change_event(&mut events, choices);
+    }
     let mut writer = LogWriter::default();
-    events.iter().for_each(|event| writer.push(event));
+    for event in &events {
+        writer.push(event);
+    }
     *log = writer.bytes().to_vec();
     for section in [working_set, log] {
         if choices.one_in(8) {
@@ -99,7 +105,8 @@ fn change_interval(sections: &mut [Vec<u8>], choices: &mut Choices) {
 
 /// Forges an interval and its checkpoints under valid checksums. Its replay must end with a verdict.
 pub fn replay(data: &[u8]) -> bool {
-    let (mut sample, choices) = (Sample::intact(), &mut Choices::new(data));
+    let mut sample = Sample::intact();
+    let choices = &mut Choices::new(data);
     let load = choices.pick(&[Load::Sparse, Load::Full]);
     for name in ["checkpoints/00000000", "checkpoints/00000001"] {
         if choices.one_in(3) {

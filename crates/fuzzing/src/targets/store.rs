@@ -5,7 +5,8 @@ use tracefan_replay::{Interval, Recording};
 
 /// Forges some files under valid checksums. Each part must then be read, or refused by name.
 pub fn store(data: &[u8]) -> bool {
-    let (mut sample, choices) = (Sample::intact(), &mut Choices::new(data));
+    let mut sample = Sample::intact();
+    let choices = &mut Choices::new(data);
     let has_sections = |name: &&String| *name != "pages" && !name.starts_with("trace");
     let mut names: Vec<_> = sample.files.keys().filter(has_sections).cloned().collect();
     for _ in 0..=choices.below(2) {
@@ -16,12 +17,16 @@ pub fn store(data: &[u8]) -> bool {
         }
         sample.change_sections(&name, choices, |sections, choices| {
             let section = &mut sections[choices.below(sections.len())];
-            (0..=choices.below(3)).for_each(|_| choices.edit(section));
+            for _ in 0..=choices.below(3) {
+                choices.edit(section);
+            }
         });
     }
     let directory = sample.write();
     if let Ok(recording) = Recording::open(&directory) {
-        (0..Sample::INTERVALS).for_each(|number| _ = recording.receipt(Interval(number)));
+        for number in 0..Sample::INTERVALS {
+            _ = recording.receipt(Interval(number));
+        }
     }
     let errors: Vec<_> = read::store(directory.path())
         .into_iter()

@@ -21,7 +21,8 @@ fn add_task(streams: &mut [Vec<u8>], choices: &mut Choices) {
 
 /// Forges a trace's streams and chunks under valid checksums. It must then be read, or refused by name.
 pub fn trace(data: &[u8]) -> bool {
-    let (mut sample, choices) = (Sample::intact(), &mut Choices::new(data));
+    let mut sample = Sample::intact();
+    let choices = &mut Choices::new(data);
     sample.change_chunks(NAME, |chunks| {
         let mut streams = unpack_streams(&chunks[1]);
         // Later chunks build on the blocks and paths of the first.

@@ -11,8 +11,11 @@ fn sweep<E: Display>(
     stride: usize,
     read: impl Fn(&Path) -> Vec<Result<u64, E>>,
 ) -> (usize, usize) {
-    let (sample, mut random) = (Sample::intact(), crate::random());
-    let (directory, mut cases, mut harmless) = (sample.write(), 0, 0);
+    let sample = Sample::intact();
+    let mut random = crate::random();
+    let directory = sample.write();
+    let mut cases = 0;
+    let mut harmless = 0;
     let intact: Vec<_> = read(directory.path())
         .into_iter()
         .map(|it| it.unwrap_or_else(|error| panic!("{error}")))
@@ -41,10 +44,8 @@ fn sweep<E: Display>(
                         }
                     }
                 }
-                (cases, harmless) = (
-                    cases + 1,
-                    harmless + usize::from(results.iter().all(Result::is_ok)),
-                );
+                cases += 1;
+                harmless += usize::from(results.iter().all(Result::is_ok));
             }
         }
         fs::write(path, bytes).unwrap();

@@ -5,7 +5,8 @@ use tracefan_fuzzing::targets;
 
 /// At least a twentieth of the inputs must get all the way through, or little would have been tested.
 fn run(name: &str, body: fn(&[u8]) -> bool, rounds: usize) {
-    let (mut random, mut data) = (crate::random(), [0; 4096]);
+    let mut random = crate::random();
+    let mut data = [0; 4096];
     let passed = (0..rounds).filter(|_| {
         random.fill(&mut data);
         catch_unwind(|| body(&data)).unwrap_or_else(|_| {

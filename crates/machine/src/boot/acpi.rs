@@ -64,7 +64,8 @@ fn pci_bus(body: &mut Vec<u8>) {
             ],
         )
         .to_aml_bytes(body);
-        let (device, pin_a) = (slot << 16 | ALL_FUNCTIONS, aml::ZERO);
+        let device = slot << 16 | ALL_FUNCTIONS;
+        let pin_a = aml::ZERO;
         routes.add_element(&aml::Package::new(vec![
             &device,
             &pin_a,

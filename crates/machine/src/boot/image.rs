@@ -106,7 +106,9 @@ impl Kernel {
             hasher.update(self.command_line(transport).as_bytes());
             hasher.update(&acpi::tables(0, transport).0);
         }
-        self.modules.iter().for_each(|module| hasher.update(module));
+        for module in &self.modules {
+            hasher.update(module);
+        }
         hasher.digest128()
     }
 

@@ -52,14 +52,15 @@ fn parameters(
         ..Default::default()
     };
     let header = &mut parameters.hdr;
-    (header.boot_flag, header.header, header.version) =
-        (0xaa55, u32::from_le_bytes(*b"HdrS"), 0x20f);
-    (header.type_of_loader, header.kernel_alignment) = (0xff, 0x100_0000);
-    (header.cmd_line_ptr, header.cmdline_size) = (ARGUMENTS as u32, command_line.len() as u32);
-    (header.ramdisk_image, header.ramdisk_size) = (
-        initramfs.start as u32,
-        (initramfs.end - initramfs.start) as u32,
-    );
+    header.boot_flag = 0xaa55;
+    header.header = u32::from_le_bytes(*b"HdrS");
+    header.version = 0x20f;
+    header.type_of_loader = 0xff;
+    header.kernel_alignment = 0x100_0000;
+    header.cmd_line_ptr = ARGUMENTS as u32;
+    header.cmdline_size = command_line.len() as u32;
+    header.ramdisk_image = initramfs.start as u32;
+    header.ramdisk_size = (initramfs.end - initramfs.start) as u32;
     let high = ram
         .layout()
         .ranges()
@@ -174,8 +175,9 @@ impl Kernel {
             .map(extent)
             .chain([0..HIGH_MEMORY, initramfs_start..top])
         {
-            (range.start >> 12..range.end.div_ceil(1 << 12))
-                .for_each(|frame| used.insert(Frame(frame as u32)));
+            for frame in range.start >> 12..range.end.div_ceil(1 << 12) {
+                used.insert(Frame(frame as u32));
+            }
         }
         Ok((state, MachineState::at_power_on(command_line), used))
     }

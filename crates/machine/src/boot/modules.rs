@@ -59,10 +59,9 @@ fn dependencies(module: &[u8]) -> Option<String> {
 
 fn add(name: &str, unseen: &mut HashMap<String, PathBuf>, modules: &mut Vec<Vec<u8>>) {
     if let Some(module) = unseen.remove(name).and_then(|path| unpack(&path)) {
-        dependencies(&module)
-            .unwrap_or_default()
-            .split(',')
-            .for_each(|name| add(name, unseen, modules));
+        for name in dependencies(&module).unwrap_or_default().split(',') {
+            add(name, unseen, modules);
+        }
         modules.push(module);
     }
 }

@@ -113,7 +113,8 @@ impl Apic {
                 }
             }
             COMMAND => {
-                let (fixed, all_but_self) = (value >> 8 & 7 == 0, value >> 18 & 3 == 3);
+                let fixed = value >> 8 & 7 == 0;
+                let all_but_self = value >> 18 & 3 == 3;
                 if fixed && !all_but_self {
                     self.request(value as u8);
                 }

@@ -54,10 +54,8 @@ impl Channel {
 
     pub fn call(&mut self, number: u32, dma: &mut Dma) -> Result<Option<Milestone>, Error> {
         let registers = dma.cpu.gpr();
-        let (buffer, len) = (
-            Virtual(registers[gpr::RDI]),
-            (registers[gpr::RSI] as usize).min(BUFFER_BYTES),
-        );
+        let buffer = Virtual(registers[gpr::RDI]);
+        let len = (registers[gpr::RSI] as usize).min(BUFFER_BYTES);
         let Some(pages) = dma.pages(buffer, len) else {
             self.result = result::UNMAPPED;
             return Ok(None);

@@ -50,7 +50,9 @@ impl Messages {
             total: 0,
             log,
         };
-        so_far.iter().for_each(|&byte| messages.push(byte));
+        for &byte in so_far {
+            messages.push(byte);
+        }
         messages.ended = None;
         messages
     }
@@ -95,7 +97,9 @@ impl Drop for Messages {
 
 impl Write for Messages {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        bytes.iter().for_each(|&byte| self.push(byte));
+        for &byte in bytes {
+            self.push(byte);
+        }
         Ok(bytes.len())
     }
 
@@ -129,10 +133,12 @@ pub struct Console(Serial<Line, NoEvents, Messages>);
 impl Console {
     pub fn new(state: ConsoleState) -> Self {
         let mut serial = SerialState::default();
-        registers(&mut serial)
+        for (to, value) in registers(&mut serial)
             .into_iter()
             .zip(state.registers.into_iter().flatten())
-            .for_each(|(to, value)| *to = value);
+        {
+            *to = value;
+        }
         let messages = Messages::new(Box::new(io::sink()), &state.messages);
         Self(
             Serial::from_state(&serial, Line::default(), NoEvents, messages)

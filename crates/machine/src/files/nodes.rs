@@ -345,7 +345,8 @@ impl Nodes {
         open_for_writing: bool,
     ) -> Result<u64> {
         let stat = fstat(&file)?;
-        let (identity, kind) = (identity(&stat), kind_of(stat.st_mode));
+        let identity = identity(&stat);
+        let kind = kind_of(stat.st_mode);
         if !self.shows(export, identity, kind) {
             return Err(Errno::ENOENT);
         }
@@ -408,9 +409,9 @@ impl Nodes {
     pub fn reserve(&mut self, path: &Path) {
         if let Ok(found) = stat(path).as_ref().map(identity) {
             self.hidden.push(found);
-            self.nodes
-                .values_mut()
-                .for_each(|node| node.opaque |= node.identity == found);
+            for node in self.nodes.values_mut() {
+                node.opaque |= node.identity == found;
+            }
         }
         let mut paths = Vec::from_iter(std::path::absolute(path));
         // Bounded, since links may form a loop.

@@ -46,10 +46,8 @@ impl Fixture {
             host: 0,
             share: 0,
         };
-        (fixture.host, fixture.share) = (
-            fixture.find(ROOT, "host").unwrap(),
-            fixture.find(ROOT, "0").unwrap(),
-        );
+        fixture.host = fixture.find(ROOT, "host").unwrap();
+        fixture.share = fixture.find(ROOT, "0").unwrap();
         fixture
     }
 
@@ -118,7 +116,8 @@ impl Fixture {
 #[test]
 fn the_hosts_export_refuses_every_change() {
     let mut f = Fixture::new();
-    let (before, secret) = (f.secret(), f.find(f.host, "secret").unwrap());
+    let before = f.secret();
+    let secret = f.find(f.host, "secret").unwrap();
     let outcomes = [
         f.write(secret),
         f.set(secret, 1),
@@ -178,11 +177,9 @@ fn a_link_in_a_share_is_never_followed() {
     let mut f = Fixture::new();
     symlink("../secret", f.path("share/file")).unwrap();
     symlink("..", f.path("share/up")).unwrap();
-    let (before, file, up) = (
-        f.secret(),
-        f.find(f.share, "file").unwrap(),
-        f.find(f.share, "up").unwrap(),
-    );
+    let before = f.secret();
+    let file = f.find(f.share, "file").unwrap();
+    let up = f.find(f.share, "up").unwrap();
     assert_eq!(f.find(up, "secret"), Err(Errno::ENOTDIR));
     let refused = [
         f.write(file),
@@ -293,7 +290,9 @@ fn a_file_without_a_descriptor_is_not_found_again_through_a_link() {
         .u64()
         .unwrap();
     f.server.nodes.capacity = 0;
-    (0..3).for_each(|_| f.server.nodes.make_room());
+    for _ in 0..3 {
+        f.server.nodes.make_room();
+    }
     fs::rename(f.path("share/inner"), f.path("outer")).unwrap();
     symlink("../outer", f.path("share/inner")).unwrap();
     assert_eq!(f.write(file), Err(Errno::ESTALE));

@@ -227,9 +227,9 @@ impl Job {
 
     /// Has init look at the first `count` slots, right after it has set the clock.
     pub(crate) fn announce_devices(&mut self, count: usize) {
-        (0..count)
-            .rev()
-            .for_each(|slot| self.items.insert(1, numbered(item::DEVICE, slot, "")));
+        for slot in (0..count).rev() {
+            self.items.insert(1, numbered(item::DEVICE, slot, ""));
+        }
     }
 
     /// How much guest memory the job's files take, at least.

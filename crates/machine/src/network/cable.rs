@@ -33,8 +33,8 @@ pub struct Plug {
 }
 
 pub fn new() -> io::Result<(Cable, Plug)> {
-    let ((to_stack, from_guest), (to_guest, from_stack)) =
-        (bounded(MAX_FRAMES), bounded(MAX_FRAMES));
+    let (to_stack, from_guest) = bounded(MAX_FRAMES);
+    let (to_guest, from_stack) = bounded(MAX_FRAMES);
     let (ringer, bell) = UnixStream::pair()?;
     ringer.set_nonblocking(true)?;
     bell.set_nonblocking(true)?;
@@ -113,8 +113,8 @@ impl Device for Plug {
 
     fn capabilities(&self) -> DeviceCapabilities {
         let mut capabilities = DeviceCapabilities::default();
-        (capabilities.medium, capabilities.max_transmission_unit) =
-            (Medium::Ethernet, MAX_FRAME_BYTES);
+        capabilities.medium = Medium::Ethernet;
+        capabilities.max_transmission_unit = MAX_FRAME_BYTES;
         capabilities
     }
 }

@@ -51,7 +51,8 @@ impl Stack {
             .routes_mut()
             .add_default_ipv4_route(GUEST_ADDRESS.into())
             .expect("the table is empty");
-        let (sockets, start) = (SocketSet::new(Vec::new()), std::time::Instant::now());
+        let sockets = SocketSet::new(Vec::new());
+        let start = std::time::Instant::now();
         Self {
             plug,
             listeners,
@@ -135,7 +136,8 @@ impl Stack {
         let mut socket = Socket::new(buffer(), buffer());
         socket.set_nagle_enabled(false);
         socket.set_ack_delay(None);
-        let (server, local) = ((Ipv4Addr::LOCALHOST, guest_port), (ADDRESS, self.port));
+        let server = (Ipv4Addr::LOCALHOST, guest_port);
+        let local = (ADDRESS, self.port);
         socket
             .connect(self.interface.context(), server, local)
             .map_err(io::Error::other)?;

@@ -16,7 +16,9 @@ pub struct Block(pub Disk);
 
 impl Block {
     fn execute(&mut self, mut request: Fields, into: &mut [u8]) -> io::Result<()> {
-        let (kind, _, sector) = (request.u32()?, request.u32()?, request.u64()?);
+        let kind = request.u32()?;
+        let _ = request.u32()?;
+        let sector = request.u64()?;
         match kind {
             READ => self.0.read(sector, into),
             WRITE => self.0.write(sector, request.0),

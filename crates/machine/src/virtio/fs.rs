@@ -17,7 +17,8 @@ impl Device for Fs {
     }
 
     fn configuration(&self) -> Vec<u8> {
-        let (mut bytes, request_queues) = (FILES_TAG.as_bytes().to_vec(), 1_u32);
+        let mut bytes = FILES_TAG.as_bytes().to_vec();
+        let request_queues = 1_u32;
         bytes.resize(36, 0);
         [bytes, request_queues.to_le_bytes().into()].concat()
     }

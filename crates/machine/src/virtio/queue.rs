@@ -53,7 +53,9 @@ impl Queue {
     }
 
     fn chain(&self, head: u16, dma: &mut Dma) -> Option<Chain> {
-        let (mut chain, mut index, mut table) = (Chain::default(), head, None::<Vec<u8>>);
+        let mut chain = Chain::default();
+        let mut index = head;
+        let mut table = None::<Vec<u8>>;
         // A longer chain is a loop.
         for _ in 0..usize::from(MAX_SIZE) + MAX_INDIRECT_BYTES as usize / DESCRIPTOR_BYTES {
             let offset = usize::from(index) * DESCRIPTOR_BYTES;
@@ -63,11 +65,13 @@ impl Queue {
                 None => return None,
             };
             let mut fields = Fields(&descriptor);
-            let (address, len, flags) =
-                (fields.u64().ok()?, fields.u32().ok()?, fields.u16().ok()?);
+            let address = fields.u64().ok()?;
+            let len = fields.u32().ok()?;
+            let flags = fields.u16().ok()?;
             if flags & INDIRECT != 0 {
                 (table.is_none() && len <= MAX_INDIRECT_BYTES).then_some(())?;
-                (table, index) = (Some(read(dma, address, len as usize)?), 0);
+                table = Some(read(dma, address, len as usize)?);
+                index = 0;
                 continue;
             }
             let buffers = if flags & WRITE == 0 {
@@ -97,7 +101,8 @@ impl Queue {
     ) -> Option<()> {
         (self.ready && (1..=MAX_SIZE).contains(&self.size)).then_some(())?;
         let word = |dma: &mut Dma, address| Fields(&read(dma, address, 2)?).u16().ok();
-        let (offered, before) = (word(dma, self.place(1, 2))?, self.served);
+        let offered = word(dma, self.place(1, 2))?;
+        let before = self.served;
         (offered.wrapping_sub(self.served) <= self.size).then_some(())?;
         while self.served != offered {
             let position = usize::from(self.served % self.size);
@@ -163,15 +168,13 @@ mod tests {
             Box::new(()),
             &State::long_mode(Physical(0), Virtual(0)),
         );
-        let (mut queue, mut got) = (
-            Queue {
-                size: 4,
-                ready: true,
-                areas: [TABLE, 0x2000, 0x3000],
-                served: 0,
-            },
-            None,
-        );
+        let mut queue = Queue {
+            size: 4,
+            ready: true,
+            areas: [TABLE, 0x2000, 0x3000],
+            served: 0,
+        };
+        let mut got = None;
         queue.serve(&mut Dma::new(&mut cpu, &mut Vec::new()), |request, _| {
             got.replace(request.into())
         })?;

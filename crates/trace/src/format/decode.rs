@@ -207,7 +207,8 @@ impl Decoder {
                     accesses,
                 },
                 (REPEAT, flags, accesses, block) => {
-                    let (backward, finished) = (flags & 1 != 0, flags & 2 != 0);
+                    let backward = flags & 1 != 0;
+                    let finished = flags & 2 != 0;
                     Record::Repeat {
                         block,
                         iterations: counts.number()?,
@@ -310,19 +311,19 @@ impl Decoder {
         changes: &mut Stream,
     ) -> Option<()> {
         let site = &mut self.predictor.sites[site];
-        let (mut stride, mut frame) = (strides.byte()?, None);
+        let mut stride = strides.byte()?;
+        let mut frame = None;
         if stride == RESHAPE {
             site.shape = changes.shape()?;
             stride = strides.byte()?;
         }
         if stride == REMAP {
-            (frame, stride) = (Some(changes.number::<u64>()?), strides.byte()?);
+            frame = Some(changes.number::<u64>()?);
+            stride = strides.byte()?;
         }
         site.last = site.last.wrapping_add(distances.distance(stride)?);
-        let (address, offset) = (
-            Virtual(site.last),
-            &mut self.predictor.offsets[page_slot(site.last)],
-        );
+        let address = Virtual(site.last);
+        let offset = &mut self.predictor.offsets[page_slot(site.last)];
         if let Some(frame) = frame {
             *offset = (frame << 12).wrapping_sub(address.page().0);
         }
@@ -354,7 +355,8 @@ impl Decoder {
     fn define_block(&mut self, stream: &mut Stream) -> Option<()> {
         let address = Virtual(unzigzag(stream.number()?));
         let physical = Physical(stream.number::<u64>()? << 12 | address.offset() as u64);
-        let (user, count) = (stream.byte()? != 0, stream.byte()?);
+        let user = stream.byte()? != 0;
+        let count = stream.byte()?;
         // The bound on a reader's memory does not count the lengths.
         (u64::from(count) <= tracefan_arch::MAX_BLOCK_STEPS).then_some(())?;
         let mut end = 0;
@@ -375,7 +377,9 @@ impl Decoder {
     }
 
     fn define_path(&mut self, stream: &mut Stream) -> Option<u32> {
-        let (kind, detail, accesses) = (stream.byte()?, stream.byte()?, stream.number()?);
+        let kind = stream.byte()?;
+        let detail = stream.byte()?;
+        let accesses = stream.number()?;
         let block = self.code.len().checked_sub(stream.number()?)?;
         let instructions = self.code.get(block).map(|code| code.ends.len());
         let valid = match kind {

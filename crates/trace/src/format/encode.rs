@@ -120,16 +120,15 @@ impl Encoder {
                     None => continue,
                 },
             };
-            let (mut site, end) = (self.predictor.take(path), claimed + record.accesses());
+            let mut site = self.predictor.take(path);
+            let end = claimed + record.accesses();
             loop {
                 let sites = self.sites[claimed..]
                     .first_chunk_mut::<SITES_AT_ONCE>()
                     .expect("records own their accesses");
                 *sites = std::array::from_fn(|index| site.wrapping_add(index as u32));
-                (site, claimed) = (
-                    site + SITES_AT_ONCE as u32,
-                    end.min(claimed + SITES_AT_ONCE),
-                );
+                site += SITES_AT_ONCE as u32;
+                claimed = end.min(claimed + SITES_AT_ONCE);
                 if claimed == end {
                     break;
                 }
@@ -191,7 +190,9 @@ impl Encoder {
             return self.put_known_path(guess);
         }
         let path = self.put_path(run, code);
-        self.exit(run).into_iter().for_each(|exit| *exit = path);
+        if let Some(exit) = self.exit(run) {
+            *exit = path;
+        }
         path
     }
 
@@ -262,17 +263,16 @@ impl Encoder {
         } = &mut self.scratch;
         strides.resize(accesses.len(), 0);
         far.resize(far.len().max(accesses.len()), (0, 0));
-        let (sites, offsets, far) = (
-            &mut self.predictor.sites[..],
-            &mut *self.predictor.offsets,
-            &mut far[..],
-        );
+        let sites = &mut self.predictor.sites[..];
+        let offsets = &mut *self.predictor.offsets;
+        let far = &mut far[..];
         let mut count = 0;
         for (index, ((access, &site), stride)) in
             accesses.iter().zip(&self.sites).zip(strides).enumerate()
         {
             let address = access.address.0;
-            let (site, offset) = (&mut sites[site as usize], &mut offsets[page_slot(address)]);
+            let site = &mut sites[site as usize];
+            let offset = &mut offsets[page_slot(address)];
             if site.shape.bits() != access.shape.bits()
                 || address.wrapping_add(*offset) != access.physical.0
             {
@@ -281,7 +281,8 @@ impl Encoder {
                 });
             }
             let distance = zigzag(address.wrapping_sub(std::mem::replace(&mut site.last, address)));
-            (*stride, far[count]) = (distance as u8, (distance, index));
+            *stride = distance as u8;
+            far[count] = (distance, index);
             count = count.wrapping_add(usize::from(distance >= FAR.into()));
         }
         count

@@ -37,7 +37,8 @@ fn code() -> Vec<Code> {
 fn buffer(random: &mut Random) -> Buffer {
     let mut buffer = Buffer::default();
     for _ in 0..500 {
-        let (block, count) = (random.below(20) as u32, random.below(3) as u8);
+        let block = random.below(20) as u32;
+        let count = random.below(3) as u8;
         let (record, count) = match random.below(8) {
             0 => (Record::AddressSpace { root: Frame(block) }, 0),
             1 => (
@@ -53,7 +54,7 @@ fn buffer(random: &mut Random) -> Buffer {
                     block,
                     iterations: block as u16,
                     backward: block < 9,
-                    finished: block % 2 == 0,
+                    finished: block.is_multiple_of(2),
                     accesses: count,
                 },
                 count,

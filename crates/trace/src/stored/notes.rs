@@ -42,7 +42,8 @@ pub fn has_anchor_streams(bytes: &[u8]) -> bool {
 }
 
 pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
-    let (&first, mut window) = (bytes.split_off_first()?, None);
+    let &first = bytes.split_off_first()?;
+    let mut window = None;
     if first & HAS_WINDOW != 0 {
         let words = bytes
             .split_off(..7 * 8)?
@@ -122,7 +123,9 @@ pub fn tasks(mut stream: &[u8]) -> Option<Vec<TaskChange>> {
     let mut changes = Vec::new();
     while !stream.is_empty() {
         let mut number = || Some(u32::from_le_bytes(stream.split_off(..4)?.try_into().ok()?));
-        let (record, pid, tid) = (number()? as usize, number()?, number()?);
+        let record = number()? as usize;
+        let pid = number()?;
+        let tid = number()?;
         let mut name = || stream.split_off(..=stream.iter().position(|&byte| byte == 0)?);
         changes.push(TaskChange {
             record,

@@ -160,12 +160,15 @@ impl Reader {
             }
             let chunk = self.unpack(&chunk).ok_or_else(|| self.invalid())?;
             let mut tasks = notes::tasks(&chunk.tasks).ok_or_else(|| self.invalid())?;
-            let (mut rest, mut start) = (tasks.as_mut_slice(), 0);
+            let mut rest = tasks.as_mut_slice();
+            let mut start = 0;
             let decoded = decoder.decode(&chunk.coded, chunk.values.as_deref(), &mut |raw| {
                 let end = start + raw.buffer.records.len();
                 let count = rest.partition_point(|change| change.record <= end);
                 let tasks = rest.split_off_mut(..count).unwrap_or_default();
-                tasks.iter_mut().for_each(|change| change.record -= start);
+                for change in tasks.iter_mut() {
+                    change.record -= start;
+                }
                 start = end;
                 take(Batch {
                     raw,
@@ -182,7 +185,9 @@ impl Reader {
 }
 
 fn next_chunk(file: &mut File, checksum: &mut u64) -> io::Result<Vec<u8>> {
-    let (mut len, mut chunk, mut stored) = ([0; 4], Vec::new(), [0; 8]);
+    let mut len = [0; 4];
+    let mut chunk = Vec::new();
+    let mut stored = [0; 8];
     file.read_exact(&mut len)?;
     file.take(u64::from(u32::from_le_bytes(len)).min(MAX_STREAM_BYTES as u64))
         .read_to_end(&mut chunk)?;

@@ -56,14 +56,13 @@ impl Writer {
 
     pub fn write(&mut self, batch: Batch) -> io::Result<()> {
         self.encoder.encode(batch.raw);
-        batch
-            .tasks
-            .iter()
-            .for_each(|change| notes::put_task(&mut self.tasks, self.records, change));
+        for change in batch.tasks {
+            notes::put_task(&mut self.tasks, self.records, change);
+        }
         self.records += batch.raw.buffer.expanded_records();
-        self.values
-            .iter_mut()
-            .for_each(|values| values.extend(&batch.raw.buffer.values));
+        if let Some(values) = &mut self.values {
+            values.extend(&batch.raw.buffer.values);
+        }
         let streams = self
             .encoder
             .streams
@@ -192,10 +191,8 @@ impl TraceWriter {
 
 impl Analysis for TraceWriter {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        let (path, header) = (
-            path_of(self.recording.directory(), interval),
-            FileKind::Trace.header(),
-        );
+        let path = path_of(self.recording.directory(), interval);
+        let header = FileKind::Trace.header();
         let (unfinished, mut file) = if self.is_dry_run {
             (
                 None,
