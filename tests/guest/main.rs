@@ -7,6 +7,7 @@ mod bundles;
 mod caches;
 mod cpu_behaviour;
 mod damage;
+mod debugging;
 mod disks;
 mod errors;
 mod exports;

@@ -4,6 +4,7 @@ mod analyses;
 mod bench;
 mod check;
 mod cluster;
+mod debug;
 mod doctor;
 mod export;
 mod info;
@@ -70,6 +71,8 @@ enum Command {
     Info(info::Arguments),
     /// Write a recording's instructions and accesses in the format of another tool
     Export(export::Arguments),
+    /// Debug a recording with gdb, forwards and backwards
+    Debug(debug::Arguments),
     /// Replay a recording, and describe it in one HTML file
     Report(report::Arguments),
     /// Measure parts of tracefan
@@ -103,6 +106,7 @@ fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
         Command::Merge(arguments) => merge::run(&arguments),
         Command::Info(arguments) => info::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),
+        Command::Debug(arguments) => debug::run(arguments),
         Command::Report(arguments) => report::run(&arguments),
         Command::Bench(command) => bench::run(&command),
         Command::Doctor => Ok(doctor::run()),

@@ -2,7 +2,7 @@
 
 use crate::{
     Memory, Snapshot, Symbol, Symbols, btf::Btf, heap::HeapLayout, kallsyms,
-    mapping::MappingLayout, task::TaskLayout,
+    mapping::MappingLayout, task::TaskLayout, thread::ThreadLayout,
 };
 use std::ops::Range;
 use tracefan_arch::{Frame, PAGE_SIZE};
@@ -16,8 +16,11 @@ const MAX_IMAGE_PAGES: usize = (256 << 20) / PAGE_SIZE;
 /// Each part is missing if the kernel was built without what it comes from.
 pub struct Kernel {
     pub functions: Symbols,
+    /// All other symbols, in the order of their addresses. Most kernels keep them.
+    pub variables: Vec<Symbol>,
     pub(crate) btf: Option<Btf>,
     pub(crate) tasks: Option<TaskLayout>,
+    pub(crate) threads: Option<ThreadLayout>,
     pub(crate) mappings: Option<MappingLayout>,
     pub(crate) heap: Option<HeapLayout>,
     /// The head of the list of modules.
@@ -95,24 +98,40 @@ impl Kernel {
         let heap = btf
             .as_ref()
             .and_then(|btf| HeapLayout::new(btf, address_of));
+        let threads = btf.as_ref().and_then(|btf| ThreadLayout::new(btf, tasks?));
         let mappings = btf.as_ref().and_then(MappingLayout::new);
         let modules = address_of("modules");
-        let functions = entries
-            .into_iter()
-            .filter(|entry| b"tTwW".contains(&entry.kind));
-        let functions = functions.map(|entry| Symbol {
-            address: entry.address,
-            size: 0,
-            name: entry.name,
-        });
+        let mut functions = Vec::new();
+        let mut variables = Vec::new();
+        for entry in entries {
+            let is_code = b"tTwW".contains(&entry.kind);
+            let list = if is_code {
+                &mut functions
+            } else {
+                &mut variables
+            };
+            list.push(Symbol {
+                address: entry.address,
+                size: 0,
+                name: entry.name,
+            });
+        }
         Ok(Self {
-            functions: functions.collect(),
+            functions: functions.into_iter().collect(),
+            variables,
             btf,
             tasks,
+            threads,
             mappings,
             heap,
             modules,
         })
+    }
+
+    /// The address of a function or a variable of the kernel's image.
+    pub fn address_of(&self, name: &str) -> Option<u64> {
+        let mut symbols = self.functions.iter().chain(&self.variables);
+        Some(symbols.find(|symbol| symbol.name == name)?.address)
     }
 
     /// The function of the kernel's image, not of a module, that holds `address`.

@@ -5,6 +5,7 @@
 //! This crate is internal to tracefan and promises no stable interface.
 
 mod btf;
+mod files;
 mod gaps;
 mod heap;
 mod kallsyms;
@@ -13,15 +14,19 @@ mod mapping;
 mod memory;
 mod modules;
 mod reach;
+mod registers;
 mod symbols;
 mod task;
+mod thread;
 
+pub use files::{Backing, GuestFile};
 pub use gaps::Gap;
 pub use kernel::Kernel;
 pub use mapping::Mapping;
 pub use memory::{Memory, Path, Running, Snapshot, page_parts};
 pub use symbols::{Symbol, Symbols};
 pub use task::{Task, TaskChange, TaskWatch};
+pub use thread::Thread;
 
 /// A guest that stands still between two batches of its replay.
 #[derive(Clone, Copy)]

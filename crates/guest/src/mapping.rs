@@ -6,6 +6,11 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
 /// No tree is deeper, and no path has more parts.
 const MAX_DEPTH: usize = 128;
 const MAX_NAME_BYTES: usize = 255;
+/// Twice what Linux lets a process have by default.
+const MAX_AREAS: usize = 1 << 17;
+/// Two of the types of a maple tree's nodes.
+const MAPLE_LEAF: u64 = 1;
+const MAPLE_WITH_GAPS: u64 = 3;
 
 #[derive(Debug, PartialEq, Eq)]
 pub enum Mapping {
@@ -61,6 +66,35 @@ pub(crate) struct MappingLayout {
     mount_point: u64,
 }
 
+impl MapleNode {
+    /// There is one slot more.
+    fn pivot_count(self) -> u64 {
+        (self.slots.saturating_sub(self.pivots) / 8).min(32)
+    }
+
+    /// The entries of the node at `node`, which reaches to the address `last`, each with the last that it covers.
+    fn entries(self, memory: &dyn Memory, node: u64, last: u64) -> Option<Vec<(u64, u64)>> {
+        let mut entries = Vec::new();
+        for index in 0..=self.pivot_count() {
+            let pivot = match memory.word(node, self.pivots + 8 * index)? {
+                _ if index == self.pivot_count() => last,
+                0 if index > 0 => last,
+                pivot => pivot,
+            };
+            entries.push((memory.word(node, self.slots + 8 * index)?, pivot));
+            if pivot >= last {
+                break;
+            }
+        }
+        Some(entries)
+    }
+}
+
+/// The address and the type of a maple tree's node. The low byte of a pointer holds the type.
+fn maple_node(entry: u64) -> (u64, u64) {
+    (entry & !0xff, entry >> 3 & 0xf)
+}
+
 impl Tree {
     fn new(btf: &Btf) -> Option<Self> {
         let node = |name| {
@@ -109,24 +143,24 @@ impl MappingLayout {
     }
 
     /// The `vm_area_struct` that holds `address`.
-    fn area(&self, memory: &dyn Memory, mm: u64, address: u64) -> Option<u64> {
+    pub fn area(&self, memory: &dyn Memory, mm: u64, address: u64) -> Option<u64> {
         match self.tree {
             Tree::Maple { root, ranges, gaps } => {
                 let mut entry = memory.word(mm, root)?;
                 for _ in 0..MAX_DEPTH {
-                    // The low byte of a pointer holds the node's type: 1 is a leaf, and 3 also tracks gaps.
-                    let node = entry & !0xff;
-                    let kind = entry >> 3 & 0xf;
-                    let MapleNode { pivots, slots } = if kind == 3 { gaps } else { ranges };
+                    let (node, kind) = maple_node(entry);
+                    let layout = if kind == MAPLE_WITH_GAPS {
+                        gaps
+                    } else {
+                        ranges
+                    };
                     let is_below = |&index: &u64| {
-                        let pivot = memory.word(node, pivots + 8 * index);
+                        let pivot = memory.word(node, layout.pivots + 8 * index);
                         pivot.is_some_and(|pivot| pivot < address && (pivot != 0 || index == 0))
                     };
-                    let index = (0..(slots.saturating_sub(pivots) / 8).min(32))
-                        .take_while(is_below)
-                        .count();
-                    entry = memory.word(node, slots + 8 * index as u64)?;
-                    if kind == 1 {
+                    let index = (0..layout.pivot_count()).take_while(is_below).count();
+                    entry = memory.word(node, layout.slots + 8 * index as u64)?;
+                    if kind == MAPLE_LEAF {
                         return Some(entry);
                     }
                 }
@@ -155,8 +189,51 @@ impl MappingLayout {
         None
     }
 
+    /// Each `vm_area_struct` of an address space, in no particular order.
+    pub fn areas(&self, memory: &dyn Memory, mm: u64) -> Option<Vec<u64>> {
+        let (Tree::Maple { root, .. } | Tree::RedBlack { root, .. }) = self.tree;
+        let mut areas = Vec::new();
+        // Each with the last address below it.
+        let mut waiting = vec![(memory.word(mm, root)?, u64::MAX)];
+        for _ in 0..MAX_AREAS {
+            let Some((entry, last)) = waiting.pop() else {
+                return Some(areas);
+            };
+            match self.tree {
+                _ if entry == 0 => {}
+                Tree::Maple { ranges, gaps, .. } => {
+                    let (node, kind) = maple_node(entry);
+                    let layout = if kind == MAPLE_WITH_GAPS {
+                        gaps
+                    } else {
+                        ranges
+                    };
+                    let entries = layout.entries(memory, node, last)?;
+                    if kind == MAPLE_LEAF {
+                        areas.extend(
+                            entries
+                                .iter()
+                                .map(|&(area, _)| area)
+                                .filter(|&area| area != 0),
+                        );
+                    } else {
+                        waiting.extend(entries);
+                    }
+                }
+                Tree::RedBlack {
+                    node, left, right, ..
+                } => {
+                    areas.push(entry.wrapping_sub(node));
+                    waiting.push((memory.word(entry, left)?, last));
+                    waiting.push((memory.word(entry, right)?, last));
+                }
+            }
+        }
+        None
+    }
+
     /// As the task sees it. An overlay may show the file of a layer, whose path is from that layer's root.
-    fn path(&self, memory: &dyn Memory, task: u64, file: u64) -> Option<PathBuf> {
+    pub fn path(&self, memory: &dyn Memory, task: u64, file: u64) -> Option<PathBuf> {
         let root = memory.word(memory.word(task, self.fs)?, self.fs_root)?;
         let mut mount = memory
             .word(file, self.file_mount)?

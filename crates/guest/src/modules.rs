@@ -1,6 +1,6 @@
 //! The symbols of the kernel's loaded modules.
 
-use crate::{Live, Symbol, Symbols};
+use crate::{Kernel, Live, Memory, Symbol, Symbols};
 
 const MAX_MODULES: usize = 512;
 const MAX_SYMBOLS: usize = 1 << 18;
@@ -11,15 +11,20 @@ const SYMBOL_BYTES: u64 = 24;
 impl Live<'_> {
     /// The symbols of all modules. `None` if the kernel does not tell them.
     pub fn module_symbols(&self) -> Option<Symbols> {
-        let memory = self.memory;
-        let btf = self.kernel.btf.as_ref()?;
-        let head = self.kernel.modules?;
+        self.kernel.module_symbols(self.memory)
+    }
+}
+
+impl Kernel {
+    /// The same for any memory.
+    pub fn module_symbols(&self, memory: &dyn Memory) -> Option<Symbols> {
+        let btf = self.btf.as_ref()?;
+        let head = self.modules?;
         let list = btf.offset("module", "list")?;
         let kallsyms = btf.offset("module", "kallsyms")?;
-        let field = |name| btf.offset("mod_kallsyms", name);
-        let symbols = field("symtab")?;
-        let count = field("num_symtab")?;
-        let strings = field("strtab")?;
+        let symbols = btf.offset("mod_kallsyms", "symtab")?;
+        let count = btf.offset("mod_kallsyms", "num_symtab")?;
+        let strings = btf.offset("mod_kallsyms", "strtab")?;
         let links = std::iter::successors(memory.word(head, 0), |&link| memory.word(link, 0));
         let tables = links
             .take_while(|&link| link != head)

@@ -12,7 +12,7 @@ use tracefan_arch::{
     trace::{AccessKind, Buffer},
 };
 
-const NAME_BYTES: usize = 16;
+pub(crate) const NAME_BYTES: usize = 16;
 /// A name that was written this few records ago may be half copied.
 const COPY_RECORDS: usize = 8;
 
@@ -59,10 +59,10 @@ pub struct TaskChange {
 pub(crate) struct TaskLayout {
     /// From the kernel's GS base.
     current: u64,
-    pid: u64,
-    tgid: u64,
-    comm: u64,
-    leader: u64,
+    pub pid: u64,
+    pub tgid: u64,
+    pub comm: u64,
+    pub leader: u64,
 }
 
 impl TaskLayout {
@@ -83,6 +83,14 @@ impl TaskLayout {
             comm: field("comm")?,
             leader: field("group_leader")?,
         })
+    }
+
+    /// Where the kernel keeps the address of the running task.
+    pub fn current_pointer(&self, state: &State, memory: &dyn Memory) -> Option<Physical> {
+        // `swapgs` moves the kernel's base between the two registers.
+        let bases = [state.user.gs_base, state.system.kernel_gs_base];
+        let mut in_kernel = bases.into_iter().filter(|base| base >> 63 == 1);
+        in_kernel.find_map(|base| memory.translate(base.wrapping_add(self.current)))
     }
 }
 
@@ -106,32 +114,25 @@ pub struct TaskWatch {
 /// The index after that of the last record that wrote to `place`.
 fn after_last_write(buffer: &Buffer, place: Range<u64>) -> Option<usize> {
     let mut rest = buffer.accesses.as_slice();
-    let writers = buffer.records.iter().zip(1..).filter(|&(&record, _)| {
-        let mut accesses = rest
-            .split_off(..record.accesses())
-            .unwrap_or_default()
-            .iter();
-        accesses.any(|access| {
+    let mut after_last = None;
+    for (index, record) in buffer.records.iter().enumerate() {
+        let accesses = rest.split_off(..record.accesses()).unwrap_or_default();
+        let writes_there = accesses.iter().any(|access| {
             access.shape.kind != AccessKind::Read && place.contains(&access.physical.0)
-        })
-    });
-    writers
-        .map(|(_, after)| after)
-        .fold(None, |_, after| Some(after))
+        });
+        if writes_there {
+            after_last = Some(index + 1);
+        }
+    }
+    after_last
 }
 
 impl TaskWatch {
     /// Starts at a checkpoint.
     pub fn new(kernel: Arc<Kernel>, state: &State, memory: &dyn Memory) -> Self {
-        // `swapgs` moves the kernel's base between the two registers.
-        let bases = [state.user.gs_base, state.system.kernel_gs_base]
-            .into_iter()
-            .filter(|base| base >> 63 == 1);
-        let current = kernel.tasks.and_then(|layout| {
-            bases
-                .into_iter()
-                .find_map(|base| memory.translate(base.wrapping_add(layout.current)))
-        });
+        let current = kernel
+            .tasks
+            .and_then(|layout| layout.current_pointer(state, memory));
         let mut watch = Self {
             kernel,
             current,

@@ -139,7 +139,7 @@ impl Fpu {
 
 impl X87 {
     /// Two bits for each register: valid, zero, special or empty.
-    fn tag_word(&self) -> u16 {
+    pub fn tag_word(&self) -> u16 {
         (0..8).fold(0, |word, number| {
             let tag = match (self.exponents[number] & 0x7fff, self.significands[number]) {
                 _ if self.occupied >> number & 1 == 0 => 3,

@@ -1,0 +1,32 @@
+// Spoils two words at its start, sorts for the given number of seconds, and then crashes on one of them.
+#include <stdlib.h>
+#include <time.h>
+
+enum { COUNT = 200000 };
+
+// The sorting never touches the first page, and writes to the second in each round.
+static struct {
+    long *alone;
+    char gap[8192];
+    long *beside_the_counter;
+    long rounds;
+} state __attribute__((aligned(4096)));
+
+static int compare(const void *left, const void *right) {
+    int a = *(const int *)left, b = *(const int *)right;
+    return (a > b) - (a < b);
+}
+
+int main(int argc, char **argv) {
+    if (argc != 2)
+        return 2;
+    *(long *volatile *)&state.alone = (long *)8;
+    *(long *volatile *)&state.beside_the_counter = (long *)8;
+    int *numbers = malloc(COUNT * sizeof *numbers);
+    for (time_t end = time(NULL) + atol(argv[1]); time(NULL) <= end; ++*(volatile long *)&state.rounds) {
+        for (int i = 0; i < COUNT; i++)
+            numbers[i] = rand();
+        qsort(numbers, COUNT, sizeof *numbers, compare);
+    }
+    return (int)**(long *volatile *)&state.alone;
+}
