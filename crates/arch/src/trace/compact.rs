@@ -120,7 +120,7 @@ pub struct Compact {
 
 impl Compact {
     /// How many of the remaps a visit has followed.
-    fn told_remaps(&self) -> usize {
+    pub fn told_remaps(&self) -> usize {
         self.visits.last().map_or(0, |visit| visit.remaps)
     }
 

@@ -13,6 +13,9 @@ const MAX_WEIGHT: usize = 32 << 20;
 const STRETCH_WEIGHT: usize = 128;
 const PART_WEIGHT: usize = 8;
 
+/// So many remaps may wait for host code to run. On a host that compiles nothing they would wait for ever.
+const MAX_WAITING_REMAPS: usize = 4096;
+
 /// The number of no passage.
 pub(crate) const NO_PASSAGE: u32 = 0;
 
@@ -124,6 +127,19 @@ impl Tracer {
             if old != new {
                 self.buffer.compact.remaps.push(Remap { entry, old, new });
             }
+        }
+    }
+
+    /// Call it before a batch is handed over.
+    pub fn bound_remaps(&mut self) {
+        let compact = &mut self.buffer.compact;
+        if compact.remaps.len() - compact.told_remaps() > MAX_WAITING_REMAPS {
+            compact.visits.push(Visit {
+                records: self.buffer.records.len(),
+                remaps: compact.remaps.len(),
+                stack_moved: 0,
+                taken: compact.taken.len(),
+            });
         }
     }
 

@@ -205,6 +205,7 @@ impl Cpu {
         let code = &self.blocks.code;
         let generation = self.blocks.generation;
         self.tracer.owned = 0;
+        self.tracer.bound_remaps();
         let result = take(Batch {
             buffer: &self.tracer.buffer,
             code,

@@ -203,3 +203,35 @@ fn an_instruction_that_faults_leaves_no_values() {
         [7]
     );
 }
+
+#[test]
+fn a_compact_trace_follows_a_page_from_frame_to_frame_whether_or_not_code_is_compiled() {
+    let code = code!(
+        "2: xor qword ptr [rsi], 0x1000; mov al, [rbx]; jmp 3f; 3: mov cl, [rbx + 1]; jmp 2b"
+    );
+    let settings = [
+        (Detail::Accesses, u64::MAX),
+        (Detail::Compact, u64::MAX),
+        (Detail::Compact, 0),
+    ];
+    let mut guests = settings.map(|(detail, entries)| {
+        let mut guest = Guest::kernel(code);
+        guest.set(RSI, entry_of(DATA)).set(RBX, DATA);
+        guest.cpu.compile_after(entries);
+        guest.cpu.start_tracing(detail);
+        guest
+    });
+    for _ in 0..20 {
+        let [expected, interpreted, compiled] = guests.each_mut().map(|guest| {
+            guest.cpu.run_exactly(5000);
+            let accesses = guest.cpu.expanded_trace().accesses;
+            let remaps = guest
+                .cpu
+                .drain_trace(|batch| batch.buffer.compact.remaps.len());
+            assert!(remaps < 6000, "they pile up");
+            accesses
+        });
+        assert_ne!(expected[1].physical, expected[4].physical);
+        assert!(interpreted == expected && compiled == expected);
+    }
+}
