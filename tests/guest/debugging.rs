@@ -107,6 +107,29 @@ fn writers() -> Scratch {
 }
 
 #[test]
+fn a_word_that_is_changed_and_put_back_within_an_interval_is_found() {
+    let scratch = recorded("restored", "--interval 5ms -- ./restored", 139);
+    let recording = tracefan_replay::Recording::open(scratch.path("rec")).unwrap();
+    for interval in recording.range().unwrap() {
+        let used = recording
+            .used_frames(tracefan_replay::Interval(interval))
+            .unwrap();
+        assert!((1..used.touched.count()).contains(&used.written.count()));
+    }
+    let lines = [
+        "continue",
+        "watch step",
+        "reverse-continue",
+        "reverse-continue",
+    ];
+    scratch.gdb("", &lines).has(&[
+        "SIGSEGV",
+        "Old value = 1\nNew value = 2",
+        "Old value = 2\nNew value = 1",
+    ]);
+}
+
+#[test]
 fn a_crash_is_traced_back_to_a_write_many_intervals_earlier() {
     let scratch = Scratch::new();
     scratch.build("crash", "");

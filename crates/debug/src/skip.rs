@@ -1,15 +1,15 @@
-//! Tells from an interval's working set and its checkpoints, without a replay, that no trigger can fire in it.
+//! Tells from an interval's sets of frames and its checkpoints, without a replay, that no trigger can fire in it.
 
 use crate::guest::is_kernel_address;
 use tracefan_arch::{Frame, Physical};
 use tracefan_guest::{Memory, Snapshot, page_parts};
 use tracefan_replay::{Error, Interval, Recording, Triggers, Watch, Watchpoint};
-use tracefan_store::WorkingSet;
+use tracefan_store::UsedFrames;
 
 struct Evidence<'a> {
     start: &'a dyn Memory,
     end: &'a dyn Memory,
-    working_set: WorkingSet,
+    used: UsedFrames,
 }
 
 /// What the interval may have done with an address.
@@ -29,7 +29,7 @@ impl Evidence<'_> {
         if root.is_none() && !is_kernel_address(address) {
             return Use::Unknown;
         }
-        let is_touched = |place: Physical| self.working_set.contains(place.frame());
+        let is_touched = |place: Physical| self.used.touched.contains(place.frame());
         let before = path(self.start);
         match before.target {
             Some(target) if path(self.end).target == Some(target) => {
@@ -48,7 +48,7 @@ impl Evidence<'_> {
     /// With page-table isolation, user mode has a top-level table of its own in the next frame.
     fn may_have_run(&self, root: Option<Frame>) -> bool {
         root.is_none_or(|root| {
-            self.working_set.contains(root) || self.working_set.contains(Frame(root.0 | 1))
+            self.used.touched.contains(root) || self.used.touched.contains(Frame(root.0 | 1))
         })
     }
 
@@ -61,11 +61,12 @@ impl Evidence<'_> {
     }
 
     fn may_fire(&self, watchpoint: &Watchpoint, skips_unchanged: bool) -> bool {
-        let trusts_values = skips_unchanged && watchpoint.watch == Watch::Write;
         page_parts(watchpoint.address, watchpoint.len).any(|(address, part)| {
             match self.use_of(watchpoint.root, address) {
                 Use::None => false,
-                Use::Touched(start) => !(trusts_values && self.is_unchanged(start, part.len())),
+                Use::Touched(_) if watchpoint.watch != Watch::Write => true,
+                Use::Touched(start) if !self.used.written.contains(start.frame()) => false,
+                Use::Touched(start) => !(skips_unchanged && self.is_unchanged(start, part.len())),
                 Use::Unknown => true,
             }
         })
@@ -88,7 +89,7 @@ pub(crate) fn rules_out(
     let evidence = Evidence {
         start: &start,
         end: &end,
-        working_set: recording.working_set(interval)?,
+        used: recording.used_frames(interval)?,
     };
     let has_run = evidence.may_have_run(root);
     let may_break = |&address: &u64| {

@@ -5,7 +5,7 @@ use std::path::Path;
 use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Frame, Model, Physical};
 use tracefan_store::{
     ChangeFilter, Cover, Distance, Engine, Event, EventKind, Fingerprint, Header, IntervalStats,
-    Landmark, LogWriter, WorkingSet, Writer,
+    Landmark, LogWriter, UsedFrames, WorkingSet, Writer,
 };
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -163,11 +163,15 @@ pub fn record(directory: &Path, intervals: u32) -> Result<(), tracefan_store::Er
             duration: header.interval,
             ..IntervalStats::default()
         };
-        let working_set = WorkingSet::from(&producer.cpu.take_usage().touched);
+        let usage = producer.cpu.take_usage();
+        let used = UsedFrames {
+            touched: WorkingSet::from(&usage.touched),
+            written: WorkingSet::from(&usage.written),
+        };
         writer.close_interval(
             &producer.cpu.state(),
             stats,
-            &working_set,
+            &used,
             &std::mem::take(&mut producer.log),
         )?;
     }

@@ -10,8 +10,10 @@ use std::{
     thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
-use tracefan_cpu::{Frame, FrameSet, Page, State};
-use tracefan_store::{ChangeFilter, IntervalStats, LogWriter, PageDigest, WorkingSet, Writer};
+use tracefan_cpu::{Frame, FrameSet, Page, State, Usage};
+use tracefan_store::{
+    ChangeFilter, IntervalStats, LogWriter, PageDigest, UsedFrames, WorkingSet, Writer,
+};
 
 const CHUNK_PAGES: usize = 256;
 /// At most this many chunks wait for the store: 256 MiB.
@@ -22,7 +24,7 @@ const MAX_INTERVALS: usize = 8;
 /// An interval that has ended.
 pub(crate) struct Closed {
     pub end: State,
-    pub working_set: FrameSet,
+    pub usage: Usage,
     pub log: LogWriter,
     pub stats: IntervalStats,
 }
@@ -104,7 +106,7 @@ fn write(
             Work::Close { copy } => {
                 let Ok(Closed {
                     end,
-                    working_set,
+                    usage,
                     log,
                     stats,
                 }) = closed.recv()
@@ -114,7 +116,10 @@ fn write(
                 writer.close_interval(
                     &end,
                     IntervalStats { copy, ..stats },
-                    &WorkingSet::from(&working_set),
+                    &UsedFrames {
+                        touched: WorkingSet::from(&usage.touched),
+                        written: WorkingSet::from(&usage.written),
+                    },
                     &log,
                 )?;
             }

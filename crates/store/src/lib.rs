@@ -41,5 +41,5 @@ pub use receipt::{Node, Receipt};
 pub use recording::{Ending, Engine, Header, Recording, Status};
 pub use results::Results;
 pub use unfinished::{Claim, Unfinished};
-pub use working_set::WorkingSet;
+pub use working_set::{UsedFrames, WorkingSet};
 pub use writer::Writer;

@@ -1,8 +1,8 @@
 //! Reading a recording, finished or not.
 
 use crate::{
-    Checkpoint, Error, EventKind, FileKind, Interval, IntervalData, IntervalStats, WorkingSet,
-    checkpoint,
+    Checkpoint, Error, EventKind, FileKind, Interval, IntervalData, IntervalStats, UsedFrames,
+    WorkingSet, checkpoint,
     directory::{self, BUNDLE, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
     file::Sections,
     pages::{LEAF_FRAMES, PageReader},
@@ -221,21 +221,25 @@ impl Recording {
             .next_migrated::<v1::IntervalStats, _>()
     }
 
-    fn read_working_set(&self, file: &mut Sections) -> Result<WorkingSet, Error> {
-        WorkingSet::from_bytes(&file.next_bytes()?, self.layout.frame_limit())
+    fn read_used_frames(&self, file: &mut Sections) -> Result<UsedFrames, Error> {
+        UsedFrames::from_bytes(&file.next_bytes()?, self.layout.frame_limit())
             .ok_or_else(|| file.damaged("its working set is invalid"))
     }
 
     pub fn working_set(&self, interval: Interval) -> Result<WorkingSet, Error> {
+        Ok(self.used_frames(interval)?.touched)
+    }
+
+    pub fn used_frames(&self, interval: Interval) -> Result<UsedFrames, Error> {
         let mut file = self.open_interval(interval)?;
         file.next_bytes()?;
-        self.read_working_set(&mut file)
+        self.read_used_frames(&mut file)
     }
 
     pub fn interval(&self, interval: Interval) -> Result<IntervalData, Error> {
         let mut file = self.open_interval(interval)?;
         let stats = file.next_migrated::<v1::IntervalStats, _>()?;
-        let working_set = self.read_working_set(&mut file)?;
+        let working_set = self.read_used_frames(&mut file)?.touched;
         let log = file.next_bytes()?;
         let mut rest = log.as_slice();
         let mut events = Vec::<crate::Event>::new();

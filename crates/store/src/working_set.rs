@@ -38,18 +38,39 @@ impl WorkingSet {
         self.0.range(frames).map(Frame)
     }
 
-    pub(crate) fn to_bytes(&self) -> Vec<u8> {
-        let mut bytes = Vec::new();
-        self.0.serialize_into(&mut bytes).expect("vectors grow");
-        bytes
-    }
-
-    /// `None` unless `bytes` is a valid set of frames below `frame_limit`.
-    pub(crate) fn from_bytes(bytes: &[u8], frame_limit: usize) -> Option<Self> {
+    /// Takes a set from the front of `bytes`. `None` unless it is a valid one, of frames below `frame_limit`.
+    fn read(bytes: &mut &[u8], frame_limit: usize) -> Option<Self> {
         let bitmap = RoaringBitmap::deserialize_from(bytes).ok()?;
         bitmap
             .max()
             .is_none_or(|last| (last as usize) < frame_limit)
             .then_some(Self(bitmap))
+    }
+}
+
+/// What an interval may have done with memory. Each set may have more frames than were used so.
+#[derive(Clone, Debug)]
+pub struct UsedFrames {
+    pub touched: WorkingSet,
+    pub written: WorkingSet,
+}
+
+impl UsedFrames {
+    pub(crate) fn to_bytes(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        for set in [&self.touched, &self.written] {
+            set.0.serialize_into(&mut bytes).expect("vectors grow");
+        }
+        bytes
+    }
+
+    pub(crate) fn from_bytes(mut bytes: &[u8], frame_limit: usize) -> Option<Self> {
+        let touched = WorkingSet::read(&mut bytes, frame_limit)?;
+        // Format version 1 does not say which were written, so any may have been.
+        let written = match bytes {
+            [] => touched.clone(),
+            _ => WorkingSet::read(&mut bytes, frame_limit)?,
+        };
+        Some(Self { touched, written })
     }
 }

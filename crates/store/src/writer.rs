@@ -2,7 +2,7 @@
 //! it, each synced before the next, so that whatever interval is visible can be replayed.
 
 use crate::{
-    Ending, Error, FileKind, Header, Interval, IntervalStats, LogWriter, PageDigest, WorkingSet,
+    Ending, Error, FileKind, Header, Interval, IntervalStats, LogWriter, PageDigest, UsedFrames,
     check_output, checkpoint, create_private_directory,
     directory::{self, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
     file::{self, encode},
@@ -120,21 +120,21 @@ impl Writer {
         &mut self,
         end: &State,
         stats: IntervalStats,
-        working_set: &WorkingSet,
+        used: &UsedFrames,
         log: &LogWriter,
     ) -> Result<(), Error> {
         let interval = self.open;
         let stats = IntervalStats {
             events: log.events,
             log_bytes: log.bytes.len() as u64,
-            working_set_frames: working_set.count(),
+            working_set_frames: used.touched.count(),
             changed_frames: self.changed_frames,
             page_bytes: self.pages.len - self.committed_bytes,
             ..stats
         };
         self.write_checkpoint(interval.next(), end)?;
         let path = numbered(&self.directory, INTERVALS, interval);
-        let sections = [&encode(&stats)[..], &working_set.to_bytes(), &log.bytes];
+        let sections = [&encode(&stats)[..], &used.to_bytes(), &log.bytes];
         file::write(
             &path,
             FileKind::Interval,

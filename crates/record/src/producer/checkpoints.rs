@@ -69,7 +69,7 @@ impl Producer<'_> {
         }
         let log = self.log.close(cpu);
         let closing = std::mem::replace(&mut self.open, Open::new(cpu, paused));
-        self.checkpointer.start_copy(closing.usage.written);
+        self.checkpointer.start_copy(closing.usage.written.clone());
         if self.options.checkpoint_mode == CheckpointMode::StopAndCopy {
             self.checkpointer.wait_for_copy();
         }
@@ -83,7 +83,7 @@ impl Producer<'_> {
         };
         self.checkpointer.close(Closed {
             end: cpu.state(),
-            working_set: closing.usage.touched,
+            usage: closing.usage,
             log,
             stats,
         });

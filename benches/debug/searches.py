@@ -65,6 +65,7 @@ def main() -> None:
 
         searches = [
             ("on a page that is then left alone", "alone", "off"),
+            ("on a page that is read all along", "beside_the_size", "off"),
             ("on a page that is written all along, with `skip-unchanged`", "beside_the_counter", "on"),
             ("on that page, without it", "beside_the_counter", "off"),
         ]
