@@ -339,6 +339,55 @@ fn the_python_example_finds_the_most_written_page() {
     );
 }
 
+#[test]
+fn an_output_is_compressed_by_its_ending_alike_with_any_number_of_jobs() {
+    let scratch = varied();
+    for (format, tool, name) in [
+        ("champsim", "xz", "out.xz"),
+        ("lackey", "gzip", "out.gz"),
+        ("dinero", "zstd", "out.zst"),
+        ("perfetto", "gzip", "out.gz"),
+    ] {
+        let [one, three] = [1, 3].map(|jobs| {
+            scratch.export(&format!("{format} --jobs {jobs} --output {name}"));
+            fs::read(scratch.path(name)).unwrap()
+        });
+        let plain = scratch.export(format);
+        assert!(one == three && one.len() * 3 < plain.len(), "{format}");
+        assert!(scratch.on_host(&[tool, "-dc", name]) == plain, "{format}");
+    }
+    scratch
+        .run("export rec --format parquet --output out.gz")
+        .failed(1, &["out.gz", "compresses its own"]);
+}
+
+#[test]
+fn records_are_what_each_reader_counts() {
+    let scratch = varied();
+    let export = |format: &str| {
+        scratch
+            .run(&format!("export rec --format {format}"))
+            .succeeded()
+    };
+    let ran = export("champsim");
+    assert_eq!(ran.json["records"], ran.stdout.len() / 64);
+    assert!(ran.number("records") > ran.number("instructions"));
+    for format in ["lackey", "dramsim3", "simpoint --slice 100k"] {
+        let ran = export(format);
+        assert_eq!(ran.json["records"], ran.text().lines().count(), "{format}");
+    }
+    let ran = export("perfetto");
+    let file: Value = serde_json::from_slice(&ran.stdout).unwrap();
+    assert_eq!(
+        ran.json["records"],
+        file["traceEvents"].as_array().unwrap().len()
+    );
+    let ran = export("parquet --output table");
+    let query = "import duckdb; print(duckdb.execute(\"SELECT count(*) FROM read_parquet('table')\").fetchone()[0])";
+    let rows = scratch.on_host(&["python3", "-c", query]);
+    assert_eq!(rows, format!("{}\n", ran.json["records"]).into_bytes());
+}
+
 fn forget_trace(scratch: &Scratch) {
     fs::remove_dir_all(scratch.path("rec/trace")).unwrap();
 }
@@ -406,7 +455,7 @@ fn an_output_that_cannot_be_written_is_explained() {
         ("missing/out", "does not exist"),
         ("rec", "directory"),
         ("/dev/full", "No space"),
-        ("out.xz", "| xz"),
+        ("out.bz2", "use a pipe"),
     ] {
         scratch
             .run(&format!("export rec --format champsim --output {output}"))

@@ -5,7 +5,7 @@ use crate::{
     output::{Outcome, counted, tell},
     replay::{existing, interval_range},
 };
-use anyhow::{anyhow, bail, ensure};
+use anyhow::{anyhow, ensure};
 use serde_json::json;
 use std::{
     fs::File,
@@ -13,15 +13,15 @@ use std::{
     num::{NonZeroU64, NonZeroUsize},
     ops::Range,
     os::fd::AsFd,
-    path::{Path, PathBuf},
+    path::PathBuf,
 };
-use tracefan_analyses::cache::CacheFlag;
-use tracefan_export::{Destination, Error, Export, Format};
+use tracefan_analyses::cache::{CacheFlag, Config};
+use tracefan_export::{Destination, Error, Export, Format, Target};
 use tracefan_job::{Notice, Trace};
 use tracefan_text::{ranges::instruction_range, units::count};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Name {
+pub enum Name {
     /// Disassembly and accesses, for people
     Text,
     /// As from valgrind --tool=lackey --trace-mem=yes
@@ -52,7 +52,7 @@ pub struct Arguments {
     /// What to write
     #[arg(long, value_enum, value_name = "NAME")]
     format: Name,
-    /// Where to write it [default: standard output]
+    /// Where to write it; .xz, .gz or .zst compresses it [default: standard output]
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
     /// Give physical addresses in lackey and dinero
@@ -61,7 +61,7 @@ pub struct Arguments {
     /// The instructions in each line of simpoint
     #[arg(long, value_name = "N", default_value = "100M", value_parser = slice)]
     slice: NonZeroU64,
-    /// How many intervals to replay at once, where no trace is stored
+    /// How many cores replay, format and compress
     #[arg(long, value_name = "N")]
     jobs: Option<NonZeroUsize>,
     #[command(flatten)]
@@ -76,59 +76,54 @@ pub struct Arguments {
     levels: CacheFlag,
 }
 
-fn slice(text: &str) -> Result<NonZeroU64, String> {
+pub fn slice(text: &str) -> Result<NonZeroU64, String> {
     NonZeroU64::new(count(text)?).ok_or_else(|| "a slice has at least one instruction".into())
 }
 
-impl Arguments {
-    fn format(&self) -> Format {
-        match self.format {
-            Name::Text => Format::Text,
-            Name::Lackey => Format::Lackey {
-                physical: self.physical,
-            },
-            Name::Dinero => Format::Dinero {
-                physical: self.physical,
-            },
-            Name::Champsim => Format::ChampSim,
-            Name::Dramsim3 => Format::DramSim3(self.levels.cache),
-            Name::Ramulator => Format::Ramulator(self.levels.cache),
-            Name::Ramulator2 => Format::Ramulator2(self.levels.cache),
-            Name::Simpoint => Format::SimPoint { slice: self.slice },
-            Name::Perfetto => Format::Perfetto,
-            Name::Parquet => Format::Parquet,
+impl Name {
+    pub fn format(self, physical: bool, slice: NonZeroU64, caches: Config) -> Format {
+        match self {
+            Self::Text => Format::Text,
+            Self::Lackey => Format::Lackey { physical },
+            Self::Dinero => Format::Dinero { physical },
+            Self::Champsim => Format::ChampSim,
+            Self::Dramsim3 => Format::DramSim3(caches),
+            Self::Ramulator => Format::Ramulator(caches),
+            Self::Ramulator2 => Format::Ramulator2(caches),
+            Self::Simpoint => Format::SimPoint { slice },
+            Self::Perfetto => Format::Perfetto,
+            Self::Parquet => Format::Parquet,
         }
     }
 }
 
-/// Readers go by the name, and would take the plain file for a damaged one.
-fn refuse_compressed_name(path: &Path) -> anyhow::Result<()> {
-    let tool = match path.extension().and_then(|extension| extension.to_str()) {
-        Some("gz") => "gzip",
-        Some("xz") => "xz",
-        Some("bz2") => "bzip2",
-        Some("zst") => "zstd",
-        _ => return Ok(()),
-    };
-    bail!(
-        "export does not compress; instead of --output, write `| {tool} > {}`",
-        path.display()
-    )
+pub fn tell_remarks(notice: Notice) {
+    if let Notice::Remark(remark) = notice {
+        tell(remark);
+    }
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     let trace = Trace::open(&arguments.directory)?;
     let path = arguments.output.as_deref();
+    let cannot_write = |cause: String| {
+        let name = path.unwrap_or("the output".as_ref());
+        anyhow!("cannot write {}: {cause}", name.display())
+    };
+    let format =
+        arguments
+            .format
+            .format(arguments.physical, arguments.slice, arguments.levels.cache);
     let export = Export {
-        format: arguments.format(),
+        format,
+        compression: path
+            .map_or(Ok(None), |path| format.compression_for(path))
+            .map_err(cannot_write)?,
         filter: arguments.filter.filter(),
         intervals: existing(trace.recording(), arguments.intervals.clone())?,
-        instructions: arguments.instructions.clone(),
+        counts: None,
         jobs: arguments.jobs.map(NonZeroUsize::get),
     };
-    if let Some(path) = path {
-        refuse_compressed_name(path)?;
-    }
     let destination = match path {
         Some(path) => Destination::create(path, trace.recording())?,
         None => Destination::Stream(File::from(io::stdout().as_fd().try_clone_to_owned()?)),
@@ -137,35 +132,28 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         !export.format.is_binary() || !destination.file().is_terminal(),
         "this format is binary; give --output or a pipe"
     );
-    let notify = |notice: Notice| {
-        if let Notice::Remark(remark) = notice {
-            tell(remark);
-        }
-    };
+    let target = Target::new(arguments.instructions.clone(), destination.file());
     let exported =
         export
-            .run(&trace, destination.file(), &notify)
+            .run(&trace, vec![target], &tell_remarks)
             .map_err(|error| match error {
-                Error::Output(cause) => {
-                    anyhow!(
-                        "cannot write {}: {cause}",
-                        path.unwrap_or("the output".as_ref()).display()
-                    )
-                }
+                Error::Output(cause) => cannot_write(cause.to_string()),
                 other => other.into(),
             })?;
+    let records: u64 = exported.records.iter().flatten().sum();
     destination.finish()?;
     if export.format.shows_tasks() {
         crate::kernel_gaps::warn(trace.recording());
     }
     if let Some(path) = path.filter(|_| !exported.cut_short) {
         tell(format_args!(
-            "exported  {} to {}",
+            "exported  {} as {} to {}",
             counted(exported.instructions, "instruction"),
+            counted(records, "record"),
             path.display()
         ));
     }
     Ok(Outcome::done(
-        json!({"instructions": exported.instructions, "replayed": !exported.stored}),
+        json!({"instructions": exported.instructions, "records": records, "replayed": !exported.stored}),
     ))
 }

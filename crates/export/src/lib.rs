@@ -1,23 +1,33 @@
 //! Writes a recording's execution in the formats of other tools, in order and in constant memory.
 //!
+//! One thread reads the batches (`source`) and cuts them into chunks (`cutter`). All jobs format and compress
+//! chunks (`pool`), and the pieces are joined in order (`output`).
+//!
 //! It knows nothing of the command line. This crate is internal to tracefan and promises no stable interface.
 
+mod chunk;
+mod compression;
+mod cutter;
 mod destination;
 mod formats;
+mod output;
+mod pool;
 mod route;
+mod run;
 mod source;
 mod step;
 
+pub use compression::Compression;
 pub use destination::Destination;
 pub use formats::Format;
 
-use route::Route;
 use std::{
-    io::{self, BufWriter, Write},
+    io::{self, Write},
     ops::Range,
+    path::Path,
 };
-use tracefan_job::{JobError, Notice, internal::check_reach};
-use tracefan_replay::{AnalysisError, Failure, Filter, Interval, Trace};
+use tracefan_job::JobError;
+use tracefan_replay::{AnalysisError, Failure, Filter, Interval};
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
@@ -37,75 +47,64 @@ pub enum Error {
 
 pub struct Export {
     pub format: Format,
+    pub compression: Option<Compression>,
     /// Without a window.
     pub filter: Filter,
     /// They must exist.
     pub intervals: Range<u32>,
-    /// Counted among those that pass the filter, from the first of the intervals. They may come in any order,
-    /// and overlap. None stands for all.
-    pub instructions: Vec<Range<u64>>,
-    /// For the intervals that must be replayed.
+    /// How many instructions of each of them pass the filter, if the caller knows. That spares a survey.
+    pub counts: Option<Vec<u64>>,
     pub jobs: Option<usize>,
+}
+
+/// One file, and what goes into it.
+pub struct Target<'a> {
+    /// In order, and without overlap. They count the instructions that pass the filter, from the first of the
+    /// intervals.
+    pub instructions: Vec<Range<u64>>,
+    pub output: Box<dyn Write + Send + 'a>,
+}
+
+impl<'a> Target<'a> {
+    /// The ranges may come in any order, and overlap. None stands for all.
+    pub fn new(instructions: Vec<Range<u64>>, output: impl Write + Send + 'a) -> Self {
+        Self {
+            instructions: route::united(instructions),
+            output: Box::new(output),
+        }
+    }
 }
 
 #[derive(Debug, Default)]
 pub struct Exported {
+    /// In all targets together.
     pub instructions: u64,
+    /// For each target and each of its ranges: what the format's reader will count.
+    pub records: Vec<Vec<u64>>,
     /// The output ended because nobody read it any more.
     pub cut_short: bool,
     /// Whether the trace was stored, so that nothing was replayed.
     pub stored: bool,
 }
 
-impl Export {
-    /// It is an error if no instruction is written.
-    pub fn run(
-        &self,
-        trace: &Trace,
-        output: impl Write + Send,
-        notify: &(dyn Fn(Notice) + Sync),
-    ) -> Result<Exported, Error> {
-        if self.filter.values && !self.format.can_hold_values() {
-            return Err(Error::NoPlaceForValues);
-        }
-        let route = Route::plan(trace, self, notify)?;
-        let mut steps = step::Steps::new(&route.ranges);
-        let output = BufWriter::with_capacity(1 << 16, output);
-        let cut_short = match self.write(trace, &route, &mut steps, output) {
-            Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => true,
-            Err(error) => return Err(error),
-            Ok(()) => false,
-        };
-        if !cut_short {
-            let seen = steps.number().max(route.counted());
-            check_reach(&route.ranges, seen, &self.filter, notify)?;
-        }
-        Ok(Exported {
-            instructions: steps.taken(),
-            cut_short,
-            stored: route.is_stored,
-        })
-    }
-
-    fn write(
-        &self,
-        trace: &Trace,
-        route: &Route,
-        steps: &mut step::Steps,
-        mut output: impl Write + Send,
-    ) -> Result<(), Error> {
-        let mut writer = self.format.writer(&mut output, self.filter.values)?;
-        let mut current = None;
-        source::read(trace, route, self.jobs, &mut |interval, batch| {
-            if current.replace(interval) != Some(interval)
-                && let Some(number) = route.first_number(interval)
-            {
-                steps.skip_to(number);
+impl Format {
+    /// How a file of this format and name is to be compressed. Readers go by the name, so one that promises what
+    /// cannot be done is an error.
+    pub fn compression_for(self, path: &Path) -> Result<Option<Compression>, String> {
+        let compression = match path.extension().and_then(|ending| ending.to_str()) {
+            Some("gz") => Compression::Gzip,
+            Some("xz") => Compression::Xz,
+            Some("zst") => Compression::Zstd,
+            Some("bz2") => {
+                return Err("export writes .xz, .gz and .zst; for bzip2, use a pipe".into());
             }
-            steps.feed(interval, batch, &mut *writer)?;
-            Ok(steps.wants_more())
-        })?;
-        writer.finish()?;
-        Ok(output.flush()?)
+            _ => return Ok(None),
+        };
+        match self {
+            Self::Parquet => {
+                Err("parquet compresses its own columns; end the name with .parquet".into())
+            }
+            _ => Ok(Some(compression)),
+        }
     }
 }

@@ -19,7 +19,7 @@ pub struct Route {
     numbers: Vec<u64>,
 }
 
-fn united(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
+pub fn united(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     if ranges.is_empty() {
         ranges.push(0..u64::MAX);
     }
@@ -39,15 +39,19 @@ impl Route {
     pub fn plan(
         trace: &Trace,
         export: &Export,
+        ranges: Vec<Range<u64>>,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Self, Error> {
         let mut route = Self {
             is_stored: false,
             filter: export.filter.clone(),
-            ranges: united(export.instructions.clone()),
+            ranges: united(ranges),
             intervals: export.intervals.clone(),
             numbers: vec![0],
         };
+        for &count in export.counts.iter().flatten() {
+            route.numbers.push(route.counted() + count);
+        }
         if route.take_stored(trace)? {
             route.is_stored = true;
             // The trace was written with these.
@@ -61,7 +65,9 @@ impl Route {
             jobs: export.jobs,
         };
         Borders::find(&route.filter, &survey, notify)?.attach_to(&mut route.filter);
-        if let Some(last) = route.ranges.last().filter(|last| last.start > 0) {
+        if export.counts.is_none()
+            && let Some(last) = route.ranges.last().filter(|last| last.start > 0)
+        {
             for count in count(&survey, &route.filter, last.start)? {
                 route.numbers.push(route.counted().saturating_add(count));
             }

@@ -1,19 +1,13 @@
 //! The batches of a recording in order: from its stored trace, or from a parallel replay.
 
 use crate::{Error, route::Route};
-use std::{
-    sync::{
-        atomic::{AtomicBool, Ordering},
-        mpsc::{SyncSender, sync_channel},
-    },
-    thread,
-};
+use std::sync::atomic::{AtomicBool, Ordering};
 use tracefan_replay::{
     Analysis, AnalysisError, Batch, Filtered, Interval, Replay, Sieve, Spool, Trace,
 };
 
 /// Says whether it wants more.
-type Take<'a> = &'a mut dyn FnMut(Interval, Batch) -> Result<bool, Error>;
+type Take<'a> = &'a mut (dyn FnMut(Interval, Batch) -> Result<bool, Error> + Send);
 
 enum Stop {
     Enough,
@@ -27,53 +21,102 @@ impl From<tracefan_replay::Error> for Stop {
 }
 
 fn give(take: Take, interval: Interval, batch: Batch) -> Result<(), Stop> {
-    take(interval, batch)
-        .map_err(Stop::Failed)?
-        .then_some(())
-        .ok_or(Stop::Enough)
-}
-
-fn read_stored(trace: &Trace, route: &Route, take: Take) -> Result<(), Stop> {
-    let mut sieve = Sieve::new(&route.filter, Interval(route.intervals.start));
-    for interval in route.intervals.clone().map(Interval) {
-        trace.read_interval(interval, |batch| {
-            let sifted = sieve.apply(batch);
-            let sifted = sifted.map_err(|error| Stop::Failed(Error::Filter(error)))?;
-            give(take, interval, sifted)
-        })?;
+    match take(interval, batch) {
+        Ok(true) => Ok(()),
+        Ok(false) => Err(Stop::Enough),
+        Err(error) => Err(Stop::Failed(error)),
     }
-    Ok(())
 }
 
-/// Gives `take` what passes the filter.
-pub fn read(trace: &Trace, route: &Route, jobs: Option<usize>, take: Take) -> Result<(), Error> {
-    let read = if route.is_stored {
-        read_stored(trace, route, take)
-    } else {
-        replay(trace, route, jobs, take)
-    };
-    if let Err(Stop::Failed(error)) = read {
-        Err(error)
-    } else {
+pub struct Source<'a> {
+    pub trace: &'a Trace,
+    pub route: Route,
+    pub jobs: usize,
+}
+
+impl Source<'_> {
+    fn intervals(&self) -> impl Iterator<Item = Interval> {
+        let all = self.route.intervals.clone().map(Interval);
+        all.filter(|&interval| self.route.needs(interval))
+    }
+
+    /// Gives `take` what passes the filter, until it has enough.
+    pub fn read(&self, take: Take) -> Result<(), Error> {
+        let read = if self.route.is_stored {
+            self.read_stored(take)
+        } else {
+            self.replay(take)
+        };
+        match read {
+            Ok(()) | Err(Stop::Enough) => Ok(()),
+            Err(Stop::Failed(error)) => Err(error),
+        }
+    }
+
+    fn read_stored(&self, take: Take) -> Result<(), Stop> {
+        let mut sieve = Sieve::new(&self.route.filter, Interval(self.route.intervals.start));
+        for interval in self.intervals() {
+            self.trace.read_interval(interval, |batch| {
+                let passed = sieve.apply(batch).map_err(Error::Filter);
+                give(take, interval, passed.map_err(Stop::Failed)?)
+            })?;
+        }
+        Ok(())
+    }
+
+    fn replay(&self, take: Take) -> Result<(), Stop> {
+        let has_stopped = AtomicBool::new(false);
+        let mut expected = self.intervals();
+        let mut read = Ok(());
+        let mut deliver = |interval: Interval, spool: Spool| {
+            // An interval that fails leaves a gap, at which the export ends.
+            let is_next = expected.next() == Some(interval);
+            if is_next {
+                read = spool.read(|batch| give(take, interval, batch));
+            }
+            has_stopped.store(!is_next || read.is_err(), Ordering::Relaxed);
+        };
+        let relay = Relay {
+            role: Role::Merge(&mut deliver),
+            has_stopped: &has_stopped,
+            values: self.route.filter.values,
+        };
+        let is_wanted =
+            |interval| self.route.needs(Interval(interval)) && !has_stopped.load(Ordering::Relaxed);
+        let summary = Replay::new(self.trace.recording())
+            .intervals(self.route.intervals.clone())
+            .only(is_wanted)
+            .jobs(self.jobs)
+            .run(&mut Filtered::new(relay, &self.route.filter));
+        read?;
+        for report in summary?.intervals {
+            if let Some(failure) = report.failure {
+                return Err(Stop::Failed(Error::Interval(report.interval, failure)));
+            }
+        }
         Ok(())
     }
 }
 
-/// Keeps each interval in a temporary file until it has verified and its turn has come.
+/// Keeps each interval as a compressed trace in a temporary file until it has verified and its turn has come. In the
+/// export's format it could fill the disk.
 struct Relay<'a> {
-    piece: Option<(Interval, Spool)>,
-    pieces: SyncSender<(Interval, Spool)>,
-    stopped: &'a AtomicBool,
+    role: Role<'a>,
+    has_stopped: &'a AtomicBool,
     values: bool,
+}
+
+enum Role<'a> {
+    Merge(&'a mut (dyn FnMut(Interval, Spool) + Send)),
+    Fork(Interval, Box<Spool>),
 }
 
 impl Relay<'_> {
     fn go_on(&self) -> Result<(), AnalysisError> {
-        if self.stopped.load(Ordering::Relaxed) {
-            Err("the export has ended".into())
-        } else {
-            Ok(())
+        if self.has_stopped.load(Ordering::Relaxed) {
+            return Err("the export has ended".into());
         }
+        Ok(())
     }
 }
 
@@ -81,69 +124,27 @@ impl Analysis for Relay<'_> {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
         self.go_on()?;
         Ok(Self {
-            piece: Some((interval, Spool::with_values(self.values)?)),
-            pieces: self.pieces.clone(),
+            role: Role::Fork(interval, Spool::with_values(self.values)?.into()),
             ..*self
         })
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         self.go_on()?;
-        Ok(self
-            .piece
-            .iter_mut()
-            .try_for_each(|(_, spool)| spool.push(batch))?)
+        if let Role::Fork(_, spool) = &mut self.role {
+            spool.push(batch)?;
+        }
+        Ok(())
     }
 
-    /// Waits for the reader, which holds the replay back.
+    /// Writes the interval out, which holds the replay back meanwhile.
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        later
-            .piece
-            .into_iter()
-            .try_for_each(|piece| self.pieces.send(piece).or_else(|_| self.go_on()))
+        self.go_on()?;
+        if let Role::Merge(deliver) = &mut self.role
+            && let Role::Fork(interval, spool) = later.role
+        {
+            deliver(interval, *spool);
+        }
+        Ok(())
     }
-}
-
-fn replay(trace: &Trace, route: &Route, jobs: Option<usize>, take: Take) -> Result<(), Stop> {
-    let (stopped, (pieces, received)) = (AtomicBool::new(false), sync_channel(1));
-    let mut relay = Filtered::new(
-        Relay {
-            piece: None,
-            pieces,
-            stopped: &stopped,
-            values: route.filter.values,
-        },
-        &route.filter,
-    );
-    let is_needed = |interval| route.needs(Interval(interval));
-    let mut replay = Replay::new(trace.recording())
-        .intervals(route.intervals.clone())
-        .only(is_needed);
-    if let Some(jobs) = jobs {
-        replay = replay.jobs(jobs);
-    }
-    let (read, summary) = thread::scope(|scope| {
-        let replaying = scope.spawn(move || replay.run(&mut relay));
-        // An interval that fails leaves a gap, at which the export ends.
-        let in_order = received
-            .iter()
-            .zip(route.intervals.clone().filter(|&it| is_needed(it)))
-            .take_while(|((it, _), next)| it.0 == *next);
-        let read = { in_order }
-            .try_for_each(|((interval, spool), _)| spool.read(|batch| give(take, interval, batch)));
-        stopped.store(true, Ordering::Relaxed);
-        drop(received);
-        (
-            read,
-            replaying
-                .join()
-                .unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
-        )
-    });
-    read?;
-    let failure = summary?
-        .intervals
-        .into_iter()
-        .find_map(|it| Some(Error::Interval(it.interval, it.failure?)));
-    failure.map_or(Ok(()), |error| Err(Stop::Failed(error)))
 }

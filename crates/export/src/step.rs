@@ -1,18 +1,32 @@
-//! Gathers events into steps, the unit in which the formats are written.
+//! A chunk step by step, which is the simplest way to write a format.
 
-use crate::formats::Writer;
+use crate::chunk::{Chunk, Part, claim};
 use iced_x86::{Decoder, DecoderOptions};
-use std::{io, ops::Range};
-use tracefan_replay::{Access, Batch, Event, Instruction, Interval, Privilege, Task};
+use std::io;
+use tracefan_replay::{Access, Instruction, InterruptKind, Privilege, Task};
+
+#[derive(Clone, Copy)]
+pub enum Action<'a> {
+    Instruction {
+        instruction: Instruction<'a>,
+        /// The index of its block among the chunk's codes, and its own in the block.
+        code: usize,
+        index: usize,
+        /// False for all parts of a repeated string instruction but the last.
+        completes: bool,
+    },
+    Interrupt {
+        vector: u8,
+        kind: InterruptKind,
+    },
+}
 
 /// An instruction, a part of a repeated one, or an interrupt, with its data accesses.
 pub struct Step<'a> {
-    /// One of those three events.
-    pub event: Event<'a>,
+    pub action: Action<'a>,
     pub accesses: &'a [Access],
-    /// Those of each access in turn, if the source has any.
+    /// Those of each access in turn, if they are wanted.
     values: &'a [u8],
-    pub interval: Interval,
     /// How many instructions have passed the filter before it.
     pub number: u64,
     pub task: Option<&'a Task>,
@@ -20,50 +34,65 @@ pub struct Step<'a> {
     pub task_changed: bool,
 }
 
+/// How many bytes of values an access has.
+#[inline(always)]
+pub fn value_bytes(access: &Access) -> usize {
+    let directions = usize::from(access.kind.reads()) + usize::from(access.kind.writes());
+    directions * usize::from(access.size)
+}
+
+/// Takes the bytes that `access` read and those that it wrote from `values`. Both are empty if there are none.
+pub fn claim_values<'a>(values: &mut &'a [u8], access: &Access) -> [&'a [u8]; 2] {
+    let happens = [access.kind.reads(), access.kind.writes()];
+    happens.map(|happens| claim(values, if happens { access.size.into() } else { 0 }))
+}
+
 impl<'a> Step<'a> {
     pub fn instruction(&self) -> Option<Instruction<'a>> {
-        match self.event {
-            Event::Instruction(instruction) | Event::PartialInstruction(instruction) => {
-                Some(instruction)
-            }
-            _ => None,
+        match self.action {
+            Action::Instruction { instruction, .. } => Some(instruction),
+            Action::Interrupt { .. } => None,
         }
     }
 
-    /// Each access with the bytes that it read and wrote, which are empty if the source has no values.
+    /// Each access with the bytes that it read and wrote.
     pub fn accesses_with_values(&self) -> impl Iterator<Item = (&'a Access, [&'a [u8]; 2])> {
         let mut rest = self.values;
-        self.accesses.iter().map(move |access| {
-            let len = |happens| usize::from(happens) * usize::from(access.size);
-            let parts = [access.kind.reads(), access.kind.writes()];
-            (
-                access,
-                parts.map(|happens| rest.split_off(..len(happens)).unwrap_or_default()),
-            )
-        })
+        let accesses = self.accesses.iter();
+        accesses.map(move |access| (access, claim_values(&mut rest, access)))
     }
 
     pub fn completes(&self) -> bool {
-        matches!(self.event, Event::Instruction(_))
+        matches!(
+            self.action,
+            Action::Instruction {
+                completes: true,
+                ..
+            }
+        )
     }
 
     pub fn is_user(&self) -> bool {
         self.instruction()
             .is_some_and(|instruction| instruction.privilege == Privilege::User)
     }
+}
 
-    /// For a repeated string instruction: the accesses of each iteration.
-    pub fn iterations(&self) -> Option<std::slice::Chunks<'a, Access>> {
-        let (opcode, prefixes) = self.instruction()?.bytes.split_last()?;
-        let accesses = match opcode {
-            0xa4..=0xa7 => 2,
-            0xaa..=0xaf => 1,
-            _ => return None,
-        };
-        let is_prefix = |byte: &u8| matches!(byte, 0x26 | 0x2e | 0x36 | 0x3e | 0x40..=0x4f | 0x64..=0x67 | 0xf2 | 0xf3);
-        (prefixes.iter().all(is_prefix) && prefixes.iter().any(|&byte| byte >= 0xf2))
-            .then(|| self.accesses.chunks(accesses))
-    }
+/// For a repeated string instruction: how many accesses each iteration makes.
+pub fn accesses_per_iteration(instruction: Instruction) -> Option<usize> {
+    let (opcode, prefixes) = instruction.bytes.split_last()?;
+    let accesses = match opcode {
+        0xa4..=0xa7 => 2,
+        0xaa..=0xaf => 1,
+        _ => return None,
+    };
+    let is_repeat = |byte: &u8| matches!(byte, 0xf2 | 0xf3);
+    let is_other_prefix =
+        |byte: &u8| matches!(byte, 0x26 | 0x2e | 0x36 | 0x3e | 0x40..=0x4f | 0x64..=0x67);
+    let are_prefixes = prefixes
+        .iter()
+        .all(|byte| is_repeat(byte) || is_other_prefix(byte));
+    (are_prefixes && prefixes.iter().any(is_repeat)).then_some(accesses)
 }
 
 pub fn decode(instruction: Instruction) -> iced_x86::Instruction {
@@ -76,131 +105,75 @@ pub fn decode(instruction: Instruction) -> iced_x86::Instruction {
     .decode()
 }
 
-pub struct Steps {
-    /// The range that is being written or comes next, and those after it.
-    wanted: Range<u64>,
-    later: std::vec::IntoIter<Range<u64>>,
-    taken: u64,
+/// What goes from one step of a chunk to the next.
+struct Walk<'a> {
     number: u64,
-    task: Option<Task>,
-    /// The task of the last step that was written.
-    written_task: Option<Task>,
-    task_may_differ: bool,
-    accesses: Vec<Access>,
-    values: Vec<u8>,
+    task: Option<&'a Task>,
+    task_changed: bool,
+    values: &'a [u8],
 }
 
-impl Steps {
-    /// `ranges` are in order, and apart from each other.
-    pub fn new(ranges: &[Range<u64>]) -> Self {
-        let mut later = Vec::from(ranges).into_iter();
-        Self {
-            wanted: later.next().unwrap_or_default(),
-            later,
-            taken: 0,
-            number: 0,
-            task: None,
-            written_task: None,
-            task_may_differ: false,
-            accesses: Vec::new(),
-            values: Vec::new(),
-        }
-    }
-
-    pub fn wants_more(&self) -> bool {
-        self.number < self.wanted.end
-    }
-
-    pub fn taken(&self) -> u64 {
-        self.taken
-    }
-
-    /// That of the next instruction.
-    pub fn number(&self) -> u64 {
-        self.number
-    }
-
+impl<'a> Walk<'a> {
     #[inline(always)]
-    pub fn skip_to(&mut self, number: u64) {
-        self.number = number;
-        while number >= self.wanted.end
-            && let Some(next) = self.later.next()
-        {
-            self.wanted = next;
+    fn step(&mut self, action: Action<'a>, accesses: &'a [Access]) -> Step<'a> {
+        let mut values = &[][..];
+        if !self.values.is_empty() {
+            values = claim(&mut self.values, accesses.iter().map(value_bytes).sum());
         }
+        let step = Step {
+            action,
+            accesses,
+            values,
+            number: self.number,
+            task: self.task,
+            task_changed: self.task_changed,
+        };
+        self.number += u64::from(step.completes());
+        self.task_changed = false;
+        step
     }
+}
 
-    fn set_task(&mut self, task: &Task) {
-        (self.task, self.task_may_differ) = (Some(task.clone()), true);
-    }
-
-    pub fn feed(
-        &mut self,
-        interval: Interval,
-        batch: Batch,
-        writer: &mut dyn Writer,
-    ) -> io::Result<()> {
-        if self.number < self.wanted.start && self.number + batch.instructions() < self.wanted.start
-        {
-            self.number += batch.instructions();
-            batch
-                .tasks
-                .iter()
-                .for_each(|change| self.set_task(&change.task));
-            return Ok(());
-        }
-        let (mut open, mut result) = (None, Ok(()));
-        batch.for_each(|event| {
-            match event {
-                Event::Access(access) => return self.accesses.push(access),
-                Event::Values { read, written, .. } => {
-                    return self.values.extend(read.iter().chain(written));
+impl Chunk {
+    #[inline(always)]
+    pub fn for_each_step(&self, mut take: impl FnMut(&Step) -> io::Result<()>) -> io::Result<()> {
+        let mut walk = Walk {
+            number: self.number,
+            task: self.task_before.as_ref(),
+            task_changed: false,
+            values: &self.values,
+        };
+        let instruction = |code: usize, index, completes| Action::Instruction {
+            instruction: self.codes[code].block().instruction(index),
+            code,
+            index,
+            completes,
+        };
+        for part in self.parts() {
+            match part {
+                Part::Run(run) => {
+                    let code = run.code;
+                    for (index, accesses) in run.each_instruction() {
+                        take(&walk.step(instruction(code, index, true), accesses))?;
+                    }
                 }
-                _ => {}
+                Part::Repeat {
+                    code,
+                    is_finished,
+                    accesses,
+                } => take(&walk.step(instruction(code, 0, is_finished), accesses))?,
+                Part::Interrupt {
+                    vector,
+                    kind,
+                    accesses,
+                } => take(&walk.step(Action::Interrupt { vector, kind }, accesses))?,
+                Part::Task(task) => {
+                    walk.task = Some(task);
+                    walk.task_changed = true;
+                }
+                Part::Interval(_) => {}
             }
-            if let Some(event) = open.take().filter(|_| result.is_ok()) {
-                result = self.close(interval, event, writer);
-            }
-            match event {
-                Event::Task(task) => self.set_task(task),
-                Event::AddressSpace { .. } => {}
-                _ => open = Some(event),
-            }
-        });
-        result?;
-        open.map_or(Ok(()), |event| self.close(interval, event, writer))
-    }
-
-    #[inline(always)]
-    fn close(
-        &mut self,
-        interval: Interval,
-        event: Event,
-        writer: &mut dyn Writer,
-    ) -> io::Result<()> {
-        let completed = u64::from(matches!(event, Event::Instruction(_)));
-        if self.wanted.contains(&self.number) {
-            self.taken += completed;
-            let task_changed =
-                std::mem::take(&mut self.task_may_differ) && self.task != self.written_task;
-            if task_changed {
-                self.written_task.clone_from(&self.task);
-            }
-            let (accesses, values, task) =
-                (&self.accesses[..], &self.values[..], self.task.as_ref());
-            writer.write(&Step {
-                event,
-                accesses,
-                values,
-                interval,
-                number: self.number,
-                task,
-                task_changed,
-            })?;
         }
-        self.skip_to(self.number + completed);
-        self.accesses.clear();
-        self.values.clear();
         Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Exports the stored recordings of `guest-images/workloads/tiny_kernel.S`, which needs neither KVM nor Linux.
 
 use std::{fs, io, ops::Range, path::Path};
-use tracefan_export::{Export, Exported, Format};
+use tracefan_export::{Export, Exported, Format, Target};
 use tracefan_replay::{Cursor, Filter, Privilege, Trace};
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/fixtures");
@@ -35,10 +35,15 @@ fn export_to(
         format,
         filter,
         intervals: 0..trace.recording().intervals().unwrap(),
-        instructions: vec![instructions],
+        compression: None,
+        counts: None,
         jobs: Some(1),
     };
-    export.run(trace, output, &|_| {}).unwrap()
+    let target = Target {
+        instructions: vec![instructions],
+        output: Box::new(output),
+    };
+    export.run(trace, vec![target], &|_| {}).unwrap()
 }
 
 fn text(trace: &Trace, format: Format, filter: Filter, instructions: Range<u64>) -> String {

@@ -407,3 +407,25 @@ impl<T> PerBlock<T> {
         self.values.resize_with(blocks, || None);
     }
 }
+
+/// A copy of a block that outlives its batch, and can go to another thread.
+#[derive(Clone, PartialEq, Eq)]
+pub struct OwnedBlock(raw::Code);
+
+impl From<Block<'_>> for OwnedBlock {
+    fn from(block: Block) -> Self {
+        Self(block.code().clone())
+    }
+}
+
+impl OwnedBlock {
+    /// The block. It is of no batch, so it is no key for a [`PerBlock`].
+    #[inline(always)]
+    pub fn get(&self) -> Block<'_> {
+        let table = Table {
+            code: std::slice::from_ref(&self.0),
+            generation: 0,
+        };
+        Block { table, number: 0 }
+    }
+}

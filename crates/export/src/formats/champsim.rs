@@ -1,20 +1,25 @@
 //! ChampSim's records. Its reader tells the kind of a branch from the registers.
 
-use super::Writer;
-use crate::step::{Step, decode};
+use crate::{
+    chunk::{Chunk, Code, Part, Run},
+    step::{accesses_per_iteration, decode},
+};
 use iced_x86::{FlowControl, InstructionInfoFactory, Mnemonic, OpAccess, Register};
-use rustc_hash::FxHashMap;
-use std::io::{self, Write};
+use std::ops::Range;
 use tracefan_replay::{Access, Instruction};
+
+pub const RECORD_BYTES: usize = 64;
+/// The parts of a record. The second says whether it is a branch, whether that is taken, and then the registers.
+const ADDRESS: Range<usize> = 0..8;
+const OPERANDS: Range<usize> = 8..16;
+const STORES: Range<usize> = 16..32;
+const LOADS: Range<usize> = 32..64;
 
 const SP: u8 = 6;
 const FLAGS: u8 = 25;
 const IP: u8 = 26;
 /// Stands for the source of a target that is in no general register, as in `jmp [rip + 8]`.
 const TARGET: u8 = 27;
-const IS_BRANCH: usize = 8;
-const TAKEN: usize = 9;
-const MAX_REMEMBERED: usize = 1 << 16;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Flow {
@@ -43,17 +48,20 @@ fn number(register: Register) -> u8 {
     }
 }
 
-/// The first distinct ones that fit.
-fn slots<T: Copy + Default + PartialEq, const N: usize>(
-    values: impl IntoIterator<Item = T>,
-) -> [T; N] {
-    let mut slots = [T::default(); N];
-    for value in values {
-        slots
-            .iter_mut()
-            .find(|slot| **slot == value || **slot == T::default())
-            .into_iter()
-            .for_each(|slot| *slot = value);
+/// Puts `value` into the first free slot, unless it is in one already or none is free.
+#[inline(always)]
+fn add_to<T: Copy + Default + PartialEq>(slots: &mut [T], value: T) {
+    let fits = |slot: &&mut T| **slot == T::default() || **slot == value;
+    if let Some(slot) = slots.iter_mut().find(fits) {
+        *slot = value;
+    }
+}
+
+/// The first distinct registers that fit.
+fn slots<const N: usize>(registers: Vec<u8>) -> [u8; N] {
+    let mut slots = [0; N];
+    for register in registers {
+        add_to(&mut slots, register);
     }
     slots
 }
@@ -85,7 +93,9 @@ fn operands(instruction: Instruction, factory: &mut InstructionInfoFactory) -> O
         .copied()
         .filter(|number| ![SP, FLAGS].contains(number))
         .collect();
-    target.extend(target.is_empty().then_some(TARGET));
+    if target.is_empty() {
+        target.push(TARGET);
+    }
     let crosses = matches!(
         decoded.mnemonic(),
         Mnemonic::Syscall | Mnemonic::Sysret | Mnemonic::Sysretq | Mnemonic::Iretq
@@ -113,110 +123,166 @@ fn operands(instruction: Instruction, factory: &mut InstructionInfoFactory) -> O
     }
 }
 
-/// A record that waits for the next instruction, which shows whether it branched.
-struct Waiting {
-    record: [u8; 64],
-    flow: Flow,
+impl Operands {
+    /// Its part of a record, given whether the next record is not the next instruction in memory.
+    fn bytes(self, leaves: bool) -> [u8; 8] {
+        let mut bytes = [0; 8];
+        if self.flow == Flow::Crossing && !leaves {
+            return bytes;
+        }
+        if self.flow != Flow::Straight {
+            bytes[0] = 1;
+            bytes[1] = u8::from(leaves || self.flow == Flow::Always);
+        }
+        bytes[2..4].copy_from_slice(&self.written);
+        bytes[4..].copy_from_slice(&self.read);
+        bytes
+    }
+}
+
+/// How an instruction's record changes if the next record is not at `next`.
+#[derive(Clone, Copy)]
+struct Leaving {
     next: u64,
+    operands: [u8; 8],
 }
 
-pub struct ChampSim<W> {
-    output: W,
-    factory: InstructionInfoFactory,
-    by_encoding: FxHashMap<Box<[u8]>, Operands>,
-    waiting: Option<Waiting>,
+/// A block's records without accesses, as they are if each is followed by the next instruction in memory.
+struct Template {
+    address: u64,
+    records: Vec<[u8; RECORD_BYTES]>,
+    leaving: Vec<Leaving>,
+    /// For each repeated string instruction: the accesses of an iteration.
+    iterations: Vec<Option<usize>>,
+    has_repeat: bool,
 }
 
-impl<W: Write> ChampSim<W> {
-    pub fn new(output: W) -> Self {
+impl Template {
+    fn of(code: &Code, factory: &mut InstructionInfoFactory) -> Self {
+        let block = code.block();
+        let mut records = Vec::new();
+        let mut leaving = Vec::new();
+        for instruction in block.instructions() {
+            let operands = operands(instruction, factory);
+            let mut record = [0; RECORD_BYTES];
+            record[ADDRESS].copy_from_slice(&instruction.address.to_le_bytes());
+            record[OPERANDS].copy_from_slice(&operands.bytes(false));
+            records.push(record);
+            leaving.push(Leaving {
+                next: instruction
+                    .address
+                    .wrapping_add(instruction.bytes.len() as u64),
+                operands: operands.bytes(true),
+            });
+        }
+        let iterations: Vec<_> = block.instructions().map(accesses_per_iteration).collect();
         Self {
-            output,
-            factory: InstructionInfoFactory::new(),
-            by_encoding: FxHashMap::default(),
-            waiting: None,
+            address: block.address(),
+            records,
+            leaving,
+            has_repeat: iterations.iter().any(Option::is_some),
+            iterations,
         }
     }
 
-    fn operands(&mut self, instruction: Instruction) -> Operands {
-        self.by_encoding
-            .get(instruction.bytes)
-            .copied()
-            .unwrap_or_else(|| {
-                if self.by_encoding.len() == MAX_REMEMBERED {
-                    self.by_encoding.clear();
-                }
-                *self
-                    .by_encoding
-                    .entry(instruction.bytes.into())
-                    .or_insert(operands(instruction, &mut self.factory))
-            })
-    }
-
-    fn release(&mut self, following: Option<u64>) -> io::Result<()> {
-        let Some(Waiting {
-            mut record,
-            flow,
-            next,
-        }) = self.waiting.take()
-        else {
-            return Ok(());
-        };
-        let left = following.is_some_and(|address| address != next);
-        match flow {
-            Flow::Straight => {}
-            Flow::Crossing if !left => record[IS_BRANCH..16].fill(0),
-            _ => (record[IS_BRANCH], record[TAKEN]) = (1, u8::from(left || flow == Flow::Always)),
-        }
-        self.output.write_all(&record)
-    }
-
-    fn put(&mut self, instruction: Instruction, accesses: &[Access]) -> io::Result<()> {
-        self.release(Some(instruction.address))?;
-        let Operands {
-            flow,
-            written,
-            read,
-        } = self.operands(instruction);
-        let stores: [u64; 2] = slots(
-            accesses
-                .iter()
-                .filter(|it| it.kind.writes())
-                .map(|it| it.address),
-        );
-        let loads: [u64; 4] = slots(
-            accesses
-                .iter()
-                .filter(|it| it.kind.reads())
-                .map(|it| it.address),
-        );
-        let mut record = [0; 64];
-        record[..8].copy_from_slice(&instruction.address.to_le_bytes());
-        record[10..12].copy_from_slice(&written);
-        record[12..16].copy_from_slice(&read);
-        record[16..32].copy_from_slice(stores.map(u64::to_le_bytes).as_flattened());
-        record[32..].copy_from_slice(loads.map(u64::to_le_bytes).as_flattened());
-        let next = instruction
-            .address
-            .wrapping_add(instruction.bytes.len() as u64);
-        self.waiting = Some(Waiting { record, flow, next });
-        Ok(())
+    #[inline(always)]
+    fn address_of(&self, index: usize) -> u64 {
+        self.leaving[..index]
+            .last()
+            .map_or(self.address, |it| it.next)
     }
 }
 
-impl<W: Write> Writer for ChampSim<W> {
-    fn write(&mut self, step: &Step) -> io::Result<()> {
-        let Some(instruction) = step.instruction() else {
-            return Ok(());
-        };
-        match step.iterations().filter(|_| !step.accesses.is_empty()) {
-            Some(mut iterations) => {
-                iterations.try_for_each(|accesses| self.put(instruction, accesses))
-            }
-            None => self.put(instruction, step.accesses),
+#[inline(always)]
+fn add_access(record: &mut [u8; RECORD_BYTES], access: &Access) {
+    let address = access.address.to_le_bytes();
+    if access.kind.writes() {
+        add_to(record[STORES].as_chunks_mut().0, address);
+    }
+    if access.kind.reads() {
+        add_to(record[LOADS].as_chunks_mut().0, address);
+    }
+}
+
+struct Records<'a> {
+    output: &'a mut Vec<u8>,
+    /// Of the last record, which the next one may change.
+    last: Option<Leaving>,
+}
+
+impl Records<'_> {
+    /// The next record has this address.
+    #[inline(always)]
+    fn go_on_at(&mut self, address: u64) {
+        if let Some(last) = self.last
+            && last.next != address
+            && let Some(record) = self.output.last_chunk_mut::<RECORD_BYTES>()
+        {
+            record[OPERANDS].copy_from_slice(&last.operands);
         }
     }
 
-    fn finish(mut self: Box<Self>) -> io::Result<()> {
-        self.release(None)
+    /// Adds the records of some instructions, and gives them.
+    #[inline(always)]
+    fn add(
+        &mut self,
+        template: &Template,
+        instructions: Range<usize>,
+    ) -> &mut [[u8; RECORD_BYTES]] {
+        self.go_on_at(template.address_of(instructions.start));
+        self.last = Some(template.leaving[instructions.end - 1]);
+        let start = self.output.len();
+        self.output
+            .extend_from_slice(template.records[instructions].as_flattened());
+        self.output[start..].as_chunks_mut().0
+    }
+
+    /// Each iteration of a repeated string instruction is a record.
+    fn add_instruction(&mut self, template: &Template, index: usize, accesses: &[Access]) {
+        let mut add = |accesses: &[Access]| {
+            let record = &mut self.add(template, index..index + 1)[0];
+            for access in accesses {
+                add_access(record, access);
+            }
+        };
+        match template.iterations[index] {
+            Some(count) if !accesses.is_empty() => accesses.chunks(count).for_each(add),
+            _ => add(accesses),
+        }
+    }
+
+    #[inline(always)]
+    fn add_run(&mut self, template: &Template, run: Run) {
+        if template.has_repeat {
+            for (index, accesses) in run.each_instruction() {
+                self.add_instruction(template, index, accesses);
+            }
+            return;
+        }
+        let first = run.instructions.start;
+        let records = self.add(template, run.instructions);
+        for (access, &owner) in run.accesses.iter().zip(run.owners) {
+            if let Some(record) = records.get_mut(usize::from(owner).wrapping_sub(first)) {
+                add_access(record, access);
+            }
+        }
+    }
+}
+
+pub fn format(chunk: &Chunk, output: &mut Vec<u8>) {
+    let mut factory = InstructionInfoFactory::new();
+    let templates = chunk.prepared(|code| Template::of(code, &mut factory));
+    let mut records = Records { output, last: None };
+    for part in chunk.parts() {
+        match part {
+            Part::Run(run) => records.add_run(templates[run.code], run),
+            Part::Repeat { code, accesses, .. } => {
+                records.add_instruction(templates[code], 0, accesses)
+            }
+            Part::Interrupt { .. } | Part::Task(_) | Part::Interval(_) => {}
+        }
+    }
+    if let Some(address) = chunk.following {
+        records.go_on_at(address);
     }
 }

@@ -1,36 +1,21 @@
 //! Dinero IV's extended `din` format.
 
-use super::{Writer, line::write_line};
-use crate::step::Step;
-use std::io::{self, Write};
+use super::lines::{Dialect, Traits};
+use tracefan_replay::{Access, AccessKind};
 
-pub struct Dinero<W> {
-    pub output: W,
-    pub physical: bool,
-}
+pub struct Dinero;
 
-impl<W: Write> Writer for Dinero<W> {
-    fn write(&mut self, step: &Step) -> io::Result<()> {
-        let mut line = |start: &[u8; 2], address, physical, size| {
-            write_line::<16>(
-                &mut self.output,
-                start,
-                if self.physical { physical } else { address },
-                b' ',
-                size,
-            )
-        };
-        if let Some(it) = step.instruction() {
-            line(b"i ", it.address, it.physical, it.bytes.len() as u16)?;
+impl Dialect for Dinero {
+    const FETCH: &[u8] = b"i ";
+    const SEPARATOR: u8 = b' ';
+    const SIZE_RADIX: u16 = 16;
+
+    #[inline(always)]
+    fn starts(access: &Access, _: Traits) -> &'static [&'static [u8]] {
+        match access.kind {
+            AccessKind::Read => &[b"r "],
+            AccessKind::Write => &[b"w "],
+            AccessKind::Modify => &[b"r ", b"w "],
         }
-        for access in step.accesses {
-            if access.kind.reads() {
-                line(b"r ", access.address, access.physical, access.size)?;
-            }
-            if access.kind.writes() {
-                line(b"w ", access.address, access.physical, access.size)?;
-            }
-        }
-        Ok(())
     }
 }

@@ -13,18 +13,16 @@ pub enum Dialect {
     Ramulator2,
 }
 
-pub struct Dram<W> {
-    output: W,
+pub struct Dram {
     caches: Hierarchy,
     dialect: Dialect,
     cycle: u64,
     requests: Vec<(u64, bool)>,
 }
 
-impl<W> Dram<W> {
-    pub fn new(output: W, config: &Config, dialect: Dialect) -> Self {
+impl Dram {
+    pub fn new(config: &Config, dialect: Dialect) -> Self {
         Self {
-            output,
             caches: Hierarchy::new(config),
             dialect,
             cycle: 0,
@@ -33,17 +31,17 @@ impl<W> Dram<W> {
     }
 }
 
-impl<W: Write> Writer for Dram<W> {
-    fn write(&mut self, step: &Step) -> io::Result<()> {
-        for event in [step.event]
-            .into_iter()
-            .chain(step.accesses.iter().copied().map(Event::Access))
-        {
-            self.caches.observe(event, &mut |address, write| {
-                self.requests.push((address, write))
-            });
+impl Writer for Dram {
+    fn write(&mut self, step: &Step, output: &mut Vec<u8>) -> io::Result<()> {
+        let mut request = |address, write| self.requests.push((address, write));
+        if let Some(instruction) = step.instruction() {
+            self.caches
+                .observe(Event::Instruction(instruction), &mut request);
         }
-        let (output, cycle) = (&mut self.output, self.cycle);
+        for &access in step.accesses {
+            self.caches.observe(Event::Access(access), &mut request);
+        }
+        let cycle = self.cycle;
         for (address, write) in self.requests.drain(..) {
             match (self.dialect, write) {
                 (Dialect::DramSim3, false) => writeln!(output, "{address:#X} READ {cycle}"),

@@ -1,76 +1,39 @@
 //! The output of `valgrind --tool=lackey --trace-mem=yes`, with Valgrind's ways of showing an instruction.
 
-use super::{Writer, line::write_line};
-use crate::step::{Step, decode};
-use iced_x86::Mnemonic;
-use std::io::{self, Write};
-use tracefan_replay::{Access, AccessKind, Instruction};
+use super::lines::{Dialect, Traits};
+use tracefan_replay::{Access, AccessKind};
 
-pub struct Lackey<W> {
-    pub output: W,
-    pub physical: bool,
-}
+pub struct Lackey;
 
-/// Valgrind makes a load and a compare-and-swap of an atomic instruction, unless it is one already.
-fn loads_first(instruction: Instruction) -> bool {
-    instruction
-        .bytes
-        .iter()
-        .any(|byte| matches!(byte, 0xf0 | 0x86 | 0x87))
-        && {
-            let decoded = decode(instruction);
-            match decoded.mnemonic() {
-                Mnemonic::Cmpxchg | Mnemonic::Cmpxchg8b | Mnemonic::Cmpxchg16b => false,
-                mnemonic => mnemonic == Mnemonic::Xchg || decoded.has_lock_prefix(),
-            }
-        }
-}
+impl Dialect for Lackey {
+    const FETCH: &[u8] = b"I  ";
+    const SEPARATOR: u8 = b',';
+    const SIZE_RADIX: u16 = 10;
 
-impl<W: Write> Lackey<W> {
     #[inline(always)]
-    fn line(&mut self, start: &[u8; 3], address: u64, physical: u64, size: u16) -> io::Result<()> {
-        write_line::<10>(
-            &mut self.output,
-            start,
-            if self.physical { physical } else { address },
-            b',',
-            size,
-        )
+    fn starts(access: &Access, traits: Traits) -> &'static [&'static [u8]] {
+        match access.kind {
+            AccessKind::Read => &[b" L "],
+            AccessKind::Write => &[b" S "],
+            // Valgrind makes a load and a compare-and-swap of it.
+            AccessKind::Modify if traits.is_atomic_update => &[b" L ", b" M "],
+            AccessKind::Modify => &[b" M "],
+        }
     }
 
-    fn lines(&mut self, instruction: Option<Instruction>, accesses: &[Access]) -> io::Result<()> {
-        if let Some(it) = instruction {
-            self.line(b"I  ", it.address, it.physical, it.bytes.len() as u16)?;
+    fn repeat(
+        traits: Traits,
+        completes: bool,
+        accesses: &[Access],
+        mut write: impl FnMut(&[Access]),
+    ) {
+        for iteration in accesses.chunks(traits.iteration.unwrap_or(1)) {
+            write(iteration);
         }
-        for access in accesses {
-            if access.kind == AccessKind::Modify && instruction.is_some_and(loads_first) {
-                self.line(b" L ", access.address, access.physical, access.size)?;
-            }
-            let start = match access.kind {
-                AccessKind::Read => b" L ",
-                AccessKind::Write => b" S ",
-                AccessKind::Modify => b" M ",
-            };
-            self.line(start, access.address, access.physical, access.size)?;
-        }
-        Ok(())
-    }
-}
-
-impl<W: Write> Writer for Lackey<W> {
-    fn write(&mut self, step: &Step) -> io::Result<()> {
-        let instruction = step.instruction();
-        let Some(mut iterations) = step.iterations() else {
-            return self.lines(instruction, step.accesses);
-        };
-        iterations.try_for_each(|accesses| self.lines(instruction, accesses))?;
         // Valgrind runs the instruction once more to find that the count is zero. A comparison is taken to
         // have ended by its condition, since the trace does not have the count.
-        let compares = instruction
-            .is_some_and(|it| matches!(it.bytes.last(), Some(0xa6 | 0xa7 | 0xae | 0xaf)));
-        if step.completes() && (step.accesses.is_empty() || !compares) {
-            self.lines(instruction, &[])?;
+        if completes && (accesses.is_empty() || !traits.compares_strings) {
+            write(&[]);
         }
-        Ok(())
     }
 }

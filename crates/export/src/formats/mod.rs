@@ -1,21 +1,18 @@
-//! The formats, one to a file. `docs/analyses.md` describes them.
+//! The formats, one to a file. `docs/exports.md` describes them.
 
 mod champsim;
 mod dinero;
 mod dram;
 mod lackey;
-mod line;
-mod parquet;
+mod lines;
+pub(crate) mod parquet;
 mod perfetto;
 mod simpoint;
 mod text;
 
-use crate::step::Step;
-use dram::Dialect;
-use std::{
-    io::{self, Write},
-    num::NonZeroU64,
-};
+use crate::{chunk::Chunk, step::Step};
+use dram::{Dialect, Dram};
+use std::{io, num::NonZeroU64};
 use tracefan_analyses::cache::Config;
 
 #[derive(Clone, Copy)]
@@ -32,12 +29,39 @@ pub enum Format {
     Parquet,
 }
 
-pub(crate) trait Writer {
-    fn write(&mut self, step: &Step) -> io::Result<()>;
+/// A format whose output depends on all that came before.
+pub(crate) trait Writer: Send {
+    fn write(&mut self, step: &Step, output: &mut Vec<u8>) -> io::Result<()>;
 
-    fn finish(self: Box<Self>) -> io::Result<()> {
+    fn write_chunk(&mut self, chunk: &Chunk, output: &mut Vec<u8>) -> io::Result<()> {
+        chunk.for_each_step(|step| self.write(step, output))
+    }
+
+    fn finish(&mut self, _output: &mut Vec<u8>) -> io::Result<()> {
         Ok(())
     }
+}
+
+type FormatChunk = dyn Fn(&Chunk, &mut Vec<u8>) -> io::Result<()>;
+
+pub(crate) enum Method {
+    /// Any job writes any chunk with this.
+    Parallel(Box<FormatChunk>),
+    /// This makes the one writer, which gets all chunks in order.
+    InOrder(Box<dyn FnOnce() -> Box<dyn Writer>>),
+    /// Any job makes a group of Parquet's rows from any chunk.
+    Table,
+}
+
+fn parallel(format: impl Fn(&Chunk, &mut Vec<u8>) + 'static) -> Method {
+    Method::Parallel(Box::new(move |chunk, output| {
+        format(chunk, output);
+        Ok(())
+    }))
+}
+
+fn in_order<W: Writer + 'static>(make: impl FnOnce() -> W + 'static) -> Method {
+    Method::InOrder(Box::new(|| Box::new(make())))
 }
 
 impl Format {
@@ -53,26 +77,32 @@ impl Format {
         matches!(self, Self::Text | Self::Perfetto | Self::Parquet)
     }
 
-    pub(crate) fn writer<'a>(
-        self,
-        output: impl Write + Send + 'a,
-        values: bool,
-    ) -> io::Result<Box<dyn Writer + 'a>> {
-        Ok(match self {
-            Self::Text => Box::new(text::Text::new(output, values)),
-            Self::Lackey { physical } => Box::new(lackey::Lackey { output, physical }),
-            Self::Dinero { physical } => Box::new(dinero::Dinero { output, physical }),
-            Self::ChampSim => Box::new(champsim::ChampSim::new(output)),
-            Self::DramSim3(config) => Box::new(dram::Dram::new(output, &config, Dialect::DramSim3)),
-            Self::Ramulator(config) => {
-                Box::new(dram::Dram::new(output, &config, Dialect::Ramulator))
-            }
-            Self::Ramulator2(config) => {
-                Box::new(dram::Dram::new(output, &config, Dialect::Ramulator2))
-            }
-            Self::SimPoint { slice } => Box::new(simpoint::SimPoint::new(output, slice.get())),
-            Self::Perfetto => Box::new(perfetto::Perfetto::new(output)?),
-            Self::Parquet => Box::new(parquet::Parquet::new(output, values)?),
-        })
+    pub(crate) fn method(self) -> Method {
+        match self {
+            Self::Text => Method::Parallel(Box::new(text::format)),
+            Self::Lackey { physical } => parallel(move |chunk, output| {
+                lines::format::<lackey::Lackey>(chunk, physical, output)
+            }),
+            Self::Dinero { physical } => parallel(move |chunk, output| {
+                lines::format::<dinero::Dinero>(chunk, physical, output)
+            }),
+            Self::ChampSim => parallel(champsim::format),
+            Self::DramSim3(config) => in_order(move || Dram::new(&config, Dialect::DramSim3)),
+            Self::Ramulator(config) => in_order(move || Dram::new(&config, Dialect::Ramulator)),
+            Self::Ramulator2(config) => in_order(move || Dram::new(&config, Dialect::Ramulator2)),
+            Self::SimPoint { slice } => in_order(move || simpoint::SimPoint::new(slice.get())),
+            Self::Perfetto => in_order(perfetto::Perfetto::default),
+            Self::Parquet => Method::Table,
+        }
+    }
+
+    /// What the format's reader will count in a piece of the output.
+    pub(crate) fn records_in(self, bytes: &[u8]) -> u64 {
+        let records = match self {
+            Self::ChampSim => bytes.len() / champsim::RECORD_BYTES,
+            Self::Perfetto => memchr::memmem::find_iter(bytes, perfetto::EVENT_START).count(),
+            _ => memchr::memchr_iter(b'\n', bytes).count(),
+        };
+        records as u64
     }
 }

@@ -7,9 +7,13 @@ use serde_json::{Value, json};
 use std::io::{self, Write};
 use tracefan_replay::Task;
 
-pub struct Perfetto<W> {
-    output: W,
-    separator: &'static str,
+const HEAD: &[u8] = br#"{"displayTimeUnit":"ns","traceEvents":["#;
+/// Each event has a line of its own.
+pub const EVENT_START: &[u8] = b"\n{";
+
+#[derive(Default)]
+pub struct Perfetto {
+    has_events: bool,
     task: Task,
     user: bool,
     /// The numbers of the instructions at which the open slices began, once there is one.
@@ -23,84 +27,88 @@ struct Starts {
     mode: u64,
 }
 
-impl<W: Write> Perfetto<W> {
-    pub fn new(mut output: W) -> io::Result<Self> {
-        output.write_all(br#"{"displayTimeUnit":"ns","traceEvents":["#)?;
-        Ok(Self {
-            output,
-            separator: "",
-            task: Task::default(),
-            user: false,
-            starts: None,
-            now: 0,
-        })
+impl Perfetto {
+    fn event(&mut self, mut event: Value, output: &mut Vec<u8>) -> io::Result<()> {
+        event["pid"] = self.task.pid.into();
+        event["tid"] = self.task.tid.into();
+        output.extend_from_slice(if self.has_events { b"," } else { HEAD });
+        self.has_events = true;
+        write!(output, "\n{event}")
     }
 
-    fn event(&mut self, mut event: Value) -> io::Result<()> {
-        (event["pid"], event["tid"]) = (self.task.pid.into(), self.task.tid.into());
-        write!(
-            self.output,
-            "{}\n{event}",
-            std::mem::replace(&mut self.separator, ",")
-        )
-    }
-
-    fn slice(&mut self, name: &str, category: &str, start: u64) -> io::Result<()> {
+    fn slice(
+        &mut self,
+        name: &str,
+        category: &str,
+        start: u64,
+        output: &mut Vec<u8>,
+    ) -> io::Result<()> {
         let length = self.now - start;
-        self.event(json!({
+        let event = json!({
             "name": name, "cat": category, "ph": "X", "ts": start as f64 / 1e3, "dur": length as f64 / 1e3,
             "args": {"instructions": length},
-        }))
+        });
+        self.event(event, output)
     }
 
-    fn end_mode(&mut self, starts: Starts) -> io::Result<()> {
-        self.slice(
-            if self.user { "user" } else { "kernel" },
-            "mode",
-            starts.mode,
-        )
+    fn end_mode(&mut self, starts: Starts, output: &mut Vec<u8>) -> io::Result<()> {
+        let name = if self.user { "user" } else { "kernel" };
+        self.slice(name, "mode", starts.mode, output)
     }
 
-    fn end_task(&mut self) -> io::Result<()> {
+    fn end_task(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
         let Some(starts) = self.starts.take() else {
             return Ok(());
         };
-        self.slice(&self.task.thread_name.clone(), "task", starts.task)?;
-        self.end_mode(starts)
+        self.slice(&self.task.thread_name.clone(), "task", starts.task, output)?;
+        self.end_mode(starts, output)
     }
-}
 
-impl<W: Write> Writer for Perfetto<W> {
-    fn write(&mut self, step: &Step) -> io::Result<()> {
-        if let Some(task) = step.task.filter(|_| step.task_changed) {
-            self.end_task()?;
-            self.task.clone_from(task);
-            for (kind, name) in [
-                ("process_name", &task.name),
-                ("thread_name", &task.thread_name),
-            ] {
-                self.event(json!({"name": kind, "ph": "M", "args": {"name": name}}))?;
-            }
-        }
-        if step.completes() {
-            self.starts = Some(match self.starts {
-                None => Starts {
-                    task: step.number,
-                    mode: step.number,
-                },
-                Some(starts) if self.user == step.is_user() => starts,
-                Some(starts) => self.end_mode(starts).map(|()| Starts {
-                    mode: step.number,
-                    ..starts
-                })?,
-            });
-            (self.user, self.now) = (step.is_user(), step.number + 1);
+    fn switch_to(&mut self, task: &Task, output: &mut Vec<u8>) -> io::Result<()> {
+        self.end_task(output)?;
+        self.task.clone_from(task);
+        for (kind, name) in [
+            ("process_name", &task.name),
+            ("thread_name", &task.thread_name),
+        ] {
+            self.event(
+                json!({"name": kind, "ph": "M", "args": {"name": name}}),
+                output,
+            )?;
         }
         Ok(())
     }
+}
 
-    fn finish(mut self: Box<Self>) -> io::Result<()> {
-        self.end_task()?;
-        self.output.write_all(b"\n]}\n")
+impl Writer for Perfetto {
+    fn write(&mut self, step: &Step, output: &mut Vec<u8>) -> io::Result<()> {
+        if step.task_changed
+            && let Some(task) = step.task
+        {
+            self.switch_to(task, output)?;
+        }
+        if !step.completes() {
+            return Ok(());
+        }
+        let mut starts = self.starts.unwrap_or(Starts {
+            task: step.number,
+            mode: step.number,
+        });
+        if self.starts.is_some() && self.user != step.is_user() {
+            self.end_mode(starts, output)?;
+            starts.mode = step.number;
+        }
+        self.starts = Some(starts);
+        self.user = step.is_user();
+        self.now = step.number + 1;
+        Ok(())
+    }
+
+    fn finish(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
+        self.end_task(output)?;
+        if !self.has_events {
+            output.extend_from_slice(HEAD);
+        }
+        output.write_all(b"\n]}\n")
     }
 }

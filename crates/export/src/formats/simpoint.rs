@@ -21,8 +21,7 @@ struct Position {
     next: Option<Key>,
 }
 
-pub struct SimPoint<W> {
-    output: W,
+pub struct SimPoint {
     slice: u64,
     done: u64,
     ids: FxHashMap<Key, usize>,
@@ -34,10 +33,9 @@ pub struct SimPoint<W> {
     interrupted: FxHashMap<Key, usize>,
 }
 
-impl<W: Write> SimPoint<W> {
-    pub fn new(output: W, slice: u64) -> Self {
+impl SimPoint {
+    pub fn new(slice: u64) -> Self {
         Self {
-            output,
             slice,
             done: 0,
             ids: FxHashMap::default(),
@@ -48,7 +46,7 @@ impl<W: Write> SimPoint<W> {
         }
     }
 
-    fn end_slice(&mut self) -> io::Result<()> {
+    fn end_slice(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
         let mut counts: Vec<(usize, u64)> = (1..)
             .zip(self.counts.iter().copied())
             .filter(|it| it.1 > 0)
@@ -67,12 +65,12 @@ impl<W: Write> SimPoint<W> {
             .collect();
         self.counts.fill(0);
         self.done = 0;
-        writeln!(self.output, "T{}", entries.join(" "))
+        writeln!(output, "T{}", entries.join(" "))
     }
 }
 
-impl<W: Write> Writer for SimPoint<W> {
-    fn write(&mut self, step: &Step) -> io::Result<()> {
+impl Writer for SimPoint {
+    fn write(&mut self, step: &Step, output: &mut Vec<u8>) -> io::Result<()> {
         let Some(instruction) = step.instruction().filter(|_| step.completes()) else {
             return Ok(());
         };
@@ -82,8 +80,9 @@ impl<W: Write> Writer for SimPoint<W> {
             .map_or(0, |task| task.pid);
         let key = (process, instruction.address);
         if self.position.next != Some(key) {
-            self.interrupted
-                .extend(self.position.next.map(|next| (next, self.position.block)));
+            if let Some(next) = self.position.next {
+                self.interrupted.insert(next, self.position.block);
+            }
             let resumed = if self.interrupted.is_empty() {
                 None
             } else {
@@ -104,15 +103,15 @@ impl<W: Write> Writer for SimPoint<W> {
         self.counts[self.position.block] += 1;
         self.done += 1;
         if self.done == self.slice {
-            self.end_slice()
+            self.end_slice(output)
         } else {
             Ok(())
         }
     }
 
-    fn finish(mut self: Box<Self>) -> io::Result<()> {
+    fn finish(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
         if self.done > 0 {
-            self.end_slice()
+            self.end_slice(output)
         } else {
             Ok(())
         }

@@ -1,0 +1,379 @@
+//! Copies the wanted instructions from batches into chunks.
+//!
+//! Where chunks end depends on the execution alone, so the output does not depend on the number of jobs.
+
+use crate::{
+    chunk::{Chunk, Code, Entry, claim},
+    step::value_bytes,
+};
+use rustc_hash::FxHashMap;
+use std::{io, ops::Range, sync::Arc};
+use tracefan_replay::{
+    Access, Batch, Interval, Task,
+    blocks::{Block, Interrupt, OwnedBlock, PerBlock, Record, Repeat, Run},
+};
+
+const MAX_SHARED_CODES: usize = 1 << 17;
+/// This many bytes of values fill a chunk as much as an instruction or an access does.
+const VALUE_BYTES_PER_ITEM: usize = 32;
+
+/// Takes a full chunk and the index of its range. It leaves a chunk whose memory can be used again.
+pub type Emit<'a> = &'a mut dyn FnMut(&mut Chunk, usize) -> io::Result<()>;
+
+/// A block that this interval has shown before.
+struct Known {
+    code: Arc<Code>,
+    /// The last chunk that had it, and its index there.
+    chunk: u64,
+    index: u32,
+}
+
+/// The codes of all intervals by their address, so that a format prepares each only once.
+#[derive(Default)]
+struct SharedCodes(FxHashMap<u64, Arc<Code>>);
+
+impl SharedCodes {
+    #[cold]
+    fn get(&mut self, block: Block) -> Arc<Code> {
+        let owned = OwnedBlock::from(block);
+        if let Some(code) = self.0.get(&block.address()).filter(|code| code.is(&owned)) {
+            return code.clone();
+        }
+        if self.0.len() == MAX_SHARED_CODES {
+            self.0.clear();
+        }
+        let code = Arc::new(Code::new(owned));
+        self.0.insert(block.address(), code.clone());
+        code
+    }
+}
+
+pub struct Cutter {
+    ranges: Vec<Range<u64>>,
+    /// The first of them that has not ended.
+    range: usize,
+    /// That of the next instruction.
+    number: u64,
+    /// A run that ends by this number is wanted, and needs nothing to be written before it.
+    plain_until: u64,
+    wants_values: bool,
+    /// A chunk is full with this many instructions and accesses.
+    capacity: usize,
+    items: usize,
+    chunk: Chunk,
+    /// The range that the chunk has a part of, and how many chunks came before.
+    chunk_range: usize,
+    chunks: u64,
+    /// A full chunk that waits to learn its `following`, with its range.
+    waiting: Chunk,
+    waiting_range: Option<usize>,
+    interval: Interval,
+    written_interval: Option<Interval>,
+    task: Option<Task>,
+    written_task: Option<Task>,
+    known: PerBlock<Known>,
+    shared: SharedCodes,
+}
+
+impl Cutter {
+    pub fn new(ranges: Vec<Range<u64>>, capacity: usize, wants_values: bool) -> Self {
+        Self {
+            ranges,
+            range: 0,
+            number: 0,
+            plain_until: 0,
+            wants_values,
+            capacity,
+            items: 0,
+            chunk: Chunk::default(),
+            chunk_range: 0,
+            chunks: 0,
+            waiting: Chunk::default(),
+            waiting_range: None,
+            interval: Interval(0),
+            written_interval: None,
+            task: None,
+            written_task: None,
+            known: PerBlock::default(),
+            shared: SharedCodes::default(),
+        }
+    }
+
+    pub fn number(&self) -> u64 {
+        self.number
+    }
+
+    pub fn wants_more(&self) -> bool {
+        self.ranges
+            .last()
+            .is_some_and(|last| self.number < last.end)
+    }
+
+    /// How many instructions it has taken.
+    pub fn taken(&self) -> u64 {
+        let taken = |range: &Range<u64>| self.number.min(range.end).saturating_sub(range.start);
+        self.ranges.iter().map(taken).sum()
+    }
+
+    /// The next batch is the first of `interval`. If intervals were left out, `number` is that of its first instruction.
+    pub fn start_interval(&mut self, interval: Interval, number: Option<u64>) {
+        self.interval = interval;
+        self.number = number.unwrap_or(self.number);
+        self.known = PerBlock::default();
+        self.plain_until = 0;
+    }
+
+    /// The first range that has not ended.
+    fn wanted(&mut self) -> Range<u64> {
+        while let Some(range) = self.ranges.get(self.range) {
+            if self.number < range.end {
+                return range.clone();
+            }
+            self.range += 1;
+        }
+        u64::MAX..u64::MAX
+    }
+
+    /// `instructions` counts those of the batch, which takes a pass over it.
+    pub fn feed(
+        &mut self,
+        batch: Batch,
+        instructions: impl Fn() -> u64,
+        emit: Emit,
+    ) -> io::Result<()> {
+        let start = self.wanted().start;
+        let is_skipped = self.number < start && self.number + instructions() < start;
+        let mut values = batch.raw.buffer.values.as_slice();
+        for (task, records) in batch.stretches() {
+            if let Some(task) = task {
+                self.task = Some(task.clone());
+                self.plain_until = 0;
+            }
+            if is_skipped {
+                continue;
+            }
+            for record in records {
+                match record {
+                    Record::Run(run) if self.is_plain(run) => self.add_whole_run(run),
+                    Record::Run(run) => self.add_run(run, &mut values, emit)?,
+                    Record::Repeat(repeat) => self.add_repeat(repeat, &mut values, emit)?,
+                    Record::Interrupt(interrupt) => {
+                        self.add_interrupt(interrupt, &mut values, emit)?
+                    }
+                    _ => {}
+                }
+            }
+        }
+        if is_skipped {
+            self.number += instructions();
+        }
+        Ok(())
+    }
+
+    #[inline(always)]
+    fn is_plain(&self, run: Run) -> bool {
+        run.completed() > 0
+            && self.number + run.completed() as u64 <= self.plain_until
+            && self.items < self.capacity
+    }
+
+    /// The index of `block` among the chunk's codes.
+    #[inline(always)]
+    fn index_of(&mut self, block: Block) -> u32 {
+        let known = self.known.get_or_insert_with(block, || Known {
+            code: self.shared.get(block),
+            chunk: u64::MAX,
+            index: 0,
+        });
+        if known.chunk != self.chunks {
+            known.chunk = self.chunks;
+            known.index = self.chunk.codes.len() as u32;
+            self.chunk.codes.push(known.code.clone());
+        }
+        known.index
+    }
+
+    #[inline(always)]
+    fn add_whole_run(&mut self, run: Run) {
+        for (owner, access) in run.indexed_accesses() {
+            self.chunk.accesses.push(access);
+            self.chunk.owners.push(owner as u8);
+        }
+        self.close_run(run.block(), 0..run.completed(), run.accesses().len());
+    }
+
+    /// Adds the entry of a run whose accesses are in the chunk.
+    #[inline(always)]
+    fn close_run(&mut self, block: Block, instructions: Range<usize>, accesses: usize) {
+        let code = self.index_of(block);
+        self.chunk.entries.push(Entry::Run {
+            code,
+            start: instructions.start as u8,
+            end: instructions.end as u8,
+            accesses: accesses as u16,
+        });
+        self.items += instructions.len() + accesses;
+        self.number += instructions.len() as u64;
+    }
+
+    /// Cuts a run wherever a range starts or ends.
+    #[inline(never)]
+    fn add_run(&mut self, run: Run, values: &mut &[u8], emit: Emit) -> io::Result<()> {
+        let mut accesses = run.indexed_accesses().peekable();
+        let mut start = 0;
+        while start < run.completed() {
+            let address = run.block().instruction(start).address;
+            let is_wanted = self.begin_step(Some(address), emit)?;
+            let wanted = self.wanted();
+            let border = if is_wanted { wanted.end } else { wanted.start };
+            let count = (border - self.number).min((run.completed() - start) as u64);
+            let end = start + count as usize;
+            let mut added = 0;
+            while let Some((owner, access)) = accesses.next_if(|&(owner, _)| owner < end) {
+                self.add_access(access, is_wanted, values);
+                if is_wanted {
+                    self.chunk.owners.push(owner as u8);
+                    added += 1;
+                }
+            }
+            if is_wanted {
+                self.close_run(run.block(), start..end, added);
+            } else {
+                self.number += count;
+            }
+            start = end;
+        }
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn add_repeat(&mut self, repeat: Repeat, values: &mut &[u8], emit: Emit) -> io::Result<()> {
+        let is_wanted = self.begin_step(Some(repeat.block().address()), emit)?;
+        for iteration in 0..repeat.iterations() {
+            for access in repeat.accesses(iteration) {
+                self.add_access(access, is_wanted, values);
+            }
+        }
+        if is_wanted {
+            let accesses = repeat.iterations() * repeat.accesses(0).len();
+            let code = self.index_of(repeat.block());
+            self.chunk.entries.push(Entry::Repeat {
+                code,
+                is_finished: repeat.is_finished(),
+                accesses: accesses as u32,
+            });
+            self.items += 1 + accesses;
+        }
+        self.number += u64::from(repeat.is_finished());
+        Ok(())
+    }
+
+    #[inline(never)]
+    fn add_interrupt(
+        &mut self,
+        interrupt: Interrupt,
+        values: &mut &[u8],
+        emit: Emit,
+    ) -> io::Result<()> {
+        let is_wanted = self.begin_step(None, emit)?;
+        for access in interrupt.accesses() {
+            self.add_access(access, is_wanted, values);
+        }
+        if is_wanted {
+            let accesses = interrupt.accesses().len();
+            self.chunk.entries.push(Entry::Interrupt {
+                vector: interrupt.vector(),
+                kind: interrupt.kind(),
+                accesses: accesses as u16,
+            });
+            self.items += 1 + accesses;
+        }
+        Ok(())
+    }
+
+    /// Takes the values of `access` from `values`, also if it is not wanted.
+    #[inline(always)]
+    fn add_access(&mut self, access: Access, is_wanted: bool, values: &mut &[u8]) {
+        if is_wanted {
+            self.chunk.accesses.push(access);
+        }
+        if self.wants_values {
+            let own = claim(values, value_bytes(&access));
+            if is_wanted {
+                self.chunk.values.extend_from_slice(own);
+                self.items += own.len() / VALUE_BYTES_PER_ITEM;
+            }
+        }
+    }
+
+    /// Says whether the next step is wanted, and if so writes all that must come before it. `address` is that of
+    /// its instruction.
+    fn begin_step(&mut self, address: Option<u64>, emit: Emit) -> io::Result<bool> {
+        self.plain_until = 0;
+        let wanted = self.wanted();
+        if !wanted.contains(&self.number) {
+            return Ok(false);
+        }
+        if self.items >= self.capacity || self.chunk_range != self.range {
+            self.close_chunk(emit)?;
+        }
+        if address.is_some() {
+            self.emit_waiting(address, emit)?;
+        }
+        if self.chunk.entries.is_empty() {
+            self.chunk.number = self.number;
+            self.chunk.task_before.clone_from(&self.written_task);
+            self.chunk_range = self.range;
+            self.written_interval = None;
+        }
+        if self.written_interval != Some(self.interval) {
+            self.written_interval = Some(self.interval);
+            self.chunk.entries.push(Entry::Interval(self.interval));
+        }
+        if self.task != self.written_task
+            && let Some(task) = &self.task
+        {
+            self.written_task = Some(task.clone());
+            self.chunk
+                .entries
+                .push(Entry::Task(self.chunk.tasks.len() as u32));
+            self.chunk.tasks.push(task.clone());
+        }
+        if self.waiting_range.is_none() && !self.wants_values {
+            self.plain_until = wanted.end;
+        }
+        Ok(true)
+    }
+
+    fn close_chunk(&mut self, emit: Emit) -> io::Result<()> {
+        if self.chunk.entries.is_empty() {
+            return Ok(());
+        }
+        self.emit_waiting(None, emit)?;
+        std::mem::swap(&mut self.chunk, &mut self.waiting);
+        self.waiting_range = Some(self.chunk_range);
+        self.chunk.clear();
+        self.chunks += 1;
+        self.items = 0;
+        Ok(())
+    }
+
+    fn emit_waiting(&mut self, following: Option<u64>, emit: Emit) -> io::Result<()> {
+        let Some(range) = self.waiting_range.take() else {
+            return Ok(());
+        };
+        self.waiting.following = following;
+        emit(&mut self.waiting, range)
+    }
+
+    /// Emits all that it has, and gives up its memory.
+    pub fn finish(&mut self, emit: Emit) -> io::Result<()> {
+        self.close_chunk(emit)?;
+        self.emit_waiting(None, emit)?;
+        self.chunk = Chunk::default();
+        self.waiting = Chunk::default();
+        self.known = PerBlock::default();
+        self.shared = SharedCodes::default();
+        Ok(())
+    }
+}

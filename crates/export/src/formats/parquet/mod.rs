@@ -1,0 +1,114 @@
+//! A Parquet table with a row for each fetch and each data access. Each chunk is a group of rows.
+
+mod dictionary;
+mod rows;
+
+use bytes::Bytes;
+use parquet::{
+    basic::{Compression, Encoding},
+    column::writer::ColumnCloseResult,
+    errors::ParquetError,
+    file::{
+        properties::{EnabledStatistics, WriterProperties, WriterPropertiesPtr},
+        writer::SerializedFileWriter,
+    },
+    schema::{parser::parse_message_type, types::TypePtr},
+};
+use std::io::{self, Write};
+
+const COLUMNS: &str = "
+    required int64 instruction;
+    required int64 interval;
+    required int64 pid;
+    required int64 tid;
+    required binary process (STRING);
+    required boolean kernel;
+    required int64 ip (INTEGER(64, false));
+    required binary kind (STRING);
+    required int64 address (INTEGER(64, false));
+    required int64 physical (INTEGER(64, false));
+    required int64 size;";
+const VALUE_COLUMNS: &str = "
+    required int64 value (INTEGER(64, false));
+    required binary read;
+    required binary written;";
+/// The longer a page, the more of a loop's rows the compressor finds again.
+const PAGE_ROWS: usize = 1 << 17;
+
+fn schema(has_values: bool) -> Result<TypePtr, ParquetError> {
+    let value_columns = if has_values { VALUE_COLUMNS } else { "" };
+    let schema = parse_message_type(&format!("message trace {{{COLUMNS}{value_columns}}}"))?;
+    Ok(schema.into())
+}
+
+/// For the columns that the `parquet` crate encodes.
+fn properties() -> WriterPropertiesPtr {
+    let properties = WriterProperties::builder()
+        .set_compression(Compression::ZSTD(Default::default()))
+        .set_dictionary_enabled(false)
+        .set_column_encoding("instruction".into(), Encoding::DELTA_BINARY_PACKED)
+        .set_data_page_row_count_limit(PAGE_ROWS)
+        .set_statistics_enabled(EnabledStatistics::Chunk)
+        .set_offset_index_disabled(true);
+    properties.build().into()
+}
+
+/// Keeps the kind of an error of the output, so that a closed pipe is known.
+fn failed(error: ParquetError) -> io::Error {
+    match error {
+        ParquetError::External(cause) => cause
+            .downcast()
+            .map_or_else(io::Error::other, |error| *error),
+        other => io::Error::other(other),
+    }
+}
+
+/// The encoded pages of one column.
+struct Column {
+    bytes: Bytes,
+    closed: ColumnCloseResult,
+}
+
+pub struct RowGroup {
+    rows: usize,
+    columns: Vec<Column>,
+}
+
+impl RowGroup {
+    pub fn of(chunk: &crate::chunk::Chunk, has_values: bool) -> io::Result<Self> {
+        rows::encode(chunk, has_values).map_err(failed)
+    }
+
+    pub fn count(&self) -> u64 {
+        self.rows as u64
+    }
+}
+
+pub struct Table<W: Write + Send>(SerializedFileWriter<W>);
+
+impl<W: Write + Send> Table<W> {
+    pub fn new(output: W, has_values: bool) -> io::Result<Self> {
+        let schema = schema(has_values).map_err(failed)?;
+        let file = SerializedFileWriter::new(output, schema, properties());
+        Ok(Self(file.map_err(failed)?))
+    }
+
+    pub fn add(&mut self, rows: RowGroup) -> io::Result<()> {
+        if rows.rows == 0 {
+            return Ok(());
+        }
+        let mut group = self.0.next_row_group().map_err(failed)?;
+        for column in rows.columns {
+            group
+                .append_column(&column.bytes, column.closed)
+                .map_err(failed)?;
+        }
+        group.close().map_err(failed)?;
+        Ok(())
+    }
+
+    pub fn finish(self) -> io::Result<()> {
+        self.0.close().map_err(failed)?;
+        Ok(())
+    }
+}

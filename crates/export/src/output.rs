@@ -1,0 +1,80 @@
+//! What a job makes of a chunk, and the file that such pieces are joined into.
+
+use crate::{
+    Export, Format,
+    chunk::Chunk,
+    compression::{Joiner, Packed},
+    formats::{Method, parquet},
+};
+use std::io::{self, Write};
+
+#[derive(Default)]
+pub struct Piece {
+    /// The index of its target, and of the range in that.
+    pub target: usize,
+    pub range: usize,
+    pub chunk: Chunk,
+    /// A format that must be written in order brings these ready, in place of a chunk.
+    pub bytes: Vec<u8>,
+    packed: Packed,
+    rows: Option<parquet::RowGroup>,
+    pub records: u64,
+}
+
+impl Piece {
+    /// Formats and compresses.
+    pub fn make(&mut self, export: &Export) -> io::Result<()> {
+        match export.format.method() {
+            Method::Table => {
+                let rows = parquet::RowGroup::of(&self.chunk, export.filter.values)?;
+                self.records = rows.count();
+                self.rows = Some(rows);
+                return Ok(());
+            }
+            Method::Parallel(format) => {
+                self.bytes.clear();
+                format(&self.chunk, &mut self.bytes)?;
+            }
+            Method::InOrder(_) => {}
+        }
+        self.records = export.format.records_in(&self.bytes);
+        match export.compression {
+            Some(compression) => compression.pack(&self.bytes, &mut self.packed),
+            None => Ok(()),
+        }
+    }
+}
+
+pub enum Output<W: Write + Send> {
+    Plain(W),
+    Compressed(Joiner<W>),
+    Table(Box<parquet::Table<W>>),
+}
+
+impl<W: Write + Send> Output<W> {
+    pub fn new(export: &Export, file: W) -> io::Result<Self> {
+        Ok(match (export.format, export.compression) {
+            (Format::Parquet, _) => {
+                Self::Table(parquet::Table::new(file, export.filter.values)?.into())
+            }
+            (_, Some(compression)) => Self::Compressed(Joiner::new(file, compression)?),
+            (_, None) => Self::Plain(file),
+        })
+    }
+
+    pub fn add(&mut self, piece: &mut Piece) -> io::Result<()> {
+        match self {
+            Self::Plain(file) => file.write_all(&piece.bytes),
+            Self::Compressed(joiner) => joiner.add(&piece.packed),
+            Self::Table(table) => piece.rows.take().map_or(Ok(()), |rows| table.add(rows)),
+        }
+    }
+
+    pub fn finish(self) -> io::Result<()> {
+        match self {
+            Self::Plain(mut file) => file.flush(),
+            Self::Compressed(joiner) => joiner.finish(),
+            Self::Table(table) => table.finish(),
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! Connects the source to each target's cutter, and the cutters to the pool.
+
+use crate::{
+    Error, Export, Exported, Format, Target,
+    chunk::Chunk,
+    cutter::Cutter,
+    formats::{Method, Writer},
+    output::{Output, Piece},
+    pool::Pool,
+    route::Route,
+    source::Source,
+};
+use std::{cell::LazyCell, io, ops::Range};
+use tracefan_job::{Notice, internal::check_reach};
+use tracefan_replay::{Batch, Interval, Trace, default_jobs};
+
+/// The instructions and accesses of a chunk. Plain output is best written while it is in the host's cache, while a
+/// compressor and a table's readers need large pieces.
+const PLAIN_ITEMS: usize = 1 << 14;
+const COMPRESSED_ITEMS: usize = 1 << 19;
+const TABLE_ITEMS: usize = 1 << 20;
+/// What a format that is written in order gathers for the compressor.
+const COMPRESSED_BYTES: usize = 8 << 20;
+
+/// Turns one target's chunks into pieces.
+struct Submitter<'a, 'w> {
+    pool: &'a Pool<'w, Piece>,
+    target: usize,
+    /// For a format that must be written in order: what it has written since the last piece, and of which range.
+    writer: Option<Box<dyn Writer>>,
+    bytes: Vec<u8>,
+    range: usize,
+    least_bytes: usize,
+}
+
+impl Submitter<'_, '_> {
+    fn submit(&mut self, fill: impl FnOnce(&mut Self, &mut Piece)) -> io::Result<()> {
+        let mut piece = self.pool.spare();
+        piece.target = self.target;
+        piece.range = self.range;
+        fill(self, &mut piece);
+        self.pool.submit(piece)
+    }
+
+    fn submit_bytes(&mut self) -> io::Result<()> {
+        if self.bytes.is_empty() {
+            return Ok(());
+        }
+        self.submit(|this, piece| {
+            std::mem::swap(&mut piece.bytes, &mut this.bytes);
+            this.bytes.clear();
+        })
+    }
+
+    fn take(&mut self, chunk: &mut Chunk, range: usize) -> io::Result<()> {
+        if range != self.range {
+            self.submit_bytes()?;
+            self.range = range;
+        }
+        let Some(writer) = &mut self.writer else {
+            return self.submit(|_, piece| std::mem::swap(&mut piece.chunk, chunk));
+        };
+        writer.write_chunk(chunk, &mut self.bytes)?;
+        if self.bytes.len() >= self.least_bytes {
+            self.submit_bytes()?;
+        }
+        Ok(())
+    }
+}
+
+/// One target's way from batches to pieces.
+struct Stream<'a, 'w> {
+    cutter: Cutter,
+    submitter: Submitter<'a, 'w>,
+}
+
+impl<'a, 'w> Stream<'a, 'w> {
+    fn new(
+        export: &Export,
+        pool: &'a Pool<'w, Piece>,
+        target: usize,
+        ranges: Vec<Range<u64>>,
+    ) -> Self {
+        let writer = match export.format.method() {
+            Method::InOrder(make) => Some(make()),
+            Method::Parallel(_) | Method::Table => None,
+        };
+        let is_compressed = export.compression.is_some();
+        let capacity = match export.format {
+            Format::Parquet => TABLE_ITEMS,
+            _ if is_compressed && writer.is_none() => COMPRESSED_ITEMS,
+            _ => PLAIN_ITEMS,
+        };
+        Self {
+            cutter: Cutter::new(ranges, capacity, export.filter.values),
+            submitter: Submitter {
+                pool,
+                target,
+                writer,
+                bytes: Vec::new(),
+                range: 0,
+                least_bytes: if is_compressed { COMPRESSED_BYTES } else { 0 },
+            },
+        }
+    }
+
+    fn feed(&mut self, batch: Batch, instructions: impl Fn() -> u64) -> io::Result<()> {
+        let emit = &mut |chunk: &mut Chunk, range| self.submitter.take(chunk, range);
+        self.cutter.feed(batch, instructions, emit)?;
+        if self.cutter.wants_more() {
+            return Ok(());
+        }
+        self.finish(true)
+    }
+
+    /// Submits all that is left. Only an output that `is_whole` gets the format's ending.
+    fn finish(&mut self, is_whole: bool) -> io::Result<()> {
+        let submitter = &mut self.submitter;
+        self.cutter
+            .finish(&mut |chunk, range| submitter.take(chunk, range))?;
+        if is_whole && let Some(mut writer) = submitter.writer.take() {
+            writer.finish(&mut submitter.bytes)?;
+        }
+        submitter.submit_bytes()
+    }
+}
+
+/// Gives all batches to the streams, and waits until their pieces are in the outputs.
+fn pour(source: &Source, streams: &mut [Stream], pool: &Pool<Piece>) -> Result<(), Error> {
+    let mut current = None;
+    let read = source.read(&mut |interval: Interval, batch: Batch| {
+        let is_new = current.replace(interval) != Some(interval);
+        let instructions = LazyCell::new(|| batch.instructions());
+        for stream in streams.iter_mut().filter(|it| it.cutter.wants_more()) {
+            if is_new {
+                stream
+                    .cutter
+                    .start_interval(interval, source.route.first_number(interval));
+            }
+            stream.feed(batch, || *instructions)?;
+        }
+        Ok(streams.iter().any(|stream| stream.cutter.wants_more()))
+    });
+    if let Err(Error::Output(_)) = read {
+        return read;
+    }
+    // What came before an interval that failed is written too.
+    for stream in streams {
+        stream.finish(read.is_ok())?;
+    }
+    pool.drain()?;
+    read
+}
+
+impl Export {
+    /// Writes all targets in one pass. It is an error if no instruction is written.
+    pub fn run(
+        &self,
+        trace: &Trace,
+        targets: Vec<Target>,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> Result<Exported, Error> {
+        if self.filter.values && !self.format.can_hold_values() {
+            return Err(Error::NoPlaceForValues);
+        }
+        let mut exported = Exported::default();
+        match self.write(trace, targets, notify, &mut exported) {
+            Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
+                exported.cut_short = true
+            }
+            other => other?,
+        }
+        Ok(exported)
+    }
+
+    fn write(
+        &self,
+        trace: &Trace,
+        targets: Vec<Target>,
+        notify: &(dyn Fn(Notice) + Sync),
+        exported: &mut Exported,
+    ) -> Result<(), Error> {
+        let jobs = self.jobs.unwrap_or_else(default_jobs);
+        let ranges: Vec<_> = targets.iter().map(|it| it.instructions.clone()).collect();
+        let route = Route::plan(trace, self, ranges.concat(), notify)?;
+        exported.stored = route.is_stored;
+        let source = Source { trace, route, jobs };
+        exported.records = ranges.iter().map(|ranges| vec![0; ranges.len()]).collect();
+        let mut outputs = Vec::new();
+        for target in targets {
+            outputs.push(Output::new(self, target.output)?);
+        }
+
+        let make = |piece: &mut Piece| piece.make(self);
+        let mut join = |piece: &mut Piece| {
+            exported.records[piece.target][piece.range] += piece.records;
+            outputs[piece.target].add(piece)
+        };
+        let reached = Pool::run(jobs, &make, &mut join, |pool| {
+            let streams = ranges.into_iter().enumerate();
+            let streams = streams.map(|(target, ranges)| Stream::new(self, pool, target, ranges));
+            let mut streams: Vec<_> = streams.collect();
+            let poured = pour(&source, &mut streams, pool);
+            let cutters = streams.iter().map(|stream| &stream.cutter);
+            exported.instructions = cutters.clone().map(Cutter::taken).sum();
+            poured?;
+            Ok::<_, Error>(cutters.map(Cutter::number).max().unwrap_or(0))
+        })??;
+        let seen = reached.max(source.route.counted());
+        check_reach(&source.route.ranges, seen, &self.filter, notify)?;
+        for output in outputs {
+            output.finish()?;
+        }
+        Ok(())
+    }
+}
