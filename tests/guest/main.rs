@@ -32,6 +32,7 @@ mod recordings;
 mod regions;
 mod report;
 mod resuming;
+mod simpoints;
 mod streams;
 mod surroundings;
 mod terminal;

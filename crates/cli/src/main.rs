@@ -17,6 +17,7 @@ mod progress;
 mod record;
 mod replay;
 mod report;
+mod simpoints;
 mod slurm;
 
 use anyhow::Context;
@@ -73,6 +74,8 @@ enum Command {
     Export(export::Arguments),
     /// Debug a recording with gdb, forwards and backwards
     Debug(debug::Arguments),
+    /// Pick the slices that stand for a whole run, and write a weighted trace of each
+    Simpoints(simpoints::Arguments),
     /// Replay a recording, and describe it in one HTML file
     Report(report::Arguments),
     /// Measure parts of tracefan
@@ -107,6 +110,7 @@ fn dispatch(command: Command, json: Option<&Path>) -> anyhow::Result<Outcome> {
         Command::Info(arguments) => info::run(&arguments),
         Command::Export(arguments) => export::run(&arguments),
         Command::Debug(arguments) => debug::run(arguments),
+        Command::Simpoints(arguments) => simpoints::run(&arguments),
         Command::Report(arguments) => report::run(&arguments),
         Command::Bench(command) => bench::run(&command),
         Command::Doctor => Ok(doctor::run()),

@@ -1,0 +1,170 @@
+//! The analysis that measures a run's slices.
+//!
+//! A slice's basic block vector has a dimension for each block. Its random projection is a sum over the instructions,
+//! so the vector itself is never kept, and consumers need not agree on numbers for the blocks.
+
+use crate::slices::{DIMENSIONS, Measure, Slices};
+use iced_x86::{Decoder, DecoderOptions, FlowControl, Mnemonic};
+use tracefan_analyses::cache::{Config, Counts, Hierarchy};
+use tracefan_replay::{
+    Access, Analysis, AnalysisError, Batch, Event, Instruction, Interval,
+    blocks::{Block, PerBlock, Record},
+};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+const PAGE_BYTES: u64 = 4096;
+
+struct Known {
+    direction: [f32; DIMENSIONS],
+    /// How many branches there are among its first 0, 1, 2 and more instructions.
+    branches: Box<[u8]>,
+}
+
+/// As the instruction mix counts them: jumps, calls and returns, but not the ways into and out of the kernel.
+fn is_branch(instruction: Instruction) -> bool {
+    let decoded = Decoder::new(64, instruction.bytes, DecoderOptions::NONE).decode();
+    match decoded.flow_control() {
+        FlowControl::Call | FlowControl::Return => {
+            matches!(decoded.mnemonic(), Mnemonic::Call | Mnemonic::Ret)
+        }
+        FlowControl::ConditionalBranch
+        | FlowControl::UnconditionalBranch
+        | FlowControl::IndirectBranch
+        | FlowControl::IndirectCall => true,
+        _ => false,
+    }
+}
+
+impl Known {
+    fn of(block: Block) -> Self {
+        // The same code gets the same direction in each process, wherever it is loaded.
+        let seed = xxh3_64_with_seed(block.bytes(), block.address() % PAGE_BYTES);
+        let mut random = fastrand::Rng::with_seed(seed);
+        let mut branches = vec![0];
+        let mut count = 0_u8;
+        for instruction in block.instructions() {
+            count += u8::from(is_branch(instruction));
+            branches.push(count);
+        }
+        Self {
+            direction: std::array::from_fn(|_| 2.0 * random.f32() - 1.0),
+            branches: branches.into(),
+        }
+    }
+}
+
+/// The grain that is being measured.
+#[derive(Default)]
+struct Grain {
+    instructions: u64,
+    branches: u64,
+    projection: [f64; DIMENSIONS],
+}
+
+pub struct Vectors {
+    /// What is merged. It stays empty in a fork.
+    pub slices: Slices,
+    config: Config,
+    grain_length: u64,
+    grains: Vec<Measure>,
+    open: Grain,
+    known: PerBlock<Known>,
+    /// Only a fork that is running has them.
+    caches: Option<Hierarchy>,
+    /// Those of the first data cache when the open grain began.
+    counted: Counts,
+}
+
+impl Vectors {
+    pub fn new(slices: Slices, config: Config) -> Self {
+        Self {
+            grain_length: slices.grain_length(),
+            slices,
+            config,
+            grains: Vec::new(),
+            open: Grain::default(),
+            known: PerBlock::default(),
+            caches: None,
+            counted: Counts::default(),
+        }
+    }
+
+    #[inline(always)]
+    fn access(&mut self, accesses: impl Iterator<Item = Access>) {
+        if let Some(caches) = &mut self.caches {
+            for access in accesses {
+                caches.observe(Event::Access(access), &mut |_, _| {});
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn count(&mut self, block: Block, completed: usize) {
+        let known = self.known.get_or_insert_with(block, || Known::of(block));
+        self.open.instructions += completed as u64;
+        self.open.branches += u64::from(known.branches[completed]);
+        for (sum, step) in self.open.projection.iter_mut().zip(known.direction) {
+            *sum += completed as f64 * f64::from(step);
+        }
+        if self.open.instructions >= self.grain_length {
+            self.close_grain();
+        }
+    }
+
+    #[cold]
+    fn close_grain(&mut self) {
+        let mut levels = self.caches.iter().flat_map(Hierarchy::counts);
+        let first = levels.find(|&(name, _)| name == "l1d");
+        let counts = first.map(|(_, counts)| counts).unwrap_or_default();
+        let grain = std::mem::take(&mut self.open);
+        self.grains.push(Measure {
+            instructions: grain.instructions as f64,
+            branches: grain.branches as f64,
+            accesses: (counts.accesses - self.counted.accesses) as f64,
+            misses: (counts.misses - self.counted.misses) as f64,
+            projection: grain.projection,
+        });
+        self.counted = counts;
+    }
+}
+
+impl Analysis for Vectors {
+    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
+        Ok(Self {
+            grain_length: self.grain_length,
+            caches: Some(Hierarchy::new(&self.config)),
+            ..Self::new(Slices::new(0..0, 1), self.config)
+        })
+    }
+
+    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        for record in batch.records() {
+            match record {
+                Record::Run(run) => {
+                    self.access(run.accesses());
+                    self.count(run.block(), run.completed());
+                }
+                Record::Repeat(repeat) => {
+                    for iteration in 0..repeat.iterations() {
+                        self.access(repeat.accesses(iteration));
+                    }
+                    self.count(repeat.block(), repeat.is_finished().into());
+                }
+                Record::Interrupt(interrupt) => self.access(interrupt.accesses()),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self) -> Result<(), AnalysisError> {
+        self.close_grain();
+        self.caches = None;
+        self.known = PerBlock::default();
+        Ok(())
+    }
+
+    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+        Ok(self.slices.add_interval(&later.grains)?)
+    }
+}
