@@ -89,6 +89,7 @@ fn record_with_library() -> Scratch {
         "cc",
         "-fPIE",
         "-pie",
+        "-Wl,-z,now",
         "program.c",
         "-o",
         "program",
@@ -112,11 +113,14 @@ fn folded(scratch: &Scratch) -> Vec<(String, u64)> {
 #[test]
 fn the_profile_names_functions_of_pie_and_shared_libraries() {
     let stacks = folded(&record_with_library());
-    for expected in ["program;libhot.so;in_library", "program;program;in_program"] {
+    for expected in [
+        ";main;in_program;in_library@plt;in_library",
+        ";main;in_program",
+    ] {
         assert!(
             stacks
                 .iter()
-                .any(|(stack, count)| stack == expected && count % 5000 == 0),
+                .any(|(stack, count)| stack.ends_with(expected) && count % 5000 == 0),
             "{expected}: {stacks:?}"
         );
     }
@@ -135,7 +139,12 @@ fn a_function_of_a_stripped_program_is_known_by_its_address() {
         .find(|(stack, _)| stack.ends_with("in_program"))
         .unwrap();
     scratch.on_host(&["strip", "program"]);
-    assert!(folded(&scratch).contains(&(format!("program;program;[{address:#x}]"), named.1)));
+    let name = format!(";program[{address:#x}]");
+    assert!(
+        folded(&scratch)
+            .iter()
+            .any(|(stack, count)| stack.ends_with(&name) && *count == named.1)
+    );
 }
 
 #[test]
@@ -151,17 +160,23 @@ fn a_library_that_was_rebuilt_lends_no_names() {
     assert!(
         stacks
             .iter()
-            .any(|(stack, count)| stack == "program;libhot.so;[unknown]" && *count > 5000)
+            .any(|(stack, count)| stack.ends_with(";libhot.so") && *count > 5000)
     );
 }
 
 #[test]
 fn a_name_from_the_guest_cannot_add_frames_or_steer_the_terminal() {
     let (scratch, _) = recorded("tasks", "");
+    let stacks = folded(&scratch);
     assert!(
-        folded(&scratch)
+        stacks
             .iter()
-            .all(|(stack, _)| stack.split(';').count() == 3 && !stack.contains('\x1b'))
+            .any(|(stack, _)| stack.starts_with("<img src=x>: "))
+    );
+    assert!(
+        !stacks
+            .iter()
+            .any(|(stack, _)| stack.contains("<img src=x>;") || stack.contains('\x1b'))
     );
     let ran = scratch.run("replay rec --analysis syscalls").succeeded();
     assert!(

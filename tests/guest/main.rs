@@ -33,6 +33,7 @@ mod regions;
 mod report;
 mod resuming;
 mod simpoints;
+mod stacks;
 mod streams;
 mod surroundings;
 mod terminal;

@@ -36,6 +36,7 @@ fn a_browser_shows_every_part_with_guest_strings_as_text() {
         "Working and dirty sets",
         "Physical memory",
         "Load times",
+        "Flame graph",
         "Hottest functions",
         "Speedup",
         "Predicted speedup",
@@ -43,7 +44,7 @@ fn a_browser_shows_every_part_with_guest_strings_as_text() {
     for title in titles {
         assert!(page.contains(&format!("<h2>{title}</h2>")), "{title}");
     }
-    assert_eq!(page.matches("</svg>").count(), 6);
+    assert_eq!(page.matches("</svg>").count(), 7);
     let speedup = |hint: &str| -> f64 {
         let hint = page.split_once(hint).unwrap().1.split_once('<').unwrap().0;
         hint.rsplit_once(' ').unwrap().1.parse().unwrap()

@@ -92,6 +92,15 @@ fn results_of_other_options_are_not_resumed() {
 const FIRST_RELEASE: &str = "--only kernel --analysis mix --analysis profile --analysis cache \
                              --analysis working-sets --cache l2=none,l3=none --warm-up 20";
 
+/// The first release counted only each function's own instructions.
+fn without_stacks(mut ran: Ran) -> Ran {
+    for row in ran.json["profile"].as_array_mut().unwrap() {
+        let row = row.as_object_mut().unwrap();
+        row.retain(|key, _| key != "inclusive" && key != "calls");
+    }
+    ran
+}
+
 #[test]
 fn results_of_the_first_release_resume_and_merge() {
     let scratch = Scratch::new();
@@ -101,9 +110,11 @@ fn results_of_the_first_release_resume_and_merge() {
         "/../../tests/fixtures/results-1"
     );
     let replay = |more: &str| {
-        scratch
-            .run(&format!("replay rec {FIRST_RELEASE} {more}"))
-            .succeeded()
+        without_stacks(
+            scratch
+                .run(&format!("replay rec {FIRST_RELEASE} {more}"))
+                .succeeded(),
+        )
     };
     let part = replay("--intervals 1..3");
     let whole = replay("");
@@ -116,7 +127,7 @@ fn results_of_the_first_release_resume_and_merge() {
 
     scratch.on_host(&["cp", "-r", stored, "bundle"]);
     let merged = scratch.run("merge rec bundle --intervals 1..3").succeeded();
-    assert_same_results(&merged, &part);
+    assert_same_results(&without_stacks(merged), &part);
 }
 
 #[test]

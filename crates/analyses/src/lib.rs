@@ -18,6 +18,7 @@ mod working_sets;
 
 mod choice;
 mod registry;
+pub mod stacks;
 mod table;
 
 pub use choice::Choice;
@@ -25,7 +26,7 @@ pub use registry::{Shown, kinds, results};
 pub use table::Table;
 
 pub use mix::{Mix, MixReport};
-pub use profile::{Function, Profile};
+pub use profile::{Call, Function, Profile};
 pub use syscalls::{Syscall, Syscalls};
 pub use tracefan_trace::Storable;
 pub use working_sets::{Fit, IntervalSets, REGION_PAGES, WorkingSets};

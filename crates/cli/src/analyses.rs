@@ -1,6 +1,7 @@
 //! The flags that say what to compute, and of which instructions.
 
-use clap::builder::NonEmptyStringValueParser;
+use clap::builder::{NonEmptyStringValueParser, OsStringValueParser, TypedValueParser};
+use std::ffi::OsString;
 use tracefan_analyses::Choice;
 use tracefan_job::{Filter, Privilege, Task, Window, Work};
 
@@ -10,13 +11,21 @@ enum Mode {
     Kernel,
 }
 
+/// A program's name need not be UTF-8.
+fn process_name(name: OsString) -> Result<String, &'static str> {
+    if name.is_empty() {
+        return Err("a name is required");
+    }
+    Ok(Task::shorten(&name))
+}
+
 #[derive(Clone, Default, PartialEq, clap::Args)]
 pub struct FilterArguments {
     /// Only what runs in this mode
     #[arg(long, value_enum, value_name = "MODE", help_heading = "Filter")]
     only: Option<Mode>,
     /// Only the processes of this name, from their exec on, and the kernel's work while they run
-    #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new(), help_heading = "Filter")]
+    #[arg(long, value_name = "NAME", value_parser = OsStringValueParser::new().try_map(process_name), help_heading = "Filter")]
     process: Option<String>,
     /// Only the threads of the process with this id in the guest
     #[arg(long, value_name = "N", help_heading = "Filter")]
@@ -42,7 +51,7 @@ impl FilterArguments {
                 Mode::User => Privilege::User,
                 Mode::Kernel => Privilege::Kernel,
             }),
-            process: self.process.as_deref().map(Task::shorten),
+            process: self.process.clone(),
             pid: self.pid,
             thread: self.thread,
             function: self.function.clone(),

@@ -58,6 +58,9 @@ pub struct Arguments {
     /// Give physical addresses in lackey and dinero
     #[arg(long)]
     physical: bool,
+    /// Show functions in text and perfetto, and source lines in text
+    #[arg(long)]
+    symbols: bool,
     /// The instructions in each line of simpoint
     #[arg(long, value_name = "N", default_value = "100M", value_parser = slice)]
     slice: NonZeroU64,
@@ -121,6 +124,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
             .map_err(cannot_write)?,
         filter: arguments.filter.filter(),
         intervals: existing(trace.recording(), arguments.intervals.clone())?,
+        symbols: arguments.symbols,
         counts: None,
         jobs: arguments.jobs.map(NonZeroUsize::get),
     };

@@ -2,12 +2,11 @@
 
 use crate::{
     analyses::FilterArguments,
-    export::{Name, slice},
+    export::{Name, slice, tell_remarks},
     output::{Outcome, counted, show, tell},
     progress::Progress,
     replay::{existing, interval_range},
 };
-use anyhow::Context;
 use serde_json::json;
 use std::{
     num::{NonZeroU64, NonZeroUsize},
@@ -15,7 +14,7 @@ use std::{
     path::PathBuf,
 };
 use tracefan_analyses::cache::CacheFlag;
-use tracefan_job::{Trace, internal::nothing_passes};
+use tracefan_job::Trace;
 use tracefan_simpoints::{Choice, Comparison, Point, SimPoints};
 use tracefan_text::{
     layout::table,
@@ -121,9 +120,9 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     };
     let progress = Progress::new();
     progress.replaying(simpoints.intervals.len());
-    let outcome = simpoints.run(&trace, || progress.interval_done());
+    let outcome = simpoints.run(&trace, || progress.interval_done(), &tell_remarks);
     progress.finish();
-    let outcome = outcome?.with_context(|| nothing_passes(&simpoints.filter))?;
+    let outcome = outcome?;
 
     let in_points = outcome.points.iter().map(|point| point.instructions).sum();
     tell(format_args!(

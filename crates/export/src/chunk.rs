@@ -1,5 +1,6 @@
 //! A stretch of execution that any thread can format, knowing nothing of the others.
 
+use crate::labels::Label;
 use std::{
     any::Any,
     ops::Range,
@@ -13,14 +14,17 @@ use tracefan_replay::{
 /// A block, which many chunks share.
 pub struct Code {
     block: OwnedBlock,
+    /// Only with `--symbols`.
+    pub label: Option<Arc<Label>>,
     /// What the export's format has worked out for it.
     prepared: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 impl Code {
-    pub fn new(block: OwnedBlock) -> Self {
+    pub fn new(block: OwnedBlock, label: Option<Arc<Label>>) -> Self {
         Self {
             block,
+            label,
             prepared: OnceLock::new(),
         }
     }

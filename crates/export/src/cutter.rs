@@ -4,6 +4,7 @@
 
 use crate::{
     chunk::{Chunk, Code, Entry, claim},
+    labels::Labels,
     step::value_bytes,
 };
 use rustc_hash::FxHashMap;
@@ -34,15 +35,20 @@ struct SharedCodes(FxHashMap<u64, Arc<Code>>);
 
 impl SharedCodes {
     #[cold]
-    fn get(&mut self, block: Block) -> Arc<Code> {
+    fn get(&mut self, block: Block, labels: &Labels) -> Arc<Code> {
         let owned = OwnedBlock::from(block);
-        if let Some(code) = self.0.get(&block.address()).filter(|code| code.is(&owned)) {
+        let label = labels.of(block);
+        if let Some(code) = self
+            .0
+            .get(&block.address())
+            .filter(|code| code.is(&owned) && code.label == label)
+        {
             return code.clone();
         }
         if self.0.len() == MAX_SHARED_CODES {
             self.0.clear();
         }
-        let code = Arc::new(Code::new(owned));
+        let code = Arc::new(Code::new(owned, label));
         self.0.insert(block.address(), code.clone());
         code
     }
@@ -73,6 +79,7 @@ pub struct Cutter {
     written_task: Option<Task>,
     known: PerBlock<Known>,
     shared: SharedCodes,
+    labels: Arc<Labels>,
 }
 
 impl Cutter {
@@ -96,6 +103,7 @@ impl Cutter {
             written_task: None,
             known: PerBlock::default(),
             shared: SharedCodes::default(),
+            labels: Arc::default(),
         }
     }
 
@@ -116,7 +124,8 @@ impl Cutter {
     }
 
     /// The next batch is the first of `interval`. If intervals were left out, `number` is that of its first instruction.
-    pub fn start_interval(&mut self, interval: Interval, number: Option<u64>) {
+    pub fn start_interval(&mut self, interval: Interval, number: Option<u64>, labels: Arc<Labels>) {
+        self.labels = labels;
         self.interval = interval;
         self.number = number.unwrap_or(self.number);
         self.known = PerBlock::default();
@@ -181,7 +190,7 @@ impl Cutter {
     #[inline(always)]
     fn index_of(&mut self, block: Block) -> u32 {
         let known = self.known.get_or_insert_with(block, || Known {
-            code: self.shared.get(block),
+            code: self.shared.get(block, &self.labels),
             chunk: u64::MAX,
             index: 0,
         });

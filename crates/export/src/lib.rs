@@ -10,6 +10,7 @@ mod compression;
 mod cutter;
 mod destination;
 mod formats;
+mod labels;
 mod output;
 mod pool;
 mod route;
@@ -43,11 +44,15 @@ pub enum Error {
     Output(#[from] io::Error),
     #[error("this format has no place for --values; text and parquet have")]
     NoPlaceForValues,
+    #[error("this format has no place for --symbols; text and perfetto have")]
+    NoPlaceForSymbols,
 }
 
 pub struct Export {
     pub format: Format,
     pub compression: Option<Compression>,
+    /// Whether functions are shown. A stored trace does not have them.
+    pub symbols: bool,
     /// Without a window.
     pub filter: Filter,
     /// They must exist.

@@ -52,7 +52,7 @@ impl Route {
         for &count in export.counts.iter().flatten() {
             route.numbers.push(route.counted() + count);
         }
-        if route.take_stored(trace)? {
+        if !export.symbols && route.take_stored(trace)? {
             route.is_stored = true;
             // The trace was written with these.
             route.filter.function = None;

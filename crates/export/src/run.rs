@@ -5,12 +5,13 @@ use crate::{
     chunk::Chunk,
     cutter::Cutter,
     formats::{Method, Writer},
+    labels::Labels,
     output::{Output, Piece},
     pool::Pool,
     route::Route,
     source::Source,
 };
-use std::{cell::LazyCell, io, ops::Range};
+use std::{cell::LazyCell, io, ops::Range, sync::Arc};
 use tracefan_job::{Notice, internal::check_reach};
 use tracefan_replay::{Batch, Interval, Trace, default_jobs};
 
@@ -128,19 +129,23 @@ impl<'a, 'w> Stream<'a, 'w> {
 /// Gives all batches to the streams, and waits until their pieces are in the outputs.
 fn pour(source: &Source, streams: &mut [Stream], pool: &Pool<Piece>) -> Result<(), Error> {
     let mut current = None;
-    let read = source.read(&mut |interval: Interval, batch: Batch| {
-        let is_new = current.replace(interval) != Some(interval);
-        let instructions = LazyCell::new(|| batch.instructions());
-        for stream in streams.iter_mut().filter(|it| it.cutter.wants_more()) {
-            if is_new {
-                stream
-                    .cutter
-                    .start_interval(interval, source.route.first_number(interval));
+    let read = source.read(
+        &mut |interval: Interval, batch: Batch, labels: &Arc<Labels>| {
+            let is_new = current.replace(interval) != Some(interval);
+            let instructions = LazyCell::new(|| batch.instructions());
+            for stream in streams.iter_mut().filter(|it| it.cutter.wants_more()) {
+                if is_new {
+                    stream.cutter.start_interval(
+                        interval,
+                        source.route.first_number(interval),
+                        labels.clone(),
+                    );
+                }
+                stream.feed(batch, || *instructions)?;
             }
-            stream.feed(batch, || *instructions)?;
-        }
-        Ok(streams.iter().any(|stream| stream.cutter.wants_more()))
-    });
+            Ok(streams.iter().any(|stream| stream.cutter.wants_more()))
+        },
+    );
     if let Err(Error::Output(_)) = read {
         return read;
     }
@@ -163,6 +168,9 @@ impl Export {
         if self.filter.values && !self.format.can_hold_values() {
             return Err(Error::NoPlaceForValues);
         }
+        if self.symbols && !matches!(self.format, Format::Text | Format::Perfetto) {
+            return Err(Error::NoPlaceForSymbols);
+        }
         let mut exported = Exported::default();
         match self.write(trace, targets, notify, &mut exported) {
             Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
@@ -184,7 +192,12 @@ impl Export {
         let ranges: Vec<_> = targets.iter().map(|it| it.instructions.clone()).collect();
         let route = Route::plan(trace, self, ranges.concat(), notify)?;
         exported.stored = route.is_stored;
-        let source = Source { trace, route, jobs };
+        let source = Source {
+            trace,
+            route,
+            jobs,
+            symbols: self.symbols,
+        };
         exported.records = ranges.iter().map(|ranges| vec![0; ranges.len()]).collect();
         let mut outputs = Vec::new();
         for target in targets {

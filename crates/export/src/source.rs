@@ -1,13 +1,20 @@
 //! The batches of a recording in order: from its stored trace, or from a parallel replay.
 
-use crate::{Error, route::Route};
-use std::sync::atomic::{AtomicBool, Ordering};
+use crate::{
+    Error,
+    labels::{Labeller, Labels, Places},
+    route::Route,
+};
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
+};
 use tracefan_replay::{
     Analysis, AnalysisError, Batch, Filtered, Interval, Replay, Sieve, Spool, Trace,
 };
 
 /// Says whether it wants more.
-type Take<'a> = &'a mut (dyn FnMut(Interval, Batch) -> Result<bool, Error> + Send);
+type Take<'a> = &'a mut (dyn FnMut(Interval, Batch, &Arc<Labels>) -> Result<bool, Error> + Send);
 
 enum Stop {
     Enough,
@@ -20,8 +27,8 @@ impl From<tracefan_replay::Error> for Stop {
     }
 }
 
-fn give(take: Take, interval: Interval, batch: Batch) -> Result<(), Stop> {
-    match take(interval, batch) {
+fn give(take: Take, interval: Interval, batch: Batch, labels: &Arc<Labels>) -> Result<(), Stop> {
+    match take(interval, batch, labels) {
         Ok(true) => Ok(()),
         Ok(false) => Err(Stop::Enough),
         Err(error) => Err(Stop::Failed(error)),
@@ -32,6 +39,7 @@ pub struct Source<'a> {
     pub trace: &'a Trace,
     pub route: Route,
     pub jobs: usize,
+    pub symbols: bool,
 }
 
 impl Source<'_> {
@@ -54,11 +62,12 @@ impl Source<'_> {
     }
 
     fn read_stored(&self, take: Take) -> Result<(), Stop> {
+        let no_labels = Arc::default();
         let mut sieve = Sieve::new(&self.route.filter, Interval(self.route.intervals.start));
         for interval in self.intervals() {
             self.trace.read_interval(interval, |batch| {
                 let passed = sieve.apply(batch).map_err(Error::Filter);
-                give(take, interval, passed.map_err(Stop::Failed)?)
+                give(take, interval, passed.map_err(Stop::Failed)?, &no_labels)
             })?;
         }
         Ok(())
@@ -68,11 +77,17 @@ impl Source<'_> {
         let has_stopped = AtomicBool::new(false);
         let mut expected = self.intervals();
         let mut read = Ok(());
-        let mut deliver = |interval: Interval, spool: Spool| {
+        let mut labeller = Labeller::default();
+        let mut deliver = |Fork {
+                               interval,
+                               spool,
+                               places,
+                           }| {
             // An interval that fails leaves a gap, at which the export ends.
             let is_next = expected.next() == Some(interval);
             if is_next {
-                read = spool.read(|batch| give(take, interval, batch));
+                let labels = Arc::new(labeller.label(places));
+                read = spool.read(|batch| give(take, interval, batch, &labels));
             }
             has_stopped.store(!is_next || read.is_err(), Ordering::Relaxed);
         };
@@ -80,6 +95,7 @@ impl Source<'_> {
             role: Role::Merge(&mut deliver),
             has_stopped: &has_stopped,
             values: self.route.filter.values,
+            symbols: self.symbols,
         };
         let is_wanted =
             |interval| self.route.needs(Interval(interval)) && !has_stopped.load(Ordering::Relaxed);
@@ -104,11 +120,18 @@ struct Relay<'a> {
     role: Role<'a>,
     has_stopped: &'a AtomicBool,
     values: bool,
+    symbols: bool,
+}
+
+struct Fork {
+    interval: Interval,
+    spool: Spool,
+    places: Places,
 }
 
 enum Role<'a> {
-    Merge(&'a mut (dyn FnMut(Interval, Spool) + Send)),
-    Fork(Interval, Box<Spool>),
+    Merge(&'a mut (dyn FnMut(Fork) + Send)),
+    Fork(Box<Fork>),
 }
 
 impl Relay<'_> {
@@ -124,15 +147,22 @@ impl Analysis for Relay<'_> {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
         self.go_on()?;
         Ok(Self {
-            role: Role::Fork(interval, Spool::with_values(self.values)?.into()),
+            role: Role::Fork(Box::new(Fork {
+                interval,
+                spool: Spool::with_values(self.values)?,
+                places: Places::default(),
+            })),
             ..*self
         })
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         self.go_on()?;
-        if let Role::Fork(_, spool) = &mut self.role {
-            spool.push(batch)?;
+        if let Role::Fork(fork) = &mut self.role {
+            fork.spool.push(batch)?;
+            if self.symbols {
+                fork.places.observe(batch);
+            }
         }
         Ok(())
     }
@@ -141,9 +171,9 @@ impl Analysis for Relay<'_> {
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
         self.go_on()?;
         if let Role::Merge(deliver) = &mut self.role
-            && let Role::Fork(interval, spool) = later.role
+            && let Role::Fork(fork) = later.role
         {
-            deliver(interval, *spool);
+            deliver(*fork);
         }
         Ok(())
     }

@@ -36,6 +36,7 @@ fn export_to(
         filter,
         intervals: 0..trace.recording().intervals().unwrap(),
         compression: None,
+        symbols: false,
         counts: None,
         jobs: Some(1),
     };

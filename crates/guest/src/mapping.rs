@@ -244,6 +244,14 @@ impl MappingLayout {
             let outer = memory.word(mount, self.mount_parent)?;
             let parent = memory.word(entry, self.entry_parent)?;
             let at_top = entry == memory.word(mount, self.mount_root)? || entry == parent;
+            // A file that is in no directory, like that of `memfd_create`, has only a name.
+            if entry == parent
+                && names.is_empty()
+                && entry != memory.word(mount, self.mount_root)?
+            {
+                let name = memory.string(memory.word(entry, self.entry_name)?, MAX_NAME_BYTES)?;
+                return Some(OsString::from_vec(name).into());
+            }
             if entry == root || at_top && outer == mount {
                 return Some(names.into_iter().chain(["/".into()]).rev().collect());
             } else if at_top {

@@ -6,7 +6,7 @@
 //! switch, so it holds one switch at most.
 
 use crate::{Kernel, Live, Memory, btf::Btf};
-use std::{ops::Range, sync::Arc};
+use std::{ffi::OsStr, ops::Range, sync::Arc};
 use tracefan_arch::{
     Physical, State,
     trace::{AccessKind, Buffer},
@@ -39,8 +39,9 @@ impl Task {
     }
 
     /// What the kernel keeps of a program's name.
-    pub fn shorten(name: &str) -> String {
-        text(&name.as_bytes()[..name.len().min(NAME_BYTES - 1)])
+    pub fn shorten(name: &(impl AsRef<OsStr> + ?Sized)) -> String {
+        let bytes = name.as_ref().as_encoded_bytes();
+        text(&bytes[..bytes.len().min(NAME_BYTES - 1)])
     }
 }
 

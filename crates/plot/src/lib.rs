@@ -3,6 +3,7 @@
 //! It knows nothing of what the numbers mean. This crate is internal to tracefan and promises no stable interface.
 
 pub mod charts;
+pub mod flame;
 mod frame;
 pub mod speedup;
 pub mod svg;

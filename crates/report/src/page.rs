@@ -61,6 +61,7 @@ pub fn render(
         intervals::set_sizes(&rows, sets),
         intervals::physical_memory(&rows),
         intervals::load_times(&rows),
+        functions::flame_graph(profile),
         functions::hottest(profile),
         speedup::measured(summary, recorded_seconds),
         speedup::predicted(recording, summary),

@@ -68,7 +68,12 @@ pub struct Outcome {
 
 impl SimPoints {
     /// `interval_done` is called for each interval of the first of the two replays.
-    pub fn run(&self, trace: &Trace, interval_done: impl Fn() + Send) -> anyhow::Result<Outcome> {
+    pub fn run(
+        &self,
+        trace: &Trace,
+        interval_done: impl Fn() + Send,
+        notify: &(dyn Fn(Notice) + Sync),
+    ) -> anyhow::Result<Outcome> {
         if self.filter.values && !self.format.can_hold_values() {
             bail!(tracefan_export::Error::NoPlaceForValues);
         }
@@ -95,6 +100,7 @@ impl SimPoints {
         let export = Export {
             format: self.format,
             compression: None,
+            symbols: false,
             filter: self.filter.clone(),
             intervals: self.intervals.clone(),
             counts: Some(slices.counts().into()),

@@ -18,6 +18,7 @@ pub(crate) const RECEIPTS: &str = "receipts";
 pub(crate) const RESULTS: &str = "results";
 pub(crate) const OPTIONS: &str = "options";
 pub const PROFILE: &str = "profile.folded";
+pub const CALLGRIND: &str = "callgrind.out";
 pub const REPORT: &str = "report.html";
 pub const SLURM_DIRECTORY: &str = "slurm";
 pub const KERNEL_LOG: &str = "kernel.log";
@@ -173,7 +174,7 @@ pub(crate) fn remove_results(directory: &Path) -> Result<(), Error> {
 /// Removes a recording's own files, those made from it, and nothing else. The header stays, so that the
 /// directory can still be taken over if this is interrupted.
 pub(crate) fn remove_recording(directory: &Path) -> Result<(), Error> {
-    let files = [ENDING, PROFILE, REPORT].map(|name| directory.join(name));
+    let files = [ENDING, PROFILE, CALLGRIND, REPORT].map(|name| directory.join(name));
     files
         .iter()
         .filter(|path| !path.is_dir())

@@ -26,8 +26,8 @@ mod writer;
 pub use bundle::Bundle;
 pub use checkpoint::Checkpoint;
 pub use directory::{
-    KERNEL_LOG, PROFILE, REPORT, SLURM_DIRECTORY, TRACE_DIRECTORY, check_output, create_private,
-    create_private_directory, create_subdirectory,
+    CALLGRIND, KERNEL_LOG, PROFILE, REPORT, SLURM_DIRECTORY, TRACE_DIRECTORY, check_output,
+    create_private, create_private_directory, create_subdirectory,
 };
 pub use error::Error;
 pub use event::{Cover, Distance, Event, EventKind, Fingerprint, Landmark, MAX_TRANSFER};

@@ -1,5 +1,6 @@
 //! The formats, one to a file. `docs/exports.md` describes them.
 
+mod calls;
 mod champsim;
 mod dinero;
 mod dram;
@@ -65,7 +66,7 @@ fn in_order<W: Writer + 'static>(make: impl FnOnce() -> W + 'static) -> Method {
 }
 
 impl Format {
-    pub(crate) fn can_hold_values(self) -> bool {
+    pub fn can_hold_values(self) -> bool {
         matches!(self, Self::Text | Self::Parquet)
     }
 

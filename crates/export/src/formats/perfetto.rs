@@ -1,10 +1,14 @@
 //! Chrome's JSON trace, for Perfetto: when each thread ran, and in which mode. An instruction counts as a
 //! nanosecond, because a trace has no other clock.
 
-use super::Writer;
-use crate::step::Step;
+use super::{
+    Writer,
+    calls::{Calls, Ended},
+};
+use crate::{chunk::Chunk, step::Step};
 use serde_json::{Value, json};
 use std::io::{self, Write};
+use tracefan_analyses::stacks::Ending;
 use tracefan_replay::Task;
 
 const HEAD: &[u8] = br#"{"displayTimeUnit":"ns","traceEvents":["#;
@@ -19,6 +23,10 @@ pub struct Perfetto {
     /// The numbers of the instructions at which the open slices began, once there is one.
     starts: Option<Starts>,
     now: u64,
+    /// Functions are shown in place of modes, with which they would not nest.
+    has_functions: bool,
+    calls: Calls,
+    ended: Vec<Ended>,
 }
 
 #[derive(Clone, Copy)]
@@ -52,8 +60,18 @@ impl Perfetto {
     }
 
     fn end_mode(&mut self, starts: Starts, output: &mut Vec<u8>) -> io::Result<()> {
+        if self.has_functions {
+            return Ok(());
+        }
         let name = if self.user { "user" } else { "kernel" };
         self.slice(name, "mode", starts.mode, output)
+    }
+
+    fn write_ended(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
+        while let Some(Ended { symbol, start }) = self.ended.pop() {
+            self.slice(&symbol.function, "function", start, output)?;
+        }
+        Ok(())
     }
 
     fn end_task(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
@@ -61,12 +79,15 @@ impl Perfetto {
             return Ok(());
         };
         self.slice(&self.task.thread_name.clone(), "task", starts.task, output)?;
+        self.calls.end_all(&mut self.ended);
+        self.write_ended(output)?;
         self.end_mode(starts, output)
     }
 
     fn switch_to(&mut self, task: &Task, output: &mut Vec<u8>) -> io::Result<()> {
         self.end_task(output)?;
         self.task.clone_from(task);
+        self.calls.switch_to(task);
         for (kind, name) in [
             ("process_name", &task.name),
             ("thread_name", &task.thread_name),
@@ -87,6 +108,8 @@ impl Writer for Perfetto {
         {
             self.switch_to(task, output)?;
         }
+        self.calls.follow(step, &mut self.ended);
+        self.write_ended(output)?;
         if !step.completes() {
             return Ok(());
         }
@@ -102,6 +125,15 @@ impl Writer for Perfetto {
         self.user = step.is_user();
         self.now = step.number + 1;
         Ok(())
+    }
+
+    fn write_chunk(&mut self, chunk: &Chunk, output: &mut Vec<u8>) -> io::Result<()> {
+        self.has_functions |= chunk.codes.iter().any(|code| code.label.is_some());
+        if self.has_functions {
+            let endings = chunk.prepared(|code| Ending::of(code.block()));
+            self.calls.start_chunk(&chunk.codes, &endings);
+        }
+        chunk.for_each_step(|step| self.write(step, output))
     }
 
     fn finish(&mut self, output: &mut Vec<u8>) -> io::Result<()> {

@@ -7,6 +7,9 @@ use crate::{
 use iced_x86::{Formatter, IntelFormatter};
 use std::io::{self, Write};
 use tracefan_replay::{Access, AccessKind, InterruptKind, Privilege};
+use tracefan_text::words::printable;
+
+const LABEL_COLUMN: usize = 56;
 
 fn formatter() -> IntelFormatter {
     let mut formatter = IntelFormatter::new();
@@ -20,17 +23,30 @@ fn formatter() -> IntelFormatter {
     formatter
 }
 
-/// For each instruction of a block: its mode, its address and its disassembly.
+/// For each instruction of a block: its mode, its address, its disassembly, and its function and line if it has a label.
 fn disassemble(code: &Code, formatter: &mut IntelFormatter) -> Vec<String> {
-    let lines = code.block().instructions().map(|instruction| {
-        let mode = match instruction.privilege {
-            Privilege::User => 'u',
-            Privilege::Kernel => 'k',
-        };
-        let mut line = format!("{mode} {:016x}  ", instruction.address);
-        formatter.format(&decode(instruction), &mut line);
-        line
-    });
+    let lines = code
+        .block()
+        .instructions()
+        .enumerate()
+        .map(|(index, instruction)| {
+            let mode = match instruction.privilege {
+                Privilege::User => 'u',
+                Privilege::Kernel => 'k',
+            };
+            let mut line = format!("{mode} {:016x}  ", instruction.address);
+            formatter.format(&decode(instruction), &mut line);
+            if let Some(label) = &code.label {
+                line = format!(
+                    "{line:LABEL_COLUMN$} ; {}",
+                    printable(&label.symbol.function)
+                );
+                if let Some(Some(source)) = label.lines.get(index) {
+                    line = format!("{line} {}", printable(source));
+                }
+            }
+            line
+        });
     lines.collect()
 }
 

@@ -2,19 +2,32 @@
 
 use cpp_demangle::DemangleOptions;
 
+/// Without the parameters of C++.
 pub fn demangle(name: &str) -> String {
-    match rustc_demangle::try_demangle(name) {
-        Ok(rust) => format!("{rust:#}"),
-        Err(_) => demangle_cpp(name).unwrap_or_else(|| name.into()),
+    demangle_with(name, DemangleOptions::new().no_params())
+}
+
+/// With the parameters of C++, which tell overloads apart.
+pub fn signature(name: &str) -> String {
+    match name.strip_suffix("@plt") {
+        Some(target) => signature(target) + "@plt",
+        None => demangle_with(name, DemangleOptions::new()),
     }
 }
 
-fn demangle_cpp(name: &str) -> Option<String> {
+fn demangle_with(name: &str, options: DemangleOptions) -> String {
+    match rustc_demangle::try_demangle(name) {
+        Ok(rust) => format!("{rust:#}"),
+        Err(_) => demangle_cpp(name, options).unwrap_or_else(|| name.into()),
+    }
+}
+
+fn demangle_cpp(name: &str, options: DemangleOptions) -> Option<String> {
     // Without this, a C function named `f` would be taken for the type `float`.
     if !name.starts_with("_Z") {
         return None;
     }
-    let options = DemangleOptions::new().no_params().no_return_type();
+    let options = options.no_return_type();
     let symbol = cpp_demangle::Symbol::new(name).ok()?;
     symbol.demangle(&options).ok()
 }
@@ -31,8 +44,8 @@ mod tests {
             "f",
         ];
         assert_eq!(
-            names.map(demangle),
-            ["core::fmt::write", "shape::area", "f"]
+            names.map(signature),
+            ["core::fmt::write", "shape::area(int)", "f"]
         );
     }
 }

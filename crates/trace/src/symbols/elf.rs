@@ -1,12 +1,13 @@
 //! The functions of the host's programs and libraries, which the guest has under the same paths.
 
+use super::{go, plt};
 use object::{
     Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SegmentFlags, SymbolKind,
     elf::PF_X,
 };
 use std::{
     fs::{self, File},
-    path::Path,
+    path::{Path, PathBuf},
 };
 use tracefan_guest::{Symbol, Symbols};
 
@@ -27,13 +28,15 @@ pub struct Elf {
     functions: Symbols,
     /// For the functions without a name, in order.
     starts: Vec<u64>,
+    /// The separate file with its symbols and DWARF, if the host has one.
+    pub debug_path: Option<PathBuf>,
 }
 
 /// The path comes from the guest, and opening a pipe or a device could wait for ever or do harm.
 fn open(path: &Path) -> Option<ReadCache<File>> {
     fs::metadata(path)
         .ok()
-        .filter(|metadata| metadata.is_file() && metadata.len() > 0)?;
+        .filter(|metadata| path.is_absolute() && metadata.is_file() && metadata.len() > 0)?;
     File::open(path).ok().map(ReadCache::new)
 }
 
@@ -61,10 +64,15 @@ fn functions<'a>(file: &impl Object<'a>) -> Vec<Symbol> {
     functions.collect()
 }
 
-fn separate_functions(build_id: &[u8]) -> Option<Vec<Symbol>> {
+fn debug_path(build_id: &[u8]) -> Option<PathBuf> {
     let id: String = build_id.iter().map(|byte| format!("{byte:02x}")).collect();
     let (directory, name) = id.split_at_checked(2)?;
-    let data = open(format!("{DEBUG_FILES}/{directory}/{name}.debug").as_ref())?;
+    let path = PathBuf::from(format!("{DEBUG_FILES}/{directory}/{name}.debug"));
+    path.is_file().then_some(path)
+}
+
+fn separate_functions(path: &Path) -> Option<Vec<Symbol>> {
+    let data = open(path)?;
     Some(functions(&object::File::parse(&data).ok()?))
 }
 
@@ -100,21 +108,26 @@ impl Elf {
                 bytes: it.data().ok()?.into(),
             })
         });
-        let separate = file
-            .build_id()
-            .ok()
-            .flatten()
+        let debug_path = file.build_id().ok().flatten().and_then(debug_path);
+        let separate = debug_path
+            .as_deref()
             .and_then(separate_functions)
             .unwrap_or_default();
+        let mut functions = functions(&file);
+        if file.symbol_table().is_none() {
+            functions.extend(go::functions(&file).unwrap_or_default());
+        }
+        functions.extend(plt::stubs(&file).unwrap_or_default());
         Some(Self {
             segments: segments.collect(),
-            functions: functions(&file).into_iter().chain(separate).collect(),
+            functions: functions.into_iter().chain(separate).collect(),
+            debug_path,
             starts: unwound_functions(&file).unwrap_or_default(),
         })
     }
 
     /// The address of `offset`, but only if the file holds `code` there: it may not be the one that ran.
-    fn address_of(&self, offset: u64, code: &[u8]) -> Option<u64> {
+    pub fn address_of(&self, offset: u64, code: &[u8]) -> Option<u64> {
         self.segments.iter().find_map(|segment| {
             let within = offset.checked_sub(segment.offset)?;
             let is_the_same = segment.bytes.get(within as usize..)?.starts_with(code);

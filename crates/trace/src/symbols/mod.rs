@@ -5,8 +5,10 @@
 
 mod demangle;
 mod elf;
+mod go;
+mod plt;
 
-use demangle::demangle;
+use demangle::{demangle, signature};
 use elf::Elf;
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
@@ -46,6 +48,11 @@ impl Place {
         })
     }
 
+    /// Whether its name is looked up in a file of the host, which another host may lack.
+    pub fn is_in_file(&self) -> bool {
+        matches!(self.0, Source::InFile { .. })
+    }
+
     pub(crate) fn unknown() -> Self {
         Self::named(UNKNOWN, None)
     }
@@ -65,7 +72,7 @@ impl Place {
 pub struct Symbol {
     /// The file's name, or `[kernel]`, `[vdso]`, `[anonymous]` or `[unknown]`.
     pub object: String,
-    /// Demangled. A function without a name has its address, like `[0x7a10]`, and other code is `[unknown]`.
+    /// Demangled, with its parameters in C++. A function without a name has its address, like `[0x7a10]`, and other code is `[unknown]`.
     pub function: String,
 }
 
@@ -81,7 +88,7 @@ impl Symbols {
         match &place.0 {
             Source::Named { object, function } => Symbol {
                 object: object.clone(),
-                function: demangle(function),
+                function: signature(function),
             },
             Source::InFile { path, offset, code } => {
                 let path = Path::new(OsStr::from_bytes(path));
@@ -89,7 +96,7 @@ impl Symbols {
                 let object = path.file_name().unwrap_or_default();
                 Symbol {
                     object: object.to_string_lossy().into(),
-                    function: demangle(name.as_deref().unwrap_or(UNKNOWN)),
+                    function: signature(name.as_deref().unwrap_or(UNKNOWN)),
                 }
             }
         }
@@ -108,6 +115,18 @@ impl Symbols {
         }
     }
 
+    /// The file in which to look for the DWARF of `place`, and its address there.
+    #[doc(hidden)]
+    pub fn in_debug_file(&mut self, place: &Place) -> Option<(PathBuf, u64)> {
+        let Source::InFile { path, offset, code } = &place.0 else {
+            return None;
+        };
+        let path = Path::new(OsStr::from_bytes(path));
+        let elf = self.file(path)?;
+        let address = elf.address_of(*offset, code)?;
+        Some((elf.debug_path.as_deref().unwrap_or(path).into(), address))
+    }
+
     fn file(&mut self, path: &Path) -> Option<&Elf> {
         let file = self.files.entry(path.into());
         file.or_insert_with(|| Elf::read(path)).as_ref()
@@ -119,7 +138,7 @@ fn is_called(symbol: &str, name: &str) -> bool {
     const COPIES: [&str; 5] = [".constprop.", ".isra.", ".part.", ".lto_priv.", ".llvm."];
     let end = COPIES.iter().filter_map(|suffix| symbol.find(suffix)).min();
     let original = &symbol[..end.unwrap_or(symbol.len())];
-    let is_name = |it: &str| it == name || demangle(it) == name;
+    let is_name = |it: &str| it == name || demangle(it) == name || signature(it) == name;
     is_name(symbol) || end.is_some() && is_name(original)
 }
 

@@ -1,0 +1,169 @@
+//! Counts instructions by process and call stack.
+
+mod calls;
+mod files;
+mod follow;
+mod graft;
+mod numbering;
+mod tally;
+
+pub use calls::{Call, Function};
+
+use crate::{Shown, Table, registry::register};
+use follow::Follower;
+use graft::Grafted;
+use serde_json::{Value, json};
+use std::{
+    io::{self, BufWriter, Write},
+    path::Path,
+    sync::{Arc, Mutex, PoisonError},
+};
+use tally::Tally;
+use tracefan_job::Portable;
+use tracefan_store::{CALLGRIND, PROFILE};
+use tracefan_text::words::{grouped, percent};
+use tracefan_trace::{
+    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Recording, Storable,
+    Symbols,
+};
+
+const UNKNOWN: &str = "[unknown]";
+
+#[derive(Default)]
+pub struct Profile {
+    /// All forks share them, so that each file is read once.
+    symbols: Arc<Mutex<Symbols>>,
+    /// A fork has the first while it runs, and then the second.
+    follower: Option<Box<Follower>>,
+    tally: Tally,
+    /// What is merged.
+    grafted: Grafted,
+}
+
+impl Profile {
+    /// Each process and each stack, directly before those under it.
+    pub fn calls(&self) -> Vec<Call<'_>> {
+        calls::calls(&self.grafted)
+    }
+
+    /// The hottest first.
+    pub fn functions(&self) -> Vec<Function> {
+        calls::functions(&self.calls())
+    }
+}
+
+impl Analysis for Profile {
+    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
+        Ok(Self {
+            follower: Some(Follower::new(self.symbols.clone()).into()),
+            ..Self::default()
+        })
+    }
+
+    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        let guest = batch.guest().ok_or(crate::NEEDS_CONSUMER)?;
+        let follower = self.follower.as_mut().ok_or(crate::NEEDS_CONSUMER)?;
+        follower.observe(batch, guest);
+        Ok(())
+    }
+
+    fn finish(&mut self) -> Result<(), AnalysisError> {
+        if let Some(follower) = self.follower.take() {
+            self.tally = follower.finish();
+        }
+        Ok(())
+    }
+
+    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+        let mut symbols = self.symbols.lock().unwrap_or_else(PoisonError::into_inner);
+        self.grafted.add(later.tally, &mut symbols);
+        Ok(())
+    }
+}
+
+impl Storable for Profile {
+    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
+        self.tally.store(part)
+    }
+
+    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
+        Ok(Self {
+            tally: Tally::restore(part)?,
+            ..Self::default()
+        })
+    }
+}
+
+register!(
+    Profile,
+    "Count instructions by process and call stack, and write them for a flame graph and for KCachegrind",
+    place = 2
+);
+
+fn write_file(
+    path: &Path,
+    write: impl FnOnce(&mut dyn Write) -> io::Result<()>,
+) -> Result<(), Error> {
+    let mut file = BufWriter::new(tracefan_store::create_private(path)?);
+    write(&mut file).map_err(Error::io("write", path))?;
+    file.flush().map_err(Error::io("write", path))
+}
+
+impl Portable for Profile {
+    const NAME: &str = "profile";
+    type Options = ();
+
+    fn create((): (), _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self::default())
+    }
+
+    fn conclude(&mut self, recording: &Recording) -> Result<(), Error> {
+        let calls = self.calls();
+        let directory = recording.directory();
+        write_file(&directory.join(PROFILE), |file| {
+            files::write_folded(&calls, file)
+        })?;
+        write_file(&directory.join(CALLGRIND), |file| {
+            files::write_callgrind(&calls, file)
+        })
+    }
+}
+
+impl Shown for Profile {
+    fn json(&self) -> Value {
+        json!(self.functions())
+    }
+
+    fn table(&self, recording: &Recording) -> Table {
+        let functions = self.functions();
+        let total = functions.iter().map(|it| it.instructions).sum();
+        let row = |it: Function| {
+            format!(
+                "{:>16} {:5.1}% {:9.1}%  {:15}  {:20}  {}",
+                grouped(it.instructions),
+                percent(it.instructions, total),
+                percent(it.inclusive, total),
+                it.process,
+                it.object,
+                it.function
+            )
+        };
+        let [folded, callgrind] = [PROFILE, CALLGRIND].map(|name| recording.directory().join(name));
+        Table {
+            title: format!(
+                "profile: the stacks are in {} and {}",
+                folded.display(),
+                callgrind.display()
+            ),
+            head: format!(
+                "{:>16}  share  inclusive  {:15}  {:20}  function",
+                "instructions", "process", "object"
+            ),
+            rows: functions.into_iter().map(row).collect(),
+        }
+    }
+
+    fn is_empty(&self) -> bool {
+        self.grafted.counts.is_empty()
+    }
+}
