@@ -4,7 +4,7 @@ use crate::harness::{Scratch, engines, has_kvm};
 use std::path::Path;
 use tracefan_cpu::{Cpu, Frame, Input, Page, Ram};
 use tracefan_replay::{Failure, Interval, Recording, Replay};
-use tracefan_store::{UsedFrames,ChangeFilter, Cover, EventKind, IntervalData, LogWriter, Writer};
+use tracefan_store::{ChangeFilter, Cover, EventKind, IntervalData, LogWriter, UsedFrames, Writer};
 
 /// Copies a recording with changes, under valid checksums, so that only a replay can find them.
 fn forge(
@@ -38,8 +38,12 @@ fn forge(
         let mut log = LogWriter::default();
         change_log(interval, &mut data);
         data.events.iter().for_each(|event| log.push(event));
-        let used = UsedFrames { touched: data.working_set.clone(), written: data.working_set };
- writer.close_interval(&checkpoint.state, data.stats, &used, &log)
+        let used = UsedFrames {
+            touched: data.working_set.clone(),
+            written: data.working_set,
+        };
+        writer
+            .close_interval(&checkpoint.state, data.stats, &used, &log)
             .unwrap();
     }
     writer.finish(Some(0)).unwrap();
