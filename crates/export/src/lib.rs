@@ -1,22 +1,16 @@
 //! Writes a recording's execution in the formats of other tools, in order and in constant memory.
 //!
-//! One thread reads the batches (`source`) and cuts them into chunks (`cutter`). All jobs format and compress
+//! One thread cuts the execution into chunks, with the crate `stream`. All jobs format and compress
 //! chunks (`pool`), and the pieces are joined in order (`output`).
 //!
 //! It knows nothing of the command line. This crate is internal to tracefan and promises no stable interface.
 
-mod chunk;
 mod compression;
-mod cutter;
 mod destination;
 mod formats;
-mod labels;
 mod output;
 mod pool;
-mod route;
 mod run;
-mod source;
-mod step;
 
 pub use compression::Compression;
 pub use destination::Destination;
@@ -27,19 +21,12 @@ use std::{
     ops::Range,
     path::Path,
 };
-use tracefan_job::JobError;
-use tracefan_replay::{AnalysisError, Failure, Filter, Interval};
+use tracefan_replay::Filter;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Store(#[from] tracefan_replay::Error),
-    #[error(transparent)]
-    Job(#[from] JobError),
-    #[error("interval {0}: {1}")]
-    Interval(Interval, Failure),
-    #[error("{0}")]
-    Filter(AnalysisError),
+    Source(#[from] tracefan_stream::Error),
     #[error("{0}")]
     Output(#[from] io::Error),
     #[error("this format has no place for --values; text and parquet have")]
@@ -74,7 +61,7 @@ impl<'a> Target<'a> {
     /// The ranges may come in any order, and overlap. None stands for all.
     pub fn new(instructions: Vec<Range<u64>>, output: impl Write + Send + 'a) -> Self {
         Self {
-            instructions: route::united(instructions),
+            instructions: tracefan_stream::united(instructions),
             output: Box::new(output),
         }
     }

@@ -2,11 +2,11 @@
 
 use crate::{
     Export, Format,
-    chunk::Chunk,
     compression::{Joiner, Packed},
     formats::{Method, parquet},
 };
 use std::io::{self, Write};
+use tracefan_stream::chunk::Chunk;
 
 #[derive(Default)]
 pub struct Piece {

@@ -2,18 +2,14 @@
 
 use crate::{
     Error, Export, Exported, Format, Target,
-    chunk::Chunk,
-    cutter::Cutter,
     formats::{Method, Writer},
-    labels::Labels,
     output::{Output, Piece},
     pool::Pool,
-    route::Route,
-    source::Source,
 };
-use std::{cell::LazyCell, io, ops::Range, sync::Arc};
-use tracefan_job::{Notice, internal::check_reach};
-use tracefan_replay::{Batch, Interval, Trace, default_jobs};
+use std::{io, ops::Range, sync::atomic::AtomicBool};
+use tracefan_job::Notice;
+use tracefan_replay::{Trace, default_jobs};
+use tracefan_stream::{Cutter, Delivery, Selection, Source, chunk::Chunk};
 
 /// The instructions and accesses of a chunk. Plain output is best written while it is in the host's cache, while a
 /// compressor and a table's readers need large pieces.
@@ -105,9 +101,9 @@ impl<'a, 'w> Stream<'a, 'w> {
         }
     }
 
-    fn feed(&mut self, batch: Batch, instructions: impl Fn() -> u64) -> io::Result<()> {
+    fn feed(&mut self, delivery: &Delivery) -> io::Result<()> {
         let emit = &mut |chunk: &mut Chunk, range| self.submitter.take(chunk, range);
-        self.cutter.feed(batch, instructions, emit)?;
+        self.cutter.feed(delivery, emit)?;
         if self.cutter.wants_more() {
             return Ok(());
         }
@@ -128,33 +124,19 @@ impl<'a, 'w> Stream<'a, 'w> {
 
 /// Gives all batches to the streams, and waits until their pieces are in the outputs.
 fn pour(source: &Source, streams: &mut [Stream], pool: &Pool<Piece>) -> Result<(), Error> {
-    let mut current = None;
-    let read = source.read(
-        &mut |interval: Interval, batch: Batch, labels: &Arc<Labels>| {
-            let is_new = current.replace(interval) != Some(interval);
-            let instructions = LazyCell::new(|| batch.instructions());
-            for stream in streams.iter_mut().filter(|it| it.cutter.wants_more()) {
-                if is_new {
-                    stream.cutter.start_interval(
-                        interval,
-                        source.route.first_number(interval),
-                        labels.clone(),
-                    );
-                }
-                stream.feed(batch, || *instructions)?;
-            }
-            Ok(streams.iter().any(|stream| stream.cutter.wants_more()))
-        },
-    );
-    if let Err(Error::Output(_)) = read {
-        return read;
-    }
+    let mut written = Ok(());
+    let read = source.read(&mut |delivery| {
+        let mut unfinished = streams.iter_mut().filter(|it| it.cutter.wants_more());
+        written = unfinished.try_for_each(|stream| stream.feed(delivery));
+        written.is_ok() && streams.iter().any(|stream| stream.cutter.wants_more())
+    });
+    written?;
     // What came before an interval that failed is written too.
     for stream in streams {
         stream.finish(read.is_ok())?;
     }
     pool.drain()?;
-    read
+    Ok(read?)
 }
 
 impl Export {
@@ -190,14 +172,17 @@ impl Export {
     ) -> Result<(), Error> {
         let jobs = self.jobs.unwrap_or_else(default_jobs);
         let ranges: Vec<_> = targets.iter().map(|it| it.instructions.clone()).collect();
-        let route = Route::plan(trace, self, ranges.concat(), notify)?;
-        exported.stored = route.is_stored;
-        let source = Source {
-            trace,
-            route,
-            jobs,
+        let selection = Selection {
+            filter: self.filter.clone(),
+            intervals: self.intervals.clone(),
+            instructions: ranges.concat(),
             symbols: self.symbols,
+            counts: self.counts.clone(),
+            jobs,
         };
+        let never_stop = AtomicBool::new(false);
+        let source = Source::new(trace, &selection, &never_stop, notify)?;
+        exported.stored = source.is_stored();
         exported.records = ranges.iter().map(|ranges| vec![0; ranges.len()]).collect();
         let mut outputs = Vec::new();
         for target in targets {
@@ -219,8 +204,7 @@ impl Export {
             poured?;
             Ok::<_, Error>(cutters.map(Cutter::number).max().unwrap_or(0))
         })??;
-        let seen = reached.max(source.route.counted());
-        check_reach(&source.route.ranges, seen, &self.filter, notify)?;
+        source.check_reach(reached, notify)?;
         for output in outputs {
             output.finish()?;
         }

@@ -38,6 +38,7 @@ impl Analyses {
             recording,
             intervals: recording.range()?,
             jobs: None,
+            stop: None,
         };
         let mut work = work.clone();
         work.set_borders(Borders::find(&work.filter, &survey, &|_| {})?);

@@ -197,6 +197,7 @@ impl Prepared<'_> {
             recording: job.recording,
             intervals: job.range(),
             jobs: job.jobs,
+            stop: None,
         };
         let borders = Borders::find(&job.work.filter, &survey, notify)?;
         job.work.set_borders(borders);

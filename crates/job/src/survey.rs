@@ -31,11 +31,17 @@ pub struct Survey<'a> {
     pub intervals: Range<u32>,
     /// How many are replayed at once, if not as many as the host has room for.
     pub jobs: Option<usize>,
+    /// Once another thread sets it, the survey fails.
+    pub stop: Option<&'a AtomicBool>,
 }
 
 impl Survey<'_> {
     fn kept(&self, topic: &str) -> Results {
         Results::of(self.recording, vec![FINDINGS.into(), topic.into()])
+    }
+
+    fn is_stopped(&self) -> bool {
+        self.stop.is_some_and(|stop| stop.load(Ordering::Relaxed))
     }
 
     /// Gives `take` each interval's finding in order, until it breaks off. `topic` is all that findings depend on,
@@ -75,17 +81,19 @@ impl Survey<'_> {
             }
             has_ended.fetch_or(is_satisfied || interval.0 >= next, Ordering::Relaxed);
         };
-        let mut replay = Replay::new(self.recording)
-            .intervals(rest)
-            .only(|_| !has_ended.load(Ordering::Relaxed));
+        let goes_on = || !has_ended.load(Ordering::Relaxed) && !self.is_stopped();
+        let mut replay = Replay::new(self.recording).intervals(rest).only(|_| goes_on());
         if let Some(jobs) = self.jobs {
             replay = replay.jobs(jobs);
         }
         let summary = replay.run(&mut Surveyor {
             make: &probe,
-            has_ended: &has_ended,
+            goes_on: &goes_on,
             role: Role::Gathers(&mut merge),
         })?;
+        if self.is_stopped() {
+            refuse!("the survey was stopped");
+        }
         for report in summary.intervals {
             if !is_satisfied && let Some(failure) = report.failure {
                 refuse!("{purpose} past interval {}: {failure}", report.interval);
@@ -116,7 +124,7 @@ enum Role<'a, P> {
 
 struct Surveyor<'a, P> {
     make: &'a (dyn Fn(Interval) -> P + Sync),
-    has_ended: &'a AtomicBool,
+    goes_on: &'a (dyn Fn() -> bool + Sync),
     role: Role<'a, P>,
 }
 
@@ -124,16 +132,14 @@ impl<P: Probe> Analysis for Surveyor<'_, P> {
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
         Ok(Self {
             make: self.make,
-            has_ended: self.has_ended,
+            goes_on: self.goes_on,
             role: Role::Probes(interval, (self.make)(interval)),
         })
     }
 
     fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         match &mut self.role {
-            Role::Probes(_, probe) if !self.has_ended.load(Ordering::Relaxed) => {
-                probe.observe(batch)
-            }
+            Role::Probes(_, probe) if (self.goes_on)() => probe.observe(batch),
             _ => Err("the survey has ended".into()),
         }
     }

@@ -129,6 +129,7 @@ impl SimPoints {
             recording: trace.recording(),
             intervals: self.intervals.clone(),
             jobs: self.jobs,
+            stop: None,
         };
         Borders::find(&filter, &survey, notify)?.attach_to(&mut filter);
         let mut vectors = Filtered::new(Vectors::new(slices, self.caches), &filter);

@@ -1,13 +1,13 @@
 //! When each function of a thread begins and ends, for Perfetto.
 
-use crate::{
-    chunk::Code,
-    step::{Action, Step},
-};
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
 use tracefan_analyses::stacks::{Ending, Exit, Stack, Tree};
 use tracefan_replay::{Symbol, Task};
+use tracefan_stream::{
+    chunk::Code,
+    step::{Action, Step},
+};
 
 /// A function that has ended, or whose thread's turn has.
 pub struct Ended {

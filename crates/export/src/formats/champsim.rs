@@ -1,12 +1,12 @@
 //! ChampSim's records. Its reader tells the kind of a branch from the registers.
 
-use crate::{
-    chunk::{Chunk, Code, Part, Run},
-    step::{accesses_per_iteration, decode},
-};
 use iced_x86::{FlowControl, InstructionInfoFactory, Mnemonic, OpAccess, Register};
 use std::ops::Range;
 use tracefan_replay::{Access, Instruction};
+use tracefan_stream::{
+    chunk::{Chunk, Code, Part, Run},
+    step::{accesses_per_iteration, decode},
+};
 
 pub const RECORD_BYTES: usize = 64;
 /// The parts of a record. The second says whether it is a branch, whether that is taken, and then the registers.

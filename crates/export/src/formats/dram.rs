@@ -1,10 +1,10 @@
 //! What passes the caches, for DRAMsim3 and both versions of Ramulator.
 
 use super::Writer;
-use crate::step::Step;
 use std::io::{self, Write};
 use tracefan_analyses::cache::{Config, Hierarchy};
 use tracefan_replay::Event;
+use tracefan_stream::step::Step;
 
 #[derive(Clone, Copy)]
 pub enum Dialect {

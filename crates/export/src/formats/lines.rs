@@ -2,11 +2,11 @@
 //!
 //! There are billions of them. So a block's fetches are formatted once and then copied, and numbers do without `write!`.
 
-use crate::{
+use tracefan_replay::{Access, Instruction};
+use tracefan_stream::{
     chunk::{Chunk, Code, Part, Run},
     step::{accesses_per_iteration, decode},
 };
-use tracefan_replay::{Access, Instruction};
 
 /// What a dialect must know of an instruction to write its accesses.
 #[derive(Clone, Copy, Default)]

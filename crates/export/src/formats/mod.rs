@@ -11,10 +11,10 @@ mod perfetto;
 mod simpoint;
 mod text;
 
-use crate::{chunk::Chunk, step::Step};
 use dram::{Dialect, Dram};
 use std::{io, num::NonZeroU64};
 use tracefan_analyses::cache::Config;
+use tracefan_stream::{chunk::Chunk, step::Step};
 
 #[derive(Clone, Copy)]
 pub enum Format {

@@ -5,11 +5,11 @@ use super::{
     Writer,
     calls::{Calls, Ended},
 };
-use crate::{chunk::Chunk, step::Step};
 use serde_json::{Value, json};
 use std::io::{self, Write};
 use tracefan_analyses::stacks::Ending;
 use tracefan_replay::Task;
+use tracefan_stream::{chunk::Chunk, step::Step};
 
 const HEAD: &[u8] = br#"{"displayTimeUnit":"ns","traceEvents":["#;
 /// Each event has a line of its own.

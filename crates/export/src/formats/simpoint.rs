@@ -1,10 +1,10 @@
 //! SimPoint's basic block vectors.
 
 use super::Writer;
-use crate::step::{Step, decode};
 use iced_x86::FlowControl;
 use rustc_hash::FxHashMap;
 use std::io::{self, Write};
+use tracefan_stream::step::{Step, decode};
 
 /// SimPoint reads no longer line.
 const MAX_LINE_BYTES: usize = (1 << 20) - 2;

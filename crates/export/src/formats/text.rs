@@ -1,13 +1,13 @@
 //! Text for people: a line for each instruction, with its disassembly, and one for each access.
 
-use crate::{
-    chunk::{Chunk, Code},
-    step::{Action, Step, decode},
-};
 use iced_x86::{Formatter, IntelFormatter};
 use std::io::{self, Write};
 use tracefan_replay::{Access, AccessKind, InterruptKind, Privilege};
 use tracefan_text::words::printable;
+use tracefan_stream::{
+    chunk::{Chunk, Code},
+    step::{Action, Step, decode},
+};
 
 const LABEL_COLUMN: usize = 56;
 

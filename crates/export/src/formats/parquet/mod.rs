@@ -15,6 +15,7 @@ use parquet::{
     schema::{parser::parse_message_type, types::TypePtr},
 };
 use std::io::{self, Write};
+use tracefan_stream::chunk::Chunk;
 
 const COLUMNS: &str = "
     required int64 instruction;
@@ -75,7 +76,7 @@ pub struct RowGroup {
 }
 
 impl RowGroup {
-    pub fn of(chunk: &crate::chunk::Chunk, has_values: bool) -> io::Result<Self> {
+    pub fn of(chunk: &Chunk, has_values: bool) -> io::Result<Self> {
         rows::encode(chunk, has_values).map_err(failed)
     }
 

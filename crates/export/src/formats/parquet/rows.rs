@@ -5,10 +5,6 @@ use super::{
     dictionary::{Indexed, Runs},
     properties, schema,
 };
-use crate::{
-    chunk::{Chunk, Part},
-    step::claim_values,
-};
 use parquet::{
     column::writer::{ColumnCloseResult, ColumnWriterImpl, get_column_writer},
     data_type::{BoolType, ByteArray, ByteArrayType, DataType, Int64Type},
@@ -18,6 +14,10 @@ use parquet::{
 };
 use std::collections::BTreeMap;
 use tracefan_replay::{Access, AccessKind, Instruction, Privilege, Task};
+use tracefan_stream::{
+    chunk::{Chunk, Part},
+    step::claim_values,
+};
 
 const KINDS: [&str; 4] = ["fetch", "read", "write", "modify"];
 const FETCH: u16 = 0;

@@ -14,14 +14,14 @@ use tracefan_replay::{
 /// A block, which many chunks share.
 pub struct Code {
     block: OwnedBlock,
-    /// Only with `--symbols`.
+    /// Only if symbols are wanted.
     pub label: Option<Arc<Label>>,
-    /// What the export's format has worked out for it.
+    /// What the reader's format has worked out for it.
     prepared: OnceLock<Box<dyn Any + Send + Sync>>,
 }
 
 impl Code {
-    pub fn new(block: OwnedBlock, label: Option<Arc<Label>>) -> Self {
+    pub(crate) fn new(block: OwnedBlock, label: Option<Arc<Label>>) -> Self {
         Self {
             block,
             label,
@@ -29,7 +29,7 @@ impl Code {
         }
     }
 
-    pub fn is(&self, block: &OwnedBlock) -> bool {
+    pub(crate) fn is(&self, block: &OwnedBlock) -> bool {
         self.block == *block
     }
 
@@ -41,7 +41,7 @@ impl Code {
 
 /// How a [`Part`] is kept. It owns the next `accesses` of its chunk, and `code` is an index into the chunk's codes.
 #[derive(Clone, Copy)]
-pub enum Entry {
+pub(crate) enum Entry {
     Run {
         code: u32,
         start: u8,
@@ -72,7 +72,7 @@ pub struct Chunk {
     /// The address of the next instruction in the output, if there is one.
     pub following: Option<u64>,
     /// The first is the interval.
-    pub entries: Vec<Entry>,
+    pub(crate) entries: Vec<Entry>,
     pub codes: Vec<Arc<Code>>,
     pub tasks: Vec<Task>,
     pub accesses: Vec<Access>,
@@ -189,7 +189,7 @@ impl Chunk {
     pub fn prepared<T: Any + Send + Sync>(&self, mut prepare: impl FnMut(&Code) -> T) -> Vec<&T> {
         let prepared = self.codes.iter().map(|code| {
             let prepared = code.prepared.get_or_init(|| Box::new(prepare(code)));
-            prepared.downcast_ref().expect("an export has one format")
+            prepared.downcast_ref().expect("a stream has one format")
         });
         prepared.collect()
     }

@@ -3,7 +3,7 @@
 use crate::chunk::{Chunk, Part, claim};
 use iced_x86::{Decoder, DecoderOptions};
 use std::io;
-use tracefan_replay::{Access, Instruction, InterruptKind, Privilege, Task};
+use tracefan_replay::{Access, Instruction, InterruptKind, Interval, Privilege, Task};
 
 #[derive(Clone, Copy)]
 pub enum Action<'a> {
@@ -29,6 +29,7 @@ pub struct Step<'a> {
     values: &'a [u8],
     /// How many instructions have passed the filter before it.
     pub number: u64,
+    pub interval: Interval,
     pub task: Option<&'a Task>,
     /// The task is not that of the step before, or has another name.
     pub task_changed: bool,
@@ -42,12 +43,14 @@ pub fn value_bytes(access: &Access) -> usize {
 }
 
 /// Takes the bytes that `access` read and those that it wrote from `values`. Both are empty if there are none.
+#[inline]
 pub fn claim_values<'a>(values: &mut &'a [u8], access: &Access) -> [&'a [u8]; 2] {
     let happens = [access.kind.reads(), access.kind.writes()];
     happens.map(|happens| claim(values, if happens { access.size.into() } else { 0 }))
 }
 
 impl<'a> Step<'a> {
+    #[inline]
     pub fn instruction(&self) -> Option<Instruction<'a>> {
         match self.action {
             Action::Instruction { instruction, .. } => Some(instruction),
@@ -56,12 +59,14 @@ impl<'a> Step<'a> {
     }
 
     /// Each access with the bytes that it read and wrote.
+    #[inline]
     pub fn accesses_with_values(&self) -> impl Iterator<Item = (&'a Access, [&'a [u8]; 2])> {
         let mut rest = self.values;
         let accesses = self.accesses.iter();
         accesses.map(move |access| (access, claim_values(&mut rest, access)))
     }
 
+    #[inline]
     pub fn completes(&self) -> bool {
         matches!(
             self.action,
@@ -72,6 +77,7 @@ impl<'a> Step<'a> {
         )
     }
 
+    #[inline]
     pub fn is_user(&self) -> bool {
         self.instruction()
             .is_some_and(|instruction| instruction.privilege == Privilege::User)
@@ -108,6 +114,7 @@ pub fn decode(instruction: Instruction) -> iced_x86::Instruction {
 /// What goes from one step of a chunk to the next.
 struct Walk<'a> {
     number: u64,
+    interval: Interval,
     task: Option<&'a Task>,
     task_changed: bool,
     values: &'a [u8],
@@ -125,6 +132,7 @@ impl<'a> Walk<'a> {
             accesses,
             values,
             number: self.number,
+            interval: self.interval,
             task: self.task,
             task_changed: self.task_changed,
         };
@@ -139,6 +147,7 @@ impl Chunk {
     pub fn for_each_step(&self, mut take: impl FnMut(&Step) -> io::Result<()>) -> io::Result<()> {
         let mut walk = Walk {
             number: self.number,
+            interval: Interval(0),
             task: self.task_before.as_ref(),
             task_changed: false,
             values: &self.values,
@@ -171,7 +180,7 @@ impl Chunk {
                     walk.task = Some(task);
                     walk.task_changed = true;
                 }
-                Part::Interval(_) => {}
+                Part::Interval(interval) => walk.interval = interval,
             }
         }
         Ok(())

@@ -1,7 +1,7 @@
-//! Which intervals an export needs, and whether from the stored trace or from a replay.
+//! Which intervals a selection needs, and whether from the stored trace or from a replay.
 
-use crate::{Error, Export};
-use std::ops::Range;
+use crate::{Error, Selection};
+use std::{ops::Range, sync::atomic::AtomicBool};
 use tracefan_job::{
     Notice,
     internal::{Borders, Survey, count},
@@ -19,6 +19,7 @@ pub struct Route {
     numbers: Vec<u64>,
 }
 
+/// The same instructions as ranges in order and apart from each other. None stands for all.
 pub fn united(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     if ranges.is_empty() {
         ranges.push(0..u64::MAX);
@@ -38,21 +39,21 @@ impl Route {
     /// For a replay, this surveys as far as the start of the last range.
     pub fn plan(
         trace: &Trace,
-        export: &Export,
-        ranges: Vec<Range<u64>>,
+        selection: &Selection,
+        stop: &AtomicBool,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Self, Error> {
         let mut route = Self {
             is_stored: false,
-            filter: export.filter.clone(),
-            ranges: united(ranges),
-            intervals: export.intervals.clone(),
+            filter: selection.filter.clone(),
+            ranges: united(selection.instructions.clone()),
+            intervals: selection.intervals.clone(),
             numbers: vec![0],
         };
-        for &count in export.counts.iter().flatten() {
+        for &count in selection.counts.iter().flatten() {
             route.numbers.push(route.counted() + count);
         }
-        if !export.symbols && route.take_stored(trace)? {
+        if !selection.symbols && route.take_stored(trace)? {
             route.is_stored = true;
             // The trace was written with these.
             route.filter.function = None;
@@ -61,11 +62,12 @@ impl Route {
         }
         let survey = Survey {
             recording: trace.recording(),
-            intervals: export.intervals.clone(),
-            jobs: export.jobs,
+            intervals: selection.intervals.clone(),
+            jobs: Some(selection.jobs),
+            stop: Some(stop),
         };
         Borders::find(&route.filter, &survey, notify)?.attach_to(&mut route.filter);
-        if export.counts.is_none()
+        if selection.counts.is_none()
             && let Some(last) = route.ranges.last().filter(|last| last.start > 0)
         {
             for count in count(&survey, &route.filter, last.start)? {

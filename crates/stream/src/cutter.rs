@@ -3,6 +3,7 @@
 //! Where chunks end depends on the execution alone, so the output does not depend on the number of jobs.
 
 use crate::{
+    Delivery,
     chunk::{Chunk, Code, Entry, claim},
     labels::Labels,
     step::value_bytes,
@@ -10,7 +11,7 @@ use crate::{
 use rustc_hash::FxHashMap;
 use std::{io, ops::Range, sync::Arc};
 use tracefan_replay::{
-    Access, Batch, Interval, Task,
+    Access, Interval, Task,
     blocks::{Block, Interrupt, OwnedBlock, PerBlock, Record, Repeat, Run},
 };
 
@@ -73,7 +74,7 @@ pub struct Cutter {
     /// A full chunk that waits to learn its `following`, with its range.
     waiting: Chunk,
     waiting_range: Option<usize>,
-    interval: Interval,
+    interval: Option<Interval>,
     written_interval: Option<Interval>,
     task: Option<Task>,
     written_task: Option<Task>,
@@ -83,6 +84,7 @@ pub struct Cutter {
 }
 
 impl Cutter {
+    /// `ranges` are in order and apart from each other.
     pub fn new(ranges: Vec<Range<u64>>, capacity: usize, wants_values: bool) -> Self {
         Self {
             ranges,
@@ -97,7 +99,7 @@ impl Cutter {
             chunks: 0,
             waiting: Chunk::default(),
             waiting_range: None,
-            interval: Interval(0),
+            interval: None,
             written_interval: None,
             task: None,
             written_task: None,
@@ -123,11 +125,10 @@ impl Cutter {
         self.ranges.iter().map(taken).sum()
     }
 
-    /// The next batch is the first of `interval`. If intervals were left out, `number` is that of its first instruction.
-    pub fn start_interval(&mut self, interval: Interval, number: Option<u64>, labels: Arc<Labels>) {
-        self.labels = labels;
-        self.interval = interval;
-        self.number = number.unwrap_or(self.number);
+    fn start_interval(&mut self, first: &Delivery) {
+        self.labels = first.labels.clone();
+        self.interval = Some(first.interval);
+        self.number = first.first_number.unwrap_or(self.number);
         self.known = PerBlock::default();
         self.plain_until = 0;
     }
@@ -143,15 +144,13 @@ impl Cutter {
         u64::MAX..u64::MAX
     }
 
-    /// `instructions` counts those of the batch, which takes a pass over it.
-    pub fn feed(
-        &mut self,
-        batch: Batch,
-        instructions: impl Fn() -> u64,
-        emit: Emit,
-    ) -> io::Result<()> {
+    pub fn feed(&mut self, delivery: &Delivery, emit: Emit) -> io::Result<()> {
+        if self.interval != Some(delivery.interval) {
+            self.start_interval(delivery);
+        }
+        let batch = delivery.batch;
         let start = self.wanted().start;
-        let is_skipped = self.number < start && self.number + instructions() < start;
+        let is_skipped = self.number < start && self.number + delivery.instructions() < start;
         let mut values = batch.raw.buffer.values.as_slice();
         for (task, records) in batch.stretches() {
             if let Some(task) = task {
@@ -174,7 +173,7 @@ impl Cutter {
             }
         }
         if is_skipped {
-            self.number += instructions();
+            self.number += delivery.instructions();
         }
         Ok(())
     }
@@ -335,9 +334,11 @@ impl Cutter {
             self.chunk_range = self.range;
             self.written_interval = None;
         }
-        if self.written_interval != Some(self.interval) {
-            self.written_interval = Some(self.interval);
-            self.chunk.entries.push(Entry::Interval(self.interval));
+        if self.written_interval != self.interval
+            && let Some(interval) = self.interval
+        {
+            self.written_interval = self.interval;
+            self.chunk.entries.push(Entry::Interval(interval));
         }
         if self.task != self.written_task
             && let Some(task) = &self.task

@@ -1,4 +1,4 @@
-//! The functions and source lines of blocks, for `--symbols`.
+//! The functions and source lines of blocks.
 
 use addr2line::Loader;
 use rustc_hash::FxHashMap;
