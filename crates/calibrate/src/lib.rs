@@ -10,6 +10,7 @@ mod loading;
 mod machines;
 mod node;
 mod question;
+mod resources;
 mod sample;
 mod slurm;
 mod speed;
@@ -19,10 +20,11 @@ mod trial;
 mod typical;
 
 pub use answer::{Answer, Site};
-pub use loading::{LoadComparison, PageCache, compare_loads};
+pub use loading::{LoadComparison, MeanLoad, PageCache, compare_loads};
 pub use machines::{Options, calibrate};
 pub use node::probe;
 pub use question::{Overrides, Question, Trial};
+pub use resources::Resources;
 pub use trial::HostOverheads;
 
 use sample::{Costs, Effort};

@@ -23,6 +23,30 @@ pub struct LoadComparison {
     pub full: LoadCost,
 }
 
+/// What one way of loading takes on average.
+pub struct MeanLoad {
+    /// Its time.
+    pub milliseconds: f64,
+    /// What it reads from the store.
+    pub read_bytes: f64,
+    /// The memory that it fills.
+    pub resident_bytes: f64,
+}
+
+impl MeanLoad {
+    /// There must be a cost.
+    pub fn of(costs: &[LoadCost]) -> Self {
+        let mean = |figure: fn(&LoadCost) -> f64| {
+            costs.iter().map(figure).sum::<f64>() / costs.len() as f64
+        };
+        Self {
+            milliseconds: mean(|it| it.time.as_secs_f64() * 1e3),
+            read_bytes: mean(|it| it.bytes_read as f64),
+            resident_bytes: mean(|it| it.resident_bytes as f64),
+        }
+    }
+}
+
 /// Loads the checkpoints of `intervals` at the same time, first one way and then the other.
 pub fn compare_loads(
     recording: &Recording,

@@ -1,13 +1,13 @@
 //! `bench load`.
 
 use crate::{
-    output::{Outcome, mean, show},
+    output::{Outcome, show},
     replay::{existing, interval_range},
 };
 use indicatif::HumanBytes;
 use serde_json::{Map, Value};
 use std::{num::NonZeroU16, ops::Range, path::PathBuf};
-use tracefan_calibrate::compare_loads;
+use tracefan_calibrate::{MeanLoad, compare_loads};
 use tracefan_replay::{LoadCost, Recording};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
@@ -37,24 +37,6 @@ pub enum Command {
     },
 }
 
-/// What one way of loading takes.
-#[derive(Clone, Copy)]
-struct Figures {
-    milliseconds: f64,
-    read_bytes: f64,
-    resident_bytes: f64,
-}
-
-impl Figures {
-    fn mean(costs: &[LoadCost]) -> Self {
-        Self {
-            milliseconds: mean(costs.iter().map(|it| it.time.as_secs_f64() * 1e3)),
-            read_bytes: mean(costs.iter().map(|it| it.bytes_read as f64)),
-            resident_bytes: mean(costs.iter().map(|it| it.resident_bytes as f64)),
-        }
-    }
-}
-
 /// Prints one row with the means of the costs, and gives it as JSON.
 fn present(
     label: &str,
@@ -65,7 +47,7 @@ fn present(
     let mut line = format!("{label:>8}");
     let mut json = Map::new();
     for (mode, costs) in [("sparse", sparse), ("full", full)] {
-        let it = Figures::mean(costs);
+        let it = MeanLoad::of(costs);
         let read = HumanBytes(it.read_bytes as u64).to_string();
         let resident = HumanBytes(it.resident_bytes as u64).to_string();
         line += &format!(" {:10.1} {read:>12} {resident:>12}", it.milliseconds);
@@ -106,8 +88,8 @@ pub fn run(command: &Command) -> anyhow::Result<Outcome> {
     }
     let mut summary = present("mean", &sparse, &full, "_mean");
     summary.insert("per_interval".into(), details.into());
-    let sparse = Figures::mean(&sparse);
-    let full = Figures::mean(&full);
+    let sparse = MeanLoad::of(&sparse);
+    let full = MeanLoad::of(&full);
     show(format_args!(
         "sparse loading takes {:.1}% less time and {:.1}% less resident memory",
         100.0 * (1.0 - sparse.milliseconds / full.milliseconds),

@@ -3,7 +3,6 @@
 mod guest;
 mod interval;
 mod slowness;
-mod terminal;
 
 use crate::{
     RECORDING_FAILED, info,
@@ -13,20 +12,17 @@ use crate::{
 };
 use anyhow::Context;
 use clap::ValueEnum;
-use signal_hook::consts::{SIGINT, SIGTERM};
 use std::{
     ffi::OsString,
-    io::{self, Read},
+    io,
     path::{Path, PathBuf},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+    sync::atomic::Ordering,
     thread,
 };
 use tracefan_cpu::Model;
 use tracefan_record::{
     CheckpointMode, DirtyTracking, EngineChoice, Notice, Options, Recorder, Streams, Waker,
+    terminal,
 };
 use tracefan_store::Recording;
 
@@ -167,25 +163,6 @@ fn announce(notice: Notice) {
     }
 }
 
-/// Reading a terminal from the background would stop the whole process.
-fn stdin() -> Box<dyn Read + Send> {
-    if terminal::in_background() {
-        Box::new(io::empty())
-    } else {
-        Box::new(io::stdin())
-    }
-}
-
-/// The first signal sets the flag. One that finds it set ends the process as usual.
-fn stop_on_signals() -> io::Result<Arc<AtomicBool>> {
-    let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_default(signal, stop.clone())?;
-        signal_hook::flag::register(signal, stop.clone())?;
-    }
-    Ok(stop)
-}
-
 pub fn run(
     arguments: Arguments,
     replay: Option<replay::Arguments>,
@@ -217,7 +194,7 @@ pub fn run(
     let replay = replay
         .map(|arguments| replay::Job::new(&recording, &arguments))
         .transpose()?;
-    let stop = stop_on_signals().context("cannot handle signals")?;
+    let stop = terminal::stop_on_signals().context("cannot handle signals")?;
     let (stdout, stderr) = (
         progress.passthrough(io::stdout())?,
         progress.passthrough(io::stderr())?,
@@ -229,7 +206,7 @@ pub fn run(
     let stdin = if raw.is_some() {
         terminal::keyboard(stop.clone())
     } else {
-        stdin()
+        terminal::stdin()
     };
 
     let (recorded, replayed) = thread::scope(|scope| {

@@ -1,7 +1,7 @@
 //! What cannot be read from a kernel.
 
 use crate::{Kernel, Snapshot, TaskWatch};
-use std::sync::Arc;
+use std::{fmt, sync::Arc};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Gap {
@@ -13,6 +13,27 @@ pub enum Gap {
     Tasks,
     /// It has BTF, but keeps a process's areas in a way that is not known here.
     Mappings,
+}
+
+impl fmt::Display for Gap {
+    fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
+        let (cause, effect) = match self {
+            Self::Symbols => ("has no kallsyms that tracefan can read", "its functions"),
+            Self::Types => ("has no BTF", "tasks and the functions of programs"),
+            Self::Tasks => (
+                "keeps its running task where tracefan does not find it",
+                "tasks",
+            ),
+            Self::Mappings => (
+                "keeps mappings in a way that tracefan does not know",
+                "the functions of programs",
+            ),
+        };
+        write!(
+            f,
+            "the guest's kernel {cause}, so {effect} have no names; record with another --kernel"
+        )
+    }
 }
 
 impl Kernel {

@@ -82,7 +82,9 @@ impl Survey<'_> {
             has_ended.fetch_or(is_satisfied || interval.0 >= next, Ordering::Relaxed);
         };
         let goes_on = || !has_ended.load(Ordering::Relaxed) && !self.is_stopped();
-        let mut replay = Replay::new(self.recording).intervals(rest).only(|_| goes_on());
+        let mut replay = Replay::new(self.recording)
+            .intervals(rest)
+            .only(|_| goes_on());
         if let Some(jobs) = self.jobs {
             replay = replay.jobs(jobs);
         }

@@ -19,6 +19,7 @@ mod readiness;
 mod recorder;
 mod schedule;
 mod spending;
+pub mod terminal;
 
 pub use error::Error;
 pub use host::{cache_directory, host_cpu, host_model, kvm_device};

@@ -4,6 +4,12 @@ use rustc_hash::FxHashMap;
 use std::time::Duration;
 use tracefan_cpu::Virtual;
 
+/// A recording is slow if it took this long, and ran natively for less than this share of it.
+const NOTICEABLE: Duration = Duration::from_secs(2);
+const FAST_SHARE: f64 = 0.5;
+/// Smaller parts of the time explain nothing.
+const LEAST_SHARE: f64 = 0.05;
+
 /// What the guest's thread does.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Activity {
@@ -79,6 +85,21 @@ impl Spending {
 
     pub fn time(&self, activity: Activity) -> Duration {
         self.times[activity as usize]
+    }
+
+    /// For a slow recording on KVM: the large shares of its busy time, the largest first.
+    pub fn shares_if_slow(&self) -> Option<Vec<(Activity, f64)>> {
+        let mut busy: Vec<_> = Activity::ALL.into();
+        busy.retain(|&activity| activity != Activity::Idle);
+        busy.sort_by_key(|&activity| std::cmp::Reverse(self.time(activity)));
+        let total: Duration = busy.iter().map(|&activity| self.time(activity)).sum();
+        let share = |activity| self.time(activity).div_duration_f64(total);
+        let used_kvm = !self.time(Activity::Crossing).is_zero();
+        if total < NOTICEABLE || !used_kvm || share(Activity::Native) >= FAST_SHARE {
+            return None;
+        }
+        busy.retain(|&activity| share(activity) >= LEAST_SHARE);
+        Some(busy.into_iter().map(|it| (it, share(it))).collect())
     }
 
     pub fn costliest_hazard(&self) -> Option<&HazardPage> {

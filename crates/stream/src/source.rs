@@ -88,10 +88,21 @@ impl<'a> Source<'a> {
     /// the number `reached`.
     pub fn check_reach(&self, reached: u64, notify: &(dyn Fn(Notice) + Sync)) -> Result<(), Error> {
         let seen = reached.max(self.route.counted());
-        Ok(check_reach(self.ranges(), seen, &self.selection.filter, notify)?)
+        Ok(check_reach(
+            self.ranges(),
+            seen,
+            &self.selection.filter,
+            notify,
+        )?)
     }
 
-    fn give(&self, take: Take, interval: Interval, batch: Batch, labels: &Arc<Labels>) -> Result<(), Stop> {
+    fn give(
+        &self,
+        take: Take,
+        interval: Interval,
+        batch: Batch,
+        labels: &Arc<Labels>,
+    ) -> Result<(), Stop> {
         let delivery = Delivery {
             batch,
             interval,

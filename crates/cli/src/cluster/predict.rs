@@ -5,9 +5,8 @@ use super::{find_host, print_text, read_platform, values, write_file};
 use crate::{analyses, output::tell, units};
 use serde_json::Value;
 use std::path::{Path, PathBuf};
-use tracefan_calibrate::{HostOverheads, Overrides, Question, Site, Trial};
-use tracefan_model::predict::{Cluster, MAX_JOBS, Machines, Recording, Transfer, WorkingSet};
-use tracefan_replay::default_jobs;
+use tracefan_calibrate::{HostOverheads, Overrides, Question, Resources, Trial};
+use tracefan_model::predict::{Cluster, MAX_JOBS, Recording, Transfer, WorkingSet};
 
 #[derive(clap::Args)]
 #[command(group = clap::ArgGroup::new("source").required(true).multiple(true))]
@@ -130,13 +129,23 @@ fn working_set(text: &str) -> Result<WorkingSet, String> {
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Value> {
-    let (mut machines, site) = args.machines()?;
+    let options = &args.options;
+    let platform = options.platform.as_deref();
+    let resources = Resources {
+        cluster: platform.map(|path| options.cluster(path)).transpose()?,
+        cores_per_node: options.cores_per_node,
+        jobs: options.jobs,
+        queue_seconds: options.queue_wait,
+        startup_seconds: options.job_startup,
+    };
+    let is_recorded = args.directory.is_some() || args.costs.is_some();
+    let (mut machines, site) = resources.machines(is_recorded);
     machines.usage = args.views.slice();
     let question = Question {
         machines,
         site,
-        jobs: args.options.jobs,
-        has_migrations: args.options.migrate_every.is_some(),
+        jobs: options.jobs,
+        has_migrations: options.migrate_every.is_some(),
         overrides: args.planned.overrides(),
     };
     let answer = if let Some(path) = &args.costs {
@@ -158,12 +167,12 @@ pub fn run(args: &Args) -> anyhow::Result<Value> {
         question.typical_run(args.runtime.expect("one source is required"))?
     };
     let held = answer.prediction.point.jobs;
-    if let Some(asked) = args.options.jobs.filter(|&asked| asked > held) {
+    if let Some(asked) = options.jobs.filter(|&asked| asked > held) {
         tell(format_args!(
             "the platform's cores and memory hold only {held} of the {asked} jobs"
         ));
     }
-    if let Some(path) = &args.options.plot {
+    if let Some(path) = &options.plot {
         write_file(path, &answer.prediction.svg())?;
     }
     args.views.write(answer.prediction.usage.as_ref())?;
@@ -181,31 +190,6 @@ fn host_overheads() -> HostOverheads {
         crossing: kvm.crossing_time,
         first_touch: kvm.first_touch_time,
     })
-}
-
-impl Args {
-    fn machines(&self) -> anyhow::Result<(Machines, Site)> {
-        let options = &self.options;
-        let has_batch = options.queue_wait.or(options.job_startup).is_some();
-        let is_recorded = self.directory.is_some() || self.costs.is_some();
-        let (mut machines, site) = match (&options.platform, options.cores_per_node) {
-            (Some(path), _) => (Machines::of(options.cluster(path)?), Site::Platform),
-            (_, Some(cores)) => (Machines::alike(cores), Site::Nodes { cores }),
-            _ if is_recorded => {
-                let cores = default_jobs();
-                let widest = cores.max(options.jobs.unwrap_or(0));
-                (Machines::alike(widest), Site::ThisMachine { cores })
-            }
-            _ if has_batch => (Machines::alike(1), Site::Nodes { cores: 1 }),
-            _ => (Machines::alike(1), Site::SingleCores),
-        };
-        if has_batch {
-            let batch = machines.batch.get_or_insert_default();
-            batch.queue_seconds = options.queue_wait.unwrap_or(batch.queue_seconds);
-            batch.startup_seconds = options.job_startup.unwrap_or(batch.startup_seconds);
-        }
-        Ok((machines, site))
-    }
 }
 
 impl Planned {

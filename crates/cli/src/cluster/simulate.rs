@@ -6,7 +6,7 @@ use crate::output::tell;
 use serde_json::{Map, Value, json};
 use std::io::{Read, Write};
 use std::path::PathBuf;
-use tracefan_model::workload::{Fate, Options, Outcome, simulate};
+use tracefan_model::workload::{Options, Outcome, Tally, simulate};
 use tracefan_model::{Failure, Platform, mpi};
 
 /// How many activities a warning names.
@@ -90,8 +90,10 @@ fn run_mpi(args: &Args) -> anyhow::Result<Value> {
     Ok(json!({"ranks": outcome.finishes.len(), "makespan_seconds": outcome.seconds}))
 }
 
-/// Says why activities have no finish time. Both lists have positions in the workload.
-fn explain(outcome: &Outcome, failed: &[(usize, Failure)], deadlocked: &[usize], max_rounds: u32) {
+/// Says why activities have no finish time.
+fn explain(outcome: &Outcome, tally: &Tally, max_rounds: u32) {
+    let failed = &tally.failed;
+    let deadlocked = &tally.deadlocked;
     let id = |&position: &usize| outcome.id(position).unwrap_or_default();
     for (position, failure) in failed.iter().take(NAMED) {
         let mut line = format!("`{}` failed: {failure}", id(position));
@@ -120,35 +122,19 @@ fn explain(outcome: &Outcome, failed: &[(usize, Failure)], deadlocked: &[usize],
 }
 
 fn summarise(outcome: &Outcome, max_rounds: u32) -> Value {
-    let mut makespan = 0.0_f64;
-    let mut finished = 0;
-    let mut skipped = 0;
-    let mut failed = Vec::new();
-    let mut deadlocked = Vec::new();
-    for (position, fate) in outcome.fates().enumerate() {
-        match fate {
-            Fate::Finished(date) => {
-                makespan = makespan.max(date);
-                finished += 1;
-            }
-            Fate::Failed(failure) => failed.push((position, failure)),
-            Fate::Skipped => skipped += 1,
-            Fate::Deadlocked => deadlocked.push(position),
-        }
-    }
-    failed.sort_by_key(|it| it.1 != Failure::Diverged);
-    explain(outcome, &failed, &deadlocked, max_rounds);
+    let tally = outcome.tally();
+    explain(outcome, &tally, max_rounds);
     let migrations: Map<_, _> = outcome
         .migrations()
         .map(|(id, report)| (id.into(), json!(report)))
         .collect();
     json!({
         "activities": outcome.fates().len(),
-        "finished": finished,
-        "failed": failed.len(),
-        "skipped": skipped,
-        "deadlocked": deadlocked.len(),
-        "makespan_seconds": makespan,
+        "finished": tally.finished,
+        "failed": tally.failed.len(),
+        "skipped": tally.skipped,
+        "deadlocked": tally.deadlocked.len(),
+        "makespan_seconds": tally.makespan,
         "migrations": migrations,
     })
 }

@@ -1,6 +1,5 @@
 //! The flags that say what the guest has of the host.
 
-use super::terminal;
 use clap::builder::{OsStringValueParser, TypedValueParser};
 use std::{
     env,
@@ -9,7 +8,7 @@ use std::{
     os::unix::ffi::OsStrExt,
     path::PathBuf,
 };
-use tracefan_record::{Forward, Limits, Root, Setup};
+use tracefan_record::{Forward, Limits, Root, Setup, terminal};
 
 #[derive(clap::Args)]
 #[group(id = "guest")]

@@ -1,14 +1,7 @@
 //! Says where a slow recording's time went, and what would help.
 
 use serde_json::Value;
-use std::time::Duration;
 use tracefan_record::{Activity, Spending};
-
-/// A recording is slow if it took this long, and ran natively for less than this share of it.
-const NOTICEABLE: Duration = Duration::from_secs(2);
-const FAST_SHARE: f64 = 0.5;
-/// Smaller parts of the time are not listed.
-const LISTED_SHARE: f64 = 0.05;
 
 /// Its key in the JSON summary, and its name in a sentence.
 fn names(activity: Activity) -> (&'static str, &'static str) {
@@ -45,21 +38,14 @@ fn remedy(activity: Activity, spending: &Spending) -> String {
 
 /// Nothing for a recording that was fast, or that had no KVM.
 pub fn explain(spending: &Spending) -> Vec<String> {
-    let mut busy: Vec<_> = Activity::ALL.into();
-    busy.retain(|&activity| activity != Activity::Idle);
-    busy.sort_by_key(|&activity| std::cmp::Reverse(spending.time(activity)));
-    let total: Duration = busy.iter().map(|&activity| spending.time(activity)).sum();
-    let share = |activity| spending.time(activity).div_duration_f64(total);
-    let used_kvm = !spending.time(Activity::Crossing).is_zero();
-    if total < NOTICEABLE || !used_kvm || share(Activity::Native) >= FAST_SHARE {
+    let Some(shares) = spending.shares_if_slow() else {
         return Vec::new();
-    }
-    busy.retain(|&activity| share(activity) >= LISTED_SHARE);
+    };
     let part =
-        |&activity: &Activity| format!("{:.0}% {}", 100.0 * share(activity), names(activity).1);
-    let parts: Vec<_> = busy.iter().map(part).collect();
-    let worst = busy.iter().find(|&&activity| activity != Activity::Native);
-    let advice = worst.map(|&worst| remedy(worst, spending));
+        |&(activity, share): &(_, f64)| format!("{:.0}% {}", 100.0 * share, names(activity).1);
+    let parts: Vec<_> = shares.iter().map(part).collect();
+    let worst = shares.iter().find(|(it, _)| *it != Activity::Native);
+    let advice = worst.map(|&(worst, _)| remedy(worst, spending));
     let time = format!("the recording was slow: {}", parts.join(", "));
     [time].into_iter().chain(advice).collect()
 }

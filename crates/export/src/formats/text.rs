@@ -3,11 +3,11 @@
 use iced_x86::{Formatter, IntelFormatter};
 use std::io::{self, Write};
 use tracefan_replay::{Access, AccessKind, InterruptKind, Privilege};
-use tracefan_text::words::printable;
 use tracefan_stream::{
     chunk::{Chunk, Code},
     step::{Action, Step, decode},
 };
+use tracefan_text::words::printable;
 
 const LABEL_COLUMN: usize = 56;
 

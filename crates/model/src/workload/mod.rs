@@ -8,7 +8,7 @@ mod run;
 mod syntax;
 mod table;
 
-pub use outcome::{Fate, Outcome};
+pub use outcome::{Fate, Outcome, Tally};
 
 use crate::{error::Result, platform::Platform, vm::Strategy};
 use std::ops::Range;

@@ -19,6 +19,22 @@ pub enum Fate {
     Deadlocked,
 }
 
+/// The fates of a workload's activities, summed up.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Tally {
+    /// The last date at which one finished.
+    pub makespan: f64,
+    /// How many finished.
+    pub finished: usize,
+    /// How many were skipped.
+    pub skipped: usize,
+    /// The positions of those that failed, with migrations that diverged first.
+    pub failed: Vec<(usize, Failure)>,
+    /// The positions of those that wait for ever.
+    pub deadlocked: Vec<usize>,
+}
+
 /// How far an activity has got, in eight bytes: the bits of its finish date, or with the sign set
 /// one of the marks or the number of activities that it waits for.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -71,6 +87,24 @@ impl Outcome {
                 Progress::SKIPPED => Fate::Skipped,
                 _ => Fate::Deadlocked,
             })
+    }
+
+    /// Sums up the fates.
+    pub fn tally(&self) -> Tally {
+        let mut tally = Tally::default();
+        for (position, fate) in self.fates().enumerate() {
+            match fate {
+                Fate::Finished(date) => {
+                    tally.makespan = tally.makespan.max(date);
+                    tally.finished += 1;
+                }
+                Fate::Failed(failure) => tally.failed.push((position, failure)),
+                Fate::Skipped => tally.skipped += 1,
+                Fate::Deadlocked => tally.deadlocked.push(position),
+            }
+        }
+        tally.failed.sort_by_key(|it| it.1 != Failure::Diverged);
+        tally
     }
 
     /// The id of the activity at this position of the file, counted from 0.

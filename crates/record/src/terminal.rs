@@ -1,12 +1,16 @@
-//! Lends the user's terminal to the guest.
+//! Lends the user's terminal to the guest, and lets keys and signals stop the recording.
 
+use crate::{Terminal, Waker, Window};
 use nix::{
     libc::{STDOUT_FILENO, TIOCGWINSZ},
     pty::Winsize,
     sys::termios::{SetArg, Termios, cfmakeraw, tcgetattr, tcsetattr},
     unistd::{getpgrp, tcgetpgrp},
 };
-use signal_hook::{consts::SIGWINCH, iterator::Signals};
+use signal_hook::{
+    consts::{SIGINT, SIGTERM, SIGWINCH},
+    iterator::Signals,
+};
 use std::{
     io::{self, IsTerminal, Read},
     sync::{
@@ -15,13 +19,12 @@ use std::{
     },
     thread,
 };
-use tracefan_record::{Terminal, Waker, Window};
 
 /// Ctrl-C belongs to the guest's terminal, so Ctrl-] three times in a row stops the recording.
 const ESCAPE: u8 = 0x1d;
 const ESCAPES_TO_STOP: usize = 3;
 
-pub fn in_background() -> bool {
+fn in_background() -> bool {
     io::stdin().is_terminal() && tcgetpgrp(io::stdin()) != Ok(getpgrp())
 }
 
@@ -99,4 +102,23 @@ impl Read for Keyboard {
 /// Standard input, watched for the keys that set `stop`.
 pub fn keyboard(stop: Arc<AtomicBool>) -> Box<dyn Read + Send> {
     Box::new(Keyboard { escapes: 0, stop })
+}
+
+/// Reading a terminal from the background would stop the whole process.
+pub fn stdin() -> Box<dyn Read + Send> {
+    if in_background() {
+        Box::new(io::empty())
+    } else {
+        Box::new(io::stdin())
+    }
+}
+
+/// The first signal sets the flag. One that finds it set ends the process as usual.
+pub fn stop_on_signals() -> io::Result<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_default(signal, stop.clone())?;
+        signal_hook::flag::register(signal, stop.clone())?;
+    }
+    Ok(stop)
 }
