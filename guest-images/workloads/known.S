@@ -3,7 +3,7 @@
 
 #define BUFFER 0x20000000
 #define BUFFER_BYTES 0x100000
-#define ITERATIONS 8000000
+#define ITERATIONS 16000000
 
 	.intel_syntax noprefix
 	.globl _start

@@ -15,8 +15,13 @@ NATIVE int main(int count, char **arguments) {
         return 1;
     unsigned long digest = 0;
     for (int pass = 0; pass < 2; pass++)
-        for (long i = 0; i < bytes / 8; i += 8)
+        for (long i = 0; i < bytes / 8; i += 8) {
             digest = digest * 31 + words[i] + words[i % 65536];
+            // Without a stretch that has no page fault, nothing would run natively.
+            if (i % (1 << 19) == 0)
+                for (long round = 0; round < 1000000; round++)
+                    digest = digest * 31 + words[round % 65536];
+        }
     printf("%lu\n", digest);
     return 0;
 }

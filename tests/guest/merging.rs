@@ -15,8 +15,9 @@ fn a_damaged_trace_of_the_right_size_is_replaced_or_named_as_a_gap() {
     }
     scratch.run("merge rec a b").succeeded().verified();
 
-    let intact = flip_a_byte(&trace);
+    flip_a_byte(&trace);
     scratch.run("merge rec a").failed(1, &["intervals 3..4"]);
     scratch.run("merge rec a b").succeeded().verified();
-    assert!(fs::read(&trace).unwrap() == intact);
+    let replayed = fs::read(scratch.path("b/trace/00000003")).unwrap();
+    assert!(fs::read(&trace).unwrap() == replayed);
 }

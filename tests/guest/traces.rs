@@ -11,7 +11,7 @@ use tracefan_replay::{AccessKind, Event, InterruptKind, Interval, Privilege, Tra
 
 const CODE: std::ops::Range<u64> = 0x1000_0000..0x1001_0000;
 const BUFFER: u64 = 0x2000_0000;
-const ITERATIONS: u64 = 8_000_000;
+const ITERATIONS: u64 = 16_000_000;
 
 /// The address and length of each instruction that `workloads/known.S` runs.
 fn known_instructions(entry: u64) -> impl Iterator<Item = (u64, usize)> {
