@@ -92,6 +92,22 @@ def jobs(bench: Bench) -> Iterator[Row]:
         }
 
 
+def cpus(bench: Bench) -> Iterator[Row]:
+    """The same work on one CPU and on several."""
+    for name, make in workloads.PARALLEL.items():
+        workload = make(bench.directory, 5 * bench.scale)
+
+        def seconds(count: int, workload: workloads.Workload = workload) -> float:
+            return float(bench.record(workload, f"--cpus={count}")["workload_seconds"])
+
+        row = {"workload": name}
+        for count in (2, 4, 8, 16):
+            pairs = sorted(((seconds(count), seconds(1)) for _ in range(bench.rounds)), key=lambda it: it[0] / it[1])
+            several, one = pairs[len(pairs) // 2]
+            row[f"{count} CPUs, × one"] = f"{several / one:.2f}"
+        yield row
+
+
 def pause(bench: Bench) -> Iterator[Row]:
     for mode in ("copy-on-write", "stop-and-copy"):
         ours = bench.record(
@@ -186,6 +202,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Row]]] = {
         replay,
         analyses,
         jobs,
+        cpus,
         pause,
         modes,
         loading,
@@ -202,7 +219,7 @@ def main() -> None:
     parser.add_argument("benchmarks", nargs="*", metavar="|".join(BENCHMARKS), help="default: all")
     parser.add_argument("--workload", action="append", choices=[*workloads.ALL, *EVERYDAY], help="default: all")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the length of the workloads")
-    parser.add_argument("--rounds", type=int, default=3, help="of recording, jobs and prediction")
+    parser.add_argument("--rounds", type=int, default=3, help="of recording, jobs, cpus and prediction")
     arguments = parser.parse_args()
     for name in set(arguments.benchmarks) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {name}")

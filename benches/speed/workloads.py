@@ -83,3 +83,18 @@ ALL: dict[str, Callable[[Path, float], Workload]] = {"xz": xz, "sqlite3": sqlite
 def memory(directory: Path, fill_mib: int, set_mib: int, seconds: float) -> Workload:
     output(["gcc", "-O2", "-o", str(directory / "memory"), str(Path(__file__).with_name("memory.c"))])
     return Workload(["./memory", str(fill_mib), str(set_mib), str(seconds)])
+
+
+def parallel_xz(directory: Path, scale: float) -> Workload:
+    files = xz(directory, scale).files
+    return Workload(["xz", "-6", "-T4", "--block-size=1MiB", "-c", files[0].name], files)
+
+
+def barriers(directory: Path, scale: float) -> Workload:
+    """OpenMP starts a thread for each CPU."""
+    source = Path(__file__).resolve().parents[2] / "tests/cases/cpus/barriers.c"
+    output(["cc", "-O2", "-fopenmp", str(source), "-o", "barriers"], directory)
+    return Workload(["./barriers", str(int(1_000_000 * scale))])
+
+
+PARALLEL: dict[str, Callable[[Path, float], Workload]] = {"xz -T4": parallel_xz, "OpenMP, 1,000 barriers": barriers}

@@ -316,6 +316,69 @@ fn each_call_of_two_preempted_threads_is_counted_once_in_both_directions() {
 }
 
 #[test]
+fn threads_on_several_cpus_are_stepped_and_watched_across_their_turns() {
+    let scratch = Scratch::new();
+    scratch.parallel_case("neighbours", "-O0");
+    scratch.record("--cpus 2 --quantum 100 -- ./neighbours 300", 0);
+    let line = "neighbours.c:30";
+    let count = [
+        &format!("break {line}"),
+        "ignore $bpnum 1000",
+        "continue",
+        "info breakpoints",
+    ];
+    scratch.gdb("", &count).has(&["already hit 600 times"]);
+
+    let registers = "printf \"at %d %lx %ld\\n\", $_thread, $rip, round";
+    let start = format!("tbreak {line} if round == 150");
+    let steps = [
+        &start,
+        "continue",
+        "info threads",
+        registers,
+        "stepi 250",
+        registers,
+        "reverse-stepi 250",
+        registers,
+    ];
+    let transcript = scratch.gdb("", &steps);
+    transcript.has(&["running on CPU"]);
+    let places = transcript.after("at ");
+    assert!(
+        places.len() == 3 && places[0] == places[2] && places[0] != places[1],
+        "{places:?}"
+    );
+
+    let writes = [
+        "break main",
+        "continue",
+        "watch counters[1].count",
+        "ignore $bpnum 299",
+        "continue",
+        "print cpu",
+    ];
+    scratch
+        .gdb("", &writes)
+        .has(&["New value = 300", "$1 = 1"])
+        .lacks("is written by");
+
+    let place = "printf \"at %d %lx\\n\", $_thread, $rip";
+    let steps = [
+        "tbreak __x64_sys_sched_setaffinity",
+        "continue",
+        "info threads",
+        place,
+        "stepi 250",
+        "reverse-stepi 250",
+        place,
+    ];
+    let transcript = scratch.gdb("--kernel", &steps);
+    transcript.has(&["on CPU 0", "on CPU 1"]);
+    let places = transcript.after("at ");
+    assert!(places.len() == 2 && places[0] == places[1], "{places:?}");
+}
+
+#[test]
 fn the_kernel_stops_in_a_system_call_by_its_name_from_kallsyms() {
     let transcript = recorded("crash", "-- ./crash", 139).gdb(
         "--kernel",

@@ -13,6 +13,7 @@ pub mod cache;
 mod interrupts;
 mod mix;
 mod profile;
+mod sharing;
 mod syscalls;
 mod working_sets;
 

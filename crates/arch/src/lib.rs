@@ -6,16 +6,19 @@
 
 pub mod address;
 mod behaviour;
+mod cpus;
 pub mod fpu;
 mod frame_set;
 mod io;
 mod model;
 mod ram;
 pub mod state;
+mod topology;
 pub mod trace;
 
 pub use address::{Frame, PAGE_SIZE, Page, Physical, Virtual};
 pub use behaviour::{Behaviour, Revision};
+pub use cpus::{Cpus, MAX_CPUS, Start, Switch, Waiting};
 pub use fpu::{Approximations, Fpu, X87};
 pub use frame_set::FrameSet;
 pub use io::{Input, Output};

@@ -1,6 +1,6 @@
-//! The architectural state: all that a checkpoint holds of the CPU.
+//! The architectural state: all that a checkpoint holds of the CPUs.
 
-use crate::{Fpu, Physical, Virtual};
+use crate::{Cpus, Fpu, Physical, Virtual};
 use serde::{Deserialize, Serialize};
 
 /// Indices of the general registers, in the order of their encoding.
@@ -88,10 +88,12 @@ pub struct UserState {
     pub fpu: Fpu,
 }
 
+/// The registers of the running CPU, and the other CPUs.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct State {
     pub user: UserState,
     pub system: System,
+    pub cpus: Cpus,
 }
 
 /// A look at the registers of a running CPU, which costs less than its whole [`State`].
@@ -122,36 +124,75 @@ impl State {
                 ..UserState::default()
             },
             system,
+            cpus: Cpus::default(),
         }
+    }
+
+    /// `swapgs` moves the kernel's base between these two.
+    pub fn gs_bases(&self) -> [u64; 2] {
+        [self.user.gs_base, self.system.kernel_gs_base]
+    }
+
+    /// The registers of each CPU, in the order of their numbers.
+    pub fn each_cpu(&self) -> Vec<(&UserState, &System)> {
+        let waiting = self.cpus.waiting.values();
+        let mut all: Vec<_> = waiting.map(|cpu| (&cpu.user, &cpu.system)).collect();
+        all.insert(self.cpus.running.into(), (&self.user, &self.system));
+        all
     }
 
     /// Names the first register that differs, with its value here and in `recorded`.
     pub fn first_difference(&self, recorded: &State) -> Option<String> {
-        let words = |state: &State| {
-            let user = &state.user;
-            let system = &state.system;
-            let others = [
-                ("rflags", user.rflags),
-                ("fs base", user.fs_base),
-                ("gs base", user.gs_base),
-                ("cr2", system.cr2),
-                ("cr3", system.cr3),
-            ];
-            [("rip", user.rip)]
-                .into_iter()
-                .chain(GPR_NAMES.into_iter().zip(user.gpr))
-                .chain(others)
-        };
-        let word = words(self)
-            .zip(words(recorded))
-            .find(|(ours, theirs)| ours != theirs);
-        word.map(|((name, ours), (_, theirs))| format!("{name} is {ours:#x}, recorded {theirs:#x}"))
-            .or_else(|| self.user.fpu.first_difference(&recorded.user.fpu))
-            .or_else(|| {
-                let ours = &self.system;
-                let theirs = &recorded.system;
-                (ours != theirs)
-                    .then(|| format!("the system registers are {ours:x?}, recorded {theirs:x?}"))
+        let turn = |state: &State| format!("{} of {}", state.cpus.running, state.cpus.count());
+        if turn(self) != turn(recorded) {
+            return Some(format!(
+                "CPU {} runs, recorded {}",
+                turn(self),
+                turn(recorded)
+            ));
+        }
+        let mut pairs = self
+            .each_cpu()
+            .into_iter()
+            .zip(recorded.each_cpu())
+            .enumerate();
+        pairs.find_map(|(number, (ours, theirs))| {
+            let difference = first_difference(ours, theirs)?;
+            Some(if self.cpus.are_several() {
+                format!("on CPU {number}, {difference}")
+            } else {
+                difference
             })
+        })
     }
+}
+
+fn first_difference(
+    ours: (&UserState, &System),
+    recorded: (&UserState, &System),
+) -> Option<String> {
+    let words = |(user, system): (&UserState, &System)| {
+        let others = [
+            ("rflags", user.rflags),
+            ("fs base", user.fs_base),
+            ("gs base", user.gs_base),
+            ("cr2", system.cr2),
+            ("cr3", system.cr3),
+        ];
+        [("rip", user.rip)]
+            .into_iter()
+            .chain(GPR_NAMES.into_iter().zip(user.gpr))
+            .chain(others)
+    };
+    let mut pairs = words(ours).zip(words(recorded));
+    if let Some(((name, ours), (_, theirs))) = pairs.find(|(ours, theirs)| ours != theirs) {
+        return Some(format!("{name} is {ours:#x}, recorded {theirs:#x}"));
+    }
+    let (our_user, our_system) = ours;
+    let (their_user, their_system) = recorded;
+    if let Some(difference) = our_user.fpu.first_difference(&their_user.fpu) {
+        return Some(difference);
+    }
+    (our_system != their_system)
+        .then(|| format!("the system registers are {our_system:x?}, recorded {their_system:x?}"))
 }

@@ -33,6 +33,9 @@ pub struct FilterArguments {
     /// Only the thread with this id in the guest
     #[arg(long, value_name = "N", help_heading = "Filter")]
     thread: Option<u32>,
+    /// Only what runs on the guest's CPU with this number, from 0
+    #[arg(long, value_name = "N", help_heading = "Filter")]
+    on_cpu: Option<u8>,
     /// Only from each entry of this function to its return, callees included, in the thread that called it
     #[arg(long, value_name = "NAME", value_parser = NonEmptyStringValueParser::new(), help_heading = "Filter")]
     function: Option<String>,
@@ -54,6 +57,7 @@ impl FilterArguments {
             process: self.process.clone(),
             pid: self.pid,
             thread: self.thread,
+            on_cpu: self.on_cpu,
             function: self.function.clone(),
             region: self.region.clone(),
             values: self.values,

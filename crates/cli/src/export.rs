@@ -13,10 +13,10 @@ use std::{
     num::{NonZeroU64, NonZeroUsize},
     ops::Range,
     os::fd::AsFd,
-    path::PathBuf,
+    path::{Path, PathBuf},
 };
 use tracefan_analyses::cache::{CacheFlag, Config};
-use tracefan_export::{Destination, Error, Export, Format, Target};
+use tracefan_export::{Destination, Error, Export, Format, Split, Target, Written};
 use tracefan_job::{Notice, Trace};
 use tracefan_text::{ranges::instruction_range, units::count};
 
@@ -44,6 +44,12 @@ pub enum Name {
     Parquet,
 }
 
+#[derive(Clone, Copy, clap::ValueEnum)]
+enum Unit {
+    Cpu,
+    Thread,
+}
+
 #[derive(clap::Args)]
 pub struct Arguments {
     /// The recording
@@ -55,6 +61,9 @@ pub struct Arguments {
     /// Where to write it; .xz, .gz or .zst compresses it [default: standard output]
     #[arg(long, value_name = "FILE")]
     output: Option<PathBuf>,
+    /// Write a file for each of these, with its number in the name, as in run.cpu0.champsim.xz
+    #[arg(long, value_enum, value_name = "BY", requires = "output")]
+    split: Option<Unit>,
     /// Give physical addresses in lackey and dinero
     #[arg(long)]
     physical: bool,
@@ -106,6 +115,36 @@ pub fn tell_remarks(notice: Notice) {
     }
 }
 
+fn run_split(
+    export: &Export,
+    trace: &Trace,
+    unit: Unit,
+    ranges: &[Range<u64>],
+    path: &Path,
+) -> anyhow::Result<Outcome> {
+    let split = match unit {
+        Unit::Cpu => Split::Cpu,
+        Unit::Thread => Split::Thread,
+    };
+    let exported = export.run_split(trace, split, ranges.into(), path, &tell_remarks)?;
+    if split == Split::Thread || export.format.shows_tasks() {
+        crate::kernel_gaps::warn(trace.recording());
+    }
+    let mut files = Vec::new();
+    for Written { path, records } in &exported.files {
+        let path = path.display().to_string();
+        tell(format_args!(
+            "exported  {} to {path}",
+            counted(*records, "record")
+        ));
+        files.push(json!({"path": path, "records": records}));
+    }
+    let records: u64 = exported.files.iter().map(|file| file.records).sum();
+    Ok(Outcome::done(
+        json!({"instructions": exported.instructions, "records": records, "replayed": !exported.stored, "files": files}),
+    ))
+}
+
 pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     let trace = Trace::open(&arguments.directory)?;
     let path = arguments.output.as_deref();
@@ -128,6 +167,9 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         counts: None,
         jobs: arguments.jobs.map(NonZeroUsize::get),
     };
+    if let (Some(unit), Some(path)) = (arguments.split, path) {
+        return run_split(&export, &trace, unit, &arguments.instructions, path);
+    }
     let destination = match path {
         Some(path) => Destination::create(path, trace.recording())?,
         None => Destination::Stream(File::from(io::stdout().as_fd().try_clone_to_owned()?)),

@@ -162,9 +162,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         printable(&header.command.join(" "))
     ));
     show(format_args!(
-        "guest     {}, {}, {}",
+        "guest     {}, {}, {}, {}",
         printable(&header.kernel),
         header.model.name(),
+        counted(header.cpus, "CPU"),
         HumanBytes(header.memory_bytes)
     ));
     show(format_args!(

@@ -19,10 +19,10 @@ use std::{
     sync::atomic::Ordering,
     thread,
 };
-use tracefan_cpu::Model;
+use tracefan_cpu::{MAX_CPUS, Model};
 use tracefan_record::{
-    CheckpointMode, DirtyTracking, EngineChoice, Notice, Options, Recorder, Streams, Waker,
-    terminal,
+    CheckpointMode, DirtyTracking, EngineChoice, Notice, Options, Quantum, Recorder, Streams,
+    Waker, terminal,
 };
 use tracefan_store::Recording;
 
@@ -68,6 +68,17 @@ pub struct Arguments {
     /// The guest's memory
     #[arg(long, default_value = "2G", value_name = "SIZE", value_parser = units::bytes, help_heading = "Guest")]
     memory: u64,
+    /// How many CPUs the guest has; they take turns on one thread of the host
+    #[arg(long, default_value = "1", value_name = "N", value_parser = cpu_count, help_heading = "Guest")]
+    cpus: u8,
+    /// How long a CPU runs while another waits: a time, or a number of instructions, such as 5k, which leaves KVM out
+    #[arg(
+        long,
+        default_value = "10ms",
+        value_name = "LENGTH",
+        help_heading = "Guest"
+    )]
+    quantum: Quantum,
     #[command(flatten)]
     guest: guest::Arguments,
     /// What runs the guest's user mode
@@ -115,12 +126,22 @@ pub struct Arguments {
     command: Vec<OsString>,
 }
 
+fn cpu_count(text: &str) -> Result<u8, String> {
+    let count = text
+        .parse()
+        .ok()
+        .filter(|count| (1..=MAX_CPUS).contains(count));
+    count.ok_or_else(|| format!("a guest has from 1 to {MAX_CPUS} CPUs"))
+}
+
 impl Arguments {
     fn into_options(self, jobs: usize) -> anyhow::Result<Options> {
         Ok(Options {
             setup: self.guest.into_setup(self.command)?,
             kernel: self.kernel,
             memory_bytes: self.memory,
+            cpus: self.cpus,
+            quantum: self.quantum,
             model: self.cpu.map(|cpu| match cpu {
                 Cpu::V2 => Model::V2,
                 Cpu::V3 => Model::V3,

@@ -1,8 +1,8 @@
 //! The CPU's fields, and access to its registers from outside.
 
 use crate::{
-    ARITHMETIC_FLAGS, Behaviour, Exit, Fpu, Input, Model, Output, Pager, Ram, Refusal, Revision,
-    State, Stops, System, UserState, Virtual,
+    ARITHMETIC_FLAGS, Behaviour, Cpus, Exit, Fpu, Input, Model, Output, Pager, Ram, Refusal,
+    Revision, State, Stops, System, UserState, Virtual, Waiting,
     behaviour::Borrowed,
     blocks::{Blocks, Stamps},
     breakpoint::Breakpoint,
@@ -61,7 +61,7 @@ macro_rules! boxed_cpu {
     }};
 }
 
-/// One x86-64 CPU in 64-bit mode, with the memory that it runs on.
+/// The running x86-64 CPU of a guest, in 64-bit mode, with the memory that it runs on.
 ///
 /// Its tables are used all over, so it is aligned to lie in huge pages.
 #[repr(C, align(0x20_0000))]
@@ -119,6 +119,7 @@ pub struct Cpu {
     pub(crate) broken: &'static [u8],
     /// Room for the operands of string instructions.
     pub(crate) string_buffers: [Vec<u8>; 2],
+    pub(crate) cpus: Cpus,
     pub(crate) tables: Tables,
 }
 
@@ -162,6 +163,7 @@ impl Cpu {
             hot: crate::compile::HOT,
             broken: &[],
             string_buffers: Default::default(),
+            cpus: Cpus::default(),
         };
         cpu.tables.tlb.initialise();
         cpu.tables.jumps.clear();
@@ -177,11 +179,11 @@ impl Cpu {
     }
 
     pub fn state(&self) -> State {
-        let mut user = self.user_state();
-        user.rflags = self.stacked_rflags();
+        let Waiting { user, system } = self.running_registers();
         State {
             user,
-            system: self.system.clone(),
+            system,
+            cpus: self.cpus.clone(),
         }
     }
 
@@ -192,6 +194,7 @@ impl Cpu {
             self.resume_after(0);
         }
         self.system = state.system.clone();
+        self.cpus = state.cpus.clone();
         self.answer = None;
         self.dialogue = Dialogue::default();
         self.exits.clear();

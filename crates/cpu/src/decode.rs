@@ -280,7 +280,9 @@ impl Cpu {
                 return block.push(branch_to(start), Handlers::same(Cpu::leave_at_cut), None);
             }
             block.ends.push(decoder.position() as u16);
-            if insn::is_nop(&instruction)
+            let offers_turn =
+                instruction.mnemonic() == iced_x86::Mnemonic::Pause && self.cpus.are_several();
+            if insn::is_nop(&instruction) && !offers_turn
                 || bytes[start.wrapping_sub(rip) as usize..decoder.position()] == *self.broken
             {
                 previous = Instruction::default();

@@ -10,6 +10,8 @@ pub enum Exit {
     Breakpoint,
     /// `hlt` has run.
     Halt,
+    /// `pause` has run, in a guest with several CPUs.
+    Pause,
     /// The instruction at RIP needs [`crate::Cpu::answer`] before it can run.
     Input(Input),
     /// The last instruction sent something out.

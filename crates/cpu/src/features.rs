@@ -14,9 +14,9 @@ pub(crate) fn model_has(model: Model, instruction: &Instruction) -> bool {
                 .iter()
                 .all(|feature| match feature {
                     INTEL8086 | INTEL186 | INTEL286 | INTEL386 | INTEL486 | X64 | CPUID | TSC
-                    | RDTSCP | MSR | CX8 | CMOV | CLFSH | SYSCALL | CMPXCHG16B | POPCNT | RDPMC
-                    | FPU | FPU287 | FPU387 | MMX | FXSR | SSE | SSE2 | SSE3 | SSSE3 | SSE4_1
-                    | SSE4_2 => true,
+                    | PAUSE | RDTSCP | MSR | CX8 | CMOV | CLFSH | SYSCALL | CMPXCHG16B | POPCNT
+                    | RDPMC | FPU | FPU287 | FPU387 | MMX | FXSR | SSE | SSE2 | SSE3 | SSSE3
+                    | SSE4_1 | SSE4_2 => true,
                     AVX | AVX2 | FMA | F16C | BMI1 | BMI2 | MOVBE | XSAVE | AES | PCLMULQDQ
                     | SHA => model == Model::V3,
                     _ => false,

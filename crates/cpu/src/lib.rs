@@ -29,6 +29,7 @@ mod run;
 mod stops;
 pub mod trace;
 mod translations;
+mod turns;
 
 pub use cpu::Cpu;
 pub use exit::{Exit, Refusal};
@@ -38,9 +39,9 @@ pub use mmu::{Change, Pager, Region, Usage, pte};
 pub use probes::{DataHit, DataProbe};
 pub use stops::Stops;
 pub use tracefan_arch::{
-    Approximations, Behaviour, DescriptorTable, Fpu, Frame, FrameSet, GPR_NAMES, Glimpse, Input,
-    Layout, MAX_BLOCK_STEPS, Model, Output, PAGE_SIZE, Page, Physical, Ram, Revision, State,
-    System, TSC_HZ, UserState, Virtual, X87, gpr,
+    Approximations, Behaviour, Cpus, DescriptorTable, Fpu, Frame, FrameSet, GPR_NAMES, Glimpse,
+    Input, Layout, MAX_BLOCK_STEPS, MAX_CPUS, Model, Output, PAGE_SIZE, Page, Physical, Ram,
+    Revision, Start, State, Switch, System, TSC_HZ, UserState, Virtual, Waiting, X87, gpr,
 };
 pub use translations::Translations;
 

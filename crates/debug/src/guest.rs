@@ -8,8 +8,8 @@ use tracefan_arch::{Frame, Model, UserState, gpr};
 use tracefan_guest::{Backing, GuestFile, Kernel, Thread, page_parts};
 use tracefan_replay::{Cursor, Position};
 
-/// The only thread that gdb sees of the whole machine.
-pub(crate) const CPU_THREAD: u32 = 1;
+/// Of the whole machine, gdb sees each CPU as a thread. This is the first one's id.
+pub(crate) const FIRST_CPU_THREAD: u32 = 1;
 /// By this many steps after an entry, the kernel has saved the registers of user mode and has not yet changed them.
 const ENTRY_STEPS: u64 = 200;
 
@@ -57,18 +57,34 @@ pub(crate) fn open_if_same(file: &GuestFile) -> Option<File> {
 }
 
 impl Guest {
+    /// The thread that makes the next step.
     pub fn running<'a>(&'a self, cursor: &'a Cursor) -> Option<Thread<'a>> {
-        self.kernel.running_thread(cursor.memory(), &cursor.state())
+        self.running_on(cursor, cursor.cpu())
+    }
+
+    pub fn running_on<'a>(&'a self, cursor: &'a Cursor, cpu: u8) -> Option<Thread<'a>> {
+        self.kernel
+            .running_thread(cursor.memory(), &cursor.registers_of(cpu)?)
     }
 
     /// The id by which gdb knows the running thread. `None` if another process runs.
     pub fn running_id(&self, cursor: &Cursor) -> Option<u32> {
+        self.id_on(cursor, cursor.cpu())
+    }
+
+    /// The same for any CPU.
+    pub fn id_on(&self, cursor: &Cursor, cpu: u8) -> Option<u32> {
         let Some(process) = &self.process else {
-            return Some(CPU_THREAD);
+            return Some(FIRST_CPU_THREAD + u32::from(cpu));
         };
-        self.running(cursor)
+        self.running_on(cursor, cpu)
             .filter(|thread| process.has(thread))?
             .tid()
+    }
+
+    /// The CPU that has the thread with this id, whether it is that CPU's turn or not.
+    pub fn cpu_of(&self, cursor: &Cursor, id: u32) -> Option<u8> {
+        (0..cursor.cpu_count()).find(|&cpu| self.id_on(cursor, cpu) == Some(id))
     }
 
     /// The threads of the process, oldest first. None for the whole machine.
@@ -92,29 +108,31 @@ impl Guest {
                 .iter()
                 .filter_map(Thread::tid)
                 .collect(),
-            None => vec![CPU_THREAD],
+            None => (FIRST_CPU_THREAD..)
+                .take(cursor.cpu_count().into())
+                .collect(),
         }
     }
 
     /// For a process these are the registers of user mode, also while the thread is in the kernel. `at_signal`
     /// says that the running thread has just been given the frame of a signal handler.
     pub fn registers(&self, cursor: &Cursor, id: u32, at_signal: bool) -> Option<UserState> {
-        let live = cursor.registers();
-        let is_running = self.running_id(cursor) == Some(id);
-        if self.process.is_none() || is_running && cursor.in_user_mode() {
-            return Some(live);
+        let Some(cpu) = self.cpu_of(cursor, id) else {
+            return self.thread(cursor, id)?.saved_registers(self.model, None);
+        };
+        let registers = cursor.registers_of(cpu)?;
+        if self.process.is_none() || registers.in_user_mode() {
+            return Some(registers.user);
         }
+        let live = registers.user;
         let thread = self.thread(cursor, id)?;
-        if !is_running {
-            return thread.saved_registers(self.model, None);
-        }
-        if let Some((registers, steps_ago)) = cursor.last_kernel_entry()
+        if let Some((registers, steps_ago)) = cursor.last_kernel_entry(cpu)
             && steps_ago < ENTRY_STEPS
         {
             return Some(registers.clone());
         }
         let saved = thread.saved_registers(self.model, Some(&live))?;
-        let has_frame = at_signal && live.gpr[gpr::RDI] as u32 == 0;
+        let has_frame = at_signal && cpu == cursor.cpu() && live.gpr[gpr::RDI] as u32 == 0;
         if has_frame {
             thread.interrupted_registers(self.model, &saved)
         } else {

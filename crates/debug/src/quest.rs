@@ -93,9 +93,9 @@ pub(crate) enum Reason {
     /// With Linux's number.
     Signal(u8),
     Ended(Ending),
-    /// The awaited thread enters user mode, or the awaited program is loaded.
+    /// The awaited thread enters user mode or gets its turn, or the awaited program is loaded.
     Arrival,
-    /// The stepping thread has left user mode.
+    /// The stepping thread has left user mode, or lost its turn.
     Departure,
     /// The stepping thread has never been in user mode.
     Birth,
@@ -147,7 +147,7 @@ impl Stops<'_> {
         let has_process = self.guest.process.is_some();
         match hook {
             Hook::Loaded => false,
-            Hook::Born => !is_forward && self.stepping.is_some(),
+            Hook::Born => has_process && !is_forward && self.stepping.is_some(),
             Hook::Handler => has_process,
             Hook::CoreDump | Hook::GroupExit | Hook::ThreadExit | Hook::Exec => {
                 is_forward && has_process
@@ -195,9 +195,28 @@ impl Stops<'_> {
         }
     }
 
+    /// Whether the stepping thread starts or stops making steps of its own with `hit`, as seen on `cpu`.
+    fn is_crossing(&self, cursor: &Cursor, cpu: u8, hit: Hit) -> bool {
+        let has_process = self.guest.process.is_some();
+        let in_user_mode = || cursor.registers_of(cpu).is_some_and(|it| it.in_user_mode());
+        match (hit, self.direction) {
+            (Hit::Turn, _) => !has_process || in_user_mode(),
+            (Hit::UserEntry, Direction::Forward) | (Hit::KernelEntry, Direction::Backward) => {
+                has_process
+            }
+            _ => false,
+        }
+    }
+
     fn who(&self, cursor: &Cursor, by: Accessor) -> String {
-        let task = self.guest.running(cursor).as_ref().and_then(describe);
-        let function = self.guest.kernel.function_at(cursor.rip());
+        let cpu = cursor.last_cpu();
+        let task = self
+            .guest
+            .running_on(cursor, cpu)
+            .as_ref()
+            .and_then(describe);
+        let registers = cursor.registers_of(cpu);
+        let function = registers.and_then(|it| self.guest.kernel.function_at(it.user.rip));
         let place = function.map_or(String::new(), |it| format!(" in {}", it.name));
         match (by, task) {
             (Accessor::Device, _) => "a device".into(),
@@ -265,14 +284,21 @@ impl Quest for Stops<'_> {
 
     fn judge(&self, cursor: &Cursor, hit: Hit) -> Option<Finding> {
         let position = cursor.position();
-        let thread = self.guest.running_id(cursor);
+        let cpu = match (hit, self.direction) {
+            (Hit::Watchpoint { .. } | Hit::KernelEntry, _) | (Hit::Turn, Direction::Backward) => {
+                cursor.last_cpu()
+            }
+            _ => cursor.cpu(),
+        };
+        let thread = self.guest.id_on(cursor, cpu);
         let is_stepping = thread.is_some() && thread == self.stepping;
+        let crosses = is_stepping && self.is_crossing(cursor, cpu, hit);
         let is_in_sight = self.guest.process.is_none() || !is_kernel_address(cursor.rip());
         let has_breakpoint = is_in_sight && self.breakpoints.contains(&cursor.rip());
         let reason = match (hit, self.direction) {
             (Hit::Watchpoint { .. }, _) => self.judge_access(cursor, thread, hit)?,
-            (Hit::UserEntry, Direction::Forward) if is_stepping => Reason::Arrival,
-            (Hit::KernelEntry, Direction::Backward) if is_stepping => Reason::Departure,
+            (_, Direction::Forward) if crosses => Reason::Arrival,
+            (_, Direction::Backward) if crosses => Reason::Departure,
             (Hit::Breakpoint, _) if has_breakpoint && self.may_stop(thread) => Reason::Breakpoint,
             (Hit::Breakpoint, _) => self.judge_hook(cursor, thread)?,
             _ => return None,

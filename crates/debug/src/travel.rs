@@ -5,7 +5,7 @@
 
 use crate::{
     Error, Session,
-    guest::CPU_THREAD,
+    guest::FIRST_CPU_THREAD,
     quest::{Ending, Finding, Reason, Stops},
     search::{Direction, Searcher, Show},
 };
@@ -75,8 +75,8 @@ impl Trip<'_> {
     /// Whether the next step of the machine is one of `thread`'s own.
     fn is_turn_of(&self, thread: u32) -> bool {
         let guest = self.stops.guest;
-        guest.process.is_none()
-            || self.cursor.in_user_mode() && guest.running_id(self.cursor) == Some(thread)
+        let is_in_sight = guest.process.is_none() || self.cursor.in_user_mode();
+        is_in_sight && guest.running_id(self.cursor) == Some(thread)
     }
 
     fn is_at_edge(&self) -> bool {
@@ -191,6 +191,7 @@ impl Session {
             self.cursor.seek(from)?;
         }
         let process = self.guest.process;
+        let may_wait = process.is_some() || self.cursor.cpu_count() > 1;
         let mut trip = Trip {
             earliest: process.map_or(self.cursor.start(), |process| process.start),
             cursor: &mut self.cursor,
@@ -201,7 +202,7 @@ impl Session {
                 breakpoints: &self.breakpoints,
                 watchpoints: &self.watchpoints,
                 direction: request.direction,
-                stepping: request.step.filter(|_| process.is_some()),
+                stepping: request.step.filter(|_| may_wait),
                 only: request.only,
             },
             show: &mut |position, bytes| {
@@ -281,7 +282,7 @@ impl Session {
             .flatten()
             .find(|id| threads.contains(id));
         let oldest = threads.first().copied();
-        found.or(oldest).or(self.pid()).unwrap_or(CPU_THREAD)
+        found.or(oldest).or(self.pid()).unwrap_or(FIRST_CPU_THREAD)
     }
 
     pub(crate) fn registers(&self, thread: u32) -> Option<tracefan_arch::UserState> {

@@ -10,6 +10,7 @@ use std::{
     fs::{self, File},
     io,
     path::{Path, PathBuf},
+    sync::{Mutex, PoisonError},
     thread,
 };
 use tempfile::NamedTempFile;
@@ -22,19 +23,34 @@ pub enum Destination {
     Stream(File),
 }
 
-/// A temporary file that also goes away if Ctrl-C ends the process.
-fn unfinished_in(directory: &Path) -> io::Result<NamedTempFile> {
+/// The temporary files of this process. There is no list until a thread waits for signals.
+static UNFINISHED: Mutex<Option<Vec<PathBuf>>> = Mutex::new(None);
+
+fn remove_unfinished_on_signals() -> io::Result<()> {
     let mut signals = Signals::new([SIGINT, SIGTERM])?;
-    let file = tempfile::Builder::new()
-        .prefix("tracefan-unfinished-")
-        .tempfile_in(directory)?;
-    let path = file.path().to_owned();
     thread::Builder::new().spawn(move || {
         for signal in &mut signals {
-            let _ = fs::remove_file(&path);
+            let paths = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
+            for path in paths.iter().flatten() {
+                let _ = fs::remove_file(path);
+            }
             let _ = emulate_default_handler(signal);
         }
     })?;
+    Ok(())
+}
+
+/// A temporary file that also goes away if Ctrl-C ends the process.
+fn unfinished_in(directory: &Path) -> io::Result<NamedTempFile> {
+    let mut paths = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
+    if paths.is_none() {
+        remove_unfinished_on_signals()?;
+    }
+    let paths = paths.get_or_insert_default();
+    let file = tempfile::Builder::new()
+        .prefix("tracefan-unfinished-")
+        .tempfile_in(directory)?;
+    paths.push(file.path().to_owned());
     Ok(file)
 }
 

@@ -11,10 +11,13 @@ mod formats;
 mod output;
 mod pool;
 mod run;
+mod split;
 
 pub use compression::Compression;
 pub use destination::Destination;
 pub use formats::Format;
+pub use split::{SplitExported, Written};
+pub use tracefan_stream::Split;
 
 use std::{
     io::{self, Write},

@@ -3,7 +3,10 @@
 use crate::{
     Export, Format,
     compression::{Joiner, Packed},
-    formats::{Method, parquet},
+    formats::{
+        Method,
+        parquet::{self, Extras},
+    },
 };
 use std::io::{self, Write};
 use tracefan_stream::chunk::Chunk;
@@ -23,10 +26,10 @@ pub struct Piece {
 
 impl Piece {
     /// Formats and compresses.
-    pub fn make(&mut self, export: &Export) -> io::Result<()> {
+    pub fn make(&mut self, export: &Export, extras: Extras) -> io::Result<()> {
         match export.format.method() {
             Method::Table => {
-                let rows = parquet::RowGroup::of(&self.chunk, export.filter.values)?;
+                let rows = parquet::RowGroup::of(&self.chunk, extras)?;
                 self.records = rows.count();
                 self.rows = Some(rows);
                 return Ok(());
@@ -52,11 +55,9 @@ pub enum Output<W: Write + Send> {
 }
 
 impl<W: Write + Send> Output<W> {
-    pub fn new(export: &Export, file: W) -> io::Result<Self> {
+    pub fn new(export: &Export, extras: Extras, file: W) -> io::Result<Self> {
         Ok(match (export.format, export.compression) {
-            (Format::Parquet, _) => {
-                Self::Table(parquet::Table::new(file, export.filter.values)?.into())
-            }
+            (Format::Parquet, _) => Self::Table(parquet::Table::new(file, extras)?.into()),
             (_, Some(compression)) => Self::Compressed(Joiner::new(file, compression)?),
             (_, None) => Self::Plain(file),
         })

@@ -2,14 +2,14 @@
 
 use crate::{
     Error, Export, Exported, Format, Target,
-    formats::{Method, Writer},
+    formats::{Method, Writer, parquet::Extras},
     output::{Output, Piece},
     pool::Pool,
 };
 use std::{io, ops::Range, sync::atomic::AtomicBool};
 use tracefan_job::Notice;
 use tracefan_replay::{Trace, default_jobs};
-use tracefan_stream::{Cutter, Delivery, Selection, Source, chunk::Chunk};
+use tracefan_stream::{Cutter, Delivery, Position, Selection, Share, Source, chunk::Chunk};
 
 /// The instructions and accesses of a chunk. Plain output is best written while it is in the host's cache, while a
 /// compressor and a table's readers need large pieces.
@@ -66,13 +66,13 @@ impl Submitter<'_, '_> {
 }
 
 /// One target's way from batches to pieces.
-struct Stream<'a, 'w> {
+pub(crate) struct Stream<'a, 'w> {
     cutter: Cutter,
     submitter: Submitter<'a, 'w>,
 }
 
 impl<'a, 'w> Stream<'a, 'w> {
-    fn new(
+    pub fn new(
         export: &Export,
         pool: &'a Pool<'w, Piece>,
         target: usize,
@@ -110,8 +110,18 @@ impl<'a, 'w> Stream<'a, 'w> {
         self.finish(true)
     }
 
+    pub fn feed_share(
+        &mut self,
+        share: Share,
+        start: &Position,
+        delivery: &Delivery,
+    ) -> io::Result<()> {
+        let emit = &mut |chunk: &mut Chunk, range| self.submitter.take(chunk, range);
+        self.cutter.feed_share(share, start, delivery, emit)
+    }
+
     /// Submits all that is left. Only an output that `is_whole` gets the format's ending.
-    fn finish(&mut self, is_whole: bool) -> io::Result<()> {
+    pub fn finish(&mut self, is_whole: bool) -> io::Result<()> {
         let submitter = &mut self.submitter;
         self.cutter
             .finish(&mut |chunk, range| submitter.take(chunk, range))?;
@@ -147,12 +157,7 @@ impl Export {
         targets: Vec<Target>,
         notify: &(dyn Fn(Notice) + Sync),
     ) -> Result<Exported, Error> {
-        if self.filter.values && !self.format.can_hold_values() {
-            return Err(Error::NoPlaceForValues);
-        }
-        if self.symbols && !matches!(self.format, Format::Text | Format::Perfetto) {
-            return Err(Error::NoPlaceForSymbols);
-        }
+        self.check()?;
         let mut exported = Exported::default();
         match self.write(trace, targets, notify, &mut exported) {
             Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
@@ -163,6 +168,34 @@ impl Export {
         Ok(exported)
     }
 
+    pub(crate) fn check(&self) -> Result<(), Error> {
+        if self.filter.values && !self.format.can_hold_values() {
+            return Err(Error::NoPlaceForValues);
+        }
+        if self.symbols && !matches!(self.format, Format::Text | Format::Perfetto) {
+            return Err(Error::NoPlaceForSymbols);
+        }
+        Ok(())
+    }
+
+    pub(crate) fn selection(&self, instructions: Vec<Range<u64>>) -> Selection {
+        Selection {
+            filter: self.filter.clone(),
+            intervals: self.intervals.clone(),
+            instructions,
+            symbols: self.symbols,
+            counts: self.counts.clone(),
+            jobs: self.jobs.unwrap_or_else(default_jobs),
+        }
+    }
+
+    pub(crate) fn extras(&self, trace: &Trace) -> Extras {
+        Extras {
+            values: self.filter.values,
+            cpu: trace.recording().header().cpus > 1,
+        }
+    }
+
     fn write(
         &self,
         trace: &Trace,
@@ -170,31 +203,24 @@ impl Export {
         notify: &(dyn Fn(Notice) + Sync),
         exported: &mut Exported,
     ) -> Result<(), Error> {
-        let jobs = self.jobs.unwrap_or_else(default_jobs);
         let ranges: Vec<_> = targets.iter().map(|it| it.instructions.clone()).collect();
-        let selection = Selection {
-            filter: self.filter.clone(),
-            intervals: self.intervals.clone(),
-            instructions: ranges.concat(),
-            symbols: self.symbols,
-            counts: self.counts.clone(),
-            jobs,
-        };
+        let selection = self.selection(ranges.concat());
+        let extras = self.extras(trace);
         let never_stop = AtomicBool::new(false);
         let source = Source::new(trace, &selection, &never_stop, notify)?;
         exported.stored = source.is_stored();
         exported.records = ranges.iter().map(|ranges| vec![0; ranges.len()]).collect();
         let mut outputs = Vec::new();
         for target in targets {
-            outputs.push(Output::new(self, target.output)?);
+            outputs.push(Output::new(self, extras, target.output)?);
         }
 
-        let make = |piece: &mut Piece| piece.make(self);
+        let make = |piece: &mut Piece| piece.make(self, extras);
         let mut join = |piece: &mut Piece| {
             exported.records[piece.target][piece.range] += piece.records;
             outputs[piece.target].add(piece)
         };
-        let reached = Pool::run(jobs, &make, &mut join, |pool| {
+        let reached = Pool::run(selection.jobs, &make, &mut join, |pool| {
             let streams = ranges.into_iter().enumerate();
             let streams = streams.map(|(target, ranges)| Stream::new(self, pool, target, ranges));
             let mut streams: Vec<_> = streams.collect();

@@ -134,6 +134,15 @@ impl Kernel {
         Some(symbols.find(|symbol| symbol.name == name)?.address)
     }
 
+    /// The variable of the kernel's image that holds `address`.
+    pub fn variable_at(&self, address: u64) -> Option<&Symbol> {
+        let after = self.variables.partition_point(|it| it.address <= address);
+        let is_within = IMAGE.contains(&address) && after < self.variables.len();
+        self.variables[..after]
+            .last()
+            .filter(|it| is_within && IMAGE.contains(&it.address))
+    }
+
     /// The function of the kernel's image, not of a module, that holds `address`.
     pub fn function_at(&self, address: u64) -> Option<&Symbol> {
         self.functions

@@ -70,13 +70,17 @@ fn image_and_modules(memory: &dyn Memory) -> Vec<Frame> {
 }
 
 impl Kernel {
-    /// What is read at the start of any interval, to find the kernel and the running task.
+    /// What is read at the start of any interval, to find the kernel and each CPU's task.
     pub fn reach(self: &Arc<Self>, start: &Snapshot) -> Result<WorkingSet, Error> {
         let memory = Noting {
             memory: start,
             frames: RefCell::default(),
         };
-        TaskWatch::new(self.clone(), &start.checkpoint.state, &memory);
+        let state = &start.checkpoint.state;
+        let mut watch = TaskWatch::new(self.clone(), state, &memory);
+        for cpu in state.cpus.waiting.values() {
+            watch.switch_cpu(cpu.gs_bases(), &memory);
+        }
         let mapped = image_and_modules(&memory);
         start
             .check()

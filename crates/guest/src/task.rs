@@ -16,7 +16,7 @@ pub(crate) const NAME_BYTES: usize = 16;
 /// A name that was written this few records ago may be half copied.
 const COPY_RECORDS: usize = 8;
 
-/// A thread of the guest, as its kernel knows it. The idle task has the ids 0.
+/// A thread of the guest, as its kernel knows it. Each CPU's idle task has the ids 0.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub struct Task {
@@ -35,6 +35,20 @@ impl Task {
             tid,
             name: text(name),
             thread_name: text(thread_name),
+        }
+    }
+
+    /// Tells all threads apart. The idle tasks of several CPUs share the id 0, but are named after their CPUs.
+    pub fn key(&self) -> u32 {
+        let idle_cpu = || {
+            self.thread_name
+                .strip_prefix("swapper/")?
+                .parse::<u8>()
+                .ok()
+        };
+        match self.tid {
+            0 => idle_cpu().map_or(0, |cpu| u32::from(cpu).wrapping_neg()),
+            tid => tid,
         }
     }
 
@@ -86,11 +100,9 @@ impl TaskLayout {
         })
     }
 
-    /// Where the kernel keeps the address of the running task.
-    pub fn current_pointer(&self, state: &State, memory: &dyn Memory) -> Option<Physical> {
-        // `swapgs` moves the kernel's base between the two registers.
-        let bases = [state.user.gs_base, state.system.kernel_gs_base];
-        let mut in_kernel = bases.into_iter().filter(|base| base >> 63 == 1);
+    /// Where the kernel keeps the address of the task on the CPU with these bases.
+    pub fn current_pointer(&self, gs_bases: [u64; 2], memory: &dyn Memory) -> Option<Physical> {
+        let mut in_kernel = gs_bases.into_iter().filter(|base| base >> 63 == 1);
         in_kernel.find_map(|base| memory.translate(base.wrapping_add(self.current)))
     }
 }
@@ -131,18 +143,48 @@ fn after_last_write(buffer: &Buffer, place: Range<u64>) -> Option<usize> {
 impl TaskWatch {
     /// Starts at a checkpoint.
     pub fn new(kernel: Arc<Kernel>, state: &State, memory: &dyn Memory) -> Self {
-        let current = kernel
-            .tasks
-            .and_then(|layout| layout.current_pointer(state, memory));
         let mut watch = Self {
             kernel,
-            current,
+            current: None,
             seen: None,
             changes: Vec::new(),
             stale: false,
         };
-        watch.look(memory, &Buffer::default());
+        watch.point_at(state.gs_bases(), memory);
+        if state.cpus.are_several() {
+            watch.follow_cpu_record();
+        }
         watch
+    }
+
+    /// Goes on with the CPU that has these bases, whose record starts the next batch.
+    pub fn switch_cpu(&mut self, gs_bases: [u64; 2], memory: &dyn Memory) {
+        let knew_a_task = self.knows_the_task();
+        self.point_at(gs_bases, memory);
+        if knew_a_task && !self.knows_the_task() {
+            // The kernel is still starting this CPU.
+            self.changes.push(TaskChange {
+                record: 0,
+                task: Task::default(),
+            });
+        }
+        self.follow_cpu_record();
+    }
+
+    fn point_at(&mut self, gs_bases: [u64; 2], memory: &dyn Memory) {
+        let layout = self.kernel.tasks;
+        self.current = layout.and_then(|layout| layout.current_pointer(gs_bases, memory));
+        self.seen = None;
+        self.changes.clear();
+        self.stale = false;
+        self.look(memory, &Buffer::default());
+    }
+
+    /// A turn's task comes after the record of its CPU.
+    fn follow_cpu_record(&mut self) {
+        for change in &mut self.changes {
+            change.record = 1;
+        }
     }
 
     pub(crate) fn knows_the_task(&self) -> bool {
@@ -177,8 +219,9 @@ impl TaskWatch {
         let pid = memory.int(address, layout.tgid)?;
         let tid = memory.int(address, layout.pid)?;
         let task = Task::new(pid, tid, &names[0].1, &names[1].1);
+        let earliest = self.changes.last().map_or(0, |change| change.record);
         self.changes.push(TaskChange {
-            record: record.unwrap_or(0),
+            record: record.unwrap_or(0).max(earliest),
             task,
         });
         self.seen = Some(Seen { address, names });

@@ -1,7 +1,7 @@
 //! Any thread of the guest, running or not, as a debugger needs to know it.
 
 use crate::{Kernel, Memory, btf::Btf, task::TaskLayout};
-use tracefan_arch::{Frame, State};
+use tracefan_arch::{Frame, Waiting};
 
 const MAX_THREADS: usize = 1 << 16;
 /// In `signal_struct.flags`: all threads are on their way out.
@@ -55,9 +55,9 @@ impl Kernel {
     pub fn running_thread<'a>(
         &'a self,
         memory: &'a dyn Memory,
-        state: &State,
+        cpu: &Waiting,
     ) -> Option<Thread<'a>> {
-        let pointer = self.tasks?.current_pointer(state, memory)?;
+        let pointer = self.tasks?.current_pointer(cpu.gs_bases(), memory)?;
         self.thread_at(memory, u64::from_le_bytes(memory.physical(pointer)?))
     }
 }

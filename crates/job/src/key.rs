@@ -34,6 +34,8 @@ pub struct StoredFilter {
     #[serde(skip_serializing_if = "Option::is_none")]
     thread: Option<u32>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    on_cpu: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     function: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     region: Option<String>,
@@ -65,6 +67,7 @@ impl From<&Filter> for StoredFilter {
             process,
             pid,
             thread,
+            on_cpu,
             function,
             region,
             gates: _,
@@ -79,6 +82,7 @@ impl From<&Filter> for StoredFilter {
             process,
             pid,
             thread,
+            on_cpu,
             function,
             region,
             values,
@@ -97,6 +101,7 @@ impl From<&StoredFilter> for Filter {
             process: stored.process.clone(),
             pid: stored.pid,
             thread: stored.thread,
+            on_cpu: stored.on_cpu,
             function: stored.function.clone(),
             region: stored.region.clone(),
             gates: Default::default(),

@@ -67,6 +67,9 @@ pub fn nothing_passes(filter: &Filter) -> String {
     if filter.pid.is_some() || filter.thread.is_some() {
         message += "; the ids are the guest's, and `tracefan export --format text` shows them";
     }
+    if filter.on_cpu.is_some() {
+        message += "; CPUs count from 0, and `tracefan info` shows how many the guest has";
+    }
     message
 }
 

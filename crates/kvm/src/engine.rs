@@ -4,7 +4,7 @@ pub use crate::vcpu::Stop;
 
 use crate::{
     Capabilities, Error,
-    hazard::{Hazard, Neighbour, Scanner},
+    hazard::{Hazard, Neighbour, Rules, Scanner},
     shadow::{PERMISSIONS, REGION_SHIFT, Shadow, frame_of, is_executable},
     supervisor::Supervisor,
     vcpu::Vcpu,
@@ -91,7 +91,10 @@ impl Engine {
         let mut engine = Self {
             vcpu,
             shadow,
-            scanner: Scanner::new(cpu.model()),
+            scanner: Scanner::new(Rules {
+                model: cpu.model(),
+                has_several_cpus: cpu.cpus().are_several(),
+            }),
             capabilities: capabilities.clone(),
             tracking,
             refresh: Refresh {

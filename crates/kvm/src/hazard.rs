@@ -50,6 +50,21 @@ fn is_far_fetched(instruction: &Instruction) -> bool {
     )
 }
 
+/// What decides which instructions are hazards.
+#[derive(Clone, Copy)]
+pub struct Rules {
+    pub model: Model,
+    /// `pause` then offers the turn to another, at a place that a consumer finds without a landmark.
+    pub has_several_cpus: bool,
+}
+
+impl Rules {
+    fn forbid(self, instruction: &Instruction) -> bool {
+        is_hazard(instruction, self.model)
+            || self.has_several_cpus && instruction.mnemonic() == Pause
+    }
+}
+
 /// The first hazard overlapping `range` that a stream from one of `starts` meets. Far-fetched ones count only
 /// from `settled` on.
 fn sweep(
@@ -57,7 +72,7 @@ fn sweep(
     starts: Range<usize>,
     range: Range<usize>,
     settled: usize,
-    model: Model,
+    rules: Rules,
 ) -> Option<Instruction> {
     let mut decoder = Decoder::new(64, code, DecoderOptions::NONE);
     let mut visited = [false; PAGE_SIZE];
@@ -75,7 +90,7 @@ fn sweep(
                 _ => offset += 1,
             }
             if offset > range.start
-                && is_hazard(&instruction, model)
+                && rules.forbid(&instruction)
                 && (offset > settled || !is_far_fetched(&instruction))
             {
                 return Some(instruction);
@@ -94,14 +109,14 @@ enum Verdict {
 }
 
 pub struct Scanner {
-    model: Model,
+    rules: Rules,
     verdicts: FxHashMap<Frame, Verdict>,
 }
 
 impl Scanner {
-    pub fn new(model: Model) -> Self {
+    pub fn new(rules: Rules) -> Self {
         Self {
-            model,
+            rules,
             verdicts: FxHashMap::default(),
         }
     }
@@ -129,7 +144,7 @@ impl Scanner {
     /// An instruction across a border runs natively only if both its pages do, and whichever of them is
     /// scanned later has the other as a neighbour.
     pub fn has_hazard(&mut self, ram: &Ram, frame: Frame, neighbours: [Neighbour; 2]) -> bool {
-        let model = self.model;
+        let model = self.rules;
         let any = 0..MAX_INSTRUCTION;
         let verdict = self.verdicts.entry(frame).or_insert_with(|| {
             let found = sweep(&ram.page(frame), any.clone(), RUN_UP..PAGE_SIZE, 0, model);
@@ -199,8 +214,26 @@ mod tests {
         ram
     }
 
+    fn scanner_for(model: Model) -> Scanner {
+        Scanner::new(Rules {
+            model,
+            has_several_cpus: false,
+        })
+    }
+
+    #[test]
+    fn pause_is_a_hazard_only_among_several_cpus() {
+        let pause = pages_with(500, &[0xf3, 0x90]);
+        let mut among_several = Scanner::new(Rules {
+            model: Model::V2,
+            has_several_cpus: true,
+        });
+        assert!(among_several.has_hazard(&pause, Frame(1), [Unknown; 2]));
+        assert!(!scan(&pause, [Unknown; 2]));
+    }
+
     fn scan(ram: &Ram, neighbours: [Neighbour; 2]) -> bool {
-        Scanner::new(Model::V2).has_hazard(ram, Frame(1), neighbours)
+        scanner_for(Model::V2).has_hazard(ram, Frame(1), neighbours)
     }
 
     #[test]
@@ -223,7 +256,7 @@ mod tests {
 
     #[test]
     fn the_page_before_settles_where_the_first_instruction_starts() {
-        let mut scanner = Scanner::new(Model::V2);
+        let mut scanner = scanner_for(Model::V2);
         let ram = pages_with(-1, &[0xb8, 0x0f, 0xa2, 0, 0]);
         assert!(scanner.has_hazard(&ram, Frame(1), [Unknown; 2]));
         assert!(!scanner.has_hazard(&ram, Frame(1), BETWEEN_CODE));
@@ -252,6 +285,6 @@ mod tests {
     fn an_instruction_beyond_the_model_is_a_hazard() {
         let vzeroupper = pages_with(500, &[0xc5, 0xf8, 0x77]);
         assert!(scan(&vzeroupper, [Unknown; 2]));
-        assert!(!Scanner::new(Model::V3).has_hazard(&vzeroupper, Frame(1), [Unknown; 2]));
+        assert!(!scanner_for(Model::V3).has_hazard(&vzeroupper, Frame(1), [Unknown; 2]));
     }
 }

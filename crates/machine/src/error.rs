@@ -40,6 +40,12 @@ pub enum Error {
     },
     #[error("a guest can have at most {0} disks")]
     TooManyDisks(usize),
+    #[error("the kernel cannot start CPU {cpu} here: {reason}; name another with --kernel")]
+    StartUp { cpu: u8, reason: String },
+    #[error(
+        "the kernel has started only {started} of the {wanted} CPUs; it needs CONFIG_SMP and ACPI, and no nosmp, maxcpus or nr_cpus in --append"
+    )]
+    TooFewCpus { started: usize, wanted: u8 },
     #[error("in the guest: {0}")]
     Init(String),
 }

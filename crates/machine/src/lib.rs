@@ -20,6 +20,7 @@ mod virtio;
 mod wire;
 
 pub use boot::{Kernel, Survey, VirtualTime, find_kernel};
+pub use devices::Processors;
 pub use dma::{Dma, Transfer};
 pub use error::Error;
 pub use job::{Job, Limits};

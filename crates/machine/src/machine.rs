@@ -2,12 +2,15 @@
 
 use crate::{
     Dma, Error, Job, Peripherals, Remark, Streams,
-    devices::{Apic, Channel, Console, ConsoleState, IoApic, apic, console, io_apic},
+    boot::{Stall, start_up},
+    devices::{
+        Activity, Channel, Console, ConsoleState, IoApic, Processors, apic, console, io_apic,
+    },
     virtio::{self, pci},
 };
 use serde::{Deserialize, Serialize};
 use std::{io::Write, path::Path, time::Instant};
-use tracefan_cpu::{Cpu, Exit, Input, Output, Physical};
+use tracefan_cpu::{Cpu, Exit, Input, Output, Physical, Switch};
 use tracefan_guest_images::protocol;
 
 const MSR_MISC_ENABLE: u32 = 0x1a0;
@@ -26,7 +29,7 @@ pub enum Milestone {
 /// The devices of a machine that has no job yet.
 #[derive(Default, Serialize, Deserialize)]
 pub struct MachineState {
-    apic: Apic,
+    processors: Processors,
     io_apic: IoApic,
     console: ConsoleState,
     time: u64,
@@ -37,7 +40,7 @@ pub struct MachineState {
 }
 
 pub struct Machine {
-    apic: Apic,
+    pub processors: Processors,
     io_apic: IoApic,
     console: Console,
     channel: Channel,
@@ -60,8 +63,9 @@ fn offset_in(address: Physical, base: u64) -> Option<u32> {
 }
 
 impl MachineState {
-    pub(crate) fn at_power_on(command_line: String) -> Self {
+    pub(crate) fn at_power_on(command_line: String, cpus: u8) -> Self {
         Self {
+            processors: Processors::new(cpus),
             command_line,
             ..Self::default()
         }
@@ -71,7 +75,7 @@ impl MachineState {
 impl Machine {
     pub fn new(state: MachineState) -> Self {
         let MachineState {
-            apic,
+            processors,
             io_apic,
             console,
             time,
@@ -81,7 +85,7 @@ impl Machine {
         let channel = Channel::new(drivers);
         let peripherals = Peripherals::default();
         Self {
-            apic,
+            processors,
             io_apic,
             console: Console::new(console),
             channel,
@@ -95,7 +99,7 @@ impl Machine {
 
     pub fn state(&self) -> MachineState {
         MachineState {
-            apic: self.apic.clone(),
+            processors: self.processors.clone(),
             io_apic: self.io_apic.clone(),
             console: self.console.state(),
             time: self.time,
@@ -141,34 +145,44 @@ impl Machine {
     /// Moves the clock forward, and raises the interrupts that are due.
     pub fn advance(&mut self, time: u64) {
         self.time = self.time.max(time);
-        self.apic.advance(self.time);
+        self.processors.advance(self.time);
         if self.channel.has_news() {
             self.console.ring();
         }
         if self.console.take_interrupt() {
-            self.io_apic.pulse(console::IRQ, &mut self.apic);
+            self.io_apic.pulse(console::IRQ, &mut self.processors);
         }
         for (line, slot) in (virtio::FIRST_IRQ..).zip(&mut self.peripherals.slots) {
             if slot.is_empty() {
                 break;
             } else if slot.take_interrupt() {
-                self.io_apic.pulse(line, &mut self.apic);
+                self.io_apic.pulse(line, &mut self.processors);
             }
         }
     }
 
-    /// When the timer fires next.
-    pub fn deadline(&self) -> Option<u64> {
-        self.apic.deadline()
+    /// Gives the turn to the next CPU that has work, if there is one. The caller must make the same switch.
+    pub fn pass_turn(&mut self, dma: &mut Dma) -> Result<Option<Switch>, Error> {
+        let switch = self.next_in_line(dma)?;
+        if let Some(switch) = &switch {
+            self.processors.give_turn(switch.to);
+        }
+        Ok(switch)
     }
 
-    pub fn has_interrupt(&self) -> bool {
-        self.apic.deliverable().is_some()
-    }
-
-    /// The vector to deliver now.
-    pub fn take_interrupt(&mut self) -> Option<u8> {
-        self.apic.acknowledge()
+    fn next_in_line(&self, dma: &mut Dma) -> Result<Option<Switch>, Error> {
+        for (to, activity) in self.processors.line() {
+            let start = match activity {
+                Activity::Starts { frame } => match start_up(frame, dma) {
+                    Ok(start) => Some(start.into()),
+                    Err(Stall::Waits) => continue,
+                    Err(Stall::Fails(reason)) => return Err(Error::StartUp { cpu: to, reason }),
+                },
+                _ => None,
+            };
+            return Ok(Some(Switch { to, start }));
+        }
+        Ok(None)
     }
 
     /// What is not there reads as all ones, except that unknown MSRs read as zero.
@@ -187,12 +201,12 @@ impl Machine {
             }
             Input::Port { .. } => u32::MAX.into(),
             Input::Mmio { address, .. } => (offset_in(address, apic::BASE)
-                .map(|offset| self.apic.read(offset)))
+                .map(|offset| self.processors.apic().read(offset)))
             .or_else(|| offset_in(address, io_apic::BASE).map(|offset| self.io_apic.read(offset)))
             .or_else(|| self.peripherals.read(address))
             .map_or(u64::MAX, u64::from),
             Input::Msr(MSR_MISC_ENABLE) => FAST_STRINGS,
-            Input::Msr(index) => self.apic.read_msr(index),
+            Input::Msr(index) => self.processors.apic().read_msr(index),
             Input::KernelEntry | Input::Flags => 0,
             Input::HostResult => cpu.host_result(),
         }
@@ -218,26 +232,32 @@ impl Machine {
             Output::Port { .. } => {}
             Output::Mmio { address, value, .. } => {
                 if let Some(offset) = offset_in(address, apic::BASE) {
-                    self.apic.write(offset, value as u32);
+                    self.processors.write_apic(offset, value as u32);
                     if offset == apic::END_OF_INTERRUPT_OFFSET {
                         self.peripherals.end_of_interrupt(dma);
                     }
                 } else if let Some(offset) = offset_in(address, io_apic::BASE) {
-                    self.io_apic.write(offset, value as u32, &mut self.apic);
+                    self.io_apic
+                        .write(offset, value as u32, &mut self.processors);
                 } else {
                     self.peripherals.write(address, value as u32, dma);
                 }
             }
-            Output::Msr { index, value } => self.apic.write_msr(index, value),
+            Output::Msr { index, value } => self.processors.write_msr(index, value),
         }
         Ok(None)
     }
 
-    /// Fails if `exit` is one from which the guest never returns.
-    pub fn check_alive(&self, cpu: &Cpu, exit: &Exit) -> Result<(), Error> {
+    /// Notes a halt. Fails if `exit` is one from which the guest never returns.
+    pub fn note_exit(&mut self, cpu: &Cpu, exit: &Exit) -> Result<(), Error> {
+        if matches!(exit, Exit::Halt) {
+            self.processors.halt(cpu.interrupts_enabled());
+        }
         match exit {
             Exit::Shutdown => Err(self.console.explain("reset itself")),
-            Exit::Halt if !cpu.interrupts_enabled() => Err(self.console.explain("halted for good")),
+            Exit::Halt if self.processors.alive() == 0 => {
+                Err(self.console.explain("halted for good"))
+            }
             Exit::Unsupported(what) => Err(Error::Unsupported {
                 what: what.clone(),
                 rip: cpu.rip().0,

@@ -44,11 +44,16 @@ fn boot(kernel: &Kernel, header: &Header, layout: Layout) -> Result<Booted, Erro
         state,
         devices,
         mut used,
-    } = Booted::not_yet(kernel, layout)?;
+    } = Booted::not_yet(kernel, header, layout)?;
     let mut cpu = Cpu::new(header.model, ram.clone(), Box::new(()), &state);
     cpu.set_behaviour(&header.behaviour);
     let mut machine = Machine::new(devices);
     BOOT.run_until(Milestone::Ready, &mut cpu, &mut machine)?;
+    let started = machine.processors.alive();
+    let wanted = cpu.cpus().count();
+    if started < wanted.into() {
+        return Err(tracefan_machine::Error::TooFewCpus { started, wanted }.into());
+    }
     used.union_with(&cpu.usage().written);
     Ok(Booted {
         ram,
@@ -130,9 +135,9 @@ fn restore(directory: &Path, layout: Layout) -> Result<Booted, Error> {
 
 impl Booted {
     /// A machine that stands at the kernel's first instruction.
-    pub fn not_yet(kernel: &Kernel, layout: Layout) -> Result<Self, Error> {
+    pub fn not_yet(kernel: &Kernel, header: &Header, layout: Layout) -> Result<Self, Error> {
         let ram = new_ram(layout)?;
-        let (state, devices, used) = kernel.load(&ram)?;
+        let (state, devices, used) = kernel.load(&ram, header.cpus as u8)?;
         Ok(Self {
             ram,
             state,
@@ -153,8 +158,9 @@ impl Booted {
         let version = env!("CARGO_PKG_VERSION");
         let model = header.model.name();
         let memory = header.memory_bytes >> 12;
+        let cpus = header.cpus;
         let directory = states.join(format!(
-            "{:032x}-{version}-{model}-{memory}",
+            "{:032x}-{version}-{model}-{memory}-{cpus}",
             kernel.fingerprint()
         ));
         restore(&directory, layout).or_else(|_| {

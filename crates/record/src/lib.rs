@@ -20,10 +20,11 @@ mod recorder;
 mod schedule;
 mod spending;
 pub mod terminal;
+mod turn;
 
 pub use error::Error;
 pub use host::{cache_directory, host_cpu, host_model, kvm_device};
-pub use options::{CheckpointMode, EngineChoice, Length, Notice, Options};
+pub use options::{CheckpointMode, EngineChoice, Length, Notice, Options, Quantum};
 pub use readiness::{DefaultKernel, Readiness};
 pub use recorder::{Outcome, Recorder};
 pub use spending::{Activity, HazardPage, Spending};

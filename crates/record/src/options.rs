@@ -1,9 +1,10 @@
 //! What to record, and how.
 
-use std::{path::PathBuf, time::Duration};
+use std::{ops::RangeInclusive, path::PathBuf, str::FromStr, time::Duration};
 use tracefan_cpu::Model;
 use tracefan_kvm::DirtyTracking;
 use tracefan_machine::Setup;
+use tracefan_text::units;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EngineChoice {
@@ -39,11 +40,47 @@ impl Length {
     }
 }
 
+/// How long a CPU runs while another waits.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Quantum {
+    Time(Duration),
+    /// Only the interpreter can count them.
+    Instructions(u64),
+}
+
+impl Quantum {
+    /// In a shorter turn a CPU would do little but take its interrupts.
+    const FEWEST_INSTRUCTIONS: u64 = 100;
+    const TIMES: RangeInclusive<f64> = 10e-6..=1.0;
+}
+
+impl FromStr for Quantum {
+    type Err = String;
+
+    /// A time such as `2ms`, or a number of instructions such as `5k`.
+    fn from_str(text: &str) -> Result<Self, String> {
+        if text.ends_with('s') {
+            let seconds = Some(units::seconds(text)?).filter(|it| Self::TIMES.contains(it));
+            let seconds = seconds.ok_or("a turn lasts from 0.01ms to 1s")?;
+            return Ok(Self::Time(Duration::from_secs_f64(seconds)));
+        }
+        match units::count(text)? {
+            count @ Self::FEWEST_INSTRUCTIONS.. => Ok(Self::Instructions(count)),
+            _ => Err(format!(
+                "a turn has at least {} instructions; a time needs its unit, as in 10ms",
+                Self::FEWEST_INSTRUCTIONS
+            )),
+        }
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Options {
     pub setup: Setup,
     pub kernel: Option<PathBuf>,
     pub memory_bytes: u64,
+    pub cpus: u8,
+    pub quantum: Quantum,
     /// The best that the host has, if `None`.
     pub model: Option<Model>,
     pub engine: EngineChoice,
@@ -65,7 +102,7 @@ pub enum Notice {
     /// User mode is going to be interpreted.
     NoKvm(tracefan_kvm::Error),
     FetchingKernel,
-    /// There is no cached state for this kernel, CPU and memory size.
+    /// There is no cached state for this kernel, these CPUs and this memory size.
     Booting,
     /// The kernel lacks the drivers for the host's files, so the guest gets copies.
     NoHostFiles,

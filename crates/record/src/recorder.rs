@@ -1,7 +1,7 @@
 //! From options to a guest that is about to run its command, and on to a finished recording.
 
 use crate::{
-    EngineChoice, Error, Notice, Options, Spending,
+    EngineChoice, Error, Notice, Options, Quantum, Spending,
     booted::{Booted, STATES, store_frames},
     checkpointer::Checkpointer,
     copy_on_write::CopyOnWrite,
@@ -14,7 +14,7 @@ use std::{
     io::LineWriter,
     sync::{Arc, atomic::AtomicBool},
 };
-use tracefan_cpu::{Behaviour, Cpu, Layout, Model};
+use tracefan_cpu::{Behaviour, Cpu, Layout, MAX_CPUS, Model};
 use tracefan_kvm::Capabilities;
 use tracefan_machine::{
     Job, Kernel, Machine, Milestone, Peripherals, Streams, VirtualTime, find_kernel,
@@ -58,6 +58,24 @@ fn choose_engine(
     }
 }
 
+/// Checks the CPUs and their quantum, and narrows the choice of the engine to fit.
+fn engine_for_turns(options: &Options) -> Result<EngineChoice, Error> {
+    if !(1..=MAX_CPUS).contains(&options.cpus) {
+        return Err(Error::Host(format!(
+            "a guest has from 1 to {MAX_CPUS} CPUs"
+        )));
+    }
+    let is_counted = options.cpus > 1 && matches!(options.quantum, Quantum::Instructions(_));
+    match options.engine {
+        EngineChoice::Kvm if is_counted => Err(Error::Host(
+            "KVM cannot count instructions; give --quantum as a time, or leave out --engine kvm"
+                .into(),
+        )),
+        _ if is_counted => Ok(EngineChoice::Interpreter),
+        choice => Ok(choice),
+    }
+}
+
 fn too_small(job: &Job, layout: Layout) -> Option<Error> {
     // The guest's root file system may take half of its memory.
     let reason = || {
@@ -73,6 +91,7 @@ impl Recorder {
     /// Does all that can fail for want of something, and touches the output directory only after that.
     pub fn start(mut options: Options, notify: &mut dyn FnMut(Notice)) -> Result<Self, Error> {
         check_output(&options.out, options.force)?;
+        let engine = engine_for_turns(&options)?;
         let mut job = Job::new(&options.setup)?;
         let mut peripherals = Peripherals::open(&options.setup)?;
         let memory_bytes = options
@@ -106,11 +125,11 @@ impl Recorder {
         )?;
         let kernel = Kernel::open(&kernel_path, &options.setup.kernel_arguments)?;
         too_small(&job, layout).map_or(Ok(()), Err)?;
-        let capabilities = choose_engine(options.engine, model, notify)?;
+        let capabilities = choose_engine(engine, model, notify)?;
         let mut header = Header {
             model,
             behaviour: Behaviour::of_this_host(),
-            cpus: 1,
+            cpus: options.cpus.into(),
             memory_bytes,
             engine: if capabilities.is_some() {
                 Engine::Kvm
@@ -144,7 +163,7 @@ impl Recorder {
             too_small(&job, layout).map_or(Ok(()), Err)?;
         }
         if options.from_boot {
-            booted = Booted::not_yet(&kernel, layout)?;
+            booted = Booted::not_yet(&kernel, &header, layout)?;
         }
         let Booted {
             ram,

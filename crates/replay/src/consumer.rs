@@ -242,6 +242,7 @@ impl<'a> Consumer<'a> {
             EventKind::Input { input, .. } => Exit::Input(*input),
             EventKind::Output(output) => Exit::Output(*output),
             EventKind::Landmark(_) => Exit::Breakpoint,
+            EventKind::Pause => Exit::Pause,
             _ => Exit::Limit,
         };
         let (limit, at_least) = match event.distance {
@@ -332,6 +333,10 @@ impl<'a> Consumer<'a> {
             }
             (Exit::Limit, _) => approach.expected == Exit::Limit && steps == limit,
             (Exit::Halt, _) => false,
+            (Exit::Pause, _) => {
+                let follows_native_code = approach.at_least.is_some_and(|least| steps > least);
+                approach.expected == Exit::Pause && follows_native_code
+            }
             _ if exit == approach.expected => true,
             _ => {
                 let how = format!("the replay came to {exit:x?} instead");
@@ -382,6 +387,9 @@ impl<'a> Consumer<'a> {
         }
         if let Err(problem) = apply(&event.kind, &mut self.cpu) {
             return Err(self.diverged(problem.into(), vec![]));
+        }
+        if let (EventKind::Switch(_), Some(observer)) = (&event.kind, &mut self.observer) {
+            observer.switch_cpu(&self.cpu, &self.memory.borrow());
         }
         if let EventKind::Landmark(_) = event.kind {
             self.landmarks.push(Passed {
@@ -448,7 +456,12 @@ fn apply(kind: &EventKind, cpu: &mut Cpu) -> Result<(), &'static str> {
                 return Err("it is outside RAM");
             }
         }
-        EventKind::Landmark(_) | EventKind::Output(_) | EventKind::End => {}
+        EventKind::Switch(switch) => {
+            if !cpu.switch(switch) {
+                return Err("that CPU cannot take over here");
+            }
+        }
+        EventKind::Landmark(_) | EventKind::Output(_) | EventKind::Pause | EventKind::End => {}
     }
     Ok(())
 }

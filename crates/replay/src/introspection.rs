@@ -71,6 +71,18 @@ impl<'a> Observer<'a> {
         })
     }
 
+    /// Must be called when another CPU has got the turn, before it runs.
+    pub fn switch_cpu(&mut self, cpu: &Cpu, memory: &Memory) {
+        let loaded = |frame| memory.holds(frame);
+        let memory = Running {
+            ram: &memory.ram,
+            loaded: &loaded,
+            root: cpu.root(),
+            start: &self.start,
+        };
+        self.watch.switch_cpu(cpu.gs_bases(), &memory);
+    }
+
     /// Must be called at each event of the log, before the event is applied: see [`TaskWatch`].
     pub fn observe(&mut self, cpu: &mut Cpu, memory: &Memory) -> Result<(), Failure> {
         let loaded = |frame| memory.holds(frame);

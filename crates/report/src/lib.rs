@@ -2,6 +2,7 @@
 //!
 //! It knows nothing of the command line. This crate is internal to tracefan and promises no stable interface.
 
+mod cpus;
 mod functions;
 mod html;
 mod intervals;
@@ -9,6 +10,7 @@ mod page;
 mod speedup;
 mod timeline;
 
+use cpus::Cpus;
 use std::{fs, path::PathBuf};
 use tracefan_analyses::{Profile, WorkingSets};
 use tracefan_replay::{Error, Recording, Replay, Summary};
@@ -22,11 +24,14 @@ pub struct Report {
 impl Report {
     /// Runs `replay`, which must be one of `recording`. The page names the intervals that fail.
     pub fn make(recording: &Recording, replay: Replay) -> Result<Self, Error> {
-        let mut analyses = (Profile::default(), WorkingSets::new(recording));
+        let mut analyses = (
+            (Profile::default(), WorkingSets::new(recording)),
+            Cpus::default(),
+        );
         let summary = replay.run(&mut analyses)?;
-        let (profile, sets) = analyses;
+        let ((profile, sets), cpus) = analyses;
         Ok(Self {
-            html: page::render(recording, &summary, &profile, &sets),
+            html: page::render(recording, &summary, &profile, &sets, &cpus),
             summary,
         })
     }

@@ -1,6 +1,7 @@
 //! The page's head, and the order of its sections. Its policy forbids scripts and loading anything.
 
 use crate::{
+    cpus::{self, Cpus},
     functions,
     html::{escape, facts},
     intervals::{self, seconds},
@@ -46,6 +47,7 @@ pub fn render(
     summary: &Summary,
     profile: &Profile,
     sets: &WorkingSets,
+    cpus: &Cpus,
 ) -> String {
     let rows = intervals::rows(recording, summary, sets);
     let recorded_seconds = rows.iter().map(|row| seconds(row.recorded.duration)).sum();
@@ -61,6 +63,7 @@ pub fn render(
         intervals::set_sizes(&rows, sets),
         intervals::physical_memory(&rows),
         intervals::load_times(&rows),
+        cpus::table(cpus),
         functions::flame_graph(profile),
         functions::hottest(profile),
         speedup::measured(summary, recorded_seconds),

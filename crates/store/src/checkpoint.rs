@@ -7,8 +7,8 @@ use crate::{
     v1::Registers,
 };
 use serde::{Deserialize, Serialize};
-use std::{path::Path, sync::Arc};
-use tracefan_arch::{Frame, FrameSet, Layout, Page, Ram, State};
+use std::{collections::BTreeMap, path::Path, sync::Arc};
+use tracefan_arch::{Cpus, Frame, FrameSet, Layout, Page, Ram, State, Waiting};
 
 /// A huge page costs the host less than this many small ones.
 const DENSE_LEAF: usize = LEAF_FRAMES / 2;
@@ -24,9 +24,12 @@ pub struct Checkpoint {
 #[derive(Serialize, Deserialize)]
 struct StoredCpu {
     registers: Registers,
-    /// Room for further state, each part under its number. None is defined.
+    /// Room for further state, each part under its number.
     extensions: Vec<(u32, Vec<u8>)>,
 }
+
+/// An extension without bytes, for the CPU whose turn it is. If none has it, that is the first.
+const RUNS: u32 = 1;
 
 pub(crate) fn write(
     path: &Path,
@@ -35,28 +38,55 @@ pub(crate) fn write(
     root: &[PageRef],
     durable: bool,
 ) -> Result<(), Error> {
-    let cpus = vec![StoredCpu {
-        registers: state.into(),
+    let stored = state.each_cpu().into_iter().map(|registers| StoredCpu {
+        registers: registers.into(),
         extensions: Vec::new(),
-    }];
+    });
+    let mut cpus: Vec<_> = stored.collect();
+    if state.cpus.running != 0 {
+        let running = &mut cpus[usize::from(state.cpus.running)];
+        running.extensions.push((RUNS, Vec::new()));
+    }
     let sections = [&encode(&cpus)[..], &encode(&root)];
     file::write(path, FileKind::Checkpoint, seed, &sections, durable).map(drop)
 }
 
-/// Gives the CPU's state and the root of the page map.
-pub(crate) fn read(file: &mut Sections) -> Result<(State, Vec<PageRef>), Error> {
+/// Gives the state of a guest with `count` CPUs, and the root of the page map.
+pub(crate) fn read(file: &mut Sections, count: u32) -> Result<(State, Vec<PageRef>), Error> {
     if file.version == 1 {
-        let (registers, root): (Registers, _) = file.next_value()?;
-        return Ok((registers.into(), root));
+        let (registers, root) = file.next_value()?;
+        let cpu = StoredCpu {
+            registers,
+            extensions: Vec::new(),
+        };
+        let state = state_of(vec![cpu], count).map_err(|reason| file.damaged(reason))?;
+        return Ok((state, root));
     }
-    let cpus: Vec<StoredCpu> = file.next_value()?;
-    let Ok([cpu]) = <[StoredCpu; 1]>::try_from(cpus) else {
-        return Err(file.damaged("it is for another number of CPUs"));
-    };
-    if !cpu.extensions.is_empty() {
-        return Err(file.damaged("its CPU has state of an unknown kind"));
+    let state = state_of(file.next_value()?, count).map_err(|reason| file.damaged(reason))?;
+    Ok((state, file.next_value()?))
+}
+
+fn state_of(stored: Vec<StoredCpu>, count: u32) -> Result<State, &'static str> {
+    const WRONG_COUNT: &str = "it is for another number of CPUs";
+    if stored.len() != count as usize {
+        return Err(WRONG_COUNT);
     }
-    Ok((cpu.registers.into(), file.next_value()?))
+    let mut running = 0;
+    let mut waiting = BTreeMap::new();
+    for (number, cpu) in (0..).zip(stored) {
+        match &cpu.extensions[..] {
+            [] => {}
+            [(RUNS, bytes)] if bytes.is_empty() && running == 0 => running = number,
+            _ => return Err("its CPU has state of an unknown kind"),
+        }
+        waiting.insert(number, Waiting::from(cpu.registers));
+    }
+    let Waiting { user, system } = waiting.remove(&running).ok_or(WRONG_COUNT)?;
+    Ok(State {
+        user,
+        system,
+        cpus: Cpus { running, waiting },
+    })
 }
 
 fn frames_of(leaf: usize) -> std::ops::Range<u32> {

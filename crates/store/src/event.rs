@@ -1,7 +1,7 @@
 //! The event log: all that an interval needs beyond its checkpoint.
 
 use serde::{Deserialize, Serialize};
-use tracefan_arch::{Frame, GPR_NAMES, Glimpse, Input, Output, Page, Physical, Virtual};
+use tracefan_arch::{Frame, GPR_NAMES, Glimpse, Input, Output, Page, Physical, Switch, Virtual};
 
 /// No device reads more in one event.
 pub const MAX_TRANSFER: usize = 1 << 20;
@@ -53,6 +53,10 @@ pub enum EventKind {
     Landmark(Box<Landmark>),
     /// The last event of every interval.
     End,
+    /// Another CPU runs from here on. The fingerprint is of the one before.
+    Switch(Switch),
+    /// Just after the first `pause` that follows native code. Like a landmark, it only pins down a place.
+    Pause,
 }
 
 /// The state at the target of a taken branch. RIP is in the event's fingerprint.
@@ -157,7 +161,7 @@ impl EventKind {
     pub fn stops_the_cpu(&self) -> bool {
         matches!(
             self,
-            Self::Input { .. } | Self::Output(_) | Self::Landmark(_)
+            Self::Input { .. } | Self::Output(_) | Self::Landmark(_) | Self::Pause
         )
     }
 }
@@ -178,6 +182,8 @@ impl std::fmt::Display for EventKind {
             Self::DeviceRead { address, .. } => write!(f, "a device's read at {address}"),
             Self::DeviceWrite { address, .. } => write!(f, "a device's write at {address}"),
             Self::Landmark(_) => write!(f, "a landmark"),
+            Self::Switch(switch) => write!(f, "the turn of CPU {}", switch.to),
+            Self::Pause => write!(f, "a pause"),
             Self::End => write!(f, "the end of the interval"),
         }
     }

@@ -15,7 +15,7 @@ use std::{
     path::{Path, PathBuf},
     sync::Arc,
 };
-use tracefan_arch::{Behaviour, Layout, Model};
+use tracefan_arch::{Behaviour, Layout, MAX_CPUS, Model};
 
 /// What runs the guest's user mode while it is recorded.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -85,8 +85,8 @@ impl Recording {
             }
             _ => file.next_value()?,
         };
-        if header.cpus != 1 {
-            return Err(file.damaged("its guest does not have one CPU"));
+        if !(1..=MAX_CPUS.into()).contains(&header.cpus) {
+            return Err(file.damaged("its number of CPUs is impossible"));
         }
         let layout = Layout::new(header.memory_bytes)
             .ok_or_else(|| file.damaged("its memory size is impossible"))?;
@@ -196,7 +196,7 @@ impl Recording {
     pub fn checkpoint(&self, interval: Interval) -> Result<Checkpoint, Error> {
         let path = numbered(&self.directory, CHECKPOINTS, interval);
         let mut file = Sections::open(path, FileKind::Checkpoint, self.seed(interval))?;
-        let (state, root) = checkpoint::read(&mut file)?;
+        let (state, root) = checkpoint::read(&mut file, self.header.cpus)?;
         if root.len() != self.layout.frame_limit().div_ceil(LEAF_FRAMES) {
             return Err(file.damaged("it is for another memory size"));
         }

@@ -60,6 +60,7 @@ pub(crate) enum Entry {
     },
     /// An index into the chunk's tasks.
     Task(u32),
+    Cpu(u8),
     Interval(Interval),
 }
 
@@ -69,6 +70,8 @@ pub struct Chunk {
     pub number: u64,
     /// The task of the step before the chunk.
     pub task_before: Option<Task>,
+    /// Likewise. A guest with one CPU has none.
+    pub cpu_before: Option<u8>,
     /// The address of the next instruction in the output, if there is one.
     pub following: Option<u64>,
     /// The first is the interval.
@@ -97,6 +100,8 @@ pub enum Part<'a> {
     },
     /// It differs from the task of the step before.
     Task(&'a Task),
+    /// Likewise. It comes before the task, and only if the guest has several CPUs.
+    Cpu(u8),
     Interval(Interval),
 }
 
@@ -181,6 +186,7 @@ impl Chunk {
                 accesses: claim(&mut rest, accesses.into()),
             },
             Entry::Task(index) => Part::Task(&self.tasks[index as usize]),
+            Entry::Cpu(number) => Part::Cpu(number),
             Entry::Interval(interval) => Part::Interval(interval),
         })
     }

@@ -3,7 +3,7 @@
 //! Where chunks end depends on the execution alone, so the output does not depend on the number of jobs.
 
 use crate::{
-    Delivery,
+    Delivery, Position, Share,
     chunk::{Chunk, Code, Entry, claim},
     labels::Labels,
     step::value_bytes,
@@ -12,7 +12,7 @@ use rustc_hash::FxHashMap;
 use std::{io, ops::Range, sync::Arc};
 use tracefan_replay::{
     Access, Interval, Task,
-    blocks::{Block, Interrupt, OwnedBlock, PerBlock, Record, Repeat, Run},
+    blocks::{Block, Interrupt, OwnedBlock, PerBlock, Record, Records, Repeat, Run},
 };
 
 const MAX_SHARED_CODES: usize = 1 << 17;
@@ -63,6 +63,8 @@ pub struct Cutter {
     number: u64,
     /// A run that ends by this number is wanted, and needs nothing to be written before it.
     plain_until: u64,
+    /// What other CPUs or threads run is counted, but not wanted.
+    share: Option<Share>,
     wants_values: bool,
     /// A chunk is full with this many instructions and accesses.
     capacity: usize,
@@ -78,6 +80,8 @@ pub struct Cutter {
     written_interval: Option<Interval>,
     task: Option<Task>,
     written_task: Option<Task>,
+    cpu: Option<u8>,
+    written_cpu: Option<u8>,
     known: PerBlock<Known>,
     shared: SharedCodes,
     labels: Arc<Labels>,
@@ -91,6 +95,7 @@ impl Cutter {
             range: 0,
             number: 0,
             plain_until: 0,
+            share: None,
             wants_values,
             capacity,
             items: 0,
@@ -103,6 +108,8 @@ impl Cutter {
             written_interval: None,
             task: None,
             written_task: None,
+            cpu: None,
+            written_cpu: None,
             known: PerBlock::default(),
             shared: SharedCodes::default(),
             labels: Arc::default(),
@@ -144,8 +151,33 @@ impl Cutter {
         u64::MAX..u64::MAX
     }
 
-    pub fn feed(&mut self, delivery: &Delivery, emit: Emit) -> io::Result<()> {
+    /// Takes only the steps of `share` from a delivery that begins at `start`. Those without any may be left out.
+    pub fn feed_share(
+        &mut self,
+        share: Share,
+        start: &Position,
+        delivery: &Delivery,
+        emit: Emit,
+    ) -> io::Result<()> {
         if self.interval != Some(delivery.interval) {
+            self.start_interval(delivery);
+        }
+        self.share = Some(share);
+        self.number = start.number;
+        self.cpu = start.cpu;
+        self.task.clone_from(&start.task);
+        self.plain_until = 0;
+        self.feed(delivery, emit)
+    }
+
+    fn is_anothers_turn(&self) -> bool {
+        let running = |share: Share| Share::of(share.split(), self.cpu, self.task.as_ref());
+        self.share.is_some_and(|share| share != running(share))
+    }
+
+    pub fn feed(&mut self, delivery: &Delivery, emit: Emit) -> io::Result<()> {
+        let is_first = self.interval != Some(delivery.interval);
+        if is_first {
             self.start_interval(delivery);
         }
         let batch = delivery.batch;
@@ -158,6 +190,9 @@ impl Cutter {
                 self.plain_until = 0;
             }
             if is_skipped {
+                if self.cpu.is_some() || is_first {
+                    self.skip(records);
+                }
                 continue;
             }
             for record in records {
@@ -168,6 +203,7 @@ impl Cutter {
                     Record::Interrupt(interrupt) => {
                         self.add_interrupt(interrupt, &mut values, emit)?
                     }
+                    Record::Cpu { number, .. } => self.switch_to(number),
                     _ => {}
                 }
             }
@@ -176,6 +212,20 @@ impl Cutter {
             self.number += delivery.instructions();
         }
         Ok(())
+    }
+
+    fn switch_to(&mut self, cpu: u8) {
+        self.cpu = Some(cpu);
+        self.plain_until = 0;
+    }
+
+    /// Follows nothing but the turns. An interval's first record tells whether there are any.
+    fn skip(&mut self, records: Records) {
+        for record in records {
+            if let Record::Cpu { number, .. } = record {
+                self.switch_to(number);
+            }
+        }
     }
 
     #[inline(always)]
@@ -233,7 +283,12 @@ impl Cutter {
             let address = run.block().instruction(start).address;
             let is_wanted = self.begin_step(Some(address), emit)?;
             let wanted = self.wanted();
-            let border = if is_wanted { wanted.end } else { wanted.start };
+            let is_in_range = wanted.contains(&self.number);
+            let border = if is_in_range {
+                wanted.end
+            } else {
+                wanted.start
+            };
             let count = (border - self.number).min((run.completed() - start) as u64);
             let end = start + count as usize;
             let mut added = 0;
@@ -319,7 +374,7 @@ impl Cutter {
     fn begin_step(&mut self, address: Option<u64>, emit: Emit) -> io::Result<bool> {
         self.plain_until = 0;
         let wanted = self.wanted();
-        if !wanted.contains(&self.number) {
+        if !wanted.contains(&self.number) || self.is_anothers_turn() {
             return Ok(false);
         }
         if self.items >= self.capacity || self.chunk_range != self.range {
@@ -331,6 +386,7 @@ impl Cutter {
         if self.chunk.entries.is_empty() {
             self.chunk.number = self.number;
             self.chunk.task_before.clone_from(&self.written_task);
+            self.chunk.cpu_before = self.written_cpu;
             self.chunk_range = self.range;
             self.written_interval = None;
         }
@@ -339,6 +395,12 @@ impl Cutter {
         {
             self.written_interval = self.interval;
             self.chunk.entries.push(Entry::Interval(interval));
+        }
+        if self.cpu != self.written_cpu
+            && let Some(cpu) = self.cpu
+        {
+            self.written_cpu = self.cpu;
+            self.chunk.entries.push(Entry::Cpu(cpu));
         }
         if self.task != self.written_task
             && let Some(task) = &self.task

@@ -9,12 +9,14 @@ mod cutter;
 mod labels;
 mod route;
 mod source;
+mod split;
 pub mod step;
 
 pub use cutter::Cutter;
 pub use labels::Label;
 pub use route::united;
 pub use source::{Delivery, Source};
+pub use split::{Position, Share, Split};
 
 use std::ops::Range;
 use tracefan_job::JobError;

@@ -33,6 +33,9 @@ pub struct Step<'a> {
     pub task: Option<&'a Task>,
     /// The task is not that of the step before, or has another name.
     pub task_changed: bool,
+    /// A guest with one CPU has none.
+    pub cpu: Option<u8>,
+    pub cpu_changed: bool,
 }
 
 /// How many bytes of values an access has.
@@ -117,6 +120,8 @@ struct Walk<'a> {
     interval: Interval,
     task: Option<&'a Task>,
     task_changed: bool,
+    cpu: Option<u8>,
+    cpu_changed: bool,
     values: &'a [u8],
 }
 
@@ -135,9 +140,12 @@ impl<'a> Walk<'a> {
             interval: self.interval,
             task: self.task,
             task_changed: self.task_changed,
+            cpu: self.cpu,
+            cpu_changed: self.cpu_changed,
         };
         self.number += u64::from(step.completes());
         self.task_changed = false;
+        self.cpu_changed = false;
         step
     }
 }
@@ -150,6 +158,8 @@ impl Chunk {
             interval: Interval(0),
             task: self.task_before.as_ref(),
             task_changed: false,
+            cpu: self.cpu_before,
+            cpu_changed: false,
             values: &self.values,
         };
         let instruction = |code: usize, index, completes| Action::Instruction {
@@ -179,6 +189,10 @@ impl Chunk {
                 Part::Task(task) => {
                     walk.task = Some(task);
                     walk.task_changed = true;
+                }
+                Part::Cpu(number) => {
+                    walk.cpu = Some(number);
+                    walk.cpu_changed = true;
                 }
                 Part::Interval(interval) => walk.interval = interval,
             }

@@ -38,6 +38,12 @@ pub enum Record<'a> {
         /// The physical address of the top-level page table.
         root: u64,
     },
+    /// As [`crate::Event::Cpu`].
+    #[non_exhaustive]
+    Cpu {
+        /// From 0, as the guest's kernel counts.
+        number: u8,
+    },
 }
 
 impl<'a> Record<'a> {
@@ -47,7 +53,7 @@ impl<'a> Record<'a> {
         match self {
             Self::Run(run) => Some((run.block(), run.completed())),
             Self::Repeat(repeat) => Some((repeat.block(), repeat.is_finished().into())),
-            Self::Interrupt(_) | Self::AddressSpace { .. } => None,
+            Self::Interrupt(_) | Self::AddressSpace { .. } | Self::Cpu { .. } => None,
         }
     }
 }
@@ -366,6 +372,7 @@ impl<'a> Iterator for Records<'a> {
             raw::Record::AddressSpace { root } => Record::AddressSpace {
                 root: root.start().0,
             },
+            raw::Record::Cpu { number } => Record::Cpu { number },
         })
     }
 }

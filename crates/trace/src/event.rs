@@ -44,6 +44,13 @@ pub enum Event<'a> {
     /// Another task runs from here on, or the same one under another name, as after `exec`. Each interval
     /// also starts with this. It never comes if the guest's kernel was built without BTF.
     Task(&'a Task),
+    /// This CPU runs from here on. Its task and its address space follow. Each interval starts with this if
+    /// the guest has several CPUs. With one it never comes, and all events are those of CPU 0.
+    #[non_exhaustive]
+    Cpu {
+        /// From 0, as the guest's kernel counts.
+        number: u8,
+    },
 }
 
 /// The mode of the CPU.
@@ -198,6 +205,7 @@ fn give_events<'a>(record: Record<'a>, values: &mut &'a [u8], take: &mut impl Fn
             }
         }
         Record::AddressSpace { root } => take(Event::AddressSpace { root }),
+        Record::Cpu { number } => take(Event::Cpu { number }),
     }
 }
 

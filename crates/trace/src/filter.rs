@@ -11,7 +11,7 @@ const NEEDS_TASKS: &str = "--process, --pid and --thread need a guest kernel wit
 
 /// What passes must meet all the conditions that are set. More may be added, so end with `..Filter::default()`.
 ///
-/// Changes of task and of address space pass every filter. Interrupts belong to the kernel.
+/// Changes of CPU, task and address space pass every filter. Interrupts belong to the kernel.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Filter {
     /// The one mode that passes.
@@ -22,6 +22,8 @@ pub struct Filter {
     pub pid: Option<u32>,
     /// As in [`crate::Task::tid`].
     pub thread: Option<u32>,
+    /// As in [`crate::Event::Cpu`].
+    pub on_cpu: Option<u8>,
     /// From each entry of this function until it is left, in the thread that has called it.
     pub function: Option<String>,
     /// Between the markers of this name, in the process that sets them.
@@ -44,6 +46,7 @@ impl Filter {
             && (self.process.is_none() || self.process == other.process)
             && (self.pid.is_none() || self.pid == other.pid)
             && (self.thread.is_none() || self.thread == other.thread)
+            && (self.on_cpu.is_none() || self.on_cpu == other.on_cpu)
             && self.function == other.function
             && self.region == other.region
             && self.window.is_none()
@@ -70,7 +73,15 @@ impl Filter {
     }
 
     fn passes_everything(&self) -> bool {
-        self.only.is_none() && self.window.is_none() && !self.picks_tasks() && !self.needs_gates()
+        self.only.is_none()
+            && self.on_cpu.is_none()
+            && self.window.is_none()
+            && !self.picks_tasks()
+            && !self.needs_gates()
+    }
+
+    fn passes_cpu(&self, number: u8) -> bool {
+        self.on_cpu.is_none_or(|wanted| wanted == number)
     }
 
     fn passes_task(&self, task: &Task) -> bool {
@@ -103,6 +114,7 @@ pub struct Sieve {
     keeps_both_modes: bool,
     /// Whether the running task passes, once that is known.
     passes: Option<bool>,
+    cpu_passes: bool,
     gate: Option<Box<dyn Gate>>,
     /// With a gate: whether each record of the batch gets through it.
     admitted: Vec<bool>,
@@ -122,6 +134,7 @@ impl Sieve {
             filter: filter.clone(),
             keeps_both_modes: false,
             passes: (!filter.picks_tasks()).then_some(true),
+            cpu_passes: filter.passes_cpu(0),
             gate: filter.gates.open(interval),
             admitted: Vec::new(),
             wanted: filter
@@ -207,9 +220,14 @@ impl Sieve {
                 });
             }
             for &record in records {
-                let passes =
-                    self.passes.ok_or(NEEDS_TASKS)? && self.admitted.get(index) != Some(&false);
+                let is_admitted = self.admitted.get(index) != Some(&false);
                 index += 1;
+                if let Record::Cpu { number } = record {
+                    self.cpu_passes = self.filter.passes_cpu(number);
+                    self.buffer.records.push(record);
+                    continue;
+                }
+                let passes = self.passes.ok_or(NEEDS_TASKS)? && self.cpu_passes && is_admitted;
                 let accesses = accesses.split_off(..record.accesses()).unwrap_or_default();
                 let value_bytes = if values.is_empty() {
                     0

@@ -116,6 +116,12 @@ impl<'a> Guest<'a> {
         symbols.map(|symbol| (symbol.address, symbol.name.as_str()))
     }
 
+    /// The name of the kernel's variable that holds `address`, and the offset in it.
+    pub fn kernel_variable(self, address: u64) -> Option<(&'a str, u64)> {
+        let symbol = self.live.kernel.variable_at(address)?;
+        Some((&symbol.name, address - symbol.address))
+    }
+
     /// Where the code at `address` comes from, in the kernel or in the running process.
     pub fn locate(self, address: u64) -> Place {
         if address >> 63 == 1 {

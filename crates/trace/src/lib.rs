@@ -41,5 +41,6 @@ pub use tracefan_store::{Error, Interval, PartReader, PartWriter, Recording};
 pub use {
     filter::{Filtered, Sieve},
     gate::{Gate, Gates},
+    tracefan_arch::MAX_CPUS,
     window::{Position, Window},
 };

@@ -1,11 +1,12 @@
 //! Seeded programs whose tasks repeat themselves: every interval verifies without a search, and the trace has
 //! each iteration that a task counted.
 //!
-//! `TRACEFAN_TEST_SEED` gives the first seed, and `TRACEFAN_TEST_PROGRAMS` how many there are.
+//! `TRACEFAN_TEST_SEED` gives the first seed, `TRACEFAN_TEST_PROGRAMS` how many there are, and `TRACEFAN_TEST_CPUS`
+//! the guest's CPUs.
 
 mod program;
 
-use crate::harness::{Scratch, has_kvm};
+use crate::harness::{Scratch, engines, has_kvm};
 use std::collections::BTreeMap;
 use tracefan_replay::{Analysis, AnalysisError, Event, Interval, Recording, Replay};
 use tracefan_store::Cover;
@@ -45,12 +46,14 @@ impl Analysis for Iterations {
 }
 
 /// Records and checks a program, and gives its recording.
-fn check(scratch: &Scratch, source: &str, engine: &str, interval: u32) -> Recording {
-    let context = format!("{engine}, {interval} ms:\n{source}");
+fn check(scratch: &Scratch, source: &str, engine: &str, cpus: u64, interval: u32) -> Recording {
+    let context = format!("{engine}, {cpus} CPUs, {interval} ms:\n{source}");
     scratch.write("runtime.h", include_str!("runtime.h"));
     scratch.write("program.c", source);
     scratch.on_host(&["cc", "-O2", "-pthread", "program.c", "-o", "program"]);
-    let flags = format!("--engine {engine} --interval {interval}ms --isolated --force --out rec");
+    let flags = format!(
+        "--engine {engine} --cpus {cpus} --interval {interval}ms --isolated --force --out rec"
+    );
     let ran = scratch.run(&format!("record {flags} -- ./program"));
     assert_eq!(ran.code, 0, "{}\n{context}", ran.stderr);
     let count = |line: &str| {
@@ -78,11 +81,11 @@ fn check(scratch: &Scratch, source: &str, engine: &str, interval: u32) -> Record
 }
 
 /// Gives the number of intervals.
-fn check_seed(scratch: &Scratch, seed: u64, engine: &str) -> u32 {
+fn check_seed(scratch: &Scratch, seed: u64, engine: &str, cpus: u64) -> u32 {
     let mut random = fastrand::Rng::with_seed(seed);
     let source = format!("// seed {seed}\n{}", program::generate(&mut random));
     let interval = random.choice(INTERVALS_MS).unwrap();
-    check(scratch, &source, engine, interval)
+    check(scratch, &source, engine, cpus, interval)
         .intervals()
         .unwrap()
 }
@@ -96,11 +99,20 @@ fn each_iteration_of_each_task_is_in_the_trace() {
     let scratch = Scratch::new();
     let first = setting("TRACEFAN_TEST_SEED", 0);
     let programs = setting("TRACEFAN_TEST_PROGRAMS", 10);
+    let cpus = setting("TRACEFAN_TEST_CPUS", 1);
     let engine = if has_kvm() { "kvm" } else { "interpreter" };
-    let mut intervals = check_seed(&scratch, first, "interpreter");
+    let mut intervals = check_seed(&scratch, first, "interpreter", cpus);
     for seed in first..first + programs {
-        intervals += check_seed(&scratch, seed, engine);
+        intervals += check_seed(&scratch, seed, engine, cpus);
         println!("seed {seed} passed; {intervals} intervals so far");
+    }
+}
+
+#[test]
+fn each_iteration_on_several_cpus_is_in_the_trace() {
+    let scratch = Scratch::new();
+    for (seed, engine) in (0..3).zip(engines().into_iter().cycle()) {
+        check_seed(&scratch, seed, engine, 4);
     }
 }
 
@@ -112,7 +124,7 @@ fn a_large_task_that_runs_alone_is_exact_without_being_hashed_at_each_tick() {
     let phases = "{nest_on_heap, 100000, AFTER_COUNT, 300000}, {toggle_flag, 100000, BY_COARSE_CLOCK, 200000}";
     let source = program::from_table(&format!("{{false, false, 2000, {{{phases}}}}}"), 1, 0);
     let scratch = Scratch::new();
-    let recording = check(&scratch, &source, "kvm", 100);
+    let recording = check(&scratch, &source, "kvm", 1, 100);
     let intervals = (0..recording.intervals().unwrap()).map(Interval);
     let events = intervals.flat_map(|interval| recording.interval(interval).unwrap().events);
     let covers: Vec<_> = events.filter_map(|event| event.kind.cover()).collect();

@@ -155,6 +155,8 @@ pub struct Batches {
     blocks: PerBlock<Option<Fetches>>,
     fetch_misses: Vec<Miss>,
     data_misses: Vec<Miss>,
+    /// Only with several CPUs.
+    written: Vec<Access>,
 }
 
 impl Hierarchy {
@@ -205,6 +207,7 @@ impl Hierarchy {
                 }
             }
             Record::AddressSpace { root, .. } => self.switch_to(root),
+            Record::Cpu { number, .. } => self.switch_cpu(number),
             _ => {}
         }
     }
@@ -298,6 +301,10 @@ impl Batches {
             .side(DATA, &mut self.data_misses)
             .expect("the first levels are there");
         access_data(side, rest.accesses_since(records));
+        if hierarchy.cores.is_some() {
+            self.written
+                .extend(rest.accesses_since(records).filter(|it| it.kind.writes()));
+        }
         *records = rest;
 
         let mut data_misses = self.data_misses.drain(..).peekable();
@@ -311,6 +318,9 @@ impl Batches {
         }
         for miss in data_misses {
             hierarchy.pass_on(miss);
+        }
+        for access in self.written.drain(..) {
+            hierarchy.invalidate_copies(access);
         }
     }
 }

@@ -1,12 +1,14 @@
 //! Write-back, write-allocate caches by physical address, and TLBs by virtual page.
 
-use super::{Config, Counts, LEVELS, level::Level};
+use super::{Config, Counts, LEVELS, cores::Cores, level::Level};
 use tracefan_trace::Event;
 
 /// The levels that a request passes, as indices into [`LEVELS`].
 pub(super) type Route = &'static [usize];
 pub(super) const FETCH: (Route, Route) = (&[0, 2, 3], &[4, 6]);
 pub(super) const DATA: (Route, Route) = (&[1, 2, 3], &[5, 6]);
+/// The one level that all CPUs share.
+pub(super) const SHARED: usize = 3;
 pub(super) const PAGE_BITS: u32 = 12;
 const PAGE_NUMBER_BITS: u32 = 36;
 
@@ -25,13 +27,19 @@ pub(super) fn page_key(page: u64, address: u64, address_space: u64) -> u64 {
     (page % (1 << PAGE_NUMBER_BITS)) | tag
 }
 
+pub(super) type Levels = [Option<Level>; LEVELS.len()];
+
 pub struct Hierarchy {
+    pub(super) config: Config,
     pub(super) line_bits: u32,
-    pub(super) levels: [Option<Level>; LEVELS.len()],
+    /// Those of the running CPU, and the shared one.
+    pub(super) levels: Levels,
+    /// Only if there are several.
+    pub(super) cores: Option<Box<Cores>>,
     /// Tells the pages of the running process from those of others.
     pub(super) address_space: u64,
     /// The virtual and the physical line of the last fetch, where another one can only hit and changes nothing.
-    fetched: Option<[u64; 2]>,
+    pub(super) fetched: Option<[u64; 2]>,
 }
 
 impl Hierarchy {
@@ -39,17 +47,17 @@ impl Hierarchy {
         let levels = config.levels.map(|level| level.map(Level::new));
         Self {
             line_bits: config.line_bytes.ilog2(),
+            config: *config,
             levels,
+            cores: None,
             address_space: 0,
             fetched: None,
         }
     }
 
+    /// Of all CPUs together.
     pub fn counts(&self) -> impl Iterator<Item = (&'static str, Counts)> {
-        LEVELS
-            .into_iter()
-            .zip(&self.levels)
-            .filter_map(|(name, level)| Some((name, level.as_ref()?.counts)))
+        self.totals().map(|total| (total.name, total.counts))
     }
 
     /// `memory` gets the address of each line that passes the last cache, and whether it is written.
@@ -72,8 +80,12 @@ impl Hierarchy {
                     request,
                     memory,
                 );
+                if self.cores.is_some() {
+                    self.invalidate_copies(it);
+                }
             }
             Event::AddressSpace { root, .. } => self.switch_to(root),
+            Event::Cpu { number, .. } => self.switch_cpu(number),
             _ => {}
         }
     }
@@ -141,6 +153,9 @@ impl Hierarchy {
         request: Request,
         memory: &mut dyn FnMut(u64, bool),
     ) {
+        if self.cores.is_some() && route == [SHARED] && request == Request::Read {
+            self.collect_written_copies(key, memory);
+        }
         let first = route.first().and_then(|&index| self.levels[index].as_mut());
         if !first.is_some_and(|level| {
             level.hits(key, request != Request::Read, request != Request::WriteBack)
@@ -170,18 +185,30 @@ impl Hierarchy {
         }
     }
 
+    /// Those of each CPU in turn. The shared one is among the first CPU's.
     pub(super) fn levels(&mut self) -> impl Iterator<Item = &mut Level> {
-        self.levels.iter_mut().flatten()
+        if self.cores.is_some() {
+            self.switch_cpu(0);
+        }
+        let others = self.cores.iter_mut().flat_map(|cores| &mut cores.waiting);
+        self.levels.iter_mut().chain(others.flatten()).flatten()
     }
 
     pub(super) fn start_counting(&mut self) {
-        self.levels().for_each(Level::start_counting);
+        let others = self.cores.iter_mut().flat_map(|cores| &mut cores.waiting);
+        let levels = self.levels.iter_mut().chain(others.flatten());
+        levels.flatten().for_each(Level::start_counting);
     }
 
-    pub(super) fn continue_with(&mut self, later: Self) {
+    pub(super) fn continue_with(&mut self, mut later: Self) {
         self.fetched = None;
-        let pairs = self.levels().zip(later.levels.into_iter().flatten());
-        for (ours, theirs) in pairs {
+        if later.cores.is_some() {
+            self.switch_cpu(later.cpu_count() - 1);
+            later.switch_cpu(0);
+        }
+        let others = later.cores.into_iter().flat_map(|cores| cores.waiting);
+        let theirs = later.levels.into_iter().chain(others.flatten()).flatten();
+        for (ours, theirs) in self.levels().zip(theirs) {
             ours.continue_with(theirs);
         }
     }

@@ -1,10 +1,13 @@
 //! One set-associative cache or TLB that replaces the least recently used entry.
 
+use rustc_hash::FxHashSet;
 use serde::{Deserialize, Serialize};
-use std::{cmp::Reverse, ops::Range};
+use std::{cmp::Reverse, collections::BTreeSet, ops::Range};
 use tracefan_trace::{Error, PartReader, PartWriter, are_possible};
 
 const EMPTY: u64 = u64::MAX - 1;
+/// In place of a line that another CPU has written.
+const INVALID: u64 = u64::MAX - 3;
 const DIRTY: u64 = 1;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -14,6 +17,15 @@ pub struct Counts {
     /// The misses that might have been hits with a full warm-up.
     pub uncertain_misses: u64,
     pub write_backs: u64,
+}
+
+/// What other CPUs have done to a private cache.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Coherence {
+    /// The lines that it lost because they were written elsewhere.
+    pub invalidations: u64,
+    /// The misses of a line that was last lost in that way.
+    pub coherence_misses: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -45,6 +57,9 @@ pub struct Level {
     pub counts: Counts,
     /// The keys that missed while their set still had room.
     cold: Vec<u64>,
+    pub coherence: Coherence,
+    /// The keys that were invalidated and have not missed since.
+    lost: FxHashSet<u64>,
 }
 
 impl Level {
@@ -62,6 +77,8 @@ impl Level {
             ways,
             counts: Counts::default(),
             cold: Vec::new(),
+            coherence: Coherence::default(),
+            lost: FxHashSet::default(),
         }
     }
 
@@ -139,6 +156,26 @@ impl Level {
         self.replace(self.least_recent(key), key, write)
     }
 
+    /// Another CPU reads `key`. Says whether it must be written back for that.
+    pub fn clean(&mut self, key: u64) -> bool {
+        self.find(key).is_some_and(|place| {
+            let word = &mut self.entries[place].word;
+            std::mem::replace(word, *word & !DIRTY) & DIRTY != 0
+        })
+    }
+
+    /// Another CPU writes `key`.
+    pub fn invalidate(&mut self, key: u64) {
+        if let Some(place) = self.find(key) {
+            self.entries[place] = Entry {
+                word: INVALID,
+                used: 0,
+            };
+            self.coherence.invalidations += 1;
+            self.lost.insert(key);
+        }
+    }
+
     fn least_recent(&self, key: u64) -> usize {
         let set = self.set(key);
         let ways = self.entries[set.clone()].iter().enumerate();
@@ -178,6 +215,9 @@ impl Level {
         if evicted == EMPTY {
             self.cold.push(key);
         }
+        if !self.lost.is_empty() && self.lost.remove(&key) {
+            self.coherence.coherence_misses += 1;
+        }
         self.counts.misses += 1;
         self.counts.write_backs += evicted & DIRTY;
         (evicted & DIRTY != 0).then_some(evicted >> 1)
@@ -186,6 +226,7 @@ impl Level {
     pub fn start_counting(&mut self) {
         self.set_in_order(&self.in_order());
         self.counts = Counts::default();
+        self.coherence = Coherence::default();
         self.cold.clear();
     }
 
@@ -212,6 +253,22 @@ impl Level {
         part.require(are_possible([accesses]) && misses <= accesses && write_backs <= misses)
     }
 
+    /// What a level holds beside [`Self::store`] if there are several CPUs.
+    pub fn store_coherence(&self, part: &mut PartWriter) -> Result<(), Error> {
+        part.put(&self.coherence)?;
+        part.put(&BTreeSet::from_iter(&self.lost))
+    }
+
+    pub fn restore_coherence(&mut self, part: &mut PartReader) -> Result<(), Error> {
+        self.coherence = part.get()?;
+        self.lost = part.get::<Vec<u64>>()?.into_iter().collect();
+        let Coherence {
+            invalidations,
+            coherence_misses,
+        } = self.coherence;
+        part.require(are_possible([invalidations]) && coherence_misses <= self.counts.misses)
+    }
+
     /// Adds what `later` counted from this state on, and takes over its entries. Ours stay where it has room.
     pub fn continue_with(&mut self, later: Self) {
         let uncertain = later.cold.iter().filter(|&&key| self.find(key).is_some());
@@ -220,13 +277,18 @@ impl Level {
         self.counts.accesses += later.counts.accesses;
         self.counts.misses += later.counts.misses;
         self.counts.write_backs += later.counts.write_backs;
+        let lost_before = later.cold.iter().filter(|key| self.lost.contains(key));
+        self.coherence.coherence_misses += lost_before.count() as u64;
+        self.coherence.coherence_misses += later.coherence.coherence_misses;
+        self.coherence.invalidations += later.coherence.invalidations;
         let earlier_words = self.in_order();
         let mut words = later.in_order();
         for (ours, theirs) in earlier_words
             .chunks(self.ways)
             .zip(words.chunks_mut(self.ways))
         {
-            for &old in ours.iter().take_while(|&&entry| entry != EMPTY) {
+            let is_valid = |word: u64| word < INVALID && !later.lost.contains(&(word >> 1));
+            for &old in ours.iter().filter(|&&word| is_valid(word)) {
                 match theirs
                     .iter_mut()
                     .find(|entry| **entry == EMPTY || **entry >> 1 == old >> 1)
@@ -237,6 +299,7 @@ impl Level {
             }
         }
         self.set_in_order(&words);
+        self.lost = later.lost;
         self.cold.clear();
     }
 }

@@ -6,27 +6,31 @@
 
 mod batches;
 mod config;
+mod cores;
 mod hierarchy;
 mod level;
 mod options;
+mod shown;
 
 pub use config::{Config, Geometry, LEVELS};
 pub use hierarchy::Hierarchy;
 pub use level::Counts;
 pub use options::{CacheFlag, Options};
 
-use crate::{Shown, Table, registry::register};
+use crate::registry::register;
 use batches::Batches;
-use serde_json::{Value, json};
 use tracefan_job::Portable;
-use tracefan_text::words::{grouped, percent};
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Recording, Spool,
-    Storable,
+    Analysis, AnalysisError, Batch, Error, Interval, MAX_CPUS, PartReader, PartWriter, Recording,
+    Spool, Storable,
 };
 
 /// A warm-up that no interval outlasts.
 pub const FULL_WARM_UP: u64 = u64::MAX;
+
+// What a part holds after its spool. With several CPUs, their count is added to the second.
+const NOT_COUNTED: u8 = 0;
+const ONE_CPU: u8 = 1;
 
 pub struct Caches {
     config: Config,
@@ -111,21 +115,38 @@ impl Storable for Caches {
             spool.store(part)?;
         }
         let counted = self.hierarchy.as_mut().filter(|_| self.counting);
-        part.put(&counted.is_some())?;
-        counted
-            .into_iter()
-            .flat_map(Hierarchy::levels)
-            .try_for_each(|level| level.store(part))
+        let Some(hierarchy) = counted else {
+            return part.put(&NOT_COUNTED);
+        };
+        if hierarchy.cores.is_none() {
+            part.put(&ONE_CPU)?;
+            return hierarchy.levels().try_for_each(|level| level.store(part));
+        }
+        part.put(&(ONE_CPU + hierarchy.cpu_count()))?;
+        hierarchy.levels().try_for_each(|level| {
+            level.store(part)?;
+            level.store_coherence(part)
+        })
     }
 
     fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
         let set_aside = Some(Spool::restore(part)?);
-        let counting: bool = part.get()?;
+        let tag: u8 = part.get()?;
+        let counting = tag != NOT_COUNTED;
         let mut hierarchy = counting.then(|| Hierarchy::new(&self.config));
-        hierarchy
-            .iter_mut()
-            .flat_map(Hierarchy::levels)
-            .try_for_each(|level| level.restore(part))?;
+        if let Some(hierarchy) = &mut hierarchy {
+            let cores = tag - ONE_CPU;
+            part.require(cores <= MAX_CPUS)?;
+            if let Some(last) = cores.checked_sub(1) {
+                hierarchy.switch_cpu(last);
+            }
+            for level in hierarchy.levels() {
+                level.restore(part)?;
+                if cores > 0 {
+                    level.restore_coherence(part)?;
+                }
+            }
+        }
         Ok(Self {
             hierarchy,
             batches: Batches::default(),
@@ -144,37 +165,5 @@ impl Portable for Caches {
 
     fn create(options: Options, _: &Recording) -> Result<Self, AnalysisError> {
         Ok(Self::new(options.levels.cache, options.warm_up.0))
-    }
-}
-
-impl Shown for Caches {
-    fn json(&self) -> Value {
-        let levels = self.counts().map(|(name, counts)| (name, json!(counts)));
-        levels.collect()
-    }
-
-    fn table(&self, _: &Recording) -> Table {
-        let row = |(name, it): (&str, Counts)| {
-            format!(
-                "{name:5} {:>16} {:>14} {:8.3}% {:>12} {:>14}",
-                grouped(it.accesses),
-                grouped(it.misses),
-                percent(it.misses, it.accesses),
-                grouped(it.uncertain_misses),
-                grouped(it.write_backs)
-            )
-        };
-        Table {
-            title: "cache: uncertain misses might be hits with --warm-up full".into(),
-            head: format!(
-                "level {:>16} {:>14} miss rate {:>12} {:>14}",
-                "accesses", "misses", "uncertain", "write-backs"
-            ),
-            rows: self.counts().map(row).collect(),
-        }
-    }
-
-    fn is_empty(&self) -> bool {
-        self.counts().all(|(_, counts)| counts.accesses == 0)
     }
 }

@@ -134,7 +134,7 @@ impl Follower {
     }
 
     fn open_root(&mut self, stack: Option<Stack>, change: Change) {
-        let thread = self.task.tid;
+        let thread = self.task.key();
         self.handovers.push(Handover {
             thread,
             stack,
@@ -155,8 +155,8 @@ impl Follower {
         self.process = self.processes.number(&task.name);
         let before = std::mem::replace(&mut self.task, task.clone());
         self.threads
-            .insert(before.tid, std::mem::take(&mut self.thread));
-        match self.threads.remove(&task.tid) {
+            .insert(before.key(), std::mem::take(&mut self.thread));
+        match self.threads.remove(&task.key()) {
             Some(thread) => self.thread = thread,
             None => self.open_root(None, Change::Nothing),
         }
@@ -370,9 +370,9 @@ impl Follower {
     pub fn finish(mut self) -> Tally {
         self.hand_over(Change::Nothing);
         let mut threads = Vec::from_iter(std::mem::take(&mut self.threads));
-        threads.sort_unstable_by_key(|&(tid, _)| tid);
-        for (tid, thread) in threads {
-            self.task.tid = tid;
+        threads.sort_unstable_by_key(|&(key, _)| key);
+        for (key, thread) in threads {
+            self.task = Task::new(0, key, b"", b"");
             self.open_root(Some(thread.stack), Change::Nothing);
         }
         let earlier = self.earlier.into_iter();

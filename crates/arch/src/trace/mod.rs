@@ -123,6 +123,8 @@ pub enum Record {
     },
     /// CR3 was loaded with the top-level table in this frame.
     AddressSpace { root: crate::Frame },
+    /// This CPU's turn starts. A guest with one CPU has no such record.
+    Cpu { number: u8 },
 }
 
 impl Record {
@@ -132,7 +134,7 @@ impl Record {
         match self {
             Self::Run { accesses, .. } => accesses.into(),
             Self::Repeat { accesses, .. } | Self::Interrupt { accesses, .. } => accesses.into(),
-            Self::AddressSpace { .. } => 0,
+            Self::AddressSpace { .. } | Self::Cpu { .. } => 0,
         }
     }
 

@@ -136,6 +136,7 @@ impl Replayed {
             ("process", filter.process.is_some()),
             ("pid", filter.pid.is_some()),
             ("thread", filter.thread.is_some()),
+            ("on-cpu", filter.on_cpu.is_some()),
             ("function", filter.function.is_some()),
             ("region", filter.region.is_some()),
         ];

@@ -53,7 +53,7 @@ pub(crate) fn condition(instruction: &Instruction) -> u8 {
     instruction.condition_code() as u8 - ConditionCode::o as u8
 }
 
-/// Whether `instruction` does nothing on this CPU: it has no caches, no second core and no shadow stack.
+/// Whether `instruction` changes nothing on this CPU, which has no caches and no shadow stack.
 pub(crate) fn is_nop(instruction: &Instruction) -> bool {
     use Mnemonic::*;
     matches!(

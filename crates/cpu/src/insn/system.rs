@@ -15,6 +15,16 @@ use iced_x86::Mnemonic::*;
 const CR4_SUPPORTED: u64 = 0x7fc | CR4_OSXSAVE;
 
 impl Cpu {
+    /// EAX, EBX, ECX and EDX for a leaf.
+    pub fn cpuid(&self, leaf: u32, subleaf: u32) -> [u32; 4] {
+        let xsave_enabled = self.system.cr4 & CR4_OSXSAVE != 0;
+        let xcr0 = self.system.xcr0;
+        let alone = self
+            .model
+            .cpuid(leaf, subleaf, xsave_enabled, xcr0, self.hides_sha);
+        self.cpus.amend_cpuid(leaf, subleaf, alone)
+    }
+
     fn control_register(&mut self, number: u8) -> Outcome<&mut u64> {
         self.require_kernel()?;
         self.release_fpu();
@@ -115,15 +125,13 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Hlt => {
             slow(|c, _| c.require_kernel().map(|()| c.exit_afterwards(Exit::Halt))).ending_block()
         }
+        Pause => slow(|c, _| {
+            c.exit_afterwards(Exit::Pause);
+            Ok(())
+        })
+        .ending_block(),
         Cpuid => simple(|c, _| {
-            let xsave_enabled = c.system.cr4 & CR4_OSXSAVE != 0;
-            let values = c.model.cpuid(
-                c.regs[RAX] as u32,
-                c.regs[RCX] as u32,
-                xsave_enabled,
-                c.system.xcr0,
-                c.hides_sha,
-            );
+            let values = c.cpuid(c.regs[RAX] as u32, c.regs[RCX] as u32);
             for (register, value) in [RAX, RBX, RCX, RDX].into_iter().zip(values) {
                 c.regs[register] = value.into();
             }

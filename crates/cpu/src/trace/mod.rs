@@ -187,7 +187,7 @@ impl Tracer {
 }
 
 impl Cpu {
-    /// Starts tracing, with a record of the current address space. Call [`Self::drain_trace`] between runs.
+    /// Starts tracing, with records of the running CPU and its address space. Call [`Self::drain_trace`] between runs.
     pub fn start_tracing(&mut self, detail: Detail) {
         self.tracer.enabled = true;
         self.tracer.has_values = detail == Detail::Values;
@@ -197,6 +197,15 @@ impl Cpu {
             self.tracer.compaction = Some(compaction::Compaction::new());
         }
         self.clear_blocks();
+        self.trace_turn();
+    }
+
+    /// Notes which CPU runs from here on, and in which address space.
+    pub(crate) fn trace_turn(&mut self) {
+        if self.tracer.enabled && self.cpus.are_several() {
+            let number = self.cpus.running;
+            self.tracer.buffer.records.push(Record::Cpu { number });
+        }
         self.tracer.address_space(self.root());
     }
 

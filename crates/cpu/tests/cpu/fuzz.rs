@@ -63,7 +63,9 @@ fn exercise(guest: &mut Guest, state: &State, random: &mut Random) -> u64 {
         match guest.cpu.run_exactly(steps) {
             Exit::Limit => assert_eq!(guest.cpu.steps(), before + steps),
             Exit::Input(_) => guest.cpu.answer(random.integer()),
-            Exit::Output(_) | Exit::Breakpoint => guest.cpu.interrupt(random.bits() as u8),
+            Exit::Output(_) | Exit::Breakpoint | Exit::Pause => {
+                guest.cpu.interrupt(random.bits() as u8)
+            }
             Exit::Halt | Exit::Shutdown | Exit::Unsupported(_) => {
                 let mut state = state.clone();
                 state.user.rip = CODE + random.below(0x2000);

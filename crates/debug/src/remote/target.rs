@@ -8,6 +8,7 @@ use super::{
 use crate::{
     Session,
     gdb::OwnGdb,
+    guest::FIRST_CPU_THREAD,
     guest::is_kernel_address,
     quest::describe,
     search::Direction,
@@ -124,10 +125,13 @@ impl<'a> Debuggee<'a> {
         }
     }
 
-    fn register_file(&self, user: &UserState) -> RegisterFile {
-        let state = self.session.cursor.state();
-        let system = self.session.pid().is_none().then_some(&state.system);
-        RegisterFile::new(self.session.guest.model, user, system)
+    fn register_file(&self, id: u32, user: &UserState) -> RegisterFile {
+        let Session { guest, cursor, .. } = &*self.session;
+        let cpu = guest.cpu_of(cursor, id).filter(|_| guest.process.is_none());
+        let system = cpu
+            .and_then(|cpu| cursor.registers_of(cpu))
+            .map(|it| it.system);
+        RegisterFile::new(guest.model, user, system.as_ref())
     }
 
     /// For the whole machine, an address of user mode is one of the process that runs now.
@@ -190,7 +194,7 @@ impl MultiThreadBase for Debuggee<'_> {
         thread: Tid,
     ) -> TargetResult<(), Self> {
         let user = self.session.registers(from_gdb(thread)).ok_or(())?;
-        *registers = self.register_file(&user);
+        *registers = self.register_file(from_gdb(thread), &user);
         Ok(())
     }
 
@@ -232,13 +236,20 @@ impl ThreadExtraInfo for Debuggee<'_> {
     fn thread_extra_info(&self, id: Tid, into: &mut [u8]) -> Result<usize, Infallible> {
         let guest = &self.session.guest;
         let cursor = &self.session.cursor;
+        let cpu = guest.cpu_of(cursor, from_gdb(id));
+        let place = match cpu {
+            Some(cpu) if cursor.cpu_count() > 1 => format!(" on CPU {cpu}"),
+            _ => String::new(),
+        };
         let text = match guest.thread(cursor, from_gdb(id)) {
             Some(thread) => {
-                let is_running = guest.running_id(cursor) == thread.tid();
-                let state = if is_running { ", running" } else { "" };
-                thread.name().map(|name| format!("{name:?}{state}"))
+                let state = if cpu.is_some() { ", running" } else { "" };
+                thread.name().map(|name| format!("{name:?}{state}{place}"))
             }
-            None => guest.running(cursor).as_ref().and_then(describe),
+            None => {
+                let thread = cpu.and_then(|cpu| guest.running_on(cursor, cpu));
+                thread.as_ref().and_then(describe).map(|name| name + &place)
+            }
         };
         Ok(copy_part(
             text.unwrap_or_default().as_bytes(),
@@ -398,7 +409,8 @@ impl TargetDescriptionXmlOverride for Debuggee<'_> {
         length: usize,
         into: &mut [u8],
     ) -> TargetResult<usize, Self> {
-        let description = self.register_file(&UserState::default()).description();
+        let registers = self.register_file(FIRST_CPU_THREAD, &UserState::default());
+        let description = registers.description();
         Ok(copy_part(description.as_bytes(), offset, length, into))
     }
 }

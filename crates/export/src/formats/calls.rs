@@ -59,8 +59,8 @@ impl Calls {
     pub fn switch_to(&mut self, task: &Task) {
         self.threads
             .insert(self.tid, std::mem::take(&mut self.thread));
-        self.tid = task.tid;
-        self.thread = self.threads.remove(&task.tid).unwrap_or_default();
+        self.tid = task.key();
+        self.thread = self.threads.remove(&self.tid).unwrap_or_default();
         self.thread.is_renamed |= self.thread.process != task.name;
         self.thread.process.clone_from(&task.name);
     }

@@ -33,6 +33,11 @@ impl Dram {
 
 impl Writer for Dram {
     fn write(&mut self, step: &Step, output: &mut Vec<u8>) -> io::Result<()> {
+        if step.cpu_changed
+            && let Some(cpu) = step.cpu
+        {
+            self.caches.switch_cpu(cpu);
+        }
         let mut request = |address, write| self.requests.push((address, write));
         if let Some(instruction) = step.instruction() {
             self.caches

@@ -203,7 +203,7 @@ pub fn format<D: Dialect>(chunk: &Chunk, physical: bool, output: &mut Vec<u8>) {
                     lines.access::<D>(access, Traits::default());
                 }
             }
-            Part::Task(_) | Part::Interval(_) => {}
+            Part::Task(_) | Part::Cpu(_) | Part::Interval(_) => {}
         }
     }
 }

@@ -1,4 +1,4 @@
-//! Chrome's JSON trace, for Perfetto: when each thread ran, and in which mode. An instruction counts as a
+//! Chrome's JSON trace, for Perfetto: when each thread ran, in which mode and on which CPU. An instruction counts as a
 //! nanosecond, because a trace has no other clock.
 
 use super::{
@@ -6,7 +6,10 @@ use super::{
     calls::{Calls, Ended},
 };
 use serde_json::{Value, json};
-use std::io::{self, Write};
+use std::{
+    collections::BTreeSet,
+    io::{self, Write},
+};
 use tracefan_analyses::stacks::Ending;
 use tracefan_replay::Task;
 use tracefan_stream::{chunk::Chunk, step::Step};
@@ -14,12 +17,17 @@ use tracefan_stream::{chunk::Chunk, step::Step};
 const HEAD: &[u8] = br#"{"displayTimeUnit":"ns","traceEvents":["#;
 /// Each event has a line of its own.
 pub const EVENT_START: &[u8] = b"\n{";
+/// The tracks of the CPUs are threads of a process with this id, which is above all that Linux gives out.
+const CPUS_PID: u32 = 1 << 23;
 
 #[derive(Default)]
 pub struct Perfetto {
     has_events: bool,
     task: Task,
     user: bool,
+    /// A guest with one CPU has none.
+    cpu: Option<u8>,
+    named_cpus: BTreeSet<u8>,
     /// The numbers of the instructions at which the open slices began, once there is one.
     starts: Option<Starts>,
     now: u64,
@@ -35,17 +43,43 @@ struct Starts {
     mode: u64,
 }
 
+/// Perfetto shows the events of each in a row of its own.
+#[derive(Clone, Copy)]
+enum Track {
+    Thread,
+    Cpu(u8),
+}
+
 impl Perfetto {
-    fn event(&mut self, mut event: Value, output: &mut Vec<u8>) -> io::Result<()> {
-        event["pid"] = self.task.pid.into();
-        event["tid"] = self.task.tid.into();
+    fn event(&mut self, track: Track, mut event: Value, output: &mut Vec<u8>) -> io::Result<()> {
+        let (pid, tid) = match track {
+            Track::Thread => (self.task.pid, self.task.tid),
+            Track::Cpu(number) => (CPUS_PID, CPUS_PID + 1 + u32::from(number)),
+        };
+        event["pid"] = pid.into();
+        event["tid"] = tid.into();
         output.extend_from_slice(if self.has_events { b"," } else { HEAD });
         self.has_events = true;
         write!(output, "\n{event}")
     }
 
+    fn name(
+        &mut self,
+        track: Track,
+        process: &str,
+        thread: &str,
+        output: &mut Vec<u8>,
+    ) -> io::Result<()> {
+        for (kind, name) in [("process_name", process), ("thread_name", thread)] {
+            let event = json!({"name": kind, "ph": "M", "args": {"name": name}});
+            self.event(track, event, output)?;
+        }
+        Ok(())
+    }
+
     fn slice(
         &mut self,
+        track: Track,
         name: &str,
         category: &str,
         start: u64,
@@ -56,7 +90,7 @@ impl Perfetto {
             "name": name, "cat": category, "ph": "X", "ts": start as f64 / 1e3, "dur": length as f64 / 1e3,
             "args": {"instructions": length},
         });
-        self.event(event, output)
+        self.event(track, event, output)
     }
 
     fn end_mode(&mut self, starts: Starts, output: &mut Vec<u8>) -> io::Result<()> {
@@ -64,12 +98,12 @@ impl Perfetto {
             return Ok(());
         }
         let name = if self.user { "user" } else { "kernel" };
-        self.slice(name, "mode", starts.mode, output)
+        self.slice(Track::Thread, name, "mode", starts.mode, output)
     }
 
     fn write_ended(&mut self, output: &mut Vec<u8>) -> io::Result<()> {
         while let Some(Ended { symbol, start }) = self.ended.pop() {
-            self.slice(&symbol.function, "function", start, output)?;
+            self.slice(Track::Thread, &symbol.function, "function", start, output)?;
         }
         Ok(())
     }
@@ -78,7 +112,11 @@ impl Perfetto {
         let Some(starts) = self.starts.take() else {
             return Ok(());
         };
-        self.slice(&self.task.thread_name.clone(), "task", starts.task, output)?;
+        let name = self.task.thread_name.clone();
+        self.slice(Track::Thread, &name, "task", starts.task, output)?;
+        if let Some(cpu) = self.cpu {
+            self.slice(Track::Cpu(cpu), &name, "cpu", starts.task, output)?;
+        }
         self.calls.end_all(&mut self.ended);
         self.write_ended(output)?;
         self.end_mode(starts, output)
@@ -88,14 +126,14 @@ impl Perfetto {
         self.end_task(output)?;
         self.task.clone_from(task);
         self.calls.switch_to(task);
-        for (kind, name) in [
-            ("process_name", &task.name),
-            ("thread_name", &task.thread_name),
-        ] {
-            self.event(
-                json!({"name": kind, "ph": "M", "args": {"name": name}}),
-                output,
-            )?;
+        self.name(Track::Thread, &task.name, &task.thread_name, output)
+    }
+
+    fn switch_cpu(&mut self, cpu: u8, output: &mut Vec<u8>) -> io::Result<()> {
+        self.end_task(output)?;
+        self.cpu = Some(cpu);
+        if self.named_cpus.insert(cpu) {
+            self.name(Track::Cpu(cpu), "CPUs", &format!("CPU {cpu}"), output)?;
         }
         Ok(())
     }
@@ -103,7 +141,12 @@ impl Perfetto {
 
 impl Writer for Perfetto {
     fn write(&mut self, step: &Step, output: &mut Vec<u8>) -> io::Result<()> {
-        if step.task_changed
+        if step.cpu_changed
+            && let Some(cpu) = step.cpu
+        {
+            self.switch_cpu(cpu, output)?;
+        }
+        if (step.task_changed || step.cpu_changed)
             && let Some(task) = step.task
         {
             self.switch_to(task, output)?;

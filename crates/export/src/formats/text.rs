@@ -78,6 +78,11 @@ fn write_access(output: &mut Vec<u8>, access: &Access, values: [&[u8]; 2]) -> io
 }
 
 fn write_step(output: &mut Vec<u8>, step: &Step, lines: &[&Vec<String>]) -> io::Result<()> {
+    if step.cpu_changed
+        && let Some(cpu) = step.cpu
+    {
+        writeln!(output, "# cpu {cpu}")?;
+    }
     if step.task_changed
         && let Some(task) = step.task
     {

@@ -243,7 +243,7 @@ pub fn devices(data: &[u8]) -> bool {
             10 => driver.start(queue(choices).slot),
             _ => {
                 driver.machine.advance(choices.number());
-                driver.machine.take_interrupt();
+                driver.machine.processors.take_interrupt();
                 driver.set_register(queue(choices).registers() + 0x64, 1);
             }
         }

@@ -36,7 +36,8 @@ fn kind(events: &[Event], choices: &mut Choices) -> EventKind {
             1 => landmark.witnesses.push((address(choices), 0)),
             _ => landmark.pages.push((Frame(choices.number() as u32), 0)),
         },
-        EventKind::Output(_) | EventKind::End => {}
+        EventKind::Switch(switch) => switch.to = choices.any(),
+        EventKind::Output(_) | EventKind::Pause | EventKind::End => {}
     }
     kind
 }

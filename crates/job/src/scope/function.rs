@@ -170,7 +170,7 @@ impl<E: FnMut(&Place) -> bool> Tracker<E> {
         let mut stretches = batch.stretches().peekable();
         while let Some((task, records)) = stretches.next() {
             if let Some(task) = task {
-                self.running = Some(task.tid);
+                self.running = Some(task.key());
             }
             let Some(tid) = self.running else {
                 // The kernel has not booted.

@@ -125,7 +125,7 @@ fn devices(transport: Transport) -> Sdt {
 }
 
 /// The tables as they lie from `base` on, and the address of their root pointer.
-pub fn tables(base: u64, transport: Transport) -> (Vec<u8>, u64) {
+pub fn tables(base: u64, transport: Transport, cpus: u8) -> (Vec<u8>, u64) {
     let mut bytes = Vec::new();
     let mut add = |table: &dyn Aml| {
         bytes.resize(bytes.len().next_multiple_of(16), 0);
@@ -143,7 +143,9 @@ pub fn tables(base: u64, transport: Transport) -> (Vec<u8>, u64) {
         1,
         LocalInterruptController::Address(apic::BASE as u32),
     );
-    madt.add_structure(ProcessorLocalApic::new(0, 0, EnabledStatus::Enabled));
+    for id in 0..cpus {
+        madt.add_structure(ProcessorLocalApic::new(id, id, EnabledStatus::Enabled));
+    }
     madt.add_structure(IoApic::new(0, io_apic::BASE as u32, 0));
     let mut xsdt = XSDT::new(OEM, TABLE, 1);
     xsdt.add_entry(add(&fadt.finalize()));

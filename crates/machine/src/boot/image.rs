@@ -97,14 +97,14 @@ impl Kernel {
         setup_header::from_slice(bytes).filter(|header| header.header.to_le_bytes() == *b"HdrS")
     }
 
-    /// Changes with anything that the booted state depends on, apart from the CPU and the memory size.
+    /// Changes with anything that the booted state depends on, apart from the CPUs and the memory size.
     pub fn fingerprint(&self) -> u128 {
         let mut hasher = xxhash_rust::xxh3::Xxh3::new();
         hasher.update(&self.file);
         hasher.update(tracefan_guest_images::INIT);
         for transport in [Transport::Mmio, Transport::Pci] {
             hasher.update(self.command_line(transport).as_bytes());
-            hasher.update(&acpi::tables(0, transport).0);
+            hasher.update(&acpi::tables(0, transport, 1).0);
         }
         for module in &self.modules {
             hasher.update(module);

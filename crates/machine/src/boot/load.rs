@@ -9,7 +9,9 @@ use object::{
     read::elf::{FileHeader, ProgramHeader},
 };
 use std::io::{Cursor, Write};
-use tracefan_cpu::{DescriptorTable, Frame, FrameSet, Physical, Ram, State, Virtual, gpr, pte};
+use tracefan_cpu::{
+    Cpus, DescriptorTable, Frame, FrameSet, Physical, Ram, State, Virtual, gpr, pte,
+};
 use tracefan_guest_images::protocol::MODULES;
 use vm_memory::ByteValued;
 
@@ -77,9 +79,9 @@ fn parameters(
 }
 
 impl Kernel {
-    /// Loads the kernel and init into empty memory, and gives the first states of the CPU and the devices, and the
+    /// Loads the kernel and init into empty memory, and gives the first states of the CPUs and the devices, and the
     /// frames used.
-    pub fn load(&self, ram: &Ram) -> Result<(State, MachineState, FrameSet), Error> {
+    pub fn load(&self, ram: &Ram, cpus: u8) -> Result<(State, MachineState, FrameSet), Error> {
         let elf = self.elf()?;
         let header = FileHeader64::<LittleEndian>::parse(&*elf)
             .map_err(|_| self.invalid("it is not a 64-bit kernel"))?;
@@ -136,7 +138,7 @@ impl Kernel {
 
         let transport = self.transport(&elf);
         let command_line = self.command_line(transport);
-        let (tables, acpi_root) = acpi::tables(ACPI_TABLES, transport);
+        let (tables, acpi_root) = acpi::tables(ACPI_TABLES, transport, cpus);
         ram.write(Physical(ACPI_TABLES), &tables);
         ram.write(Physical(ARGUMENTS), command_line.as_bytes());
         let parameters = parameters(
@@ -169,6 +171,7 @@ impl Kernel {
             limit: 31,
             selector: 0,
         };
+        state.cpus = Cpus::new(cpus);
         state.user.gpr[gpr::RSI] = BOOT_PARAMETERS;
         let mut used = FrameSet::new(ram.layout().frame_limit());
         for range in segments()
@@ -179,6 +182,6 @@ impl Kernel {
                 used.insert(Frame(frame as u32));
             }
         }
-        Ok((state, MachineState::at_power_on(command_line), used))
+        Ok((state, MachineState::at_power_on(command_line, cpus), used))
     }
 }

@@ -7,10 +7,12 @@ mod load;
 mod modules;
 mod package;
 mod source;
+mod start_up;
 mod survey;
 mod virtual_time;
 
 pub use image::Kernel;
 pub use source::find_kernel;
+pub(crate) use start_up::{Stall, start_up};
 pub use survey::Survey;
 pub use virtual_time::VirtualTime;

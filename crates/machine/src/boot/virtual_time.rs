@@ -25,16 +25,37 @@ impl VirtualTime {
     ) -> Result<(), Error> {
         let first_step = cpu.steps();
         let mut idle = 0;
+        let mut turn_end = first_step + SLICE;
         let mut journal = Vec::new();
         loop {
+            journal.clear();
             if cpu.is_interruptible()
-                && let Some(vector) = machine.take_interrupt()
+                && let Some(vector) = machine.processors.take_interrupt()
             {
                 cpu.interrupt(vector);
             }
+            let is_halted = machine.processors.is_halted();
+            let may_switch =
+                cpu.is_interruptible() || cpu.is_settled() && !cpu.interrupts_enabled();
+            if (is_halted || cpu.steps() >= turn_end)
+                && may_switch
+                && let Some(switch) = machine.pass_turn(&mut Dma::new(cpu, &mut journal))?
+            {
+                assert!(cpu.switch(&switch), "the machine has the CPU's count");
+                turn_end = cpu.steps() + SLICE;
+                continue;
+            }
+            if is_halted {
+                idle = skip_wait(machine).saturating_add(idle);
+                if idle > Self::MAX_IDLE {
+                    return Err(machine.explain("waits for something that never comes"));
+                }
+                continue;
+            }
             let before = cpu.steps();
-            let exit = cpu.run(if machine.has_interrupt() { 1 } else { SLICE });
-            machine.check_alive(cpu, &exit)?;
+            let has_interrupt = machine.processors.has_interrupt();
+            let exit = cpu.run(if has_interrupt { 1 } else { SLICE });
+            machine.note_exit(cpu, &exit)?;
             machine.advance(machine.time() + (cpu.steps() - before));
             match exit {
                 Exit::Input(input) => {
@@ -44,21 +65,12 @@ impl VirtualTime {
                     cpu.answer(machine.input(cpu, input));
                 }
                 Exit::Output(output) => {
-                    journal.clear();
-                    if machine.output(output, &mut Dma::new(cpu, &mut journal))? == Some(goal) {
+                    let reached = machine.output(output, &mut Dma::new(cpu, &mut journal))?;
+                    if reached == Some(goal) {
                         return Ok(());
                     }
                 }
-                Exit::Halt if !machine.has_interrupt() => {
-                    let wait = machine
-                        .deadline()
-                        .map_or(u64::MAX, |deadline| deadline.saturating_sub(machine.time()));
-                    idle = wait.saturating_add(idle);
-                    if idle > Self::MAX_IDLE {
-                        return Err(machine.explain("waits for something that never comes"));
-                    }
-                    machine.advance(machine.time() + wait);
-                }
+                Exit::Pause => turn_end = 0,
                 _ => {}
             }
             if cpu.steps() - first_step > self.max_steps {
@@ -66,4 +78,16 @@ impl VirtualTime {
             }
         }
     }
+}
+
+/// Moves the clock to the next timer, and gives the nanoseconds skipped. Without a timer the wait is endless.
+fn skip_wait(machine: &mut Machine) -> u64 {
+    let Some(deadline) = machine.processors.deadline() else {
+        return u64::MAX;
+    };
+    let wait = deadline.saturating_sub(machine.time());
+    if wait <= VirtualTime::MAX_IDLE {
+        machine.advance(deadline);
+    }
+    wait
 }

@@ -1,4 +1,4 @@
-//! The local APIC of the only CPU, with a TSC-deadline timer (Intel SDM volume 3, "Advanced
+//! The local APIC of one CPU, with a TSC-deadline timer (Intel SDM volume 3, "Advanced
 //! Programmable Interrupt Controller").
 
 use serde::{Deserialize, Serialize};
@@ -7,20 +7,71 @@ pub const BASE: u64 = 0xfee0_0000;
 
 const MSR_BASE: u32 = 0x1b;
 const MSR_DEADLINE: u32 = 0x6e0;
-const ENABLED_BOOT_PROCESSOR: u64 = 0x900;
+const ENABLED: u64 = 0x800;
+const BOOT_PROCESSOR: u64 = 0x100;
 
 // Registers, by offset divided by 16.
+const ID: usize = 0x02;
 const VERSION: usize = 0x03;
 const TASK_PRIORITY: usize = 0x08;
 const END_OF_INTERRUPT: usize = 0x0b;
 pub const END_OF_INTERRUPT_OFFSET: u32 = 16 * END_OF_INTERRUPT as u32;
+const LOGICAL_ID: usize = 0x0d;
 const IN_SERVICE: usize = 0x10;
 const REQUESTED: usize = 0x20;
 const COMMAND: usize = 0x30;
+const COMMAND_DESTINATION: usize = 0x31;
 const TIMER: usize = 0x32;
 const LAST_LOCAL_VECTOR: usize = 0x37;
 const REGISTERS: usize = 0x40;
 const MASKED: u32 = 1 << 16;
+
+/// An interrupt on its way, as the two words of the command register or of an I/O APIC's entry describe it.
+#[derive(Clone, Copy)]
+pub struct Message(pub [u32; 2]);
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Delivery {
+    Fixed,
+    /// To one of the CPUs that it is for.
+    LowestPriority,
+    Init,
+    StartUp,
+    /// NMIs and SMIs, which this machine lacks, and the end of an INIT.
+    Ignored,
+}
+
+impl Message {
+    pub fn vector(self) -> u8 {
+        self.0[0] as u8
+    }
+
+    pub fn delivery(self) -> Delivery {
+        let is_asserted = self.0[0] & 1 << 14 != 0;
+        match self.0[0] >> 8 & 7 {
+            0 => Delivery::Fixed,
+            1 => Delivery::LowestPriority,
+            5 if is_asserted => Delivery::Init,
+            6 => Delivery::StartUp,
+            _ => Delivery::Ignored,
+        }
+    }
+
+    /// Logical destinations are those of the flat model, the only one that Linux uses here.
+    pub fn is_for(self, apic: &Apic, is_sender: bool) -> bool {
+        const BROADCAST: u8 = 0xff;
+        let [command, destination] = self.0;
+        let destination = (destination >> 24) as u8;
+        let is_logical = command & 1 << 11 != 0;
+        match command >> 18 & 3 {
+            1 => is_sender,
+            2 => true,
+            3 => !is_sender,
+            _ if is_logical => destination & apic.high_byte(LOGICAL_ID) != 0,
+            _ => destination == BROADCAST || destination == apic.high_byte(ID),
+        }
+    }
+}
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Apic {
@@ -29,19 +80,22 @@ pub struct Apic {
     deadline: u64,
 }
 
-impl Default for Apic {
-    fn default() -> Self {
+impl Apic {
+    pub fn new(id: u8) -> Self {
         let mut apic = Self {
             registers: Default::default(),
             deadline: 0,
         };
+        apic.registers_mut()[ID] = u32::from(id) << 24;
         apic.registers_mut()[VERSION] = 0x5_0014;
         apic.registers_mut()[TIMER..=LAST_LOCAL_VECTOR].fill(MASKED);
         apic
     }
-}
 
-impl Apic {
+    fn high_byte(&self, register: usize) -> u8 {
+        (self.registers()[register] >> 24) as u8
+    }
+
     fn registers(&self) -> &[u32] {
         self.registers.as_flattened()
     }
@@ -105,28 +159,25 @@ impl Apic {
             .unwrap_or(0)
     }
 
-    pub fn write(&mut self, offset: u32, value: u32) {
+    /// Gives the interrupt that the write sends, if any.
+    pub fn write(&mut self, offset: u32, value: u32) -> Option<Message> {
         match offset as usize / 16 {
             END_OF_INTERRUPT => {
                 if let Some(vector) = self.highest(IN_SERVICE) {
                     self.set(IN_SERVICE, vector, false);
                 }
             }
-            COMMAND => {
-                let fixed = value >> 8 & 7 == 0;
-                let all_but_self = value >> 18 & 3 == 3;
-                if fixed && !all_but_self {
-                    self.request(value as u8);
-                }
-            }
-            VERSION | IN_SERVICE..COMMAND | REGISTERS.. => {}
+            COMMAND => return Some(Message([value, self.registers()[COMMAND_DESTINATION]])),
+            ID | VERSION | IN_SERVICE..COMMAND | REGISTERS.. => {}
             register => self.registers_mut()[register] = value,
         }
+        None
     }
 
     pub fn read_msr(&self, index: u32) -> u64 {
         match index {
-            MSR_BASE => BASE | ENABLED_BOOT_PROCESSOR,
+            MSR_BASE if self.high_byte(ID) == 0 => BASE | ENABLED | BOOT_PROCESSOR,
+            MSR_BASE => BASE | ENABLED,
             MSR_DEADLINE => self.deadline,
             _ => 0,
         }
@@ -145,7 +196,7 @@ mod tests {
 
     #[test]
     fn a_lower_priority_waits_for_the_end_of_interrupt() {
-        let mut apic = Apic::default();
+        let mut apic = Apic::new(0);
         apic.request(0x21);
         apic.request(0xec);
         assert_eq!(apic.acknowledge(), Some(0xec));
@@ -156,7 +207,7 @@ mod tests {
 
     #[test]
     fn the_timer_fires_once_at_its_deadline() {
-        let mut apic = Apic::default();
+        let mut apic = Apic::new(0);
         apic.write(0x320, 0x4_00ec);
         apic.write_msr(MSR_DEADLINE, 100);
         apic.advance(99);

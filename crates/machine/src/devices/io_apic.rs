@@ -1,6 +1,6 @@
 //! The I/O APIC. Every line of this machine is edge-triggered.
 
-use super::Apic;
+use super::{Processors, apic::Message};
 use serde::{Deserialize, Serialize};
 
 pub const BASE: u64 = 0xfec0_0000;
@@ -10,6 +10,7 @@ const SELECT: u32 = 0;
 const WINDOW: u32 = 0x10;
 const FIRST_ENTRY: usize = 0x10;
 const MASKED: u32 = 1 << 16;
+const VECTOR_AND_MODES: u32 = 0xfff;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct IoApic {
@@ -49,24 +50,24 @@ impl IoApic {
         }
     }
 
-    pub fn write(&mut self, offset: u32, value: u32, apic: &mut Apic) {
+    pub fn write(&mut self, offset: u32, value: u32, processors: &mut Processors) {
         let word = self.selected_word();
         if offset == SELECT {
             self.selected = value as u8;
         } else if offset == WINDOW && word < 2 * LINES {
             self.entries.as_flattened_mut()[word] = value;
             if self.held >> (word / 2) & 1 != 0 {
-                self.pulse(word as u32 / 2, apic);
+                self.pulse(word as u32 / 2, processors);
             }
         }
     }
 
-    pub fn pulse(&mut self, line: u32, apic: &mut Apic) {
-        let [entry, _] = self.entries[line as usize];
+    pub fn pulse(&mut self, line: u32, processors: &mut Processors) {
+        let [entry, destination] = self.entries[line as usize];
         self.held |= 1 << line;
         if entry & MASKED == 0 {
             self.held &= !(1 << line);
-            apic.request(entry as u8);
+            processors.interrupt_from_device(Message([entry & VECTOR_AND_MODES, destination]));
         }
     }
 }

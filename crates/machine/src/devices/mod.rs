@@ -4,8 +4,9 @@ pub mod apic;
 mod channel;
 pub mod console;
 pub mod io_apic;
+mod processors;
 
-pub use apic::Apic;
 pub use channel::Channel;
 pub use console::{Console, ConsoleState};
 pub use io_apic::IoApic;
+pub use processors::{Activity, Processors};

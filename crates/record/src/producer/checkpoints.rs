@@ -1,4 +1,4 @@
-//! The turn that ends an interval.
+//! The pass that ends an interval.
 
 use super::{Guest, Producer, nanoseconds};
 use crate::{Activity, CheckpointMode, checkpointer::Closed};

@@ -1,4 +1,4 @@
-//! The turns that make an uncounted place one that a consumer can find.
+//! The passes that make an uncounted place one that a consumer can find.
 
 use super::{Guest, Producer};
 use crate::{
@@ -9,6 +9,13 @@ use crate::{
 use std::time::Duration;
 use tracefan_cpu::Stops;
 use tracefan_store::{Cover, EventKind, Landmark};
+
+/// What a landmark is placed for. Another CPU may look at any memory, so a switch needs the exact place.
+#[derive(PartialEq, Eq)]
+enum Reason {
+    Interrupt,
+    Switch,
+}
 
 impl Producer<'_> {
     /// Runs to a landmark. Gives `None` if an event came first, which makes the place counted just as well.
@@ -51,6 +58,22 @@ impl Producer<'_> {
         let Some(landmark) = self.run_to_landmark()? else {
             return Ok(());
         };
+        self.log_landmark(landmark, Reason::Interrupt);
+        if self.guest.cpu.is_interruptible() {
+            self.interrupt();
+        }
+        Ok(())
+    }
+
+    pub(super) fn switch_at_landmark(&mut self) -> Result<(), Error> {
+        let Some(landmark) = self.run_to_landmark()? else {
+            return Ok(());
+        };
+        self.log_landmark(landmark, Reason::Switch);
+        self.switch()
+    }
+
+    fn log_landmark(&mut self, landmark: Box<Landmark>, reason: Reason) {
         let Guest {
             cpu,
             native: Some(native),
@@ -61,8 +84,10 @@ impl Producer<'_> {
         };
         let event = self.log.leave_gap(cpu, EventKind::Landmark(landmark));
         let undecided = Undecided::new(event, cpu, &native.engine);
-        let may_slip =
-            cpu.is_interruptible() && cpu.flags_are_dead() && !cover::is_small(cpu, &native.engine);
+        let may_slip = reason == Reason::Interrupt
+            && cpu.is_interruptible()
+            && cpu.flags_are_dead()
+            && !cover::is_small(cpu, &native.engine);
         if may_slip {
             self.undecided = Some(undecided);
             self.restart_tracking();
@@ -78,10 +103,6 @@ impl Producer<'_> {
             self.close_footprint_if_exact();
         }
         self.spend(Activity::Landmarks);
-        if self.guest.cpu.is_interruptible() {
-            self.interrupt();
-        }
-        Ok(())
     }
 
     /// Decides the last landmark's cover once user mode is about to run, or the kernel has done too much.

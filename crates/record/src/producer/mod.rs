@@ -1,7 +1,7 @@
 //! The loop that runs the guest while it is recorded.
 //!
-//! Each turn asks two questions: what does the outside demand, and in what situation is the guest? Without a
-//! demand the guest runs for a bounded time. With one, the turn either serves it or moves the guest one
+//! Each pass asks two questions: what does the outside demand, and in what situation is the guest? Without a
+//! demand the guest runs for a bounded time. With one, the pass either serves it or moves the guest one
 //! situation closer to where it can be served:
 //!
 //! ```text
@@ -9,11 +9,12 @@
 //! ```
 //!
 //! Each of these moves is bounded, and none starts new work that could lead back. So whatever the guest does,
-//! the producer gets its turn. Only an interrupt waits for the guest, until the first step that allows it.
+//! the producer gets to act. Only an interrupt waits for the guest, until the first step that allows it.
 
 mod checkpoints;
 mod landmarks;
 mod running;
+mod switches;
 
 use crate::{
     Activity, Error, Notice, Options, Spending,
@@ -24,6 +25,7 @@ use crate::{
     native::Native,
     originals::Originals,
     schedule::Schedule,
+    turn::Turn,
 };
 use checkpoints::Open;
 use std::{
@@ -64,6 +66,8 @@ enum Demand {
     Stop,
     /// The interval is due, or its log is full.
     Cut,
+    /// Another CPU is to run.
+    Switch,
     Interrupt,
     Nothing,
 }
@@ -97,15 +101,15 @@ pub(crate) struct Producer<'a> {
     log: Log,
     open: Open,
     schedule: Schedule,
+    turn: Turn,
     /// The last landmark, while the kernel's answer to its interrupt is being watched.
     undecided: Option<Undecided>,
     hashing: HashingBudget,
     /// When the command started, on the host and in the guest.
     start: (Instant, u64),
-    /// When this turn started.
+    /// When this pass started.
     now: Instant,
     booting: bool,
-    halted: bool,
     /// The instruction at RIP has faulted natively, and nothing may happen before the interpreter runs it.
     taking_over: bool,
     /// What the user has been told that the CPU refused.
@@ -130,6 +134,7 @@ impl<'a> Producer<'a> {
             log: Log::new(&guest.cpu),
             open: Open::new(&guest.cpu, now),
             schedule: Schedule::new(options.interval, now),
+            turn: Turn::first(options.quantum, &guest.cpu, now),
             start: (now, guest.machine.time()),
             now,
             guest,
@@ -140,7 +145,6 @@ impl<'a> Producer<'a> {
             undecided: None,
             hashing: HashingBudget::new(now),
             booting: options.from_boot,
-            halted: false,
             taking_over: false,
             refused: Vec::new(),
             exit_code: None,
@@ -164,6 +168,8 @@ impl<'a> Producer<'a> {
                         return Ok(self.exit_code);
                     }
                 }
+                (Switch, Uncounted) => self.switch_at_landmark()?,
+                (Switch, _) => self.switch()?,
                 (Interrupt, Uncounted) => self.interrupt_at_landmark()?,
                 (Interrupt, _) if self.guest.cpu.interrupts_enabled() => self.interrupt(),
                 (Interrupt, _) => self.run_to_interrupt_window()?,
@@ -183,7 +189,7 @@ impl<'a> Producer<'a> {
             Situation::MidInstruction
         } else if self.log.uncounted_since().is_some() {
             Situation::Uncounted
-        } else if self.halted {
+        } else if self.guest.machine.processors.is_halted() {
             Situation::Halted
         } else {
             Situation::Counted
@@ -201,7 +207,9 @@ impl<'a> Producer<'a> {
             Demand::Stop
         } else if self.log.is_full() || self.schedule.is_due() && self.checkpointer.has_room() {
             Demand::Cut
-        } else if self.guest.machine.has_interrupt() && self.may_interrupt() {
+        } else if self.next_switch().is_some_and(|time| time <= self.now) {
+            Demand::Switch
+        } else if self.guest.machine.processors.has_interrupt() && self.may_interrupt() {
             Demand::Interrupt
         } else {
             Demand::Nothing
@@ -234,7 +242,7 @@ impl<'a> Producer<'a> {
     /// When the guest's timer fires, but no later than `limit` from now.
     fn next_timer(&self, limit: Duration) -> Instant {
         let machine = &self.guest.machine;
-        let wait = machine.deadline().map_or(limit, |deadline| {
+        let wait = machine.processors.deadline().map_or(limit, |deadline| {
             Duration::from_nanos(deadline.saturating_sub(machine.time()))
         });
         self.now + wait.min(limit)
@@ -247,10 +255,9 @@ impl<'a> Producer<'a> {
 
     fn interrupt(&mut self) {
         let Guest { cpu, machine, .. } = &mut *self.guest;
-        if let Some(vector) = machine.take_interrupt() {
+        if let Some(vector) = machine.processors.take_interrupt() {
             self.log.push(cpu, EventKind::Interrupt { vector });
             cpu.interrupt(vector);
-            self.halted = false;
         }
     }
 

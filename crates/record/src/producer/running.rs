@@ -1,4 +1,4 @@
-//! The turns in which the guest runs, and the answers to its exits.
+//! The passes in which the guest runs, and the answers to its exits.
 
 use super::{Guest, MAX_INTERRUPT_DELAY, Producer, nanoseconds};
 use crate::{Activity, Error, Notice, native::FIRST_STEPS};
@@ -23,7 +23,8 @@ impl Producer<'_> {
             } else {
                 Activity::User
             };
-            return self.interpret(Stops::default(), user, |cpu| cpu.run(SLICE));
+            let steps = SLICE.min(self.turn.steps_left(cpu));
+            return self.interpret(Stops::default(), user, |cpu| cpu.run(steps));
         };
         let is_ready = !self.taking_over && cpu.in_plain_user_mode();
         if is_ready && let Some(hazard) = native.engine.hazard_at_rip(cpu) {
@@ -59,7 +60,8 @@ impl Producer<'_> {
             when_interruptible: true,
             ..Stops::default()
         };
-        self.interpret(stops, Activity::User, |cpu| cpu.run(SLICE))
+        let steps = SLICE.min(self.turn.steps_left(&self.guest.cpu));
+        self.interpret(stops, Activity::User, |cpu| cpu.run(steps))
     }
 
     /// Says whether anything ran.
@@ -72,6 +74,9 @@ impl Producer<'_> {
                     .min(self.now + MAX_INTERRUPT_DELAY),
             )
             .min(self.next_cut());
+        let deadline = self
+            .next_switch()
+            .map_or(deadline, |time| time.min(deadline));
         let Guest {
             cpu,
             native: Some(native),
@@ -135,7 +140,7 @@ impl Producer<'_> {
 
     pub(super) fn handle(&mut self, exit: Exit) -> Result<(), Error> {
         let Guest { cpu, machine, .. } = &mut *self.guest;
-        machine.check_alive(cpu, &exit)?;
+        machine.note_exit(cpu, &exit)?;
         if let Some(refusal) = cpu.take_refusal()
             && !self.refused.contains(&refusal.what)
         {
@@ -147,6 +152,7 @@ impl Producer<'_> {
                 let value = machine.input(cpu, input);
                 self.log.push(cpu, EventKind::Input { input, value });
                 cpu.answer(value);
+                self.note_yield(input);
             }
             Exit::Output(output) => {
                 self.log.push(cpu, EventKind::Output(output));
@@ -163,7 +169,7 @@ impl Producer<'_> {
                 // The device may have raised its interrupt.
                 self.spend(Activity::Kernel);
             }
-            Exit::Halt => self.halted = true,
+            Exit::Pause => self.note_pause(),
             _ => {}
         }
         self.close_footprint_if_exact();

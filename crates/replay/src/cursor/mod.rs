@@ -9,7 +9,7 @@ pub use triggers::{Accessor, Hit, Triggers, Watch, Watchpoint};
 use crate::{Failure, interval::Plan};
 use run::Run;
 use std::ops::Range;
-use tracefan_cpu::{State, UserState};
+use tracefan_cpu::{State, UserState, Waiting};
 use tracefan_guest::Memory;
 use tracefan_trace::{Error, Interval, Recording};
 
@@ -78,7 +78,12 @@ impl Cursor {
         self.run.position()
     }
 
-    /// The general, x87 and vector registers.
+    /// The number of the CPU that makes the next step.
+    pub fn cpu(&self) -> u8 {
+        self.run.cpu()
+    }
+
+    /// That CPU's general, x87 and vector registers.
     pub fn registers(&self) -> UserState {
         self.run.consumer.cpu.user_state()
     }
@@ -337,9 +342,24 @@ impl Cursor {
         self.run.consumer.cpu.is_retrying()
     }
 
-    /// The registers with which user mode last entered the kernel in this interval, and how many steps ago.
-    pub fn last_kernel_entry(&self) -> Option<(&UserState, u64)> {
-        self.run.last_kernel_entry()
+    /// The number of the CPU that has made the last step.
+    pub fn last_cpu(&self) -> u8 {
+        self.run.last_cpu()
+    }
+
+    pub fn cpu_count(&self) -> u8 {
+        self.run.consumer.cpu.cpus().count()
+    }
+
+    /// The registers of any CPU.
+    pub fn registers_of(&self, cpu: u8) -> Option<Waiting> {
+        self.run.consumer.cpu.registers_of(cpu)
+    }
+
+    /// The registers with which user mode last entered the kernel on `cpu` in this interval, and how many of its
+    /// steps ago.
+    pub fn last_kernel_entry(&self, cpu: u8) -> Option<(&UserState, u64)> {
+        self.run.last_kernel_entry(cpu)
     }
 
     pub fn memory(&self) -> &dyn Memory {

@@ -11,7 +11,7 @@ use crate::{
     interval::Plan,
     search,
 };
-use std::rc::Rc;
+use std::{collections::BTreeMap, rc::Rc};
 use tracefan_cpu::{Input, Stops, UserState};
 use tracefan_store::EventKind;
 use tracefan_trace::Interval;
@@ -31,13 +31,17 @@ pub(super) struct Progress {
     /// Whether the events at step 0 have been consumed.
     has_begun: bool,
     approach: Option<Approach>,
-    last_entry: Option<KernelEntry>,
+    /// The CPU that has made the last step, or that runs at the checkpoint.
+    last_cpu: u8,
+    /// The position at which that CPU has last entered the kernel.
+    entry_step: Option<u64>,
+    last_entries: BTreeMap<u8, KernelEntry>,
 }
 
 #[derive(Clone)]
 struct KernelEntry {
-    /// The first position in the kernel.
-    step: u64,
+    /// How many steps its CPU has made since the first position in the kernel.
+    age: i64,
     registers: UserState,
 }
 
@@ -57,12 +61,16 @@ impl Run {
         let skips = search::skips_of(&plan)?;
         let mut consumer = Consumer::new(&plan, Load::Sparse, None)?;
         consumer.cpu.set_code_probes(&[]);
+        let progress = Progress {
+            last_cpu: consumer.cpu.cpus().running,
+            ..Progress::default()
+        };
         Ok(Self {
             interval,
             consumer,
             has_failed: false,
             skips,
-            progress: Progress::default(),
+            progress,
             history: None,
             has_probes: false,
         })
@@ -114,9 +122,17 @@ impl Run {
         }
     }
 
-    pub fn last_kernel_entry(&self) -> Option<(&UserState, u64)> {
-        let entry = self.progress.last_entry.as_ref()?;
-        Some((&entry.registers, self.steps().checked_sub(entry.step)?))
+    pub fn cpu(&self) -> u8 {
+        self.consumer.cpu.cpus().running
+    }
+
+    pub fn last_cpu(&self) -> u8 {
+        self.progress.last_cpu
+    }
+
+    pub fn last_kernel_entry(&self, cpu: u8) -> Option<(&UserState, u64)> {
+        let entry = self.progress.last_entries.get(&cpu)?;
+        Some((&entry.registers, entry.age.try_into().ok()?))
     }
 
     pub fn forget_triggers(&mut self) {
@@ -133,6 +149,9 @@ impl Run {
             return Ok(());
         };
         self.progress = history.rewind_before(step, &mut self.consumer);
+        if !self.progress.has_begun {
+            self.progress.last_cpu = self.consumer.cpu.cpus().running;
+        }
         if self.progress.approach.is_some() {
             self.consumer.set_landmark_breakpoint();
             self.consumer.cpu.pass_breakpoint();
@@ -196,6 +215,10 @@ impl Run {
         if triggers.crossings && self.enters_kernel_at(self.steps()) {
             hits.push(Hit::KernelEntry);
         }
+        let is_new_turn = self.cpu() != self.last_cpu();
+        if triggers.crossings && is_new_turn {
+            hits.push(Hit::Turn);
+        }
         // The next interval may start with an interrupt, so it is the one to say what is about to run.
         if self.is_over() {
             return Ok(hits);
@@ -211,8 +234,7 @@ impl Run {
     }
 
     fn enters_kernel_at(&self, step: u64) -> bool {
-        let entry = self.progress.last_entry.as_ref();
-        entry.is_some_and(|entry| entry.step == step)
+        self.progress.entry_step == Some(step)
     }
 
     /// Runs the CPU once for at most `pause` steps, and consumes the events that are due where it stops. The first
@@ -247,7 +269,14 @@ impl Run {
             pause,
         };
         let halt = consumer.run_towards(approach, reach)?;
-        progress.steps += consumer.cpu.steps() - steps_before;
+        let steps = consumer.cpu.steps() - steps_before;
+        if steps > 0 {
+            progress.steps += steps;
+            progress.last_cpu = consumer.cpu.cpus().running;
+            if let Some(entry) = progress.last_entries.get_mut(&progress.last_cpu) {
+                entry.age = entry.age.saturating_add_unsigned(steps);
+            }
+        }
         progress.instructions += consumer.cpu.instructions() - instructions_before;
         self.collect_hits(None, hits);
         if halt == Halt::AtEvent {
@@ -273,10 +302,14 @@ impl Run {
             } => 1,
             _ => return,
         };
-        self.progress.last_entry = Some(KernelEntry {
-            step: self.steps() + steps_away,
+        if steps_away > 0 || self.cpu() == self.last_cpu() {
+            self.progress.entry_step = Some(self.steps() + steps_away);
+        }
+        let entry = KernelEntry {
+            age: -(steps_away as i64),
             registers: self.consumer.cpu.user_state(),
-        });
+        };
+        self.progress.last_entries.insert(self.cpu(), entry);
     }
 
     /// Without an `accessor`, the CPU has made the accesses.

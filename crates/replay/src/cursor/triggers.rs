@@ -58,7 +58,7 @@ pub struct Triggers {
     pub breakpoints: Vec<u64>,
     /// Any number of them.
     pub watchpoints: Vec<Watchpoint>,
-    /// Whether to stop after each change between user mode and the kernel.
+    /// Whether to stop after each change between user mode and the kernel, and from one CPU to another.
     pub crossings: bool,
 }
 
@@ -92,6 +92,8 @@ pub enum Hit {
     UserEntry,
     /// The next instruction has a breakpoint.
     Breakpoint,
+    /// Another CPU has got the turn after the last step.
+    Turn,
 }
 
 impl Triggers {

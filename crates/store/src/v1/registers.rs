@@ -1,7 +1,7 @@
 //! A CPU's registers in a checkpoint. Version 2 stores them the same way.
 
 use serde::{Deserialize, Serialize};
-use tracefan_arch::{DescriptorTable, Fpu, State, System, UserState, X87};
+use tracefan_arch::{DescriptorTable, Fpu, System, UserState, Waiting, X87};
 
 /// Base, limit and selector.
 #[derive(Serialize, Deserialize)]
@@ -57,7 +57,7 @@ impl From<DescriptorTable> for Table {
     }
 }
 
-impl From<Registers> for State {
+impl From<Registers> for Waiting {
     fn from(stored: Registers) -> Self {
         let x87 = X87 {
             significands: stored.x87_significands,
@@ -102,8 +102,8 @@ impl From<Registers> for State {
     }
 }
 
-impl From<&State> for Registers {
-    fn from(State { user, system }: &State) -> Self {
+impl From<(&UserState, &System)> for Registers {
+    fn from((user, system): (&UserState, &System)) -> Self {
         Self {
             gpr: user.gpr,
             rip: user.rip,

@@ -2,7 +2,7 @@
 
 use super::*;
 use tracefan_arch::{
-    Frame, Physical, Virtual,
+    Frame, MAX_CPUS, Physical, Virtual,
     trace::{
         Access, Batch, Buffer, Code, InterruptKind,
         compact::{Derived, Expander, MAX_ANCHORS, Origin, Passage, Stretch},
@@ -181,6 +181,12 @@ impl Decoder {
                     let root = Frame(counts.number()?);
                     self.expander
                         .add_record(Record::AddressSpace { root }, &mut self.buffer)?;
+                    continue;
+                }
+                CPU => {
+                    let number = counts.number().filter(|&number| number < MAX_CPUS)?;
+                    self.expander
+                        .add_record(Record::Cpu { number }, &mut self.buffer)?;
                     continue;
                 }
                 RESET if self.predictor.paths.len() == 1 && self.code.is_empty() => continue,

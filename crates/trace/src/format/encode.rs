@@ -171,6 +171,11 @@ impl Encoder {
                 put_number(&mut self.streams[COUNTS], root.0.into());
                 None
             }
+            Record::Cpu { number } => {
+                self.streams[FLOW].push(CPU);
+                put_number(&mut self.streams[COUNTS], number.into());
+                None
+            }
             Record::Run { .. } => unreachable!("runs are not rare"),
         }
     }

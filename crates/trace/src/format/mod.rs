@@ -30,7 +30,7 @@ const DISTANCES: usize = 2;
 /// The numbers of paths that were not predicted.
 const PATHS: usize = 3;
 const DEFINITIONS: usize = 4;
-/// Iterations, the frames of address spaces, moves of the stack and fills of the TLB.
+/// Iterations, the frames of address spaces, the numbers of CPUs, moves of the stack and fills of the TLB.
 const COUNTS: usize = 5;
 /// The new shapes and frames that the strides announce.
 const CHANGES: usize = 6;
@@ -58,6 +58,7 @@ const KNOWN_PASSAGE: u8 = 11;
 /// These stand for the [`Successors`] of the previous passage.
 const FIRST_SUCCESSOR: u8 = 12;
 const LAST_SUCCESSOR: u8 = 15;
+const CPU: u8 = 16;
 
 // Bytes of the strides. Lower ones are a distance, zigzag-coded.
 /// This and the next seven: the distance has 1 to 8 bytes in its own stream.

@@ -39,7 +39,8 @@ fn buffer(random: &mut Random) -> Buffer {
     for _ in 0..500 {
         let block = random.below(20) as u32;
         let count = random.below(3) as u8;
-        let (record, count) = match random.below(8) {
+        let (record, count) = match random.below(9) {
+            8 => (Record::Cpu { number: count }, 0),
             0 => (Record::AddressSpace { root: Frame(block) }, 0),
             1 => (
                 Record::Interrupt {

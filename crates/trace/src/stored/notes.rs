@@ -8,10 +8,11 @@ const PRIVILEGES: [Option<Privilege>; 3] = [None, Some(Privilege::User), Some(Pr
 const HAS_VALUES: u8 = 4;
 const HAS_WINDOW: u8 = 8;
 const HAS_SCOPE: u8 = 32;
+const HAS_CPU: u8 = 64;
 /// Format version 1 lacks them.
 const HAS_ANCHOR_STREAMS: u8 = 16;
 
-/// A byte for the privilege and the options, the window and the scope, if any, then the name of the process, if any.
+/// A byte for the privilege and the options, the window, the scope and the CPU, if any, then the name of the process, if any.
 pub fn put_filter(filter: &Filter) -> Vec<u8> {
     let only = PRIVILEGES
         .iter()
@@ -21,6 +22,7 @@ pub fn put_filter(filter: &Filter) -> Vec<u8> {
         u8::from(filter.values) * HAS_VALUES + u8::from(filter.window.is_some()) * HAS_WINDOW;
     let scope = put_scope(filter);
     let options = options + u8::from(!scope.is_empty()) * HAS_SCOPE;
+    let options = options + u8::from(filter.on_cpu.is_some()) * HAS_CPU;
     let window = filter
         .window
         .into_iter()
@@ -30,6 +32,7 @@ pub fn put_filter(filter: &Filter) -> Vec<u8> {
         .into_iter()
         .chain(window)
         .chain(scope)
+        .chain(filter.on_cpu)
         .chain(filter.process.iter().flat_map(|name| name.bytes()))
         .collect()
 }
@@ -54,11 +57,14 @@ pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
         window = Some(Window::from_words(&Vec::from_iter(words))?);
     }
     let only = *PRIVILEGES.get(usize::from(
-        first & !(HAS_VALUES | HAS_WINDOW | HAS_SCOPE | HAS_ANCHOR_STREAMS),
+        first & !(HAS_VALUES | HAS_WINDOW | HAS_SCOPE | HAS_CPU | HAS_ANCHOR_STREAMS),
     ))?;
     let mut scope = Filter::default();
     if first & HAS_SCOPE != 0 {
         scope = take_scope(&mut bytes)?;
+    }
+    if first & HAS_CPU != 0 {
+        scope.on_cpu = Some(*bytes.split_off_first()?);
     }
     let process = Some(str::from_utf8(bytes).ok()?.to_owned()).filter(|name| !name.is_empty());
     Some(Filter {

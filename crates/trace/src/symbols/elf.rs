@@ -1,4 +1,4 @@
-//! The functions of the host's programs and libraries, which the guest has under the same paths.
+//! The functions and variables of the host's programs and libraries, which the guest has under the same paths.
 
 use super::{go, plt};
 use object::{
@@ -26,6 +26,7 @@ pub struct Elf {
     /// The executable ones.
     segments: Vec<Segment>,
     functions: Symbols,
+    pub variables: Symbols,
     /// For the functions without a name, in order.
     starts: Vec<u64>,
     /// The separate file with its symbols and DWARF, if the host has one.
@@ -41,14 +42,21 @@ fn open(path: &Path) -> Option<ReadCache<File>> {
 }
 
 fn functions<'a>(file: &impl Object<'a>) -> Vec<Symbol> {
+    symbols(file, &[SymbolKind::Text, SymbolKind::Unknown])
+}
+
+fn variables<'a>(file: &impl Object<'a>) -> Vec<Symbol> {
+    let mut variables = symbols(file, &[SymbolKind::Data]);
+    variables.retain(|variable| variable.size > 0);
+    variables
+}
+
+fn symbols<'a>(file: &impl Object<'a>, kinds: &[SymbolKind]) -> Vec<Symbol> {
     let symbols = file
         .symbols()
         .chain(file.dynamic_symbols())
-        .filter(|symbol| {
-            matches!(symbol.kind(), SymbolKind::Text | SymbolKind::Unknown)
-                && symbol.section_index().is_some()
-        });
-    let functions = symbols.filter_map(|symbol| {
+        .filter(|symbol| kinds.contains(&symbol.kind()) && symbol.section_index().is_some());
+    let named = symbols.filter_map(|symbol| {
         let name = symbol
             .name()
             .ok()?
@@ -61,7 +69,7 @@ fn functions<'a>(file: &impl Object<'a>) -> Vec<Symbol> {
             name: name.into(),
         })
     });
-    functions.collect()
+    named.collect()
 }
 
 fn debug_path(build_id: &[u8]) -> Option<PathBuf> {
@@ -71,9 +79,10 @@ fn debug_path(build_id: &[u8]) -> Option<PathBuf> {
     path.is_file().then_some(path)
 }
 
-fn separate_functions(path: &Path) -> Option<Vec<Symbol>> {
+fn separate_functions_and_variables(path: &Path) -> Option<(Vec<Symbol>, Vec<Symbol>)> {
     let data = open(path)?;
-    Some(functions(&object::File::parse(&data).ok()?))
+    let file = object::File::parse(&data).ok()?;
+    Some((functions(&file), variables(&file)))
 }
 
 /// Where functions start, from the table for unwinding, which a stripped file has too.
@@ -109,9 +118,9 @@ impl Elf {
             })
         });
         let debug_path = file.build_id().ok().flatten().and_then(debug_path);
-        let separate = debug_path
+        let (separate, separate_variables) = debug_path
             .as_deref()
-            .and_then(separate_functions)
+            .and_then(separate_functions_and_variables)
             .unwrap_or_default();
         let mut functions = functions(&file);
         if file.symbol_table().is_none() {
@@ -121,6 +130,10 @@ impl Elf {
         Some(Self {
             segments: segments.collect(),
             functions: functions.into_iter().chain(separate).collect(),
+            variables: variables(&file)
+                .into_iter()
+                .chain(separate_variables)
+                .collect(),
             debug_path,
             starts: unwound_functions(&file).unwrap_or_default(),
         })

@@ -102,6 +102,17 @@ impl Symbols {
         }
     }
 
+    /// The name of the variable that lies `distance` bytes after `place` in the same file, and the offset in it.
+    pub fn variable_after(&mut self, place: &Place, distance: u64) -> Option<(String, u64)> {
+        let Source::InFile { path, offset, code } = &place.0 else {
+            return None;
+        };
+        let elf = self.file(Path::new(OsStr::from_bytes(path)))?;
+        let address = elf.address_of(*offset, code)?.wrapping_add(distance);
+        let variable = elf.variables.at(address)?;
+        Some((signature(&variable.name), address - variable.address))
+    }
+
     /// Whether a function called `name` starts at `place`. A place in the kernel tells only which function holds it.
     #[doc(hidden)]
     pub fn is_entry_of(&mut self, place: &Place, name: &str) -> bool {

@@ -33,12 +33,21 @@ const VALUE_COLUMNS: &str = "
     required int64 value (INTEGER(64, false));
     required binary read;
     required binary written;";
+const CPU_COLUMN: &str = "required int64 cpu;";
 /// The longer a page, the more of a loop's rows the compressor finds again.
 const PAGE_ROWS: usize = 1 << 17;
 
-fn schema(has_values: bool) -> Result<TypePtr, ParquetError> {
-    let value_columns = if has_values { VALUE_COLUMNS } else { "" };
-    let schema = parse_message_type(&format!("message trace {{{COLUMNS}{value_columns}}}"))?;
+/// The columns that not every table has.
+#[derive(Clone, Copy)]
+pub struct Extras {
+    pub values: bool,
+    pub cpu: bool,
+}
+
+fn schema(extras: Extras) -> Result<TypePtr, ParquetError> {
+    let values = if extras.values { VALUE_COLUMNS } else { "" };
+    let cpu = if extras.cpu { CPU_COLUMN } else { "" };
+    let schema = parse_message_type(&format!("message trace {{{COLUMNS}{values}{cpu}}}"))?;
     Ok(schema.into())
 }
 
@@ -76,8 +85,8 @@ pub struct RowGroup {
 }
 
 impl RowGroup {
-    pub fn of(chunk: &Chunk, has_values: bool) -> io::Result<Self> {
-        rows::encode(chunk, has_values).map_err(failed)
+    pub fn of(chunk: &Chunk, extras: Extras) -> io::Result<Self> {
+        rows::encode(chunk, extras).map_err(failed)
     }
 
     pub fn count(&self) -> u64 {
@@ -88,8 +97,8 @@ impl RowGroup {
 pub struct Table<W: Write + Send>(SerializedFileWriter<W>);
 
 impl<W: Write + Send> Table<W> {
-    pub fn new(output: W, has_values: bool) -> io::Result<Self> {
-        let schema = schema(has_values).map_err(failed)?;
+    pub fn new(output: W, extras: Extras) -> io::Result<Self> {
+        let schema = schema(extras).map_err(failed)?;
         let file = SerializedFileWriter::new(output, schema, properties());
         Ok(Self(file.map_err(failed)?))
     }

@@ -1,7 +1,7 @@
 //! From a chunk to the columns of a group of rows.
 
 use super::{
-    Column, RowGroup,
+    Column, Extras, RowGroup,
     dictionary::{Indexed, Runs},
     properties, schema,
 };
@@ -99,6 +99,7 @@ struct Rows<'a> {
     physical: Encoded<'a, Int64Type>,
     size: Indexed,
     values: Option<Values<'a>>,
+    cpu: Option<Runs<i64>>,
 }
 
 impl<'a> Rows<'a> {
@@ -109,6 +110,12 @@ impl<'a> Rows<'a> {
             .set(self.count, task.map_or(0, |task| task.tid.into()));
         self.process
             .set(self.count, task.map_or("", |task| &task.name));
+    }
+
+    fn set_cpu(&mut self, number: u8) {
+        if let Some(cpu) = &mut self.cpu {
+            cpu.set(self.count, number.into());
+        }
     }
 
     #[inline(always)]
@@ -179,7 +186,7 @@ impl<'a> Rows<'a> {
         descriptor: impl Fn(&str) -> ColumnDescPtr,
     ) -> Result<(Vec<Column>, Vec<ColumnCloseResult>)> {
         let count = self.count;
-        let columns = vec![
+        let mut columns = vec![
             self.interval.close(descriptor("interval"), count)?,
             self.pid.close(descriptor("pid"), count)?,
             self.tid.close(descriptor("tid"), count)?,
@@ -188,6 +195,9 @@ impl<'a> Rows<'a> {
                 .close(descriptor("kind"), |kind| KINDS[usize::from(kind)])?,
             self.size.close(descriptor("size"), i64::from)?,
         ];
+        if let Some(cpu) = self.cpu {
+            columns.push(cpu.close(descriptor("cpu"), count)?);
+        }
         let mut closed = vec![
             self.instruction.close()?,
             self.kernel.close()?,
@@ -207,6 +217,7 @@ impl<'a> Rows<'a> {
 
     fn push_chunk(&mut self, chunk: &'a Chunk) -> Result<()> {
         self.set_task(chunk.task_before.as_ref());
+        self.set_cpu(chunk.cpu_before.unwrap_or(0));
         for part in chunk.parts() {
             match part {
                 Part::Run(run) => {
@@ -231,6 +242,7 @@ impl<'a> Rows<'a> {
                     accesses,
                 ),
                 Part::Task(task) => self.set_task(Some(task)),
+                Part::Cpu(number) => self.set_cpu(number),
                 Part::Interval(interval) => self.interval.set(self.count, interval.0.into()),
             }
             if self.ip.pending.len() >= ROWS_AT_ONCE {
@@ -241,8 +253,8 @@ impl<'a> Rows<'a> {
     }
 }
 
-pub fn encode(chunk: &Chunk, has_values: bool) -> Result<RowGroup> {
-    let schema = SchemaDescriptor::new(schema(has_values)?);
+pub fn encode(chunk: &Chunk, extras: Extras) -> Result<RowGroup> {
+    let schema = SchemaDescriptor::new(schema(extras)?);
     let position = |name: &str| {
         let position = schema.columns().iter().position(|it| it.name() == name);
         position.expect("the schema has this column")
@@ -278,7 +290,8 @@ pub fn encode(chunk: &Chunk, has_values: bool) -> Result<RowGroup> {
         address: encoded!("address"),
         physical: encoded!("physical"),
         size: Indexed::default(),
-        values: has_values.then(|| Values {
+        cpu: extras.cpu.then(Runs::default),
+        values: extras.values.then(|| Values {
             rest: &chunk.values,
             number: encoded!("value"),
             read: encoded!("read"),
