@@ -225,6 +225,33 @@ fn overloads_stubs_and_code_in_a_memory_file_have_names() {
 }
 
 #[test]
+fn generated_code_has_the_names_of_a_perf_map_that_is_written_later() {
+    let scratch = Scratch::new();
+    scratch.write(
+        "jit.c",
+        r#"#include <stdio.h>
+           #include <string.h>
+           #include <sys/mman.h>
+           #include <unistd.h>
+           int main() {
+               char *code = mmap(0, 4096, 7, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0), path[32];
+               // `outer` calls `inner` in a loop, and that jumps to code without a name.
+               memcpy(code, "\xe8\x0b\0\0\0\xff\xcf\x75\xf7\xc3\0\0\0\0\0\0\x90\xeb\x01\0\xc3", 21);
+               ((void (*)(int))code)(300000);
+               sprintf(path, "/tmp/perf-%d.map", getpid());
+               fprintf(fopen(path, "w"), "%lx a outer\n%p 0x3 inner one\n", (long)code, code + 16);
+           }"#,
+    );
+    scratch.on_host(&["cc", "jit.c", "-o", "jit"]);
+    let ran = scratch.run("run --analysis profile --only user --interval 2ms --out rec -- ./jit");
+    let json = ran.succeeded().verified().json;
+    let counts =
+        |name| ["instructions", "inclusive", "calls"].map(|key| row(&json, name)[key].clone());
+    assert_eq!(counts("outer"), [900_001, 1_800_001, 1]);
+    assert_eq!(counts("inner one"), [600_000, 900_000, 300_000]);
+}
+
+#[test]
 fn a_stripped_go_program_has_names() {
     let scratch = Scratch::new();
     scratch.write("tiny.go", "package main\n//go:noinline\nfunc work() int { return 1 }\nfunc main() { println(work()) }");

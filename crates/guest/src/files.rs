@@ -1,6 +1,6 @@
 //! The files of a thread: its program, those behind its memory, and its standard streams.
 
-use crate::Thread;
+use crate::{Thread, mapping::MAX_NAME_BYTES};
 use std::path::PathBuf;
 
 /// In `vm_area_struct.vm_flags`.
@@ -141,18 +141,30 @@ impl Thread<'_> {
         ))
     }
 
+    /// The `file` behind a descriptor.
+    fn open_file(&self, descriptor: u32) -> Option<u64> {
+        let table = self.word(self.field("files")?, "files_struct", "fdt")?;
+        if descriptor >= self.int(table, "fdtable", "max_fds")? {
+            return None;
+        }
+        let files = self.word(table, "fdtable", "fd")?;
+        self.memory.word(files, 8 * u64::from(descriptor))
+    }
+
+    /// The last part of the path of an open file, and the position in it.
+    pub fn name_and_position(&self, descriptor: u32) -> Option<(Vec<u8>, u64)> {
+        let file = self.open_file(descriptor)?;
+        let entry = self.word(file, "file", "f_path.dentry")?;
+        let name = self.word(entry, "dentry", "d_name.name")?;
+        let name = self.memory.string(name, MAX_NAME_BYTES)?;
+        Some((name, self.word(file, "file", "f_pos")?))
+    }
+
     /// The inodes behind these of its descriptors. Those that are not open are left out.
     fn inodes(&self, descriptors: impl Iterator<Item = u32>) -> Option<Vec<u64>> {
-        let table = self.word(self.field("files")?, "files_struct", "fdt")?;
-        let count = self.int(table, "fdtable", "max_fds")?;
-        let files = self.word(table, "fdtable", "fd")?;
         let inode = self.offset("file", "f_inode")?;
-        let inodes = descriptors
-            .filter(|&it| it < count)
-            .filter_map(|descriptor| {
-                let file = self.memory.word(files, 8 * u64::from(descriptor))?;
-                self.memory.word(file, inode)
-            });
+        let files = descriptors.filter_map(|descriptor| self.open_file(descriptor));
+        let inodes = files.filter_map(|file| self.memory.word(file, inode));
         Some(inodes.collect())
     }
 

@@ -5,7 +5,7 @@ use std::{ffi::OsString, os::unix::ffi::OsStringExt, path::PathBuf};
 
 /// No tree is deeper, and no path has more parts.
 const MAX_DEPTH: usize = 128;
-const MAX_NAME_BYTES: usize = 255;
+pub(crate) const MAX_NAME_BYTES: usize = 255;
 /// Twice what Linux lets a process have by default.
 const MAX_AREAS: usize = 1 << 17;
 /// Two of the types of a maple tree's nodes.

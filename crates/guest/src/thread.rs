@@ -1,6 +1,6 @@
 //! Any thread of the guest, running or not, as a debugger needs to know it.
 
-use crate::{Kernel, Memory, btf::Btf, task::TaskLayout};
+use crate::{Kernel, Live, Memory, btf::Btf, task::TaskLayout};
 use tracefan_arch::{Frame, Waiting};
 
 const MAX_THREADS: usize = 1 << 16;
@@ -174,5 +174,12 @@ impl<'a> Thread<'a> {
             }
         }
         None
+    }
+}
+
+impl<'a> Live<'a> {
+    /// The one that runs.
+    pub fn thread(&self) -> Option<Thread<'a>> {
+        self.kernel.thread_at(self.memory, self.task?)
     }
 }

@@ -110,6 +110,11 @@ impl<'a> Guest<'a> {
         Some(bytes)
     }
 
+    /// The name of a file that the running process has open, without its directory, and the position in it.
+    pub fn open_file(self, descriptor: u32) -> Option<(Vec<u8>, u64)> {
+        self.live.thread()?.name_and_position(descriptor)
+    }
+
     /// The address and the name of each function in the kernel's image. There are none before it has booted.
     pub fn kernel_functions(self) -> impl Iterator<Item = (u64, &'a str)> {
         let symbols = self.live.kernel.functions.iter();

@@ -90,7 +90,7 @@ impl<'a> Builder<'a> {
             .of_function
             .entry((parent, function))
             .or_insert_with(|| {
-                let symbol = self.grafted.functions.get(function);
+                let symbol = &self.grafted.functions.get(function).symbol;
                 let mut callers = std::iter::successors(Some(&self.calls[parent]), |it| {
                     Some(&self.calls[it.parent?])
                 });

@@ -1,13 +1,17 @@
 //! Follows the stacks of all threads through one interval, in its consumer.
 
 use super::{
-    UNKNOWN,
+    ANONYMOUS, UNKNOWN,
     numbering::Numbering,
+    perf_map::{Generated, PerfMaps},
     tally::{Change, Counted, Counts, Handover, Tally},
 };
 use crate::stacks::{Ending, Exit, Stack, Tree, is_within};
 use rustc_hash::FxHashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::{
+    collections::BTreeMap,
+    sync::{Arc, Mutex, PoisonError},
+};
 use tracefan_trace::{
     Batch, Place, Privilege, Symbol, Symbols, Task,
     blocks::{Block, PerBlock, Record, Records},
@@ -28,6 +32,8 @@ enum Identity {
     Known(Symbol),
     /// This host lacks the file, which that of the merge may have. Each block is then a function for the time being.
     Pending(Place),
+    /// Likewise, since its name may come as late as at the end of the run.
+    Generated(Generated),
 }
 
 #[derive(Clone, Copy)]
@@ -61,26 +67,33 @@ struct Functions {
     symbols: Arc<Mutex<Symbols>>,
     numbers: Numbering<Identity>,
     places: Vec<Place>,
+    generated: BTreeMap<u32, Generated>,
 }
 
 impl Functions {
     #[cold]
-    fn describe(&mut self, block: Block, guest: Guest) -> Known {
+    fn describe(&mut self, block: Block, pid: u32, guest: Guest) -> Known {
         let place = guest.locate_block(block);
         let mut symbols = self.symbols.lock().unwrap_or_else(PoisonError::into_inner);
         let symbol = symbols.at(&place);
+        let address = block.address();
+        let generated = (symbol.object == ANONYMOUS).then_some(Generated { pid, address });
         let role = match (block.privilege(), symbol.function.as_str()) {
             (Privilege::Kernel, FORK_FUNCTION) => Role::Fork,
             (Privilege::Kernel, START_FUNCTION) => Role::Start,
-            (Privilege::User, UNKNOWN) if place.is_in_file() => Role::Pending,
+            (Privilege::User, UNKNOWN) if place.is_in_file() || generated.is_some() => {
+                Role::Pending
+            }
             _ => Role::Ordinary,
         };
-        let function = self.numbers.number(&match role {
-            Role::Pending => Identity::Pending(place.clone()),
+        let function = self.numbers.number(&match (role, generated) {
+            (_, Some(generated)) => Identity::Generated(generated),
+            (Role::Pending, _) => Identity::Pending(place.clone()),
             _ => Identity::Known(symbol),
         });
         if function as usize == self.places.len() {
             self.places.push(place);
+            self.generated.extend(generated.map(|it| (function, it)));
         }
         Known {
             function,
@@ -106,6 +119,7 @@ pub struct Follower {
     thread: Thread,
     threads: FxHashMap<u32, Thread>,
     space: Option<u64>,
+    perf_maps: PerfMaps,
 }
 
 impl Follower {
@@ -116,6 +130,7 @@ impl Follower {
                 symbols,
                 numbers: Numbering::default(),
                 places: Vec::new(),
+                generated: BTreeMap::new(),
             },
             known: PerBlock::default(),
             tree: Tree::default(),
@@ -128,6 +143,7 @@ impl Follower {
             thread: Thread::default(),
             threads: FxHashMap::default(),
             space: None,
+            perf_maps: PerfMaps::default(),
         };
         follower.open_root(None, Change::Nothing);
         follower
@@ -255,9 +271,9 @@ impl Follower {
 
     #[inline(always)]
     fn known(&mut self, block: Block, guest: Guest) -> Known {
-        *self
-            .known
-            .get_or_insert_with(block, || self.functions.describe(block, guest))
+        *self.known.get_or_insert_with(block, || {
+            self.functions.describe(block, self.task.pid, guest)
+        })
     }
 
     #[inline(always)]
@@ -365,6 +381,7 @@ impl Follower {
             }
             self.follow(records, guest);
         }
+        self.perf_maps.note_write(guest);
     }
 
     pub fn finish(mut self) -> Tally {
@@ -385,6 +402,8 @@ impl Follower {
         Tally {
             processes: self.processes.into_values(),
             functions: self.functions.places,
+            generated: self.functions.generated,
+            perf_maps: self.perf_maps,
             nodes: self.tree.nodes().into(),
             handovers: self.handovers,
             counted,

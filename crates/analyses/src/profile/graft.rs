@@ -2,6 +2,7 @@
 
 use super::{
     numbering::Numbering,
+    perf_map::{Generated, PerfMaps},
     tally::{Change, Counts, Handover, Tally},
 };
 use crate::stacks::{Frame, Position, Stack, Tree};
@@ -40,24 +41,37 @@ impl Forks {
     }
 }
 
+/// What a number in the tree stands for.
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub struct Code {
+    pub symbol: Symbol,
+    /// For a block that is yet to be named.
+    generated: Option<Generated>,
+}
+
 /// All intervals so far.
 #[derive(Default)]
 pub struct Grafted {
     pub processes: Numbering<String>,
-    pub functions: Numbering<Symbol>,
+    pub functions: Numbering<Code>,
     pub tree: Tree,
     /// By process and node.
     pub counts: FxHashMap<(u32, u32), Counts>,
     threads: FxHashMap<u32, Thread>,
     forks: Forks,
+    perf_maps: PerfMaps,
 }
 
 impl Grafted {
     pub fn add(&mut self, tally: Tally, symbols: &mut Symbols) {
-        let functions = tally.functions.iter();
-        let functions: Vec<_> = functions
-            .map(|it| self.functions.number(&symbols.at(it)))
-            .collect();
+        self.perf_maps.add(tally.perf_maps);
+        let mut functions = Vec::new();
+        for (place, number) in tally.functions.iter().zip(0..) {
+            functions.push(self.functions.number(&Code {
+                symbol: symbols.at(place),
+                generated: tally.generated.get(&number).copied(),
+            }));
+        }
         let processes: Vec<_> = tally
             .processes
             .iter()
@@ -97,6 +111,51 @@ impl Grafted {
                 sums.calls += counted.counts.calls;
             }
         }
+    }
+
+    /// The same counts, with the blocks of generated code joined into their functions. `None` if there are none.
+    pub fn with_generated_code_named(&self) -> Option<Self> {
+        let codes = self.functions.values();
+        let blocks = Vec::from_iter(codes.iter().filter_map(|code| code.generated));
+        if blocks.is_empty() {
+            return None;
+        }
+        let names = self.perf_maps.names(&blocks);
+        let mut named = Self {
+            processes: self.processes.clone(),
+            ..Self::default()
+        };
+        let mut functions = Vec::new();
+        for code in codes {
+            let mut symbol = code.symbol.clone();
+            if let Some(name) = code.generated.and_then(|block| names.get(&block)) {
+                symbol.function.clone_from(name);
+            }
+            let generated = None;
+            functions.push(named.functions.number(&Code { symbol, generated }));
+        }
+
+        // For each of our nodes: where it is in the new tree, and whether it is entered there.
+        let mut places: Vec<(Position, bool)> = Vec::new();
+        for node in self.tree.nodes() {
+            let mut position = Position::default();
+            let mut enters = false;
+            if let Some(function) = node.function {
+                (position, _) = places[node.parent as usize];
+                position.is_calling = !node.is_jump;
+                enters = named
+                    .tree
+                    .enter(&mut position, functions[function as usize]);
+            }
+            places.push((position, enters));
+        }
+        for (&(process, node), counts) in &self.counts {
+            let (position, enters) = places[node as usize];
+            let sums = named.counts.entry((process, position.node)).or_default();
+            sums.instructions += counts.instructions;
+            sums.calls += if enters { counts.calls } else { 0 };
+        }
+        Some(named)
     }
 
     /// Gives where the thread is afterwards.

@@ -5,6 +5,7 @@ mod files;
 mod follow;
 mod graft;
 mod numbering;
+mod perf_map;
 mod tally;
 
 pub use calls::{Call, Function};
@@ -16,7 +17,7 @@ use serde_json::{Value, json};
 use std::{
     io::{self, BufWriter, Write},
     path::Path,
-    sync::{Arc, Mutex, PoisonError},
+    sync::{Arc, Mutex, OnceLock, PoisonError},
 };
 use tally::Tally;
 use tracefan_job::Portable;
@@ -27,6 +28,7 @@ use tracefan_trace::{
     Symbols,
 };
 
+const ANONYMOUS: &str = "[anonymous]";
 const UNKNOWN: &str = "[unknown]";
 
 #[derive(Default)]
@@ -38,12 +40,16 @@ pub struct Profile {
     tally: Tally,
     /// What is merged.
     grafted: Grafted,
+    named: OnceLock<Option<Grafted>>,
 }
 
 impl Profile {
     /// Each process and each stack, directly before those under it.
     pub fn calls(&self) -> Vec<Call<'_>> {
-        calls::calls(&self.grafted)
+        let named = self
+            .named
+            .get_or_init(|| self.grafted.with_generated_code_named());
+        calls::calls(named.as_ref().unwrap_or(&self.grafted))
     }
 
     /// The hottest first.
@@ -77,6 +83,7 @@ impl Analysis for Profile {
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
         let mut symbols = self.symbols.lock().unwrap_or_else(PoisonError::into_inner);
         self.grafted.add(later.tally, &mut symbols);
+        self.named = OnceLock::new();
         Ok(())
     }
 }

@@ -3,6 +3,7 @@
 use rustc_hash::FxHashMap;
 use std::hash::Hash;
 
+#[derive(Clone)]
 pub struct Numbering<T> {
     values: Vec<T>,
     numbers: FxHashMap<T, u32>,
@@ -30,6 +31,10 @@ impl<T: Clone + Eq + Hash> Numbering<T> {
 
     pub fn get(&self, number: u32) -> &T {
         &self.values[number as usize]
+    }
+
+    pub fn values(&self) -> &[T] {
+        &self.values
     }
 
     pub fn into_values(self) -> Vec<T> {

@@ -4,6 +4,7 @@
 //! Whenever a thread does something that depends on its older frames, the consumer *hands over* the frames that it
 //! knows, and goes on under a new root. The merge, which knows all frames, works out what each root stands for.
 
+use super::perf_map::{Generated, PerfMaps};
 use crate::stacks::{Node, Stack};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
@@ -57,6 +58,9 @@ pub struct Tally {
     pub processes: Vec<String>,
     /// A place in each function.
     pub functions: Vec<Place>,
+    /// Those of them that are one block of generated code.
+    pub generated: BTreeMap<u32, Generated>,
+    pub perf_maps: PerfMaps,
     /// The first is a root for code that has no stack. Each other root has a handover, in order.
     pub nodes: Vec<Node>,
     pub handovers: Vec<Handover>,
