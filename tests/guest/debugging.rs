@@ -316,6 +316,28 @@ fn each_call_of_two_preempted_threads_is_counted_once_in_both_directions() {
 }
 
 #[test]
+fn a_step_back_is_made_by_the_current_thread() {
+    let scratch = recorded("turns", "-- ./turns", 0);
+    let place = "printf \"at %d %lx\\n\", $_thread, $rip";
+    let there_and_back = [place, "stepi 3", "info threads", "reverse-stepi 3", place];
+    let stop = ["tbreak visit if $_thread == 2", "continue"];
+    let transcript = scratch.gdb(
+        "",
+        &[
+            &stop[..],
+            &there_and_back,
+            &["thread 1", "reverse-stepi", place],
+        ]
+        .concat(),
+    );
+    let places = transcript.lacks("SIGTRAP").after("at ");
+    assert!(
+        places[0].starts_with("2 ") && places[0] == places[1] && places[2].starts_with("1 "),
+        "{places:?}"
+    );
+}
+
+#[test]
 fn threads_on_several_cpus_are_stepped_and_watched_across_their_turns() {
     let scratch = Scratch::new();
     scratch.parallel_case("neighbours", "-O0");

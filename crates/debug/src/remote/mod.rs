@@ -3,6 +3,7 @@
 //! `gdbstub` parses and answers the packets. It gives up at the first malformed one, so it gets only whole packets
 //! from here and is made anew after an error. The few packets that it does not know are in [`extras`].
 
+mod choice;
 mod extras;
 mod maps;
 mod monitor;
@@ -175,6 +176,7 @@ impl<'a, W: Write> Conversation<'a, W> {
             self.acknowledges = false;
             return self.reply(b"OK");
         }
+        self.debuggee.choice.note(&body);
         match self.extras.answer(self.debuggee.session, &body) {
             Some(reply) => self.reply(reply.as_bytes()),
             None => self.pass_on(body),

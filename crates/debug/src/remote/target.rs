@@ -1,6 +1,7 @@
 //! A session as a target of `gdbstub`.
 
 use super::{
+    choice::Choice,
     monitor,
     registers::{RegisterFile, X86},
     signals,
@@ -61,6 +62,7 @@ pub(super) struct Debuggee<'a> {
     resumed: Vec<u32>,
     /// The thread of the last stop.
     stopped: Option<u32>,
+    pub choice: Choice,
 }
 
 fn to_gdb(id: u32) -> Tid {
@@ -92,6 +94,7 @@ impl<'a> Debuggee<'a> {
             request: FORWARD,
             resumed: Vec::new(),
             stopped: None,
+            choice: Choice::default(),
         }
     }
 
@@ -99,6 +102,7 @@ impl<'a> Debuggee<'a> {
     pub fn run(&mut self, print: &mut dyn FnMut(&[u8])) -> StopReason<u64> {
         let stop = self.session.travel(self.request, print);
         self.stopped = Some(stop.thread);
+        self.choice.current = self.stopped;
         let tid = to_gdb(stop.thread);
         let signal = |signal| StopReason::SignalWithThread { tid, signal };
         match stop.cause {
@@ -315,10 +319,11 @@ impl ReverseCont<Tid> for Debuggee<'_> {
 impl ReverseStep<Tid> for Debuggee<'_> {
     /// The packet does not say whether gdb can take a stop of another thread, so it gets none.
     fn reverse_step(&mut self, thread: Tid) -> Done {
+        let thread = self.choice.implied().unwrap_or(from_gdb(thread));
         self.request = Request {
             direction: Direction::Backward,
-            step: Some(from_gdb(thread)),
-            only: Some(from_gdb(thread)),
+            step: Some(thread),
+            only: Some(thread),
         };
         Ok(())
     }
