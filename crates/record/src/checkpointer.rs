@@ -6,6 +6,7 @@
 use crate::{Error, copy_on_write::CopyOnWrite};
 use crossbeam::channel::{Receiver, Sender, bounded};
 use std::{
+    collections::VecDeque,
     sync::Arc,
     thread::{self, JoinHandle},
     time::{Duration, Instant},
@@ -18,8 +19,10 @@ use tracefan_store::{
 const CHUNK_PAGES: usize = 256;
 /// At most this many chunks wait for the store: 256 MiB.
 const MAX_CHUNKS: usize = 256;
-/// At most this many intervals wait for the store, since each has its log.
-const MAX_INTERVALS: usize = 8;
+/// At most this many intervals wait for the store, and no further one once their logs have this many bytes. Short
+/// intervals thus keep their length while a write to the disk stalls.
+const MAX_INTERVALS: usize = 64;
+const MAX_LOG_BYTES: usize = 256 << 20;
 
 /// An interval that has ended.
 pub(crate) struct Closed {
@@ -49,6 +52,8 @@ pub(crate) struct Checkpointer {
     copying: bool,
     last_copy: Option<Copied>,
     closed: Sender<Closed>,
+    /// Of the last intervals, the latest first.
+    log_bytes: VecDeque<usize>,
     copier: JoinHandle<()>,
     writer: JoinHandle<Result<Writer, tracefan_store::Error>>,
 }
@@ -160,6 +165,7 @@ impl Checkpointer {
             copying: false,
             last_copy: None,
             closed,
+            log_bytes: VecDeque::new(),
             copier,
             writer,
         }
@@ -188,7 +194,9 @@ impl Checkpointer {
 
     /// Whether the store can take another interval.
     pub fn has_room(&mut self) -> bool {
-        !self.is_copying() && (!self.closed.is_full() || self.has_failed())
+        let waiting_bytes: usize = self.log_bytes.iter().take(self.closed.len()).sum();
+        let is_full = self.closed.is_full() || waiting_bytes >= MAX_LOG_BYTES;
+        !self.is_copying() && (!is_full || self.has_failed())
     }
 
     pub fn wait_for_room(&mut self) {
@@ -206,6 +214,8 @@ impl Checkpointer {
 
     /// Supplies the rest of the interval whose copy was started last.
     pub fn close(&mut self, closed: Closed) {
+        self.log_bytes.push_front(closed.log.bytes().len());
+        self.log_bytes.truncate(MAX_INTERVALS);
         let _ = self.closed.send(closed);
     }
 
