@@ -108,6 +108,21 @@ def cpus(bench: Bench) -> Iterator[Row]:
         yield row
 
 
+def simpoints(bench: Bench) -> Iterator[Row]:
+    for name, workload in bench.each(1):
+        bench.record(workload)
+        ours = bench.tracefan("simpoints", "rec", "--slice=10M", "--warm-up=1M", "--force", "--out=points")
+        kept = sum(point["instructions"] + point["warm_up"] for point in ours["points"])
+        yield {
+            "workload": name,
+            "instructions": f"{ours['instructions'] / 1e9:.1f} G",
+            "points": str(len(ours["points"])),
+            "their share, with warm-ups": f"{kept / ours['instructions']:.1%}",
+            "error of the branch share": f"{ours['accuracy']['branch_share']['error']:.1%}",
+            "of the L1 data miss rate": f"{ours['accuracy']['l1d_miss_rate']['error']:.1%}",
+        }
+
+
 def pause(bench: Bench) -> Iterator[Row]:
     for mode in ("copy-on-write", "stop-and-copy"):
         ours = bench.record(
@@ -203,6 +218,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Row]]] = {
         analyses,
         jobs,
         cpus,
+        simpoints,
         pause,
         modes,
         loading,

@@ -183,12 +183,12 @@ fn cpus_that_cannot_be_had_get_one_error() {
     for count in ["0", "65", "1000", "many"] {
         scratch
             .run(&format!("record --cpus {count} -- true"))
-            .failed(2, &["--cpus", "from 1 to 64"]);
+            .failed(125, &["--cpus", "from 1 to 64"]);
     }
     for quantum in ["0", "10", "0ms", "5s", "soon"] {
         scratch
             .run(&format!("record --cpus 2 --quantum {quantum} -- true"))
-            .failed(2, &["--quantum"]);
+            .failed(125, &["--quantum"]);
     }
     scratch
         .run("record --cpus 2 --quantum 5k --engine kvm -- true")

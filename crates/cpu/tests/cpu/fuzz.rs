@@ -20,7 +20,7 @@ fn damage(value: &mut Value, rarity: u64, random: &mut Random) {
         Value::Object(fields) => {
             for (name, field) in fields {
                 let bits = match name.as_str() {
-                    "vectors" | "selectors" | "exponents" | "occupied" => 8,
+                    "vectors" | "selectors" | "exponents" | "occupied" | "running" => 8,
                     "control" | "status" | "selector" => 16,
                     "mxcsr" | "limit" => 32,
                     _ => 64,
