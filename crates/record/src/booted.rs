@@ -48,12 +48,15 @@ fn boot(kernel: &Kernel, header: &Header, layout: Layout) -> Result<Booted, Erro
     let mut cpu = Cpu::new(header.model, ram.clone(), Box::new(()), &state);
     cpu.set_behaviour(&header.behaviour);
     let mut machine = Machine::new(devices);
-    BOOT.run_until(Milestone::Ready, &mut cpu, &mut machine)?;
+    let outcome = BOOT.run_until(Milestone::Ready, &mut cpu, &mut machine);
+    // What takes the CPUs away, such as `nosmp`, may take the devices' interrupts too, and init fails for that.
+    let has_run_init = matches!(outcome, Ok(()) | Err(tracefan_machine::Error::Init(_)));
     let started = machine.processors.alive();
     let wanted = cpu.cpus().count();
-    if started < wanted.into() {
+    if has_run_init && started < wanted.into() {
         return Err(tracefan_machine::Error::TooFewCpus { started, wanted }.into());
     }
+    outcome?;
     used.union_with(&cpu.usage().written);
     Ok(Booted {
         ram,
