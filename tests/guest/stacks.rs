@@ -252,6 +252,35 @@ fn generated_code_has_the_names_of_a_perf_map_that_is_written_later() {
 }
 
 #[test]
+fn generated_code_that_calls_itself_twice_does_not_get_a_stack_for_each_call() {
+    let scratch = Scratch::new();
+    scratch.write(
+        "tree.c",
+        r#"#include <string.h>
+           #include <sys/mman.h>
+           int main() {
+               char *code = mmap(0, 4096, 7, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+               // dec edi; jz 1f; call self; call self; 1: inc edi; ret
+               memcpy(code, "\xff\xcf\x74\x0a\xe8\xf7\xff\xff\xff\xe8\xf2\xff\xff\xff\xff\xc7\xc3", 17);
+               ((void (*)(int))code)(20);
+           }"#,
+    );
+    scratch.on_host(&["cc", "tree.c", "-o", "tree"]);
+    let json = profile_of(&scratch, "tree");
+    let mut rows = json["profile"].as_array().unwrap().iter();
+    assert!(rows.any(|row| row["object"] == "[anonymous]" && row["calls"] == (1 << 20) - 1));
+    let results = scratch.on_host(&["du", "-sb", "rec/results"]);
+    let bytes: u64 = str::from_utf8(&results)
+        .unwrap()
+        .split('\t')
+        .next()
+        .unwrap()
+        .parse()
+        .unwrap();
+    assert!(bytes < 1 << 20, "{bytes}");
+}
+
+#[test]
 fn a_stripped_go_program_has_names() {
     let scratch = Scratch::new();
     scratch.write("tiny.go", "package main\n//go:noinline\nfunc work() int { return 1 }\nfunc main() { println(work()) }");

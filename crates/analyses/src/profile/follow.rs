@@ -6,12 +6,9 @@ use super::{
     perf_map::{Generated, PerfMaps},
     tally::{Change, Counted, Counts, Handover, Tally},
 };
-use crate::stacks::{Ending, Exit, Stack, Tree, is_within};
+use crate::stacks::{Ending, Exit, Node, Stack, Tree, is_within};
 use rustc_hash::FxHashMap;
-use std::{
-    collections::BTreeMap,
-    sync::{Arc, Mutex, PoisonError},
-};
+use std::sync::{Arc, Mutex, PoisonError};
 use tracefan_trace::{
     Batch, Place, Privilege, Symbol, Symbols, Task,
     blocks::{Block, PerBlock, Record, Records},
@@ -40,6 +37,7 @@ enum Identity {
 enum Role {
     Ordinary,
     Pending,
+    Generated,
     Fork,
     Start,
 }
@@ -67,7 +65,7 @@ struct Functions {
     symbols: Arc<Mutex<Symbols>>,
     numbers: Numbering<Identity>,
     places: Vec<Place>,
-    generated: BTreeMap<u32, Generated>,
+    generated: FxHashMap<u32, Generated>,
 }
 
 impl Functions {
@@ -81,9 +79,8 @@ impl Functions {
         let role = match (block.privilege(), symbol.function.as_str()) {
             (Privilege::Kernel, FORK_FUNCTION) => Role::Fork,
             (Privilege::Kernel, START_FUNCTION) => Role::Start,
-            (Privilege::User, UNKNOWN) if place.is_in_file() || generated.is_some() => {
-                Role::Pending
-            }
+            _ if generated.is_some() => Role::Generated,
+            (Privilege::User, UNKNOWN) if place.is_in_file() => Role::Pending,
             _ => Role::Ordinary,
         };
         let function = self.numbers.number(&match (role, generated) {
@@ -130,7 +127,7 @@ impl Follower {
                 symbols,
                 numbers: Numbering::default(),
                 places: Vec::new(),
-                generated: BTreeMap::new(),
+                generated: FxHashMap::default(),
             },
             known: PerBlock::default(),
             tree: Tree::default(),
@@ -318,7 +315,21 @@ impl Follower {
             }
             // Or else each block would nest under the one before.
             Role::Pending if !position.is_calling => self.thread.stack.leave_function(&self.tree),
+            Role::Generated if !position.is_calling => self.leave_generated_block(),
             _ => {}
+        }
+    }
+
+    /// Generated code has its frame's first block on the stack, and under that at most the block that runs. With
+    /// the calling blocks too, a function that calls itself in two places would have a stack for each of its calls.
+    fn leave_generated_block(&mut self) {
+        let is_generated = |node: Node| {
+            node.function
+                .is_some_and(|it| self.functions.generated.contains_key(&it))
+        };
+        let node = self.tree.node(self.thread.stack.position.node);
+        if node.is_jump && is_generated(node) && is_generated(self.tree.node(node.parent)) {
+            self.thread.stack.leave_function(&self.tree);
         }
     }
 
@@ -328,8 +339,8 @@ impl Follower {
         if !matches!(known.role, Role::Ordinary) {
             self.prepare_for(known.role);
         }
-        let may_be_jump_within =
-            matches!(known.role, Role::Pending) && !self.thread.stack.position.is_calling;
+        let may_be_jump_within = matches!(known.role, Role::Pending | Role::Generated)
+            && !self.thread.stack.position.is_calling;
         let is_entered = self
             .tree
             .enter(&mut self.thread.stack.position, known.function);
@@ -348,7 +359,12 @@ impl Follower {
                         continue;
                     };
                     match (ending.exit, ending.slot(run.indexed_accesses())) {
-                        (Exit::Call, Some(slot)) => self.thread.stack.call(slot),
+                        (Exit::Call, Some(slot)) => {
+                            if matches!(known.role, Role::Generated) {
+                                self.leave_generated_block();
+                            }
+                            self.thread.stack.call(slot)
+                        }
                         (Exit::Return, Some(slot)) if !self.thread.stack.leave(slot) => {
                             self.leave_unknown_frame(slot)
                         }
@@ -402,7 +418,7 @@ impl Follower {
         Tally {
             processes: self.processes.into_values(),
             functions: self.functions.places,
-            generated: self.functions.generated,
+            generated: self.functions.generated.into_iter().collect(),
             perf_maps: self.perf_maps,
             nodes: self.tree.nodes().into(),
             handovers: self.handovers,
