@@ -3,23 +3,9 @@
 //! The `parquet` crate would hash each row's value to find its index, which takes longer than all the rest of an
 //! export. Here the index is known, and rows that have the same one for long are never looked at one by one.
 
-use super::Column;
+use super::{Column, pages::Pages};
 use crate::compression::put_varint;
-use bytes::Bytes;
-use parquet::{
-    basic::{Compression, Encoding},
-    column::{
-        page::{CompressedPage, Page, PageWriter},
-        writer::ColumnCloseResult,
-    },
-    errors::Result,
-    file::{
-        metadata::ColumnChunkMetaData,
-        statistics::Statistics,
-        writer::{SerializedPageWriter, TrackedWrite},
-    },
-    schema::types::ColumnDescPtr,
-};
+use parquet::{errors::Result, file::statistics::Statistics, schema::types::ColumnDescPtr};
 use std::collections::BTreeMap;
 
 pub trait Value: Ord + Clone {
@@ -36,6 +22,16 @@ impl Value for i64 {
 
     fn statistics(min: &Self, max: &Self) -> Statistics {
         Statistics::int64(Some(*min), Some(*max), None, Some(0), false)
+    }
+}
+
+impl Value for u64 {
+    fn put(&self, bytes: &mut Vec<u8>) {
+        bytes.extend(self.to_le_bytes());
+    }
+
+    fn statistics(min: &Self, max: &Self) -> Statistics {
+        i64::statistics(&(*min as i64), &(*max as i64))
     }
 }
 
@@ -88,10 +84,6 @@ impl<V: Value> Runs<V> {
     }
 }
 
-fn compress(bytes: &[u8]) -> Result<Bytes> {
-    Ok(zstd::bulk::compress(bytes, 1)?.into())
-}
-
 /// A page with the dictionary, and one with the indices. All of `values` must occur, to be the column's bounds.
 fn write<V: Value>(
     descriptor: ColumnDescPtr,
@@ -103,94 +95,65 @@ fn write<V: Value>(
     for value in values {
         value.put(&mut dictionary);
     }
-    let dictionary_page = Page::DictionaryPage {
-        buf: compress(&dictionary)?,
-        num_values: values.len() as u32,
-        encoding: Encoding::PLAIN,
-        is_sorted: false,
-    };
-    let data_page = Page::DataPage {
-        buf: compress(indices)?,
-        num_values: rows as u32,
-        encoding: Encoding::RLE_DICTIONARY,
-        def_level_encoding: Encoding::RLE,
-        rep_level_encoding: Encoding::RLE,
-        statistics: None,
-    };
-    let mut sink = TrackedWrite::new(Vec::new());
-    let mut pages = SerializedPageWriter::new(&mut sink);
-    let first = pages.write_page(CompressedPage::new(dictionary_page, dictionary.len()))?;
-    let second = pages.write_page(CompressedPage::new(data_page, indices.len()))?;
-
-    let mut metadata = ColumnChunkMetaData::builder(descriptor)
-        .set_compression(Compression::ZSTD(Default::default()))
-        .set_encodings(vec![
-            Encoding::PLAIN,
-            Encoding::RLE,
-            Encoding::RLE_DICTIONARY,
-        ])
-        .set_num_values(rows as i64)
-        .set_total_compressed_size((first.compressed_size + second.compressed_size) as i64)
-        .set_total_uncompressed_size((first.uncompressed_size + second.uncompressed_size) as i64)
-        .set_dictionary_page_offset(Some(first.offset as i64))
-        .set_data_page_offset(second.offset as i64);
-    if let (Some(min), Some(max)) = (values.iter().min(), values.iter().max()) {
-        metadata = metadata.set_statistics(V::statistics(min, max));
-    }
-    Ok(Column {
-        closed: ColumnCloseResult {
-            bytes_written: first.bytes_written + second.bytes_written,
-            rows_written: rows as u64,
-            metadata: metadata.build()?,
-            bloom_filter: None,
-            column_index: None,
-            offset_index: None,
-        },
-        bytes: sink.into_inner()?.into(),
-    })
+    let mut pages = Pages::default();
+    pages.add_dictionary(&dictionary, values.len())?;
+    pages.add_rows(indices, rows)?;
+    let bounds = values.iter().min().zip(values.iter().max());
+    pages.close(descriptor, bounds.map(|(min, max)| V::statistics(min, max)))
 }
 
 /// A column with a small number in each row, which stands for a value.
 #[derive(Default)]
 pub struct Indexed {
     /// For each number, its index in the dictionary.
-    index_of: Vec<Option<u16>>,
-    numbers: Vec<u16>,
-    indices: Vec<[u8; 2]>,
+    index_of: Vec<Option<u32>>,
+    numbers: Vec<usize>,
+    indices: Vec<u32>,
 }
 
 impl Indexed {
     #[inline(always)]
-    pub fn push(&mut self, number: u16) {
-        let known = self.index_of.get(usize::from(number)).copied().flatten();
+    pub fn push(&mut self, number: usize) {
+        let known = self.index_of.get(number).copied().flatten();
         let index = known.unwrap_or_else(|| self.add(number));
-        self.indices.push(index.to_le_bytes());
+        self.indices.push(index);
     }
 
     #[cold]
-    fn add(&mut self, number: u16) -> u16 {
-        let index = self.numbers.len() as u16;
+    fn add(&mut self, number: usize) -> u32 {
+        let index = self.numbers.len() as u32;
         self.numbers.push(number);
-        let place = usize::from(number);
         self.index_of
-            .resize(self.index_of.len().max(place + 1), None);
-        self.index_of[place] = Some(index);
+            .resize(self.index_of.len().max(number + 1), None);
+        self.index_of[number] = Some(index);
         index
+    }
+
+    /// The width of an index in bits, and then one packed run: twice its groups of eight indices, plus one.
+    fn packed<const BYTES: usize>(&self) -> Vec<u8> {
+        let groups = self.indices.len().div_ceil(8);
+        let mut encoded = vec![8 * BYTES as u8];
+        put_varint(&mut encoded, 2 * groups as u64 + 1);
+        let start = encoded.len();
+        encoded.resize(start + 8 * groups * BYTES, 0);
+        let places = encoded[start..].as_chunks_mut::<BYTES>().0;
+        for (place, index) in places.iter_mut().zip(&self.indices) {
+            place.copy_from_slice(&index.to_le_bytes()[..BYTES]);
+        }
+        encoded
     }
 
     pub fn close<V: Value>(
         self,
         descriptor: ColumnDescPtr,
-        value_of: impl Fn(u16) -> V,
+        value_of: impl Fn(usize) -> V,
     ) -> Result<Column> {
-        let values: Vec<V> = self.numbers.into_iter().map(value_of).collect();
-        // The width of an index in bits, and then one packed run: twice its groups of eight indices, plus one.
-        let groups = self.indices.len().div_ceil(8);
-        let mut encoded = vec![u16::BITS as u8];
-        put_varint(&mut encoded, 2 * groups as u64 + 1);
-        let end = encoded.len() + 8 * groups * size_of::<u16>();
-        encoded.extend_from_slice(self.indices.as_flattened());
-        encoded.resize(end, 0);
+        let values: Vec<V> = self.numbers.iter().copied().map(value_of).collect();
+        let encoded = match values.len() {
+            0..=0x100 => self.packed::<1>(),
+            0x101..=0x1_0000 => self.packed::<2>(),
+            _ => self.packed::<4>(),
+        };
         write(descriptor, &values, &encoded, self.indices.len())
     }
 }

@@ -1,6 +1,8 @@
 //! A Parquet table with a row for each fetch and each data access. Each chunk is a group of rows.
 
 mod dictionary;
+mod pages;
+mod plain;
 mod rows;
 
 use bytes::Bytes;

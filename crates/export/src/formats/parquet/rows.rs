@@ -3,6 +3,7 @@
 use super::{
     Column, Extras, RowGroup,
     dictionary::{Indexed, Runs},
+    plain::Plain,
     properties, schema,
 };
 use parquet::{
@@ -20,7 +21,9 @@ use tracefan_stream::{
 };
 
 const KINDS: [&str; 4] = ["fetch", "read", "write", "modify"];
-const FETCH: u16 = 0;
+const FETCH: usize = 0;
+/// Among [`Rows::ips`].
+const INTERRUPT_IP: usize = 0;
 /// Rows are handed to the encoders while they are still in the host's cache.
 const ROWS_AT_ONCE: usize = 2048;
 
@@ -79,7 +82,8 @@ impl Values<'_> {
 /// What the rows of one instruction or interrupt share.
 #[derive(Clone, Copy)]
 struct Origin {
-    ip: u64,
+    /// An index into [`Rows::ips`].
+    ip: usize,
     is_kernel: bool,
 }
 
@@ -93,10 +97,12 @@ struct Rows<'a> {
     tid: Runs<i64>,
     process: Runs<&'a str>,
     kernel: Encoded<'a, BoolType>,
-    ip: Encoded<'a, Int64Type>,
+    /// The 0 of an interrupt, and then the address of each instruction of each of the chunk's codes.
+    ips: Vec<u64>,
+    ip: Indexed,
     kind: Indexed,
-    address: Encoded<'a, Int64Type>,
-    physical: Encoded<'a, Int64Type>,
+    address: Plain,
+    physical: Plain,
     size: Indexed,
     values: Option<Values<'a>>,
     cpu: Option<Runs<i64>>,
@@ -119,15 +125,15 @@ impl<'a> Rows<'a> {
     }
 
     #[inline(always)]
-    fn push(&mut self, origin: Origin, kind: u16, [address, physical]: [u64; 2], size: u16) {
+    fn push(&mut self, origin: Origin, kind: usize, [address, physical]: [u64; 2], size: u16) {
         self.count += 1;
         self.instruction.pending.push(self.number as i64);
         self.kernel.pending.push(origin.is_kernel);
-        self.ip.pending.push(origin.ip as i64);
+        self.ip.push(origin.ip);
         self.kind.push(kind);
-        self.address.pending.push(address as i64);
-        self.physical.pending.push(physical as i64);
-        self.size.push(size);
+        self.address.push(address);
+        self.physical.push(physical);
+        self.size.push(size.into());
     }
 
     #[inline(always)]
@@ -147,9 +153,15 @@ impl<'a> Rows<'a> {
 
     /// Only the part that `completes` a repeated instruction has the fetch.
     #[inline(always)]
-    fn push_instruction(&mut self, instruction: Instruction, completes: bool, accesses: &[Access]) {
+    fn push_instruction(
+        &mut self,
+        instruction: Instruction,
+        ip: usize,
+        completes: bool,
+        accesses: &[Access],
+    ) {
         let origin = Origin {
-            ip: instruction.address,
+            ip,
             is_kernel: instruction.privilege == Privilege::Kernel,
         };
         if completes {
@@ -164,14 +176,9 @@ impl<'a> Rows<'a> {
     }
 
     fn flush(&mut self) -> Result<()> {
-        for column in [
-            &mut self.instruction,
-            &mut self.ip,
-            &mut self.address,
-            &mut self.physical,
-        ] {
-            column.flush()?;
-        }
+        self.instruction.flush()?;
+        self.address.flush_full_page()?;
+        self.physical.flush_full_page()?;
         if let Some(values) = &mut self.values {
             values.number.flush()?;
             values.read.flush()?;
@@ -191,20 +198,16 @@ impl<'a> Rows<'a> {
             self.pid.close(descriptor("pid"), count)?,
             self.tid.close(descriptor("tid"), count)?,
             self.process.close(descriptor("process"), count)?,
-            self.kind
-                .close(descriptor("kind"), |kind| KINDS[usize::from(kind)])?,
-            self.size.close(descriptor("size"), i64::from)?,
+            self.kind.close(descriptor("kind"), |kind| KINDS[kind])?,
+            self.size.close(descriptor("size"), |size| size as i64)?,
+            self.ip.close(descriptor("ip"), |ip| self.ips[ip])?,
+            self.address.close(descriptor("address"))?,
+            self.physical.close(descriptor("physical"))?,
         ];
         if let Some(cpu) = self.cpu {
             columns.push(cpu.close(descriptor("cpu"), count)?);
         }
-        let mut closed = vec![
-            self.instruction.close()?,
-            self.kernel.close()?,
-            self.ip.close()?,
-            self.address.close()?,
-            self.physical.close()?,
-        ];
+        let mut closed = vec![self.instruction.close()?, self.kernel.close()?];
         if let Some(values) = self.values {
             closed.extend([
                 values.number.close()?,
@@ -218,12 +221,24 @@ impl<'a> Rows<'a> {
     fn push_chunk(&mut self, chunk: &'a Chunk) -> Result<()> {
         self.set_task(chunk.task_before.as_ref());
         self.set_cpu(chunk.cpu_before.unwrap_or(0));
+        let mut first_ips = Vec::new();
+        for code in &chunk.codes {
+            first_ips.push(self.ips.len());
+            self.ips
+                .extend(code.block().instructions().map(|it| it.address));
+        }
         for part in chunk.parts() {
             match part {
                 Part::Run(run) => {
                     let block = chunk.codes[run.code].block();
+                    let first_ip = first_ips[run.code];
                     for (index, accesses) in run.each_instruction() {
-                        self.push_instruction(block.instruction(index), true, accesses);
+                        self.push_instruction(
+                            block.instruction(index),
+                            first_ip + index,
+                            true,
+                            accesses,
+                        );
                     }
                 }
                 Part::Repeat {
@@ -232,11 +247,11 @@ impl<'a> Rows<'a> {
                     accesses,
                 } => {
                     let instruction = chunk.codes[code].block().instruction(0);
-                    self.push_instruction(instruction, is_finished, accesses);
+                    self.push_instruction(instruction, first_ips[code], is_finished, accesses);
                 }
                 Part::Interrupt { accesses, .. } => self.push_accesses(
                     Origin {
-                        ip: 0,
+                        ip: INTERRUPT_IP,
                         is_kernel: true,
                     },
                     accesses,
@@ -245,7 +260,7 @@ impl<'a> Rows<'a> {
                 Part::Cpu(number) => self.set_cpu(number),
                 Part::Interval(interval) => self.interval.set(self.count, interval.0.into()),
             }
-            if self.ip.pending.len() >= ROWS_AT_ONCE {
+            if self.instruction.pending.len() >= ROWS_AT_ONCE {
                 self.flush()?;
             }
         }
@@ -285,10 +300,11 @@ pub fn encode(chunk: &Chunk, extras: Extras) -> Result<RowGroup> {
         tid: Runs::default(),
         process: Runs::default(),
         kernel: encoded!("kernel"),
-        ip: encoded!("ip"),
+        ips: vec![0],
+        ip: Indexed::default(),
         kind: Indexed::default(),
-        address: encoded!("address"),
-        physical: encoded!("physical"),
+        address: Plain::default(),
+        physical: Plain::default(),
         size: Indexed::default(),
         cpu: extras.cpu.then(Runs::default),
         values: extras.values.then(|| Values {
