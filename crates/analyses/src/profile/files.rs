@@ -8,12 +8,49 @@ use std::{
 use tracefan_text::words::printable;
 use tracefan_trace::Symbol;
 
+/// A short run of Node.js has a million stacks of a hundred long names each, which would make ten gigabytes.
+pub const MAX_FOLDED_BYTES: usize = 256 << 20;
+/// For a space, a count and the end of the line.
+const COUNT_BYTES: usize = 22;
+
+/// How many instructions a stack must have, with those under it, for all such stacks to fit into `max_bytes`.
+fn least_instructions(calls: &[Call], max_bytes: usize) -> u64 {
+    let mut lengths = Vec::with_capacity(calls.len());
+    for call in calls {
+        let before = call
+            .parent
+            .map_or(COUNT_BYTES, |parent| lengths[parent] + 1);
+        lengths.push(before + call.name().len());
+    }
+    let bytes = |least: u64| -> usize {
+        let kept = calls
+            .iter()
+            .zip(&lengths)
+            .filter(|(call, _)| call.inclusive >= least);
+        kept.map(|(_, length)| length).sum()
+    };
+    let mut powers = (0..u64::BITS).map(|power| 1 << power);
+    powers
+        .find(|&least| bytes(least) <= max_bytes)
+        .unwrap_or(u64::MAX)
+}
+
 /// A line for each stack: the process, its functions from the outermost on, and the instructions of the innermost.
-pub fn write_folded(calls: &[Call], output: &mut dyn Write) -> io::Result<()> {
+/// If that would be more than `max_bytes`, the smallest stacks count for their callers.
+pub fn write_folded(calls: &[Call], max_bytes: usize, output: &mut dyn Write) -> io::Result<()> {
+    let least = least_instructions(calls, max_bytes);
+    let is_kept = |call: &Call| call.inclusive >= least || call.parent.is_none();
+    let mut counts = Vec::from_iter(calls.iter().map(|call| call.own));
+    for call in calls.iter().filter(|call| !is_kept(call)) {
+        if let Some(parent) = call.parent {
+            counts[parent] += call.inclusive;
+        }
+    }
+
     let mut stack = String::new();
     // Where the name at each depth ends.
     let mut ends = Vec::new();
-    for call in calls {
+    for (call, count) in calls.iter().zip(counts).filter(|(call, _)| is_kept(call)) {
         ends.truncate(call.depth);
         stack.truncate(ends.last().copied().unwrap_or(0));
         if call.depth > 0 {
@@ -21,8 +58,8 @@ pub fn write_folded(calls: &[Call], output: &mut dyn Write) -> io::Result<()> {
         }
         stack += &printable(&call.name()).replace(';', ":");
         ends.push(stack.len());
-        if call.own > 0 {
-            writeln!(output, "{stack} {}", call.own)?;
+        if count > 0 {
+            writeln!(output, "{stack} {count}")?;
         }
     }
     Ok(())
@@ -106,4 +143,31 @@ pub fn write_callgrind(calls: &[Call], output: &mut dyn Write) -> io::Result<()>
         }
     }
     Ok(())
+}
+
+#[test]
+fn the_smallest_stacks_count_for_their_callers_if_there_is_no_room() {
+    let call = |process, parent: Option<usize>, depth, own, inclusive| Call {
+        process,
+        symbol: None,
+        depth,
+        parent,
+        recursion: 0,
+        own,
+        inclusive,
+        calls: 1,
+    };
+    let calls = [
+        call("p", None, 0, 0, 111),
+        call("small", Some(0), 1, 1, 11),
+        call("under", Some(1), 2, 10, 10),
+        call("large", Some(0), 1, 100, 100),
+    ];
+    let folded = |max_bytes| {
+        let mut bytes = Vec::new();
+        write_folded(&calls, max_bytes, &mut bytes).unwrap();
+        String::from_utf8(bytes).unwrap()
+    };
+    assert_eq!(folded(1000), "p;small 1\np;small;under 10\np;large 100\n");
+    assert_eq!(folded(60), "p 11\np;large 100\n");
 }

@@ -128,7 +128,7 @@ impl Portable for Profile {
         let calls = self.calls();
         let directory = recording.directory();
         write_file(&directory.join(PROFILE), |file| {
-            files::write_folded(&calls, file)
+            files::write_folded(&calls, files::MAX_FOLDED_BYTES, file)
         })?;
         write_file(&directory.join(CALLGRIND), |file| {
             files::write_callgrind(&calls, file)
