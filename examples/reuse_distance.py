@@ -70,7 +70,9 @@ def plot(sizes: list[str], shares: NDArray[np.float64], miss_rates: NDArray[np.f
     axes = figure.add_subplot()
     axes.bar(sizes, 100 * shares, color="#9ecae1", label="accesses that first hit at this size")
     axes.plot(sizes, 100 * miss_rates, "o-", color="#a63603", label="miss rate")
-    axes.set(xlabel="reuse distance, as the size of a fully associative LRU cache", ylabel="% of accesses", yscale="log")
+    axes.set(
+        xlabel="reuse distance, as the size of a fully associative LRU cache", ylabel="% of accesses", yscale="log"
+    )
     axes.tick_params("x", labelrotation=45)
     axes.legend()
     figure.savefig(path, dpi=80)
