@@ -266,7 +266,10 @@ fn generated_code_that_calls_itself_twice_does_not_get_a_stack_for_each_call() {
            }"#,
     );
     scratch.on_host(&["cc", "tree.c", "-o", "tree"]);
-    let json = profile_of(&scratch, "tree");
+    scratch.run("record --out whole -- ./tree").succeeded();
+    // A bundle keeps each interval's result.
+    scratch.run("pack whole --out rec").succeeded();
+    let json = scratch.analyse("--analysis profile --only user");
     let mut rows = json["profile"].as_array().unwrap().iter();
     assert!(rows.any(|row| row["object"] == "[anonymous]" && row["calls"] == (1 << 20) - 1));
     let results = scratch.on_host(&["du", "-sb", "rec/results"]);
