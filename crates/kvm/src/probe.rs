@@ -48,7 +48,29 @@ struct Bench {
     shadow: Shadow,
 }
 
+fn entry(page: u64, rights: u64) -> (usize, u64) {
+    let value = page << 12 | pte::PRESENT | pte::USER | rights;
+    (page as usize, value)
+}
+
 impl Bench {
+    fn new(device: &Path, model: Model) -> Result<Self, Error> {
+        let layout = Layout::new(2 << 20).expect("a valid size");
+        let ram = Arc::new(Ram::new(layout).map_err(Error::call("mmap"))?);
+        ram.write(Frame(0).start(), &vec![0; layout.bytes() as usize]);
+        for &(address, code) in &PROGRAMS {
+            ram.write(tracefan_cpu::Physical(address), code);
+        }
+        let mut shadow = Shadow::new(Supervisor::new(layout)?, layout.frame_limit());
+        let vcpu = Vcpu::new(device, ram, &shadow.supervisor, model)?;
+        let data = (DATA >> 12..)
+            .take(PAGES as usize)
+            .map(|page| entry(page, pte::WRITABLE | pte::NO_EXECUTE));
+        let entries: Vec<_> = data.chain([entry(CODE >> 12, 0)]).collect();
+        shadow.set([Frame(0); 4], 0, &entries);
+        Ok(Self { vcpu, shadow })
+    }
+
     /// Gives where and why the program stopped, and how long it took.
     fn run(
         &mut self,
@@ -88,37 +110,12 @@ fn require(holds: bool, otherwise: &str) -> Result<(), Error> {
 
 /// Fails, with the cause, unless the KVM at `device` can run `model`'s user mode exactly.
 pub fn probe(device: &Path, model: Model) -> Result<Capabilities, Error> {
-    let layout = Layout::new(2 << 20).expect("a valid size");
-    let ram = Arc::new(Ram::new(layout).map_err(Error::call("mmap"))?);
-    ram.write(Frame(0).start(), &vec![0; layout.bytes() as usize]);
-    for &(address, code) in &PROGRAMS {
-        ram.write(tracefan_cpu::Physical(address), code);
-    }
-    let shadow = Shadow::new(Supervisor::new(layout)?, layout.frame_limit());
-    let mut bench = Bench {
-        vcpu: Vcpu::new(device, ram, &shadow.supervisor, model)?,
-        shadow,
-    };
+    let mut bench = Bench::new(device, model)?;
     let counts_bits = is_x86_feature_detected!("bmi1") && is_x86_feature_detected!("lzcnt");
     require(
         counts_bits,
         "CPU is older than Haswell, and runs `tzcnt` as `bsf`",
     )?;
-
-    let entry = |page: u64, rights: u64| {
-        (
-            page as usize,
-            page << 12 | pte::PRESENT | pte::USER | rights,
-        )
-    };
-    let data = (DATA >> 12..)
-        .take(PAGES as usize)
-        .map(|page| entry(page, pte::WRITABLE | pte::NO_EXECUTE));
-    bench.shadow.set(
-        [Frame(0); 4],
-        0,
-        &data.chain([entry(CODE >> 12, 0)]).collect::<Vec<_>>(),
-    );
 
     bench.vcpu.thread_traps_rdtsc = !bench.stops_at_once(RDTSC)?;
     require(bench.stops_at_once(RDTSC)?, "KVM does not trap `rdtsc`")?;
@@ -163,4 +160,31 @@ pub fn probe(device: &Path, model: Model) -> Result<Capabilities, Error> {
         first_touch_time,
         reset_time: start.elapsed(),
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_deadline_never_falls_between_an_instruction_and_its_exception() {
+        let device = Path::new("/dev/kvm");
+        let capabilities = match probe(device, Model::V2) {
+            Err(error @ Error::Open { .. }) => return eprintln!("skipped: {error}"),
+            probed => probed.unwrap(),
+        };
+        let mut bench = Bench::new(device, Model::V2).unwrap();
+        bench.vcpu.thread_traps_rdtsc = capabilities.thread_traps_rdtsc;
+        for rip in [BREAKPOINT, SYSCALL, RDTSC] {
+            for round in 0..10_000 {
+                let limit = capabilities.crossing_time * (round % 100) / 100;
+                let (stopped_at, stop, _) = bench.run(rip, 0, limit).unwrap();
+                assert_eq!(stopped_at, rip, "{stop:?} in round {round}");
+            }
+            // The last exception is not taken for one that is still under way.
+            assert!(bench.stops_at_once(rip).unwrap());
+            let (_, stop, _) = bench.run(SPIN, 0, Duration::from_micros(200)).unwrap();
+            assert_eq!(stop, Stop::Timeout);
+        }
+    }
 }

@@ -7,7 +7,7 @@ use crate::{
 };
 use kvm_bindings::{
     KVM_MAX_CPUID_ENTRIES, KVM_SYNC_X86_REGS, KVM_SYNC_X86_SREGS, Msrs, kvm_dtable, kvm_msr_entry,
-    kvm_regs, kvm_segment, kvm_sregs, kvm_userspace_memory_region, kvm_xsave,
+    kvm_regs, kvm_segment, kvm_sregs, kvm_userspace_memory_region, kvm_vcpu_events, kvm_xsave,
 };
 use kvm_ioctls::{Cap, Kvm, SyncReg, VcpuExit, VcpuFd, VmFd};
 use std::{ffi::CString, os::unix::ffi::OsStrExt, path::Path, sync::Arc, time::Instant};
@@ -26,6 +26,8 @@ const EFER: u64 = 0xd00;
 const MSR_STAR: u32 = 0xc000_0081;
 const MSR_LSTAR: u32 = 0xc000_0082;
 const BREAKPOINT: u64 = 3;
+const OVERFLOW: u64 = 4;
+const GENERAL_PROTECTION: u64 = 13;
 const PAGE_FAULT: u64 = 14;
 const PRIVATE_SLOT: u32 = 0;
 
@@ -347,11 +349,22 @@ impl Vcpu {
             .get_vcpu_events()
             .map_err(Error::call("KVM_GET_VCPU_EVENTS"))?;
         let shared = self.vcpu.sync_regs_mut();
-        let under_way =
+        let is_reported =
             events.exception.injected | events.exception.pending | events.interrupt.injected != 0;
-        Ok(!under_way
+        // KVM shows only the number of these, since it expects their instruction to run again. But some hosts
+        // have moved RIP past it already.
+        let is_hidden = matches!(events.exception.nr.into(), BREAKPOINT | OVERFLOW);
+        Ok(!is_reported
+            && !is_hidden
             && shared.sregs.cs.selector & 3 == 3
             && shared.regs.rip != layout::SYSCALL_TARGET)
+    }
+
+    /// KVM keeps the number of an exception after its delivery, when it would pass for a hidden one.
+    fn forget_exception(&mut self) -> Result<(), Error> {
+        self.vcpu
+            .set_vcpu_events(&kvm_vcpu_events::default())
+            .map_err(Error::call("KVM_SET_VCPU_EVENTS"))
     }
 
     /// Runs ring 3 from `state` under the private tables at `root`, and updates `state`.
@@ -396,6 +409,10 @@ impl Vcpu {
             let frame = |word: u64| supervisor.read(layout::STACK_TOP - 40 + 8 * word);
             if vector >= layout::VECTORS || frame(1) & 3 != 3 {
                 return Err(self.unexpected("it halted outside a handler for ring 3".into()));
+            }
+            // The gates are for ring 0, so a CPU that checks them turns the first two into the third.
+            if matches!(vector, BREAKPOINT | OVERFLOW | GENERAL_PROTECTION) {
+                self.forget_exception()?;
             }
             regs.rip = frame(0);
             regs.rflags = frame(2);
