@@ -112,6 +112,11 @@ pub(super) mod condition {
     pub const ABOVE: u8 = 7;
     pub const SIGN: u8 = 8;
     pub const LESS_OR_EQUAL: u8 = 14;
+    pub const GREATER: u8 = 15;
+
+    pub fn opposite(condition: u8) -> u8 {
+        condition ^ 1
+    }
 }
 
 /// A forward jump whose target is still to come.

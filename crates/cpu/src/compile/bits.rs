@@ -89,8 +89,7 @@ impl Emitter<'_> {
 
     /// Leaves an exchange that fails to the ordinary handler.
     pub(super) fn exchange_pair(&mut self, op: OpRef) {
-        let memory = self.memory(op, 16, AccessKind::Modify);
-        self.check_alignment(memory, 16);
+        let memory = self.aligned_access(op, Address::of(op), 16, AccessKind::Modify, 16);
         let halves = [memory, memory.plus(8)];
         for (half, expected) in halves.into_iter().zip([gpr::RAX, gpr::RDX]) {
             let expected = self.read(expected as u8, RAX);

@@ -4,9 +4,10 @@ use super::{
     Template,
     assembler::{Assembler, Place, RAX, RCX, RDX, Reg, alu, at, condition, shift},
     departure::{Reach, Reason},
-    emitter::Emitter,
+    emitter::{Emitter, Goal},
     frame::{BUDGET, field, look_up_jump},
     memory::{Address, STACK},
+    vectors::NO_PARTS,
 };
 use crate::{
     Cpu, PAGE_SIZE,
@@ -139,18 +140,33 @@ impl Emitter<'_> {
         self.after_call(op);
     }
 
+    fn closes_loop(&self, op: OpRef) -> bool {
+        self.own_loop.is_some_and(|own| own.branch == op)
+    }
+
+    fn branch_if(&mut self, op: OpRef, number: u8) {
+        self.load_flags();
+        if self.closes_loop(op) {
+            let progress = self.progress;
+            let not_taken = self.asm.jump_if(condition::opposite(number));
+            self.close_loop();
+            self.asm.land(not_taken);
+            self.progress = progress;
+        } else if self.setting.traced || self.reach(op) == Reach::Far || self.unsaved != NO_PARTS {
+            self.detour_if(number, Goal::Branch(op, self.progress));
+        } else {
+            self.charge(op);
+            self.link(op, self.reach(op), |asm, stub| asm.jump_if_to(number, stub));
+        }
+    }
+
     pub(super) fn branch(&mut self, op: OpRef, template: Template) {
+        if template.always_leaves() && !self.closes_loop(op) {
+            self.save_vectors();
+        }
         match template {
-            Template::JumpIf(number) => {
-                self.load_flags();
-                if self.setting.traced || self.reach(op) == Reach::Far {
-                    self.detours
-                        .push((self.asm.jump_if(number), op, self.progress));
-                } else {
-                    self.charge(op);
-                    self.link(op, self.reach(op), |asm, stub| asm.jump_if_to(number, stub));
-                }
-            }
+            Template::JumpIf(number) => self.branch_if(op, number),
+            Template::Jump if self.closes_loop(op) => self.close_loop(),
             Template::Jump => {
                 self.close_run(op);
                 self.take_branch(op, Assembler::jump_to);

@@ -7,12 +7,14 @@ use super::{
     emitter::Tools,
     flags,
     frame::{Entrance, Frame},
+    loops::{BUDGET_TEST, FAILING_TEST},
 };
 use crate::{
     Cpu,
     op::{Branch, Counter, Header, OpRef, slot},
     trace::NO_PASSAGE,
 };
+use rustc_hash::FxHashMap;
 
 /// Ends a list of links. Departure 0 is that of every indirect branch, and is never linked.
 const NO_LINK: u32 = 0;
@@ -71,6 +73,8 @@ pub(crate) struct Compiled {
     pub(super) departures: Vec<Departure>,
     /// For each block, the first of the departures whose jumps lead straight to it.
     links: Vec<u32>,
+    /// For each block that is a [loop](super::loops): where it tests the budget.
+    pub(super) loop_tests: FxHashMap<u32, usize>,
     calls: CallStack,
     pub(super) tools: Tools,
 }
@@ -114,6 +118,10 @@ impl Compiled {
         let budget_check = entrance.budget_check();
         self.arena
             .patch(near_entry, if armed { &call.bytes } else { &budget_check });
+        if let Some(&place) = self.loop_tests.get(&header.block_id()) {
+            let test = if armed { FAILING_TEST } else { BUDGET_TEST };
+            self.arena.patch(place, &test);
+        }
     }
 
     fn aim(&mut self, site: u32, target: usize) {

@@ -8,8 +8,9 @@ use super::{
     departure::{Departure, Reason},
     flags::are_needed,
     frame::{Entrance, Frame, field},
+    loops::Loop,
     memory::Window,
-    vectors::Loaded,
+    vectors::{NO_PARTS, Parts},
 };
 use crate::{
     Cpu,
@@ -85,6 +86,22 @@ pub(super) struct Body {
     pub start: usize,
     pub bytes: Vec<u8>,
     pub draft: Option<Draft>,
+    /// See [`Loop::budget_test`].
+    pub loop_test: Option<usize>,
+}
+
+/// A conditional jump whose code comes after the stretch. That starts by saving the vector registers.
+pub(super) struct Detour {
+    pub jump: Jump,
+    pub unsaved: Parts,
+    pub goal: Goal,
+}
+
+pub(super) enum Goal {
+    /// The guest's branch is taken.
+    Branch(OpRef, Progress),
+    /// The place of a departure's stub.
+    Stub(usize),
 }
 
 pub(super) struct Emitter<'a> {
@@ -104,9 +121,11 @@ pub(super) struct Emitter<'a> {
     pub window: Option<Window>,
     /// The vector units that are known to be ready.
     pub units: Unit,
-    pub vectors: [Loaded; 16],
-    /// The taken conditional branches whose code comes after the stretch.
-    pub detours: Vec<(Jump, OpRef, Progress)>,
+    /// What the host's vector registers hold of the guest's, and what of that is nowhere else.
+    pub loaded: Parts,
+    pub unsaved: Parts,
+    pub own_loop: Option<Loop>,
+    detours: Vec<Detour>,
 }
 
 impl<'a> Emitter<'a> {
@@ -125,7 +144,9 @@ impl<'a> Emitter<'a> {
             departures,
             tools,
             code,
-            vectors: Default::default(),
+            loaded: NO_PARTS,
+            unsaved: NO_PARTS,
+            own_loop: None,
             rest: stretch,
             progress: Progress::default(),
             resumption: Default::default(),
@@ -163,8 +184,42 @@ impl<'a> Emitter<'a> {
         let Resumption { progress, stub } = self.resumption;
         let stub = stub.unwrap_or_else(|| self.resume_at(self.rest[0].0, progress));
         self.resumption.stub = Some(stub);
-        self.asm.jump_if_to(condition, stub);
+        if self.unsaved == NO_PARTS {
+            self.asm.jump_if_to(condition, stub);
+        } else {
+            self.detour_if(condition, Goal::Stub(stub));
+        }
         self.has_flags = false;
+    }
+
+    pub fn detour_if(&mut self, condition: u8, goal: Goal) {
+        self.detours.push(Detour {
+            jump: self.asm.jump_if(condition),
+            unsaved: self.unsaved,
+            goal,
+        });
+    }
+
+    fn put_detours(&mut self) {
+        for detour in std::mem::take(&mut self.detours) {
+            self.asm.land(detour.jump);
+            self.save_parts(detour.unsaved);
+            match detour.goal {
+                Goal::Branch(op, progress) => {
+                    self.progress = progress;
+                    self.close_run(op);
+                    self.take_branch(op, Assembler::jump_to);
+                }
+                Goal::Stub(stub) => self.asm.jump_to(stub),
+            }
+        }
+    }
+
+    fn start_operation(&mut self) {
+        self.resumption = Resumption {
+            progress: self.progress,
+            stub: None,
+        };
     }
 
     pub fn instruction_of(&self, op: OpRef) -> Instruction {
@@ -225,16 +280,18 @@ impl<'a> Emitter<'a> {
         entry
     }
 
-    pub fn body(mut self) -> Body {
+    /// `starts` is the block, if the stretch is its first.
+    pub fn body(mut self, starts: Option<Header>) -> Body {
         let start = self.asm.here();
         let &(last, ending) = self.rest.last().expect("a stretch is not empty");
         self.note_stack();
+        if let Some(header) = starts {
+            self.start_operation();
+            self.open_loop(header);
+        }
         while let [(op, template), ref following @ ..] = *self.rest {
             self.keep_cursor_near();
-            self.resumption = Resumption {
-                progress: self.progress,
-                stub: None,
-            };
+            self.start_operation();
             let result = self.derive_result(op, template);
             match template {
                 Template::Same(same) => self.same(op, same, are_needed(following)),
@@ -249,19 +306,16 @@ impl<'a> Emitter<'a> {
             self.rest = following;
         }
         if !ending.always_leaves() {
+            self.save_vectors();
             let next = self.resume_at(last.next(), self.progress);
             self.asm.jump_to(next);
         }
-        for (jump, op, progress) in std::mem::take(&mut self.detours) {
-            self.asm.land(jump);
-            self.progress = progress;
-            self.close_run(op);
-            self.take_branch(op, Assembler::jump_to);
-        }
+        self.put_detours();
         Body {
             start,
             bytes: self.asm.bytes,
             draft: self.knowledge.map(|knowledge| knowledge.draft),
+            loop_test: self.own_loop.and_then(|own| own.budget_test),
         }
     }
 }

@@ -28,6 +28,8 @@ pub(super) struct Window {
     pub start: Address,
     len: i64,
     writable: bool,
+    /// RDX is known to be a multiple of this.
+    alignment: i64,
 }
 
 /// The parts of a virtual address.
@@ -156,8 +158,9 @@ impl Emitter<'_> {
         (bytes, writes)
     }
 
-    /// Does what `Tlb::lookup` does, and leaves the host address in RDX.
-    pub(super) fn look_up(&mut self, address: Address, len: i64, writes: bool) {
+    /// Does what `Tlb::lookup` does, and leaves the host address in RDX. `is_aligned` also demands an address that
+    /// is a multiple of `len`, which must then be a power of two.
+    pub(super) fn look_up(&mut self, address: Address, len: i64, writes: bool, is_aligned: bool) {
         let intent = if writes { Intent::Write } else { Intent::Read };
         let (tag, host) = layout::first_entry(self.setting.user, intent);
         let (tag, host) = if (address.base, address.index) == (slot::ZERO, slot::ZERO) {
@@ -179,14 +182,19 @@ impl Emitter<'_> {
             (element(tag, 0), element(host, 0))
         };
         self.asm.alu(alu::SUB, 8, RDX, tag);
-        self.asm
-            .alu_immediate(alu::CMP, 8, RDX, PAGE_SIZE as i32 - len as i32);
-        self.miss_if(condition::ABOVE);
+        let last_offset = PAGE_SIZE as i32 - len as i32;
+        if is_aligned {
+            self.asm.test_immediate(8, RDX, !last_offset);
+            self.miss_if(condition::NOT_ZERO);
+        } else {
+            self.asm.alu_immediate(alu::CMP, 8, RDX, last_offset);
+            self.miss_if(condition::ABOVE);
+        }
         self.asm.alu(alu::ADD, 8, RDX, host);
     }
 
     /// Opens a window on the access, and gives the offset of that in it.
-    fn open_window(&mut self, address: Address, size: i64, writes: bool) -> i64 {
+    fn open_window(&mut self, address: Address, size: i64, writes: bool, alignment: i64) -> i64 {
         let (registers, displacement) = address.split();
         let is_fixed =
             matches!(address.base, slot::ZERO | slot::PAGE) && address.index == slot::ZERO;
@@ -206,13 +214,31 @@ impl Emitter<'_> {
             displacement: start,
             ..address
         };
-        self.look_up(first, len, writable);
+        let is_aligned = alignment > 1 && alignment == len;
+        self.look_up(first, len, writable, is_aligned);
         self.window = Some(Window {
             start: first,
             len,
             writable,
+            alignment: if is_aligned { alignment } else { 1 },
         });
         displacement - start
+    }
+
+    /// Departs unless the byte at `offset` in the window is aligned. A host address has the guest's offset in its page.
+    fn check_alignment(&mut self, offset: i64, alignment: i64) {
+        let window = self.window.as_mut().expect("the window is open");
+        let mask = alignment as i32 - 1;
+        if offset % alignment != 0 {
+            self.asm.lea(4, RAX, at(RDX, offset as i32));
+            self.asm.test_immediate(1, RAX, mask);
+        } else if window.alignment < alignment {
+            window.alignment = alignment;
+            self.asm.test_immediate(1, RDX, mask);
+        } else {
+            return;
+        }
+        self.miss_if(condition::NOT_ZERO);
     }
 
     /// Gives the place of the bytes, by way of RDX. May use all scratch.
@@ -223,6 +249,19 @@ impl Emitter<'_> {
         size: usize,
         kind: AccessKind,
     ) -> Place {
+        self.aligned_access(op, address, size, kind, 1)
+    }
+
+    /// The same, but it departs unless the address is a multiple of `alignment`.
+    pub(super) fn aligned_access(
+        &mut self,
+        op: OpRef,
+        address: Address,
+        size: usize,
+        kind: AccessKind,
+        alignment: usize,
+    ) -> Place {
+        let alignment = alignment as i64;
         let writes = kind != AccessKind::Read;
         let known = self.window.and_then(|window| {
             let (registers, start) = window.start.split();
@@ -231,7 +270,9 @@ impl Emitter<'_> {
                 (0..=window.len - size as i64).contains(&offset) && (window.writable || !writes);
             (fits && address.split().0 == registers).then_some(offset)
         });
-        let offset = known.unwrap_or_else(|| self.open_window(address, size as i64, writes));
+        let offset =
+            known.unwrap_or_else(|| self.open_window(address, size as i64, writes, alignment));
+        self.check_alignment(offset, alignment);
         let place = at(RDX, offset as i32);
         let shape = Shape {
             size: size as u16,

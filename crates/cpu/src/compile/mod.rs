@@ -17,6 +17,7 @@ mod departure;
 mod emitter;
 mod flags;
 mod frame;
+mod loops;
 mod memory;
 mod moves;
 mod operands;
@@ -107,8 +108,9 @@ impl Cpu {
             &stretch,
             self.tracer.draft(header.block_id(), code),
         );
-        let entry = (counter == header.first()).then(|| emitter.entry(header));
-        let body = emitter.body();
+        let starts_block = counter == header.first();
+        let entry = starts_block.then(|| emitter.entry(header));
+        let body = emitter.body(starts_block.then_some(header));
         compiled
             .arena
             .append(&body.bytes, compiled.departures.len());
@@ -118,6 +120,9 @@ impl Cpu {
         Counter::at(counter).lead_to(body.start, departure::run_compiled);
         if let Some(entry) = entry {
             header.set_entry(entry);
+            if let Some(place) = body.loop_test {
+                compiled.loop_tests.insert(header.block_id(), place);
+            }
             if self.blocks.armed.contains(&header) {
                 compiled.arm(header, true);
             }

@@ -7,6 +7,7 @@
 use super::{
     assembler::{Place, RAX, RCX, RDX, Reg, alu, condition},
     emitter::Emitter,
+    memory::Address,
 };
 use crate::{
     fpu::{self, InPlace, Unit},
@@ -142,16 +143,28 @@ struct Held {
 }
 
 impl Emitter<'_> {
-    /// Departs unless the memory operand is one on which the host cannot trap.
-    fn check_operand(&mut self, instruction: &Instruction, same: Same, memory: Place) {
+    /// Gives the memory operand, or departs if the host could trap on it.
+    fn checked_operand(
+        &mut self,
+        op: OpRef,
+        instruction: &Instruction,
+        same: Same,
+    ) -> Option<Place> {
+        let (size, kind) = same.memory?;
+        let is_vector = same.needs & !fpu::X87_LENT != 0;
+        let alignment = if is_vector {
+            fpu::alignment(instruction)
+        } else {
+            1
+        };
+        let memory = self.aligned_access(op, Address::of(op), size.into(), kind, alignment);
         if instruction.mnemonic() == Fldcw {
             self.asm.extend(false, 4, RAX, 2, memory);
             self.asm.alu_immediate(alu::XOR, 4, RAX, X87_MASKS);
             self.asm.test_immediate(1, RAX, X87_MASKS);
             self.miss_if(condition::NOT_ZERO);
-        } else if same.needs & !fpu::X87_LENT != 0 {
-            self.check_alignment(memory, fpu::alignment(instruction));
         }
+        Some(memory)
     }
 
     /// Gives each general register a host's, and loads those that are not pinned. RDX is only used if all
@@ -194,12 +207,7 @@ impl Emitter<'_> {
     pub(super) fn same(&mut self, op: OpRef, same: Same, flags_are_needed: bool) {
         let mut instruction = self.instruction_of(op);
         self.require_units(same.needs);
-        let memory = same
-            .memory
-            .map(|(size, kind)| self.memory(op, size.into(), kind));
-        if let Some(memory) = memory {
-            self.check_operand(&instruction, same, memory);
-        }
+        let memory = self.checked_operand(op, &instruction, same);
         if instruction.rflags_read() != 0 {
             self.load_flags();
         }
@@ -225,7 +233,7 @@ impl Emitter<'_> {
         }
         self.put(&instruction);
 
-        self.store_vectors(&instruction, &used);
+        self.note_written_vectors(&instruction, &used);
         for held in held.iter().filter(|held| held.is_written) {
             self.assign(held.guest, 8, held.host);
         }

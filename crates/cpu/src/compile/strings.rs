@@ -60,7 +60,7 @@ impl Emitter<'_> {
 
     /// Leaves the operand's host address in RDX and its length in RCX, or departs unless all of it lies in one page.
     fn string_operand(&mut self, register: u8, size: u8, writes: bool) {
-        self.look_up(Address::based(register, 0), 1, writes);
+        self.look_up(Address::based(register, 0), 1, writes, false);
         self.length(size);
         // A host address has the guest's offset in its page.
         self.asm.load(4, RAX, RDX);

@@ -1,10 +1,10 @@
 //! The guest's vector registers in host code.
 //!
-//! Each is loaded into the host's register of the same number when a stretch first needs it, and stored
-//! whenever it is written. So the CPU's own copy is always right, and a departure has nothing to save.
+//! Each is loaded into the host's register of the same number when a stretch first needs it. Those that it has
+//! written are saved on each way out of the stretch.
 
 use super::{
-    assembler::{Place, RAX, condition},
+    assembler::condition,
     emitter::Emitter,
     frame::{BIAS, field},
     same::is_written,
@@ -16,13 +16,27 @@ use crate::{
 use iced_x86::{Code, Instruction, MemoryOperand, OpAccess, Register, UsedRegister};
 use std::mem::offset_of;
 
-/// How much of a guest's vector register the host's holds.
+/// So much of a vector register.
 #[derive(Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub(super) enum Loaded {
+pub(super) enum Part {
     #[default]
     Nothing,
     LowerHalf,
     All,
+}
+
+/// By the register's number.
+pub(super) type Parts = [Part; 16];
+pub(super) const NO_PARTS: Parts = [Part::Nothing; 16];
+
+impl Part {
+    /// An AVX instruction writes all of a register, and an SSE instruction leaves its upper half alone.
+    pub fn written_by(instruction: &Instruction) -> Self {
+        match fpu::unit_of(instruction) {
+            fpu::AVX => Self::All,
+            _ => Self::LowerHalf,
+        }
+    }
 }
 
 /// Where in the CPU a guest's vector register lies.
@@ -34,7 +48,7 @@ fn home(number: usize) -> MemoryOperand {
     MemoryOperand::with_base_displ(Register::RDI, offset_of_vector(number) as i64 - BIAS as i64)
 }
 
-fn vectors(used: &[UsedRegister]) -> impl Iterator<Item = (usize, &UsedRegister)> {
+pub(super) fn vectors(used: &[UsedRegister]) -> impl Iterator<Item = (usize, &UsedRegister)> {
     let vectors = used
         .iter()
         .filter(|used| used.register().is_vector_register());
@@ -56,51 +70,79 @@ impl Emitter<'_> {
         self.units |= needs;
     }
 
-    /// A host address has the guest's offset in its page. Uses RAX.
-    pub(super) fn check_alignment(&mut self, memory: Place, alignment: usize) {
-        if alignment > 1 {
-            self.asm.lea(4, RAX, memory);
-            self.asm.test_immediate(1, RAX, alignment as i32 - 1);
-            self.miss_if(condition::NOT_ZERO);
+    fn load_part(&mut self, number: usize, part: Part, is_vex: bool) {
+        let (code, first) = match (part, is_vex) {
+            (Part::Nothing, _) => return,
+            (Part::All, _) => (Code::VEX_Vmovups_ymm_ymmm256, Register::YMM0),
+            (Part::LowerHalf, true) => (Code::VEX_Vmovups_xmm_xmmm128, Register::XMM0),
+            (Part::LowerHalf, false) => (Code::Movups_xmm_xmmm128, Register::XMM0),
+        };
+        let load = Instruction::with2(code, first + number as u32, home(number));
+        self.put(&load.expect("a valid form"));
+        self.loaded[number] = part;
+    }
+
+    fn save_part(&mut self, number: usize, part: Part) {
+        let (code, first) = match part {
+            Part::Nothing => return,
+            Part::All => (Code::VEX_Vmovups_ymmm256_ymm, Register::YMM0),
+            Part::LowerHalf => (Code::Movups_xmmm128_xmm, Register::XMM0),
+        };
+        let store = Instruction::with2(code, home(number), first + number as u32);
+        self.put(&store.expect("a valid form"));
+    }
+
+    pub(super) fn load_parts(&mut self, parts: Parts) {
+        for (number, part) in parts.into_iter().enumerate() {
+            self.load_part(number, part, part == Part::All);
         }
+    }
+
+    /// For one way out of the stretch. Leaves the flags alone.
+    pub(super) fn save_parts(&mut self, parts: Parts) {
+        for (number, part) in parts.into_iter().enumerate() {
+            self.save_part(number, part);
+        }
+    }
+
+    /// For all code that follows.
+    pub(super) fn save_vectors(&mut self) {
+        let unsaved = std::mem::take(&mut self.unsaved);
+        self.save_parts(unsaved);
     }
 
     pub(super) fn load_vectors(&mut self, instruction: &Instruction, used: &[UsedRegister]) {
         let is_vex = fpu::unit_of(instruction) == fpu::AVX;
         for (number, _) in vectors(used).filter(|(_, used)| used.access() != OpAccess::Write) {
-            let xmm = Register::XMM0 + number as u32;
             let ymm = Register::YMM0 + number as u32;
             let is_wide =
                 (0..instruction.op_count()).any(|operand| instruction.op_register(operand) == ymm);
-            let (needed, code, register) = match (is_wide, is_vex) {
-                (true, _) => (Loaded::All, Code::VEX_Vmovups_ymm_ymmm256, ymm),
-                (false, true) => (Loaded::LowerHalf, Code::VEX_Vmovups_xmm_xmmm128, xmm),
-                (false, false) => (Loaded::LowerHalf, Code::Movups_xmm_xmmm128, xmm),
-            };
-            if self.vectors[number] < needed {
-                self.put(&Instruction::with2(code, register, home(number)).expect("a valid form"));
-                self.vectors[number] = needed;
+            let needed = if is_wide { Part::All } else { Part::LowerHalf };
+            if self.loaded[number] < needed {
+                // The load would overwrite a lower half that is newer.
+                let unsaved = std::mem::take(&mut self.unsaved[number]);
+                self.save_part(number, unsaved);
+                self.load_part(number, needed, is_vex);
             }
         }
     }
 
-    /// An AVX instruction writes all of a register, and an SSE instruction leaves its upper half alone.
-    pub(super) fn store_vectors(&mut self, instruction: &Instruction, used: &[UsedRegister]) {
-        let is_vex = fpu::unit_of(instruction) == fpu::AVX;
+    pub(super) fn note_written_vectors(
+        &mut self,
+        instruction: &Instruction,
+        used: &[UsedRegister],
+    ) {
+        let part = Part::written_by(instruction);
         for (number, _) in vectors(used).filter(|(_, used)| is_written(used)) {
-            let (written, code, first) = match is_vex {
-                true => (Loaded::All, Code::VEX_Vmovups_ymmm256_ymm, Register::YMM0),
-                false => (Loaded::LowerHalf, Code::Movups_xmmm128_xmm, Register::XMM0),
-            };
-            let store = Instruction::with2(code, home(number), first + number as u32);
-            self.put(&store.expect("a valid form"));
-            self.vectors[number] = self.vectors[number].max(written);
+            self.loaded[number] = self.loaded[number].max(part);
+            self.unsaved[number] = self.unsaved[number].max(part);
         }
     }
 
     pub(super) fn clear_upper_halves(&mut self) {
         self.require_units(fpu::AVX);
+        self.save_vectors();
         self.asm.call_to(self.setting.frame.clear_upper_halves);
-        self.vectors = Default::default();
+        self.loaded = NO_PARTS;
     }
 }

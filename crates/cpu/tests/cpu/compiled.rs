@@ -16,6 +16,8 @@ use tracefan_cpu::{
 const SLOT: u64 = 16;
 const SLOTS: u64 = 40;
 const PROGRAMS: u64 = 3000;
+const NOT_ZERO: u64 = 5;
+const INT3: u8 = 0xcc;
 
 /// The forms in groups, so that the many that compute do not crowd out those that read flags or branch.
 fn groups(model: Model) -> Vec<Vec<Form>> {
@@ -274,7 +276,8 @@ fn compare_loops(ring: Ring, wanted: &[Form], others: &[Form], cases: usize) {
                 ..registers(model, &mut random)
             };
             start.system.kernel_gs_base = 64;
-            let steps = 5 + random.below(20);
+            // Blocks follow one another in host code only while many steps are left.
+            let steps = random.pick(&[5, 60]) + random.below(20);
             let [interpreted, compiled] = guests.each_mut().map(|guest| {
                 guest.write(CODE, &code);
                 guest.write(DATA + 4096 - 512, &data);
@@ -310,6 +313,78 @@ fn every_form_runs_alike_in_a_loop() {
         Adc, Cmovl, Setp, Add, Paddq, Vpaddq, Movaps, Vmovaps, Vzeroupper, Fxch, Fnstsw,
     ]);
     compare_loops(Ring::User, &forms(best_model()), &others, 16);
+}
+
+/// A counted loop of some of `forms`, whose memory operands walk out of the data. It may have a second way out.
+fn walking_loop(forms: &[Form], random: &mut Random) -> Vec<u8> {
+    const ADVANCE_R15: [u8; 3] = [0x49, 0x83, 0xc7];
+    const COUNT_DOWN_R12: [u8; 3] = [0x49, 0xff, 0xcc];
+    let mut code = Vec::new();
+    let add_some = |code: &mut Vec<u8>, random: &mut Random| {
+        for _ in 0..random.below(4) {
+            let mut instruction = random.pick(forms).instruction(random);
+            aim(&mut instruction, random);
+            code.extend(encode(&instruction, CODE + code.len() as u64).unwrap_or_default());
+        }
+    };
+    let branch = |code: &mut Vec<u8>, condition: u64, target: i32| {
+        let distance = target - (code.len() as i32 + 6);
+        code.extend([0x0f, 0x80 + condition as u8]);
+        code.extend(distance.to_le_bytes());
+    };
+    add_some(&mut code, random);
+    code.extend(ADVANCE_R15);
+    code.push(random.pick(&[0, 8, 32, 96]));
+    if random.one_in(3) {
+        branch(&mut code, random.below(16), 400);
+    }
+    add_some(&mut code, random);
+    code.extend(COUNT_DOWN_R12);
+    branch(&mut code, NOT_ZERO, 0);
+    add_some(&mut code, random);
+    code.resize(512, INT3);
+    code
+}
+
+#[test]
+fn vector_registers_are_right_on_every_way_out_of_a_loop() {
+    let model = best_model();
+    let sse = forms_of(&[
+        Movaps, Movups, Movsd, Addpd, Mulsd, Paddq, Pxor, Movq, Ucomisd,
+    ]);
+    let avx = forms_of(&[Vmovaps, Vmovups, Vaddpd, Vpaddq, Vfmadd231pd, Vpxor, Vmovq]);
+    let mixed = [&sse[..], &avx, &forms_of(&[Vzeroupper, Cvtpi2ps, Add])].concat();
+    let mut families = vec![sse, avx, mixed];
+    families.retain(|forms| !forms.is_empty());
+    let mut random = Random::new(13);
+    for detail in [None, Some(Detail::Accesses), Some(Detail::Compact)] {
+        let mut guests = pair(model, detail);
+        for forms in families.iter().cycle().take(PROGRAMS as usize) {
+            let code = walking_loop(forms, &mut random);
+            let data = random.bytes(AREA_SIZE);
+            let mut start = initial_state(model, Ring::User);
+            start.user = UserState {
+                rip: CODE,
+                ..registers(model, &mut random)
+            };
+            start.user.gpr[12] = 1 + random.below(100);
+            start.user.gpr[14] = 32 * random.below(2);
+            let steps = 50 + random.below(900);
+            let [interpreted, compiled] = guests.each_mut().map(|guest| {
+                guest.write(CODE, &code);
+                guest.write(DATA, &data);
+                guest.cpu.set_state(&start);
+                let exit = guest.cpu.run_exactly(steps);
+                let trace = take_trace(guest);
+                (exit, guest.cpu.state(), guest.cpu.steps(), trace)
+            });
+            assert_eq!(compiled, interpreted, "from {start:x?} in {code:02x?}");
+            assert!(
+                guests[0].data() == guests[1].data(),
+                "memory differs after {code:02x?}"
+            );
+        }
+    }
 }
 
 #[test]

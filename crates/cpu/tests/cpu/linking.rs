@@ -129,6 +129,22 @@ fn a_narrow_breakpoint_stops_a_linked_loop_at_its_registers_only() {
 }
 
 #[test]
+fn a_breakpoint_stops_a_loop_that_keeps_its_vector_registers() {
+    let mut guest = compiling(Guest::user(code!(
+        "2: pcmpeqd xmm1, xmm1; psubq xmm0, xmm1; movq rax, xmm0; jmp 2b"
+    )));
+    guest.cpu.run_exactly(400);
+    let mut gpr = *guest.cpu.gpr();
+    gpr[RAX] = 5000;
+    guest.cpu.set_breakpoint(Some(Virtual(CODE)));
+    guest.cpu.narrow_breakpoint(gpr, &[]);
+    assert_eq!((guest.run(), guest.get(RAX)), (Exit::Breakpoint, 5000));
+    guest.cpu.set_breakpoint(None);
+    guest.cpu.run_exactly(400);
+    assert_eq!(guest.get(RAX), 5100);
+}
+
+#[test]
 fn a_narrow_breakpoint_waits_for_its_words_too() {
     let mut guest = compiling(Guest::user(code!("2: inc qword ptr [rbx + 8]; jmp 2b")));
     let gpr = *guest.set(RBX, DATA).cpu.gpr();

@@ -10,6 +10,7 @@ use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Model, Physical, State, trace::D
 
 const HLT: u8 = 0xf4;
 const JMP: u8 = 0xe9;
+const FIRST_JCC: u8 = 0x80;
 /// Random bytes would seldom reach the longer opcodes.
 #[rustfmt::skip]
 const ESCAPES: [&[u8]; 27] = [
@@ -23,13 +24,21 @@ const ESCAPES: [&[u8]; 27] = [
 fn program(choices: &mut Choices) -> (Vec<u8>, Vec<u64>) {
     let mut code = Vec::new();
     let mut starts = Vec::new();
-    for _ in 0..=choices.below(64) {
-        let bytes = [choices.pick(&ESCAPES), &choices.any::<[u8; 11]>()].concat();
+    // A short loop of one kind of vector instructions is compiled in a way of its own.
+    let only_escape = choices.one_in(4).then(|| choices.pick(&ESCAPES));
+    let most = if only_escape.is_some() { 8 } else { 64 };
+    for _ in 0..=choices.below(most) {
+        let escape = only_escape.unwrap_or_else(|| choices.pick(&ESCAPES));
+        let bytes = [escape, &choices.any::<[u8; 11]>()].concat();
         let instruction = Decoder::new(64, &bytes, DecoderOptions::NONE).decode();
         starts.push(code.len() as u64);
         if !instruction.is_invalid() || choices.one_in(32) {
             code.extend(&bytes[..instruction.len()]);
         }
+    }
+    if choices.one_in(2) {
+        code.extend([0x0f, FIRST_JCC + choices.below(16) as u8]);
+        code.extend((-4 - code.len() as i32).to_le_bytes());
     }
     code.push(JMP);
     code.extend((-4 - code.len() as i32).to_le_bytes());

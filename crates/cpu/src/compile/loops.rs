@@ -1,0 +1,104 @@
+//! Blocks that branch back to their own start keep their vector registers in the host's from round to round.
+//!
+//! The registers are loaded and their units checked before the first round. The branch goes straight to the round
+//! while there is budget. Otherwise it saves the registers and is an ordinary branch.
+
+use super::{
+    Template,
+    assembler::{Assembler, condition},
+    emitter::Emitter,
+    same::is_written,
+    vectors::{Part, Parts, vectors},
+};
+use crate::{
+    fpu::{self, Unit},
+    op::{Branch, Header, OpRef},
+};
+
+/// `test r15, r15`
+pub(super) const BUDGET_TEST: [u8; 3] = [0x4d, 0x85, 0xff];
+/// `cmp r15, r15` takes its place in a block at the breakpoint, each round of which must go through its entry.
+pub(super) const FAILING_TEST: [u8; 3] = [0x4d, 0x39, 0xff];
+
+#[derive(Clone, Copy)]
+pub(super) struct Loop {
+    /// The branch that closes it.
+    pub branch: OpRef,
+    /// The place at which each round starts.
+    head: usize,
+    /// The place of its test of the budget, once there is one.
+    pub budget_test: Option<usize>,
+}
+
+/// What the operations of a round do with vector registers.
+#[derive(Default)]
+struct Demands {
+    units: Unit,
+    used: Parts,
+    written: Parts,
+}
+
+impl Emitter<'_> {
+    /// `None` unless they use vector registers, all of them in the same encoding.
+    fn demands_of(&mut self, round: &[(OpRef, Template)]) -> Option<Demands> {
+        let mut demands = Demands::default();
+        let mut common_part = None;
+        for &(op, template) in round {
+            let same = match template {
+                Template::Same(same) => same,
+                Template::ClearUpperHalves => return None,
+                _ => continue,
+            };
+            let instruction = self.instruction_of(op);
+            let part = Part::written_by(&instruction);
+            for (number, used) in vectors(self.tools.info.info(&instruction).used_registers()) {
+                if *common_part.get_or_insert(part) != part || same.needs & fpu::X87_LENT != 0 {
+                    return None;
+                }
+                demands.units |= same.needs;
+                demands.used[number] = part;
+                if is_written(used) {
+                    demands.written[number] = part;
+                }
+            }
+        }
+        common_part.map(|_| demands)
+    }
+
+    /// Call it before the first operation of the block at `header`.
+    pub(super) fn open_loop(&mut self, header: Header) {
+        let stretch = self.rest;
+        let leads_back = |&(op, template): &(OpRef, Template)| {
+            matches!(template, Template::Jump | Template::JumpIf(_))
+                && Branch::at(op).target() == header.address()
+        };
+        let Some(last) = stretch.iter().position(leads_back) else {
+            return;
+        };
+        let Some(demands) = self.demands_of(&stretch[..last]) else {
+            return;
+        };
+        self.require_units(demands.units);
+        self.load_parts(demands.used);
+        self.unsaved = demands.written;
+        self.own_loop = Some(Loop {
+            branch: stretch[last].0,
+            head: self.asm.here(),
+            budget_test: None,
+        });
+    }
+
+    /// Takes the branch that closes the loop.
+    pub(super) fn close_loop(&mut self) {
+        let own_loop = self.own_loop.expect("the loop is open");
+        self.close_run(own_loop.branch);
+        self.own_loop = Some(Loop {
+            budget_test: Some(self.asm.here()),
+            ..own_loop
+        });
+        self.asm.bytes.extend(BUDGET_TEST);
+        self.asm.jump_if_to(condition::GREATER, own_loop.head);
+        self.save_parts(self.unsaved);
+        self.take_branch(own_loop.branch, Assembler::jump_to);
+    }
+}
