@@ -143,13 +143,16 @@ impl Engine {
                     is_fetch,
                 } => {
                     self.shadow.footprint_mut().note(frame, writes);
+                    if self.used.len() >= MAX_FILLS || self.will_fill(address) {
+                        continue;
+                    }
                     let entry = self.shadow.entry(cpu.root(), address);
                     let lacks_right = entry == 0
                         || writes && entry & pte::WRITABLE == 0
                         || is_fetch
                             && !is_executable(entry)
                             && !self.scanner.is_known_hazard(frame);
-                    if lacks_right && self.used.len() < MAX_FILLS {
+                    if lacks_right {
                         self.fill_later(address, NEIGHBOURS);
                     }
                 }
@@ -157,6 +160,12 @@ impl Engine {
             }
         }
         self.changes = changes;
+    }
+
+    fn will_fill(&self, address: Virtual) -> bool {
+        let page = (address.0 >> 12) as usize % REGION_PAGES;
+        let pages = self.used.get(&(address.0 >> REGION_SHIFT));
+        pages.is_some_and(|pages| pages.contains(&page))
     }
 
     /// Has the next burst start with entries for `address`, and for up to `reach` pages on either side.

@@ -37,12 +37,13 @@ impl Native {
     }
 
     fn patience(&self) -> Duration {
-        // What runs natively in half a crossing's time would take the interpreter several.
-        let bursts_pay = self.typical_burst > self.crossing * 3 / 2;
+        // A burst's time holds its crossing and its first touches of pages, and it leaves the interpreter's
+        // caches cold. So only what lasts beyond about two crossings is gained.
+        let bursts_pay = self.typical_burst > self.crossing * 5 / 2;
         let usual = if bursts_pay {
             Duration::ZERO
         } else {
-            self.crossing * 4
+            self.crossing * 6
         };
         usual.max(self.crossing * ((1 << self.bounces) - 1) / 8)
     }
