@@ -1,6 +1,7 @@
 """Measures tracefan and its peers side by side, and prints a Markdown table for each benchmark."""
 
 import argparse
+import functools
 import dataclasses
 import statistics
 import tempfile
@@ -97,13 +98,13 @@ def cpus(bench: Bench) -> Iterator[Row]:
     for name, make in workloads.PARALLEL.items():
         workload = make(bench.directory, 5 * bench.scale)
 
-        def seconds(count: int, workload: workloads.Workload = workload) -> float:
-            return float(bench.record(workload, f"--cpus={count}")["workload_seconds"])
+        def against_one(count: int, workload: workloads.Workload = workload) -> tuple[float, float]:
+            several, one = (bench.record(workload, f"--cpus={cpus}") for cpus in (count, 1))
+            return float(several["workload_seconds"]), float(one["workload_seconds"])
 
         row = {"workload": name}
         for count in (2, 4, 8, 16):
-            pairs = sorted(((seconds(count), seconds(1)) for _ in range(bench.rounds)), key=lambda it: it[0] / it[1])
-            several, one = pairs[len(pairs) // 2]
+            several, one = bench.median(functools.partial(against_one, count))
             row[f"{count} CPUs, × one"] = f"{several / one:.2f}"
         yield row
 

@@ -8,7 +8,7 @@ use std::io;
 use tracefan_replay::AccessKind;
 use tracefan_stream::{
     chunk::{Chunk, Part},
-    step::{Action, Step},
+    step::{Action, Step, as_number},
 };
 
 /// As `Kind` in `_batch.py`.
@@ -47,15 +47,6 @@ struct Origin {
     ip: u64,
     symbol: u32,
     line: u32,
-}
-
-/// The first eight of the bytes that were written, or else read.
-fn as_number([read, written]: [&[u8]; 2]) -> u64 {
-    let bytes = if written.is_empty() { read } else { written };
-    let mut number = [0; 8];
-    let len = bytes.len().min(number.len());
-    number[..len].copy_from_slice(&bytes[..len]);
-    u64::from_le_bytes(number)
 }
 
 fn instructions(chunk: &Chunk) -> usize {

@@ -52,6 +52,16 @@ pub fn claim_values<'a>(values: &mut &'a [u8], access: &Access) -> [&'a [u8]; 2]
     happens.map(|happens| claim(values, if happens { access.size.into() } else { 0 }))
 }
 
+/// The first eight of the bytes that were written, or else read.
+#[inline]
+pub fn as_number([read, written]: [&[u8]; 2]) -> u64 {
+    let bytes = if written.is_empty() { read } else { written };
+    let mut number = [0; 8];
+    let len = bytes.len().min(number.len());
+    number[..len].copy_from_slice(&bytes[..len]);
+    u64::from_le_bytes(number)
+}
+
 impl<'a> Step<'a> {
     #[inline]
     pub fn instruction(&self) -> Option<Instruction<'a>> {

@@ -9,7 +9,7 @@ pub use triggers::{Accessor, Hit, Triggers, Watch, Watchpoint};
 use crate::{Failure, interval::Plan};
 use run::Run;
 use std::ops::Range;
-use tracefan_cpu::{State, UserState, Waiting};
+use tracefan_cpu::{UserState, Waiting};
 use tracefan_guest::Memory;
 use tracefan_trace::{Error, Interval, Recording};
 
@@ -327,10 +327,6 @@ impl Cursor {
 
     pub fn set_count(&mut self, interval: Interval, instructions: u64) {
         self.counts[(interval.0 - self.intervals.start) as usize] = Some(instructions);
-    }
-
-    pub fn state(&self) -> State {
-        self.run.consumer.cpu.state()
     }
 
     pub fn rip(&self) -> u64 {

@@ -17,7 +17,7 @@ use std::collections::BTreeMap;
 use tracefan_replay::{Access, AccessKind, Instruction, Privilege, Task};
 use tracefan_stream::{
     chunk::{Chunk, Part},
-    step::claim_values,
+    step::{as_number, claim_values},
 };
 
 const KINDS: [&str; 4] = ["fetch", "read", "write", "modify"];
@@ -69,11 +69,7 @@ impl Values<'_> {
     /// `None` stands for a fetch, which has no values.
     fn push(&mut self, access: Option<&Access>) {
         let [read, written] = access.map_or([&[][..]; 2], |it| claim_values(&mut self.rest, it));
-        let bytes = if written.is_empty() { read } else { written };
-        let mut number = [0; 8];
-        let len = bytes.len().min(number.len());
-        number[..len].copy_from_slice(&bytes[..len]);
-        self.number.pending.push(i64::from_le_bytes(number));
+        self.number.pending.push(as_number([read, written]) as i64);
         self.read.pending.push(ByteArray::from(read));
         self.written.pending.push(ByteArray::from(written));
     }
