@@ -247,4 +247,8 @@ impl Analysis for Relay<'_> {
         }
         Ok(())
     }
+
+    fn looks_into_batches(&self) -> bool {
+        self.symbols
+    }
 }

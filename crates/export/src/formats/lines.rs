@@ -2,11 +2,19 @@
 //!
 //! There are billions of them. So a block's fetches are formatted once and then copied, and numbers do without `write!`.
 
+use super::room::Room;
+use std::ops::Range;
 use tracefan_replay::{Access, Instruction};
 use tracefan_stream::{
     chunk::{Chunk, Code, Part, Run},
     step::{accesses_per_iteration, decode},
 };
+
+/// The lines of fetches are copied in pieces of this many bytes.
+const PIECE: usize = 128;
+/// No line is longer, and no access has more lines.
+const MAX_LINE: usize = 32;
+const MAX_STARTS: usize = 2;
 
 /// What a dialect must know of an instruction to write its accesses.
 #[derive(Clone, Copy, Default)]
@@ -54,24 +62,26 @@ fn hex_digits(value: u32) -> u64 {
 
 /// Writes the address in hex with at least eight digits, and then the size.
 #[inline(always)]
-fn end_line<D: Dialect>(output: &mut Vec<u8>, address: u64, size: u16) {
+fn put_line<D: Dialect>(room: &mut Room, start: &[u8], address: u64, size: u16) {
+    let mut padded = [0; 4];
+    // All starts are equally long, and a copy of a constant length needs no call.
+    padded[..D::FETCH.len()].copy_from_slice(&start[..D::FETCH.len()]);
+    room.put(&padded, D::FETCH.len());
+
     let high = (address >> 32) as u32;
     let high_digits = (u32::BITS - high.leading_zeros()).div_ceil(4);
     let leading = hex_digits(high).unbounded_shl(8 * (8 - high_digits));
-    let start = output.len();
-    output.extend_from_slice(&leading.to_be_bytes());
-    output.truncate(start + high_digits as usize);
-    output.extend_from_slice(&hex_digits(address as u32).to_be_bytes());
+    room.put(&leading.to_be_bytes(), high_digits as usize);
+    room.put(&hex_digits(address as u32).to_be_bytes(), 8);
     if size < 10 {
-        output.extend_from_slice(&[D::SEPARATOR, b'0' + size as u8, b'\n']);
-        return;
+        return room.put(&[D::SEPARATOR, b'0' + size as u8, b'\n', 0], 3);
     }
-    output.push(D::SEPARATOR);
+    room.put(&[D::SEPARATOR], 1);
     for power in (0..=size.ilog(D::SIZE_RADIX)).rev() {
         let digit = size / D::SIZE_RADIX.pow(power) % D::SIZE_RADIX;
-        output.push(b"0123456789abcdef"[usize::from(digit)]);
+        room.put(&[b"0123456789abcdef"[usize::from(digit)]], 1);
     }
-    output.push(b'\n');
+    room.put(b"\n", 1);
 }
 
 fn traits(instruction: Instruction) -> Traits {
@@ -89,6 +99,7 @@ fn traits(instruction: Instruction) -> Traits {
 
 /// The fetches of a block.
 struct Fetches {
+    /// Followed by a [`PIECE`] of padding.
     lines: Vec<u8>,
     /// Where each instruction's line starts, and where the last ends.
     offsets: Vec<usize>,
@@ -106,10 +117,13 @@ impl Fetches {
             } else {
                 instruction.address
             };
-            lines.extend_from_slice(D::FETCH);
-            end_line::<D>(&mut lines, address, instruction.bytes.len() as u16);
+            let size = instruction.bytes.len() as u16;
+            Room::fill(&mut lines, MAX_LINE, |room| {
+                put_line::<D>(room, D::FETCH, address, size)
+            });
             offsets.push(lines.len());
         }
+        lines.extend([0; PIECE]);
         let traits: Vec<_> = code.block().instructions().map(traits).collect();
         Self {
             lines,
@@ -120,30 +134,58 @@ impl Fetches {
     }
 }
 
+impl Fetches {
+    /// Writes the lines of some instructions.
+    #[inline(always)]
+    fn put(&self, room: &mut Room, instructions: Range<usize>) {
+        let mut start = self.offsets[instructions.start];
+        let end = self.offsets[instructions.end];
+        loop {
+            let piece = self.lines[start..].first_chunk::<PIECE>();
+            room.put(piece.expect("the lines are padded"), end - start);
+            start += PIECE;
+            if start >= end {
+                break;
+            }
+        }
+    }
+
+    /// The room that its lines and those of some accesses can take.
+    #[inline(always)]
+    fn room_with(&self, accesses: &[Access]) -> usize {
+        self.lines.len() + room_for(accesses)
+    }
+}
+
+#[inline(always)]
+fn room_for(accesses: &[Access]) -> usize {
+    accesses.len() * MAX_STARTS * MAX_LINE
+}
+
+#[inline(always)]
+fn put_access<D: Dialect>(room: &mut Room, access: &Access, traits: Traits, physical: bool) {
+    let address = if physical {
+        access.physical
+    } else {
+        access.address
+    };
+    for start in D::starts(access, traits) {
+        put_line::<D>(room, start, address, access.size);
+    }
+}
+
 struct Lines<'a> {
     output: &'a mut Vec<u8>,
     physical: bool,
 }
 
 impl Lines<'_> {
-    #[inline(always)]
-    fn fetches(&mut self, fetches: &Fetches, start: usize, end: usize) {
-        let lines = &fetches.lines[fetches.offsets[start]..fetches.offsets[end]];
-        self.output.extend_from_slice(lines);
-    }
-
-    #[inline(always)]
-    fn access<D: Dialect>(&mut self, access: &Access, traits: Traits) {
-        let address = if self.physical {
-            access.physical
-        } else {
-            access.address
-        };
-        for start in D::starts(access, traits) {
-            // All starts are equally long, and a copy of a constant length needs no call.
-            self.output.extend_from_slice(&start[..D::FETCH.len()]);
-            end_line::<D>(self.output, address, access.size);
-        }
+    fn interrupt<D: Dialect>(&mut self, accesses: &[Access]) {
+        Room::fill(self.output, room_for(accesses), |room| {
+            for access in accesses {
+                put_access::<D>(room, access, Traits::default(), self.physical);
+            }
+        });
     }
 
     fn instruction<D: Dialect>(
@@ -155,10 +197,12 @@ impl Lines<'_> {
     ) {
         let traits = fetches.traits[index];
         let mut write = |accesses: &[Access]| {
-            self.fetches(fetches, index, index + 1);
-            for access in accesses {
-                self.access::<D>(access, traits);
-            }
+            Room::fill(self.output, fetches.room_with(accesses), |room| {
+                fetches.put(room, index..index + 1);
+                for access in accesses {
+                    put_access::<D>(room, access, traits, self.physical);
+                }
+            });
         };
         match traits.iteration {
             Some(_) => D::repeat(traits, completes, accesses, write),
@@ -174,16 +218,19 @@ impl Lines<'_> {
             }
             return;
         }
-        let mut fetched = run.instructions.start;
-        for (access, &owner) in run.accesses.iter().zip(run.owners) {
-            let after_owner = (usize::from(owner) + 1)
-                .max(fetched)
-                .min(run.instructions.end);
-            self.fetches(fetches, fetched, after_owner);
-            fetched = after_owner;
-            self.access::<D>(access, fetches.traits[after_owner - 1]);
-        }
-        self.fetches(fetches, fetched, run.instructions.end);
+        let physical = self.physical;
+        Room::fill(self.output, fetches.room_with(run.accesses), |room| {
+            let mut fetched = run.instructions.start;
+            for (access, &owner) in run.accesses.iter().zip(run.owners) {
+                let after_owner = (usize::from(owner) + 1)
+                    .max(fetched)
+                    .min(run.instructions.end);
+                fetches.put(room, fetched..after_owner);
+                fetched = after_owner;
+                put_access::<D>(room, access, fetches.traits[after_owner - 1], physical);
+            }
+            fetches.put(room, fetched..run.instructions.end);
+        });
     }
 }
 
@@ -198,11 +245,7 @@ pub fn format<D: Dialect>(chunk: &Chunk, physical: bool, output: &mut Vec<u8>) {
                 is_finished,
                 accesses,
             } => lines.instruction::<D>(fetches[code], 0, is_finished, accesses),
-            Part::Interrupt { accesses, .. } => {
-                for access in accesses {
-                    lines.access::<D>(access, Traits::default());
-                }
-            }
+            Part::Interrupt { accesses, .. } => lines.interrupt::<D>(accesses),
             Part::Task(_) | Part::Cpu(_) | Part::Interval(_) => {}
         }
     }
@@ -219,9 +262,11 @@ mod tests {
             let address = 0xfedc_ba98_7654_3210_u64.unbounded_shr(shift);
             for size in [0, 1, 9, 10, 15, 16, 99, 100, 256, 832, u16::MAX] {
                 let mut lines = Vec::new();
-                end_line::<Lackey>(&mut lines, address, size);
-                end_line::<Dinero>(&mut lines, address, size);
-                let expected = format!("{address:08x},{size}\n{address:08x} {size:x}\n");
+                Room::fill(&mut lines, 2 * MAX_LINE, |room| {
+                    put_line::<Lackey>(room, b" L ", address, size);
+                    put_line::<Dinero>(room, b"r ", address, size);
+                });
+                let expected = format!(" L {address:08x},{size}\nr {address:08x} {size:x}\n");
                 assert_eq!(String::from_utf8(lines).unwrap(), expected);
             }
         }

@@ -8,6 +8,7 @@ mod lackey;
 mod lines;
 pub(crate) mod parquet;
 mod perfetto;
+mod room;
 mod simpoint;
 mod text;
 
