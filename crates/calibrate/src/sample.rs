@@ -10,6 +10,8 @@ use tracefan_store::IntervalStats;
 const SAMPLED: f64 = 0.16;
 /// A trial is replayed in full up to this much estimated work, in seconds of verification.
 const TRIAL_SECONDS: f64 = 10.0;
+/// The warm-up is an estimate, so it is never taken for more than this share of a replay.
+const MOST_WARM_UP: f64 = 0.75;
 
 /// How much of a recording to replay.
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -31,6 +33,28 @@ pub struct Costs {
     /// What the recording takes on disk.
     pub stored_bytes: u64,
     pub(crate) stats: Vec<IntervalStats>,
+    pub(crate) warm_up: WarmUp,
+}
+
+/// The part of a replay that does not grow with the work.
+#[derive(Clone, Copy)]
+pub(crate) struct WarmUp {
+    /// Of the replay's time, without the loading.
+    pub share: f64,
+    /// The most that one interval spent on new code.
+    pub longest_seconds: f64,
+}
+
+impl WarmUp {
+    fn of(sample: &[IntervalReport]) -> Self {
+        let fixed = |it: &IntervalReport| (it.warm_up_time + it.symbols_time).as_secs_f64();
+        let total: f64 = sample.iter().map(replay_seconds).sum();
+        let longest = sample.iter().map(|it| it.warm_up_time).max();
+        Self {
+            share: (sample.iter().map(fixed).sum::<f64>() / total).min(MOST_WARM_UP),
+            longest_seconds: longest.unwrap_or_default().as_secs_f64(),
+        }
+    }
 }
 
 /// Picks intervals at even steps through the run's work, so that each phase counts as much as it costs.
@@ -163,6 +187,7 @@ impl Costs {
             over_estimate: total / estimated,
             stored_bytes: recording.stored_bytes(),
             stats,
+            warm_up: WarmUp::of(&summary.intervals),
         })
     }
 }

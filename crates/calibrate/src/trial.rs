@@ -9,6 +9,8 @@ use tracefan_store::IntervalStats;
 const HOST_STEPS_PER_SECOND: f64 = 3e9;
 /// However much the overheads seem to be, this share of the time in KVM counts as the command's.
 const LEAST_USEFUL_SHARE: f64 = 0.25;
+/// A first interval with less than this share of the work is taken for the command's start.
+const MOST_WORK_AT_START: f64 = 0.1;
 
 /// What the recording host's KVM adds to a command's own time.
 #[derive(Clone, Copy, Debug, Default)]
@@ -40,15 +42,40 @@ impl Costs {
         self.stats.iter().map(|it| overheads.host_seconds(it)).sum()
     }
 
+    /// The share of the command's work that the first interval has, if that is mostly the command's start.
+    fn share_of_start(&self) -> Option<f64> {
+        let work = |stats| HostOverheads::default().host_seconds(stats);
+        let share = work(self.stats.first()?) / self.stats.iter().map(work).sum::<f64>();
+        (share < MOST_WORK_AT_START).then_some(share)
+    }
+
     /// The costs of a run that takes `runtime` on the host, where this one takes `trial_runtime`.
     pub fn scaled(&self, trial_runtime: f64, runtime: f64) -> anyhow::Result<(Timing, Sizes)> {
+        let mut recording = self.recording.clone();
+        let mut stats = self.stats.as_slice();
+        let mut trial_runtime = trial_runtime;
+
+        // A longer run starts only once too.
+        if let Some(share) = self.share_of_start()
+            && let Some(start) = stats.split_off_first()
+        {
+            recording.intervals.remove(0);
+            recording.recorded_seconds -= seconds(start.duration.saturating_sub(start.pause));
+            trial_runtime *= 1.0 - share;
+        }
+
         // The guest crawls in the interpreter while a checkpoint's pages are copied. So the copy is
         // a cost of each interval, like the pause, and not one of each second.
-        let mut recording = self.recording.clone();
-        let copying: f64 = self.stats.iter().map(|it| seconds(it.copy)).sum();
+        let copying: f64 = stats.iter().map(|it| seconds(it.copy)).sum();
         let copying = copying.min(recording.recorded_seconds / 2.0);
         recording.recorded_seconds -= copying;
-        recording.downtime_seconds += copying / self.stats.len() as f64;
+        recording.downtime_seconds += copying / stats.len() as f64;
+
+        // So is the translation of the interval's code, like its loading.
+        for interval in &mut recording.intervals {
+            interval.replay_seconds *= 1.0 - self.warm_up.share;
+            interval.load_seconds += self.warm_up.longest_seconds;
+        }
         Ok(recording.scaled(trial_runtime, runtime)?)
     }
 
@@ -63,5 +90,65 @@ impl Costs {
         let first_checkpoint = (self.stored_bytes as f64 - pages - log).max(0.0);
         let page_factor = factor.max(intervals / self.stats.len() as f64);
         first_checkpoint + page_factor * pages + factor * log
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::sample::WarmUp;
+    use tracefan_model::predict;
+
+    /// Intervals of a second, each native for so many milliseconds, and replayed in ten seconds.
+    fn costs(native_milliseconds: &[u64], warm_up: WarmUp) -> Costs {
+        let stats = native_milliseconds.iter().map(|native| IntervalStats {
+            duration: 1_000_000_000,
+            native: native * 1_000_000,
+            ..IntervalStats::default()
+        });
+        let interval = predict::Interval {
+            replay_seconds: 10.0,
+            ..predict::Interval::default()
+        };
+        Costs {
+            recording: predict::Recording {
+                recorded_seconds: stats.len() as f64,
+                downtime_seconds: 0.0,
+                startup_seconds: 0.0,
+                intervals: vec![interval; stats.len()],
+            },
+            sampled_share: 1.0,
+            over_estimate: 1.0,
+            stored_bytes: 0,
+            stats: stats.collect(),
+            warm_up,
+        }
+    }
+
+    const NO_WARM_UP: WarmUp = WarmUp {
+        share: 0.0,
+        longest_seconds: 0.0,
+    };
+
+    #[test]
+    fn the_commands_start_is_not_scaled_up() {
+        let (timing, _) = costs(&[0, 1000, 1000], NO_WARM_UP)
+            .scaled(2.0, 600.0)
+            .unwrap();
+        assert_eq!((timing.logging, timing.slowdown), (1.0, 10.0));
+        let (timing, _) = costs(&[500, 1000, 500], NO_WARM_UP)
+            .scaled(2.0, 600.0)
+            .unwrap();
+        assert_eq!((timing.logging, timing.slowdown), (1.5, 15.0));
+    }
+
+    #[test]
+    fn the_warm_up_is_a_cost_of_each_interval() {
+        let warm_up = WarmUp {
+            share: 0.25,
+            longest_seconds: 3.0,
+        };
+        let (timing, _) = costs(&[1000, 1000], warm_up).scaled(2.0, 600.0).unwrap();
+        assert_eq!((timing.slowdown, timing.load), (7.5, 3.0));
     }
 }

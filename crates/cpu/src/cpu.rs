@@ -17,7 +17,7 @@ use crate::{
     state::segment,
     trace::Tracer,
 };
-use std::{alloc, collections::VecDeque, sync::Arc};
+use std::{alloc, collections::VecDeque, sync::Arc, time::Duration};
 
 /// The large tables. They lie within the CPU, so that host code reaches them from the same register.
 /// Zeros are a valid value.
@@ -115,6 +115,7 @@ pub struct Cpu {
     pub(crate) probes: Probes,
     /// How often a block is interpreted before it is compiled.
     pub(crate) hot: u64,
+    pub(crate) warm_up_time: Duration,
     /// The encoding of an instruction that is to do nothing.
     pub(crate) broken: &'static [u8],
     /// Room for the operands of string instructions.
@@ -161,6 +162,7 @@ impl Cpu {
             breakpoint: Breakpoint::default(),
             probes: Probes::default(),
             hot: crate::compile::HOT,
+            warm_up_time: Duration::ZERO,
             broken: &[],
             string_buffers: Default::default(),
             cpus: Cpus::default(),

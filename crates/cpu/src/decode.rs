@@ -10,6 +10,7 @@ use crate::{
     trace::Code,
 };
 use iced_x86::{Decoder, DecoderError, DecoderOptions, Instruction, Mnemonic, OpKind, Register};
+use std::time::Instant;
 
 const MAX_INSTRUCTION: usize = 15;
 
@@ -201,6 +202,7 @@ impl Builder {
 impl Cpu {
     /// Decodes and stores the block at RIP, which has `key`. One that is cut to `limit` instructions runs only once.
     pub(crate) fn decode_block(&mut self, key: Key, limit: Option<usize>) -> Outcome<Header> {
+        let start = Instant::now();
         let mut buffer = [0; MAX_BLOCK_STEPS as usize * MAX_INSTRUCTION];
         let mut available = buffer.len().min(PAGE_SIZE - key.physical.offset());
         self.mmu.ram.read(key.physical, &mut buffer[..available]);
@@ -249,6 +251,7 @@ impl Cpu {
             header.set_slot(crate::blocks::UNCHECKED);
         }
         self.builder = block;
+        self.warm_up_time += start.elapsed();
         Ok(header)
     }
 

@@ -39,6 +39,12 @@ pub struct IntervalReport {
     pub started: Duration,
     /// How long its consumer took, loading and verification included.
     pub time: Duration,
+    /// The part of that which went into new code, and so grows far less than the interval's length.
+    #[doc(hidden)]
+    pub warm_up_time: Duration,
+    /// The part in which it read the kernel's symbols, or waited for them. A replay reads them once.
+    #[doc(hidden)]
+    pub symbols_time: Duration,
 }
 
 /// All that a consumer needs.
@@ -126,9 +132,11 @@ pub(crate) fn replay<A: Analysis>(
         let mut analysis = fork().map_err(Failure::Analysis)?;
         let detail = detail_for(&analysis);
         let mut observe = |batch: Batch| analysis.observe_batch(batch);
+        let reading = Instant::now();
         let observer = detail
             .map(|detail| Observer::new(plan, kernel, &mut observe, detail))
             .transpose()?;
+        report.symbols_time = reading.elapsed();
         let loading = Instant::now();
         let mut consumer = Consumer::new(plan, load, observer)?;
         if let Some(translations) = translations.take() {
@@ -136,6 +144,7 @@ pub(crate) fn replay<A: Analysis>(
         }
         report.load_time = loading.elapsed();
         let verdict = consumer.finish(&skips);
+        report.warm_up_time = consumer.cpu.warm_up_time();
         report.instructions = consumer.cpu.instructions();
         report.sparse_misses = consumer.memory.borrow().misses.len() as u64;
         report.loaded_bytes = consumer.memory.borrow().bytes_read;

@@ -36,6 +36,7 @@ use crate::{
     op::{Counter, Handlers, Op, OpRef},
 };
 use emitter::{Emitter, Setting};
+use std::time::{Duration, Instant};
 
 /// Compiling a block costs about as much as interpreting it this often.
 pub(crate) const HOT: u64 = 40;
@@ -60,7 +61,10 @@ pub(crate) fn counter(hot: u64, templates: std::ops::Range<usize>) -> Op {
 
 #[inline(never)]
 fn compile_and_run(c: &mut Cpu, counter: OpRef) {
+    let start = Instant::now();
     c.compile(counter);
+    // The stretch was interpreted for about as long: see `HOT`.
+    c.warm_up_time += 2 * start.elapsed();
     counter.run(c)
 }
 
@@ -68,6 +72,11 @@ impl Cpu {
     /// Sets how often a block is interpreted before it is compiled, for blocks decoded from now on.
     pub fn compile_after(&mut self, entries: u64) {
         self.hot = entries;
+    }
+
+    /// About the time that has gone into code because it was new to this CPU.
+    pub fn warm_up_time(&self) -> Duration {
+        self.warm_up_time
     }
 
     /// How much host code there is.
