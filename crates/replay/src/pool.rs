@@ -32,6 +32,7 @@ pub struct Replay<'a> {
     jobs: Option<usize>,
     intervals: Range<u32>,
     is_wanted: Box<dyn Fn(u32) -> bool + Send + 'a>,
+    is_in_order: bool,
     load: Load,
     progress: Box<dyn FnMut(&IntervalReport) + Send + 'a>,
     prepare: fn(&mut Cpu),
@@ -97,6 +98,7 @@ impl<'a> Replay<'a> {
             jobs: None,
             intervals: 0..u32::MAX,
             is_wanted: Box::new(|_| true),
+            is_in_order: false,
             load: Load::Sparse,
             progress: Box::new(|_| {}),
             prepare: |_| {},
@@ -121,6 +123,15 @@ impl<'a> Replay<'a> {
     pub fn only(self, is_wanted: impl Fn(u32) -> bool + Send + 'a) -> Self {
         Self {
             is_wanted: Box::new(is_wanted),
+            ..self
+        }
+    }
+
+    /// Starts the earliest interval first, and not the costliest. For a merge that is much of the work.
+    #[doc(hidden)]
+    pub fn in_order(self) -> Self {
+        Self {
+            is_in_order: true,
             ..self
         }
     }
@@ -225,7 +236,11 @@ impl<'a> Replay<'a> {
                 && unmerged.len() < jobs.saturating_mul(WINDOW)
             {
                 if (self.is_wanted)(next) {
-                    scheduler.submit(job(self.recording, Interval(next), self.load));
+                    let mut job = job(self.recording, Interval(next), self.load);
+                    if self.is_in_order {
+                        job.cost = f64::from(u32::MAX - next);
+                    }
+                    scheduler.submit(job);
                     unmerged.push_back(next);
                 }
                 next += 1;

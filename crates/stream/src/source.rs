@@ -8,14 +8,17 @@ use crate::{
 use std::{
     cell::OnceCell,
     ops::Range,
+    panic::resume_unwind,
     sync::{
         Arc,
         atomic::{AtomicBool, Ordering},
+        mpsc,
     },
+    thread,
 };
 use tracefan_job::{Notice, internal::check_reach};
 use tracefan_replay::{
-    Analysis, AnalysisError, Batch, Filtered, Interval, Replay, Sieve, Spool, Trace,
+    Analysis, AnalysisError, Batch, Filtered, Interval, Replay, Sieve, Spool, Summary, Trace,
 };
 
 /// What has passed the filter of one batch.
@@ -148,10 +151,14 @@ impl<'a> Source<'a> {
 
     fn replay(&self, take: Take) -> Result<(), Stop> {
         let has_ended = AtomicBool::new(false);
+        let goes_on = || !has_ended.load(Ordering::Relaxed) && !self.stop.load(Ordering::Relaxed);
         let mut expected = self.intervals();
         let mut read = Ok(());
         let mut labeller = Labeller::default();
         let mut deliver = |fork: Fork| {
+            if has_ended.load(Ordering::Relaxed) {
+                return;
+            }
             // An interval that fails leaves a gap, at which the stream ends.
             let is_next = expected.next() == Some(fork.interval);
             if is_next {
@@ -161,19 +168,11 @@ impl<'a> Source<'a> {
             }
             has_ended.store(!is_next || read.is_err(), Ordering::Relaxed);
         };
-        let goes_on = || !has_ended.load(Ordering::Relaxed) && !self.stop.load(Ordering::Relaxed);
-        let relay = Relay {
-            role: Role::Merge(&mut deliver),
-            goes_on: &goes_on,
-            values: self.route.filter.values,
-            symbols: self.selection.symbols,
+        let summary = if self.selection.jobs == 1 {
+            self.replay_into(&mut deliver, &goes_on)
+        } else {
+            self.replay_beside(&mut deliver, &goes_on)
         };
-        let is_wanted = |interval| self.route.needs(Interval(interval)) && goes_on();
-        let summary = Replay::new(self.trace.recording())
-            .intervals(self.route.intervals.clone())
-            .only(is_wanted)
-            .jobs(self.selection.jobs)
-            .run(&mut Filtered::new(relay, &self.route.filter));
         read?;
         for report in summary?.intervals {
             if let Some(failure) = report.failure {
@@ -182,13 +181,47 @@ impl<'a> Source<'a> {
         }
         Ok(())
     }
+
+    /// The replay waits while an interval is delivered.
+    fn replay_into<'r>(&self, deliver: Deliver<'r>, goes_on: GoesOn<'r>) -> Replayed {
+        let relay = Relay {
+            role: Role::Merge(deliver),
+            goes_on,
+            values: self.route.filter.values,
+            symbols: self.selection.symbols,
+        };
+        let is_wanted = |interval| self.route.needs(Interval(interval)) && goes_on();
+        Replay::new(self.trace.recording())
+            .intervals(self.route.intervals.clone())
+            .only(is_wanted)
+            .in_order()
+            .jobs(self.selection.jobs)
+            .run(&mut Filtered::new(relay, &self.route.filter))
+    }
+
+    /// The replay goes on meanwhile, since delivering is work for one thread.
+    fn replay_beside(&self, deliver: Deliver, goes_on: GoesOn) -> Replayed {
+        let (sender, forks) = mpsc::sync_channel(self.selection.jobs);
+        thread::scope(|scope| {
+            let replay = scope.spawn(move || {
+                // The receiver is gone only after a panic.
+                self.replay_into(&mut |fork| drop(sender.send(fork)), goes_on)
+            });
+            forks.into_iter().for_each(deliver);
+            replay.join().unwrap_or_else(|panic| resume_unwind(panic))
+        })
+    }
 }
+
+type Deliver<'a> = &'a mut (dyn FnMut(Fork) + Send);
+type GoesOn<'a> = &'a (dyn Fn() -> bool + Sync);
+type Replayed = Result<Summary, tracefan_replay::Error>;
 
 /// Keeps each interval as a compressed trace in a temporary file until it has verified and its turn has come. In an
 /// export's format it could fill the disk.
 struct Relay<'a> {
     role: Role<'a>,
-    goes_on: &'a (dyn Fn() -> bool + Sync),
+    goes_on: GoesOn<'a>,
     values: bool,
     symbols: bool,
 }
@@ -200,7 +233,7 @@ struct Fork {
 }
 
 enum Role<'a> {
-    Merge(&'a mut (dyn FnMut(Fork) + Send)),
+    Merge(Deliver<'a>),
     Fork(Box<Fork>),
 }
 
@@ -237,7 +270,6 @@ impl Analysis for Relay<'_> {
         Ok(())
     }
 
-    /// Delivers the interval, which holds the replay back meanwhile.
     fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
         self.go_on()?;
         if let Role::Merge(deliver) = &mut self.role

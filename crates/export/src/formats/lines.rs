@@ -11,10 +11,11 @@ use tracefan_stream::{
 };
 
 /// The lines of fetches are copied in pieces of this many bytes.
-const PIECE: usize = 128;
+const PIECE: usize = 64;
 /// No line is longer, and no access has more lines.
 const MAX_LINE: usize = 32;
 const MAX_STARTS: usize = 2;
+const MAX_INSTRUCTIONS: usize = tracefan_arch::MAX_BLOCK_STEPS as usize;
 
 /// What a dialect must know of an instruction to write its accesses.
 #[derive(Clone, Copy, Default)]
@@ -26,15 +27,20 @@ pub struct Traits {
     pub compares_strings: bool,
 }
 
+/// What comes before a line's address, padded with spaces.
+pub type Start = &'static [u8; 4];
+
 pub trait Dialect {
     /// What the line of a fetch starts with.
-    const FETCH: &[u8];
+    const FETCH: Start;
+    /// How much of each start is written.
+    const START_LEN: usize;
     /// What stands between the address and the size.
     const SEPARATOR: u8;
     const SIZE_RADIX: u16;
 
     /// What the lines of an access start with.
-    fn starts(access: &Access, traits: Traits) -> &'static [&'static [u8]];
+    fn starts(access: &Access, traits: Traits) -> &'static [Start];
 
     /// Calls `write` for each fetch that stands for a repeated string instruction, with the accesses that follow it.
     fn repeat(
@@ -47,32 +53,30 @@ pub trait Dialect {
     }
 }
 
-/// Eight lower-case hex digits, the first in the highest byte.
+/// Sixteen lower-case hex digits.
 #[inline(always)]
-fn hex_digits(value: u32) -> u64 {
-    const ONES: u64 = 0x0101_0101_0101_0101;
-    // Each nibble gets a byte of its own.
-    let mut nibbles = u64::from(value);
-    nibbles = (nibbles | nibbles << 16) & 0x0000_ffff_0000_ffff;
-    nibbles = (nibbles | nibbles << 8) & 0x00ff_00ff_00ff_00ff;
-    nibbles = (nibbles | nibbles << 4) & 0x0f0f_0f0f_0f0f_0f0f;
-    let letters = (nibbles + 6 * ONES) >> 4 & ONES;
-    nibbles + u64::from(b'0') * ONES + letters * u64::from(b'a' - b'0' - 10)
+fn hex_digits(value: u64) -> [u8; 16] {
+    use std::arch::x86_64::*;
+    // SAFETY: SSE2 is part of x86-64, and any 16 bytes are a valid array.
+    unsafe {
+        let bytes = _mm_cvtsi64_si128(value.swap_bytes() as i64);
+        let pairs = _mm_unpacklo_epi8(_mm_srli_epi64::<4>(bytes), bytes);
+        let nibbles = _mm_and_si128(pairs, _mm_set1_epi8(0xf));
+        let are_letters = _mm_cmpgt_epi8(nibbles, _mm_set1_epi8(9));
+        let gaps = _mm_and_si128(are_letters, _mm_set1_epi8((b'a' - b'0' - 10) as i8));
+        let digits = _mm_add_epi8(_mm_add_epi8(nibbles, _mm_set1_epi8(b'0' as i8)), gaps);
+        std::mem::transmute::<__m128i, [u8; 16]>(digits)
+    }
 }
 
 /// Writes the address in hex with at least eight digits, and then the size.
 #[inline(always)]
-fn put_line<D: Dialect>(room: &mut Room, start: &[u8], address: u64, size: u16) {
-    let mut padded = [0; 4];
-    // All starts are equally long, and a copy of a constant length needs no call.
-    padded[..D::FETCH.len()].copy_from_slice(&start[..D::FETCH.len()]);
-    room.put(&padded, D::FETCH.len());
+fn put_line<D: Dialect>(room: &mut Room, start: Start, address: u64, size: u16) {
+    room.put(start, D::START_LEN);
 
-    let high = (address >> 32) as u32;
-    let high_digits = (u32::BITS - high.leading_zeros()).div_ceil(4);
-    let leading = hex_digits(high).unbounded_shl(8 * (8 - high_digits));
-    room.put(&leading.to_be_bytes(), high_digits as usize);
-    room.put(&hex_digits(address as u32).to_be_bytes(), 8);
+    let leading_zeros = (address | 1 << 31).leading_zeros() / 4;
+    let digits = hex_digits(address << (4 * leading_zeros));
+    room.put(&digits, 16 - leading_zeros as usize);
     if size < 10 {
         return room.put(&[D::SEPARATOR, b'0' + size as u8, b'\n', 0], 3);
     }
@@ -102,16 +106,18 @@ struct Fetches {
     /// Followed by a [`PIECE`] of padding.
     lines: Vec<u8>,
     /// Where each instruction's line starts, and where the last ends.
-    offsets: Vec<usize>,
+    offsets: [u16; MAX_INSTRUCTIONS + 1],
     traits: Vec<Traits>,
+    /// A bit for each instruction whose traits say so. The common case then need not look at them.
+    atomic_updates: u64,
     has_repeat: bool,
 }
 
 impl Fetches {
     fn of<D: Dialect>(code: &Code, physical: bool) -> Self {
         let mut lines = Vec::new();
-        let mut offsets = vec![0];
-        for instruction in code.block().instructions() {
+        let mut offsets = [0; MAX_INSTRUCTIONS + 1];
+        for (instruction, end) in code.block().instructions().zip(&mut offsets[1..]) {
             let address = if physical {
                 instruction.physical
             } else {
@@ -121,25 +127,25 @@ impl Fetches {
             Room::fill(&mut lines, MAX_LINE, |room| {
                 put_line::<D>(room, D::FETCH, address, size)
             });
-            offsets.push(lines.len());
+            *end = lines.len() as u16;
         }
         lines.extend([0; PIECE]);
         let traits: Vec<_> = code.block().instructions().map(traits).collect();
+        let bit = |(index, it): (usize, &Traits)| u64::from(it.is_atomic_update) << index;
         Self {
             lines,
             offsets,
+            atomic_updates: traits.iter().enumerate().map(bit).sum(),
             has_repeat: traits.iter().any(|it| it.iteration.is_some()),
             traits,
         }
     }
-}
 
-impl Fetches {
     /// Writes the lines of some instructions.
     #[inline(always)]
     fn put(&self, room: &mut Room, instructions: Range<usize>) {
-        let mut start = self.offsets[instructions.start];
-        let end = self.offsets[instructions.end];
+        let mut start = usize::from(self.offsets[instructions.start]);
+        let end = usize::from(self.offsets[instructions.end]);
         loop {
             let piece = self.lines[start..].first_chunk::<PIECE>();
             room.put(piece.expect("the lines are padded"), end - start);
@@ -227,7 +233,11 @@ impl Lines<'_> {
                     .min(run.instructions.end);
                 fetches.put(room, fetched..after_owner);
                 fetched = after_owner;
-                put_access::<D>(room, access, fetches.traits[after_owner - 1], physical);
+                let traits = Traits {
+                    is_atomic_update: fetches.atomic_updates >> (after_owner - 1) & 1 != 0,
+                    ..Traits::default()
+                };
+                put_access::<D>(room, access, traits, physical);
             }
             fetches.put(room, fetched..run.instructions.end);
         });
@@ -263,8 +273,8 @@ mod tests {
             for size in [0, 1, 9, 10, 15, 16, 99, 100, 256, 832, u16::MAX] {
                 let mut lines = Vec::new();
                 Room::fill(&mut lines, 2 * MAX_LINE, |room| {
-                    put_line::<Lackey>(room, b" L ", address, size);
-                    put_line::<Dinero>(room, b"r ", address, size);
+                    put_line::<Lackey>(room, b" L  ", address, size);
+                    put_line::<Dinero>(room, b"r   ", address, size);
                 });
                 let expected = format!(" L {address:08x},{size}\nr {address:08x} {size:x}\n");
                 assert_eq!(String::from_utf8(lines).unwrap(), expected);
