@@ -27,7 +27,7 @@ pub struct Piece {
 impl Piece {
     /// Formats and compresses.
     pub fn make(&mut self, export: &Export, extras: Extras) -> io::Result<()> {
-        match export.format.method() {
+        let counted = match export.format.method() {
             Method::Table => {
                 let rows = parquet::RowGroup::of(&self.chunk, extras)?;
                 self.records = rows.count();
@@ -36,11 +36,11 @@ impl Piece {
             }
             Method::Parallel(format) => {
                 self.bytes.clear();
-                format(&self.chunk, &mut self.bytes)?;
+                format(&self.chunk, &mut self.bytes)?
             }
-            Method::InOrder(_) => {}
-        }
-        self.records = export.format.records_in(&self.bytes);
+            Method::InOrder(_) => None,
+        };
+        self.records = counted.unwrap_or_else(|| export.format.records_in(&self.bytes));
         match export.compression {
             Some(compression) => compression.pack(&self.bytes, &mut self.packed),
             None => Ok(()),

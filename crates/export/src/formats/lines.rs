@@ -168,28 +168,37 @@ fn room_for(accesses: &[Access]) -> usize {
     accesses.len() * MAX_STARTS * MAX_LINE
 }
 
+/// Gives the number of lines.
 #[inline(always)]
-fn put_access<D: Dialect>(room: &mut Room, access: &Access, traits: Traits, physical: bool) {
+fn put_access<D: Dialect>(
+    room: &mut Room,
+    access: &Access,
+    traits: Traits,
+    physical: bool,
+) -> usize {
     let address = if physical {
         access.physical
     } else {
         access.address
     };
-    for start in D::starts(access, traits) {
+    let starts = D::starts(access, traits);
+    for start in starts {
         put_line::<D>(room, start, address, access.size);
     }
+    starts.len()
 }
 
 struct Lines<'a> {
     output: &'a mut Vec<u8>,
     physical: bool,
+    count: usize,
 }
 
 impl Lines<'_> {
     fn interrupt<D: Dialect>(&mut self, accesses: &[Access]) {
         Room::fill(self.output, room_for(accesses), |room| {
             for access in accesses {
-                put_access::<D>(room, access, Traits::default(), self.physical);
+                self.count += put_access::<D>(room, access, Traits::default(), self.physical);
             }
         });
     }
@@ -205,8 +214,9 @@ impl Lines<'_> {
         let mut write = |accesses: &[Access]| {
             Room::fill(self.output, fetches.room_with(accesses), |room| {
                 fetches.put(room, index..index + 1);
+                self.count += 1;
                 for access in accesses {
-                    put_access::<D>(room, access, traits, self.physical);
+                    self.count += put_access::<D>(room, access, traits, self.physical);
                 }
             });
         };
@@ -225,6 +235,7 @@ impl Lines<'_> {
             return;
         }
         let physical = self.physical;
+        let mut count = run.instructions.len();
         Room::fill(self.output, fetches.room_with(run.accesses), |room| {
             let mut fetched = run.instructions.start;
             for (access, &owner) in run.accesses.iter().zip(run.owners) {
@@ -237,16 +248,22 @@ impl Lines<'_> {
                     is_atomic_update: fetches.atomic_updates >> (after_owner - 1) & 1 != 0,
                     ..Traits::default()
                 };
-                put_access::<D>(room, access, traits, physical);
+                count += put_access::<D>(room, access, traits, physical);
             }
             fetches.put(room, fetched..run.instructions.end);
         });
+        self.count += count;
     }
 }
 
-pub fn format<D: Dialect>(chunk: &Chunk, physical: bool, output: &mut Vec<u8>) {
+/// Gives the number of lines.
+pub fn format<D: Dialect>(chunk: &Chunk, physical: bool, output: &mut Vec<u8>) -> usize {
     let fetches = chunk.prepared(|code| Fetches::of::<D>(code, physical));
-    let mut lines = Lines { output, physical };
+    let mut lines = Lines {
+        output,
+        physical,
+        count: 0,
+    };
     for part in chunk.parts() {
         match part {
             Part::Run(run) => lines.run::<D>(fetches[run.code], run),
@@ -259,6 +276,7 @@ pub fn format<D: Dialect>(chunk: &Chunk, physical: bool, output: &mut Vec<u8>) {
             Part::Task(_) | Part::Cpu(_) | Part::Interval(_) => {}
         }
     }
+    lines.count
 }
 
 #[cfg(test)]

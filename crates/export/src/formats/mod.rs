@@ -44,7 +44,8 @@ pub(crate) trait Writer: Send {
     }
 }
 
-type FormatChunk = dyn Fn(&Chunk, &mut Vec<u8>) -> io::Result<()>;
+/// Gives the number of records, if it has counted them.
+type FormatChunk = dyn Fn(&Chunk, &mut Vec<u8>) -> io::Result<Option<u64>>;
 
 pub(crate) enum Method {
     /// Any job writes any chunk with this.
@@ -55,10 +56,15 @@ pub(crate) enum Method {
     Table,
 }
 
-fn parallel(format: impl Fn(&Chunk, &mut Vec<u8>) + 'static) -> Method {
+fn parallel(format: impl Fn(&Chunk, &mut Vec<u8>) -> io::Result<()> + 'static) -> Method {
     Method::Parallel(Box::new(move |chunk, output| {
-        format(chunk, output);
-        Ok(())
+        format(chunk, output).map(|()| None)
+    }))
+}
+
+fn in_lines<D: lines::Dialect>(physical: bool) -> Method {
+    Method::Parallel(Box::new(move |chunk, output| {
+        Ok(Some(lines::format::<D>(chunk, physical, output) as u64))
     }))
 }
 
@@ -81,14 +87,13 @@ impl Format {
 
     pub(crate) fn method(self) -> Method {
         match self {
-            Self::Text => Method::Parallel(Box::new(text::format)),
-            Self::Lackey { physical } => parallel(move |chunk, output| {
-                lines::format::<lackey::Lackey>(chunk, physical, output)
+            Self::Text => parallel(text::format),
+            Self::Lackey { physical } => in_lines::<lackey::Lackey>(physical),
+            Self::Dinero { physical } => in_lines::<dinero::Dinero>(physical),
+            Self::ChampSim => parallel(|chunk, output| {
+                champsim::format(chunk, output);
+                Ok(())
             }),
-            Self::Dinero { physical } => parallel(move |chunk, output| {
-                lines::format::<dinero::Dinero>(chunk, physical, output)
-            }),
-            Self::ChampSim => parallel(champsim::format),
             Self::DramSim3(config) => in_order(move || Dram::new(&config, Dialect::DramSim3)),
             Self::Ramulator(config) => in_order(move || Dram::new(&config, Dialect::Ramulator)),
             Self::Ramulator2(config) => in_order(move || Dram::new(&config, Dialect::Ramulator2)),
