@@ -11,9 +11,22 @@ from pathlib import Path
 import workloads
 from bench import Bench, Row
 
+# The full run is this many times as long as its trial.
+LONGER = 10
+
 
 def summary(errors: list[float]) -> str:
     return f"{statistics.median(errors):+.1%} ({', '.join(f'{error:+.0%}' for error in errors)})"
+
+
+def host_times(bench: Bench, name: str) -> tuple[float, float]:
+    """Of the trial and of the full run. The host's speed drifts, so both are timed in turn, and for equally long."""
+    trials, fulls = [], []
+    for _ in range(2):
+        short = workloads.ALL[name](bench.directory, bench.scale)
+        trials += [bench.host_seconds(short) for _ in range(LONGER)]
+        fulls.append(bench.host_seconds(workloads.ALL[name](bench.directory, LONGER * bench.scale)))
+    return statistics.mean(trials), statistics.mean(fulls)
 
 
 def trial(bench: Bench) -> Iterator[Row]:
@@ -21,11 +34,10 @@ def trial(bench: Bench) -> Iterator[Row]:
     for name in bench.names:
         given, estimated, disk, times = [], [], [], []
         for _ in range(bench.rounds):
-            short = workloads.ALL[name](bench.directory, bench.scale)
-            trial_runtime = statistics.median(bench.host_seconds(short) for _ in range(3))
-            bench.record(short)
-            full = workloads.ALL[name](bench.directory, 10 * bench.scale)
-            runtime = f"--runtime={bench.host_seconds(full)}"
+            trial_runtime, full_runtime = host_times(bench, name)
+            bench.record(workloads.ALL[name](bench.directory, bench.scale))
+            full = workloads.ALL[name](bench.directory, LONGER * bench.scale)
+            runtime = f"--runtime={full_runtime}"
             answer = bench.tracefan("predict", "rec", runtime, f"--trial-runtime={trial_runtime}")
             interval = f"--interval={answer['interval_seconds']}"
             guess = bench.tracefan("predict", "rec", runtime, interval)

@@ -10,6 +10,9 @@ use tracefan_store::IntervalStats;
 const SAMPLED: f64 = 0.16;
 /// A trial is replayed in full up to this much estimated work, in seconds of verification.
 const TRIAL_SECONDS: f64 = 10.0;
+/// New code must also be linked and defined in the trace, which the CPU does not time. This is by how much more the
+/// replays of gcc and Node grow than their timed warm-ups, when the same run is cut into more intervals.
+const WARM_UP_FACTOR: f64 = 1.4;
 /// The warm-up is an estimate, so it is never taken for more than this share of a replay.
 const MOST_WARM_UP: f64 = 0.75;
 
@@ -47,12 +50,12 @@ pub(crate) struct WarmUp {
 
 impl WarmUp {
     fn of(sample: &[IntervalReport]) -> Self {
-        let fixed = |it: &IntervalReport| (it.warm_up_time + it.symbols_time).as_secs_f64();
+        let new_code = |it: &IntervalReport| WARM_UP_FACTOR * it.warm_up_time.as_secs_f64();
+        let fixed = |it: &IntervalReport| new_code(it) + it.symbols_time.as_secs_f64();
         let total: f64 = sample.iter().map(replay_seconds).sum();
-        let longest = sample.iter().map(|it| it.warm_up_time).max();
         Self {
             share: (sample.iter().map(fixed).sum::<f64>() / total).min(MOST_WARM_UP),
-            longest_seconds: longest.unwrap_or_default().as_secs_f64(),
+            longest_seconds: sample.iter().map(new_code).fold(0.0, f64::max),
         }
     }
 }
