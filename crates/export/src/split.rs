@@ -18,7 +18,7 @@ use std::{
 };
 use tracefan_job::Notice;
 use tracefan_replay::Trace;
-use tracefan_stream::{Position, Share, Source, Split, united};
+use tracefan_stream::{Position, Share, Source, Split, count_before, united};
 
 /// One of the files.
 pub struct Written {
@@ -86,10 +86,9 @@ impl Export {
         source.check_reach(reached, notify)?;
 
         let files = files.into_inner().unwrap_or_else(PoisonError::into_inner);
-        let taken = |range: &Range<u64>| reached.min(range.end).saturating_sub(range.start);
         Ok(SplitExported {
             files: close(files)?,
-            instructions: ranges.iter().map(taken).sum(),
+            instructions: count_before(&ranges, reached),
             stored: source.is_stored(),
         })
     }

@@ -6,6 +6,7 @@ use crate::{
     Delivery, Position, Share,
     chunk::{Chunk, Code, Entry, claim},
     labels::Labels,
+    route::count_before,
     step::value_bytes,
 };
 use rustc_hash::FxHashMap;
@@ -128,8 +129,7 @@ impl Cutter {
 
     /// How many instructions it has taken.
     pub fn taken(&self) -> u64 {
-        let taken = |range: &Range<u64>| self.number.min(range.end).saturating_sub(range.start);
-        self.ranges.iter().map(taken).sum()
+        count_before(&self.ranges, self.number)
     }
 
     fn start_interval(&mut self, first: &Delivery) {
@@ -184,7 +184,7 @@ impl Cutter {
         let start = self.wanted().start;
         let is_skipped = self.number < start && self.number + delivery.instructions() < start;
         let mut values = batch.raw.buffer.values.as_slice();
-        for (task, records) in batch.stretches() {
+        for (task, mut records) in batch.stretches() {
             if let Some(task) = task {
                 self.task = Some(task.clone());
                 self.plain_until = 0;
@@ -195,9 +195,8 @@ impl Cutter {
                 }
                 continue;
             }
-            for record in records {
+            while let Some(record) = self.add_plain_runs(&mut records) {
                 match record {
-                    Record::Run(run) if self.is_plain(run) => self.add_whole_run(run),
                     Record::Run(run) => self.add_run(run, &mut values, emit)?,
                     Record::Repeat(repeat) => self.add_repeat(repeat, &mut values, emit)?,
                     Record::Interrupt(interrupt) => {
@@ -251,16 +250,24 @@ impl Cutter {
         known.index
     }
 
-    #[inline(always)]
-    fn add_whole_run(&mut self, run: Run) {
-        for (owner, access) in run.indexed_accesses() {
-            self.chunk.accesses.push(access);
-            self.chunk.owners.push(owner as u8);
+    /// Takes the plain runs at the start of `records`, and gives the record after them. Their accesses are copied in
+    /// one flat loop.
+    #[inline(never)]
+    fn add_plain_runs<'a>(&mut self, records: &mut Records<'a>) -> Option<Record<'a>> {
+        let first = records.clone();
+        let mut rest = first.clone();
+        let mut ahead = first.clone();
+        while let Some(run) = ahead.next_run().filter(|&run| self.is_plain(run)) {
+            self.close_run(run.block(), 0..run.completed(), run.accesses().len());
+            rest = ahead.clone();
         }
-        self.close_run(run.block(), 0..run.completed(), run.accesses().len());
+        self.chunk.accesses.extend(rest.accesses_since(&first));
+        self.chunk.owners.extend(rest.owners_since(&first));
+        *records = rest;
+        records.next()
     }
 
-    /// Adds the entry of a run whose accesses are in the chunk.
+    /// Adds the entry of a run. The caller adds its accesses.
     #[inline(always)]
     fn close_run(&mut self, block: Block, instructions: Range<usize>, accesses: usize) {
         let code = self.index_of(block);

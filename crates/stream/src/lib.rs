@@ -14,7 +14,7 @@ pub mod step;
 
 pub use cutter::Cutter;
 pub use labels::Label;
-pub use route::united;
+pub use route::{count_before, united};
 pub use source::{Delivery, Source};
 pub use split::{Position, Share, Split};
 

@@ -35,6 +35,12 @@ pub fn united(mut ranges: Vec<Range<u64>>) -> Vec<Range<u64>> {
     united
 }
 
+/// How many instructions of `ranges`, which are apart from each other, come before the number `end`.
+pub fn count_before(ranges: &[Range<u64>], end: u64) -> u64 {
+    let count = |range: &Range<u64>| end.min(range.end).saturating_sub(range.start);
+    ranges.iter().map(count).sum()
+}
+
 impl Route {
     /// For a replay, this surveys as far as the start of the last range.
     pub fn plan(

@@ -330,6 +330,15 @@ impl<'a> Records<'a> {
         let count = earlier.accesses.len().saturating_sub(self.accesses.len());
         earlier.accesses[..count].iter().map(access)
     }
+
+    /// For each of those, the index of its instruction in its block.
+    #[doc(hidden)]
+    #[inline(always)]
+    pub fn owners_since(&self, earlier: &Self) -> impl ExactSizeIterator<Item = u8> + use<'a> {
+        let count = earlier.accesses.len().saturating_sub(self.accesses.len());
+        let accesses = earlier.accesses[..count].iter();
+        accesses.map(|raw| raw.shape.instruction.wrapping_sub(1))
+    }
 }
 
 impl<'a> Iterator for Records<'a> {

@@ -214,6 +214,7 @@ impl Hierarchy {
 }
 
 /// Goes through the runs at the start of `records`, and gives the records after them.
+#[inline(never)]
 fn fetch_runs<'a>(
     mut side: Side,
     mut records: Records<'a>,
@@ -267,6 +268,7 @@ fn fetch_runs<'a>(
     records
 }
 
+#[inline(never)]
 fn access_data(mut side: Side, accesses: impl Iterator<Item = Access>) {
     for (position, access) in accesses.enumerate() {
         let addresses = [access.address, access.physical];

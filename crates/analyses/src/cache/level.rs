@@ -43,7 +43,7 @@ impl Entry {
     }
 }
 
-const HINTS: usize = 1 << 14;
+const HINTS: usize = 1 << 12;
 /// The uses before counting started are below this. A later one is this plus the count of accesses.
 const FIRST_USE: u64 = 1 << 62;
 

@@ -73,21 +73,32 @@ impl<'a> Stream<'a> {
         })
     }
 
-    /// The distance that `stride` is, or that it announces in this stream.
+    /// The distance that `stride` is, or that it announces in this stream. Which of them cannot be predicted, so
+    /// nothing branches on it.
     #[inline(always)]
     fn distance(&mut self, stride: u8) -> Option<u64> {
-        let coded = match stride {
-            ..FAR => stride.into(),
-            FAR..RESHAPE => {
-                let bytes = self.bytes(usize::from(stride - FAR) + 1)?;
-                bytes
-                    .iter()
-                    .rev()
-                    .fold(0, |sum, &byte| sum << 8 | u64::from(byte))
-            }
-            _ => return None,
-        };
+        if stride >= RESHAPE {
+            return None;
+        }
+        let len = stride.saturating_sub(FAR - 1);
+        let word = self
+            .0
+            .first_chunk()
+            .copied()
+            .unwrap_or_else(|| self.padded());
+        self.bytes(len.into())?;
+        let unused_bits = u64::BITS.wrapping_sub(8 * u32::from(len));
+        let far = u64::from_le_bytes(word) & u64::MAX.wrapping_shr(unused_bits);
+        let coded = std::hint::select_unpredictable(len == 0, stride.into(), far);
         Some(unzigzag(coded))
+    }
+
+    /// All that is left of less than a word.
+    #[cold]
+    fn padded(&self) -> [u8; 8] {
+        let mut word = [0; 8];
+        word[..self.0.len()].copy_from_slice(self.0);
+        word
     }
 }
 

@@ -18,6 +18,13 @@ pub(super) fn position(candidates: &[u32; 4], wanted: u32) -> Option<u8> {
     (equal != 0).then(|| equal.trailing_zeros() as u8)
 }
 
+/// Brings an element into the host's cache, if there is one.
+#[inline(always)]
+pub(super) fn prefetch<T>(table: &[T], index: usize) {
+    // SAFETY: SSE is part of x86-64, and a prefetch of any address is harmless.
+    unsafe { _mm_prefetch::<_MM_HINT_T0>(table.as_ptr().wrapping_add(index).cast()) }
+}
+
 /// Four distances in 32 bits each. One that does not fit becomes a large number.
 #[inline(always)]
 fn narrow(distances: &[u64; 4]) -> __m128i {

@@ -11,6 +11,8 @@ use tracefan_arch::trace::{
 
 /// The trace's number for what it has not defined yet.
 const UNDEFINED: u32 = 0;
+/// The successors of a large program do not fit into the host's cache, so they are fetched this many passages early.
+const LOOK_AHEAD: usize = 16;
 
 /// What is known of the CPU's passages and stretches, by the CPU's numbers for them.
 #[derive(Default)]
@@ -82,6 +84,9 @@ impl Encoder {
         let mut previous = self.passages.previous;
         let mut done = 0;
         for (&passage, symbol) in taken.iter().zip(&mut flow[start..]) {
+            if let Some(&later) = taken.get(done + LOOK_AHEAD) {
+                lanes::prefetch(all_successors, later as usize);
+            }
             let successors = &mut all_successors[previous as usize];
             if let Some(index) = lanes::position(&successors.0, passage) {
                 *symbol = FIRST_SUCCESSOR + index;
