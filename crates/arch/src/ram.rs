@@ -86,6 +86,15 @@ impl Ram {
         } else {
             Advice::NoHugePage
         };
+        self.advise(advice, frames);
+    }
+
+    /// Has the host give `frames` their memory now, and changes no byte. A host that cannot do it loses only speed.
+    pub fn commit(&self, frames: Range<usize>) {
+        self.advise(Advice::PopulateWrite, frames);
+    }
+
+    fn advise(&self, advice: Advice, frames: Range<usize>) {
         let end = frames.end.min(self.layout.frame_limit());
         let len = end.saturating_sub(frames.start) * PAGE_SIZE;
         if len > 0 {

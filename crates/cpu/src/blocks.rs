@@ -2,40 +2,35 @@
 //!
 //! A block is straight-line code within one page that may leave early by conditional branches. It belongs
 //! to a *code page*: a virtual page, its frame and a privilege. The blocks of a code page run unchecked
-//! while its epoch is the CPU's.
+//! while its [gate](crate::gates) is open.
 //!
-//! Each process has its libraries at other addresses, so user code is *movable*: it is decoded as if at the
-//! page 0, and its code page has a *base* that says where it is now. All other code has the base 0, and so
-//! has traced code, because a trace names blocks by their addresses.
+//! Each process has its libraries at other addresses. So once user code has run at a second address, it is
+//! *movable*: it is decoded as if at the page 0, and its code page has a *base* that says where it is now. All other
+//! code is *fixed* and has the base 0, which makes its calls cheaper. Traced code is always fixed, because a trace
+//! names blocks by their addresses.
 
 use crate::{
     Frame, Physical, Virtual,
     compile::{Compiled, Template},
+    gates::Gates,
+    huge_pages::wish_for_huge_pages,
     op::{Branch, Header, Op, slot},
     trace::Code,
 };
 use rustc_hash::FxHashMap;
 use std::ops::Range;
 
-const JUMP_CACHE_SHIFT: u8 = 14;
+const JUMP_CACHE_SHIFT: u8 = 17;
 const JUMP_CACHE_SLOTS: usize = 1 << JUMP_CACHE_SHIFT;
-/// Bounds the cache at about 200 MiB.
-const MAX_CACHED_OPS: usize = 3 << 20;
-const CHUNK_OPS: usize = 1 << 15;
-/// The slot of blocks that must go through the dispatcher. Its epoch stays 0, which the CPU never has.
+/// Bounds the cache at about 400 MiB.
+const MAX_CACHED_OPS: usize = 6 << 20;
+/// The first few chunks of operations are small. Later ones are worth huge pages.
+const CHUNK_OPS: [usize; 2] = [1 << 15, 1 << 19];
+const SMALL_CHUNKS: usize = 4;
+/// The slot of blocks that must go through the dispatcher. Its gate stays closed.
 pub(crate) const UNCHECKED: u16 = 0;
 
-/// When a code page was last found to be mapped, and where.
-#[derive(Clone, Copy, Default, PartialEq, Eq)]
-#[repr(C, align(16))]
-pub(crate) struct Stamp {
-    pub epoch: u64,
-    pub base: u64,
-}
-
-/// By the number of the code page.
-pub(crate) type Stamps = [Stamp; 1 << u16::BITS];
-/// A dispatch adds fewer code pages than this, so all that are movable have a stamp.
+/// A dispatch adds fewer code pages than this, so all that are movable have a gate.
 const SPARE_PAGES: usize = 8;
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -44,6 +39,7 @@ pub(crate) struct Key {
     pub rip: u64,
     pub physical: Physical,
     pub user: bool,
+    pub is_movable: bool,
 }
 
 impl Key {
@@ -71,6 +67,16 @@ struct FrameCode {
     /// One bit for each 64 bytes that hold code.
     lines: u64,
     pages: Vec<u32>,
+    placement: Placement,
+}
+
+/// The virtual pages at which user mode has run a frame.
+#[derive(Clone, Copy, Default, PartialEq, Eq)]
+enum Placement {
+    #[default]
+    Nowhere,
+    Only(Virtual),
+    Several,
 }
 
 pub(crate) struct Blocks {
@@ -112,13 +118,14 @@ fn lines_of(bytes: Range<usize>) -> u64 {
 
 impl Blocks {
     pub fn new() -> Self {
-        let nowhere = vec![Header::op(0, 0, false)];
+        let nowhere = vec![Header::op(0, Header::NO_BLOCK, false)];
         let jump_cache = vec![Header::of(&nowhere); JUMP_CACHE_SLOTS].into_boxed_slice();
         let no_page = CodePage {
             key: Key {
                 rip: 0,
                 physical: Physical(0),
                 user: false,
+                is_movable: false,
             },
             second_frame: None,
             live: false,
@@ -170,7 +177,7 @@ impl Blocks {
         self.code.len() as u32
     }
 
-    /// Where the epoch of the block's code page is kept, unless there are too many.
+    /// The gate of the block's code page, unless there are too many.
     #[inline]
     pub fn slot_of(&self, header: Header) -> Option<u16> {
         self.owners[header.block_id() as usize].try_into().ok()
@@ -202,15 +209,11 @@ impl Blocks {
     pub fn insert(
         &mut self,
         ops: &mut Vec<Op>,
+        key: Key,
         code: Code,
         second_frame: Option<Frame>,
         lasting: bool,
     ) -> Header {
-        let key = Key {
-            rip: code.address.0,
-            physical: code.physical,
-            user: code.user,
-        };
         let page = self.by_key.get(&key.at(0)).copied().unwrap_or_else(|| {
             let page = self.add_page(key.at(0), None);
             self.by_key.insert(key.at(0), page);
@@ -247,7 +250,10 @@ impl Blocks {
             .last()
             .is_none_or(|chunk| chunk.len() + ops.len() > chunk.capacity())
         {
-            self.ops.push(Vec::with_capacity(CHUNK_OPS));
+            let len = CHUNK_OPS[usize::from(self.ops.len() > SMALL_CHUNKS)];
+            let chunk = Vec::<Op>::with_capacity(len);
+            wish_for_huge_pages(chunk.as_ptr().cast(), len * size_of::<Op>());
+            self.ops.push(chunk);
         }
         let chunk = self.ops.last_mut().expect("there is one");
         let start = chunk.len();
@@ -259,15 +265,15 @@ impl Blocks {
     pub fn arm(&mut self, header: Header) {
         if header.slot() != UNCHECKED {
             self.armed.push(header);
+            self.compiled.arm(header, header.slot(), true);
             header.set_slot(UNCHECKED);
-            self.compiled.arm(header, true);
         }
     }
 
     pub fn disarm(&mut self) {
         while let Some(header) = self.armed.pop() {
             header.set_slot(self.slot_of(header).unwrap_or(UNCHECKED));
-            self.compiled.arm(header, false);
+            self.compiled.arm(header, header.slot(), false);
         }
     }
 
@@ -277,7 +283,7 @@ impl Blocks {
     }
 
     /// Drops the blocks of `frame` if `bytes` may hold code, and says whether it did.
-    pub fn invalidate(&mut self, frame: Frame, bytes: Range<usize>, stamps: &mut Stamps) -> bool {
+    pub fn invalidate(&mut self, frame: Frame, bytes: Range<usize>, gates: &mut Gates) -> bool {
         if self
             .by_frame
             .get(&frame)
@@ -285,17 +291,20 @@ impl Blocks {
         {
             return false;
         }
-        for number in self.by_frame.remove(&frame).unwrap_or_default().pages {
+        let pages = self.by_frame.remove(&frame).unwrap_or_default().pages;
+        self.drop_pages(pages, gates);
+        true
+    }
+
+    fn drop_pages(&mut self, pages: Vec<u32>, gates: &mut Gates) {
+        for number in pages {
             let page = &mut self.pages[number as usize];
             page.live = false;
             if page.second_frame.is_none() {
                 self.by_key.remove(&page.key);
             }
-            if let Some(stamp) = stamps.get_mut(number as usize) {
-                stamp.epoch = 0;
-            }
+            gates.close(number as usize);
         }
-        true
     }
 
     pub fn is_full(&self) -> bool {
@@ -306,10 +315,24 @@ impl Blocks {
 }
 
 impl crate::Cpu {
-    /// Whether the blocks of the current privilege are movable.
-    #[inline]
-    pub(crate) fn code_is_movable(&self) -> bool {
-        self.in_user_mode() && !self.tracer.enabled
+    /// Notes that the code at RIP is in `frame`, and says whether it is movable.
+    pub(crate) fn place_code(&mut self, frame: Frame) -> bool {
+        if !self.in_user_mode() || self.tracer.enabled || self.rip >> 63 != 0 {
+            return false;
+        }
+        let here = Placement::Only(self.rip().page());
+        let code = self.blocks.by_frame.entry(frame).or_default();
+        if code.placement == Placement::Nowhere {
+            code.placement = here;
+        } else if code.placement != here && code.placement != Placement::Several {
+            // A link from movable code could not serve both kinds.
+            code.placement = Placement::Several;
+            let fixed = std::mem::take(&mut code.pages);
+            self.blocks.drop_pages(fixed, &mut self.tables.gates);
+            self.forget_parked_code();
+            return true;
+        }
+        code.placement == Placement::Several
     }
 
     /// An address that the running block holds.
@@ -317,9 +340,9 @@ impl crate::Cpu {
     pub(crate) fn rebased(&self, address: u64) -> u64 {
         address.wrapping_add(self.regs[usize::from(slot::PAGE)])
     }
+
     /// Frees every block. The caller must hold no reference to one.
     pub(crate) fn clear_blocks(&mut self) {
-        let pages = self.blocks.pages.len();
         let mut by_frame = std::mem::take(&mut self.blocks.by_frame);
         for code in by_frame.values_mut() {
             code.pages = Vec::new();
@@ -329,8 +352,8 @@ impl crate::Cpu {
             generation: self.blocks.generation + 1,
             ..Blocks::new()
         };
-        let stamped = pages.min(self.tables.stamps.len());
-        self.tables.stamps[..stamped].fill(Stamp::default());
+        self.close_gates(false);
+        self.close_gates(true);
         self.tables.jumps.clear();
         self.tracer.forget_stretches();
         self.forget_parked_code();

@@ -3,14 +3,17 @@
 use crate::{
     ARITHMETIC_FLAGS, Behaviour, Cpus, Exit, Fpu, Input, Model, Output, Pager, Ram, Refusal,
     Revision, State, Stops, System, UserState, Virtual, Waiting,
+    answers::Lent,
     behaviour::Borrowed,
-    blocks::{Blocks, Stamps},
+    blocks::Blocks,
     breakpoint::Breakpoint,
     compile::{Context, Jumps},
     decode::Builder,
     exit::{Exception, Fault, Outcome, Trap},
     flags::{self, CONTROL_FLAGS, Flags},
     fpu::{Dialogue, Units},
+    gates::{Gates, Opened},
+    huge_pages::wish_for_huge_pages,
     mmu::{Mmu, Tlb},
     op::slot,
     probes::Probes,
@@ -23,7 +26,7 @@ use std::{alloc, collections::VecDeque, sync::Arc, time::Duration};
 /// Zeros are a valid value.
 #[repr(C, align(64))]
 pub(crate) struct Tables {
-    pub stamps: Stamps,
+    pub gates: Gates,
     pub jumps: Jumps,
     pub tlb: Tlb,
     pub sites: crate::trace::compact::Sites,
@@ -37,11 +40,9 @@ fn zeroed_room() -> *mut Cpu {
     if room.is_null() {
         alloc::handle_alloc_error(layout);
     }
-    // SAFETY: both calls keep to the allocation, and the advice changes no byte.
-    unsafe {
-        libc::madvise(room.cast(), layout.size(), libc::MADV_HUGEPAGE);
-        room.write_bytes(0, layout.size());
-    }
+    wish_for_huge_pages(room, layout.size());
+    // SAFETY: this keeps to the allocation.
+    unsafe { room.write_bytes(0, layout.size()) };
     room.cast()
 }
 
@@ -70,8 +71,8 @@ pub struct Cpu {
     pub(crate) flags: Flags,
     /// Steps left until chained blocks return to the dispatcher.
     pub(crate) budget: i64,
-    /// The blocks of pages stamped with this value may run without a look at the page tables.
-    pub(crate) epoch: u64,
+    /// What a gate holds while it is open for the current privilege.
+    pub(crate) open_state: i32,
     /// Makes the running block stop after the current instruction.
     pub(crate) attention: bool,
     /// The position of the running instruction in its block, from 1. Kept on the full path only.
@@ -81,6 +82,7 @@ pub struct Cpu {
     pub(crate) regs: [u64; 256],
     pub(crate) mmu: Mmu,
     pub(crate) blocks: Blocks,
+    pub(crate) opened: Opened,
     pub(crate) builder: Builder,
     pub(crate) tracer: Tracer,
     pub(crate) fpu: Fpu,
@@ -110,6 +112,7 @@ pub struct Cpu {
     refusal: Option<Refusal>,
     pub(crate) trap: Option<Trap>,
     pub(crate) answer: Option<u64>,
+    pub(crate) answers: Lent,
     pub(crate) exits: VecDeque<Exit>,
     pub(crate) breakpoint: Breakpoint,
     pub(crate) probes: Probes,
@@ -127,46 +130,48 @@ pub struct Cpu {
 impl Cpu {
     pub fn new(model: Model, ram: Arc<Ram>, pager: Box<dyn Pager>, state: &State) -> Box<Self> {
         let mut cpu = boxed_cpu! {
-            context: Context::new(&ram),
-            regs: [0; 256],
-            flags: Flags::default(),
-            budget: 0,
-            epoch: 0,
-            attention: false,
-            current: 0,
-            units: Units::default(),
-            mmu: Mmu::new(ram, pager),
-            blocks: Blocks::new(),
-            builder: Builder::default(),
-            tracer: Tracer::default(),
-            fpu: Fpu::default(),
-            rip: 0,
-            control_flags: 0,
-            system: System::default(),
-            model: model,
-            revision: Revision::default(),
-            hides_sha: false,
-            borrowed: Borrowed::of(&Behaviour::default()),
-            dialogue: Dialogue::default(),
-            horizon: 0,
-            extra_steps: 0,
-            shadow: u64::MAX,
-            resume: u64::MAX,
-            data_hits: 0,
-            stops: Stops::default(),
-            user_since: None,
-            refusal: None,
-            trap: None,
-            answer: None,
-            exits: VecDeque::new(),
-            breakpoint: Breakpoint::default(),
-            probes: Probes::default(),
-            hot: crate::compile::HOT,
-            warm_up_time: Duration::ZERO,
-            broken: &[],
-            string_buffers: Default::default(),
-            cpus: Cpus::default(),
-        };
+                   context: Context::new(&ram),
+                   regs: [0; 256],
+                   flags: Flags::default(),
+                   budget: 0,
+                   open_state: Gates::open_for(false),
+        opened: Opened::default(),
+        answers: Lent::default(),
+                   attention: false,
+                   current: 0,
+                   units: Units::default(),
+                   mmu: Mmu::new(ram, pager),
+                   blocks: Blocks::new(),
+                   builder: Builder::default(),
+                   tracer: Tracer::default(),
+                   fpu: Fpu::default(),
+                   rip: 0,
+                   control_flags: 0,
+                   system: System::default(),
+                   model: model,
+                   revision: Revision::default(),
+                   hides_sha: false,
+                   borrowed: Borrowed::of(&Behaviour::default()),
+                   dialogue: Dialogue::default(),
+                   horizon: 0,
+                   extra_steps: 0,
+                   shadow: u64::MAX,
+                   resume: u64::MAX,
+                   data_hits: 0,
+                   stops: Stops::default(),
+                   user_since: None,
+                   refusal: None,
+                   trap: None,
+                   answer: None,
+                   exits: VecDeque::new(),
+                   breakpoint: Breakpoint::default(),
+                   probes: Probes::default(),
+                   hot: crate::compile::HOT,
+                   warm_up_time: Duration::ZERO,
+                   broken: &[],
+                   string_buffers: Default::default(),
+                   cpus: Cpus::default(),
+               };
         cpu.tables.tlb.initialise();
         cpu.tables.jumps.clear();
         cpu.set_state(state);
@@ -195,6 +200,7 @@ impl Cpu {
         if state.user.rflags & flags::RF != 0 {
             self.resume_after(0);
         }
+        self.forget_units();
         self.system = state.system.clone();
         self.cpus = state.cpus.clone();
         self.answer = None;

@@ -228,9 +228,9 @@ impl Cpu {
         block.cuts = self.bytes_to_cuts(key.physical);
         // A probed block is never compiled, and is entered only by the dispatcher.
         let is_probed = block.cuts.contains(&0);
-        self.build(&mut block, key.rip, &buffer[..available], longest);
+        self.build(&mut block, key, &buffer[..available], longest);
         block.finish(
-            Header::op(key.rip, self.blocks.next_id(), self.code_is_movable()),
+            Header::op(key.rip, self.blocks.next_id(), key.is_movable),
             if is_probed { u64::MAX } else { self.hot },
             &mut self.blocks.templates,
         );
@@ -244,9 +244,13 @@ impl Cpu {
         for frame in [key.physical.frame()].into_iter().chain(second_frame) {
             self.watch_code(frame);
         }
-        let header = self
-            .blocks
-            .insert(&mut block.finished, code, second_frame, limit.is_none());
+        let header = self.blocks.insert(
+            &mut block.finished,
+            key,
+            code,
+            second_frame,
+            limit.is_none(),
+        );
         if is_probed {
             header.set_slot(crate::blocks::UNCHECKED);
         }
@@ -255,7 +259,8 @@ impl Cpu {
         Ok(header)
     }
 
-    fn build(&self, block: &mut Builder, rip: u64, bytes: &[u8], longest: usize) {
+    fn build(&self, block: &mut Builder, key: Key, bytes: &[u8], longest: usize) {
+        let rip = key.rip;
         block.ops.clear();
         block.ends.clear();
         block.traced = self.tracer.enabled;
@@ -291,7 +296,7 @@ impl Cpu {
                 previous = Instruction::default();
                 continue;
             }
-            let (mut op, address) = operands(&instruction, self.code_is_movable());
+            let (mut op, address) = operands(&instruction, key.is_movable);
             if let Some((op, handlers)) = address {
                 let template = (op.imm == u64::MAX).then_some(Template::Address);
                 block.push(op, handlers, template);

@@ -6,6 +6,7 @@
 //!
 //! This crate is internal to tracefan and promises no stable interface.
 
+mod answers;
 mod behaviour;
 mod blocks;
 mod breakpoint;
@@ -18,7 +19,9 @@ mod exit;
 mod features;
 mod flags;
 mod fpu;
+mod gates;
 mod hazard;
+mod huge_pages;
 mod insn;
 mod interrupt;
 mod liveness;
@@ -31,6 +34,7 @@ pub mod trace;
 mod translations;
 mod turns;
 
+pub use answers::Answers;
 pub use cpu::Cpu;
 pub use exit::{Exit, Refusal};
 pub use flags::ARITHMETIC_FLAGS;

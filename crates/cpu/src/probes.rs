@@ -3,7 +3,7 @@
 //! Blocks are cut before a probed instruction, and the block that starts there always goes through the dispatcher.
 //! Probed frames stay out of the TLB. All other code and data keep their speed, and step counts do not change.
 
-use crate::{Cpu, Frame, PAGE_SIZE, Physical, Virtual, blocks::Key, op::OpRef};
+use crate::{Cpu, Frame, PAGE_SIZE, Physical, Virtual, op::OpRef};
 use rustc_hash::FxHashMap;
 
 /// Bytes within one frame whose use ends a run.
@@ -126,25 +126,25 @@ impl Cpu {
         }
     }
 
-    /// Call it whenever the code page of `key` is about to run unchecked.
+    /// Call it whenever the code at RIP, which is in `frame`, is about to run unchecked.
     #[inline]
-    pub(crate) fn cut_at_probes(&mut self, key: Key) {
+    pub(crate) fn cut_at_probes(&mut self, frame: Frame) {
         for index in 0..self.probes.code.len() {
             let address = self.probes.code[index];
             if address.page() != self.rip().page() {
                 continue;
             }
-            let cuts = self.blocks.cuts.entry(key.physical.frame()).or_default();
+            let cuts = self.blocks.cuts.entry(frame).or_default();
             if !cuts.contains(&address) {
                 cuts.push(address);
-                self.decode_again(key.physical.frame());
+                self.decode_again(frame);
             }
         }
     }
 
     fn decode_again(&mut self, frame: Frame) {
         self.blocks
-            .invalidate(frame, 0..PAGE_SIZE, &mut self.tables.stamps);
+            .invalidate(frame, 0..PAGE_SIZE, &mut self.tables.gates);
         self.forget_parked_code();
     }
 

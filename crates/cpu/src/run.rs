@@ -10,7 +10,7 @@ use crate::{
 };
 
 /// Chained blocks return this often, which bounds the stack of a build without tail calls.
-const CHAIN_STEPS: u64 = if cfg!(debug_assertions) { 1024 } else { 8192 };
+const CHAIN_STEPS: u64 = if cfg!(debug_assertions) { 1024 } else { 32_768 };
 
 impl Cpu {
     /// Runs at least `steps` steps and stops at the end of a block, unless another exit comes first.
@@ -38,7 +38,7 @@ impl Cpu {
         (exit, branched)
     }
 
-    fn dispatch(&mut self, steps: u64, exact: bool) -> Exit {
+    pub(crate) fn dispatch(&mut self, steps: u64, exact: bool) -> Exit {
         let exit = self.run_until(self.steps().saturating_add(steps), exact);
         self.release_fpu();
         exit
@@ -64,7 +64,7 @@ impl Cpu {
             let single_step = self.control_flags & TF != 0;
             let (longest, chain) = match end - now {
                 _ if single_step || self.is_one_step_from_stop() => (1, 0),
-                left if self.has_debug_breakpoints() => {
+                left if self.has_debug_breakpoints() || self.tables.tlb.is_bypassed => {
                     (if exact { left } else { MAX_BLOCK_STEPS }, 0)
                 }
                 left if exact => (left, left.saturating_sub(MAX_BLOCK_STEPS)),
@@ -78,6 +78,9 @@ impl Cpu {
             }
             if self.steps() != now {
                 self.answer = None;
+                if self.tables.tlb.is_bypassed {
+                    self.end_bypass();
+                }
             }
             if (self.trap.is_some() || single_step || self.data_hits != 0)
                 && let Some(exit) = self.settle_trap(single_step)
@@ -97,7 +100,7 @@ impl Cpu {
         let exception = match self.trap.take() {
             Some(Trap::Exit(exit)) => return Some(exit),
             // The instruction faults again after the answer, and then the exception is delivered.
-            Some(Trap::Exception(_)) if self.in_user_mode() && self.answer.is_none() => {
+            Some(Trap::Exception(_)) if self.in_user_mode() && !self.may_enter_kernel() => {
                 return Some(Exit::Input(Input::KernelEntry));
             }
             Some(Trap::Exception(exception)) => {
@@ -125,7 +128,11 @@ impl Cpu {
         let rip = self.rip;
         let unlinked = self.blocks.unlinked.take();
         let refused = self.blocks.refused.take();
-        let mut header = *self.blocks.recent(rip);
+        // Host code is mostly refused for want of budget.
+        let mut header = match refused {
+            Some((header, _)) if self.try_enter(header, rip) => header,
+            _ => *self.blocks.recent(rip),
+        };
         if !self.try_enter(header, rip) {
             header = self.checked_block()?;
             *self.blocks.recent(rip) = header;
@@ -155,31 +162,30 @@ impl Cpu {
 
     /// Also makes the base that of the code at RIP.
     fn key_at_rip(&mut self) -> Outcome<Key> {
-        let base = if self.code_is_movable() {
-            self.rip().page().0
-        } else {
-            0
-        };
+        let physical = self.translate_fetch(self.rip)?;
+        self.check_adopted(physical.frame());
+        self.cut_at_probes(physical.frame());
+        let is_movable = self.place_code(physical.frame());
+        let base = if is_movable { self.rip().page().0 } else { 0 };
         self.regs[usize::from(slot::PAGE)] = base;
         Ok(Key {
             rip: self.rip - base,
-            physical: self.translate_fetch(self.rip)?,
+            physical,
             user: self.in_user_mode(),
+            is_movable,
         })
     }
 
     /// The block that the page tables give for RIP now. Its code page then runs unchecked.
     fn checked_block(&mut self) -> Outcome<Header> {
         let key = self.key_at_rip()?;
-        self.check_adopted(key.physical.frame());
-        self.cut_at_probes(key);
         let header = match self.blocks.find(key) {
             Some((header, None)) => header,
             Some((header, Some(second))) if self.straddles_into(key, second)? => header,
             _ => self.decode_block(key, None)?,
         };
         if let Some(slot) = self.blocks.slot_of(header) {
-            self.stamp(slot, self.rebased(0));
+            self.open_gate(slot, self.rebased(0), key.user);
         }
         self.arm_breakpoint_in(key);
         Ok(header)
@@ -196,13 +202,13 @@ impl Cpu {
     /// Whether a block is the one at `address` for all we know. If so, its base becomes the running one.
     #[inline(always)]
     fn try_enter(&mut self, header: Header, address: u64) -> bool {
-        let stamp = self.tables.stamps[usize::from(header.slot())];
-        let is_there =
-            stamp.epoch == self.epoch && header.address().wrapping_add(stamp.base) == address;
-        if is_there {
-            self.regs[usize::from(slot::PAGE)] = stamp.base;
+        match self.base_if_open(header.slot()) {
+            Some(base) if header.address().wrapping_add(base) == address => {
+                self.regs[usize::from(slot::PAGE)] = base;
+                true
+            }
+            _ => false,
         }
-        is_there
     }
 
     /// The address of instruction `index` of the running block. One past the last gives the block's end.

@@ -43,7 +43,7 @@ impl Cpu {
             self.watch_code(frame);
         } else {
             self.blocks
-                .invalidate(frame, 0..PAGE_SIZE, &mut self.tables.stamps);
+                .invalidate(frame, 0..PAGE_SIZE, &mut self.tables.gates);
         }
     }
 }

@@ -63,6 +63,7 @@ impl Cpu {
         let had_breakpoints = self.has_debug_breakpoints();
         let translates_alike = system.cr0 == self.system.cr0 && system.efer == self.system.efer;
         self.switch_address_space(system.cr3);
+        self.forget_units();
         self.system = system;
         self.set_user_state(&user);
         if user.rflags & RF != 0 {

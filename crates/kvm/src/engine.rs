@@ -355,7 +355,8 @@ impl Engine {
 impl Engine {
     /// The place is exact again. The next burst starts a new footprint.
     #[inline]
-    pub fn close_footprint(&mut self) {
+    pub fn close_footprint(&mut self, cpu: &mut Cpu) {
+        cpu.keep_user_translations();
         self.shadow.footprint_mut().close();
     }
 

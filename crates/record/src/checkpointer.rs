@@ -52,6 +52,8 @@ pub(crate) struct Checkpointer {
     copying: bool,
     last_copy: Option<Copied>,
     closed: Sender<Closed>,
+    /// Logs that are stored. Fresh memory would cost a page fault for each page.
+    spare_logs: Receiver<LogWriter>,
     /// Of the last intervals, the latest first.
     log_bytes: VecDeque<usize>,
     copier: JoinHandle<()>,
@@ -98,6 +100,7 @@ fn write(
     work: &Receiver<Work>,
     closed: &Receiver<Closed>,
     spare: &Sender<Chunk>,
+    spare_logs: &Sender<LogWriter>,
 ) -> Result<Writer, tracefan_store::Error> {
     for work in work {
         match work {
@@ -127,6 +130,7 @@ fn write(
                     },
                     &log,
                 )?;
+                let _ = spare_logs.try_send(log);
             }
         }
     }
@@ -140,6 +144,7 @@ impl Checkpointer {
         let (work, works) = bounded(MAX_CHUNKS);
         let (spares, spare) = bounded(MAX_CHUNKS);
         let (closed, intervals) = bounded(MAX_INTERVALS);
+        let (stored_logs, spare_logs) = bounded(1);
         let mut copier = Copier {
             copy_on_write: copy_on_write.clone(),
             filter,
@@ -156,7 +161,7 @@ impl Checkpointer {
         });
         let writer = thread::spawn(move || {
             crate::host::never_preempt();
-            write(writer, &works, &intervals, &spares)
+            write(writer, &works, &intervals, &spares, &stored_logs)
         });
         Self {
             copy_on_write,
@@ -165,6 +170,7 @@ impl Checkpointer {
             copying: false,
             last_copy: None,
             closed,
+            spare_logs,
             log_bytes: VecDeque::new(),
             copier,
             writer,
@@ -210,6 +216,12 @@ impl Checkpointer {
     pub fn start_copy(&mut self, frames: FrameSet) {
         self.copy_on_write.protect(&frames);
         self.copying = self.to_copy.send(frames).is_ok();
+    }
+
+    pub fn empty_log(&self) -> LogWriter {
+        let mut log = self.spare_logs.try_recv().unwrap_or_default();
+        log.clear();
+        log
     }
 
     /// Supplies the rest of the interval whose copy was started last.

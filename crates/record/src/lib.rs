@@ -17,6 +17,7 @@ mod originals;
 mod producer;
 mod readiness;
 mod recorder;
+mod reserve;
 mod schedule;
 mod spending;
 pub mod terminal;

@@ -1,7 +1,7 @@
 //! Writes events into the open interval's log, each with its distance from the one before.
 
 use std::time::{Duration, Instant};
-use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu};
+use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Glimpse, Input};
 use tracefan_machine::Transfer;
 use tracefan_store::{Distance, Event, EventKind, Fingerprint, LogWriter};
 
@@ -77,6 +77,21 @@ impl Log {
         self.writer.push(&event);
     }
 
+    /// How far the step count `steps` lies from the last event, if a count says that.
+    pub fn counted_distance(&self, steps: u64) -> Option<u64> {
+        self.uncounted.is_none().then(|| steps - self.steps)
+    }
+
+    /// Logs an input at the step count `steps`, which has a [`Self::counted_distance`].
+    #[inline]
+    pub fn push_counted_input(&mut self, steps: u64, cpu: Glimpse, input: Input, value: u64) {
+        self.writer.push(&Event {
+            distance: Distance::Steps(steps - std::mem::replace(&mut self.steps, steps)),
+            fingerprint: Fingerprint::of(cpu),
+            kind: EventKind::Input { input, value },
+        });
+    }
+
     /// Leaves room for an event at the CPU's present place, and gives it to be completed.
     pub fn leave_gap(&mut self, cpu: &Cpu, kind: EventKind) -> Event {
         self.before_gap = Some(std::mem::take(&mut self.writer));
@@ -112,10 +127,10 @@ impl Log {
         self.writer.is_full()
     }
 
-    /// Ends the interval's log, which must have no gap.
-    pub fn close(&mut self, cpu: &Cpu) -> LogWriter {
+    /// Ends the interval's log, which must have no gap, and goes on in the empty `next`.
+    pub fn close(&mut self, cpu: &Cpu, next: LogWriter) -> LogWriter {
         assert!(self.before_gap.is_none(), "a landmark is missing");
         self.push(cpu, EventKind::End);
-        std::mem::take(&mut self.writer)
+        std::mem::replace(&mut self.writer, next)
     }
 }

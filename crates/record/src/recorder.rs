@@ -9,6 +9,7 @@ use crate::{
     native::Native,
     originals::Originals,
     producer::{Guest, Producer, ProducerPager},
+    reserve::Reserve,
 };
 use std::{
     io::LineWriter,
@@ -177,6 +178,7 @@ impl Recorder {
         let pager = ProducerPager {
             copy_on_write: copy_on_write.clone(),
             originals: originals.clone(),
+            reserve: Reserve::new(ram.clone()),
         };
         let mut cpu = Cpu::new(model, ram.clone(), Box::new(pager), &state);
         cpu.set_behaviour(&header.behaviour);

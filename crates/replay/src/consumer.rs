@@ -6,6 +6,7 @@ use crate::{
     introspection::Observer,
     landmark::Matcher,
     memory::{Memory, Shared},
+    script::Script,
 };
 use std::{cell::RefCell, collections::BTreeMap, rc::Rc};
 use tracefan_cpu::{Cpu, Exit, Frame, FrameSet, MAX_BLOCK_STEPS, Revision, State, Translations};
@@ -18,6 +19,8 @@ pub(crate) const MAX_STEPS_PER_NANOSECOND: u64 = 48;
 const BATCH_STEPS: u64 = 8192;
 /// With values, a step can add 8 KiB to the batch.
 const VALUE_BATCH_STEPS: u64 = 1024;
+/// A run through a row of inputs looks this often whether it has missed one.
+const SCRIPT_STEPS: u64 = 16_384;
 /// More steps than any run takes.
 const ENDLESS: u64 = u64::MAX / 2;
 
@@ -201,10 +204,39 @@ impl<'a> Consumer<'a> {
     /// Replays the events before number `end`.
     pub fn replay_up_to(&mut self, end: usize, skips: &Skips) -> Result<(), Failure> {
         while self.place.event < end {
-            self.arrive(skips)?;
+            match self.run_through_inputs(end) {
+                Some(exit) => self.arrive_after(exit, skips)?,
+                None => self.arrive(skips)?,
+            }
             self.consume()?;
         }
         Ok(())
+    }
+
+    /// Consumes a row of inputs before event number `end` in one run, if there is one, and gives how that ended.
+    /// An observer must see the trace at each event, so it rules this out.
+    fn run_through_inputs(&mut self, end: usize) -> Option<Exit> {
+        let mut script = Script {
+            events: &self.plan.data.events[self.place.event..end],
+            steps: self.cpu.steps() - self.place.steps,
+        };
+        if self.observer.is_some() || script.next_input().is_none() {
+            return None;
+        }
+        self.cpu.set_breakpoint(None);
+        let exit = self.cpu.run_with(SCRIPT_STEPS, &mut script);
+        self.place.event = end - script.events.len();
+        self.place.steps = self.cpu.steps() - script.steps;
+        Some(exit)
+    }
+
+    /// Does what [`Self::arrive`] does, after a run towards the next event that ended in `exit`.
+    fn arrive_after(&mut self, exit: Exit, skips: &Skips) -> Result<(), Failure> {
+        let mut approach = self.set_out(skips);
+        match self.judge(exit, &mut approach)? {
+            Halt::AtEvent => Ok(()),
+            _ => self.run_to_event(approach),
+        }
     }
 
     /// Runs to the place of the next event.
@@ -323,6 +355,12 @@ impl<'a> Consumer<'a> {
         let before = self.cpu.steps();
         let exit = self.run_cpu(approach, reach);
         self.place.steps += self.cpu.steps() - before;
+        self.judge(exit, approach)
+    }
+
+    /// Says what it means that a run has ended in `exit`.
+    #[inline]
+    fn judge(&mut self, exit: Exit, approach: &mut Approach) -> Result<Halt, Failure> {
         let steps = self.place.steps;
         let limit = approach.limit;
 

@@ -141,7 +141,9 @@ impl Checkpoint {
     /// and the bytes read.
     pub fn load(&self, ram: &Ram, set: Option<&WorkingSet>) -> Result<(FrameSet, u64), Error> {
         let mut wanted = self.locate(set)?;
-        wanted.retain(|&(stored, _)| stored != PageRef::ZERO);
+        let is_stored = |&(stored, _): &(PageRef, Frame)| stored != PageRef::ZERO;
+        // The frames of a working set are going to be used, even those that are zero now.
+        wanted.retain(|frame| set.is_some() || is_stored(frame));
         for leaf in
             wanted.chunk_by(|(_, a), (_, b)| a.index() / LEAF_FRAMES == b.index() / LEAF_FRAMES)
         {
@@ -150,6 +152,7 @@ impl Checkpoint {
                 ram.use_huge_pages(first..first + LEAF_FRAMES, true);
             }
         }
+        wanted.retain(is_stored);
         let mut loaded = FrameSet::new(self.layout.frame_limit());
         let bytes = self.pages.read_all(&mut wanted, |frame, page| {
             loaded.insert(frame);

@@ -106,21 +106,43 @@ pub struct Fingerprint {
 /// byte shows in that.
 #[inline]
 fn fold(registers: &[u64; 16]) -> [u8; 16] {
-    // Pairs of digits, then pairs of those, each within a part of the word that it cannot overflow.
-    const LOW_BYTES: u64 = 0x00ff_00ff_00ff_00ff;
-    const LOW_OF_FOUR: u64 = 0x0000_00ff_0000_00ff;
-    const SQUARE: u64 = 37 * 37 % 256;
-    const FOURTH_POWER: u64 = SQUARE * SQUARE % 256;
-    let mut digests = [0; 16];
-    for (digest, register) in digests.iter_mut().zip(registers) {
-        let pairs = (register & LOW_BYTES) * 37 + (register >> 8 & LOW_BYTES);
-        let fours = (pairs & LOW_OF_FOUR) * SQUARE + (pairs >> 16 & LOW_OF_FOUR);
-        *digest = fours.wrapping_mul(FOURTH_POWER).wrapping_add(fours >> 32) as u8;
+    use std::arch::x86_64::*;
+    /// The weight of each byte, of which only the low 8 bits matter.
+    const fn weight(byte: u32) -> i16 {
+        37_i16.wrapping_pow(7 - byte)
     }
-    digests
+    /// Those of the even bytes of two registers, or of the odd ones.
+    const fn weights(odd: u32) -> [i16; 8] {
+        let [a, b, c, d] = [
+            weight(odd),
+            weight(2 + odd),
+            weight(4 + odd),
+            weight(6 + odd),
+        ];
+        [a, b, c, d, a, b, c, d]
+    }
+    // SAFETY: every x86-64 CPU has these instructions, and any 16 bytes are a vector or an array of numbers.
+    unsafe {
+        let [even, odd]: [__m128i; 2] = std::mem::transmute(const { [weights(0), weights(1)] });
+        let low_bytes = _mm_set1_epi16(0xff);
+        // Leaves the digest of each of two registers in its place.
+        let of_pair = |first: usize| {
+            let pair = _mm_set_epi64x(registers[first + 1] as i64, registers[first] as i64);
+            let products = _mm_add_epi16(
+                _mm_mullo_epi16(pair, even),
+                _mm_mullo_epi16(_mm_srli_epi16(pair, 8), odd),
+            );
+            let sums = _mm_sad_epu8(_mm_and_si128(products, low_bytes), _mm_setzero_si128());
+            _mm_and_si128(sums, low_bytes)
+        };
+        let of_four = |first: usize| _mm_packs_epi32(of_pair(first), of_pair(first + 2));
+        let of_eight = |first: usize| _mm_packs_epi32(of_four(first), of_four(first + 4));
+        std::mem::transmute(_mm_packus_epi16(of_eight(0), of_eight(8)))
+    }
 }
 
 impl Fingerprint {
+    #[inline]
     pub fn of(cpu: Glimpse) -> Self {
         Self {
             rip: cpu.rip,

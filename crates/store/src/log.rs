@@ -11,6 +11,9 @@ const GENERAL: u8 = 0;
 const TIME: u8 = 1;
 const KERNEL_ENTRY: u8 = 2;
 
+/// In bytes: about that of an entry into the kernel.
+pub(crate) const SHORTEST_EVENT: u64 = 30;
+
 /// The log of the open interval.
 #[derive(Default)]
 pub struct LogWriter {
@@ -70,6 +73,12 @@ impl LogWriter {
     pub fn append(&mut self, later: &LogWriter) {
         self.bytes.extend(&later.bytes);
         self.events += later.events;
+    }
+
+    /// Keeps its memory.
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.events = 0;
     }
 
     pub fn is_full(&self) -> bool {

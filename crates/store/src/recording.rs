@@ -5,6 +5,7 @@ use crate::{
     WorkingSet, checkpoint,
     directory::{self, BUNDLE, CHECKPOINTS, ENDING, HEADER, INTERVALS, PAGES, numbered},
     file::Sections,
+    log::SHORTEST_EVENT,
     pages::{LEAF_FRAMES, PageReader},
     read_event, v1,
 };
@@ -238,11 +239,13 @@ impl Recording {
 
     pub fn interval(&self, interval: Interval) -> Result<IntervalData, Error> {
         let mut file = self.open_interval(interval)?;
-        let stats = file.next_migrated::<v1::IntervalStats, _>()?;
+        let stats: IntervalStats = file.next_migrated::<v1::IntervalStats, _>()?;
         let working_set = self.read_used_frames(&mut file)?.touched;
         let log = file.next_bytes()?;
         let mut rest = log.as_slice();
-        let mut events = Vec::<crate::Event>::new();
+        let mut events = Vec::<crate::Event>::with_capacity(
+            stats.events.min(log.len() as u64 / SHORTEST_EVENT) as usize,
+        );
         while !rest.is_empty() {
             events.push(match file.version {
                 1 => file.decode::<v1::Event>(&mut rest)?.into(),

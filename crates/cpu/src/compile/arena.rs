@@ -5,6 +5,7 @@ use super::{
     assembler::{Assembler, RAX},
     frame,
 };
+use crate::huge_pages::HUGE_PAGE;
 use memmap2::{Mmap, MmapMut, MmapOptions};
 use std::{
     fs::File,
@@ -12,12 +13,13 @@ use std::{
 };
 
 const BYTES: usize = 128 << 20;
-/// The stubs of departures lie from here on, out of the way of the code that runs.
+/// Code that seldom runs lies *aside*, from here on, so that it takes no room in the host's caches.
+const ASIDE: usize = 72 << 20;
+/// The stubs of departures lie from here on.
 const STUBS: usize = 100 << 20;
 /// More than the code of any one stretch, or its stubs.
 const RESERVE: usize = 64 << 10;
 
-const HUGE_PAGE: usize = 2 << 20;
 /// Less code has few enough pages for the host's TLB.
 const WORTH_A_HUGE_PAGE: usize = 256 << 10;
 
@@ -26,6 +28,7 @@ pub(crate) struct Arena {
     /// `None` until it is opened, and on a host that allows no such memory.
     maps: Option<(MmapMut, Executable)>,
     used: usize,
+    used_aside: usize,
     stubs: usize,
     /// How much of the code has been moved into huge pages.
     in_huge_pages: usize,
@@ -80,7 +83,7 @@ fn map() -> Option<(MmapMut, Executable)> {
     // SAFETY: this writes `limit`.
     unsafe { libc::getrlimit(libc::RLIMIT_FSIZE, &mut limit) };
     (limit.rlim_cur >= BYTES as u64).then(|| file.set_len(BYTES as u64).ok())??;
-    // SAFETY: nobody else has the file, and the executable mapping is never read as data.
+    // SAFETY: nobody else has the file, and Rust never reads the executable mapping.
     let writable = unsafe { MmapMut::map_mut(&file) }.ok()?;
     Some((writable, Executable::map(&file)?))
 }
@@ -121,8 +124,20 @@ impl Arena {
         self.used
     }
 
+    /// The place of the next code that lies aside.
+    pub(super) fn aside(&self) -> usize {
+        ASIDE + self.used_aside
+    }
+
+    pub(super) fn append_aside(&mut self, code: &[u8]) {
+        self.patch(self.aside(), code);
+        self.used_aside += code.len();
+    }
+
     pub fn is_full(&self) -> bool {
-        self.used + RESERVE > STUBS || stub(self.stubs) + RESERVE > BYTES
+        self.used + RESERVE > ASIDE
+            || self.aside() + RESERVE > STUBS
+            || stub(self.stubs) + RESERVE > BYTES
     }
 
     pub(super) fn patch(&mut self, place: usize, bytes: &[u8]) {

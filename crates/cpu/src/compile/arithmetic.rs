@@ -2,7 +2,7 @@
 
 use super::{
     Template,
-    assembler::{Place, RAX, RCX, RDX, alu, condition, shift, unary},
+    assembler::{Place, RAX, RCX, RDX, alu, condition, unary},
     emitter::Emitter,
     operands::Value,
 };
@@ -55,64 +55,6 @@ impl Emitter<'_> {
     fn unary(&mut self, op: OpRef, emit: impl FnOnce(&mut Self, Place)) {
         self.with_operands(op, AccessKind::Modify, slot::IMMEDIATE, |e, target, _| {
             emit(e, target)
-        });
-    }
-
-    /// OF is that of a shift by one, whatever the count.
-    fn shift(&mut self, op: OpRef, kind: u8, flags_are_needed: bool) {
-        let size = op.size();
-        let mask = if op.size() == 8 { 63 } else { 31 };
-        let count = (op.src == slot::IMMEDIATE).then_some(op.imm as u8 & mask);
-        if count.is_none() {
-            let count = self.register(gpr::RCX as u8);
-            self.asm.load(4, RCX, count);
-        }
-        // A count of zero changes no flag, but still clears the upper half of a 32-bit register.
-        let nothing = count.is_none().then(|| {
-            self.update(op.dst, |e, value| e.asm.load(size, value, value));
-            self.asm.alu_immediate(alu::AND, 4, RCX, mask.into());
-            self.asm.jump_if(condition::ZERO)
-        });
-        self.update(op.dst, |e, value| {
-            if flags_are_needed && kind == shift::SHR {
-                e.asm.test(size, value, value);
-                // `sets ch`
-                e.asm.bytes.extend([0x0f, 0x98, 0xc5]);
-            }
-            e.asm.shift(kind, size, value, count);
-            if flags_are_needed && kind <= shift::ROR {
-                // Back and forth by one, for which the host defines OF.
-                e.asm.sized(size, 0xd0, kind ^ 1, value);
-                e.asm.sized(size, 0xd0, kind, value);
-            }
-        });
-        match kind {
-            _ if !flags_are_needed => {}
-            shift::ROL | shift::ROR => self.merge_carry(true),
-            shift::SAR => self.store_logic_flags(),
-            // `mov al, ch`
-            shift::SHR => self.store_shift_flags(|e| e.asm.bytes.extend([0x88, 0xe8])),
-            _ => self.store_shift_flags(|e| {
-                e.asm.set_if(condition::SIGN, RAX);
-                // `xor al, ah`
-                e.asm.bytes.extend([0x30, 0xe0]);
-            }),
-        }
-        if let Some(jump) = nothing {
-            self.asm.land(jump);
-        }
-    }
-
-    fn shift_without_flags(&mut self, op: OpRef, kind: u8, size: usize) {
-        let from = self.source(op, op.src, size);
-        if kind != shift::ROR {
-            let count = self.register(op.aux);
-            self.asm.load(4, RCX, count);
-        }
-        self.write(op.dst, |e, to| {
-            e.asm.load(size, to, from);
-            e.asm
-                .shift(kind, size, to, (kind == shift::ROR).then_some(op.imm as u8));
         });
     }
 
@@ -204,6 +146,9 @@ impl Emitter<'_> {
                 return self.unary(op, |e, target| e.asm.sized(size, 0xf6, unary::NOT, target));
             }
             Template::Shift(kind) => self.shift(op, kind, flags_are_needed),
+            Template::DoubleShift { left, size } => {
+                self.double_shift(op, left, size.into(), flags_are_needed)
+            }
             Template::ShiftWithoutFlags { kind, size } => {
                 self.shift_without_flags(op, kind, size.into())
             }

@@ -109,6 +109,7 @@ pub(super) mod condition {
     pub const NOT_CARRY: u8 = 3;
     pub const ZERO: u8 = 4;
     pub const NOT_ZERO: u8 = 5;
+    pub const BELOW_OR_EQUAL: u8 = 6;
     pub const ABOVE: u8 = 7;
     pub const SIGN: u8 = 8;
     pub const LESS_OR_EQUAL: u8 = 14;
@@ -359,8 +360,12 @@ impl Assembler {
     }
 
     /// Makes `jump` lead here.
-    pub fn land(&mut self, Jump(end): Jump) {
-        let distance = (self.bytes.len() - end) as u32;
+    pub fn land(&mut self, jump: Jump) {
+        self.land_at(jump, self.here());
+    }
+
+    pub fn land_at(&mut self, Jump(end): Jump, target: usize) {
+        let distance = target.wrapping_sub(self.origin + end) as u32;
         self.bytes[end - 4..end].copy_from_slice(&distance.to_le_bytes());
     }
 
@@ -373,6 +378,12 @@ impl Assembler {
     pub fn jump_if_to(&mut self, condition: u8, target: usize) {
         self.bytes.extend([0x0f, 0x80 + condition, 0, 0, 0, 0]);
         self.aim_last(target);
+    }
+
+    /// The same in two bytes, for a target that is near enough.
+    pub fn short_jump_if_to(&mut self, condition: u8, target: usize) {
+        let distance = target.wrapping_sub(self.here() + 2);
+        self.bytes.extend([0x70 + condition, distance as u8]);
     }
 
     pub fn jump_to(&mut self, target: usize) {

@@ -6,7 +6,7 @@
 /// A guest need never return, so a deeper stack is emptied before host code is entered.
 const MAX_DEPTH: usize = 64 << 10;
 /// Room for that, for a call at each step of a run, and for the host's signal handlers.
-const BYTES: usize = 512 << 10;
+const BYTES: usize = 640 << 10;
 
 #[derive(Default)]
 pub(super) struct CallStack {

@@ -2,10 +2,11 @@
 
 use super::{
     Template,
-    assembler::{Assembler, Place, RAX, RCX, RDX, Reg, alu, at, condition, shift},
+    assembler::{Assembler, Place, RAX, RCX, RDX, Reg, alu, at, condition},
     departure::{Reach, Reason},
-    emitter::{Emitter, Goal},
-    frame::{BUDGET, field, look_up_jump},
+    detours::Goal,
+    emitter::Emitter,
+    frame::{BUDGET, LOWER_HALF_END, field, look_up_jump},
     memory::{Address, STACK},
     vectors::NO_PARTS,
 };
@@ -71,7 +72,7 @@ impl Emitter<'_> {
         // An instruction that starts after this may straddle the border, and so be a code page of its own.
         const LAST_SAFE_OFFSET: u64 = PAGE_SIZE as u64 - 15;
         match Branch::at(op).target().max(op.header().address()) {
-            _ if !self.setting.is_movable => Reach::Either,
+            _ if !self.setting.is_movable => Reach::Fixed,
             ..=LAST_SAFE_OFFSET => Reach::Near,
             _ => Reach::Far,
         }
@@ -101,6 +102,11 @@ impl Emitter<'_> {
     /// so this block's own page is not known to be mapped.
     fn after_call(&mut self, call: OpRef) {
         let next = call.next();
+        // A gate is open for either privilege. Only the half of a return's target tells whose return it is.
+        if !self.setting.is_movable && (return_address(call) < LOWER_HALF_END) != self.setting.user
+        {
+            return self.asm.jump_to(self.setting.frame.jump);
+        }
         match i32::try_from(return_address(call) as i64) {
             Ok(expected) if !self.setting.is_movable => {
                 self.asm.alu_immediate(alu::CMP, 8, RDX, expected)
@@ -112,27 +118,47 @@ impl Emitter<'_> {
         }
         self.asm
             .jump_if_to(condition::NOT_ZERO, self.setting.frame.jump);
-        self.link(next, Reach::Far, Assembler::jump_to);
+        let reach = if self.setting.is_movable {
+            Reach::Far
+        } else {
+            Reach::Fixed
+        };
+        self.link(next, reach, Assembler::jump_to);
     }
 
-    /// Leaves a branch to the ordinary handler unless its target lies in the half of the address space that
-    /// is usual for the privilege. Uses RAX.
-    fn check_target(&mut self, target: Place) {
-        self.asm.load(8, RAX, target);
-        self.asm.shift(shift::SAR, 8, RAX, Some(47));
-        if !self.setting.user {
-            self.asm.alu_immediate(alu::ADD, 4, RAX, 1);
+    /// Puts the target of a branch into RDX. Leaves the branch to the ordinary handler unless that lies in the half of
+    /// the address space that is usual for the privilege.
+    fn load_target(&mut self, target: Place) {
+        self.asm.load(8, RDX, target);
+        self.window = None;
+        let (half, outside) = if self.setting.user {
+            (0, condition::NOT_CARRY)
+        } else {
+            (1, condition::CARRY)
+        };
+        let border = field(offset_of!(Cpu, context.halves) + 8 * half);
+        self.asm.alu(alu::CMP, 8, RDX, border);
+        self.miss_if(outside);
+    }
+
+    fn push_return_address(&mut self, call: OpRef) {
+        match i32::try_from(return_address(call) as i64) {
+            Ok(address) if !self.setting.is_movable => self.push_immediate(call, address),
+            _ => self.push(call, |e| e.rebase(RAX, return_address(call))),
         }
-        self.miss_if(condition::NOT_ZERO);
     }
 
     fn call_indirect(&mut self, op: OpRef) {
-        // The push may yet miss, and changes RSP, so the target waits in a pseudo-register.
         let target = self.source(op, op.dst, 8);
-        self.check_target(target);
-        self.assign(slot::TARGET, 8, target);
-        self.push(op, |e| e.rebase(RAX, return_address(op)));
-        let target = self.register(slot::TARGET);
+        self.load_target(target);
+        // The push may yet miss, and changes RSP, so any other target waits in a pseudo-register.
+        let stays = op.dst != slot::MEMORY && op.dst != STACK;
+        let waits_in = if stays { op.dst } else { slot::TARGET };
+        if !stays {
+            self.assign(slot::TARGET, 8, RDX);
+        }
+        self.push_return_address(op);
+        let target = self.register(waits_in);
         self.asm.load(8, RDX, target);
         self.close_run(op);
         let code = look_up_jump(&mut self.asm);
@@ -140,8 +166,18 @@ impl Emitter<'_> {
         self.after_call(op);
     }
 
-    fn closes_loop(&self, op: OpRef) -> bool {
-        self.own_loop.is_some_and(|own| own.branch == op)
+    /// Whether the direct branch `op` was taken while its block was interpreted.
+    pub(super) fn was_taken(&self, op: OpRef) -> bool {
+        Branch::at(op).is_linked()
+    }
+
+    /// Whether the conditional branch `op` leaves by a detour, whatever else is to be done on the way.
+    pub(super) fn takes_detour(&self, op: OpRef) -> bool {
+        !self.closes_loop(op)
+            && (self.setting.traced
+                || self.carries_flags(op)
+                || !self.was_taken(op)
+                || self.reach(op) == Reach::Far)
     }
 
     fn branch_if(&mut self, op: OpRef, number: u8) {
@@ -152,7 +188,8 @@ impl Emitter<'_> {
             self.close_loop();
             self.asm.land(not_taken);
             self.progress = progress;
-        } else if self.setting.traced || self.reach(op) == Reach::Far || self.unsaved != NO_PARTS {
+            self.store_deferred_flags();
+        } else if self.takes_detour(op) || self.unsaved != NO_PARTS {
             self.detour_if(number, Goal::Branch(op, self.progress));
         } else {
             self.charge(op);
@@ -173,14 +210,13 @@ impl Emitter<'_> {
             }
             Template::JumpIndirect => {
                 let target = self.source(op, op.dst, 8);
-                self.check_target(target);
-                self.asm.load(8, RDX, target);
+                self.load_target(target);
                 self.close_run(op);
                 let code = look_up_jump(&mut self.asm);
                 self.asm.jump_through(code);
             }
             Template::Call => {
-                self.push(op, |e| e.rebase(RAX, return_address(op)));
+                self.push_return_address(op);
                 self.close_run(op);
                 self.take_branch(op, Assembler::call_to);
                 self.after_call(op);
@@ -189,9 +225,8 @@ impl Emitter<'_> {
             Template::Repeated(repeated) => self.repeated(op, repeated),
             Template::Return => {
                 let target = self.access(op, Address::based(STACK, 0), 8, AccessKind::Read);
-                self.check_target(target);
+                self.load_target(target);
                 self.move_stack(8 + i32::from(op.imm as u16));
-                self.asm.load(8, RDX, target);
                 self.close_run(op);
                 self.asm.ret();
             }

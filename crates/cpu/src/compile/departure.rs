@@ -2,11 +2,12 @@
 
 use super::{
     arena::{self, Arena},
-    assembler::Assembler,
+    assembler::{Assembler, RAX, RDX, alu, condition},
     call_stack::CallStack,
+    deferral::Recipe,
     emitter::Tools,
     flags,
-    frame::{Entrance, Frame},
+    frame::{Entrance, Frame, GATE_TEST_BYTES, test_gate},
     loops::{BUDGET_TEST, FAILING_TEST},
 };
 use crate::{
@@ -18,6 +19,7 @@ use rustc_hash::FxHashMap;
 
 /// Ends a list of links. Departure 0 is that of every indirect branch, and is never linked.
 const NO_LINK: u32 = 0;
+const NOP: u8 = 0x90;
 
 #[derive(Clone, Copy)]
 pub(super) enum Reason {
@@ -30,6 +32,8 @@ pub(super) enum Reason {
         pending: u8,
         /// What the stretch has added to a compact trace.
         passage: u32,
+        /// Gives the flags, if those that are stored are out of date.
+        recipe: Option<Recipe>,
     },
     /// The operation, a direct branch, was taken. Its jump's displacement ends at `site`.
     Branch {
@@ -40,17 +44,19 @@ pub(super) enum Reason {
     Indirect,
     /// The operation is the first of a block whose entry check failed.
     Refused,
-    /// The same, for a movable block that may not lie at the address in RDX.
+    /// The same, for a block that may not lie at the address in RDX.
     Misplaced,
 }
 
 /// Which entry of its target a branch may be linked to.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(super) enum Reach {
-    /// The near one, if the target is in its own code page. Code that runs shows that this is mapped.
+    /// The near one, if the target is in its own code page.
     Near,
+    /// Any. The target's address is in RDX, and changes with the base.
     Far,
-    Either,
+    /// Any. The target's address is always the same.
+    Fixed,
 }
 
 /// What host code gives back: the number of its departure, and the target of an indirect branch.
@@ -107,21 +113,53 @@ impl Compiled {
     }
 
     /// Makes the block, if it is compiled, look for the breakpoint whenever it is entered, or no longer.
-    pub fn arm(&mut self, header: Header, armed: bool) {
+    pub fn arm(&mut self, header: Header, page: u16, armed: bool) {
         let Some(entry) = header.entry() else { return };
         let entrance = Entrance {
             is_movable: header.is_movable(),
         };
         let near_entry = entry + entrance.checks();
-        let mut call = Assembler::new(near_entry);
-        call.call_to(self.frame().breakpoint[usize::from(entrance.is_movable)]);
-        let budget_check = entrance.budget_check();
-        self.arena
-            .patch(near_entry, if armed { &call.bytes } else { &budget_check });
+        let mut test = Assembler::new(near_entry);
+        if armed {
+            test.call_to(self.frame().breakpoint[usize::from(entrance.is_movable)]);
+            test.bytes.resize(GATE_TEST_BYTES, NOP);
+        } else {
+            test_gate(&mut test, page);
+        }
+        assert_eq!(test.bytes.len(), GATE_TEST_BYTES);
+        self.arena.patch(near_entry, &test.bytes);
         if let Some(&place) = self.loop_tests.get(&header.block_id()) {
             let test = if armed { FAILING_TEST } else { BUDGET_TEST };
             self.arena.patch(place, &test);
         }
+    }
+
+    /// Leads from fixed code to the far entry of a movable block at `address`.
+    fn bridge_to_movable(&mut self, far_entry: usize, address: u64) -> usize {
+        let place = self.arena.aside();
+        let mut bridge = Assembler::new(place);
+        bridge.constant(RDX, address);
+        bridge.jump_to(far_entry);
+        self.arena.append_aside(&bridge.bytes);
+        place
+    }
+
+    /// Leads from movable code to a fixed block in `page`, if RDX holds its address.
+    fn bridge_to_fixed(&mut self, entry: usize, header: Header, page: u16) -> usize {
+        self.departures.push(Departure {
+            op: header.first(),
+            reason: Reason::Misplaced,
+            page,
+        });
+        self.arena.append(&[], self.departures.len());
+        let place = self.arena.aside();
+        let mut bridge = Assembler::new(place);
+        bridge.constant(RAX, header.address());
+        bridge.alu(alu::CMP, 8, RDX, RAX);
+        bridge.jump_if_to(condition::ZERO, entry);
+        bridge.jump_to(arena::stub(self.departures.len() - 1));
+        self.arena.append_aside(&bridge.bytes);
+        place
     }
 
     fn aim(&mut self, site: u32, target: usize) {
@@ -168,9 +206,8 @@ impl Cpu {
     #[inline(always)]
     fn open_entry(&self, header: Header, address: u64) -> Option<usize> {
         let entry = header.entry()?;
-        let stamp = self.tables.stamps[usize::from(self.blocks.slot_of(header)?)];
-        (stamp.epoch == self.epoch && header.address().wrapping_add(stamp.base) == address)
-            .then_some(entry)
+        let base = self.base_if_open(self.blocks.slot_of(header)?)?;
+        (header.address().wrapping_add(base) == address).then_some(entry)
     }
 
     #[inline(never)]
@@ -178,21 +215,25 @@ impl Cpu {
         let Departure { op, page, .. } = self.blocks.compiled.departures[index];
         let branch = Branch::at(op);
         let header = branch.link();
-        let Some(far_entry) = self.open_entry(header, self.rebased(branch.target())) else {
+        let address = self.rebased(branch.target());
+        let (Some(far_entry), Some(its_page)) = (
+            self.open_entry(header, address),
+            self.blocks.slot_of(header),
+        ) else {
             return;
         };
-        let is_near = self.blocks.slot_of(header) == Some(page);
-        let entrance = Entrance {
-            is_movable: header.is_movable(),
-        };
+        let compiled = &mut self.blocks.compiled;
+        let is_movable = header.is_movable();
         let target = match reach {
-            Reach::Near | Reach::Either if is_near => far_entry + entrance.checks(),
-            Reach::Far | Reach::Either => far_entry,
+            _ if compiled.arena.is_full() => return,
+            Reach::Near if its_page == page => far_entry + Entrance { is_movable }.checks(),
             Reach::Near => return,
+            Reach::Far if is_movable => far_entry,
+            Reach::Far => compiled.bridge_to_fixed(far_entry, header, its_page),
+            Reach::Fixed if is_movable => compiled.bridge_to_movable(far_entry, address),
+            Reach::Fixed => far_entry,
         };
-        self.blocks
-            .compiled
-            .link(index, header.block_id() as usize, target);
+        compiled.link(index, header.block_id() as usize, target);
     }
 
     #[inline(never)]
@@ -265,6 +306,9 @@ impl Cpu {
 
 /// The handler of a counter whose stretch is compiled.
 pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
+    if !c.prepare_stack_page() {
+        return counter.next().run(c);
+    }
     let place = Counter::at(counter).host_code();
     let Left(index, target) = if !c.tracer.enabled {
         c.run_host_code(place)
@@ -274,10 +318,15 @@ pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
         c.run_traced_host_code(place)
     };
     let Departure { op, reason, page } = c.blocks.compiled.departures[index];
-    c.regs[usize::from(slot::PAGE)] = c.tables.stamps[usize::from(page)].base;
+    c.regs[usize::from(slot::PAGE)] = c.tables.gates.bases[usize::from(page)];
     match reason {
-        Reason::Resume { charged, .. } => {
+        Reason::Resume {
+            charged, recipe, ..
+        } => {
             c.budget += i64::from(charged);
+            if let Some(recipe) = recipe {
+                recipe.restore_flags(c);
+            }
             op.run(c)
         }
         Reason::Branch { reach, .. } => {

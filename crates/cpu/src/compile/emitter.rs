@@ -3,18 +3,19 @@
 use super::{
     Template,
     anchors::Knowledge,
-    arena,
-    assembler::{Assembler, Jump, Place, RAX, RDX, alu, condition},
+    arena::{self, Arena},
+    assembler::{Assembler, Place, RAX, RDX, alu, condition},
+    deferral::{Fate, Recipe},
     departure::{Departure, Reason},
-    flags::are_needed,
-    frame::{Entrance, Frame, field},
+    detours::{Detour, Goal},
+    frame::{Entrance, Frame, field, test_gate},
     loops::Loop,
     memory::Window,
+    stack::Checked,
     vectors::{NO_PARTS, Parts},
 };
 use crate::{
     Cpu,
-    blocks::Stamp,
     fpu::Unit,
     op::{Header, OpRef},
     trace::{Code, Draft, compact::Derived},
@@ -33,13 +34,9 @@ pub(super) struct Setting {
 }
 
 impl Setting {
-    fn stamp(self, part: usize) -> Place {
-        field(offset_of!(Cpu, tables.stamps) + size_of::<Stamp>() * usize::from(self.page) + part)
-    }
-
     /// Where the base of the block's code page is kept.
     pub fn base(self) -> Place {
-        self.stamp(offset_of!(Stamp, base))
+        field(offset_of!(Cpu, tables.gates.bases) + 8 * usize::from(self.page))
     }
 }
 
@@ -69,6 +66,8 @@ pub(super) struct Progress {
     /// Of a compact trace: the anchors, which all lie beyond the cursor, and the stack pointer.
     pub anchors: u8,
     pub stack: Derived,
+    /// Gives the flags, if those that are stored are out of date.
+    pub recipe: Option<Recipe>,
 }
 
 /// Where the interpreter takes over if the operation at hand departs.
@@ -85,23 +84,10 @@ pub(super) struct Body {
     /// The place of its first operation.
     pub start: usize,
     pub bytes: Vec<u8>,
+    pub aside: Vec<u8>,
     pub draft: Option<Draft>,
     /// See [`Loop::budget_test`].
     pub loop_test: Option<usize>,
-}
-
-/// A conditional jump whose code comes after the stretch. That starts by saving the vector registers.
-pub(super) struct Detour {
-    pub jump: Jump,
-    pub unsaved: Parts,
-    pub goal: Goal,
-}
-
-pub(super) enum Goal {
-    /// The guest's branch is taken.
-    Branch(OpRef, Progress),
-    /// The place of a departure's stub.
-    Stub(usize),
 }
 
 pub(super) struct Emitter<'a> {
@@ -119,19 +105,26 @@ pub(super) struct Emitter<'a> {
     /// Whether the host's flags are the guest's.
     pub has_flags: bool,
     pub window: Option<Window>,
+    pub checked_stack: Option<Checked>,
+    /// Whether the operation at hand has written the stack pointer.
+    pub stack_was_written: bool,
+    /// Whether the last operation has loaded it with a value that is not checked yet.
+    pub stack_may_be_wild: bool,
     /// The vector units that are known to be ready.
     pub units: Unit,
     /// What the host's vector registers hold of the guest's, and what of that is nowhere else.
     pub loaded: Parts,
     pub unsaved: Parts,
     pub own_loop: Option<Loop>,
-    detours: Vec<Detour>,
+    pub detours: Vec<Detour>,
+    /// The place of the code that lies aside.
+    aside: usize,
 }
 
 impl<'a> Emitter<'a> {
     pub fn new(
         setting: Setting,
-        origin: usize,
+        arena: &Arena,
         departures: &'a mut Vec<Departure>,
         tools: &'a mut Tools,
         code: &'a Code,
@@ -139,7 +132,11 @@ impl<'a> Emitter<'a> {
         draft: Option<Draft>,
     ) -> Self {
         Self {
-            asm: Assembler::new(origin),
+            asm: Assembler::new(arena.used()),
+            aside: arena.aside(),
+            checked_stack: None,
+            stack_was_written: false,
+            stack_may_be_wild: false,
             setting,
             departures,
             tools,
@@ -174,45 +171,29 @@ impl<'a> Emitter<'a> {
             accesses: progress.accesses,
             pending: progress.pending,
             passage: self.passage(progress, 0),
+            recipe: progress.recipe,
         };
         self.departure(op, reason)
+    }
+
+    /// The place of the stub that leaves the operation at hand to its ordinary handler.
+    pub fn resumption_stub(&mut self) -> usize {
+        let Resumption { progress, stub } = self.resumption;
+        let stub = stub.unwrap_or_else(|| self.resume_at(self.rest[0].0, progress));
+        self.resumption.stub = Some(stub);
+        stub
     }
 
     /// Leaves the operation at hand to its ordinary handler if the host's condition holds. Nothing of it
     /// may be done yet.
     pub fn miss_if(&mut self, condition: u8) {
-        let Resumption { progress, stub } = self.resumption;
-        let stub = stub.unwrap_or_else(|| self.resume_at(self.rest[0].0, progress));
-        self.resumption.stub = Some(stub);
+        let stub = self.resumption_stub();
         if self.unsaved == NO_PARTS {
             self.asm.jump_if_to(condition, stub);
         } else {
             self.detour_if(condition, Goal::Stub(stub));
         }
         self.has_flags = false;
-    }
-
-    pub fn detour_if(&mut self, condition: u8, goal: Goal) {
-        self.detours.push(Detour {
-            jump: self.asm.jump_if(condition),
-            unsaved: self.unsaved,
-            goal,
-        });
-    }
-
-    fn put_detours(&mut self) {
-        for detour in std::mem::take(&mut self.detours) {
-            self.asm.land(detour.jump);
-            self.save_parts(detour.unsaved);
-            match detour.goal {
-                Goal::Branch(op, progress) => {
-                    self.progress = progress;
-                    self.close_run(op);
-                    self.take_branch(op, Assembler::jump_to);
-                }
-                Goal::Stub(stub) => self.asm.jump_to(stub),
-            }
-        }
     }
 
     fn start_operation(&mut self) {
@@ -237,47 +218,49 @@ impl<'a> Emitter<'a> {
         self.asm.bytes = encoder.take_buffer();
     }
 
-    /// A short jump, if the last comparison failed, to the place `target`.
-    fn refuse_unless_equal(&mut self, target: usize) {
-        let distance = target.wrapping_sub(self.asm.here() + 2);
-        self.asm
-            .bytes
-            .extend([0x70 + condition::NOT_ZERO, distance as u8]);
-    }
-
     /// Starts a block as [`Entrance`] says. Gives the place of its far entry.
     pub fn entry(&mut self, header: Header) -> usize {
         let entrance = Entrance {
             is_movable: self.setting.is_movable,
         };
+        let start = self.asm.here();
+        self.asm.bytes.extend(self.setting.page.to_le_bytes());
         let refusal = self.asm.here();
-        if entrance.is_movable {
-            let misplaced = self.departure(header.first(), Reason::Misplaced);
-            self.asm.jump_to(misplaced);
-        }
         let refused = self.departure(header.first(), Reason::Refused);
         self.asm.jump_to(refused);
-        let entry = self.asm.here();
-        self.asm.load(8, RAX, field(offset_of!(Cpu, epoch)));
-        self.asm.alu(
-            alu::CMP,
-            8,
-            RAX,
-            self.setting.stamp(offset_of!(Stamp, epoch)),
-        );
-        self.refuse_unless_equal(refusal);
         if entrance.is_movable {
+            let misplacement = self.asm.here();
+            let misplaced = self.departure(header.first(), Reason::Misplaced);
+            self.asm.jump_to(misplaced);
             // `lea rax, [rdx - offset]`, at the same length for every offset.
             self.asm.bytes.extend([0x48, 0x8d, 0x80 + RDX.0]);
             self.asm
                 .bytes
                 .extend((header.address() as u32).wrapping_neg().to_le_bytes());
             self.asm.alu(alu::CMP, 8, RAX, self.setting.base());
-            self.refuse_unless_equal(refusal);
+            self.asm.short_jump_if_to(condition::NOT_ZERO, misplacement);
         }
-        assert_eq!(self.asm.here(), entry + entrance.checks());
-        self.asm.bytes.extend(entrance.budget_check());
-        entry
+        let near_entry = self.asm.here();
+        assert_eq!(near_entry, start + entrance.len());
+        test_gate(&mut self.asm, self.setting.page);
+        self.asm.short_jump_if_to(condition::LESS_OR_EQUAL, refusal);
+        near_entry - entrance.checks()
+    }
+
+    /// Emits an operation that may set flags.
+    fn computation(&mut self, op: OpRef, template: Template) {
+        let fate = self.fate_of_flags();
+        let stores_flags = matches!(fate, Fate::Stored);
+        match template {
+            Template::Same(same) => self.same(op, same, stores_flags),
+            _ => self.arithmetic(op, template, stores_flags),
+        }
+        if let Fate::Deferred(recipe) = fate {
+            self.progress.recipe = Some(recipe);
+            self.has_flags = true;
+        } else if template.replaces_flags(op) {
+            self.progress.recipe = None;
+        }
     }
 
     /// `starts` is the block, if the stretch is its first.
@@ -292,15 +275,16 @@ impl<'a> Emitter<'a> {
         while let [(op, template), ref following @ ..] = *self.rest {
             self.keep_cursor_near();
             self.start_operation();
+            self.check_loaded_stack();
             let result = self.derive_result(op, template);
             match template {
-                Template::Same(same) => self.same(op, same, are_needed(following)),
                 Template::System(instruction) => self.system(op, instruction),
                 Template::ClearUpperHalves => self.clear_upper_halves(),
                 _ if template.branches() => self.branch(op, template),
                 _ if template.only_moves() => self.transfer(op, template),
-                _ => self.arithmetic(op, template, are_needed(following)),
+                _ => self.computation(op, template),
             }
+            self.follow_stack(template.stack_move(op));
             self.learn(op.dst, result);
             self.keep_stack_known();
             self.rest = following;
@@ -310,8 +294,9 @@ impl<'a> Emitter<'a> {
             let next = self.resume_at(last.next(), self.progress);
             self.asm.jump_to(next);
         }
-        self.put_detours();
+        let aside = self.put_detours(self.aside);
         Body {
+            aside,
             start,
             bytes: self.asm.bytes,
             draft: self.knowledge.map(|knowledge| knowledge.draft),

@@ -21,6 +21,7 @@ const WITHOUT_AF: u16 = 2;
 const CARRY_BIT: u8 = 8;
 const LAHF: u8 = 0x9f;
 const SAHF: u8 = 0x9e;
+const MOV_AL: u8 = 0xb0;
 const OR_AH_CL: [u8; 2] = [0x08, 0xcc];
 
 #[inline(always)]
@@ -40,26 +41,31 @@ fn stored() -> Place {
     field(std::mem::offset_of!(Cpu, context.flags))
 }
 
+impl Template {
+    /// Whether it sets all flags, and reads none.
+    pub(super) fn replaces_flags(self, op: OpRef) -> bool {
+        use Template::*;
+        match self {
+            Binary(operation) => !matches!(operation, alu::ADC | alu::SBB),
+            Test | Negate | CountTrailingZeros => true,
+            Scan { .. } | Multiply { .. } | MultiplyWide { .. } => true,
+            Same(same) => same.flags != FlagEffect::Keeps,
+            Shift(shift::SHL | shift::SHR | shift::SAR) => op.src == slot::IMMEDIATE,
+            DoubleShift { .. } => op.aux == slot::IMMEDIATE,
+            _ => false,
+        }
+    }
+}
+
 /// Whether anything could see the flags before one of the `following` operations replaces them all. Any
 /// that may depart could.
 pub(super) fn are_needed(following: &[(OpRef, Template)]) -> bool {
+    use Template::*;
     for &(op, template) in following {
         match template {
             _ if template.may_depart(op) => return true,
-            Template::Binary(alu::ADC | alu::SBB) | Template::MoveIf(_) | Template::SetIf(_) => {
-                return true;
-            }
-            Template::Binary(_)
-            | Template::Test
-            | Template::Negate
-            | Template::CountTrailingZeros
-            | Template::Scan { .. }
-            | Template::Multiply { .. }
-            | Template::MultiplyWide { .. } => return false,
-            Template::Same(same) if same.flags != FlagEffect::Keeps => return false,
-            Template::Shift(shift::SHL | shift::SHR | shift::SAR) if op.src == slot::IMMEDIATE => {
-                return false;
-            }
+            Binary(alu::ADC | alu::SBB) | MoveIf(_) | SetIf(_) => return true,
+            _ if template.replaces_flags(op) => return false,
             _ => {}
         }
     }
@@ -69,12 +75,16 @@ pub(super) fn are_needed(following: &[(OpRef, Template)]) -> bool {
 impl Emitter<'_> {
     /// Makes the host's flags the guest's. May use RAX.
     pub(super) fn load_flags(&mut self) {
-        if !std::mem::replace(&mut self.has_flags, true) {
-            self.asm.extend(false, 4, RAX, 2, stored());
-            // A rotation by one sets OF if the bits that become the top two differ.
-            self.asm.sized(1, 0xd0, shift::ROR, RAX);
-            self.asm.bytes.push(SAHF);
+        if std::mem::replace(&mut self.has_flags, true) {
+            return;
         }
+        if let Some(recipe) = self.progress.recipe {
+            return self.follow_recipe(recipe);
+        }
+        self.asm.extend(false, 4, RAX, 2, stored());
+        // A rotation by one sets OF if the bits that become the top two differ.
+        self.asm.sized(1, 0xd0, shift::ROR, RAX);
+        self.asm.bytes.push(SAHF);
     }
 
     /// Makes the host's CF the guest's.
@@ -94,8 +104,7 @@ impl Emitter<'_> {
 
     /// After an instruction that defines CF, SF, ZF and PF. The guest's OF and AF are clear.
     pub(super) fn store_logic_flags(&mut self) {
-        self.asm.constant(RAX, WITHOUT_AF.into());
-        self.asm.bytes.push(LAHF);
+        self.asm.bytes.extend([LAHF, MOV_AL, WITHOUT_AF as u8]);
         self.asm.store(2, stored(), RAX);
     }
 

@@ -8,6 +8,7 @@
 use super::assembler::{
     Assembler, Place, RAX, RCX, RDI, RDX, RSI, RSP, Reg, alu, at, condition, shift,
 };
+use super::stack::{self, StackPage};
 use super::vectors::offset_of_vector;
 use crate::{Cpu, Ram, gpr, trace};
 use std::mem::offset_of;
@@ -31,13 +32,14 @@ const PINNED: [(usize, Reg); 10] = [
 /// RDI points here, so that the fields around it have short displacements.
 pub(super) const BIAS: usize = offset_of!(Cpu, regs);
 
-/// A block's *near entry* checks the budget. An armed block has a call of the same length in its place.
-pub(super) const BUDGET_CHECK_BYTES: usize = 5;
+/// The test of a block's gate and budget. An armed block has a call and a `nop` in its place.
+pub(super) const GATE_TEST_BYTES: usize = 7;
 
 /// How the entry of a compiled block is laid out.
 ///
-/// Its *far entry* checks the epoch of its page, and if it is movable that it lies at the address in RDX. It
-/// then goes on to the near entry. Before it lies the jump that a failed check of the budget goes to.
+/// Its *near entry* tests the gate of its page and the budget. A movable block has a *far entry* before that, which
+/// checks that it lies at the address in RDX. For a fixed block the two are one. Before them lie the number of the
+/// page, and the jumps that failed checks go to.
 #[derive(Clone, Copy)]
 pub(super) struct Entrance {
     pub is_movable: bool,
@@ -46,18 +48,20 @@ pub(super) struct Entrance {
 impl Entrance {
     /// From the far entry to the near one.
     pub fn checks(self) -> usize {
-        if self.is_movable { 29 } else { 13 }
+        if self.is_movable { 16 } else { 0 }
     }
 
-    /// From the jump for a spent budget to the block's first operation.
-    fn len(self) -> usize {
-        JUMP_BYTES + self.checks() + BUDGET_CHECK_BYTES
+    /// From the number of the page to the near entry.
+    pub fn len(self) -> usize {
+        let jumps = 1 + usize::from(self.is_movable);
+        size_of::<u16>() + jumps * JUMP_BYTES + self.checks()
     }
+}
 
-    /// `test r15, r15; jle`
-    pub fn budget_check(self) -> [u8; BUDGET_CHECK_BYTES] {
-        [0x4d, 0x85, 0xff, 0x7e, self.len().wrapping_neg() as u8]
-    }
+/// The host's condition "less or equal" then says that the block must not run.
+pub(super) fn test_gate(asm: &mut Assembler, page: u16) {
+    let gate = field(offset_of!(Cpu, tables.gates.states) + 4 * usize::from(page));
+    asm.test(4, gate, BUDGET);
 }
 
 const JUMP_BYTES: usize = 5;
@@ -66,6 +70,8 @@ pub(super) const STUB_BYTES: usize = 10;
 /// The fields of the CPU that are there for host code.
 #[repr(C)]
 pub(crate) struct Context {
+    /// The budget at the start of the running [loop](super::loops).
+    pub(super) budget_before_loop: i64,
     /// The host address of physical address 0.
     pub ram: u64,
     /// Where the next record of the trace goes, or the next passage of a compact one.
@@ -73,6 +79,9 @@ pub(crate) struct Context {
     host_stack: u64,
     /// The top of the stack of calls.
     pub(super) call_stack: usize,
+    pub(super) stack: StackPage,
+    /// Where the lower half of the address space ends, and where the upper one starts.
+    pub(super) halves: [u64; 2],
     /// See [`super::flags`].
     pub(super) flags: u16,
 }
@@ -81,15 +90,20 @@ impl Context {
     pub fn new(ram: &Ram) -> Self {
         Self {
             ram: ram.base().expose_provenance() as u64,
+            budget_before_loop: 0,
             records: 0,
             host_stack: 0,
             call_stack: 0,
+            stack: StackPage::NONE,
+            halves: [LOWER_HALF_END, LOWER_HALF_END.wrapping_neg()],
             flags: 0,
         }
     }
 }
 
-const JUMP_BITS: u8 = 14;
+pub(super) const LOWER_HALF_END: u64 = 1 << 47;
+
+const JUMP_BITS: u8 = 15;
 const JUMP_HASH: u32 = 0x9e37_79b1;
 
 /// For the targets of indirect branches: a guest address, and the host address of a compiled block there.
@@ -152,10 +166,12 @@ pub(super) struct Frame {
     pub jump: usize,
     /// Where a return leads when the stack of calls has nothing else.
     pub outermost_return: usize,
-    /// These stand in for the check of the budget in a block at the breakpoint: a fixed one, and a movable one.
+    /// These stand in for the test of the gate in a block at the breakpoint: a fixed one, and a movable one.
     pub breakpoint: [usize; 2],
     /// Does what `vzeroupper` does.
     pub clear_upper_halves: usize,
+    /// See [`stack::put_refill`]. By whether it is for user mode, and whether for a write.
+    pub refill_stack: [[usize; 2]; 2],
 }
 
 /// The way out is at the start of the arena.
@@ -230,7 +246,15 @@ impl Frame {
             put_breakpoint(asm, traced, Entrance { is_movable });
             start
         });
+        let refill_stack = [false, true].map(|user| {
+            [false, true].map(|writes| {
+                let start = asm.here();
+                stack::put_refill(asm, user, writes);
+                start
+            })
+        });
         let frame = Self {
+            refill_stack,
             enter,
             jump,
             outermost_return,
@@ -241,10 +265,14 @@ impl Frame {
     }
 }
 
-/// Lets the block run if there is budget, and a register or a word differs from what the breakpoint waits for.
+/// Does what [`test_gate`] does, and also refuses unless a register or a word differs from what the breakpoint
+/// waits for.
 fn put_breakpoint(asm: &mut Assembler, traced: bool, entrance: Entrance) {
-    asm.test(8, BUDGET, BUDGET);
-    let spent = asm.jump_if(condition::LESS_OR_EQUAL);
+    asm.load(8, RCX, at(RSP, 0));
+    let page = at(RCX, -((JUMP_BYTES + entrance.len()) as i32));
+    asm.extend(false, 4, RCX, 2, page);
+    asm.test(4, element(offset_of!(Cpu, tables.gates.states), 2), BUDGET);
+    let refused = asm.jump_if(condition::LESS_OR_EQUAL);
     asm.alu_immediate(alu::CMP, 1, field(offset_of!(Cpu, breakpoint.is_narrow)), 0);
     let broad = asm.jump_if(condition::ZERO);
     let differences = (0..16).map(|number| {
@@ -269,11 +297,12 @@ fn put_breakpoint(asm: &mut Assembler, traced: bool, entrance: Entrance) {
     asm.alu_immediate(alu::ADD, 8, RCX, 16);
     asm.jump_to(next_word);
     asm.land(all_equal);
-    asm.land(spent);
+    asm.land(refused);
     asm.land(broad);
-    asm.alu_immediate(alu::SUB, 8, at(RSP, 0), entrance.len() as i32);
+    asm.ret();
     for jump in differences {
         asm.land(jump);
     }
+    asm.test(4, BUDGET, BUDGET);
     asm.ret();
 }

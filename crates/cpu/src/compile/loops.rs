@@ -1,16 +1,19 @@
-//! Blocks that branch back to their own start keep their vector registers in the host's from round to round.
+//! Blocks that branch back to their own start keep their vector registers in the host's from round to round, and
+//! need not store their flags.
 //!
 //! The registers are loaded and their units checked before the first round. The branch goes straight to the round
-//! while there is budget. Otherwise it saves the registers and is an ordinary branch.
+//! while there is budget. Otherwise it saves the registers and the flags, and is an ordinary branch.
 
 use super::{
     Template,
     assembler::{Assembler, condition},
     emitter::Emitter,
+    frame::{BUDGET, field},
     same::is_written,
     vectors::{Part, Parts, vectors},
 };
 use crate::{
+    Cpu,
     fpu::{self, Unit},
     op::{Branch, Header, OpRef},
 };
@@ -26,6 +29,8 @@ pub(super) struct Loop {
     pub branch: OpRef,
     /// The place at which each round starts.
     head: usize,
+    /// Whether a round can do without the stored flags of the one before.
+    carries_flags: bool,
     /// The place of its test of the budget, once there is one.
     pub budget_test: Option<usize>,
 }
@@ -39,7 +44,7 @@ struct Demands {
 }
 
 impl Emitter<'_> {
-    /// `None` unless they use vector registers, all of them in the same encoding.
+    /// `None` if they use vector registers in more than one encoding.
     fn demands_of(&mut self, round: &[(OpRef, Template)]) -> Option<Demands> {
         let mut demands = Demands::default();
         let mut common_part = None;
@@ -62,7 +67,7 @@ impl Emitter<'_> {
                 }
             }
         }
-        common_part.map(|_| demands)
+        Some(demands)
     }
 
     /// Call it before the first operation of the block at `header`.
@@ -81,11 +86,28 @@ impl Emitter<'_> {
         self.require_units(demands.units);
         self.load_parts(demands.used);
         self.unsaved = demands.written;
+        self.progress.recipe = self.carried_recipe(&stretch[..last]);
+        let carries_flags = self.progress.recipe.is_some();
+        if carries_flags {
+            let kept = field(std::mem::offset_of!(Cpu, context.budget_before_loop));
+            self.asm.store(8, kept, BUDGET);
+        }
         self.own_loop = Some(Loop {
+            carries_flags,
             branch: stretch[last].0,
             head: self.asm.here(),
             budget_test: None,
         });
+    }
+
+    pub(super) fn closes_loop(&self, op: OpRef) -> bool {
+        self.own_loop.is_some_and(|own| own.branch == op)
+    }
+
+    /// Whether `op` lies in a loop that need not store its flags.
+    pub(super) fn carries_flags(&self, op: OpRef) -> bool {
+        self.own_loop
+            .is_some_and(|own| own.carries_flags && op.count <= own.branch.count)
     }
 
     /// Takes the branch that closes the loop.
@@ -98,6 +120,10 @@ impl Emitter<'_> {
         });
         self.asm.bytes.extend(BUDGET_TEST);
         self.asm.jump_if_to(condition::GREATER, own_loop.head);
+        if let Some(recipe) = self.progress.recipe {
+            self.follow_recipe(recipe);
+            self.store_deferred_flags();
+        }
         self.save_parts(self.unsaved);
         self.take_branch(own_loop.branch, Assembler::jump_to);
     }

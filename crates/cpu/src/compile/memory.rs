@@ -2,7 +2,7 @@
 
 use super::{
     Template,
-    assembler::{Place, RAX, RCX, RDX, alu, at, condition},
+    assembler::{Assembler, Place, RAX, RCX, RDX, alu, at, condition},
     emitter::Emitter,
     frame::{CURSOR, element, field},
 };
@@ -77,6 +77,13 @@ impl Address {
     }
 }
 
+/// Puts the offset of the TLB's entry for the address in RDX into RCX.
+pub(super) fn index_tlb(asm: &mut Assembler) {
+    asm.shift_edx_into_ecx((PAGE_SIZE / layout::ENTRY_BYTES).ilog2() as u8);
+    let offsets = (layout::SLOTS - 1) * layout::ENTRY_BYTES;
+    asm.alu_immediate(alu::AND, 4, RCX, offsets as i32);
+}
+
 impl Emitter<'_> {
     /// Adds a guest register to RAX. May use RCX, and leaves the flags alone.
     pub(super) fn add_to_rax(&mut self, number: u8) {
@@ -126,23 +133,26 @@ impl Emitter<'_> {
         for pair in self.rest.windows(2) {
             let (previous, done) = pair[0];
             let (op, template) = pair[1];
-            moved += if base == STACK {
-                done.stack_change()
-            } else {
-                0
-            };
             certain &= !done.branches();
-            if done.overwrites(previous, base) || done.overwrites(previous, index) {
-                break;
+            match done.stack_move(previous) {
+                Some(bytes) if base == STACK => moved += bytes,
+                _ if done.overwrites(previous, base) || done.overwrites(previous, index) => break,
+                _ => {}
             }
             let (address, size, written) = match template {
-                Template::Push | Template::Call => (Address::based(STACK, -8), 8, true),
+                Template::Push | Template::Call | Template::CallIndirect => {
+                    (Address::based(STACK, -8), 8, true)
+                }
                 Template::Pop | Template::Return => (Address::based(STACK, 0), 8, false),
                 _ => match template.operand_access(op) {
                     Some((size, written)) => (Address::of(op), size as i64, written),
                     None => continue,
                 },
             };
+            // What is known of the stack outlasts other look-ups.
+            if registers.is_near_stack() && !address.is_near_stack() {
+                continue;
+            }
             let start = address.displacement.saturating_add(moved);
             let wider = bytes.start.min(start)..bytes.end.max(start.saturating_add(size));
             // A write that may not happen must not make reads of a read-only page miss.
@@ -165,20 +175,20 @@ impl Emitter<'_> {
         let (tag, host) = layout::first_entry(self.setting.user, intent);
         let (tag, host) = if (address.base, address.index) == (slot::ZERO, slot::ZERO) {
             let offset = layout::ENTRY_BYTES * layout::slot(address.displacement as u64);
+            if len == PAGE_SIZE as i64 {
+                return self.look_up_page(
+                    address.displacement,
+                    field(tag + offset),
+                    field(host + offset),
+                );
+            }
             self.asm.constant(RDX, address.displacement as u64);
             (field(tag + offset), field(host + offset))
         } else {
             let expression = self.expression(address);
             self.asm.lea(8, RDX, expression);
             self.anchor(address, RDX);
-            self.asm
-                .shift_edx_into_ecx((PAGE_SIZE / layout::ENTRY_BYTES).ilog2() as u8);
-            self.asm.alu_immediate(
-                alu::AND,
-                4,
-                RCX,
-                ((layout::SLOTS - 1) * layout::ENTRY_BYTES) as i32,
-            );
+            index_tlb(&mut self.asm);
             (element(tag, 0), element(host, 0))
         };
         self.asm.alu(alu::SUB, 8, RDX, tag);
@@ -191,6 +201,36 @@ impl Emitter<'_> {
             self.miss_if(condition::ABOVE);
         }
         self.asm.alu(alu::ADD, 8, RDX, host);
+    }
+
+    /// The same for a whole page whose address, and so its entry, is known now.
+    fn look_up_page(&mut self, page: i64, tag: Place, host: Place) {
+        if let Ok(page) = i32::try_from(page) {
+            self.asm.alu_immediate(alu::CMP, 8, tag, page);
+        } else {
+            self.asm.constant(RDX, page as u64);
+            self.asm.alu(alu::CMP, 8, RDX, tag);
+        }
+        self.miss_if(condition::NOT_ZERO);
+        self.asm.load(8, RDX, host);
+    }
+
+    /// Does what [`Self::open_window`] does, for an address near the stack pointer.
+    fn open_stack_window(&mut self, displacement: i64, size: i64, writes: bool) -> i64 {
+        let wanted = displacement..displacement + size;
+        let recalled = self.recall_stack(wanted.clone(), writes);
+        let (bytes, writable) = recalled.unwrap_or_else(|| {
+            let (bytes, writes) = self.widen(Address::based(STACK, 0), wanted, writes);
+            self.look_up_stack(bytes.clone(), writes);
+            (bytes, writes)
+        });
+        self.window = Some(Window {
+            start: Address::based(STACK, bytes.start),
+            len: bytes.end - bytes.start,
+            writable,
+            alignment: 1,
+        });
+        displacement - bytes.start
     }
 
     /// Opens a window on the access, and gives the offset of that in it.
@@ -270,8 +310,13 @@ impl Emitter<'_> {
                 (0..=window.len - size as i64).contains(&offset) && (window.writable || !writes);
             (fits && address.split().0 == registers).then_some(offset)
         });
-        let offset =
-            known.unwrap_or_else(|| self.open_window(address, size as i64, writes, alignment));
+        let offset = match known {
+            Some(offset) => offset,
+            None if address.is_near_stack() => {
+                self.open_stack_window(address.displacement, size as i64, writes)
+            }
+            None => self.open_window(address, size as i64, writes, alignment),
+        };
         self.check_alignment(offset, alignment);
         let place = at(RDX, offset as i32);
         let shape = Shape {

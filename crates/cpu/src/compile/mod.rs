@@ -13,7 +13,9 @@ mod assembler;
 mod bits;
 mod call_stack;
 mod control;
+mod deferral;
 mod departure;
+mod detours;
 mod emitter;
 mod flags;
 mod frame;
@@ -22,6 +24,8 @@ mod memory;
 mod moves;
 mod operands;
 mod same;
+mod shifts;
+mod stack;
 mod strings;
 mod system;
 mod template;
@@ -39,7 +43,7 @@ use emitter::{Emitter, Setting};
 use std::time::{Duration, Instant};
 
 /// Compiling a block costs about as much as interpreting it this often.
-pub(crate) const HOT: u64 = 40;
+pub(crate) const HOT: u64 = 24;
 /// Entering and leaving host code costs about as much as interpreting this many operations.
 const WORTHWHILE: usize = 6;
 
@@ -110,7 +114,7 @@ impl Cpu {
         };
         let mut emitter = Emitter::new(
             setting,
-            compiled.arena.used(),
+            &compiled.arena,
             &mut compiled.departures,
             &mut compiled.tools,
             code,
@@ -120,6 +124,7 @@ impl Cpu {
         let starts_block = counter == header.first();
         let entry = starts_block.then(|| emitter.entry(header));
         let body = emitter.body(starts_block.then_some(header));
+        compiled.arena.append_aside(&body.aside);
         compiled
             .arena
             .append(&body.bytes, compiled.departures.len());
@@ -133,7 +138,7 @@ impl Cpu {
                 compiled.loop_tests.insert(header.block_id(), place);
             }
             if self.blocks.armed.contains(&header) {
-                compiled.arm(header, true);
+                compiled.arm(header, page, true);
             }
         }
     }

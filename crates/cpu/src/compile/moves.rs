@@ -38,16 +38,17 @@ impl Emitter<'_> {
         self.move_stack(-8);
     }
 
+    pub(super) fn push_immediate(&mut self, op: OpRef, value: i32) {
+        let target = self.access(op, Address::based(STACK, -8), 8, AccessKind::Write);
+        self.asm.store_immediate(8, target, value);
+        self.move_stack(-8);
+    }
+
     /// Gives the place of the value that is popped.
     fn pop(&mut self, op: OpRef) -> Place {
         let source = self.access(op, Address::based(STACK, 0), 8, AccessKind::Read);
         self.move_stack(8);
         source
-    }
-
-    pub(super) fn constant_in_rax(&mut self, value: u64) -> Reg {
-        self.asm.constant(RAX, value);
-        RAX
     }
 
     /// Replaces a guest register with `size` bytes, which are 4 or 8.
@@ -139,9 +140,7 @@ impl Emitter<'_> {
                 self.load_flags();
                 self.change(op.dst, 1, |e, target| e.asm.set_if(number, target));
             }
-            Template::Push if op.dst == slot::IMMEDIATE => {
-                self.push(op, |e| e.constant_in_rax(op.imm))
-            }
+            Template::Push if op.dst == slot::IMMEDIATE => self.push_immediate(op, op.imm as i32),
             Template::Push if op.dst == slot::MEMORY => {
                 let value = self.memory(op, 8, AccessKind::Read);
                 self.assign(slot::TARGET, 8, value);

@@ -4,6 +4,7 @@ use super::{
     assembler::{Place, RAX, RCX, Reg},
     emitter::Emitter,
     frame::{home, place_of},
+    memory::STACK,
 };
 use crate::{
     op::{OpRef, slot},
@@ -53,6 +54,7 @@ impl Emitter<'_> {
     /// Drops what was known of a guest register, which has been written.
     fn forget(&mut self, number: u8) {
         self.window.take_if(|window| window.start.uses(number));
+        self.stack_was_written |= number == STACK;
         if let Some(knowledge) = &mut self.knowledge {
             knowledge.forget(number);
         }

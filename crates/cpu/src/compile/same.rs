@@ -11,7 +11,6 @@ use super::{
 };
 use crate::{
     fpu::{self, InPlace, Unit},
-    gpr,
     insn::Decoded,
     op::{OpRef, slot},
     trace::AccessKind,
@@ -84,6 +83,8 @@ impl Same {
                 | Vptest
                 | Vtestps
                 | Vtestpd
+                | Pcmpestri
+                | Vpcmpestri
                 | Pcmpistri
                 | Pcmpistrm
                 | Vpcmpistri
@@ -168,16 +169,17 @@ impl Emitter<'_> {
     }
 
     /// Gives each general register a host's, and loads those that are not pinned. RDX is only used if all
-    /// three operands are registers.
+    /// three operands are registers, or the instruction [`needs_rdx`].
     fn hold_registers(&mut self, instruction: &Instruction, used: &[UsedRegister]) -> Vec<Held> {
-        let implied = match instruction.mnemonic() {
-            Cmpxchg | Fnstsw => Some((gpr::RAX as u8, RAX)),
-            Pcmpistri | Vpcmpistri => Some((gpr::RCX as u8, RCX)),
-            _ => None,
+        let implied: &[Reg] = match instruction.mnemonic() {
+            Cmpxchg | Fnstsw => &[RAX],
+            Pcmpistri | Vpcmpistri => &[RCX],
+            Pcmpestri | Vpcmpestri => &[RAX, RCX, RDX],
+            _ => &[],
         };
         let mut scratch = [RAX, RCX, RDX]
             .into_iter()
-            .filter(|&host| implied.is_none_or(|(_, taken)| taken != host));
+            .filter(|host| !implied.contains(host));
         let mut held: Vec<Held> = Vec::new();
         for used in used.iter().filter(|used| used.register().is_gpr()) {
             let guest = used.register().full_register().number() as u8;
@@ -186,12 +188,13 @@ impl Emitter<'_> {
                 continue;
             }
             let place = self.register(guest);
-            let host = match (implied, place) {
-                (Some((number, host)), _) if number == guest => host,
-                (_, Place::Reg(pinned)) => pinned,
+            let host = match place {
+                _ if implied.contains(&Reg(guest)) => Reg(guest),
+                Place::Reg(pinned) => pinned,
                 _ => scratch.next().expect("no listed instruction has more"),
             };
-            if place != host.into() {
+            let holds_address = host == RCX && needs_rdx(instruction);
+            if place != host.into() && !holds_address {
                 self.asm.load(8, host, place);
             }
             self.window.take_if(|_| host == RDX);
@@ -208,6 +211,11 @@ impl Emitter<'_> {
         let mut instruction = self.instruction_of(op);
         self.require_units(same.needs);
         let memory = self.checked_operand(op, &instruction, same);
+        let mut base = Register::RDX;
+        if needs_rdx(&instruction) {
+            self.asm.load(8, RCX, RDX);
+            base = Register::RCX;
+        }
         if instruction.rflags_read() != 0 {
             self.load_flags();
         }
@@ -228,7 +236,7 @@ impl Emitter<'_> {
             }
         }
         if let Some(Place::Memory { displacement, .. }) = memory {
-            instruction.set_memory_base(Register::RDX);
+            instruction.set_memory_base(base);
             instruction.set_memory_displacement64(i64::from(displacement) as u64);
         }
         self.put(&instruction);
@@ -246,6 +254,11 @@ impl Emitter<'_> {
             _ => self.has_flags = false,
         }
     }
+}
+
+/// Such an instruction replaces RCX, so that can point to its memory operand.
+fn needs_rdx(instruction: &Instruction) -> bool {
+    matches!(instruction.mnemonic(), Pcmpestri | Vpcmpestri)
 }
 
 /// Leaves nothing of the guest's address, and no prefix that the instruction's form does not have.

@@ -1,15 +1,19 @@
 //! Templates for the kernel's frequent system instructions.
 
 use super::{
-    assembler::{RAX, RCX, alu, at, bit, condition},
+    assembler::{RAX, RCX, alu, at, bit, condition, shift},
     emitter::Emitter,
     frame::{BUDGET, field, home},
 };
 use crate::{
     Cpu,
     flags::IF,
+    gpr,
+    insn::{Decoded, FS_BASE_MSR},
     op::{OpRef, slot},
+    trace::AccessKind,
 };
+use iced_x86::{Mnemonic::*, Register};
 use std::mem::offset_of;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -18,6 +22,32 @@ pub(crate) enum System {
     EnableInterrupts,
     PushFlags,
     SwapGs,
+    /// A move from a segment register, which user mode may do too.
+    ReadSelector,
+    /// Of CR2, CR3 or CR4.
+    ReadControl,
+    /// `wrmsr`, for the base of FS.
+    WriteMsr,
+    /// `invlpg`, which does nothing.
+    InvalidatePage,
+}
+
+impl System {
+    pub(super) fn of(d: &Decoded) -> Option<Self> {
+        let source = d.instruction.op1_register();
+        Some(match d.mnemonic() {
+            Mov if source.is_segment_register() => Self::ReadSelector,
+            _ if d.user => return None,
+            Mov if (Register::CR2..=Register::CR4).contains(&source) => Self::ReadControl,
+            Cli => Self::DisableInterrupts,
+            Sti => Self::EnableInterrupts,
+            Pushfq => Self::PushFlags,
+            Swapgs => Self::SwapGs,
+            Wrmsr => Self::WriteMsr,
+            Invlpg => Self::InvalidatePage,
+            _ => return None,
+        })
+    }
 }
 
 const CONTROL_FLAGS: usize = offset_of!(Cpu, control_flags);
@@ -42,6 +72,34 @@ impl Emitter<'_> {
         self.asm.land(were_enabled);
     }
 
+    fn read_selector(&mut self, op: OpRef) {
+        let selector = field(offset_of!(Cpu, system.selectors) + 2 * usize::from(op.src));
+        let memory = (op.dst == slot::MEMORY).then(|| self.memory(op, 2, AccessKind::Write));
+        self.asm.extend(false, 4, RCX, 2, selector);
+        match memory {
+            Some(memory) => self.asm.store(2, memory, RCX),
+            None if op.size() == 2 => self.change(op.dst, 2, |e, to| e.asm.store(2, to, RCX)),
+            None => self.assign(op.dst, 8, RCX),
+        }
+    }
+
+    /// Leaves any other register, and a base outside the lower half, to the ordinary handler.
+    fn write_fs_base(&mut self) {
+        let [index, high, low] =
+            [gpr::RCX, gpr::RDX, gpr::RAX].map(|number| self.register(number as u8));
+        self.asm
+            .alu_immediate(alu::CMP, 4, index, FS_BASE_MSR as i32);
+        self.miss_if(condition::NOT_ZERO);
+        self.asm.load(4, RAX, high);
+        self.asm.shift(shift::SHL, 8, RAX, Some(32));
+        self.asm.load(4, RCX, low);
+        self.asm.alu(alu::OR, 8, RAX, RCX);
+        self.asm
+            .alu(alu::CMP, 8, RAX, field(offset_of!(Cpu, context.halves)));
+        self.miss_if(condition::NOT_CARRY);
+        self.assign(slot::FS_BASE, 8, RAX);
+    }
+
     pub(super) fn system(&mut self, op: OpRef, instruction: System) {
         match instruction {
             System::DisableInterrupts => {
@@ -54,6 +112,17 @@ impl Emitter<'_> {
                 e.asm.alu(alu::OR, 8, RAX, field(CONTROL_FLAGS));
                 RAX
             }),
+            System::ReadSelector => self.read_selector(op),
+            System::ReadControl => {
+                let control = match op.src {
+                    2 => offset_of!(Cpu, system.cr2),
+                    3 => offset_of!(Cpu, system.cr3),
+                    _ => offset_of!(Cpu, system.cr4),
+                };
+                self.assign(op.dst, 8, field(control));
+            }
+            System::WriteMsr => self.write_fs_base(),
+            System::InvalidatePage => {}
             System::SwapGs => {
                 let other = field(offset_of!(Cpu, system.kernel_gs_base));
                 self.asm.load(8, RAX, home(slot::GS_BASE));

@@ -33,6 +33,11 @@ pub(crate) enum Template {
     Negate,
     Not,
     Shift(u8),
+    /// `shld` and `shrd`.
+    DoubleShift {
+        left: bool,
+        size: u8,
+    },
     /// `shlx`, `shrx`, `sarx` and `rorx`.
     ShiftWithoutFlags {
         kind: u8,
@@ -66,7 +71,6 @@ pub(crate) enum Template {
     Repeated(Repeated),
     /// The first operation of an instruction whose address needs one.
     Address,
-    /// `cli`, `sti`, `pushfq` and `swapgs` in the kernel.
     System(System),
     MoveIf(u8),
     SetIf(u8),
@@ -81,6 +85,11 @@ pub(crate) enum Template {
     Return,
 }
 
+/// For `shld` and `shrd`.
+fn is_by_zero(d: &Decoded) -> bool {
+    d.op.aux == slot::IMMEDIATE && d.op.imm.is_multiple_of(8 * d.size_of(0) as u64)
+}
+
 impl Template {
     /// For an instruction of the model whose handlers have been selected.
     pub fn of(d: &Decoded) -> Option<Self> {
@@ -88,6 +97,9 @@ impl Template {
         let op = &*d.op;
         if let Some(repeated) = Repeated::of(d) {
             return Some(Self::Repeated(repeated));
+        }
+        if let Some(system) = System::of(d) {
+            return Some(Self::System(system));
         }
         let is_plain = |operand| {
             instruction.op_kind(operand) != OpKind::Register
@@ -104,9 +116,10 @@ impl Template {
             let defined = if op.src == slot::IMMEDIATE {
                 (1..8 * op.size() as u64).contains(&count)
             } else {
-                wide
+                wide && to_register
             };
-            (to_register && defined).then_some(Self::Shift(kind))
+            let is_high_byte = !to_register && op.dst != slot::MEMORY;
+            (defined && !is_high_byte).then_some(Self::Shift(kind))
         };
         let without_flags = |kind| Self::ShiftWithoutFlags {
             kind,
@@ -142,6 +155,10 @@ impl Template {
             Shl | Sal => return shift(shift::SHL),
             Shr => return shift(shift::SHR),
             Sar => return shift(shift::SAR),
+            Shld | Shrd if wide && to_register && !is_by_zero(d) => Self::DoubleShift {
+                left: d.mnemonic() == Shld,
+                size: d.size_of(0) as u8,
+            },
             Shlx => without_flags(shift::SHL),
             Shrx => without_flags(shift::SHR),
             Sarx => without_flags(shift::SAR),
@@ -163,10 +180,6 @@ impl Template {
             },
             Mulx => Self::MultiplyWithoutFlags(d.size_of(0) as u8),
             Cmpxchg16b => Self::ExchangePair,
-            Cli if !d.user => Self::System(System::DisableInterrupts),
-            Sti if !d.user => Self::System(System::EnableInterrupts),
-            Pushfq if !d.user => Self::System(System::PushFlags),
-            Swapgs if !d.user => Self::System(System::SwapGs),
             Tzcnt if wide => Self::CountTrailingZeros,
             Vzeroupper => Self::ClearUpperHalves,
             Leave if instruction.code() == Code::Leaveq => Self::Leave,
@@ -272,10 +285,6 @@ impl Template {
             Same(same) if same.needs != 0 => true,
             _ => self.branches() || self.operand_access(op).is_some(),
         }
-    }
-
-    pub(super) fn stack_change(self) -> i64 {
-        8 * (i64::from(self == Self::Pop) - i64::from(self == Self::Push))
     }
 
     /// Whether the first operand is the guest register `number`, and is written.

@@ -78,9 +78,8 @@ pub(crate) fn in_place(d: &Decoded) -> Option<InPlace> {
     let is_excluded = match d.mnemonic() {
         // These reach only some of their memory operand.
         Maskmovdqu | Vmaskmovdqu | Vmaskmovps | Vmaskmovpd | Vpmaskmovd | Vpmaskmovq => true,
-        // These need RDX, which points to the memory operand.
-        Pcmpestri | Pcmpestri64 | Pcmpestrm | Pcmpestrm64 | Vpcmpestri | Vpcmpestri64
-        | Vpcmpestrm | Vpcmpestrm64 => true,
+        // These need RDX, which points to the memory operand, and are too rare to be given another.
+        Pcmpestri64 | Pcmpestrm | Pcmpestrm64 | Vpcmpestri64 | Vpcmpestrm | Vpcmpestrm64 => true,
         // This is an MMX instruction even where it names no MMX register.
         Cvtpi2ps | Cvtpi2pd => true,
         Rcpps | Rcpss | Rsqrtps | Rsqrtss | Vrcpps | Vrcpss | Vrsqrtps | Vrsqrtss => {

@@ -31,7 +31,7 @@ pub(crate) fn unit_of(instruction: &Instruction) -> Unit {
 }
 
 /// What the fast path may take for granted, from the first instruction that checked it until
-/// [`Cpu::release_fpu`].
+/// [`Cpu::forget_units`]. What is lent comes back at [`Cpu::release_fpu`].
 ///
 /// Switching MXCSR costs more than most instructions, so the guest's stays loaded and collects the
 /// exception flags. The interpreter must therefore not compute with floats itself. The x87 registers
@@ -172,8 +172,13 @@ impl Cpu {
         self.units.ready = ready;
     }
 
-    /// Gives the host its own MXCSR and x87 back and forgets all checks. Call it before code outside this crate
-    /// runs, and whenever CR0, CR4 or XCR0 change.
+    /// Call it whenever CR0, CR4 or XCR0 may change.
+    pub(crate) fn forget_units(&mut self) {
+        self.release_fpu();
+        self.units.ready = 0;
+    }
+
+    /// Gives the host its own MXCSR and x87 back. Call it before code outside this crate runs.
     #[inline]
     pub(crate) fn release_fpu(&mut self) {
         self.reclaim_x87();
@@ -181,6 +186,6 @@ impl Cpu {
             self.fpu.mxcsr = self.mxcsr();
             host::set_mxcsr(self.units.host_mxcsr);
         }
-        self.units.ready = 0;
+        self.units.ready &= !MXCSR_LENT;
     }
 }

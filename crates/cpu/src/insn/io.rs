@@ -6,13 +6,13 @@ use crate::{
     exit::Outcome,
     flags::IOPL,
     gpr::{RAX, RCX, RDX},
-    op::{Handlers, slot, slow},
+    op::{Handlers, OpRef, slot, slow},
     state::{CR4_TSD, EFER_LONG_MODE, EFER_NXE, EFER_SCE},
 };
 use iced_x86::Mnemonic::*;
 
 const EFER: u32 = 0xc000_0080;
-const FS_BASE: u32 = 0xc000_0100;
+pub(crate) const FS_BASE: u32 = 0xc000_0100;
 const KERNEL_GS_BASE: u32 = 0xc000_0102;
 
 impl Cpu {
@@ -56,9 +56,9 @@ impl Cpu {
         self.regs[RAX] = value & 0xffff_ffff;
     }
 
-    fn read_time(&mut self) -> Outcome {
+    fn read_time(&mut self, op: OpRef) -> Outcome {
         self.require(!self.in_user_mode() || self.system.cr4 & CR4_TSD == 0)?;
-        let time = self.input(Input::Time)?;
+        let time = self.frequent_input(op, Input::Time)?;
         self.set_edx_eax(time);
         Ok(())
     }
@@ -108,9 +108,9 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             c.check_port(c.regs[RDX] as u16, 1)?;
             Err(c.refuse("string port I/O", c.in_user_mode(), 0))
         }),
-        Rdtsc => slow(|c, _| c.read_time()),
-        Rdtscp => slow(|c, _| {
-            c.read_time()?;
+        Rdtsc => slow(|c, op| c.read_time(op)),
+        Rdtscp => slow(|c, op| {
+            c.read_time(op)?;
             c.set_register(RCX as u8, 4, c.system.tsc_aux);
             Ok(())
         }),

@@ -17,6 +17,8 @@ mod system;
 pub(crate) use branch::{fuse, jump};
 pub(crate) use string::is_repeated;
 
+pub(crate) use io::FS_BASE as FS_BASE_MSR;
+
 use crate::{
     Model,
     behaviour::Borrowed,

@@ -360,7 +360,9 @@ fn transfers(d: &mut Decoded) -> Option<Handlers> {
             // Before the entry is announced: hardware has overwritten both by the time that it stops there.
             c.regs[RCX] = c.rip_after(op);
             c.regs[R11] = 0;
-            c.announce(Input::KernelEntry)?;
+            if c.in_user_mode() {
+                c.frequent_input(op, Input::KernelEntry)?;
+            }
             c.regs[R11] = c.rflags();
             c.set_rflags(0, c.system.syscall_mask);
             let code = (c.system.star >> 32) as u16 & !3;

@@ -27,7 +27,7 @@ impl Cpu {
 
     fn control_register(&mut self, number: u8) -> Outcome<&mut u64> {
         self.require_kernel()?;
-        self.release_fpu();
+        self.forget_units();
         match number {
             0 => Ok(&mut self.system.cr0),
             2 => Ok(&mut self.system.cr2),
@@ -99,7 +99,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
         Lmsw => slow(|c, op| {
             c.require_kernel()?;
             c.system.cr0 = c.system.cr0 & !0xe | c.read_any(op, op.dst, 2)? & 0xe;
-            c.release_fpu();
+            c.forget_units();
             Ok(())
         }),
         Clts => slow(|c, _| c.require_kernel().map(|()| c.system.cr0 &= !CR0_TS)),
@@ -141,7 +141,7 @@ pub(super) fn select(d: &mut Decoded) -> Option<Handlers> {
             c.require_xsave()?;
             c.require(!c.in_user_mode() && matches!(c.edx_eax(), 1 | 3 | 7))?;
             c.system.xcr0 = c.edx_eax();
-            c.release_fpu();
+            c.forget_units();
             Ok(())
         }),
         Ud0 | Ud1 | Ud2 | Rsm => slow(|c, _| Err(c.raise(Exception::InvalidOpcode))).ending_block(),

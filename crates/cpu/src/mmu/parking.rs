@@ -4,7 +4,7 @@
 //! their time walking the same tables again. Whatever could make a parked translation wrong drops them all.
 
 use super::tlb::Parked;
-use crate::{Cpu, Frame, Physical, blocks::Stamp};
+use crate::{Cpu, Frame, Physical};
 
 const MAX_SPACES: usize = 8;
 /// A space that has used more has run for so long that a switch is rare.
@@ -22,8 +22,6 @@ pub(super) struct Parking {
     /// The first `parked` are valid. The others are kept for their buffers.
     spaces: [Space; MAX_SPACES],
     parked: usize,
-    /// The user code pages that have been found mapped in this epoch, with their bases.
-    code_pages: Vec<(u16, u64)>,
 }
 
 impl Parking {
@@ -31,31 +29,12 @@ impl Parking {
     pub fn clear(&mut self) {
         self.parked = 0;
     }
-
-    pub fn forget_code_pages(&mut self) {
-        self.code_pages.clear();
-    }
 }
 
 impl Cpu {
-    /// Lets the blocks of a code page run unchecked, at `base`, for the rest of the epoch.
-    pub(crate) fn stamp(&mut self, page: u16, base: u64) {
-        let new = Stamp {
-            epoch: self.epoch,
-            base,
-        };
-        let old = std::mem::replace(&mut self.tables.stamps[usize::from(page)], new);
-        let is_user_page = self.in_user_mode() && self.rip >> 63 == 0;
-        let code_pages = &mut self.mmu.parking.code_pages;
-        if old != new && is_user_page && code_pages.len() < MAX_ENTRIES {
-            code_pages.push((page, base));
-        }
-    }
-
     /// Call it when code pages die or get other numbers.
     pub(crate) fn forget_parked_code(&mut self) {
         self.mmu.parking.clear();
-        self.mmu.parking.forget_code_pages();
     }
 
     /// Call it before the lower half of the space `root` is flushed.
@@ -72,7 +51,12 @@ impl Cpu {
         space
             .translations
             .extend(self.tables.tlb.lower_half().take(MAX_ENTRIES));
-        std::mem::swap(&mut space.code_pages, &mut parking.code_pages);
+        space.code_pages.clear();
+        // Nothing would drop a parked page of the upper half.
+        if !self.mmu.watch.crossed {
+            let open = self.opened.user_pages(&self.tables.gates);
+            space.code_pages.extend(open.take(MAX_ENTRIES));
+        }
     }
 
     /// Call it once the lower half has been flushed for the space `root`.
@@ -85,7 +69,7 @@ impl Cpu {
         valid[found..].rotate_left(1);
         parking.parked -= 1;
         let place = parking.parked;
-        let mut space = std::mem::take(&mut parking.spaces[place]);
+        let space = std::mem::take(&mut parking.spaces[place]);
         for translation in &space.translations {
             let frame = Physical(translation.host() - self.context.ram).frame();
             if translation.allows_writes() {
@@ -94,11 +78,9 @@ impl Cpu {
             self.tracer.note_translation(translation.place(), frame);
             self.tables.tlb.restore(translation);
         }
-        let epoch = self.user_epoch();
         for &(page, base) in &space.code_pages {
-            self.tables.stamps[usize::from(page)] = Stamp { epoch, base };
+            self.open_gate(page, base, true);
         }
-        std::mem::swap(&mut space.code_pages, &mut self.mmu.parking.code_pages);
         self.mmu.parking.spaces[place] = space;
     }
 }

@@ -51,6 +51,10 @@ pub(crate) struct Tlb {
     filled: [[u16; SLOTS]; 2],
     filled_counts: [usize; 2],
     user: bool,
+    /// Whether anything has changed since [`Tlb::take_change`].
+    has_changed: bool,
+    /// Every look-up misses.
+    pub is_bypassed: bool,
 }
 
 /// An entry that has been taken out, with its place.
@@ -88,6 +92,13 @@ fn no_page(entry: usize) -> u64 {
 impl Tlb {
     pub fn set_user(&mut self, user: bool) {
         self.user = user;
+        self.has_changed = true;
+    }
+
+    /// Whether a copy of an entry, made at the last call, may be out of date.
+    #[inline(always)]
+    pub fn take_change(&mut self) -> bool {
+        std::mem::take(&mut self.has_changed)
     }
 
     /// The entry for `address` at the current privilege.
@@ -98,10 +109,10 @@ impl Tlb {
 
     /// The host address of `size` bytes, at most a page. Bytes that cross a page border always miss.
     #[inline(always)]
-    pub(super) fn lookup(&self, address: u64, size: usize, intent: Intent) -> Option<u64> {
+    pub fn lookup(&self, address: u64, size: usize, intent: Intent) -> Option<u64> {
         let entry = &self.entries[self.entry(address)];
         let offset = address.wrapping_sub(entry.tags[intent as usize]);
-        (offset <= (PAGE_SIZE - size) as u64).then(|| entry.host + offset)
+        (offset <= (PAGE_SIZE - size) as u64 && !self.is_bypassed).then(|| entry.host + offset)
     }
 
     /// Maps the page of `address` to the one at `host`, for the current privilege.
@@ -119,6 +130,7 @@ impl Tlb {
             tags: [true, write, fetch].map(tag_if),
             host,
         };
+        self.has_changed = true;
         self.note_filled(entry as u16, half(address));
     }
 
@@ -146,6 +158,7 @@ impl Tlb {
         let held = &mut self.entries[usize::from(place) % ENTRIES];
         let is_new = held.tags[Intent::Read as usize] != entry.tags[Intent::Read as usize];
         *held = entry;
+        self.has_changed = true;
         if is_new {
             self.note_filled(place, 0);
         }
@@ -156,11 +169,13 @@ impl Tlb {
         let entry = usize::from(entry) % ENTRIES;
         if self.entries[entry].host == host {
             self.entries[entry].tags[Intent::Write as usize] = no_page(entry);
+            self.has_changed = true;
         }
     }
 
     fn empty(&mut self, entry: usize) {
         self.entries[entry].tags = [no_page(entry); 3];
+        self.has_changed = true;
     }
 
     pub(super) fn flush_page(&mut self, address: u64) {

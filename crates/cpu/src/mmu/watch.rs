@@ -1,7 +1,7 @@
 //! Keeps the TLB and the decoded blocks coherent with memory, by watching writes to page tables and code.
 
 use super::{pte, tlb::half};
-use crate::{Cpu, Frame, PAGE_SIZE, Physical, Virtual};
+use crate::{Cpu, Frame, PAGE_SIZE, Physical, Virtual, gates::Gates};
 use std::ops::RangeInclusive;
 
 const CODE: u8 = 1;
@@ -38,10 +38,8 @@ pub(super) struct Watch {
     roles: Vec<u8>,
     /// For a watched table: the first address that it maps, plus its level (1 for the lowest).
     places: Vec<u64>,
-    /// The epochs of kernel and user blocks. They are never equal, and never zero.
-    epochs: [u64; 2],
     /// Some block runs from the half of the address space that belongs to the other privilege.
-    crossed: bool,
+    pub crossed: bool,
     /// User mode has used a page of the upper half.
     pub user_in_upper_half: bool,
     changes: Option<Vec<Change>>,
@@ -52,7 +50,6 @@ impl Watch {
         Self {
             roles: vec![0; frames],
             places: vec![0; frames],
-            epochs: [1, 2],
             crossed: false,
             user_in_upper_half: false,
             changes: None,
@@ -165,11 +162,7 @@ impl Cpu {
     pub(super) fn before_code_write(&mut self, start: Physical, len: usize) {
         let frame = start.frame();
         let bytes = start.offset()..start.offset() + len;
-        if self.holds_code(frame)
-            && self
-                .blocks
-                .invalidate(frame, bytes, &mut self.tables.stamps)
-        {
+        if self.holds_code(frame) && self.blocks.invalidate(frame, bytes, &mut self.tables.gates) {
             self.mmu.watch.roles[frame.index()] &= !CODE;
             self.forget_parked_code();
             self.mmu.watch.report(Change::CodeWritten(frame));
@@ -208,10 +201,32 @@ impl Cpu {
         } else {
             first..=first + ((1 << entry_shift(level + 1)) - 1)
         };
-        self.unmap(table, range, true);
+        if place == MANY_PLACES || self.is_in_use(table, first, level) {
+            self.unmap(table, range, true);
+        } else {
+            self.report_unmapping(table, range);
+        }
     }
 
-    fn unmap(&mut self, table: Frame, range: RangeInclusive<u64>, executable: bool) {
+    /// Whether the current address space leads to `table` at its place. If not, the TLB has nothing from it: that was
+    /// flushed when the way there changed. Every process that has ended leaves such tables behind.
+    fn is_in_use(&self, table: Frame, first: u64, level: u64) -> bool {
+        let mut current = self.root();
+        for above in (level + 1..=4).rev() {
+            // A table that no walk has read may not even be loaded.
+            let places = &self.mmu.watch.places;
+            if places.get(current.index()).is_none_or(|&place| place == 0) {
+                return false;
+            }
+            let index = (first >> entry_shift(above)) as usize % 512;
+            let entry = self.mmu.ram.read_u64(current.at(8 * index));
+            current = Physical(entry & pte::ADDRESS).frame();
+        }
+        current == table
+    }
+
+    /// For all who keep translations beside the TLB.
+    fn report_unmapping(&mut self, table: Frame, range: RangeInclusive<u64>) {
         let (first, last) = range.into_inner();
         self.mmu.watch.report(Change::Unmapped {
             table,
@@ -220,6 +235,11 @@ impl Cpu {
         if half(first) == 0 {
             self.mmu.parking.clear();
         }
+    }
+
+    fn unmap(&mut self, table: Frame, range: RangeInclusive<u64>, executable: bool) {
+        self.report_unmapping(table, range.clone());
+        let (first, last) = range.into_inner();
         for half in half(first)..=half(last) {
             if last - first < PAGE_SIZE as u64 {
                 self.tables.tlb.flush_page(first);
@@ -234,21 +254,12 @@ impl Cpu {
 
     /// Sends each block in one half of the address space through the page tables before it runs again.
     fn recheck_blocks(&mut self, half: usize) {
-        let watch = &mut self.mmu.watch;
-        let both = std::mem::take(&mut watch.crossed);
-        for (user, epoch) in watch.epochs.iter_mut().enumerate() {
-            if both || user != half {
-                *epoch += 2;
+        let both = std::mem::take(&mut self.mmu.watch.crossed);
+        for user in [false, true] {
+            if both || user == (half == 0) {
+                self.close_gates(user);
             }
         }
-        if both || half == 0 {
-            self.mmu.parking.forget_code_pages();
-        }
-        self.privilege_changed();
-    }
-
-    pub(super) fn user_epoch(&self) -> u64 {
-        self.mmu.watch.epochs[1]
     }
 
     pub(crate) fn recheck_user_blocks(&mut self) {
@@ -262,9 +273,9 @@ impl Cpu {
 
     pub(crate) fn privilege_changed(&mut self) {
         let user = self.in_user_mode();
-        let epoch = self.mmu.watch.epochs[usize::from(user)];
-        self.attention |= epoch != self.epoch;
-        self.epoch = epoch;
+        let open_state = Gates::open_for(user);
+        self.attention |= open_state != self.open_state;
+        self.open_state = open_state;
         self.tables.tlb.set_user(user);
     }
 
@@ -274,7 +285,22 @@ impl Cpu {
     }
 
     /// Makes user mode report each page again when it next reads or writes there.
+    ///
+    /// Native execution mostly stops at an instruction that enters the kernel, after which no report is wanted. So
+    /// the TLB is only bypassed, until a step has been made or [`Self::keep_user_translations`] is called.
     pub fn forget_user_translations(&mut self) {
+        self.tables.tlb.is_bypassed = true;
+    }
+
+    /// The reports that [`Self::forget_user_translations`] has asked for are no longer wanted.
+    #[inline]
+    pub fn keep_user_translations(&mut self) {
+        self.tables.tlb.is_bypassed = false;
+    }
+
+    #[cold]
+    pub(crate) fn end_bypass(&mut self) {
+        self.tables.tlb.is_bypassed = false;
         self.mmu.parking.clear();
         self.tables.tlb.flush_half(0);
         if std::mem::take(&mut self.mmu.watch.user_in_upper_half) {
@@ -286,6 +312,7 @@ impl Cpu {
         self.mmu.parking.clear();
         self.flush_half(0);
         self.flush_half(1);
+        self.privilege_changed();
     }
 
     /// Loads CR3. Translations of the upper half survive if both top-level tables agree on it.

@@ -12,6 +12,9 @@ pub(crate) struct Header(OpRef);
 const SLOT_BITS: u32 = u16::BITS;
 
 impl Header {
+    /// The number in the header that unlinked branches lead to.
+    pub const NO_BLOCK: u32 = u32::MAX;
+
     pub fn op(address: u64, block_id: u32, is_movable: bool) -> Op {
         let [dst, src, aux, base] = block_id.to_le_bytes();
         Op {
@@ -56,7 +59,7 @@ impl Header {
         self.0.scale != 0
     }
 
-    /// The epoch in this slot says whether the block may run unchecked.
+    /// The gate in this slot says whether the block may run unchecked.
     #[inline(always)]
     pub fn slot(self) -> u16 {
         self.0.displacement.0.get() as u16
@@ -118,6 +121,11 @@ impl Branch {
         let header = std::ptr::with_exposed_provenance_mut(self.0.displacement.0.get() as usize);
         // SAFETY: the word of a direct branch always comes from `link_word`.
         Header(OpRef(unsafe { NonNull::new_unchecked(header) }))
+    }
+
+    /// Whether it has been taken, and has found a block.
+    pub fn is_linked(self) -> bool {
+        self.link().block_id() != Header::NO_BLOCK
     }
 
     pub fn set_link(self, header: Header) {

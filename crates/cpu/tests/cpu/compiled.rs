@@ -44,7 +44,7 @@ fn groups(model: Model) -> Vec<Vec<Form>> {
         group(&|code| {
             matches!(
                 code.mnemonic(),
-                Rol | Ror | Shl | Sal | Shr | Sar | Shlx | Shrx | Sarx | Rorx | Rcl
+                Rol | Ror | Shl | Sal | Shr | Sar | Shlx | Shrx | Sarx | Rorx | Rcl | Shld | Shrd
             )
         }),
         group(&|code| {
@@ -190,12 +190,14 @@ fn take_trace(guest: &mut Guest) -> (Vec<Record>, Vec<Access>) {
 }
 
 fn compare(detail: Option<Detail>, seed: u64) {
+    compare_programs(&groups(best_model()), pair(best_model(), detail), seed);
+}
+
+fn compare_programs(groups: &[Vec<Form>], mut guests: [Guest; 2], seed: u64) {
     let model = best_model();
-    let groups = groups(model);
     let mut random = Random::new(seed);
-    let mut guests = pair(model, detail);
     for _ in 0..PROGRAMS {
-        let code = program(&groups, &mut random);
+        let code = program(groups, &mut random);
         let data: Vec<u8> = (0..AREA_SIZE / 8)
             .flat_map(|_| {
                 if random.one_in(2) {
@@ -247,6 +249,22 @@ fn random_programs_leave_the_same_trace() {
 #[test]
 fn random_programs_leave_a_compact_trace_that_says_the_same() {
     compare(Some(Detail::Compact), 7);
+}
+
+/// Such code has long stretches, whose flags are deferred past moves and branches.
+#[test]
+fn random_programs_of_comparisons_moves_and_branches_run_alike() {
+    let groups = [
+        forms_of(&[Cmp, Test, Add, Sub, And, Xor]),
+        forms_of(&[Mov, Movzx, Lea, Push, Pop, Cmovl, Setbe]),
+        forms_of(&[Mov, Jo, Jb, Je, Js, Jp, Jl]),
+    ];
+    let details = [None, None, Some(Detail::Accesses), Some(Detail::Compact)];
+    for (entries, detail) in (0..).zip(details) {
+        let mut guests = pair(best_model(), detail);
+        guests[1].cpu.compile_after(entries);
+        compare_programs(&groups, guests, 20 + entries);
+    }
 }
 
 /// A loop around `form`, twice, and others that may use what it has left in the host's registers.
@@ -318,7 +336,8 @@ fn every_form_runs_alike_in_a_loop() {
 /// A counted loop of some of `forms`, whose memory operands walk out of the data. It may have a second way out.
 fn walking_loop(forms: &[Form], random: &mut Random) -> Vec<u8> {
     const ADVANCE_R15: [u8; 3] = [0x49, 0x83, 0xc7];
-    const COUNT_DOWN_R12: [u8; 3] = [0x49, 0xff, 0xcc];
+    // `dec` and `sub`. Only the flags of the second can be worked out again.
+    const COUNT_DOWN_R12: [&[u8]; 2] = [&[0x49, 0xff, 0xcc], &[0x49, 0x83, 0xec, 1]];
     let mut code = Vec::new();
     let add_some = |code: &mut Vec<u8>, random: &mut Random| {
         for _ in 0..random.below(4) {
@@ -339,7 +358,7 @@ fn walking_loop(forms: &[Form], random: &mut Random) -> Vec<u8> {
         branch(&mut code, random.below(16), 400);
     }
     add_some(&mut code, random);
-    code.extend(COUNT_DOWN_R12);
+    code.extend(random.pick(&COUNT_DOWN_R12));
     branch(&mut code, NOT_ZERO, 0);
     add_some(&mut code, random);
     code.resize(512, INT3);
@@ -347,19 +366,20 @@ fn walking_loop(forms: &[Form], random: &mut Random) -> Vec<u8> {
 }
 
 #[test]
-fn vector_registers_are_right_on_every_way_out_of_a_loop() {
+fn vector_registers_and_flags_are_right_on_every_way_out_of_a_loop() {
     let model = best_model();
     let sse = forms_of(&[
         Movaps, Movups, Movsd, Addpd, Mulsd, Paddq, Pxor, Movq, Ucomisd,
     ]);
     let avx = forms_of(&[Vmovaps, Vmovups, Vaddpd, Vpaddq, Vfmadd231pd, Vpxor, Vmovq]);
     let mixed = [&sse[..], &avx, &forms_of(&[Vzeroupper, Cvtpi2ps, Add])].concat();
-    let mut families = vec![sse, avx, mixed];
+    let integer = forms_of(&[Mov, Movzx, Lea, Cmp, Add, Cmovb, Setl]);
+    let mut families = vec![sse, avx, mixed, integer];
     families.retain(|forms| !forms.is_empty());
     let mut random = Random::new(13);
     for detail in [None, Some(Detail::Accesses), Some(Detail::Compact)] {
         let mut guests = pair(model, detail);
-        for forms in families.iter().cycle().take(PROGRAMS as usize) {
+        for forms in families.iter().cycle().take(2 * PROGRAMS as usize) {
             let code = walking_loop(forms, &mut random);
             let data = random.bytes(AREA_SIZE);
             let mut start = initial_state(model, Ring::User);
@@ -392,6 +412,36 @@ fn the_kernels_own_forms_run_alike_in_a_loop() {
     let wanted = forms_of(&[Cli, Sti, Pushfq, Swapgs]);
     let others = [&wanted[..], &forms_of(&[Add, And, Shl, Bts, Imul, Stc])].concat();
     compare_loops(Ring::Kernel, &wanted, &others, 1000);
+}
+
+#[test]
+fn the_kernels_reads_and_writes_of_system_registers_run_alike() {
+    use crate::guest::code;
+    use tracefan_cpu::gpr::{RAX, RCX};
+    const FS_BASE: u64 = 0xc000_0100;
+    let code = code!(
+        "2: mov rbx, cr3; mov r9, cr4; mov r10, cr2; mov si, cs; mov r11d, ss; mov [r15], cs; invlpg [rdi]",
+        "wrmsr; add eax, 8; jmp 2b",
+    );
+    for (index, high) in [
+        (FS_BASE, 0x7fff),
+        (FS_BASE, 0x8000),
+        (FS_BASE, 0xffff_8000),
+        (FS_BASE + 2, 1),
+    ] {
+        let [interpreted, compiled] = pair(best_model(), None).map(|mut guest| {
+            guest.write(CODE, code);
+            guest.change(|state| {
+                *state = initial_state(best_model(), Ring::Kernel);
+                state.system.cr2 = 77;
+                state.user.gpr.fill(u64::MAX);
+            });
+            guest.set(RSP, DATA + 4096).set(15, DATA).set(RAX, 5 << 32);
+            guest.set(RCX, 1 << 32 | index).set(RDX, 3 << 32 | high);
+            (guest.cpu.run_exactly(500), guest.cpu.state(), guest.data())
+        });
+        assert_eq!(compiled, interpreted, "{index:#x} {high:#x}");
+    }
 }
 
 #[test]

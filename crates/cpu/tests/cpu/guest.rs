@@ -36,6 +36,7 @@ pub mod vector {
     pub const BREAKPOINT: u8 = 3;
     pub const INVALID_OPCODE: u8 = 6;
     pub const DEVICE_NOT_AVAILABLE: u8 = 7;
+    pub const STACK: u8 = 12;
     pub const PROTECTION: u8 = 13;
     pub const PAGE: u8 = 14;
     pub const X87: u8 = 16;

@@ -185,6 +185,48 @@ fn one_block_serves_each_address_of_its_frame() {
 }
 
 #[test]
+fn a_call_from_moved_code_does_not_keep_to_the_callee_of_its_first_address() {
+    // From `FAR` and from `DATA` this leads to two pages, each of which runs at one address only.
+    let mut guest = calling_an_alias(code!("2: call 2b + 0x1000; ret"));
+    guest.set_word(entry_of(FAR + 0x1000), SPARE | USER_PAGE);
+    guest.write(SPARE, code!("mov eax, 1; ret"));
+    guest.write(DATA + 0x1000, code!("mov eax, 100; ret"));
+    guest.finish();
+    assert_eq!([guest.get(RSI), guest.get(RDI)], [20, 2000]);
+}
+
+#[test]
+fn a_direct_call_from_fixed_code_tells_moved_code_its_address() {
+    let mut guest = calling_an_alias(code!("2: lea rax, [rip + 2b]; ret"));
+    guest.write(
+        CODE,
+        code!(
+            "3: mov ecx, 20; 2: call 3b + 0x1000; add rsi, rax; call 3b + 0x100000; add rdi, rax",
+            "dec ecx; jnz 2b; int3",
+        ),
+    );
+    guest.finish();
+    assert_eq!([guest.get(RSI), guest.get(RDI)], [20 * FAR, 20 * DATA]);
+}
+
+#[test]
+fn a_return_of_user_mode_never_goes_on_in_the_kernels_code() {
+    // The kernel calls the next page, which at first returns, and in the end lets user mode return in its place.
+    let mut guest = compiling(Guest::kernel(code!(
+        "2: call 2b + 0x1000; mov rax, cr3; inc ebx; jmp 2b"
+    )));
+    guest.write(
+        FAR,
+        code!("dec ebp; js 2f; ret; 2: lea rcx, [rip + 3f]; sysretq; 3: mov rax, [rsp]; ret"),
+    );
+    guest.set(RBP, 20).set(R11, 2);
+    assert_eq!(
+        (guest.run_to_handler(), guest.get(RBX)),
+        (vector::PROTECTION, 20)
+    );
+}
+
+#[test]
 fn a_branch_out_of_a_moved_page_goes_to_its_new_neighbour() {
     // From `FAR` this leads to a page that is not mapped, and from `DATA` to the stack's.
     let mut guest = calling_an_alias(code!("2: jmp 2b + 0x1000"));

@@ -1,5 +1,6 @@
 //! Tests of the interpreter through its public interface.
 
+mod answers;
 mod case;
 mod compiled;
 mod coverage;
@@ -16,4 +17,5 @@ mod oracle;
 mod paging;
 mod random;
 mod running;
+mod stack;
 mod tracing;

@@ -220,3 +220,52 @@ fn usage_names_the_frames_that_were_read_and_written() {
         [false, false, true, false]
     );
 }
+
+#[test]
+fn user_mode_reports_its_pages_again_once_they_are_forgotten() {
+    use tracefan_cpu::Change;
+    let mut guest = Guest::user(code!(
+        "2: mov [rbx], eax; jmp 3f; 3: push rax; pop rax; jmp 2b"
+    ));
+    guest.set(tracefan_cpu::gpr::RBX, DATA);
+    let mut written_pages = |prepare: fn(&mut tracefan_cpu::Cpu)| {
+        let mut changes = Vec::new();
+        guest.cpu.take_changes(&mut Vec::new());
+        prepare(&mut guest.cpu);
+        guest.cpu.run_exactly(1000);
+        guest.cpu.take_changes(&mut changes);
+        let pages = changes.into_iter().filter_map(|change| match change {
+            Change::Used {
+                address,
+                writes: true,
+                ..
+            } => Some(address.page().0),
+            _ => None,
+        });
+        Vec::from_iter(pages.collect::<std::collections::BTreeSet<_>>())
+    };
+    assert_eq!(written_pages(|_| {}), [DATA, DATA + 0x1000]);
+    assert_eq!(written_pages(|_| {}), [0; 0]);
+    assert_eq!(
+        written_pages(|cpu| cpu.forget_user_translations()),
+        [DATA, DATA + 0x1000]
+    );
+    let unwanted = written_pages(|cpu| {
+        cpu.forget_user_translations();
+        cpu.keep_user_translations();
+    });
+    assert_eq!(unwanted, [0; 0]);
+}
+
+#[test]
+fn a_table_that_is_overwritten_whole_takes_its_translations_along() {
+    use tracefan_cpu::gpr::{RBX, RDI, RSP};
+    let mut guest = Guest::kernel(code!(
+        "mov eax, [rbx]; xor eax, eax; mov ecx, 2; rep stosq; mov eax, [rbx]"
+    ));
+    guest
+        .set(RBX, DATA)
+        .set(RDI, entry_of(DATA))
+        .set(RSP, crate::guest::KERNEL_STACK);
+    assert_eq!(guest.page_fault().0, DATA);
+}

@@ -3,7 +3,7 @@
 use crate::{
     choices::Choices,
     forge::{decode, encode},
-    guest::{self, CODE, DATA, DEVICE, HANDLER, ROOT},
+    guest::{self, CODE, DATA, DEVICE, HANDLER, RAM_BYTES, ROOT},
 };
 use iced_x86::{Decoder, DecoderOptions};
 use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Model, Physical, State, trace::Detail};
@@ -13,11 +13,13 @@ const JMP: u8 = 0xe9;
 const FIRST_JCC: u8 = 0x80;
 /// Random bytes would seldom reach the longer opcodes.
 #[rustfmt::skip]
-const ESCAPES: [&[u8]; 27] = [
+const ESCAPES: [&[u8]; 40] = [
     &[], &[], &[], &[0x48], &[0x48], &[0x66], &[0xf3], &[0x0f], &[0x48, 0x0f], &[0x66, 0x0f], &[0xf3, 0x0f],
     &[0x66, 0x0f, 0x38], &[0x66, 0x0f, 0x3a], &[0xc5], &[0xc4, 0xe2], &[0xc4, 0xe3],
     &[0xf2, 0x0f], &[0x65, 0x48], &[0x67], &[0xd8], &[0xd9], &[0xdb], &[0xdd], &[0xde],
     &[0xf3, 0xa4], &[0xf3, 0x48, 0xa5], &[0xf3, 0x48, 0xab],
+    &[0x48, 0x39], &[0x83], &[0x85], &[0x8b], &[0x48, 0x8b, 0x44, 0x24], &[0x50], &[0x5b], &[0x48, 0x83, 0xec],
+    &[0x0f, 0x84, 0, 0, 0, 0], &[0x48, 0x0f, 0xad], &[0x66, 0x0f, 0x3a, 0x61], &[0x8c], &[0x0f, 0x20],
 ];
 
 /// A loop of mostly valid instructions, and where in it each starts.
@@ -49,7 +51,7 @@ fn state(model: Model, choices: &mut Choices) -> State {
     let mut state = guest::state(model, choices.any());
     state.user.gpr.fill_with(|| match choices.below(8) {
         0..5 => DATA + choices.below(256) as u64 * 32,
-        5 => choices.pick(&[CODE, DEVICE, ROOT, DATA - 4]),
+        5 => choices.pick(&[CODE, DEVICE, ROOT, DATA - 4, 1 << 63, 0xc000_0100]),
         _ => choices.number(),
     });
     state.user.rflags ^= u64::from(choices.any::<u16>())
@@ -144,7 +146,8 @@ pub fn interpreter(data: &[u8]) -> bool {
     });
     for _ in 0..=choices.below(16) {
         let mut state = state(model, choices);
-        let entry = start + choices.pick(&starts);
+        // Memory repeats, so the code may run at several addresses.
+        let entry = start + choices.pick(&starts) + choices.pick(&[0, 0, 0, RAM_BYTES]);
         state.user.rip = entry;
         for cpu in &mut cpus {
             cpu.set_state(&state);

@@ -67,7 +67,7 @@ impl Producer<'_> {
         if let Some(native) = native {
             self.open.add_usage(&native.engine.take_usage(cpu));
         }
-        let log = self.log.close(cpu);
+        let log = self.log.close(cpu, self.checkpointer.empty_log());
         let closing = std::mem::replace(&mut self.open, Open::new(cpu, paused));
         self.checkpointer.start_copy(closing.usage.written.clone());
         if self.options.checkpoint_mode == CheckpointMode::StopAndCopy {

@@ -150,7 +150,7 @@ impl Producer<'_> {
             && self.undecided.is_none()
             && self.log.uncounted_since().is_none()
         {
-            native.engine.close_footprint();
+            native.engine.close_footprint(&mut self.guest.cpu);
         }
     }
 }

@@ -12,6 +12,7 @@
 //! the producer gets to act. Only an interrupt waits for the guest, until the first step that allows it.
 
 mod checkpoints;
+mod inputs;
 mod landmarks;
 mod running;
 mod switches;
@@ -24,6 +25,7 @@ use crate::{
     log::Log,
     native::Native,
     originals::Originals,
+    reserve::Reserve,
     schedule::Schedule,
     turn::Turn,
 };
@@ -46,14 +48,18 @@ const MAX_INTERRUPT_DELAY: Duration = Duration::from_millis(10);
 const MAX_SLEEP: Duration = Duration::from_millis(100);
 /// An interval that is overdue looks this often whether the store can take it.
 const STORE_POLL: Duration = Duration::from_millis(1);
+/// Linux's number of the system call.
+const SCHED_YIELD: u64 = 24;
 
 pub(crate) struct ProducerPager {
     pub copy_on_write: Arc<CopyOnWrite>,
     pub originals: Originals,
+    pub reserve: Reserve,
 }
 
 impl Pager for ProducerPager {
     fn first_write(&mut self, frame: Frame) {
+        self.reserve.note(frame);
         self.copy_on_write.before_write(frame);
         self.originals.before_write(&self.copy_on_write.ram, frame);
     }

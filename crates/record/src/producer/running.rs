@@ -1,8 +1,8 @@
 //! The passes in which the guest runs, and the answers to its exits.
 
-use super::{Guest, MAX_INTERRUPT_DELAY, Producer, nanoseconds};
+use super::{Guest, MAX_INTERRUPT_DELAY, Producer, inputs::Inputs, nanoseconds};
 use crate::{Activity, Error, Notice, native::FIRST_STEPS};
-use tracefan_cpu::{Cpu, Exit, Stops};
+use tracefan_cpu::{Exit, Stops};
 use tracefan_kvm::Stop;
 use tracefan_machine::{Dma, Milestone};
 use tracefan_store::EventKind;
@@ -11,6 +11,13 @@ use tracefan_store::EventKind;
 const SLICE: u64 = 32_768;
 /// The same for user mode that KVM could take over.
 const WAITING_SLICE: u64 = 8192;
+
+/// How far the interpreter runs.
+enum Pass {
+    /// At least so many, unless an exit comes first.
+    Steps(u64),
+    OneStep,
+}
 
 impl Producer<'_> {
     /// Runs the guest for a while, in whichever way is fastest.
@@ -24,12 +31,12 @@ impl Producer<'_> {
                 Activity::User
             };
             let steps = SLICE.min(self.turn.steps_left(cpu));
-            return self.interpret(Stops::default(), user, |cpu| cpu.run(steps));
+            return self.interpret(Stops::default(), user, Pass::Steps(steps));
         };
         let is_ready = !self.taking_over && cpu.in_plain_user_mode();
         if is_ready && let Some(hazard) = native.engine.hazard_at_rip(cpu) {
             let start = self.now;
-            self.interpret(Stops::default(), Activity::Hazard, |cpu| cpu.run(SLICE))?;
+            self.interpret(Stops::default(), Activity::Hazard, Pass::Steps(SLICE))?;
             self.spending.blame(hazard, self.now - start);
             return Ok(());
         }
@@ -48,11 +55,11 @@ impl Producer<'_> {
             after_user_steps: (!has_waited).then_some(FIRST_STEPS),
             ..Stops::default()
         };
-        self.interpret(stops, Activity::User, |cpu| cpu.run(steps))
+        self.interpret(stops, Activity::User, Pass::Steps(steps))
     }
 
     pub(super) fn finish_instruction(&mut self) -> Result<(), Error> {
-        self.interpret(Stops::default(), Activity::User, |cpu| cpu.run_exactly(1))
+        self.interpret(Stops::default(), Activity::User, Pass::OneStep)
     }
 
     pub(super) fn run_to_interrupt_window(&mut self) -> Result<(), Error> {
@@ -61,7 +68,7 @@ impl Producer<'_> {
             ..Stops::default()
         };
         let steps = SLICE.min(self.turn.steps_left(&self.guest.cpu));
-        self.interpret(stops, Activity::User, |cpu| cpu.run(steps))
+        self.interpret(stops, Activity::User, Pass::Steps(steps))
     }
 
     /// Says whether anything ran.
@@ -101,13 +108,8 @@ impl Producer<'_> {
         Ok(true)
     }
 
-    /// Lets `run` drive the CPU, and answers its exit. The time counts as `user` if the kernel did not run.
-    fn interpret(
-        &mut self,
-        mut stops: Stops,
-        user: Activity,
-        run: impl FnOnce(&mut Cpu) -> Exit,
-    ) -> Result<(), Error> {
+    /// Runs the CPU, and answers its exit. The time counts as `user` if the kernel did not run.
+    fn interpret(&mut self, mut stops: Stops, user: Activity, pass: Pass) -> Result<(), Error> {
         if self.undecided.is_some() {
             stops.after_user_steps = Some(0);
         }
@@ -115,7 +117,17 @@ impl Producer<'_> {
         cpu.set_stops(stops);
 
         let before = cpu.steps();
-        let exit = run(cpu);
+        let mut inputs = Inputs {
+            log: &mut self.log,
+            start: self.start,
+            earliest: self.guest.machine.time(),
+            has_answered: false,
+        };
+        let exit = match pass {
+            Pass::Steps(steps) => cpu.run_with(steps, &mut inputs),
+            Pass::OneStep => cpu.run_exactly(1),
+        };
+        let had_event = inputs.has_answered || exit != Exit::Limit;
         let stayed_in_user_mode = cpu.in_user_mode() && cpu.user_steps() >= cpu.steps() - before;
         self.spend(if stayed_in_user_mode {
             user
@@ -130,7 +142,7 @@ impl Producer<'_> {
         } = &mut *self.guest
         {
             native.engine.follow(cpu);
-            if !stayed_in_user_mode || exit != Exit::Limit {
+            if !stayed_in_user_mode || had_event {
                 native.wait(self.now);
             }
         }

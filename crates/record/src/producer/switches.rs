@@ -1,14 +1,11 @@
 //! The change from one CPU to the next.
 
-use super::{Guest, Producer};
+use super::{Guest, Producer, SCHED_YIELD};
 use crate::{Activity, Error};
 use std::time::Instant;
 use tracefan_cpu::{Input, gpr};
 use tracefan_machine::Dma;
 use tracefan_store::EventKind;
-
-/// Linux's number of the system call.
-const SCHED_YIELD: u64 = 24;
 
 impl Producer<'_> {
     /// When another CPU is to run, if one has work.

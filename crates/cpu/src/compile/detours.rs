@@ -1,0 +1,89 @@
+//! The code that conditional jumps lead to. It comes after its stretch, or lies aside if it seldom runs.
+
+use super::{
+    assembler::{Assembler, Jump, RDX, alu, condition},
+    emitter::{Emitter, Progress},
+    vectors::Parts,
+};
+use crate::op::OpRef;
+
+pub(super) struct Detour {
+    jump: Jump,
+    /// The place after the jump.
+    back: usize,
+    unsaved: Parts,
+    goal: Goal,
+}
+
+pub(super) enum Goal {
+    /// The guest's branch is taken.
+    Branch(OpRef, Progress),
+    /// The place of a departure's stub.
+    Stub(usize),
+    /// A look-up of the stack is tried again with another page, and departs to `stub` if it still fails.
+    RefillStack {
+        writes: bool,
+        last_offset: i32,
+        stub: usize,
+    },
+}
+
+impl Emitter<'_> {
+    pub(super) fn detour_if(&mut self, condition: u8, goal: Goal) {
+        let jump = self.asm.jump_if(condition);
+        self.detours.push(Detour {
+            jump,
+            back: self.asm.here(),
+            unsaved: self.unsaved,
+            goal,
+        });
+    }
+
+    /// Gives the jump that is to lead here.
+    fn put_detour(&mut self, detour: Detour) -> Jump {
+        match detour.goal {
+            Goal::Branch(op, progress) => {
+                self.progress = progress;
+                self.store_deferred_flags();
+                self.save_parts(detour.unsaved);
+                self.close_run(op);
+                self.take_branch(op, Assembler::jump_to);
+            }
+            Goal::Stub(stub) => {
+                self.save_parts(detour.unsaved);
+                self.asm.jump_to(stub);
+            }
+            Goal::RefillStack {
+                writes,
+                last_offset,
+                stub,
+            } => {
+                let refills = self.setting.frame.refill_stack[usize::from(self.setting.user)];
+                self.asm.call_to(refills[usize::from(writes)]);
+                self.asm.alu_immediate(alu::CMP, 8, RDX, last_offset);
+                self.asm.jump_if_to(condition::BELOW_OR_EQUAL, detour.back);
+                self.save_parts(detour.unsaved);
+                self.asm.jump_to(stub);
+            }
+        }
+        detour.jump
+    }
+
+    /// Gives the code that lies aside, at the place `origin`.
+    pub(super) fn put_detours(&mut self, origin: usize) -> Vec<u8> {
+        let mut aside = Assembler::new(origin);
+        for detour in std::mem::take(&mut self.detours) {
+            let is_frequent = matches!(detour.goal, Goal::Branch(op, _) if self.was_taken(op));
+            if !is_frequent {
+                std::mem::swap(&mut self.asm, &mut aside);
+            }
+            let place = self.asm.here();
+            let jump = self.put_detour(detour);
+            if !is_frequent {
+                std::mem::swap(&mut self.asm, &mut aside);
+            }
+            self.asm.land_at(jump, place);
+        }
+        aside.bytes
+    }
+}
