@@ -13,7 +13,7 @@ use tracefan_stream::{Cutter, Delivery, Position, Selection, Share, Source, chun
 
 /// The instructions and accesses of a chunk. Plain output is best written while it is in the host's cache, while a
 /// compressor and a table's readers need large pieces.
-const PLAIN_ITEMS: usize = 1 << 14;
+const PLAIN_ITEMS: usize = 1 << 13;
 const COMPRESSED_ITEMS: usize = 1 << 19;
 const TABLE_ITEMS: usize = 1 << 20;
 /// What a format that is written in order gathers for the compressor.

@@ -1,24 +1,25 @@
 //! The output of `valgrind --tool=lackey --trace-mem=yes`, with Valgrind's ways of showing an instruction.
 
 use super::lines::{Dialect, Start, Traits};
-use tracefan_replay::{Access, AccessKind};
+use tracefan_replay::Access;
 
 pub struct Lackey;
 
 impl Dialect for Lackey {
     const FETCH: Start = b"I   ";
+    const READ: Start = b" L  ";
+    const WRITE: Start = b" S  ";
     const START_LEN: usize = 3;
     const SEPARATOR: u8 = b',';
     const SIZE_RADIX: u16 = 10;
 
     #[inline(always)]
-    fn starts(access: &Access, traits: Traits) -> &'static [Start] {
-        match access.kind {
-            AccessKind::Read => &[b" L  "],
-            AccessKind::Write => &[b" S  "],
-            // Valgrind makes a load and a compare-and-swap of it.
-            AccessKind::Modify if traits.is_atomic_update => &[b" L  ", b" M  "],
-            AccessKind::Modify => &[b" M  "],
+    fn modify(traits: Traits) -> &'static [Start] {
+        // Valgrind makes a load and a compare-and-swap of an atomic one.
+        if traits.is_atomic_update {
+            &[b" L  ", b" M  "]
+        } else {
+            &[b" M  "]
         }
     }
 

@@ -4,7 +4,7 @@
 
 use super::room::Room;
 use std::ops::Range;
-use tracefan_replay::{Access, Instruction};
+use tracefan_replay::{Access, AccessKind, Instruction};
 use tracefan_stream::{
     chunk::{Chunk, Code, Part, Run},
     step::{accesses_per_iteration, decode},
@@ -31,16 +31,18 @@ pub struct Traits {
 pub type Start = &'static [u8; 4];
 
 pub trait Dialect {
-    /// What the line of a fetch starts with.
+    /// What the line of a fetch, of a read and of a write starts with.
     const FETCH: Start;
+    const READ: Start;
+    const WRITE: Start;
     /// How much of each start is written.
     const START_LEN: usize;
     /// What stands between the address and the size.
     const SEPARATOR: u8;
     const SIZE_RADIX: u16;
 
-    /// What the lines of an access start with.
-    fn starts(access: &Access, traits: Traits) -> &'static [Start];
+    /// What the lines of an access that reads and writes start with.
+    fn modify(traits: Traits) -> &'static [Start];
 
     /// Calls `write` for each fetch that stands for a repeated string instruction, with the accesses that follow it.
     fn repeat(
@@ -72,20 +74,32 @@ fn hex_digits(value: u64) -> [u8; 16] {
 /// Writes the address in hex with at least eight digits, and then the size.
 #[inline(always)]
 fn put_line<D: Dialect>(room: &mut Room, start: Start, address: u64, size: u16) {
-    room.put(start, D::START_LEN);
-
     let leading_zeros = (address | 1 << 31).leading_zeros() / 4;
     let digits = hex_digits(address << (4 * leading_zeros));
-    room.put(&digits, 16 - leading_zeros as usize);
-    if size < 10 {
-        return room.put(&[D::SEPARATOR, b'0' + size as u8, b'\n', 0], 3);
+    room.within::<MAX_LINE>(|line| {
+        line.put(start, D::START_LEN);
+        line.put(&digits, 16 - leading_zeros as usize);
+        if size < 10 {
+            line.put(&[D::SEPARATOR, b'0' + size as u8, b'\n', 0], 3);
+        } else {
+            let (ending, len) = long_ending::<D>(size);
+            line.put(&ending, len);
+        }
+    });
+}
+
+/// What follows the address if the size has several digits, and the length of that.
+#[inline(never)]
+fn long_ending<D: Dialect>(size: u16) -> ([u8; 8], usize) {
+    let mut ending = [D::SEPARATOR; 8];
+    let digits = size.ilog(D::SIZE_RADIX) as usize + 1;
+    let mut rest = size;
+    for digit in ending[1..=digits].iter_mut().rev() {
+        *digit = b"0123456789abcdef"[usize::from(rest % D::SIZE_RADIX)];
+        rest /= D::SIZE_RADIX;
     }
-    room.put(&[D::SEPARATOR], 1);
-    for power in (0..=size.ilog(D::SIZE_RADIX)).rev() {
-        let digit = size / D::SIZE_RADIX.pow(power) % D::SIZE_RADIX;
-        room.put(&[b"0123456789abcdef"[usize::from(digit)]], 1);
-    }
-    room.put(b"\n", 1);
+    ending[digits + 1] = b'\n';
+    (ending, digits + 2)
 }
 
 fn traits(instruction: Instruction) -> Traits {
@@ -101,16 +115,17 @@ fn traits(instruction: Instruction) -> Traits {
     }
 }
 
-/// The fetches of a block.
+/// The fetches of a block. What a short run needs lies in one line of the host's cache.
+#[repr(C, align(64))]
 struct Fetches {
     /// Followed by a [`PIECE`] of padding.
-    lines: Vec<u8>,
-    /// Where each instruction's line starts, and where the last ends.
-    offsets: [u16; MAX_INSTRUCTIONS + 1],
-    traits: Vec<Traits>,
+    lines: Box<[u8]>,
     /// A bit for each instruction whose traits say so. The common case then need not look at them.
     atomic_updates: u64,
     has_repeat: bool,
+    /// Where each instruction's line starts, and where the last ends.
+    offsets: [u16; MAX_INSTRUCTIONS + 1],
+    traits: Vec<Traits>,
 }
 
 impl Fetches {
@@ -133,7 +148,7 @@ impl Fetches {
         let traits: Vec<_> = code.block().instructions().map(traits).collect();
         let bit = |(index, it): (usize, &Traits)| u64::from(it.is_atomic_update) << index;
         Self {
-            lines,
+            lines: lines.into(),
             offsets,
             atomic_updates: traits.iter().enumerate().map(bit).sum(),
             has_repeat: traits.iter().any(|it| it.iteration.is_some()),
@@ -181,7 +196,14 @@ fn put_access<D: Dialect>(
     } else {
         access.address
     };
-    let starts = D::starts(access, traits);
+    // Whether it reads or writes cannot be predicted, so nothing branches on it.
+    if access.kind != AccessKind::Modify {
+        let start =
+            std::hint::select_unpredictable(access.kind == AccessKind::Read, D::READ, D::WRITE);
+        put_line::<D>(room, start, address, access.size);
+        return 1;
+    }
+    let starts = D::modify(traits);
     for start in starts {
         put_line::<D>(room, start, address, access.size);
     }

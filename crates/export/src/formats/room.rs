@@ -26,6 +26,17 @@ impl Room<'_> {
         unsafe { output.set_len(output.len() + written) }
     }
 
+    /// Lets `write` append at most N bytes, for which the room is checked only once.
+    #[inline(always)]
+    pub fn within<const N: usize>(&mut self, write: impl FnOnce(&mut Room)) {
+        let mut part = Room {
+            spare: &mut self.spare[self.len..][..N],
+            len: 0,
+        };
+        write(&mut part);
+        self.len += part.len;
+    }
+
     /// Appends the first `count` of `bytes`, or all if they are fewer.
     #[inline(always)]
     pub fn put<const N: usize>(&mut self, bytes: &[u8; N], count: usize) {

@@ -41,6 +41,7 @@ impl<'a> Stream<'a> {
         self.0.split_off_first().copied()
     }
 
+    #[inline(always)]
     fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
         self.0.split_off(..len)
     }
@@ -85,21 +86,21 @@ impl<'a> Stream<'a> {
             .0
             .first_chunk()
             .copied()
-            .unwrap_or_else(|| self.padded());
+            .unwrap_or_else(|| padded(self.0));
         self.bytes(len.into())?;
         let unused_bits = u64::BITS.wrapping_sub(8 * u32::from(len));
         let far = u64::from_le_bytes(word) & u64::MAX.wrapping_shr(unused_bits);
         let coded = std::hint::select_unpredictable(len == 0, stride.into(), far);
         Some(unzigzag(coded))
     }
+}
 
-    /// All that is left of less than a word.
-    #[cold]
-    fn padded(&self) -> [u8; 8] {
-        let mut word = [0; 8];
-        word[..self.0.len()].copy_from_slice(self.0);
-        word
-    }
+/// For the end of a stream, where less than a word is left.
+#[cold]
+fn padded(rest: &[u8]) -> [u8; 8] {
+    let mut word = [0; 8];
+    word[..rest.len()].copy_from_slice(rest);
+    word
 }
 
 impl Decoder {

@@ -103,12 +103,24 @@ fn write<V: Value>(
 }
 
 /// A column with a small number in each row, which stands for a value.
-#[derive(Default)]
 pub struct Indexed {
     /// For each number, its index in the dictionary.
     index_of: Vec<Option<u32>>,
     numbers: Vec<usize>,
-    indices: Vec<u32>,
+    /// The index of each row, in `width` bytes: as few as the dictionary allows.
+    indices: Vec<u8>,
+    width: usize,
+}
+
+impl Default for Indexed {
+    fn default() -> Self {
+        Self {
+            index_of: Vec::new(),
+            numbers: Vec::new(),
+            indices: Vec::new(),
+            width: 1,
+        }
+    }
 }
 
 impl Indexed {
@@ -116,44 +128,60 @@ impl Indexed {
     pub fn push(&mut self, number: usize) {
         let known = self.index_of.get(number).copied().flatten();
         let index = known.unwrap_or_else(|| self.add(number));
-        self.indices.push(index);
+        let end = self.indices.len() + self.width;
+        self.indices.extend_from_slice(&index.to_le_bytes());
+        self.indices.truncate(end);
     }
 
     #[cold]
     fn add(&mut self, number: usize) -> u32 {
-        let index = self.numbers.len() as u32;
+        let index = self.numbers.len();
+        if index >> (8 * self.width) != 0 {
+            self.widen();
+        }
         self.numbers.push(number);
         self.index_of
             .resize(self.index_of.len().max(number + 1), None);
-        self.index_of[number] = Some(index);
-        index
+        self.index_of[number] = Some(index as u32);
+        index as u32
     }
 
-    /// The width of an index in bits, and then one packed run: twice its groups of eight indices, plus one.
-    fn packed<const BYTES: usize>(&self) -> Vec<u8> {
-        let groups = self.indices.len().div_ceil(8);
-        let mut encoded = vec![8 * BYTES as u8];
-        put_varint(&mut encoded, 2 * groups as u64 + 1);
-        let start = encoded.len();
-        encoded.resize(start + 8 * groups * BYTES, 0);
-        let places = encoded[start..].as_chunks_mut::<BYTES>().0;
-        for (place, index) in places.iter_mut().zip(&self.indices) {
-            place.copy_from_slice(&index.to_le_bytes()[..BYTES]);
+    fn widen(&mut self) {
+        let mut wider = vec![0; 2 * self.indices.len()];
+        let places = wider.chunks_mut(2 * self.width);
+        for (place, index) in places.zip(self.indices.chunks(self.width)) {
+            place[..index.len()].copy_from_slice(index);
         }
-        encoded
+        self.indices = wider;
+        self.width *= 2;
     }
 
     pub fn close<V: Value>(
-        self,
+        mut self,
         descriptor: ColumnDescPtr,
         value_of: impl Fn(usize) -> V,
     ) -> Result<Column> {
         let values: Vec<V> = self.numbers.iter().copied().map(value_of).collect();
-        let encoded = match values.len() {
-            0..=0x100 => self.packed::<1>(),
-            0x101..=0x1_0000 => self.packed::<2>(),
-            _ => self.packed::<4>(),
-        };
-        write(descriptor, &values, &encoded, self.indices.len())
+        let rows = self.indices.len() / self.width;
+        // The width of an index in bits, and then one packed run: twice its groups of eight indices, plus one.
+        let groups = rows.div_ceil(8);
+        let mut start = vec![8 * self.width as u8];
+        put_varint(&mut start, 2 * groups as u64 + 1);
+        self.indices.resize(8 * groups * self.width, 0);
+        self.indices.splice(..0, start);
+        write(descriptor, &values, &self.indices, rows)
+    }
+}
+
+#[test]
+fn indices_get_wider_as_the_dictionary_grows() {
+    let mut column = Indexed::default();
+    for (distinct, width) in [(0x100, 1), (0x101, 2), (0x1_0001, 4)] {
+        for number in column.numbers.len()..distinct {
+            column.push(3 * number);
+        }
+        let bytes =
+            (0..distinct as u32).flat_map(|index| index.to_le_bytes().into_iter().take(width));
+        assert!(bytes.eq(column.indices.iter().copied()));
     }
 }
