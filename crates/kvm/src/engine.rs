@@ -94,6 +94,7 @@ impl Engine {
             scanner: Scanner::new(Rules {
                 model: cpu.model(),
                 has_several_cpus: cpu.cpus().are_several(),
+                traps_cpuid: capabilities.traps_cpuid,
             }),
             capabilities: capabilities.clone(),
             tracking,

@@ -56,12 +56,16 @@ pub struct Rules {
     pub model: Model,
     /// `pause` then offers the turn to another, at a place that a consumer finds without a landmark.
     pub has_several_cpus: bool,
+    pub traps_cpuid: bool,
 }
 
 impl Rules {
     fn forbid(self, instruction: &Instruction) -> bool {
-        is_hazard(instruction, self.model)
-            || self.has_several_cpus && instruction.mnemonic() == Pause
+        match instruction.mnemonic() {
+            Cpuid if self.traps_cpuid => false,
+            Pause if self.has_several_cpus => true,
+            _ => is_hazard(instruction, self.model),
+        }
     }
 }
 
@@ -218,6 +222,7 @@ mod tests {
         Scanner::new(Rules {
             model,
             has_several_cpus: false,
+            traps_cpuid: false,
         })
     }
 
@@ -227,9 +232,23 @@ mod tests {
         let mut among_several = Scanner::new(Rules {
             model: Model::V2,
             has_several_cpus: true,
+            traps_cpuid: false,
         });
         assert!(among_several.has_hazard(&pause, Frame(1), [Unknown; 2]));
         assert!(!scan(&pause, [Unknown; 2]));
+    }
+
+    #[test]
+    fn cpuid_is_no_hazard_where_it_faults() {
+        let mut scanner = Scanner::new(Rules {
+            model: Model::V2,
+            has_several_cpus: false,
+            traps_cpuid: true,
+        });
+        assert!(!scanner.has_hazard(&pages_with(500, &CPUID), Frame(1), [Unknown; 2]));
+        let before_xgetbv = pages_with(500, &[0x0f, 0xa2, 0x0f, 0x01, 0xd0]);
+        scanner.forget(Frame(1));
+        assert!(scanner.has_hazard(&before_xgetbv, Frame(1), [Unknown; 2]));
     }
 
     fn scan(ram: &Ram, neighbours: [Neighbour; 2]) -> bool {

@@ -16,7 +16,9 @@ const SYSCALL: u64 = CODE + 0x10;
 const BREAKPOINT: u64 = CODE + 0x20;
 const SPIN: u64 = CODE + 0x30;
 const TOUCH: u64 = CODE + 0x40;
-const PROGRAMS: [(u64, &[u8]); 5] = [
+const CPUID: u64 = CODE + 0x50;
+const PROGRAMS: [(u64, &[u8]); 6] = [
+    (CPUID, &[0x0f, 0xa2, 0x0f, 0x0b]),
     (RDTSC, &[0x0f, 0x31, 0x0f, 0x0b]),
     (SYSCALL, &[0x0f, 0x05, 0x0f, 0x0b]),
     (BREAKPOINT, &[0xcc, 0x0f, 0x0b]),
@@ -35,6 +37,8 @@ const PROGRAMS: [(u64, &[u8]); 5] = [
 pub struct Capabilities {
     pub(crate) device: PathBuf,
     pub(crate) thread_traps_rdtsc: bool,
+    /// `cpuid` faults, and so is no hazard.
+    pub(crate) traps_cpuid: bool,
     /// From ring 3 to the interpreter and back.
     pub crossing_time: Duration,
     /// For a page whose entry has neither its accessed nor its dirty bit yet.
@@ -131,6 +135,7 @@ pub fn probe(device: &Path, model: Model) -> Result<Capabilities, Error> {
         bench.run(DATA, 0, PATIENCE)?.1 == Stop::PageFault(Virtual(DATA)),
         "KVM runs pages that are not executable",
     )?;
+    let traps_cpuid = bench.stops_at_once(CPUID)?;
     let mut crossing_time = Duration::MAX;
     for _ in 0..8 {
         crossing_time = crossing_time.min(bench.run(SYSCALL, 0, PATIENCE)?.2);
@@ -156,6 +161,7 @@ pub fn probe(device: &Path, model: Model) -> Result<Capabilities, Error> {
     Ok(Capabilities {
         device: device.into(),
         thread_traps_rdtsc,
+        traps_cpuid,
         crossing_time,
         first_touch_time,
         reset_time: start.elapsed(),

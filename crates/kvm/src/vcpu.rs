@@ -25,6 +25,8 @@ const CR4_OSXSAVE: u64 = 1 << 18;
 const EFER: u64 = 0xd00;
 const MSR_STAR: u32 = 0xc000_0081;
 const MSR_LSTAR: u32 = 0xc000_0082;
+/// Its lowest bit makes `cpuid` raise #GP outside ring 0.
+const MSR_MISC_FEATURES: u32 = 0x140;
 const BREAKPOINT: u64 = 3;
 const OVERFLOW: u64 = 4;
 const GENERAL_PROTECTION: u64 = 13;
@@ -161,13 +163,18 @@ impl Vcpu {
         vcpu.set_cpuid2(&cpuid)
             .map_err(Error::call("KVM_SET_CPUID2"))?;
         let star = u64::from(layout::USER_DATA - 8) << 48 | u64::from(layout::KERNEL_CODE) << 32;
-        let msrs = [(MSR_STAR, star), (MSR_LSTAR, layout::SYSCALL_TARGET)];
+        // KVM stops at the first that it refuses, and the probe finds whether the last one works.
+        let msrs = [
+            (MSR_STAR, star),
+            (MSR_LSTAR, layout::SYSCALL_TARGET),
+            (MSR_MISC_FEATURES, 1),
+        ];
         let msrs = Msrs::from_entries(&msrs.map(|(index, data)| kvm_msr_entry {
             index,
             data,
             reserved: 0,
         }))
-        .expect("two entries fit");
+        .expect("three entries fit");
         vcpu.set_msrs(&msrs).map_err(Error::call("KVM_SET_MSRS"))?;
         if model == Model::V3 {
             let mut xcrs = kvm_bindings::kvm_xcrs {

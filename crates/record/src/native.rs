@@ -5,8 +5,8 @@
 //! time while they do not. The measure is time, because cold code interprets ten times slower than hot code.
 
 use std::time::{Duration, Instant};
-use tracefan_cpu::Virtual;
-use tracefan_kvm::{Burst, Capabilities, Engine, Stop};
+use tracefan_cpu::Cpu;
+use tracefan_kvm::{Burst, Capabilities, Engine, Hazard, Stop};
 
 const MAX_BOUNCES: u32 = 6;
 /// User mode is interpreted for this many steps before the clock is looked at.
@@ -20,6 +20,8 @@ pub(crate) struct Native {
     /// Rises while short bursts end at code that must be interpreted, as when a sort on a hazard page
     /// calls a comparison on another.
     bounces: u32,
+    /// That of the page where the last such burst ended, if it is known.
+    bounced_off: Option<Hazard>,
     /// Since when user mode has been interpreted. `None` if it need not be any longer.
     waiting_since: Option<Instant>,
 }
@@ -32,6 +34,7 @@ impl Native {
             crossing,
             typical_burst: crossing,
             bounces: 0,
+            bounced_off: None,
             waiting_since: None,
         }
     }
@@ -48,6 +51,11 @@ impl Native {
         usual.max(self.crossing * ((1 << self.bounces) - 1) / 8)
     }
 
+    /// The hazard for whose sake user mode is interpreted on other pages too, if there is one.
+    pub fn nearby_hazard(&self) -> Option<Hazard> {
+        self.bounced_off.filter(|_| self.bounces == MAX_BOUNCES)
+    }
+
     pub fn is_due(&self, now: Instant) -> bool {
         self.waiting_since
             .is_none_or(|since| now >= since + self.patience())
@@ -58,8 +66,9 @@ impl Native {
         self.waiting_since = Some(now);
     }
 
-    pub fn learn(&mut self, Burst { stop, time }: Burst, rip: Virtual, now: Instant) {
-        if stop == Stop::PageFault(rip) && time < self.crossing * 2 {
+    pub fn learn(&mut self, Burst { stop, time }: Burst, cpu: &mut Cpu, now: Instant) {
+        if stop == Stop::PageFault(cpu.rip()) && time < self.crossing * 2 {
+            self.bounced_off = self.engine.hazard_at_rip(cpu);
             self.bounces = (self.bounces + 2).min(MAX_BOUNCES);
             return self.wait(now);
         }

@@ -18,7 +18,7 @@ pub enum Activity {
     Crossing,
     /// Interpreting the kernel, and user mode where it enters the kernel again too soon for a crossing.
     Kernel,
-    /// Interpreting user mode that never runs natively.
+    /// Interpreting user mode that never runs natively, or that keeps calling such code.
     Hazard,
     /// Interpreting any other user mode.
     User,

@@ -3,7 +3,7 @@
 use super::{Guest, MAX_INTERRUPT_DELAY, Producer, inputs::Inputs, nanoseconds};
 use crate::{Activity, Error, Notice, native::FIRST_STEPS};
 use tracefan_cpu::{Exit, Stops};
-use tracefan_kvm::Stop;
+use tracefan_kvm::{Hazard, Stop};
 use tracefan_machine::{Dma, Milestone};
 use tracefan_store::EventKind;
 
@@ -35,11 +35,9 @@ impl Producer<'_> {
         };
         let is_ready = !self.taking_over && cpu.in_plain_user_mode();
         if is_ready && let Some(hazard) = native.engine.hazard_at_rip(cpu) {
-            let start = self.now;
-            self.interpret(Stops::default(), Activity::Hazard, Pass::Steps(SLICE))?;
-            self.spending.blame(hazard, self.now - start);
-            return Ok(());
+            return self.interpret_for(hazard, Stops::default(), SLICE);
         }
+        let nearby_hazard = native.nearby_hazard().filter(|_| cpu.in_user_mode());
         let has_waited = cpu.user_steps() >= FIRST_STEPS;
         if is_ready && has_waited && native.is_due(self.now) && self.run_natively()? {
             return Ok(());
@@ -55,7 +53,19 @@ impl Producer<'_> {
             after_user_steps: (!has_waited).then_some(FIRST_STEPS),
             ..Stops::default()
         };
-        self.interpret(stops, Activity::User, Pass::Steps(steps))
+        match nearby_hazard {
+            Some(hazard) => self.interpret_for(hazard, stops, steps),
+            None => self.interpret(stops, Activity::User, Pass::Steps(steps)),
+        }
+    }
+
+    /// Interprets, and blames `hazard` for the time that user mode takes.
+    fn interpret_for(&mut self, hazard: Hazard, stops: Stops, steps: u64) -> Result<(), Error> {
+        let before = self.spending.time(Activity::Hazard);
+        self.interpret(stops, Activity::Hazard, Pass::Steps(steps))?;
+        let time = self.spending.time(Activity::Hazard) - before;
+        self.spending.blame(hazard, time);
+        Ok(())
     }
 
     pub(super) fn finish_instruction(&mut self) -> Result<(), Error> {
@@ -96,7 +106,7 @@ impl Producer<'_> {
             native.wait(self.now);
             return Ok(false);
         };
-        native.learn(burst, cpu.rip(), self.now + burst.time);
+        native.learn(burst, cpu, self.now + burst.time);
         let computing = burst.time.saturating_sub(native.crossing);
         self.log.lose_count(cpu, self.now, burst.time);
         self.open.stats.native += nanoseconds(burst.time);
