@@ -25,7 +25,7 @@ class Bench:
     scale: float
     # Where a ratio is noisy, the round with the median of this many is given.
     rounds: int
-    # The binary of the first release, as the peer of the analyses.
+    # The binary of the first release, as the peer of the translator and the analyses.
     released: str = ""
 
     def tracefan(self, *arguments: str) -> dict[str, Any]:

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import workloads
 from bench import Bench, Row
-from programs import EVERYDAY, database, everyday, kernel
+from programs import EVERYDAY, database, everyday, kernel, translator
 
 MIB = 1 << 20
 
@@ -212,6 +212,7 @@ BENCHMARKS: dict[str, Callable[[Bench], Iterator[Row]]] = {
     benchmark.__name__: benchmark
     for benchmark in (
         everyday,
+        translator,
         kernel,
         database,
         recording,

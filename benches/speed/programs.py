@@ -1,5 +1,6 @@
 """Programs of the kinds that users bring, with default flags and the host's files."""
 
+import dataclasses
 import re
 import statistics
 import subprocess
@@ -64,6 +65,18 @@ def everyday(bench: Bench) -> Iterator[Row]:
     if ratios:
         mean = f"{statistics.geometric_mean(ratios):.1f}"
         yield dict.fromkeys(row, "") | {"program": "geometric mean", "recorded, × the host": mean}
+
+
+def translator(bench: Bench) -> Iterator[Row]:
+    """The plain replay of programs with much code. Each binary replays a recording of its own."""
+    for name in filter(bench.names.__contains__, ("pipe", "processes", "g++")):
+        rates = []
+        for side in (dataclasses.replace(bench, binary=bench.released), bench):
+            side.record(Workload(["sh", "-ec", EVERYDAY[name]]))
+            replayed = side.tracefan("replay", "rec", "--jobs=1")
+            rates.append(replayed["instructions"] / replayed["replay_seconds"] / 1e6)
+        old, new = rates
+        yield {"program": name, "MIPS": f"{new:.0f}", "× the first release": f"{new / old:.1f}"}
 
 
 def kernel(bench: Bench) -> Iterator[Row]:
