@@ -1,4 +1,4 @@
-//! The stack in host code. Four accesses in ten go there, so it has a copy of one entry of the TLB to itself.
+//! The stack in host code. Every call and return goes there, so it has a copy of one entry of the TLB to itself.
 //!
 //! A look-up in that needs no index, and serves all accesses nearby until the stretch ends. If it fails, the entry is
 //! copied anew.
