@@ -178,6 +178,39 @@ fn a_split_export_has_what_the_filter_gives_for_each_cpu_or_thread() {
 }
 
 #[test]
+fn a_split_export_keeps_the_numbers_of_the_whole_run() {
+    let scratch = pinned();
+    scratch.export("parquet --output whole.parquet");
+    scratch.export("parquet --output part.parquet --split cpu");
+    let numbers = |files: &str| {
+        let query = format!(
+            "import duckdb; duckdb.execute('SET enable_progress_bar = false'); print(duckdb.execute(\"SELECT cpu, \
+            count(*), sum(instruction) FROM '{files}' GROUP BY cpu ORDER BY cpu\").fetchall())"
+        );
+        String::from_utf8(scratch.on_host(&["python3", "-c", &query])).unwrap()
+    };
+    assert_eq!(numbers("part.cpu?.parquet"), numbers("whole.parquet"));
+
+    scratch.export("text --only user --output part.txt --split thread");
+    let is_step = |line: &&str| {
+        line.trim_start()
+            .starts_with(|it: char| it.is_ascii_digit())
+    };
+    let steps = |text: &str| Vec::from_iter(text.lines().filter(is_step).map(str::to_owned));
+    let mut whole = steps(&scratch.export_text("text --only user"));
+    let mut parts = Vec::new();
+    for entry in fs::read_dir(scratch.path(".")).unwrap() {
+        let path = entry.unwrap().path();
+        if path.extension().is_some_and(|ending| ending == "txt") {
+            parts.extend(steps(&fs::read_to_string(path).unwrap()));
+        }
+    }
+    whole.sort();
+    parts.sort();
+    assert!(!whole.is_empty() && whole == parts);
+}
+
+#[test]
 fn cpus_that_cannot_be_had_get_one_error() {
     let scratch = Scratch::new();
     for count in ["0", "65", "1000", "many"] {

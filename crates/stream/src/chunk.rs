@@ -12,6 +12,9 @@ use tracefan_replay::{
 };
 
 /// A block, which many chunks share.
+///
+/// Its count of references changes all the time. The alignment keeps that out of the lines that other cores read.
+#[repr(align(64))]
 pub struct Code {
     block: OwnedBlock,
     /// Only if symbols are wanted.
@@ -62,6 +65,8 @@ pub(crate) enum Entry {
     Task(u32),
     Cpu(u8),
     Interval(Interval),
+    /// An index into the chunk's numbers.
+    Number(u32),
 }
 
 #[derive(Default)]
@@ -78,6 +83,7 @@ pub struct Chunk {
     pub(crate) entries: Vec<Entry>,
     pub codes: Vec<Arc<Code>>,
     pub tasks: Vec<Task>,
+    pub(crate) numbers: Vec<u64>,
     pub accesses: Vec<Access>,
     /// For each access of a run, the index of its instruction in the block.
     pub owners: Vec<u8>,
@@ -103,6 +109,8 @@ pub enum Part<'a> {
     /// Likewise. It comes before the task, and only if the guest has several CPUs.
     Cpu(u8),
     Interval(Interval),
+    /// That of the next instruction, after the turn of a CPU or a thread that is left out.
+    Number(u64),
 }
 
 /// Some instructions of a block, at least one.
@@ -146,6 +154,7 @@ impl Chunk {
         self.entries.clear();
         self.codes.clear();
         self.tasks.clear();
+        self.numbers.clear();
         self.accesses.clear();
         self.owners.clear();
         self.values.clear();
@@ -188,6 +197,7 @@ impl Chunk {
             Entry::Task(index) => Part::Task(&self.tasks[index as usize]),
             Entry::Cpu(number) => Part::Cpu(number),
             Entry::Interval(interval) => Part::Interval(interval),
+            Entry::Number(index) => Part::Number(self.numbers[index as usize]),
         })
     }
 

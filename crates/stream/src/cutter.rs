@@ -5,6 +5,7 @@
 use crate::{
     Delivery, Position, Share,
     chunk::{Chunk, Code, Entry, claim},
+    fill::Fill,
     labels::Labels,
     route::count_before,
     step::value_bytes,
@@ -17,8 +18,6 @@ use tracefan_replay::{
 };
 
 const MAX_SHARED_CODES: usize = 1 << 17;
-/// This many bytes of values fill a chunk as much as an instruction or an access does.
-const VALUE_BYTES_PER_ITEM: usize = 32;
 
 /// Takes a full chunk and the index of its range. It leaves a chunk whose memory can be used again.
 pub type Emit<'a> = &'a mut dyn FnMut(&mut Chunk, usize) -> io::Result<()>;
@@ -67,9 +66,11 @@ pub struct Cutter {
     /// What other CPUs or threads run is counted, but not wanted.
     share: Option<Share>,
     wants_values: bool,
-    /// A chunk is full with this many instructions and accesses.
+    /// A chunk ends after the step with which it has this many instructions and accesses.
     capacity: usize,
-    items: usize,
+    fill: Fill,
+    /// Instructions have been left out since the chunk's last step.
+    has_gap: bool,
     chunk: Chunk,
     /// The range that the chunk has a part of, and how many chunks came before.
     chunk_range: usize,
@@ -99,7 +100,8 @@ impl Cutter {
             share: None,
             wants_values,
             capacity,
-            items: 0,
+            fill: Fill::default(),
+            has_gap: false,
             chunk: Chunk::default(),
             chunk_range: 0,
             chunks: 0,
@@ -135,7 +137,10 @@ impl Cutter {
     fn start_interval(&mut self, first: &Delivery) {
         self.labels = first.labels.clone();
         self.interval = Some(first.interval);
-        self.number = first.first_number.unwrap_or(self.number);
+        if let Some(number) = first.first_number {
+            self.has_gap |= self.number != number;
+            self.number = number;
+        }
         self.known = PerBlock::default();
         self.plain_until = 0;
     }
@@ -163,6 +168,7 @@ impl Cutter {
             self.start_interval(delivery);
         }
         self.share = Some(share);
+        self.has_gap |= self.number != start.number;
         self.number = start.number;
         self.cpu = start.cpu;
         self.task.clone_from(&start.task);
@@ -231,7 +237,17 @@ impl Cutter {
     fn is_plain(&self, run: Run) -> bool {
         run.completed() > 0
             && self.number + run.completed() as u64 <= self.plain_until
-            && self.items < self.capacity
+            && self.fill.rows + run.completed() + run.accesses().len() <= self.capacity
+    }
+
+    /// Whether the chunk has room for all of `run`, and for a step after it.
+    fn has_room_for(&self, run: Run) -> bool {
+        let mut fill = self.fill;
+        fill.rows += run.completed() + run.accesses().len();
+        if self.wants_values {
+            run.accesses().for_each(|access| fill.add_values(&access));
+        }
+        fill.is_below(self.capacity)
     }
 
     /// The index of `block` among the chunk's codes.
@@ -277,11 +293,11 @@ impl Cutter {
             end: instructions.end as u8,
             accesses: accesses as u16,
         });
-        self.items += instructions.len() + accesses;
+        self.fill.rows += instructions.len() + accesses;
         self.number += instructions.len() as u64;
     }
 
-    /// Cuts a run wherever a range starts or ends.
+    /// Cuts a run wherever a range starts or ends, or the chunk is full.
     #[inline(never)]
     fn add_run(&mut self, run: Run, values: &mut &[u8], emit: Emit) -> io::Result<()> {
         let mut accesses = run.indexed_accesses().peekable();
@@ -296,7 +312,12 @@ impl Cutter {
             } else {
                 wanted.start
             };
-            let count = (border - self.number).min((run.completed() - start) as u64);
+            let most = if is_wanted && !self.has_room_for(run) {
+                1
+            } else {
+                run.completed() - start
+            };
+            let count = (border - self.number).min(most as u64);
             let end = start + count as usize;
             let mut added = 0;
             while let Some((owner, access)) = accesses.next_if(|&(owner, _)| owner < end) {
@@ -332,7 +353,8 @@ impl Cutter {
                 is_finished: repeat.is_finished(),
                 accesses: accesses as u32,
             });
-            self.items += 1 + accesses;
+            self.fill
+                .add_step(usize::from(repeat.is_finished()) + accesses);
         }
         self.number += u64::from(repeat.is_finished());
         Ok(())
@@ -356,7 +378,7 @@ impl Cutter {
                 kind: interrupt.kind(),
                 accesses: accesses as u16,
             });
-            self.items += 1 + accesses;
+            self.fill.add_step(accesses);
         }
         Ok(())
     }
@@ -371,7 +393,7 @@ impl Cutter {
             let own = claim(values, value_bytes(&access));
             if is_wanted {
                 self.chunk.values.extend_from_slice(own);
-                self.items += own.len() / VALUE_BYTES_PER_ITEM;
+                self.fill.add_values(&access);
             }
         }
     }
@@ -382,9 +404,10 @@ impl Cutter {
         self.plain_until = 0;
         let wanted = self.wanted();
         if !wanted.contains(&self.number) || self.is_anothers_turn() {
+            self.has_gap = true;
             return Ok(false);
         }
-        if self.items >= self.capacity || self.chunk_range != self.range {
+        if !self.fill.is_below(self.capacity) || self.chunk_range != self.range {
             self.close_chunk(emit)?;
         }
         if address.is_some() {
@@ -396,7 +419,13 @@ impl Cutter {
             self.chunk.cpu_before = self.written_cpu;
             self.chunk_range = self.range;
             self.written_interval = None;
+            self.fill.add_name(self.written_task.as_ref());
+        } else if self.has_gap {
+            let index = self.chunk.numbers.len() as u32;
+            self.chunk.entries.push(Entry::Number(index));
+            self.chunk.numbers.push(self.number);
         }
+        self.has_gap = false;
         if self.written_interval != self.interval
             && let Some(interval) = self.interval
         {
@@ -417,8 +446,10 @@ impl Cutter {
                 .entries
                 .push(Entry::Task(self.chunk.tasks.len() as u32));
             self.chunk.tasks.push(task.clone());
+            self.fill.add_name(Some(task));
         }
-        if self.waiting_range.is_none() && !self.wants_values {
+        let has_room = self.fill.is_below(self.capacity);
+        if self.waiting_range.is_none() && !self.wants_values && has_room {
             self.plain_until = wanted.end;
         }
         Ok(true)
@@ -433,7 +464,7 @@ impl Cutter {
         self.waiting_range = Some(self.chunk_range);
         self.chunk.clear();
         self.chunks += 1;
-        self.items = 0;
+        self.fill = Fill::default();
         Ok(())
     }
 

@@ -6,6 +6,7 @@
 
 pub mod chunk;
 mod cutter;
+mod fill;
 mod labels;
 mod route;
 mod source;

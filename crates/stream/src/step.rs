@@ -205,6 +205,7 @@ impl Chunk {
                     walk.cpu_changed = true;
                 }
                 Part::Interval(interval) => walk.interval = interval,
+                Part::Number(number) => walk.number = number,
             }
         }
         Ok(())

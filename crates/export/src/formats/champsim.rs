@@ -279,7 +279,11 @@ pub fn format(chunk: &Chunk, output: &mut Vec<u8>) {
             Part::Repeat { code, accesses, .. } => {
                 records.add_instruction(templates[code], 0, accesses)
             }
-            Part::Interrupt { .. } | Part::Task(_) | Part::Cpu(_) | Part::Interval(_) => {}
+            Part::Interrupt { .. }
+            | Part::Task(_)
+            | Part::Cpu(_)
+            | Part::Interval(_)
+            | Part::Number(_) => {}
         }
     }
     if let Some(address) = chunk.following {

@@ -55,9 +55,9 @@ pub trait Dialect {
     }
 }
 
-/// Sixteen lower-case hex digits.
+/// Sixteen lower-case hex digits, as the bytes of two words.
 #[inline(always)]
-fn hex_digits(value: u64) -> [u8; 16] {
+fn hex_digits(value: u64) -> [u64; 2] {
     use std::arch::x86_64::*;
     // SAFETY: SSE2 is part of x86-64, and any 16 bytes are a valid array.
     unsafe {
@@ -67,30 +67,34 @@ fn hex_digits(value: u64) -> [u8; 16] {
         let are_letters = _mm_cmpgt_epi8(nibbles, _mm_set1_epi8(9));
         let gaps = _mm_and_si128(are_letters, _mm_set1_epi8((b'a' - b'0' - 10) as i8));
         let digits = _mm_add_epi8(_mm_add_epi8(nibbles, _mm_set1_epi8(b'0' as i8)), gaps);
-        std::mem::transmute::<__m128i, [u8; 16]>(digits)
+        std::mem::transmute::<__m128i, [u64; 2]>(digits)
     }
 }
 
 /// Writes the address in hex with at least eight digits, and then the size.
 #[inline(always)]
 fn put_line<D: Dialect>(room: &mut Room, start: Start, address: u64, size: u16) {
-    let leading_zeros = (address | 1 << 31).leading_zeros() / 4;
-    let digits = hex_digits(address << (4 * leading_zeros));
-    room.within::<MAX_LINE>(|line| {
-        line.put(start, D::START_LEN);
-        line.put(&digits, 16 - leading_zeros as usize);
-        if size < 10 {
-            line.put(&[D::SEPARATOR, b'0' + size as u8, b'\n', 0], 3);
-        } else {
-            let (ending, len) = long_ending::<D>(size);
-            line.put(&ending, len);
-        }
-    });
+    let [high, low] = hex_digits(address);
+    let zeros = (high ^ u64::from_le_bytes([b'0'; 8])).trailing_zeros() / 8;
+    let (ending, ending_len) = if size < 10 {
+        let zero = u64::from_le_bytes([D::SEPARATOR, b'0', b'\n', 0, 0, 0, 0, 0]);
+        (zero + (u64::from(size) << 8), 3)
+    } else {
+        long_ending::<D>(size)
+    };
+    let significant = high.wrapping_shr(8 * zeros);
+    room.put_all([
+        (u32::from_le_bytes(*start).into(), D::START_LEN),
+        (significant, 8 - zeros as usize),
+        (low, 8),
+        (ending, ending_len),
+    ]);
 }
 
 /// What follows the address if the size has several digits, and the length of that.
+#[cold]
 #[inline(never)]
-fn long_ending<D: Dialect>(size: u16) -> ([u8; 8], usize) {
+fn long_ending<D: Dialect>(size: u16) -> (u64, usize) {
     let mut ending = [D::SEPARATOR; 8];
     let digits = size.ilog(D::SIZE_RADIX) as usize + 1;
     let mut rest = size;
@@ -99,7 +103,7 @@ fn long_ending<D: Dialect>(size: u16) -> ([u8; 8], usize) {
         rest /= D::SIZE_RADIX;
     }
     ending[digits + 1] = b'\n';
-    (ending, digits + 2)
+    (u64::from_le_bytes(ending), digits + 2)
 }
 
 fn traits(instruction: Instruction) -> Traits {
@@ -120,9 +124,8 @@ fn traits(instruction: Instruction) -> Traits {
 struct Fetches {
     /// Followed by a [`PIECE`] of padding.
     lines: Box<[u8]>,
-    /// A bit for each instruction whose traits say so. The common case then need not look at them.
-    atomic_updates: u64,
-    has_repeat: bool,
+    /// No instruction is repeated or an atomic update.
+    is_plain: bool,
     /// Where each instruction's line starts, and where the last ends.
     offsets: [u16; MAX_INSTRUCTIONS + 1],
     traits: Vec<Traits>,
@@ -139,31 +142,37 @@ impl Fetches {
                 instruction.address
             };
             let size = instruction.bytes.len() as u16;
-            Room::fill(&mut lines, MAX_LINE, |room| {
-                put_line::<D>(room, D::FETCH, address, size)
-            });
+            put_line::<D>(
+                &mut Room::after(&mut lines, MAX_LINE),
+                D::FETCH,
+                address,
+                size,
+            );
             *end = lines.len() as u16;
         }
         lines.extend([0; PIECE]);
         let traits: Vec<_> = code.block().instructions().map(traits).collect();
-        let bit = |(index, it): (usize, &Traits)| u64::from(it.is_atomic_update) << index;
+        let is_plain = |it: &Traits| it.iteration.is_none() && !it.is_atomic_update;
         Self {
             lines: lines.into(),
             offsets,
-            atomic_updates: traits.iter().enumerate().map(bit).sum(),
-            has_repeat: traits.iter().any(|it| it.iteration.is_some()),
+            is_plain: traits.iter().all(is_plain),
             traits,
         }
     }
 
-    /// Writes the lines of some instructions.
+    /// Where the line of an instruction starts.
     #[inline(always)]
-    fn put(&self, room: &mut Room, instructions: Range<usize>) {
-        let mut start = usize::from(self.offsets[instructions.start]);
-        let end = usize::from(self.offsets[instructions.end]);
+    fn offset(&self, index: usize) -> usize {
+        self.offsets[index].into()
+    }
+
+    /// Writes some bytes of the lines.
+    #[inline(always)]
+    fn put(&self, room: &mut Room, Range { mut start, end }: Range<usize>) {
         loop {
-            let piece = self.lines[start..].first_chunk::<PIECE>();
-            room.put(piece.expect("the lines are padded"), end - start);
+            let piece = self.lines[start..start + PIECE].try_into();
+            room.put::<PIECE>(piece.expect("it has that length"), end - start);
             start += PIECE;
             if start >= end {
                 break;
@@ -210,21 +219,21 @@ fn put_access<D: Dialect>(
     starts.len()
 }
 
-struct Lines<'a> {
+struct Lines<'a, const PHYSICAL: bool> {
     output: &'a mut Vec<u8>,
-    physical: bool,
     count: usize,
 }
 
-impl Lines<'_> {
+impl<const PHYSICAL: bool> Lines<'_, PHYSICAL> {
+    #[inline(never)]
     fn interrupt<D: Dialect>(&mut self, accesses: &[Access]) {
-        Room::fill(self.output, room_for(accesses), |room| {
-            for access in accesses {
-                self.count += put_access::<D>(room, access, Traits::default(), self.physical);
-            }
-        });
+        let mut room = Room::after(self.output, room_for(accesses));
+        for access in accesses {
+            self.count += put_access::<D>(&mut room, access, Traits::default(), PHYSICAL);
+        }
     }
 
+    #[inline(never)]
     fn instruction<D: Dialect>(
         &mut self,
         fetches: &Fetches,
@@ -234,13 +243,12 @@ impl Lines<'_> {
     ) {
         let traits = fetches.traits[index];
         let mut write = |accesses: &[Access]| {
-            Room::fill(self.output, fetches.room_with(accesses), |room| {
-                fetches.put(room, index..index + 1);
-                self.count += 1;
-                for access in accesses {
-                    self.count += put_access::<D>(room, access, traits, self.physical);
-                }
-            });
+            let mut room = Room::after(self.output, fetches.room_with(accesses));
+            fetches.put(&mut room, fetches.offset(index)..fetches.offset(index + 1));
+            self.count += 1;
+            for access in accesses {
+                self.count += put_access::<D>(&mut room, access, traits, PHYSICAL);
+            }
         };
         match traits.iteration {
             Some(_) => D::repeat(traits, completes, accesses, write),
@@ -248,44 +256,46 @@ impl Lines<'_> {
         }
     }
 
+    #[inline(never)]
+    fn unusual_run<D: Dialect>(&mut self, fetches: &Fetches, run: Run) {
+        for (index, accesses) in run.each_instruction() {
+            self.instruction::<D>(fetches, index, true, accesses);
+        }
+    }
+
     #[inline(always)]
     fn run<D: Dialect>(&mut self, fetches: &Fetches, run: Run) {
-        if fetches.has_repeat {
-            for (index, accesses) in run.each_instruction() {
-                self.instruction::<D>(fetches, index, true, accesses);
-            }
-            return;
+        if !fetches.is_plain {
+            return self.unusual_run::<D>(fetches, run);
         }
-        let physical = self.physical;
         let mut count = run.instructions.len();
-        Room::fill(self.output, fetches.room_with(run.accesses), |room| {
-            let mut fetched = run.instructions.start;
-            for (access, &owner) in run.accesses.iter().zip(run.owners) {
-                let after_owner = (usize::from(owner) + 1)
-                    .max(fetched)
-                    .min(run.instructions.end);
-                fetches.put(room, fetched..after_owner);
-                fetched = after_owner;
-                let traits = Traits {
-                    is_atomic_update: fetches.atomic_updates >> (after_owner - 1) & 1 != 0,
-                    ..Traits::default()
-                };
-                count += put_access::<D>(room, access, traits, physical);
-            }
-            fetches.put(room, fetched..run.instructions.end);
-        });
+        let mut written = fetches.offset(run.instructions.start);
+        let end = fetches.offset(run.instructions.end);
+        let mut room = Room::after(self.output, fetches.room_with(run.accesses));
+        for (access, &owner) in run.accesses.iter().zip(run.owners) {
+            let after_owner = (usize::from(owner) + 1).min(run.instructions.end);
+            let until = fetches.offset(after_owner).max(written);
+            fetches.put(&mut room, written..until);
+            written = until;
+            count += put_access::<D>(&mut room, access, Traits::default(), PHYSICAL);
+        }
+        fetches.put(&mut room, written..end);
         self.count += count;
     }
 }
 
 /// Gives the number of lines.
 pub fn format<D: Dialect>(chunk: &Chunk, physical: bool, output: &mut Vec<u8>) -> usize {
-    let fetches = chunk.prepared(|code| Fetches::of::<D>(code, physical));
-    let mut lines = Lines {
-        output,
-        physical,
-        count: 0,
-    };
+    if physical {
+        format_with::<D, true>(chunk, output)
+    } else {
+        format_with::<D, false>(chunk, output)
+    }
+}
+
+fn format_with<D: Dialect, const PHYSICAL: bool>(chunk: &Chunk, output: &mut Vec<u8>) -> usize {
+    let fetches = chunk.prepared(|code| Fetches::of::<D>(code, PHYSICAL));
+    let mut lines = Lines::<PHYSICAL> { output, count: 0 };
     for part in chunk.parts() {
         match part {
             Part::Run(run) => lines.run::<D>(fetches[run.code], run),
@@ -295,7 +305,7 @@ pub fn format<D: Dialect>(chunk: &Chunk, physical: bool, output: &mut Vec<u8>) -
                 accesses,
             } => lines.instruction::<D>(fetches[code], 0, is_finished, accesses),
             Part::Interrupt { accesses, .. } => lines.interrupt::<D>(accesses),
-            Part::Task(_) | Part::Cpu(_) | Part::Interval(_) => {}
+            Part::Task(_) | Part::Cpu(_) | Part::Interval(_) | Part::Number(_) => {}
         }
     }
     lines.count
@@ -312,10 +322,10 @@ mod tests {
             let address = 0xfedc_ba98_7654_3210_u64.unbounded_shr(shift);
             for size in [0, 1, 9, 10, 15, 16, 99, 100, 256, 832, u16::MAX] {
                 let mut lines = Vec::new();
-                Room::fill(&mut lines, 2 * MAX_LINE, |room| {
-                    put_line::<Lackey>(room, b" L  ", address, size);
-                    put_line::<Dinero>(room, b"r   ", address, size);
-                });
+                let mut room = Room::after(&mut lines, 2 * MAX_LINE);
+                put_line::<Lackey>(&mut room, b" L  ", address, size);
+                put_line::<Dinero>(&mut room, b"r   ", address, size);
+                drop(room);
                 let expected = format!(" L {address:08x},{size}\nr {address:08x} {size:x}\n");
                 assert_eq!(String::from_utf8(lines).unwrap(), expected);
             }

@@ -3,57 +3,79 @@
 //! A copy of a varying length costs a call and a mispredicted branch, and a vector keeps its length in memory. So
 //! pieces are copied at a fixed length, of which only a part counts, and the length is set once.
 
-use std::mem::MaybeUninit;
-
+/// The vector gets its new length when this is dropped.
 pub struct Room<'a> {
-    spare: &'a mut [MaybeUninit<u8>],
-    /// So many of its bytes have been written.
-    len: usize,
+    output: &'a mut Vec<u8>,
+    /// Both lie within its capacity, and all bytes before `next` have been written.
+    next: *mut u8,
+    end: *mut u8,
 }
 
-impl Room<'_> {
-    /// Lets `write` append to `output`. No copy may reach beyond `most` bytes.
+impl<'a> Room<'a> {
+    /// No copy may reach beyond `most` more bytes.
     #[inline(always)]
-    pub fn fill(output: &mut Vec<u8>, most: usize, write: impl FnOnce(&mut Room)) {
+    pub fn after(output: &'a mut Vec<u8>, most: usize) -> Self {
         output.reserve(most);
-        let mut room = Room {
-            spare: output.spare_capacity_mut(),
-            len: 0,
-        };
-        write(&mut room);
-        let written = room.len;
-        // SAFETY: `put` counts only bytes that it has written, and leaves no gap.
-        unsafe { output.set_len(output.len() + written) }
+        let spare = output.spare_capacity_mut().as_mut_ptr_range();
+        Self {
+            next: spare.start.cast(),
+            end: spare.end.cast(),
+            output,
+        }
     }
 
-    /// Lets `write` append at most N bytes, for which the room is checked only once.
     #[inline(always)]
-    pub fn within<const N: usize>(&mut self, write: impl FnOnce(&mut Room)) {
-        let mut part = Room {
-            spare: &mut self.spare[self.len..][..N],
-            len: 0,
-        };
-        write(&mut part);
-        self.len += part.len;
+    fn require(&self, bytes: usize) {
+        assert!(self.end.addr() - self.next.addr() >= bytes, "no room");
+    }
+
+    /// # Safety
+    /// There is room for N bytes.
+    #[inline(always)]
+    unsafe fn put_unchecked<const N: usize>(&mut self, bytes: &[u8; N], count: usize) {
+        // SAFETY: the caller's promise, and bytes need no alignment.
+        unsafe {
+            self.next.cast::<[u8; N]>().write(*bytes);
+            self.next = self.next.add(count.min(N));
+        }
     }
 
     /// Appends the first `count` of `bytes`, or all if they are fewer.
     #[inline(always)]
     pub fn put<const N: usize>(&mut self, bytes: &[u8; N], count: usize) {
-        let place = &mut self.spare[self.len..self.len + N];
-        // SAFETY: the place has N bytes, and bytes need no alignment.
-        unsafe { place.as_mut_ptr().cast::<[u8; N]>().write(*bytes) };
-        self.len += count.min(N);
+        self.require(N);
+        // SAFETY: that was just checked.
+        unsafe { self.put_unchecked(bytes, count) }
+    }
+
+    /// Appends so many of the low bytes of each word.
+    #[inline(always)]
+    pub fn put_all<const N: usize>(&mut self, words: [(u64, usize); N]) {
+        self.require(N * size_of::<u64>());
+        for (word, count) in words {
+            // SAFETY: there is room for all words in full.
+            unsafe { self.put_unchecked(&word.to_le_bytes(), count) }
+        }
+    }
+}
+
+impl Drop for Room<'_> {
+    #[inline(always)]
+    fn drop(&mut self) {
+        let len = self.next.addr() - self.output.as_ptr().addr();
+        // SAFETY: only bytes that have been written are counted, and no gap is left.
+        unsafe { self.output.set_len(len) }
     }
 }
 
 #[test]
 fn only_the_counted_bytes_are_appended() {
     let mut output = b"a".to_vec();
-    Room::fill(&mut output, 8, |room| {
-        room.put(b"bcde", 1);
-        room.put(b"fg", 0);
-        room.put(b"hi", 9);
-    });
-    assert_eq!(output, b"abhi");
+    let mut room = Room::after(&mut output, 32);
+    room.put(b"bcde", 1);
+    room.put(b"fg", 0);
+    room.put(b"hi", 9);
+    room.put_all([(0x6b6a, 1), (0x6d6c, 2)]);
+    drop(room);
+    assert_eq!(output, b"abhijlm");
 }

@@ -1,9 +1,13 @@
 //! A Parquet table with a row for each fetch and each data access. Each chunk is a group of rows.
 
-mod dictionary;
+mod encoded;
+mod hybrid;
+mod indexed;
 mod pages;
-mod plain;
 mod rows;
+#[cfg(test)]
+mod tests;
+mod value;
 
 use bytes::Bytes;
 use parquet::{
@@ -11,10 +15,14 @@ use parquet::{
     column::writer::ColumnCloseResult,
     errors::ParquetError,
     file::{
+        metadata::{ColumnChunkMetaData, ColumnChunkMetaDataBuilder},
         properties::{EnabledStatistics, WriterProperties, WriterPropertiesPtr},
         writer::SerializedFileWriter,
     },
-    schema::{parser::parse_message_type, types::TypePtr},
+    schema::{
+        parser::parse_message_type,
+        types::{ColumnDescPtr, TypePtr},
+    },
 };
 use std::io::{self, Write};
 use tracefan_stream::chunk::Chunk;
@@ -36,8 +44,10 @@ const VALUE_COLUMNS: &str = "
     required binary read;
     required binary written;";
 const CPU_COLUMN: &str = "required int64 cpu;";
-/// The longer a page, the more of a loop's rows the compressor finds again.
-const PAGE_ROWS: usize = 1 << 17;
+/// The `parquet` crate takes so many rows at a time, and ends a page once it has so many.
+const BATCH_ROWS: usize = 1024;
+const ENOUGH_ROWS: usize = 20_000;
+const PAGE_ROWS: usize = ENOUGH_ROWS.next_multiple_of(BATCH_ROWS);
 
 /// The columns that not every table has.
 #[derive(Clone, Copy)]
@@ -57,12 +67,17 @@ fn schema(extras: Extras) -> Result<TypePtr, ParquetError> {
 fn properties() -> WriterPropertiesPtr {
     let properties = WriterProperties::builder()
         .set_compression(Compression::ZSTD(Default::default()))
-        .set_dictionary_enabled(false)
+        .set_column_dictionary_enabled("instruction".into(), false)
         .set_column_encoding("instruction".into(), Encoding::DELTA_BINARY_PACKED)
-        .set_data_page_row_count_limit(PAGE_ROWS)
+        .set_write_batch_size(BATCH_ROWS)
+        .set_data_page_row_count_limit(ENOUGH_ROWS)
         .set_statistics_enabled(EnabledStatistics::Chunk)
         .set_offset_index_disabled(true);
     properties.build().into()
+}
+
+fn metadata(descriptor: ColumnDescPtr) -> ColumnChunkMetaDataBuilder {
+    ColumnChunkMetaData::builder(descriptor).set_compression(Compression::ZSTD(Default::default()))
 }
 
 /// Keeps the kind of an error of the output, so that a closed pipe is known.

@@ -2,28 +2,43 @@
 
 use super::Column;
 use parquet::{
-    basic::{Compression, Encoding},
+    basic::{Encoding, PageType},
     column::{
         page::{CompressedPage, Page, PageWriter},
         writer::ColumnCloseResult,
     },
     errors::Result,
     file::{
-        metadata::ColumnChunkMetaData,
-        statistics::Statistics,
+        metadata::{ColumnChunkMetaDataBuilder, PageEncodingStats},
         writer::{SerializedPageWriter, TrackedWrite},
     },
-    schema::types::ColumnDescPtr,
 };
+use std::{cell::RefCell, io::Write};
+use zstd::bulk::Compressor;
 
 const ZSTD_LEVEL: i32 = 1;
+
+thread_local! {
+    /// Setting one up takes longer than most pages do.
+    static COMPRESSOR: RefCell<Option<Compressor<'static>>> = const { RefCell::new(None) };
+}
+
+fn compress(bytes: &[u8]) -> Result<bytes::Bytes> {
+    COMPRESSOR.with_borrow_mut(|compressor| {
+        let compressor = match compressor {
+            Some(compressor) => compressor,
+            None => compressor.insert(Compressor::new(ZSTD_LEVEL)?),
+        };
+        Ok(compressor.compress(bytes)?.into())
+    })
+}
 
 pub struct Pages {
     sink: TrackedWrite<Vec<u8>>,
     rows: usize,
     uncompressed_bytes: usize,
-    /// It is 0 unless there is a dictionary.
-    first_data_page: usize,
+    /// How many pages of each kind follow one another.
+    kinds: Vec<PageEncodingStats>,
 }
 
 impl Default for Pages {
@@ -32,45 +47,36 @@ impl Default for Pages {
             sink: TrackedWrite::new(Vec::new()),
             rows: 0,
             uncompressed_bytes: 0,
-            first_data_page: 0,
+            kinds: Vec::new(),
         }
     }
 }
 
 impl Pages {
+    fn count(&mut self, page_type: PageType, encoding: Encoding) {
+        match self.kinds.last_mut() {
+            Some(last) if last.encoding == encoding => last.count += 1,
+            _ => self.kinds.push(PageEncodingStats {
+                page_type,
+                encoding,
+                count: 1,
+            }),
+        }
+    }
+
     fn add(&mut self, page: Page, len: usize) -> Result<()> {
+        self.count(page.page_type(), page.encoding());
         let page = CompressedPage::new(page, len);
         let written = SerializedPageWriter::new(&mut self.sink).write_page(page)?;
         self.uncompressed_bytes += written.uncompressed_size;
         Ok(())
     }
 
-    fn has_dictionary(&self) -> bool {
-        self.first_data_page > 0
-    }
-
-    /// It must come first. The rows are then indices into it.
-    pub fn add_dictionary(&mut self, bytes: &[u8], values: usize) -> Result<()> {
-        let page = Page::DictionaryPage {
-            buf: zstd::bulk::compress(bytes, ZSTD_LEVEL)?.into(),
-            num_values: values as u32,
-            encoding: Encoding::PLAIN,
-            is_sorted: false,
-        };
-        self.add(page, bytes.len())?;
-        self.first_data_page = self.sink.bytes_written();
-        Ok(())
-    }
-
-    pub fn add_rows(&mut self, bytes: &[u8], rows: usize) -> Result<()> {
+    pub fn add_rows(&mut self, bytes: &[u8], rows: usize, encoding: Encoding) -> Result<()> {
         let page = Page::DataPage {
-            buf: zstd::bulk::compress(bytes, ZSTD_LEVEL)?.into(),
+            buf: compress(bytes)?,
             num_values: rows as u32,
-            encoding: if self.has_dictionary() {
-                Encoding::RLE_DICTIONARY
-            } else {
-                Encoding::PLAIN
-            },
+            encoding,
             def_level_encoding: Encoding::RLE,
             rep_level_encoding: Encoding::RLE,
             statistics: None,
@@ -79,30 +85,46 @@ impl Pages {
         self.add(page, bytes.len())
     }
 
-    pub fn close(self, descriptor: ColumnDescPtr, bounds: Option<Statistics>) -> Result<Column> {
-        let mut encodings = vec![Encoding::PLAIN, Encoding::RLE];
-        encodings.extend(self.has_dictionary().then_some(Encoding::RLE_DICTIONARY));
-        let mut metadata = ColumnChunkMetaData::builder(descriptor)
-            .set_compression(Compression::ZSTD(Default::default()))
-            .set_encodings(encodings)
+    /// Puts the dictionary, which has so many `entries`, before the rows.
+    pub fn close(
+        self,
+        dictionary: &[u8],
+        entries: usize,
+        metadata: ColumnChunkMetaDataBuilder,
+    ) -> Result<Column> {
+        let mut all = Self::default();
+        let page = Page::DictionaryPage {
+            buf: compress(dictionary)?,
+            num_values: entries as u32,
+            encoding: Encoding::PLAIN,
+            is_sorted: false,
+        };
+        all.add(page, dictionary.len())?;
+        let first_data_page = all.sink.bytes_written();
+        all.sink.write_all(&self.sink.into_inner()?)?;
+        all.kinds.extend(self.kinds);
+        let metadata = metadata
+            .set_encodings(vec![
+                Encoding::PLAIN,
+                Encoding::RLE,
+                Encoding::RLE_DICTIONARY,
+            ])
+            .set_page_encoding_stats(all.kinds)
             .set_num_values(self.rows as i64)
-            .set_total_compressed_size(self.sink.bytes_written() as i64)
-            .set_total_uncompressed_size(self.uncompressed_bytes as i64)
-            .set_dictionary_page_offset(self.has_dictionary().then_some(0))
-            .set_data_page_offset(self.first_data_page as i64);
-        if let Some(bounds) = bounds {
-            metadata = metadata.set_statistics(bounds);
-        }
+            .set_total_compressed_size(all.sink.bytes_written() as i64)
+            .set_total_uncompressed_size((all.uncompressed_bytes + self.uncompressed_bytes) as i64)
+            .set_dictionary_page_offset(Some(0))
+            .set_data_page_offset(first_data_page as i64);
         Ok(Column {
             closed: ColumnCloseResult {
-                bytes_written: self.sink.bytes_written() as u64,
+                bytes_written: all.sink.bytes_written() as u64,
                 rows_written: self.rows as u64,
                 metadata: metadata.build()?,
                 bloom_filter: None,
                 column_index: None,
                 offset_index: None,
             },
-            bytes: self.sink.into_inner()?.into(),
+            bytes: all.sink.into_inner()?.into(),
         })
     }
 }

@@ -1,20 +1,18 @@
 //! From a chunk to the columns of a group of rows.
 
 use super::{
-    Column, Extras, RowGroup,
-    dictionary::{Indexed, Runs},
-    plain::Plain,
-    properties, schema,
+    BATCH_ROWS, Column, Extras, RowGroup,
+    encoded::Encoded,
+    indexed::{Indexed, Kept, Steady},
+    schema,
 };
+use bytes::Bytes;
 use parquet::{
-    column::writer::{ColumnCloseResult, ColumnWriterImpl, get_column_writer},
-    data_type::{BoolType, ByteArray, ByteArrayType, DataType, Int64Type},
+    data_type::{BoolType, ByteArray, ByteArrayType, Int64Type},
     errors::Result,
-    file::writer::{SerializedPageWriter, TrackedWrite},
     schema::types::{ColumnDescPtr, SchemaDescriptor},
 };
-use std::collections::BTreeMap;
-use tracefan_replay::{Access, AccessKind, Instruction, Privilege, Task};
+use tracefan_replay::{Access, AccessKind, Privilege, Task, blocks::Block};
 use tracefan_stream::{
     chunk::{Chunk, Part},
     step::{as_number, claim_values},
@@ -22,89 +20,108 @@ use tracefan_stream::{
 
 const KINDS: [&str; 4] = ["fetch", "read", "write", "modify"];
 const FETCH: usize = 0;
-/// Among [`Rows::ips`].
-const INTERRUPT_IP: usize = 0;
+/// Nearly all sizes are below this.
+const KEPT_SIZES: usize = 65;
 /// Rows are handed to the encoders while they are still in the host's cache.
-const ROWS_AT_ONCE: usize = 2048;
+const ROWS_AT_ONCE: usize = 2 * BATCH_ROWS;
 
-type Sink = TrackedWrite<Vec<u8>>;
-
-/// A column that the `parquet` crate encodes.
-struct Encoded<'a, T: DataType> {
-    writer: ColumnWriterImpl<'a, T>,
-    pending: Vec<T::T>,
-}
-
-impl<'a, T: DataType> Encoded<'a, T> {
-    fn new(descriptor: ColumnDescPtr, sink: &'a mut Sink) -> Self {
-        let pages = Box::new(SerializedPageWriter::new(sink));
-        let writer = get_column_writer(descriptor, properties(), pages);
-        Self {
-            writer: T::get_column_writer(writer).expect("the schema has this type"),
-            pending: Vec::new(),
-        }
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        self.writer.write_batch(&self.pending, None, None)?;
-        self.pending.clear();
-        Ok(())
-    }
-
-    fn close(mut self) -> Result<ColumnCloseResult> {
-        self.flush()?;
-        self.writer.close()
-    }
-}
+type Descriptors<'a> = &'a dyn Fn(&str) -> ColumnDescPtr;
 
 /// The columns of `--values`.
 struct Values<'a> {
     rest: &'a [u8],
-    number: Encoded<'a, Int64Type>,
-    read: Encoded<'a, ByteArrayType>,
-    written: Encoded<'a, ByteArrayType>,
+    number: Indexed<u64>,
+    read: Encoded<ByteArrayType>,
+    written: Encoded<ByteArrayType>,
 }
 
 impl Values<'_> {
     /// `None` stands for a fetch, which has no values.
+    #[inline(never)]
     fn push(&mut self, access: Option<&Access>) {
         let [read, written] = access.map_or([&[][..]; 2], |it| claim_values(&mut self.rest, it));
-        self.number.pending.push(as_number([read, written]) as i64);
-        self.read.pending.push(ByteArray::from(read));
-        self.written.pending.push(ByteArray::from(written));
+        self.number.push(as_number([read, written]));
+        self.read.push(byte_array(read));
+        self.written.push(byte_array(written));
     }
 }
 
-/// What the rows of one instruction or interrupt share.
+/// An empty vector points to no memory, and `memcmp` takes some hosts a hundred times as long with such a pointer.
+fn byte_array(bytes: &[u8]) -> ByteArray {
+    static SOMEWHERE: [u8; 1] = [0];
+    if bytes.is_empty() {
+        return Bytes::from_static(&SOMEWHERE[..0]).into();
+    }
+    bytes.into()
+}
+
+/// The indices of one instruction of the chunk's codes.
 #[derive(Clone, Copy)]
-struct Origin {
-    /// An index into [`Rows::ips`].
-    ip: usize,
-    is_kernel: bool,
+struct Fetch {
+    ip: Kept,
+    address: Kept,
+    physical: Kept,
+    size: Kept,
+}
+
+impl Fetch {
+    const NEW: Self = Self {
+        ip: Kept::NONE,
+        address: Kept::NONE,
+        physical: Kept::NONE,
+        size: Kept::NONE,
+    };
 }
 
 struct Rows<'a> {
     count: usize,
     /// That of the next instruction.
     number: u64,
-    instruction: Encoded<'a, Int64Type>,
-    interval: Runs<i64>,
-    pid: Runs<i64>,
-    tid: Runs<i64>,
-    process: Runs<&'a str>,
-    kernel: Encoded<'a, BoolType>,
-    /// The 0 of an interrupt, and then the address of each instruction of each of the chunk's codes.
-    ips: Vec<u64>,
-    ip: Indexed,
-    kind: Indexed,
-    address: Plain,
-    physical: Plain,
-    size: Indexed,
+    kinds: [Kept; KINDS.len()],
+    sizes: [Kept; KEPT_SIZES],
+    instruction: Encoded<Int64Type>,
+    interval: Steady<i64>,
+    pid: Steady<i64>,
+    tid: Steady<i64>,
+    process: Steady<&'a str>,
+    kernel: Encoded<BoolType>,
+    ip: Indexed<u64>,
+    kind: Indexed<&'static str>,
+    address: Indexed<u64>,
+    physical: Indexed<u64>,
+    size: Indexed<i64>,
     values: Option<Values<'a>>,
-    cpu: Option<Runs<i64>>,
+    cpu: Option<Steady<i64>>,
 }
 
 impl<'a> Rows<'a> {
+    fn new(chunk: &'a Chunk, extras: Extras, descriptor: Descriptors) -> Self {
+        Self {
+            count: 0,
+            number: chunk.number,
+            kinds: [Kept::NONE; KINDS.len()],
+            sizes: [Kept::NONE; KEPT_SIZES],
+            instruction: Encoded::new(descriptor("instruction")),
+            interval: Steady::default(),
+            pid: Steady::default(),
+            tid: Steady::default(),
+            process: Steady::default(),
+            kernel: Encoded::new(descriptor("kernel")),
+            ip: Indexed::default(),
+            kind: Indexed::default(),
+            address: Indexed::default(),
+            physical: Indexed::default(),
+            size: Indexed::default(),
+            cpu: extras.cpu.then(Steady::default),
+            values: extras.values.then(|| Values {
+                rest: &chunk.values,
+                number: Indexed::default(),
+                read: Encoded::new(descriptor("read")),
+                written: Encoded::new(descriptor("written")),
+            }),
+        }
+    }
+
     fn set_task(&mut self, task: Option<&'a Task>) {
         self.pid
             .set(self.count, task.map_or(0, |task| task.pid.into()));
@@ -120,30 +137,32 @@ impl<'a> Rows<'a> {
         }
     }
 
+    /// Adds all of a row but its `ip`, its addresses and its size.
     #[inline(always)]
-    fn push(&mut self, origin: Origin, kind: usize, [address, physical]: [u64; 2], size: u16) {
+    fn start_row(&mut self, is_kernel: bool, kind: usize, access: Option<&Access>) {
         self.count += 1;
-        self.instruction.pending.push(self.number as i64);
-        self.kernel.pending.push(origin.is_kernel);
-        self.ip.push(origin.ip);
-        self.kind.push(kind);
-        self.address.push(address);
-        self.physical.push(physical);
-        self.size.push(size.into());
+        self.instruction.push(self.number as i64);
+        self.kernel.push(is_kernel);
+        self.kind.push_kept(&mut self.kinds[kind], || KINDS[kind]);
+        if let Some(values) = &mut self.values {
+            values.push(access);
+        }
     }
 
+    /// Adds all but the `ip`.
     #[inline(always)]
-    fn push_accesses(&mut self, origin: Origin, accesses: &[Access]) {
-        for access in accesses {
-            let kind = match access.kind {
-                AccessKind::Read => 1,
-                AccessKind::Write => 2,
-                AccessKind::Modify => 3,
-            };
-            self.push(origin, kind, [access.address, access.physical], access.size);
-            if let Some(values) = &mut self.values {
-                values.push(Some(access));
-            }
+    fn push_access(&mut self, is_kernel: bool, access: &Access) {
+        let kind = match access.kind {
+            AccessKind::Read => 1,
+            AccessKind::Write => 2,
+            AccessKind::Modify => 3,
+        };
+        self.start_row(is_kernel, kind, Some(access));
+        self.address.push(access.address);
+        self.physical.push(access.physical);
+        match self.sizes.get_mut(usize::from(access.size)) {
+            Some(kept) => self.size.push_kept(kept, || access.size.into()),
+            None => self.size.push_many(access.size.into(), 1),
         }
     }
 
@@ -151,90 +170,76 @@ impl<'a> Rows<'a> {
     #[inline(always)]
     fn push_instruction(
         &mut self,
-        instruction: Instruction,
-        ip: usize,
+        (block, index): (Block, usize),
+        fetch: &mut Fetch,
         completes: bool,
         accesses: &[Access],
     ) {
-        let origin = Origin {
-            ip,
-            is_kernel: instruction.privilege == Privilege::Kernel,
-        };
+        let instruction = || block.instruction(index);
+        let is_kernel = block.privilege() == Privilege::Kernel;
         if completes {
-            let addresses = [instruction.address, instruction.physical];
-            self.push(origin, FETCH, addresses, instruction.bytes.len() as u16);
-            if let Some(values) = &mut self.values {
-                values.push(None);
-            }
+            self.start_row(is_kernel, FETCH, None);
+            self.ip.push_kept(&mut fetch.ip, || instruction().address);
+            self.address
+                .push_kept(&mut fetch.address, || instruction().address);
+            self.physical
+                .push_kept(&mut fetch.physical, || instruction().physical);
+            self.size
+                .push_kept(&mut fetch.size, || instruction().bytes.len() as i64);
         }
-        self.push_accesses(origin, accesses);
+        for access in accesses {
+            self.ip.push_kept(&mut fetch.ip, || instruction().address);
+            self.push_access(is_kernel, access);
+        }
         self.number += u64::from(completes);
     }
 
-    fn flush(&mut self) -> Result<()> {
-        self.instruction.flush()?;
-        self.address.flush_full_page()?;
-        self.physical.flush_full_page()?;
-        if let Some(values) = &mut self.values {
-            values.number.flush()?;
-            values.read.flush()?;
-            values.written.flush()?;
+    fn push_interrupt(&mut self, accesses: &[Access]) {
+        self.ip.push_many(0, accesses.len());
+        for access in accesses {
+            self.push_access(true, access);
         }
-        self.kernel.flush()
     }
 
-    /// Gives the columns that have their bytes, and those whose bytes are in their sinks.
-    fn close(
-        self,
-        descriptor: impl Fn(&str) -> ColumnDescPtr,
-    ) -> Result<(Vec<Column>, Vec<ColumnCloseResult>)> {
-        let count = self.count;
-        let mut columns = vec![
-            self.interval.close(descriptor("interval"), count)?,
-            self.pid.close(descriptor("pid"), count)?,
-            self.tid.close(descriptor("tid"), count)?,
-            self.process.close(descriptor("process"), count)?,
-            self.kind.close(descriptor("kind"), |kind| KINDS[kind])?,
-            self.size.close(descriptor("size"), |size| size as i64)?,
-            self.ip.close(descriptor("ip"), |ip| self.ips[ip])?,
-            self.address.close(descriptor("address"))?,
-            self.physical.close(descriptor("physical"))?,
-        ];
-        if let Some(cpu) = self.cpu {
-            columns.push(cpu.close(descriptor("cpu"), count)?);
+    #[inline(never)]
+    fn write_what_is_full(&mut self) -> Result<()> {
+        self.instruction.write_full_batches()?;
+        self.kernel.write_full_batches()?;
+        let steady = [&mut self.interval, &mut self.pid, &mut self.tid];
+        for column in steady.into_iter().chain(&mut self.cpu) {
+            column.write_full_pages(self.count)?;
         }
-        let mut closed = vec![self.instruction.close()?, self.kernel.close()?];
-        if let Some(values) = self.values {
-            closed.extend([
-                values.number.close()?,
-                values.read.close()?,
-                values.written.close()?,
-            ]);
+        self.process.write_full_pages(self.count)?;
+        for column in [&mut self.ip, &mut self.address, &mut self.physical] {
+            column.write_full_pages()?;
         }
-        Ok((columns, closed))
+        self.kind.write_full_pages()?;
+        self.size.write_full_pages()?;
+        if let Some(values) = &mut self.values {
+            values.number.write_full_pages()?;
+            values.read.write_full_batches()?;
+            values.written.write_full_batches()?;
+        }
+        Ok(())
     }
 
     fn push_chunk(&mut self, chunk: &'a Chunk) -> Result<()> {
         self.set_task(chunk.task_before.as_ref());
         self.set_cpu(chunk.cpu_before.unwrap_or(0));
-        let mut first_ips = Vec::new();
+        let mut fetches = Vec::new();
+        let mut first_fetches = Vec::new();
         for code in &chunk.codes {
-            first_ips.push(self.ips.len());
-            self.ips
-                .extend(code.block().instructions().map(|it| it.address));
+            first_fetches.push(fetches.len());
+            fetches.extend(code.block().instructions().map(|_| Fetch::NEW));
         }
+        let mut handed_over = 0;
         for part in chunk.parts() {
             match part {
                 Part::Run(run) => {
                     let block = chunk.codes[run.code].block();
-                    let first_ip = first_ips[run.code];
+                    let fetches = &mut fetches[first_fetches[run.code]..];
                     for (index, accesses) in run.each_instruction() {
-                        self.push_instruction(
-                            block.instruction(index),
-                            first_ip + index,
-                            true,
-                            accesses,
-                        );
+                        self.push_instruction((block, index), &mut fetches[index], true, accesses);
                     }
                 }
                 Part::Repeat {
@@ -242,87 +247,62 @@ impl<'a> Rows<'a> {
                     is_finished,
                     accesses,
                 } => {
-                    let instruction = chunk.codes[code].block().instruction(0);
-                    self.push_instruction(instruction, first_ips[code], is_finished, accesses);
+                    let first = (chunk.codes[code].block(), 0);
+                    let fetch = &mut fetches[first_fetches[code]];
+                    self.push_instruction(first, fetch, is_finished, accesses);
                 }
-                Part::Interrupt { accesses, .. } => self.push_accesses(
-                    Origin {
-                        ip: INTERRUPT_IP,
-                        is_kernel: true,
-                    },
-                    accesses,
-                ),
+                Part::Interrupt { accesses, .. } => self.push_interrupt(accesses),
                 Part::Task(task) => self.set_task(Some(task)),
                 Part::Cpu(number) => self.set_cpu(number),
                 Part::Interval(interval) => self.interval.set(self.count, interval.0.into()),
+                Part::Number(number) => self.number = number,
             }
-            if self.instruction.pending.len() >= ROWS_AT_ONCE {
-                self.flush()?;
+            if self.count - handed_over >= ROWS_AT_ONCE {
+                self.write_what_is_full()?;
+                handed_over = self.count;
             }
         }
         Ok(())
+    }
+
+    /// In the order of the schema.
+    fn close(self, descriptor: Descriptors) -> Result<Vec<Column>> {
+        let count = self.count;
+        let mut columns = vec![
+            self.instruction.close()?,
+            self.interval.close(descriptor("interval"), count)?,
+            self.pid.close(descriptor("pid"), count)?,
+            self.tid.close(descriptor("tid"), count)?,
+            self.process.close(descriptor("process"), count)?,
+            self.kernel.close()?,
+            self.ip.close(descriptor("ip"))?,
+            self.kind.close(descriptor("kind"))?,
+            self.address.close(descriptor("address"))?,
+            self.physical.close(descriptor("physical"))?,
+            self.size.close(descriptor("size"))?,
+        ];
+        if let Some(values) = self.values {
+            columns.push(values.number.close(descriptor("value"))?);
+            columns.push(values.read.close()?);
+            columns.push(values.written.close()?);
+        }
+        if let Some(cpu) = self.cpu {
+            columns.push(cpu.close(descriptor("cpu"), count)?);
+        }
+        Ok(columns)
     }
 }
 
 pub fn encode(chunk: &Chunk, extras: Extras) -> Result<RowGroup> {
     let schema = SchemaDescriptor::new(schema(extras)?);
-    let position = |name: &str| {
-        let position = schema.columns().iter().position(|it| it.name() == name);
-        position.expect("the schema has this column")
+    let descriptor = |name: &str| {
+        let column = schema.columns().iter().find(|it| it.name() == name);
+        column.expect("the schema has this column").clone()
     };
-    let descriptor = |name: &str| schema.column(position(name));
-    let mut sinks: Vec<Sink> = schema
-        .columns()
-        .iter()
-        .map(|_| Sink::new(Vec::new()))
-        .collect();
-    let mut free: BTreeMap<usize, &mut Sink> = sinks.iter_mut().enumerate().collect();
-    // Each use has a type of its own, so this cannot be a closure.
-    macro_rules! encoded {
-        ($name:literal) => {
-            Encoded::new(
-                descriptor($name),
-                free.remove(&position($name))
-                    .expect("each column is opened once"),
-            )
-        };
-    }
-    let mut rows = Rows {
-        count: 0,
-        number: chunk.number,
-        instruction: encoded!("instruction"),
-        interval: Runs::default(),
-        pid: Runs::default(),
-        tid: Runs::default(),
-        process: Runs::default(),
-        kernel: encoded!("kernel"),
-        ips: vec![0],
-        ip: Indexed::default(),
-        kind: Indexed::default(),
-        address: Plain::default(),
-        physical: Plain::default(),
-        size: Indexed::default(),
-        cpu: extras.cpu.then(Runs::default),
-        values: extras.values.then(|| Values {
-            rest: &chunk.values,
-            number: encoded!("value"),
-            read: encoded!("read"),
-            written: encoded!("written"),
-        }),
-    };
+    let mut rows = Rows::new(chunk, extras, &descriptor);
     rows.push_chunk(chunk)?;
-
-    let count = rows.count;
-    let (mut columns, closed) = rows.close(descriptor)?;
-    let position_of = |closed: &ColumnCloseResult| position(closed.metadata.column_descr().name());
-    for closed in closed {
-        let sink = std::mem::replace(&mut sinks[position_of(&closed)], Sink::new(Vec::new()));
-        let bytes = sink.into_inner()?.into();
-        columns.push(Column { bytes, closed });
-    }
-    columns.sort_by_key(|column| position_of(&column.closed));
     Ok(RowGroup {
-        rows: count,
-        columns,
+        rows: rows.count,
+        columns: rows.close(&descriptor)?,
     })
 }
