@@ -11,14 +11,28 @@ use crate::{
 use std::io::{self, Write};
 use tracefan_stream::chunk::Chunk;
 
-#[derive(Default)]
-pub struct Piece {
-    /// The index of its target, and of the range in that.
+pub type Pool<'a> = crate::pool::Pool<'a, Order, Piece>;
+
+/// The index of a target, and of a range in that.
+#[derive(Clone, Copy, Default)]
+pub struct Place {
     pub target: usize,
     pub range: usize,
+}
+
+/// What a job gets.
+#[derive(Default)]
+pub struct Order {
+    pub place: Place,
     pub chunk: Chunk,
     /// A format that must be written in order brings these ready, in place of a chunk.
     pub bytes: Vec<u8>,
+}
+
+#[derive(Default)]
+pub struct Piece {
+    pub place: Place,
+    bytes: Vec<u8>,
     packed: Packed,
     rows: Option<parquet::RowGroup>,
     pub records: u64,
@@ -26,21 +40,25 @@ pub struct Piece {
 
 impl Piece {
     /// Formats and compresses.
-    pub fn make(&mut self, export: &Export, extras: Extras) -> io::Result<()> {
-        let counted = match export.format.method() {
+    pub fn make(&mut self, order: &mut Order, export: &Export, extras: Extras) -> io::Result<()> {
+        self.place = order.place;
+        self.records = match export.format.method() {
             Method::Table => {
-                let rows = parquet::RowGroup::of(&self.chunk, extras)?;
+                let rows = parquet::RowGroup::of(&order.chunk, extras)?;
                 self.records = rows.count();
                 self.rows = Some(rows);
                 return Ok(());
             }
             Method::Parallel(format) => {
                 self.bytes.clear();
-                format(&self.chunk, &mut self.bytes)?
+                let counted = format(&order.chunk, &mut self.bytes)?;
+                counted.unwrap_or_else(|| export.format.records_in(&self.bytes))
             }
-            Method::InOrder(_) => None,
+            Method::InOrder(_) => {
+                std::mem::swap(&mut self.bytes, &mut order.bytes);
+                export.format.records_in(&self.bytes)
+            }
         };
-        self.records = counted.unwrap_or_else(|| export.format.records_in(&self.bytes));
         match export.compression {
             Some(compression) => compression.pack(&self.bytes, &mut self.packed),
             None => Ok(()),

@@ -3,8 +3,8 @@
 use crate::{
     Error, Export, Exported, Format, Target,
     formats::{Method, Writer, parquet::Extras},
-    output::{Output, Piece},
-    pool::Pool,
+    output::{Order, Output, Piece, Place, Pool},
+    pool::Crew,
 };
 use std::{io, ops::Range, sync::atomic::AtomicBool};
 use tracefan_job::Notice;
@@ -16,46 +16,46 @@ use tracefan_stream::{Cutter, Delivery, Position, Selection, Share, Source, chun
 const PLAIN_ITEMS: usize = 1 << 13;
 const COMPRESSED_ITEMS: usize = 1 << 19;
 const TABLE_ITEMS: usize = 1 << 20;
+/// Small chunks are formatted so fast that a job needs this many while the next part of a trace is unpacked.
+const PLAIN_BACKLOG: usize = 16;
 /// What a format that is written in order gathers for the compressor.
 const COMPRESSED_BYTES: usize = 8 << 20;
 
-/// Turns one target's chunks into pieces.
+/// Turns one target's chunks into orders.
 struct Submitter<'a, 'w> {
-    pool: &'a Pool<'w, Piece>,
-    target: usize,
-    /// For a format that must be written in order: what it has written since the last piece, and of which range.
+    pool: &'a Pool<'w>,
+    place: Place,
+    /// For a format that must be written in order: what it has written since the last order.
     writer: Option<Box<dyn Writer>>,
     bytes: Vec<u8>,
-    range: usize,
     least_bytes: usize,
 }
 
 impl Submitter<'_, '_> {
-    fn submit(&mut self, fill: impl FnOnce(&mut Self, &mut Piece)) -> io::Result<()> {
-        let mut piece = self.pool.spare();
-        piece.target = self.target;
-        piece.range = self.range;
-        fill(self, &mut piece);
-        self.pool.submit(piece)
+    fn submit(&mut self, fill: impl FnOnce(&mut Self, &mut Order)) -> io::Result<()> {
+        let mut order = self.pool.spare();
+        order.place = self.place;
+        fill(self, &mut order);
+        self.pool.submit(order)
     }
 
     fn submit_bytes(&mut self) -> io::Result<()> {
         if self.bytes.is_empty() {
             return Ok(());
         }
-        self.submit(|this, piece| {
-            std::mem::swap(&mut piece.bytes, &mut this.bytes);
+        self.submit(|this, order| {
+            std::mem::swap(&mut order.bytes, &mut this.bytes);
             this.bytes.clear();
         })
     }
 
     fn take(&mut self, chunk: &mut Chunk, range: usize) -> io::Result<()> {
-        if range != self.range {
+        if range != self.place.range {
             self.submit_bytes()?;
-            self.range = range;
+            self.place.range = range;
         }
         let Some(writer) = &mut self.writer else {
-            return self.submit(|_, piece| std::mem::swap(&mut piece.chunk, chunk));
+            return self.submit(|_, order| std::mem::swap(&mut order.chunk, chunk));
         };
         writer.write_chunk(chunk, &mut self.bytes)?;
         if self.bytes.len() >= self.least_bytes {
@@ -74,7 +74,7 @@ pub(crate) struct Stream<'a, 'w> {
 impl<'a, 'w> Stream<'a, 'w> {
     pub fn new(
         export: &Export,
-        pool: &'a Pool<'w, Piece>,
+        pool: &'a Pool<'w>,
         target: usize,
         ranges: Vec<Range<u64>>,
     ) -> Self {
@@ -92,10 +92,9 @@ impl<'a, 'w> Stream<'a, 'w> {
             cutter: Cutter::new(ranges, capacity, export.filter.values),
             submitter: Submitter {
                 pool,
-                target,
+                place: Place { target, range: 0 },
                 writer,
                 bytes: Vec::new(),
-                range: 0,
                 least_bytes: if is_compressed { COMPRESSED_BYTES } else { 0 },
             },
         }
@@ -133,7 +132,7 @@ impl<'a, 'w> Stream<'a, 'w> {
 }
 
 /// Gives all batches to the streams, and waits until their pieces are in the outputs.
-fn pour(source: &Source, streams: &mut [Stream], pool: &Pool<Piece>) -> Result<(), Error> {
+fn pour(source: &Source, streams: &mut [Stream], pool: &Pool) -> Result<(), Error> {
     let mut written = Ok(());
     let read = source.read(&mut |delivery| {
         let mut unfinished = streams.iter_mut().filter(|it| it.cutter.wants_more());
@@ -178,6 +177,14 @@ impl Export {
         Ok(())
     }
 
+    pub(crate) fn crew(&self) -> Crew {
+        let is_plain = self.compression.is_none() && !matches!(self.format, Format::Parquet);
+        Crew {
+            jobs: self.jobs.unwrap_or_else(default_jobs),
+            backlog: if is_plain { PLAIN_BACKLOG } else { 1 },
+        }
+    }
+
     pub(crate) fn selection(&self, instructions: Vec<Range<u64>>) -> Selection {
         Selection {
             filter: self.filter.clone(),
@@ -185,7 +192,7 @@ impl Export {
             instructions,
             symbols: self.symbols,
             counts: self.counts.clone(),
-            jobs: self.jobs.unwrap_or_else(default_jobs),
+            jobs: self.crew().jobs,
         }
     }
 
@@ -215,12 +222,13 @@ impl Export {
             outputs.push(Output::new(self, extras, target.output)?);
         }
 
-        let make = |piece: &mut Piece| piece.make(self, extras);
+        let make = |order: &mut Order, piece: &mut Piece| piece.make(order, self, extras);
         let mut join = |piece: &mut Piece| {
-            exported.records[piece.target][piece.range] += piece.records;
-            outputs[piece.target].add(piece)
+            let Place { target, range } = piece.place;
+            exported.records[target][range] += piece.records;
+            outputs[target].add(piece)
         };
-        let reached = Pool::run(selection.jobs, &make, &mut join, |pool| {
+        let reached = Pool::run(self.crew(), &make, &mut join, |pool| {
             let streams = ranges.into_iter().enumerate();
             let streams = streams.map(|(target, ranges)| Stream::new(self, pool, target, ranges));
             let mut streams: Vec<_> = streams.collect();

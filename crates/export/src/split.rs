@@ -2,8 +2,7 @@
 
 use crate::{
     Destination, Error, Export,
-    output::{Output, Piece},
-    pool::Pool,
+    output::{Order, Output, Piece, Pool},
     run::Stream,
 };
 use std::{
@@ -69,9 +68,9 @@ impl Export {
 
         let files = Mutex::new(Vec::<Open>::new());
         let lock = || files.lock().unwrap_or_else(PoisonError::into_inner);
-        let make = |piece: &mut Piece| piece.make(self, extras);
+        let make = |order: &mut Order, piece: &mut Piece| piece.make(order, self, extras);
         let mut join = |piece: &mut Piece| {
-            let file = &mut lock()[piece.target];
+            let file = &mut lock()[piece.place.target];
             file.written.records += piece.records;
             file.output.add(piece)
         };
@@ -80,7 +79,7 @@ impl Export {
             files.push(self.open(trace, share, path_for(path, share))?);
             Ok(files.len() - 1)
         };
-        let reached = Pool::run(selection.jobs, &make, &mut join, |pool| {
+        let reached = Pool::run(self.crew(), &make, &mut join, |pool| {
             self.pour_shares(&source, split, &ranges, pool, add_file)
         })??;
         source.check_reach(reached, notify)?;
@@ -110,7 +109,7 @@ impl Export {
         source: &Source,
         split: Split,
         ranges: &[Range<u64>],
-        pool: &Pool<Piece>,
+        pool: &Pool,
         add_file: impl Fn(Share) -> io::Result<usize> + Sync,
     ) -> Result<u64, Error> {
         let end = ranges.last().map_or(0, |last| last.end);
