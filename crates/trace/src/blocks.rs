@@ -320,6 +320,12 @@ impl<'a> Records<'a> {
         })
     }
 
+    #[inline(always)]
+    fn taken_since(&self, earlier: &Self) -> &'a [raw::Access] {
+        let count = earlier.accesses.len().saturating_sub(self.accesses.len());
+        &earlier.accesses[..count]
+    }
+
     /// All accesses of the runs that [`Self::next_run`] has taken since `earlier` was cloned from this. One flat
     /// loop over them is faster than a loop for each run.
     #[inline(always)]
@@ -327,16 +333,14 @@ impl<'a> Records<'a> {
         &self,
         earlier: &Self,
     ) -> impl ExactSizeIterator<Item = Access> + Clone + use<'a> {
-        let count = earlier.accesses.len().saturating_sub(self.accesses.len());
-        earlier.accesses[..count].iter().map(access)
+        self.taken_since(earlier).iter().map(access)
     }
 
     /// For each of those, the index of its instruction in its block.
     #[doc(hidden)]
     #[inline(always)]
     pub fn owners_since(&self, earlier: &Self) -> impl ExactSizeIterator<Item = u8> + use<'a> {
-        let count = earlier.accesses.len().saturating_sub(self.accesses.len());
-        let accesses = earlier.accesses[..count].iter();
+        let accesses = self.taken_since(earlier).iter();
         accesses.map(|raw| raw.shape.instruction.wrapping_sub(1))
     }
 }

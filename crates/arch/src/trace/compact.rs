@@ -188,7 +188,7 @@ impl Expander {
     pub fn expand(&mut self, buffer: &Buffer) -> Option<Buffer> {
         let compact = &buffer.compact;
         let mut expanded = Buffer::default();
-        let mut distances = compact.distances.iter().copied();
+        let mut distances = compact.distances.as_slice();
         let mut accesses = buffer.accesses.as_slice();
         let mut done = 0;
         for (visit, remaps, taken) in compact.visits() {
@@ -203,7 +203,8 @@ impl Expander {
             for &number in taken {
                 let passage = &compact.passages[number as usize];
                 let stretch = &compact.stretches[passage.stretch as usize];
-                self.add_passage(passage, stretch, || distances.next(), &mut expanded)?;
+                let own = distances.split_off(..passage.anchors.into())?;
+                self.add_passage(passage, stretch, own, &mut expanded)?;
             }
         }
         self.add_records(&buffer.records[done..], &mut accesses, &mut expanded)?;
@@ -261,34 +262,39 @@ impl Expander {
         Some(())
     }
 
-    /// Adds what `passage` did. `None` if the distances run out, or its run is too long.
+    /// Adds what `passage` did. `distances` are those of its anchors. `None` if its run is too long.
     #[inline(always)]
     pub fn add_passage(
         &mut self,
         passage: &Passage,
         stretch: &Stretch,
-        mut next_distance: impl FnMut() -> Option<u64>,
+        distances: &[u64],
         to: &mut Buffer,
     ) -> Option<()> {
         self.values[usize::from(Origin::STACK.0)] = self.stack;
-        for index in 0..passage.anchors {
+        for (index, &distance) in (0..MAX_ANCHORS).zip(distances) {
             let site = &mut self.sites[stretch.site(index)];
-            *site = site.wrapping_add(next_distance()?);
+            *site = site.wrapping_add(distance);
             self.values[usize::from(Origin::anchor(index).0)] = *site;
         }
         let value_of = |derived: Derived| {
             self.values[usize::from(derived.origin.0)].wrapping_add_signed(derived.offset)
         };
         let accesses = &stretch.accesses[..passage.accesses.into()];
-        to.accesses.extend(accesses.iter().map(|&(shape, derived)| {
+        // `extend` would be a call for each passage.
+        to.accesses.reserve(accesses.len());
+        let room = &mut to.accesses.spare_capacity_mut()[..accesses.len()];
+        for (place, &(shape, derived)) in room.iter_mut().zip(accesses) {
             let address = Virtual(value_of(derived));
             let frame = self.frames[tlb_entry(address, stretch.user)];
-            Access {
+            place.write(Access {
                 address,
                 physical: frame.at(address.offset()),
                 shape,
-            }
-        }));
+            });
+        }
+        // SAFETY: so many more were just written.
+        unsafe { to.accesses.set_len(to.accesses.len() + accesses.len()) };
         self.stack = value_of(passage.stack);
         self.add_run(stretch.block, passage.instructions, accesses.len(), to)
     }

@@ -1,18 +1,20 @@
 //! From streams, which are untrusted, to batches.
 
-use super::*;
+use super::{
+    stream::{Anchors, Stream},
+    *,
+};
 use tracefan_arch::{
     Frame, MAX_CPUS, Physical, Virtual,
     trace::{
         Access, Batch, Buffer, Code, InterruptKind,
-        compact::{Derived, Expander, MAX_ANCHORS, Origin, Passage, Stretch},
+        compact::{Expander, MAX_ANCHORS, Passage, Stretch},
     },
 };
 
 /// A batch is handed over once it has this many records or accesses.
 const BATCH: usize = 4096;
 
-const ACCESS_KINDS: [AccessKind; 3] = [AccessKind::Read, AccessKind::Write, AccessKind::Modify];
 const INTERRUPT_KINDS: [InterruptKind; 3] = [
     InterruptKind::Device,
     InterruptKind::Exception,
@@ -30,77 +32,6 @@ pub struct Decoder {
     previous_passage: u32,
     /// It outlasts a reset.
     expander: Expander,
-}
-
-/// The unread part of a stream. Each method gives `None` if the stream is invalid.
-struct Stream<'a>(&'a [u8]);
-
-impl<'a> Stream<'a> {
-    #[inline(always)]
-    fn byte(&mut self) -> Option<u8> {
-        self.0.split_off_first().copied()
-    }
-
-    #[inline(always)]
-    fn bytes(&mut self, len: usize) -> Option<&'a [u8]> {
-        self.0.split_off(..len)
-    }
-
-    #[inline(always)]
-    fn number<T: TryFrom<u64>>(&mut self) -> Option<T> {
-        let mut value = 0;
-        for shift in (0..64).step_by(7) {
-            let byte = self.byte()?;
-            value |= u64::from(byte & 0x7f) << shift;
-            if byte < 0x80 {
-                return value.try_into().ok();
-            }
-        }
-        None
-    }
-
-    fn shape(&mut self) -> Option<Shape> {
-        Some(Shape {
-            instruction: self.byte()?,
-            kind: *ACCESS_KINDS.get(usize::from(self.byte()?))?,
-            size: self.number()?,
-        })
-    }
-
-    fn derived(&mut self) -> Option<Derived> {
-        Some(Derived {
-            origin: Origin(self.byte()?),
-            offset: unzigzag(self.number()?) as i64,
-        })
-    }
-
-    /// The distance that `stride` is, or that it announces in this stream. Which of them cannot be predicted, so
-    /// nothing branches on it.
-    #[inline(always)]
-    fn distance(&mut self, stride: u8) -> Option<u64> {
-        if stride >= RESHAPE {
-            return None;
-        }
-        let len = stride.saturating_sub(FAR - 1);
-        let word = self
-            .0
-            .first_chunk()
-            .copied()
-            .unwrap_or_else(|| padded(self.0));
-        self.bytes(len.into())?;
-        let unused_bits = u64::BITS.wrapping_sub(8 * u32::from(len));
-        let far = u64::from_le_bytes(word) & u64::MAX.wrapping_shr(unused_bits);
-        let coded = std::hint::select_unpredictable(len == 0, stride.into(), far);
-        Some(unzigzag(coded))
-    }
-}
-
-/// For the end of a stream, where less than a word is left.
-#[cold]
-fn padded(rest: &[u8]) -> [u8; 8] {
-    let mut word = [0; 8];
-    word[..rest.len()].copy_from_slice(rest);
-    word
 }
 
 impl Decoder {
@@ -141,13 +72,13 @@ impl Decoder {
             mut definitions,
             mut counts,
             mut changes,
-            mut anchor_strides,
-            mut anchor_distances,
+            anchor_strides,
+            anchor_distances,
         ] = streams.each_ref().map(|bytes| Stream(bytes));
+        let mut anchors = Anchors::new(anchor_strides, anchor_distances);
         let mut values = values.map(Stream);
         while let Some(symbol) = flow.byte() {
-            let is_due = self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH;
-            if (symbol == RESET || is_due && !self.expander.has_open_run())
+            if (symbol == RESET || self.is_batch_full() && !self.expander.has_open_run())
                 && let Err(error) = self.hand_over(take)?
             {
                 return Some(Err(error));
@@ -165,7 +96,7 @@ impl Decoder {
                     }
                     // A passage has no values.
                     values.is_none().then_some(())?;
-                    self.take_passage(passage, &mut anchor_strides, &mut anchor_distances)?;
+                    self.take_passages(passage, &mut flow, &mut anchors)?;
                     continue;
                 }
                 NEW_STRETCH => {
@@ -253,35 +184,48 @@ impl Decoder {
                     .extend(values.bytes(record.value_bytes(accesses))?);
             }
         }
-        let rest = [
-            strides,
-            distances,
-            paths,
-            definitions,
-            counts,
-            changes,
-            anchor_strides,
-            anchor_distances,
-        ];
+        let rest = [strides, distances, paths, definitions, counts, changes];
+        anchors.are_all_taken().then_some(())?;
         rest.iter()
             .chain(&values)
             .all(|stream| stream.0.is_empty())
             .then(|| self.hand_over(take))?
     }
 
-    #[inline(always)]
-    fn take_passage(
+    /// Takes the passage with this number, and then successors while the flow has them and the batch has room.
+    #[inline(never)]
+    fn take_passages(
         &mut self,
-        number: u32,
-        strides: &mut Stream,
-        distances: &mut Stream,
+        mut number: u32,
+        flow: &mut Stream,
+        anchors: &mut Anchors,
     ) -> Option<()> {
-        let (passage, _) = self.passages.get(number as usize).filter(|_| number != 0)?;
+        let mut rest = flow.0;
+        loop {
+            let known = self.passages.get(number as usize);
+            let (passage, successors) = known.filter(|_| number != 0)?;
+            let stretch = &self.stretches[passage.stretch as usize];
+            let distances = anchors.take(passage.anchors)?;
+            self.expander
+                .add_passage(passage, stretch, distances, &mut self.buffer)?;
+            match rest {
+                [symbol @ FIRST_SUCCESSOR..=LAST_SUCCESSOR, later @ ..]
+                    if !self.is_batch_full() =>
+                {
+                    number = successors.0[usize::from(symbol - FIRST_SUCCESSOR)];
+                    rest = later;
+                }
+                _ => break,
+            }
+        }
         self.previous_passage = number;
-        let stretch = &self.stretches[passage.stretch as usize];
-        let next_distance = || distances.distance(strides.byte()?);
-        self.expander
-            .add_passage(passage, stretch, next_distance, &mut self.buffer)
+        flow.0 = rest;
+        Some(())
+    }
+
+    #[inline(always)]
+    fn is_batch_full(&self) -> bool {
+        self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH
     }
 
     fn define_stretch(&mut self, stream: &mut Stream) -> Option<()> {

@@ -12,6 +12,7 @@ mod decode;
 mod encode;
 mod lanes;
 mod passages;
+mod stream;
 
 pub use decode::Decoder;
 pub use encode::Encoder;
