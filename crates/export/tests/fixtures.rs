@@ -76,13 +76,16 @@ fn a_replay_exports_the_same_bytes_as_the_stored_trace() {
 /// The checksums are of what the first release writes. The files also name the version of the `parquet` crate.
 #[test]
 fn parquet_has_the_bytes_of_the_first_release() {
+    // A replay keeps its counts in the recording.
+    let copy = tempfile::tempdir().unwrap();
+    copy_without_trace(&Path::new(FIXTURES).join("version-1"), copy.path());
+    let trace = Trace::open(copy.path()).unwrap();
     for (values, checksum) in [(false, 0x38a7_2ae2), (true, 0x650d_627c)] {
         let filter = Filter {
             values,
             ..Filter::default()
         };
         let mut output = Vec::new();
-        let trace = stored("version-1");
         export_to(&mut output, &trace, Format::Parquet, filter, 5..1_000_000);
         assert_eq!(crc32fast::hash(&output), checksum, "values: {values}");
     }
