@@ -1,7 +1,8 @@
-"""Exports one recording with the last release and with today's binary, and prints a Markdown table.
+"""Exports one recording with the last release and with today's binary, and prints Markdown tables.
 
 The release makes the recording, so that both can read it. Each export is measured from the stored trace, and with a
-replay. Needs GNU time and xz.
+replay. The release cannot compress, so compressed files are only compared between one job and two.
+Needs GNU time and xz.
 """
 
 import argparse
@@ -23,6 +24,9 @@ COLUMNS = [
     "MiB, two jobs",
     "MiB, a quarter of the run",
 ]
+COMPRESSED_COLUMNS = ["champsim, compressed", "MIPS, one job", "two jobs, × one", "MiB, two jobs"]
+# The slower the compressor, the less of the run it gets.
+COMPRESSED_RANGES = {"zst": "..150M", "gz": "..60M", "xz": "..15M"}
 
 
 @dataclass
@@ -50,12 +54,15 @@ def export(binary: Path, directory: Path, *flags: str) -> Cost:
     return Cost(seconds, user + system, peak_kib / 1024, instructions)
 
 
+def fastest(sides: list[tuple[Path, int]], directory: Path, rounds: int, *flags: str) -> list[Cost]:
+    """A side is a binary and its jobs. Other work on the machine only ever adds time, so the fastest of each counts."""
+    costs = [[export(binary, directory, *flags, f"--jobs={jobs}") for binary, jobs in sides] for _ in range(rounds)]
+    return [min(side, key=lambda cost: cost.seconds) for side in zip(*costs, strict=True)]
+
+
 def compare(ours: Path, released: Path, directory: Path, name: str, rounds: int) -> list[str]:
-    """Other work on the machine only ever adds time, so the fastest of each counts."""
     flag = f"--format={name}"
-    sides = [(released, "--jobs=1"), (ours, "--jobs=1"), (ours, "--jobs=2")]
-    costs = [[export(binary, directory, flag, jobs) for binary, jobs in sides] for _ in range(rounds)]
-    old, one, two = (min(side, key=lambda cost: cost.seconds) for side in zip(*costs, strict=True))
+    old, one, two = fastest([(released, 1), (ours, 1), (ours, 2)], directory, rounds, flag)
     quarter = export(ours, directory, flag, "--jobs=2", f"--instructions=..{one.instructions // 4}")
     return [
         name,
@@ -68,8 +75,25 @@ def compare(ours: Path, released: Path, directory: Path, name: str, rounds: int)
     ]
 
 
+def compare_compressed(ours: Path, directory: Path, ending: str, rounds: int) -> list[str]:
+    flags = ["--format=champsim", f"--output=out.{ending}", f"--instructions={COMPRESSED_RANGES[ending]}"]
+    one, two = fastest([(ours, 1), (ours, 2)], directory, rounds, *flags)
+    return [
+        f".{ending}",
+        f"{one.instructions / one.seconds / 1e6:.1f}",
+        f"{one.seconds / two.seconds:.2f}",
+        f"{two.peak_mib:.0f}",
+    ]
+
+
 def print_row(cells: list[str]) -> None:
     print("| " + " | ".join(cells) + " |", flush=True)
+
+
+def print_head(columns: list[str]) -> None:
+    print()
+    print_row(columns)
+    print_row(["---"] * len(columns))
 
 
 def main() -> None:
@@ -77,6 +101,7 @@ def main() -> None:
     parser.add_argument("tracefan", type=Path)
     parser.add_argument("released", type=Path)
     parser.add_argument("--formats", nargs="+", default=["champsim", "lackey", "parquet"])
+    parser.add_argument("--endings", nargs="*", choices=COMPRESSED_RANGES, default=list(COMPRESSED_RANGES))
     parser.add_argument("--words", type=int, default=120_000, help="the length of the text that xz compresses")
     parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
@@ -85,8 +110,11 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         directory = Path(scratch)
         record(released, directory, args.words)
-        print_row(COLUMNS)
-        print_row(["---"] * len(COLUMNS))
+        if args.endings:
+            print_head(COMPRESSED_COLUMNS)
+        for ending in args.endings:
+            print_row(compare_compressed(ours, directory, ending, args.rounds))
+        print_head(COLUMNS)
         for name in args.formats:
             print_row(["trace", *compare(ours, released, directory, name, args.rounds)])
         shutil.rmtree(directory / "rec" / "trace")
