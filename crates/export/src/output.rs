@@ -42,7 +42,7 @@ impl Piece {
     /// Formats and compresses.
     pub fn make(&mut self, order: &mut Order, export: &Export, extras: Extras) -> io::Result<()> {
         self.place = order.place;
-        self.records = match export.format.method() {
+        let counted = match export.format.method() {
             Method::Table => {
                 let rows = parquet::RowGroup::of(&order.chunk, extras)?;
                 self.records = rows.count();
@@ -51,14 +51,14 @@ impl Piece {
             }
             Method::Parallel(format) => {
                 self.bytes.clear();
-                let counted = format(&order.chunk, &mut self.bytes)?;
-                counted.unwrap_or_else(|| export.format.records_in(&self.bytes))
+                format(&order.chunk, &mut self.bytes)?
             }
             Method::InOrder(_) => {
                 std::mem::swap(&mut self.bytes, &mut order.bytes);
-                export.format.records_in(&self.bytes)
+                None
             }
         };
+        self.records = counted.unwrap_or_else(|| export.format.records_in(&self.bytes));
         match export.compression {
             Some(compression) => compression.pack(&self.bytes, &mut self.packed),
             None => Ok(()),

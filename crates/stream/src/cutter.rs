@@ -134,12 +134,17 @@ impl Cutter {
         count_before(&self.ranges, self.number)
     }
 
+    /// The instructions before `number` are never delivered.
+    fn skip_to(&mut self, number: u64) {
+        self.has_gap |= self.number != number;
+        self.number = number;
+    }
+
     fn start_interval(&mut self, first: &Delivery) {
         self.labels = first.labels.clone();
         self.interval = Some(first.interval);
         if let Some(number) = first.first_number {
-            self.has_gap |= self.number != number;
-            self.number = number;
+            self.skip_to(number);
         }
         self.known = PerBlock::default();
         self.plain_until = 0;
@@ -168,8 +173,7 @@ impl Cutter {
             self.start_interval(delivery);
         }
         self.share = Some(share);
-        self.has_gap |= self.number != start.number;
-        self.number = start.number;
+        self.skip_to(start.number);
         self.cpu = start.cpu;
         self.task.clone_from(&start.task);
         self.plain_until = 0;
