@@ -102,7 +102,7 @@ impl Emitter<'_> {
         self.progress.anchors += 1;
         // The site has moved on, even if the operation departs after all.
         self.resumption.progress.anchors += 1;
-        self.resumption.stub = None;
+        self.resumption.departure = None;
     }
 
     /// Call it between operations. The reader always knows the stack pointer there.
@@ -112,6 +112,14 @@ impl Emitter<'_> {
             self.anchor(Address::based(STACK, 0), top);
         }
         self.note_stack();
+    }
+
+    /// The reverse of [`Self::note_stack`], for code that starts in the middle of a passage.
+    pub(super) fn recall_stack_pointer(&mut self) {
+        if let Some(knowledge) = &mut self.knowledge {
+            knowledge.forget(STACK);
+        }
+        self.learn(STACK, Some(self.progress.stack));
     }
 
     pub(super) fn note_stack(&mut self) {

@@ -5,9 +5,10 @@
 
 use super::{
     Template,
-    assembler::{RAX, alu},
+    assembler::{RAX, alu, at, condition},
     emitter::Emitter,
     flags::are_needed,
+    frame::{BUDGET, field},
     memory::STACK,
 };
 use crate::{
@@ -208,6 +209,26 @@ impl Emitter<'_> {
                     .alu_immediate(operation, size, RAX, recipe.immediate),
             }
         }
+    }
+
+    /// Does what [`Recipe::restore_flags`] does.
+    pub(super) fn store_flags_after_departure(&mut self) {
+        let Some(recipe) = self.progress.recipe else {
+            return;
+        };
+        let first_round = recipe.is_carried.then(|| {
+            let before_loop = field(std::mem::offset_of!(Cpu, context.budget_before_loop));
+            self.asm
+                .lea(8, RAX, at(BUDGET, self.progress.charged.into()));
+            self.asm.alu(alu::CMP, 8, RAX, before_loop);
+            self.asm.jump_if(condition::ZERO)
+        });
+        self.follow_recipe(recipe);
+        self.store_deferred_flags();
+        if let Some(jump) = first_round {
+            self.asm.land(jump);
+        }
+        self.has_flags = false;
     }
 
     /// The host's flags must be the guest's.

@@ -21,20 +21,25 @@ use rustc_hash::FxHashMap;
 const NO_LINK: u32 = 0;
 const NOP: u8 = 0x90;
 
+/// What a stretch has done before the operation with which the interpreter is to go on.
+#[derive(Clone, Copy)]
+pub(super) struct Resume {
+    /// Taken from the budget for the part of the block before it.
+    pub charged: u8,
+    /// The accesses that the stretch has traced, and how many of them lie beyond the cursor.
+    pub accesses: u8,
+    pub pending: u8,
+    /// What the stretch has added to a compact trace.
+    pub passage: u32,
+    /// Gives the flags, if those that are stored are out of date.
+    pub recipe: Option<Recipe>,
+    /// Whether the operation looks up more bytes than it needs itself.
+    pub shares_look_up: bool,
+}
+
 #[derive(Clone, Copy)]
 pub(super) enum Reason {
-    /// The interpreter is to go on with the operation.
-    Resume {
-        /// Taken from the budget for the part of the block before it.
-        charged: u8,
-        /// The accesses that the stretch has traced, and how many of them lie beyond the cursor.
-        accesses: u8,
-        pending: u8,
-        /// What the stretch has added to a compact trace.
-        passage: u32,
-        /// Gives the flags, if those that are stored are out of date.
-        recipe: Option<Recipe>,
-    },
+    Resume(Resume),
     /// The operation, a direct branch, was taken. Its jump's displacement ends at `site`.
     Branch {
         site: u32,
@@ -59,7 +64,7 @@ pub(super) enum Reach {
     Fixed,
 }
 
-/// What host code gives back: the number of its departure, and the target of an indirect branch.
+/// What host code gives back: the number of its departure, and RDX, such as the target of an indirect branch.
 struct Left(usize, u64);
 
 #[derive(Clone, Copy)]
@@ -81,6 +86,8 @@ pub(crate) struct Compiled {
     links: Vec<u32>,
     /// For each block that is a [loop](super::loops): where it tests the budget.
     pub(super) loop_tests: FxHashMap<u32, usize>,
+    /// For each departure that was taken at a [border](super::borders): how often.
+    pub(super) borders: FxHashMap<usize, u64>,
     calls: CallStack,
     pub(super) tools: Tools,
 }
@@ -272,9 +279,7 @@ impl Cpu {
         self.context.records = self.tracer.lend(self.budget as usize);
         let left = self.run_host_code(place);
         let (accesses, pending) = match self.blocks.compiled.departures[left.0].reason {
-            Reason::Resume {
-                accesses, pending, ..
-            } => (accesses.into(), pending.into()),
+            Reason::Resume(resume) => (resume.accesses.into(), resume.pending.into()),
             _ => (0, 0),
         };
         // SAFETY: host code has written all up to its cursors, and the pending accesses.
@@ -291,7 +296,7 @@ impl Cpu {
         self.context.records = self.tracer.lend_compactly(self.budget as usize, block);
         let left = self.run_host_code(place);
         let open = match self.blocks.compiled.departures[left.0].reason {
-            Reason::Resume { passage, .. } => passage,
+            Reason::Resume(resume) => resume.passage,
             _ => NO_PASSAGE,
         };
         let stack = [entered, self.stack_pointer()];
@@ -320,12 +325,13 @@ pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
     let Departure { op, reason, page } = c.blocks.compiled.departures[index];
     c.regs[usize::from(slot::PAGE)] = c.tables.gates.bases[usize::from(page)];
     match reason {
-        Reason::Resume {
-            charged, recipe, ..
-        } => {
-            c.budget += i64::from(charged);
-            if let Some(recipe) = recipe {
+        Reason::Resume(resume) => {
+            c.budget += i64::from(resume.charged);
+            if let Some(recipe) = resume.recipe {
                 recipe.restore_flags(c);
+            }
+            if resume.is_at_border(target) {
+                c.note_border(index);
             }
             op.run(c)
         }

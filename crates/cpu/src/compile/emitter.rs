@@ -6,7 +6,7 @@ use super::{
     arena::{self, Arena},
     assembler::{Assembler, Place, RAX, RDX, alu, condition},
     deferral::{Fate, Recipe},
-    departure::{Departure, Reason},
+    departure::{Departure, Reason, Resume},
     detours::{Detour, Goal},
     frame::{Entrance, Frame, field, test_gate},
     loops::Loop,
@@ -75,19 +75,26 @@ pub(super) struct Progress {
 pub(super) struct Resumption {
     /// That before the operation.
     pub progress: Progress,
-    /// The place of the departure's stub, once there is one.
-    pub stub: Option<usize>,
+    /// The number of the departure, once there is one.
+    pub departure: Option<usize>,
+}
+
+/// The places in the code of a stretch that other code needs to know.
+pub(super) struct Places {
+    /// Its far entry, if it starts its block.
+    pub entry: Option<usize>,
+    /// That of its first operation.
+    pub start: usize,
+    /// See [`Loop::budget_test`].
+    pub loop_test: Option<usize>,
 }
 
 /// The code of a stretch.
 pub(super) struct Body {
-    /// The place of its first operation.
-    pub start: usize,
+    pub places: Places,
     pub bytes: Vec<u8>,
     pub aside: Vec<u8>,
     pub draft: Option<Draft>,
-    /// See [`Loop::budget_test`].
-    pub loop_test: Option<usize>,
 }
 
 pub(super) struct Emitter<'a> {
@@ -105,6 +112,8 @@ pub(super) struct Emitter<'a> {
     /// Whether the host's flags are the guest's.
     pub has_flags: bool,
     pub window: Option<Window>,
+    /// Whether this is a [bypass](super::borders), whose accesses share no look-ups.
+    pub is_bypass: bool,
     pub checked_stack: Option<Checked>,
     /// Whether the operation at hand has written the stack pointer.
     pub stack_was_written: bool,
@@ -150,6 +159,7 @@ impl<'a> Emitter<'a> {
             knowledge: draft.map(Knowledge::new),
             has_flags: false,
             window: None,
+            is_bypass: false,
             units: 0,
             detours: Vec::new(),
         }
@@ -166,22 +176,32 @@ impl<'a> Emitter<'a> {
     }
 
     fn resume_at(&mut self, op: OpRef, progress: Progress) -> usize {
-        let reason = Reason::Resume {
+        let reason = Reason::Resume(Resume {
             charged: progress.charged,
             accesses: progress.accesses,
             pending: progress.pending,
             passage: self.passage(progress, 0),
             recipe: progress.recipe,
-        };
+            shares_look_up: false,
+        });
         self.departure(op, reason)
     }
 
     /// The place of the stub that leaves the operation at hand to its ordinary handler.
     pub fn resumption_stub(&mut self) -> usize {
-        let Resumption { progress, stub } = self.resumption;
-        let stub = stub.unwrap_or_else(|| self.resume_at(self.rest[0].0, progress));
-        self.resumption.stub = Some(stub);
-        stub
+        if let Some(departure) = self.resumption.departure {
+            return arena::stub(departure);
+        }
+        self.resumption.departure = Some(self.departures.len());
+        self.resume_at(self.rest[0].0, self.resumption.progress)
+    }
+
+    /// Call it after a look-up that also serves the operations after the one at hand.
+    pub fn note_shared_look_up(&mut self) {
+        let departure = self.resumption.departure.expect("a look-up may depart");
+        if let Reason::Resume(resume) = &mut self.departures[departure].reason {
+            resume.shares_look_up = true;
+        }
     }
 
     /// Leaves the operation at hand to its ordinary handler if the host's condition holds. Nothing of it
@@ -199,7 +219,7 @@ impl<'a> Emitter<'a> {
     fn start_operation(&mut self) {
         self.resumption = Resumption {
             progress: self.progress,
-            stub: None,
+            departure: None,
         };
     }
 
@@ -219,7 +239,7 @@ impl<'a> Emitter<'a> {
     }
 
     /// Starts a block as [`Entrance`] says. Gives the place of its far entry.
-    pub fn entry(&mut self, header: Header) -> usize {
+    fn entry(&mut self, header: Header) -> usize {
         let entrance = Entrance {
             is_movable: self.setting.is_movable,
         };
@@ -265,6 +285,7 @@ impl<'a> Emitter<'a> {
 
     /// `starts` is the block, if the stretch is its first.
     pub fn body(mut self, starts: Option<Header>) -> Body {
+        let entry = starts.map(|header| self.entry(header));
         let start = self.asm.here();
         let &(last, ending) = self.rest.last().expect("a stretch is not empty");
         self.note_stack();
@@ -296,11 +317,14 @@ impl<'a> Emitter<'a> {
         }
         let aside = self.put_detours(self.aside);
         Body {
+            places: Places {
+                entry,
+                start,
+                loop_test: self.own_loop.and_then(|own| own.budget_test),
+            },
             aside,
-            start,
             bytes: self.asm.bytes,
             draft: self.knowledge.map(|knowledge| knowledge.draft),
-            loop_test: self.own_loop.and_then(|own| own.budget_test),
         }
     }
 }

@@ -127,6 +127,9 @@ impl Emitter<'_> {
         mut bytes: Range<i64>,
         mut writes: bool,
     ) -> (Range<i64>, bool) {
+        if self.is_bypass {
+            return (bytes, writes);
+        }
         let Address { base, index, .. } = registers;
         let mut moved = 0;
         let mut certain = true;
@@ -222,6 +225,9 @@ impl Emitter<'_> {
         let (bytes, writable) = recalled.unwrap_or_else(|| {
             let (bytes, writes) = self.widen(Address::based(STACK, 0), wanted, writes);
             self.look_up_stack(bytes.clone(), writes);
+            if bytes.end - bytes.start > size {
+                self.note_shared_look_up();
+            }
             (bytes, writes)
         });
         self.window = Some(Window {
@@ -256,6 +262,9 @@ impl Emitter<'_> {
         };
         let is_aligned = alignment > 1 && alignment == len;
         self.look_up(first, len, writable, is_aligned);
+        if size < len && len <= WIDEST_WINDOW {
+            self.note_shared_look_up();
+        }
         self.window = Some(Window {
             start: first,
             len,

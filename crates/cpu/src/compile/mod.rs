@@ -11,6 +11,7 @@ mod arena;
 mod arithmetic;
 mod assembler;
 mod bits;
+mod borders;
 mod call_stack;
 mod control;
 mod deferral;
@@ -37,9 +38,10 @@ pub(crate) use template::Template;
 
 use crate::{
     Cpu,
-    op::{Counter, Handlers, Op, OpRef},
+    op::{Counter, Handlers, Header, Op, OpRef},
+    trace::Draft,
 };
-use emitter::{Emitter, Setting};
+use emitter::{Body, Emitter, Places, Setting};
 use std::time::{Duration, Instant};
 
 /// Compiling a block costs about as much as interpreting it this often.
@@ -88,23 +90,32 @@ impl Cpu {
         self.blocks.compiled.arena.used()
     }
 
-    /// Without room for host code, the stretch just stays as it is.
-    #[inline(never)]
-    fn compile(&mut self, counter: OpRef) {
-        let header = counter.header();
-        let traced = self.tracer.enabled;
-        let is_possible = self.model.runs_on_this_host() && !self.tracer.has_values;
-        let Some(page) = self.blocks.slot_of(header).filter(|_| is_possible) else {
-            return;
-        };
-        let Some(frame) = self.blocks.compiled.prepare(traced, counter) else {
-            return;
-        };
-        let code = &self.blocks.code[header.block_id() as usize];
+    /// The operations that `counter` counts for.
+    fn stretch_after(&self, counter: OpRef) -> Vec<(OpRef, Template)> {
         let templates = &self.blocks.templates[Counter::at(counter).templates()];
         let ops = std::iter::successors(Some(counter.next()), |op| Some(op.next()));
-        let stretch: Vec<_> = ops.zip(templates.iter().copied()).collect();
+        ops.zip(templates.iter().copied()).collect()
+    }
+
+    /// Starts a stretch of the block at `header`, if the trace is compact.
+    fn draft(&self, header: Header) -> Option<Draft> {
+        let block = header.block_id();
+        self.tracer.draft(block, &self.blocks.code[block as usize])
+    }
+
+    /// Adds the host code that `make` gives for a stretch of the block at `header`, if there is room.
+    fn emit(
+        &mut self,
+        header: Header,
+        stretch: &[(OpRef, Template)],
+        draft: Option<Draft>,
+        make: impl FnOnce(Emitter) -> Body,
+    ) -> Option<Places> {
+        let traced = self.tracer.enabled;
+        let page = self.blocks.slot_of(header)?;
         let compiled = &mut self.blocks.compiled;
+        let frame = compiled.prepare(traced, header.first())?;
+        let code = &self.blocks.code[header.block_id() as usize];
         let setting = Setting {
             user: code.user,
             traced,
@@ -112,18 +123,15 @@ impl Cpu {
             page,
             frame,
         };
-        let mut emitter = Emitter::new(
+        let body = make(Emitter::new(
             setting,
             &compiled.arena,
             &mut compiled.departures,
             &mut compiled.tools,
             code,
-            &stretch,
-            self.tracer.draft(header.block_id(), code),
-        );
-        let starts_block = counter == header.first();
-        let entry = starts_block.then(|| emitter.entry(header));
-        let body = emitter.body(starts_block.then_some(header));
+            stretch,
+            draft,
+        ));
         compiled.arena.append_aside(&body.aside);
         compiled
             .arena
@@ -131,10 +139,29 @@ impl Cpu {
         if let Some(draft) = body.draft {
             self.tracer.add_stretch(draft, code);
         }
-        Counter::at(counter).lead_to(body.start, departure::run_compiled);
-        if let Some(entry) = entry {
+        Some(body.places)
+    }
+
+    /// If it cannot be compiled, the stretch just stays as it is.
+    #[inline(never)]
+    fn compile(&mut self, counter: OpRef) {
+        if !self.model.runs_on_this_host() || self.tracer.has_values {
+            return;
+        }
+        let header = counter.header();
+        let starts = (counter == header.first()).then_some(header);
+        let stretch = self.stretch_after(counter);
+        let draft = self.draft(header);
+        let Some(places) = self.emit(header, &stretch, draft, |emitter| emitter.body(starts))
+        else {
+            return;
+        };
+        Counter::at(counter).lead_to(places.start, departure::run_compiled);
+        if let Some(entry) = places.entry {
             header.set_entry(entry);
-            if let Some(place) = body.loop_test {
+            let page = self.blocks.slot_of(header).expect("it was compiled");
+            let compiled = &mut self.blocks.compiled;
+            if let Some(place) = places.loop_test {
                 compiled.loop_tests.insert(header.block_id(), place);
             }
             if self.blocks.armed.contains(&header) {

@@ -155,6 +155,15 @@ impl Counter {
         Self(op)
     }
 
+    /// The operation that counts for the stretch in which `op` lies. Only a counter belongs to no instruction.
+    pub fn before(op: OpRef) -> OpRef {
+        let ops = std::iter::successors(Some(op.header().first()), |op| Some(op.next()));
+        let counters = ops
+            .take_while(|&other| other != op)
+            .filter(|other| other.count == 0);
+        counters.last().expect("a stretch starts with one")
+    }
+
     pub fn templates(self) -> Range<usize> {
         let first = self.0.imm as usize;
         first..first + usize::from(self.0.dst)

@@ -2,7 +2,10 @@
 
 use super::{
     Buffer, Code, Tracer,
-    compact::{Expander, Frames, MAX_ANCHORS, Passage, Remap, SITES, Stretch, Visit, table},
+    compact::{
+        Derived, Expander, Frames, MAX_ANCHORS, Origin, Passage, Remap, SITES, Stretch, Visit,
+        table,
+    },
     lend_room, take_room,
 };
 use crate::{Cpu, Frame, MAX_BLOCK_STEPS, gpr};
@@ -105,6 +108,21 @@ impl Tracer {
             first_passage: compact.passages.len() as u32,
             passages: Vec::new(),
         })
+    }
+
+    /// Makes the new `draft` start with all that the open passage with this number has done, and gives that.
+    pub fn continue_passage(&self, draft: &mut Draft, number: u32) -> Passage {
+        if number == NO_PASSAGE {
+            return Passage {
+                stack: Derived::at(Origin::STACK),
+                ..Passage::default()
+            };
+        }
+        let compact = &self.buffer.compact;
+        let passage = compact.passages[number as usize];
+        draft.stretch = compact.stretches[passage.stretch as usize].clone();
+        draft.stretch.accesses.truncate(passage.accesses.into());
+        passage
     }
 
     pub fn add_stretch(&mut self, draft: Draft, code: &Code) {

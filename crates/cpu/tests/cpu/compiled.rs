@@ -160,7 +160,7 @@ fn registers(model: Model, random: &mut Random) -> UserState {
     state
 }
 
-fn best_model() -> Model {
+pub fn best_model() -> Model {
     if Model::V3.runs_on_this_host() {
         Model::V3
     } else {
@@ -169,7 +169,7 @@ fn best_model() -> Model {
 }
 
 /// One that never compiles, and one that compiles at once.
-fn pair(model: Model, detail: Option<Detail>) -> [Guest; 2] {
+pub fn pair(model: Model, detail: Option<Detail>) -> [Guest; 2] {
     [u64::MAX, 0].map(|entries| {
         let mut guest = Guest::new(model, Ring::User);
         guest.cpu.compile_after(entries);
@@ -180,7 +180,7 @@ fn pair(model: Model, detail: Option<Detail>) -> [Guest; 2] {
     })
 }
 
-fn take_trace(guest: &mut Guest) -> (Vec<Record>, Vec<Access>) {
+pub fn take_trace(guest: &mut Guest) -> (Vec<Record>, Vec<Access>) {
     let trace = guest.cpu.expanded_trace();
     let promised = guest
         .cpu

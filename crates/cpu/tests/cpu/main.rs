@@ -1,6 +1,7 @@
 //! Tests of the interpreter through its public interface.
 
 mod answers;
+mod borders;
 mod case;
 mod compiled;
 mod coverage;

@@ -6,20 +6,21 @@ use crate::{
     guest::{self, CODE, DATA, DEVICE, HANDLER, RAM_BYTES, ROOT},
 };
 use iced_x86::{Decoder, DecoderOptions};
-use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Model, Physical, State, trace::Detail};
+use tracefan_cpu::{ARITHMETIC_FLAGS, Cpu, Exit, Model, PAGE_SIZE, Physical, State, trace::Detail};
 
 const HLT: u8 = 0xf4;
 const JMP: u8 = 0xe9;
 const FIRST_JCC: u8 = 0x80;
 /// Random bytes would seldom reach the longer opcodes.
 #[rustfmt::skip]
-const ESCAPES: [&[u8]; 40] = [
+const ESCAPES: [&[u8]; 42] = [
     &[], &[], &[], &[0x48], &[0x48], &[0x66], &[0xf3], &[0x0f], &[0x48, 0x0f], &[0x66, 0x0f], &[0xf3, 0x0f],
     &[0x66, 0x0f, 0x38], &[0x66, 0x0f, 0x3a], &[0xc5], &[0xc4, 0xe2], &[0xc4, 0xe3],
     &[0xf2, 0x0f], &[0x65, 0x48], &[0x67], &[0xd8], &[0xd9], &[0xdb], &[0xdd], &[0xde],
     &[0xf3, 0xa4], &[0xf3, 0x48, 0xa5], &[0xf3, 0x48, 0xab],
     &[0x48, 0x39], &[0x83], &[0x85], &[0x8b], &[0x48, 0x8b, 0x44, 0x24], &[0x50], &[0x5b], &[0x48, 0x83, 0xec],
     &[0x0f, 0x84, 0, 0, 0, 0], &[0x48, 0x0f, 0xad], &[0x66, 0x0f, 0x3a, 0x61], &[0x8c], &[0x0f, 0x20],
+    &[0x48, 0x8b, 0x43], &[0x48, 0x01, 0x53],
 ];
 
 /// A loop of mostly valid instructions, and where in it each starts.
@@ -50,7 +51,9 @@ fn program(choices: &mut Choices) -> (Vec<u8>, Vec<u64>) {
 fn state(model: Model, choices: &mut Choices) -> State {
     let mut state = guest::state(model, choices.any());
     state.user.gpr.fill_with(|| match choices.below(8) {
-        0..5 => DATA + choices.below(256) as u64 * 32,
+        0..4 => DATA + choices.below(256) as u64 * 32,
+        // Accesses that share a look-up then lie on both sides of a page border.
+        4 => DATA + PAGE_SIZE as u64 - 32 + choices.below(8) as u64 * 8,
         5 => choices.pick(&[CODE, DEVICE, ROOT, DATA - 4, 1 << 63, 0xc000_0100]),
         _ => choices.number(),
     });
