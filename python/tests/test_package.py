@@ -185,9 +185,14 @@ def test_ctrl_c_ends_the_wait_for_a_batch(recursion: Recording) -> None:
     # Values slow the replay down, and no process has this name. Unless it is interrupted, this ends with an error.
     batches = recursion.batches(process="nobody", values=True, jobs=1)
     timer = threading.Timer(0.02, signal.raise_signal, [signal.SIGINT])
-    with pytest.raises(KeyboardInterrupt) as caught:
-        timer.start()
-        next(batches)
+    # A shell starts its background jobs with the signal ignored.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt) as caught:
+            timer.start()
+            next(batches)
+    finally:
+        signal.signal(signal.SIGINT, inherited)
     assert caught.value.__context__ is None
 
 
