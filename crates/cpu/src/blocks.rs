@@ -173,6 +173,11 @@ impl Blocks {
         with_blocks.map(|(&frame, _)| frame)
     }
 
+    /// The numbers of the code pages in `frame`.
+    pub fn pages_in(&self, frame: Frame) -> &[u32] {
+        self.by_frame.get(&frame).map_or(&[], |code| &code.pages)
+    }
+
     pub fn next_id(&self) -> u32 {
         self.code.len() as u32
     }

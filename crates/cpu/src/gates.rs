@@ -3,7 +3,7 @@
 //! Each code page has a *gate*. The dispatcher opens it once it has found the page mapped, and whatever could
 //! change that closes it.
 
-use crate::Cpu;
+use crate::{Cpu, Frame};
 
 const PAGES: usize = 1 << u16::BITS;
 
@@ -27,10 +27,10 @@ impl Gates {
         OPEN[usize::from(user)]
     }
 
-    pub fn close(&mut self, page: usize) {
-        if let Some(state) = self.states.get_mut(page) {
-            *state = CLOSED;
-        }
+    /// Says whether it was open.
+    pub fn close(&mut self, page: usize) -> bool {
+        let state = self.states.get_mut(page);
+        state.is_some_and(|state| std::mem::replace(state, CLOSED) != CLOSED)
     }
 }
 
@@ -56,6 +56,16 @@ impl Cpu {
             self.tables.gates.close(page.into());
         }
         self.attention |= user == self.in_user_mode();
+    }
+
+    /// Whether code in `frame` may have run since the last call for it. Call it between runs.
+    pub fn has_run(&mut self, frame: Frame) -> bool {
+        let gates = &mut self.tables.gates;
+        let mut was_open = false;
+        for &page in self.blocks.pages_in(frame) {
+            was_open |= gates.close(page as usize);
+        }
+        was_open
     }
 
     /// The base of a code page, if its gate is open for the current privilege.

@@ -5,10 +5,12 @@
 //! time while they do not. The measure is time, because cold code interprets ten times slower than hot code.
 
 use std::time::{Duration, Instant};
-use tracefan_cpu::Cpu;
+use tracefan_cpu::{Cpu, Frame};
 use tracefan_kvm::{Burst, Capabilities, Engine, Hazard, Stop};
 
 const MAX_BOUNCES: u32 = 6;
+/// So many of the pages at which bursts have bounced are watched.
+const WATCHED_PAGES: usize = 4;
 /// User mode is interpreted for this many steps before the clock is looked at.
 pub(crate) const FIRST_STEPS: u64 = 600;
 
@@ -22,6 +24,8 @@ pub(crate) struct Native {
     bounces: u32,
     /// That of the page where the last such burst ended, if it is known.
     bounced_off: Option<Hazard>,
+    /// The frames of the last few such pages, the latest first.
+    watched: Vec<Frame>,
     /// Since when user mode has been interpreted. `None` if it need not be any longer.
     waiting_since: Option<Instant>,
 }
@@ -35,6 +39,7 @@ impl Native {
             typical_burst: crossing,
             bounces: 0,
             bounced_off: None,
+            watched: Vec::new(),
             waiting_since: None,
         }
     }
@@ -56,9 +61,23 @@ impl Native {
         self.bounced_off.filter(|_| self.bounces == MAX_BOUNCES)
     }
 
-    pub fn is_due(&self, now: Instant) -> bool {
-        self.waiting_since
-            .is_none_or(|since| now >= since + self.patience())
+    /// How long user mode is still to be interpreted. No burst would pay while it keeps calling a page at which
+    /// bursts have bounced, so each such call starts the wait anew.
+    pub fn time_to_wait(&mut self, cpu: &mut Cpu, now: Instant) -> Duration {
+        if self.bounces > 0 && self.has_called_hazard(cpu) {
+            self.wait(now);
+        }
+        self.waiting_since.map_or(Duration::ZERO, |since| {
+            (since + self.patience()).saturating_duration_since(now)
+        })
+    }
+
+    fn has_called_hazard(&self, cpu: &mut Cpu) -> bool {
+        let mut has_called = false;
+        for &frame in &self.watched {
+            has_called |= cpu.has_run(frame);
+        }
+        has_called
     }
 
     /// The guest has just been in its kernel, or at code that cannot run natively.
@@ -66,9 +85,18 @@ impl Native {
         self.waiting_since = Some(now);
     }
 
+    fn watch(&mut self, frame: Frame) {
+        self.watched.retain(|&other| other != frame);
+        self.watched.insert(0, frame);
+        self.watched.truncate(WATCHED_PAGES);
+    }
+
     pub fn learn(&mut self, Burst { stop, time }: Burst, cpu: &mut Cpu, now: Instant) {
         if stop == Stop::PageFault(cpu.rip()) && time < self.crossing * 2 {
             self.bounced_off = self.engine.hazard_at_rip(cpu);
+            if let Some(code) = self.bounced_off.and_then(|_| cpu.probe(cpu.rip())) {
+                self.watch(code.frame());
+            }
             self.bounces = (self.bounces + 2).min(MAX_BOUNCES);
             return self.wait(now);
         }

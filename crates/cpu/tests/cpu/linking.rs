@@ -325,3 +325,25 @@ fn adopted_code_runs_only_where_memory_still_holds_it() {
         translations = guest.cpu.into_translations();
     }
 }
+
+#[test]
+fn a_frame_has_run_only_while_its_code_is_called() {
+    for entries in [0, u64::MAX] {
+        let mut guest = Guest::user(code!("2: dec ecx; js 2b; call rbx; jmp 2b"));
+        guest.cpu.compile_after(entries);
+        let function = CODE + 0x1000;
+        guest.write(function, code!("ret"));
+        guest.set(RBX, function).set(RCX, 1000);
+        let frame = Physical(physical(function)).frame();
+        assert!(!guest.cpu.has_run(frame));
+        for _ in 0..3 {
+            guest.cpu.run(200);
+            assert!(guest.cpu.has_run(frame));
+            assert!(!guest.cpu.has_run(frame));
+        }
+        guest.cpu.run(10_000);
+        assert!(guest.cpu.has_run(frame));
+        guest.cpu.run(200);
+        assert!(!guest.cpu.has_run(frame));
+    }
+}

@@ -9,8 +9,10 @@ use tracefan_store::EventKind;
 
 /// The interpreter looks at the clock and the devices this often.
 const SLICE: u64 = 32_768;
-/// The same for user mode that KVM could take over.
-const WAITING_SLICE: u64 = 8192;
+/// Where KVM is soon to take over, it does so more often, but makes at least this many steps.
+const LEAST_SLICE: u64 = 4096;
+/// What a step takes in code that has not run lately.
+const COLD_STEP_NANOSECONDS: u64 = 6;
 
 /// How far the interpreter runs.
 enum Pass {
@@ -33,22 +35,24 @@ impl Producer<'_> {
             let steps = SLICE.min(self.turn.steps_left(cpu));
             return self.interpret(Stops::default(), user, Pass::Steps(steps));
         };
+        // The kernel is entered first, so that the steps of user mode count from its return.
+        if cpu.in_user_mode() && !cpu.is_settled() {
+            return self.interpret(Stops::default(), Activity::User, Pass::Steps(1));
+        }
         let is_ready = !self.taking_over && cpu.in_plain_user_mode();
         if is_ready && let Some(hazard) = native.engine.hazard_at_rip(cpu) {
             return self.interpret_for(hazard, Stops::default(), SLICE);
         }
         let nearby_hazard = native.nearby_hazard().filter(|_| cpu.in_user_mode());
         let has_waited = cpu.user_steps() >= FIRST_STEPS;
-        if is_ready && has_waited && native.is_due(self.now) && self.run_natively()? {
-            return Ok(());
+        let mut steps = if self.taking_over { FIRST_STEPS } else { SLICE };
+        if is_ready && has_waited {
+            let wait = native.time_to_wait(cpu, self.now);
+            if wait.is_zero() && self.run_natively()? {
+                return Ok(());
+            }
+            steps = (nanoseconds(wait) / COLD_STEP_NANOSECONDS).clamp(LEAST_SLICE, SLICE);
         }
-        let steps = if self.taking_over {
-            FIRST_STEPS
-        } else if has_waited {
-            WAITING_SLICE
-        } else {
-            SLICE
-        };
         let stops = Stops {
             after_user_steps: (!has_waited).then_some(FIRST_STEPS),
             ..Stops::default()
