@@ -11,6 +11,8 @@ use tracefan_kvm::{Burst, Capabilities, Engine, Hazard, Stop};
 const MAX_BOUNCES: u32 = 6;
 /// So many of the pages at which bursts have bounced are watched.
 const WATCHED_PAGES: usize = 4;
+/// No burst pays between two calls of such a page that the interpreter makes within the time of so many crossings.
+const CLOSE_CALLS: u32 = 3;
 /// User mode is interpreted for this many steps before the clock is looked at.
 pub(crate) const FIRST_STEPS: u64 = 600;
 
@@ -26,6 +28,8 @@ pub(crate) struct Native {
     bounced_off: Option<Hazard>,
     /// The frames of the last few such pages, the latest first.
     watched: Vec<Frame>,
+    /// When the interpreter was last seen to have run one of them.
+    last_call: Option<Instant>,
     /// Since when user mode has been interpreted. `None` if it need not be any longer.
     waiting_since: Option<Instant>,
 }
@@ -40,6 +44,7 @@ impl Native {
             bounces: 0,
             bounced_off: None,
             watched: Vec::new(),
+            last_call: None,
             waiting_since: None,
         }
     }
@@ -61,15 +66,15 @@ impl Native {
         self.bounced_off.filter(|_| self.bounces == MAX_BOUNCES)
     }
 
-    /// How long user mode is still to be interpreted. No burst would pay while it keeps calling a page at which
-    /// bursts have bounced, so each such call starts the wait anew.
+    /// How long user mode is still to be interpreted.
     pub fn time_to_wait(&mut self, cpu: &mut Cpu, now: Instant) -> Duration {
-        if self.bounces > 0 && self.has_called_hazard(cpu) {
-            self.wait(now);
+        if self.bounces == MAX_BOUNCES && self.has_called_hazard(cpu) {
+            self.last_call = Some(now);
         }
-        self.waiting_since.map_or(Duration::ZERO, |since| {
-            (since + self.patience()).saturating_duration_since(now)
-        })
+        let patience_ends = self.waiting_since.map(|since| since + self.patience());
+        let calls_end = self.last_call.map(|at| at + self.crossing * CLOSE_CALLS);
+        let end = patience_ends.max(calls_end).unwrap_or(now);
+        end.saturating_duration_since(now)
     }
 
     fn has_called_hazard(&self, cpu: &mut Cpu) -> bool {
