@@ -75,7 +75,7 @@ impl Producer<'_> {
         }
         let resumed = Instant::now();
         let stats = IntervalStats {
-            start: nanoseconds(closing.start - self.start.0),
+            start: nanoseconds(closing.start - self.clock.host_start),
             duration: nanoseconds(ended - closing.start + (resumed - paused)),
             pause: nanoseconds(resumed - paused),
             interpreted_steps: cpu.steps() - closing.first_step,

@@ -12,6 +12,7 @@
 //! the producer gets to act. Only an interrupt waits for the guest, until the first step that allows it.
 
 mod checkpoints;
+mod clock;
 mod inputs;
 mod landmarks;
 mod running;
@@ -30,6 +31,7 @@ use crate::{
     turn::Turn,
 };
 use checkpoints::Open;
+use clock::Clock;
 use std::{
     sync::{
         Arc,
@@ -48,8 +50,6 @@ const MAX_INTERRUPT_DELAY: Duration = Duration::from_millis(10);
 const MAX_SLEEP: Duration = Duration::from_millis(100);
 /// An interval that is overdue looks this often whether the store can take it.
 const STORE_POLL: Duration = Duration::from_millis(1);
-/// Linux's number of the system call.
-const SCHED_YIELD: u64 = 24;
 
 pub(crate) struct ProducerPager {
     pub copy_on_write: Arc<CopyOnWrite>,
@@ -111,8 +111,7 @@ pub(crate) struct Producer<'a> {
     /// The last landmark, while the kernel's answer to its interrupt is being watched.
     undecided: Option<Undecided>,
     hashing: HashingBudget,
-    /// When the command started, on the host and in the guest.
-    start: (Instant, u64),
+    clock: Clock,
     /// When this pass started.
     now: Instant,
     booting: bool,
@@ -141,7 +140,10 @@ impl<'a> Producer<'a> {
             open: Open::new(&guest.cpu, now),
             schedule: Schedule::new(options.interval, now),
             turn: Turn::first(options.quantum, &guest.cpu, now),
-            start: (now, guest.machine.time()),
+            clock: Clock {
+                host_start: now,
+                guest_start: guest.machine.time(),
+            },
             now,
             guest,
             checkpointer,
@@ -233,15 +235,12 @@ impl<'a> Producer<'a> {
         })
     }
 
-    /// Books the time since the last call. The guest's clock follows the host's.
+    /// Books the time since the last call, and moves the guest's clock on.
     fn spend(&mut self, activity: Activity) -> Duration {
         let now = Instant::now();
         let time = now - std::mem::replace(&mut self.now, now);
         self.spending.add(activity, time);
-        let (host_start, guest_start) = self.start;
-        self.guest
-            .machine
-            .advance(guest_start + nanoseconds(now - host_start));
+        self.guest.machine.advance(self.clock.guest_time(now));
         time
     }
 

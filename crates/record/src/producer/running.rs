@@ -133,7 +133,7 @@ impl Producer<'_> {
         let before = cpu.steps();
         let mut inputs = Inputs {
             log: &mut self.log,
-            start: self.start,
+            clock: self.clock,
             earliest: self.guest.machine.time(),
             has_answered: false,
         };

@@ -1,11 +1,19 @@
 //! The change from one CPU to the next.
 
-use super::{Guest, Producer, SCHED_YIELD};
+use super::{Guest, Producer};
 use crate::{Activity, Error};
 use std::time::Instant;
-use tracefan_cpu::{Input, gpr};
+use tracefan_cpu::{Glimpse, Input, gpr};
 use tracefan_machine::Dma;
 use tracefan_store::EventKind;
+
+/// Linux's number of the system call.
+const SCHED_YIELD: u64 = 24;
+
+#[inline]
+pub(super) fn is_yield(input: Input, cpu: Glimpse) -> bool {
+    input == Input::KernelEntry && cpu.gpr[gpr::RAX] == SCHED_YIELD
+}
 
 impl Producer<'_> {
     /// When another CPU is to run, if one has work.
@@ -60,7 +68,7 @@ impl Producer<'_> {
     /// A thread that yields waits for another as surely as one that pauses.
     #[inline]
     pub(super) fn note_yield(&mut self, input: Input) {
-        if input == Input::KernelEntry && self.guest.cpu.gpr()[gpr::RAX] == SCHED_YIELD {
+        if is_yield(input, self.guest.cpu.glimpse()) {
             self.turn.note_pause();
         }
     }
