@@ -201,13 +201,22 @@ fn system_calls_are_counted_with_their_instructions_across_intervals() {
     calls.sort_unstable();
     assert_eq!(calls, [("exit", 1), ("mmap", 1), ("nanosleep", ROUNDS)]);
 
-    // The whole stay in the kernel after each `syscall` of a round is a little longer: it has the entry too.
+    // The count starts at the call's function. An interrupt may come before that, so the entry has no fixed length.
+    let within = scratch.export_text("text --process varied --function __x64_sys_nanosleep");
+    let handler = within.lines().find_map(|line| {
+        match line.split_whitespace().take(3).collect::<Vec<_>>()[..] {
+            [_, "k", address] => Some(address),
+            _ => None,
+        }
+    });
     let mut in_sleep = false;
     let mut expected = 0;
     for line in scratch.export_text("text --process varied").lines() {
-        match line.split_whitespace().take(4).collect::<Vec<_>>()[..] {
-            [_, "u", address, mnemonic] => {
-                in_sleep = mnemonic == "syscall" && address.ends_with("1079")
+        match line.split_whitespace().take(3).collect::<Vec<_>>()[..] {
+            [_, "u", _] => in_sleep = false,
+            [_, "k", address] if Some(address) == handler => {
+                in_sleep = true;
+                expected += 1;
             }
             [_, "k", ..] if !line.ends_with("...") => expected += u64::from(in_sleep),
             _ => {}
@@ -217,10 +226,7 @@ fn system_calls_are_counted_with_their_instructions_across_intervals() {
         rows(&json["syscalls"]).filter(|row| row["name"] == "nanosleep"),
         "instructions",
     );
-    assert!(
-        counted < expected && counted + 200 * ROUNDS > expected,
-        "{counted} of {expected}"
-    );
+    assert_eq!(counted, expected);
 }
 
 #[test]
