@@ -14,6 +14,7 @@ mod log;
 mod native;
 mod options;
 mod originals;
+mod patience;
 mod producer;
 mod readiness;
 mod recorder;
