@@ -2,10 +2,11 @@
 
 import json
 import os
+import shutil
 import subprocess
 import time
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -14,6 +15,7 @@ from qemu import Qemu
 from workloads import Workload
 
 Row = dict[str, str]
+Summary = dict[str, Any]
 
 
 @dataclass
@@ -28,7 +30,7 @@ class Bench:
     # The binary of the first release, as the peer of the translator and the analyses.
     released: str = ""
 
-    def tracefan(self, *arguments: str) -> dict[str, Any]:
+    def tracefan(self, *arguments: str) -> Summary:
         """The command's summary, with its peak resident memory as `peak_bytes`. Any failure ends the benchmark."""
         summary, log = self.directory / "summary.json", self.directory / "log"
         with log.open("w") as errors, (self.directory / "output").open("w") as output:
@@ -45,11 +47,30 @@ class Bench:
             raise SystemExit(log.read_text())
         return {**json.loads(summary.read_text()), "peak_bytes": usage.ru_maxrss << 10}
 
-    def record(self, workload: Workload, *options: str) -> dict[str, Any]:
+    def record(self, workload: Workload, *options: str) -> Summary:
         copies = [f"--copy={path}" for path in workload.files]
         return self.tracefan(
             "record", "--engine=kvm", "--force", "--out=rec", *copies, *options, "--", *workload.command
         )
+
+    def record_with_both(self, workload: Workload, *options: str) -> None:
+        """The first release and today's binary each make a recording of their own."""
+        theirs = self.directory / "released-rec"
+        shutil.rmtree(theirs, ignore_errors=True)
+        replace(self, binary=self.released).record(workload, *options)
+        (self.directory / "rec").rename(theirs)
+        self.record(workload, *options)
+
+    def replay_with_both(self, *options: str) -> tuple[Summary, Summary]:
+        """They take turns, with one job. Gives the round with the median ratio: the release's summary, and today's."""
+        released = replace(self, binary=self.released)
+        rounds = []
+        for _ in range(self.rounds):
+            old = released.tracefan("replay", "released-rec", "--jobs=1", *options)
+            new = self.tracefan("replay", "rec", "--jobs=1", *options)
+            rounds.append((old, new))
+        rounds.sort(key=lambda pair: pair[0]["replay_seconds"] / pair[1]["replay_seconds"])
+        return rounds[len(rounds) // 2]
 
     def host_seconds(self, workload: Workload) -> float:
         """On one core, as the guest has."""

@@ -2,7 +2,6 @@
 
 import argparse
 import functools
-import dataclasses
 import statistics
 import tempfile
 import time
@@ -59,13 +58,10 @@ def replay(bench: Bench) -> Iterator[Row]:
 
 
 def analyses(bench: Bench) -> Iterator[Row]:
-    """Each binary replays a recording of its own."""
     for name, workload in bench.each(0.25):
-        runs = []
-        for side in (dataclasses.replace(bench, binary=bench.released), bench):
-            side.record(workload, "--interval=1s")
-            runs.append([side.tracefan("replay", "rec", "--jobs=1", f"--analysis={it}") for it in ("trace", "cache")])
-        (old_trace, old_cache), (trace, cache) = runs
+        bench.record_with_both(workload, "--interval=1s")
+        old_trace, trace = bench.replay_with_both("--analysis=trace")
+        old_cache, cache = bench.replay_with_both("--analysis=cache")
         yield {
             "workload": name,
             "trace, × as fast": f"{old_trace['replay_seconds'] / trace['replay_seconds']:.2f}",
@@ -237,7 +233,7 @@ def main() -> None:
     parser.add_argument("benchmarks", nargs="*", metavar="|".join(BENCHMARKS), help="default: all")
     parser.add_argument("--workload", action="append", choices=[*workloads.ALL, *EVERYDAY], help="default: all")
     parser.add_argument("--scale", type=float, default=1.0, help="multiplies the length of the workloads")
-    parser.add_argument("--rounds", type=int, default=3, help="of recording, jobs, cpus and prediction")
+    parser.add_argument("--rounds", type=int, default=3, help="where a benchmark gives a median")
     arguments = parser.parse_args()
     for name in set(arguments.benchmarks) - set(BENCHMARKS):
         parser.error(f"there is no benchmark {name}")

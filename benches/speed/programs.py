@@ -1,6 +1,5 @@
 """Programs of the kinds that users bring, with default flags and the host's files."""
 
-import dataclasses
 import re
 import statistics
 import subprocess
@@ -68,14 +67,10 @@ def everyday(bench: Bench) -> Iterator[Row]:
 
 
 def translator(bench: Bench) -> Iterator[Row]:
-    """The plain replay of programs with much code. Each binary replays a recording of its own."""
+    """The plain replay of programs with much code."""
     for name in filter(bench.names.__contains__, ("pipe", "processes", "g++")):
-        rates = []
-        for side in (dataclasses.replace(bench, binary=bench.released), bench):
-            side.record(Workload(["sh", "-ec", EVERYDAY[name]]))
-            replayed = side.tracefan("replay", "rec", "--jobs=1")
-            rates.append(replayed["instructions"] / replayed["replay_seconds"] / 1e6)
-        old, new = rates
+        bench.record_with_both(Workload(["sh", "-ec", EVERYDAY[name]]))
+        old, new = (it["instructions"] / it["replay_seconds"] / 1e6 for it in bench.replay_with_both())
         yield {"program": name, "MIPS": f"{new:.0f}", "× the first release": f"{new / old:.1f}"}
 
 
