@@ -8,7 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import workloads
 from qemu import Qemu
@@ -16,6 +16,7 @@ from workloads import Workload
 
 Row = dict[str, str]
 Summary = dict[str, Any]
+Round = TypeVar("Round")
 
 
 @dataclass
@@ -64,13 +65,13 @@ class Bench:
     def replay_with_both(self, *options: str) -> tuple[Summary, Summary]:
         """They take turns, with one job. Gives the round with the median ratio: the release's summary, and today's."""
         released = replace(self, binary=self.released)
-        rounds = []
-        for _ in range(self.rounds):
+
+        def in_turn() -> tuple[Summary, Summary]:
             old = released.tracefan("replay", "released-rec", "--jobs=1", *options)
             new = self.tracefan("replay", "rec", "--jobs=1", *options)
-            rounds.append((old, new))
-        rounds.sort(key=lambda pair: pair[0]["replay_seconds"] / pair[1]["replay_seconds"])
-        return rounds[len(rounds) // 2]
+            return old, new
+
+        return self.median_round(in_turn, lambda pair: pair[0]["replay_seconds"] / pair[1]["replay_seconds"])
 
     def host_seconds(self, workload: Workload) -> float:
         """On one core, as the guest has."""
@@ -88,8 +89,11 @@ class Bench:
 
     def median(self, measure: Callable[[], tuple[float, float]]) -> tuple[float, float]:
         """The pair of times whose ratio is the median."""
-        pairs = sorted((measure() for _ in range(self.rounds)), key=lambda pair: pair[0] / pair[1])
-        return pairs[len(pairs) // 2]
+        return self.median_round(measure, lambda pair: pair[0] / pair[1])
+
+    def median_round(self, measure: Callable[[], Round], ratio: Callable[[Round], float]) -> Round:
+        rounds = sorted((measure() for _ in range(self.rounds)), key=ratio)
+        return rounds[len(rounds) // 2]
 
     def replay_seconds(self, *options: str) -> float:
         return float(self.tracefan("replay", "rec", *options)["replay_seconds"])

@@ -9,7 +9,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import workloads
-from bench import Bench, Row
+from bench import Bench, Row, Summary
 from programs import EVERYDAY, database, everyday, kernel, translator
 
 MIB = 1 << 20
@@ -20,8 +20,11 @@ def recording(bench: Bench) -> Iterator[Row]:
         # On a fast host it is lengthened, so that it does take ten seconds.
         if (share := bench.host_seconds(workload) / (11.5 * bench.scale)) < 1:
             workload = workloads.ALL[name](bench.directory, 10 * bench.scale / share)
-        pairs = [(bench.host_seconds(workload), bench.record(workload)) for _ in range(bench.rounds)]
-        host, ours = sorted(pairs, key=lambda pair: pair[1]["workload_seconds"] / pair[0])[len(pairs) // 2]
+
+        def in_turn(workload: workloads.Workload = workload) -> tuple[float, Summary]:
+            return bench.host_seconds(workload), bench.record(workload)
+
+        host, ours = bench.median_round(in_turn, lambda pair: pair[1]["workload_seconds"] / pair[0])
         seconds = ours["workload_seconds"]
         replayed = bench.tracefan("replay", "rec")
         peer = bench.qemu(workload).record_seconds() if name == "gcc" else None
