@@ -6,16 +6,15 @@
 use crate::Frame;
 
 const MAX_SPACES: usize = 8;
-/// A space that has used more has run for so long that a switch is rare.
-const MAX_ENTRIES: usize = 256;
 
-pub(crate) struct Parked<T> {
+/// It keeps the first `MOST` entries of each space, since every one costs time at each switch, whether it is used again or not.
+pub(crate) struct Parked<T, const MOST: usize> {
     /// The first `valid` count, the oldest first. The others are kept for their buffers.
     spaces: [(Frame, Vec<T>); MAX_SPACES],
     valid: usize,
 }
 
-impl<T> Default for Parked<T> {
+impl<T, const MOST: usize> Default for Parked<T, MOST> {
     fn default() -> Self {
         Self {
             spaces: Default::default(),
@@ -24,7 +23,7 @@ impl<T> Default for Parked<T> {
     }
 }
 
-impl<T> Parked<T> {
+impl<T, const MOST: usize> Parked<T, MOST> {
     #[inline]
     pub fn clear(&mut self) {
         self.valid = 0;
@@ -39,7 +38,7 @@ impl<T> Parked<T> {
         self.valid += 1;
         *its_root = root;
         kept.clear();
-        kept.extend(entries.take(MAX_ENTRIES));
+        kept.extend(entries.take(MOST));
     }
 
     /// The entries of the space `root`, which is then no longer parked.

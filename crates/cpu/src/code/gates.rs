@@ -6,6 +6,8 @@
 use crate::{Frame, mmu::half, parked::Parked, room::write_fields};
 
 const PAGES: usize = 1 << u16::BITS;
+/// A database server runs some hundred pages for each query. Parking one costs a hundredth of what checking it does.
+const MAX_PARKED: usize = 2048;
 
 const CLOSED: i32 = 0;
 /// An open gate, for the kernel and for user mode. Both have every bit that a budget can have, so that host code
@@ -31,7 +33,7 @@ pub(crate) struct Gates {
     /// The code pages whose gates have been opened, for the kernel and for user mode.
     opened: [Vec<u16>; 2],
     /// User code pages, with their bases.
-    parked: Parked<(u16, u64)>,
+    parked: Parked<(u16, u64), MAX_PARKED>,
     pub table: Table,
 }
 

@@ -20,6 +20,9 @@ pub use watch::Change;
 use crate::{Physical, Ram, parked::Parked, room::write_fields};
 use std::sync::Arc;
 
+/// Parking an entry of the TLB costs a fifth of a walk, so more would be a loss.
+const MAX_PARKED: usize = 256;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Intent {
     Read,
@@ -36,7 +39,7 @@ pub(crate) struct Mmu {
     writers: Vec<u16>,
     pub watch: watch::Watch,
     pub tracker: usage::Tracker,
-    parked: Parked<tlb::Saved>,
+    parked: Parked<tlb::Saved, MAX_PARKED>,
     /// Grows whenever a host address from the TLB may have lost its rights.
     pub revocations: u64,
     pub tlb: Tlb,
