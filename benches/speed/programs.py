@@ -31,6 +31,7 @@ print(len(json.loads(json.dumps(d))))'""",
 }
 COMPILED = {
     "random-updates": "random_updates.c -O2",
+    "scattered-updates": "random_updates.c -O2 -DSMALL_PAGES",
     "timed-loop": "timed_loop.c -O2",
     "scalar-fp": "matrix.c -O1",
     "avx2": "matrix.c -O3 -march=x86-64-v3",

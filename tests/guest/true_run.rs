@@ -1,6 +1,6 @@
 //! The recorded run is the one that the host would have made. Times here are by the guest's own clock.
 
-use crate::harness::{Ran, Scratch, engines};
+use crate::harness::{Ran, Scratch, engines, has_kvm};
 use std::{fs, ops::RangeInclusive};
 
 fn numbers(ran: &Ran) -> Vec<f64> {
@@ -128,6 +128,28 @@ fn a_sleeper_wakes_on_time_beside_tasks_with_large_heaps() {
     for ran in scratch.under_each_engine("--isolated", "./heap 4 30 120") {
         assert_within(120.0..=160.0, numbers(&ran)[0], &ran);
         assert!(ran.number("intervals") > 2.0, "{}", ran.stderr);
+    }
+}
+
+#[test]
+fn a_heap_with_more_pieces_than_a_process_may_map_moves_to_kvm_and_still_verifies() {
+    let scratch = Scratch::new();
+    scratch.case("run/scattered", "-O2");
+    let mut command = scratch.command("run --analysis none --interval 500ms -- sh -c");
+    command.arg("./scattered; perl -e '$s += $_ for 1..10_000_000; print STDERR $s'");
+    let ran = (scratch.finish(command.env_remove("TRACEFAN_EAGER")))
+        .succeeded()
+        .verified();
+    assert_eq!(ran.stdout, scratch.on_host(&["./scattered"]));
+    assert!(ran.stderr.contains("50000005000000"), "{}", ran.stderr);
+
+    let limit = std::fs::read_to_string("/proc/sys/vm/max_map_count").unwrap();
+    if ran.json["engine"] == "process" && limit.trim().parse::<u64>().unwrap() <= 65_530 {
+        let notice = match has_kvm() {
+            true => "so it goes on in KVM",
+            false => "so it is mostly interpreted",
+        };
+        assert!(ran.stderr.contains(notice), "{}", ran.stderr);
     }
 }
 

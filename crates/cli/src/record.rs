@@ -197,6 +197,13 @@ fn announce(notice: Notice) {
         Notice::NoProcesses(error) => tell(format_args!(
             "host processes are not usable ({error}), so this recording runs on KVM; see `tracefan doctor`"
         )),
+        Notice::TooManyMappings { moves_to_kvm } => tell(format_args!(
+            "the command uses more scattered pages than the host's vm.max_map_count lets a process map, so {}",
+            match moves_to_kvm {
+                true => "it goes on in KVM",
+                false => "it is mostly interpreted; a higher limit, or KVM, would help",
+            }
+        )),
         Notice::FetchingKernel => tell("fetching the distribution's kernel package, once"),
         Notice::Refused(what) => tell(format_args!(
             "a process tried {what}, which the guest's CPU does not support, and got SIGSEGV; the recording goes on"

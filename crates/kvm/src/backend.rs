@@ -222,6 +222,7 @@ impl Backend for Machine {
         Ok(Some(Burst {
             stop,
             time,
+            cold_work: work,
             work,
             writes: None,
         }))

@@ -41,6 +41,8 @@ pub struct Burst {
     /// The guest's code has run for no longer than this.
     pub time: Duration,
     /// About how long it has: without the crossing, first touches of pages, and other work of the host.
+    pub cold_work: Duration,
+    /// The same, less what it has lost to the caches that the crossing left cold.
     pub work: Duration,
     /// Whether a page fault was one of a write, if the back end knows.
     pub writes: Option<bool>,
@@ -51,11 +53,16 @@ pub trait Backend {
     /// Whether so many tables can be added before the next run. If not, all are cleared.
     fn has_room(&self, tables: usize) -> bool;
 
+    /// Whether the last run has failed because the host allows its address space no further entries.
+    fn has_overflowed(&self) -> bool {
+        false
+    }
+
     /// Drops every table.
     fn clear(&mut self);
 
-    /// How many times longer a crossing and a first touch take just now than at their best.
-    fn crossing_factor(&self) -> u32 {
+    /// How many times longer a crossing into `space` and a first touch take just now than at their best.
+    fn crossing_factor(&self, _space: Frame) -> u32 {
         1
     }
 

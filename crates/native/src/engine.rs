@@ -8,10 +8,10 @@ use crate::{
     refresh::Refresh,
     scan::{Hazard, Rules},
     shadow::{PERMISSIONS, Shadow, is_executable},
-    wishes::{Wish, Wishes},
+    wishes::{Reach, Wish, Wishes},
 };
 use rustc_hash::FxHashSet;
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use tracefan_cpu::{Change, Cpu, Dialect, Frame, FrameSet, Physical, Region, Usage, Virtual, pte};
 
 /// Regions of the lower half. Nothing above is ever mapped for ring 3.
@@ -21,6 +21,8 @@ const NEIGHBOURS: usize = 16;
 /// With more writable pages than this, they lose that right: after they were hashed, and at a checkpoint.
 const MANY_TO_HASH: usize = 2048;
 const MANY_TO_COPY: usize = 8192;
+/// Less than it takes to hash a region.
+const SHORT_BURST: Duration = Duration::from_micros(100);
 
 /// How the pages that native execution writes are found.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -40,6 +42,7 @@ pub struct Engine {
     refresh: Refresh,
     changes: Vec<Change>,
     wishes: Wishes,
+    reach: Reach,
     /// The address spaces that have ended since this was last emptied.
     pub ended_spaces: Vec<Frame>,
     /// How many entries have been set since this was last reset.
@@ -76,6 +79,7 @@ impl Engine {
             refresh: Refresh::new(),
             changes: Vec::new(),
             wishes: Wishes::default(),
+            reach: Reach::default(),
             ended_spaces: Vec::new(),
             new_entries: 0,
             unmappings: 0,
@@ -246,8 +250,13 @@ impl Engine {
     }
 
     /// See [`Backend::crossing_factor`].
-    pub fn crossing_factor(&self) -> u32 {
-        self.shadow.backend.crossing_factor()
+    pub fn crossing_factor(&self, space: Frame) -> u32 {
+        self.shadow.backend.crossing_factor(space)
+    }
+
+    /// See [`Backend::has_overflowed`].
+    pub fn has_overflowed(&self) -> bool {
+        self.shadow.backend.has_overflowed()
     }
 
     /// What keeps the page at RIP from running natively, if that is known.
@@ -306,8 +315,11 @@ impl Engine {
                 let old = self.shadow.entry(root, address) & PERMISSIONS;
                 let is_fetch = address.page() == cpu.rip().page();
                 let writes = burst.writes.unwrap_or(old != 0 && !is_fetch);
-                self.wishes
-                    .add(address, self.capabilities.fault_reach(), writes);
+                let is_rewriting = writes && old != 0 && burst.cold_work < SHORT_BURST;
+                let reach =
+                    self.reach
+                        .around(address, self.capabilities.fault_reach(), is_rewriting);
+                self.wishes.add(address, reach, writes);
                 let is_unwritten = |it: Physical| !self.may_have_written(it.frame());
                 if stops_at_first_write && writes && cpu.probe(address).is_some_and(is_unwritten) {
                     burst.stop = Stop::FirstWrite;

@@ -54,6 +54,12 @@ pub struct Capabilities {
 }
 
 impl Capabilities {
+    /// About what the pages cost that a process needs before it runs natively for long. Without dirty bits, their
+    /// neighbours have a price too.
+    pub fn start_time(&self) -> Duration {
+        self.first_touch_time * if self.has_dirty_bits { 300 } else { 1500 }
+    }
+
     /// So many pages on either side of one that has faulted get entries. Without dirty bits, each of them has a price.
     pub(crate) fn fault_reach(&self) -> usize {
         if self.has_dirty_bits {

@@ -21,6 +21,25 @@ impl Wish {
     }
 }
 
+/// How many pages on either side of one that has faulted are wished for. As in a kernel's read-ahead, that doubles while
+/// each fault lies just beyond the pages of the last. It also doubles while the guest rewrites pages all over its memory.
+#[derive(Default)]
+pub struct Reach {
+    last_page: u64,
+    pages: usize,
+}
+
+impl Reach {
+    /// `is_rewriting` if the page lacks only the right to write, and the guest has hardly run since its last stop.
+    pub fn around(&mut self, address: Virtual, least: usize, is_rewriting: bool) -> usize {
+        let page = address.0 >> 12;
+        let distance = page.abs_diff(std::mem::replace(&mut self.last_page, page));
+        let goes_on = is_rewriting || (1..=2 * self.pages as u64).contains(&distance);
+        self.pages = if goes_on { 2 * self.pages } else { 0 }.clamp(least, REGION_PAGES);
+        self.pages
+    }
+}
+
 /// For one address space.
 #[derive(Default)]
 pub struct Wishes {
@@ -88,6 +107,16 @@ mod tests {
 
     fn page(number: u64) -> Virtual {
         Virtual(number << 12)
+    }
+
+    #[test]
+    fn the_reach_grows_only_while_faults_follow_each_other() {
+        let mut reach = Reach::default();
+        let reaches =
+            [1000, 1065, 1194, 1451, 1536, 9000, 8935].map(|it| reach.around(page(it), 64, false));
+        assert_eq!(reaches, [64, 128, 256, 512, 512, 64, 128]);
+        let reaches = [70_000, 5, 30_000].map(|it| reach.around(page(it), 64, true));
+        assert_eq!(reaches, [256, 512, 512]);
     }
 
     #[test]

@@ -5,6 +5,7 @@
 
 use crate::{
     control::{Call, call},
+    cores::Cores,
     filter::MAP_FLAGS,
     manner::Manner,
     runner::{Refusal, Runner, Template},
@@ -33,6 +34,9 @@ const COLD_CROSSING: Duration = Duration::from_micros(10);
 const COLD_SWITCH: Duration = Duration::from_micros(300);
 /// Where the crossing itself was slow, the host has left the caches colder. As much again is lost then, up to this.
 const COLDEST_CROSSING: Duration = Duration::from_micros(150);
+/// A crossing takes so many times longer on a shared core, and into a runner that must be woken and has cold caches.
+const SHARED_CORE_FACTOR: u32 = 4;
+const SWITCH_FACTOR: u32 = 16;
 const REGION_BYTES: u64 = (REGION_PAGES * PAGE_SIZE) as u64;
 
 struct Leaf {
@@ -149,14 +153,14 @@ impl Leaf {
 }
 
 impl Runners {
-    pub fn new(ram: Arc<Ram>, model: Model) -> Result<Self, Error> {
+    pub fn new(ram: Arc<Ram>, model: Model, cores: Arc<Cores>) -> Result<Self, Error> {
         Ok(Self {
             template: Template::new(&ram, model).map_err(Error::call("memfd_create"))?,
             spaces: FxHashMap::default(),
             leaves: Slab::new(),
             idle: Vec::new(),
             last_space: None,
-            manner: Manner::new(),
+            manner: Manner::new(cores),
             is_full: false,
             has_spawned: false,
             signal_time: Duration::MAX,
@@ -204,6 +208,10 @@ impl Backend for Runners {
         !self.is_full && self.spaces.len() < MAX_SPACES
     }
 
+    fn has_overflowed(&self) -> bool {
+        self.is_full
+    }
+
     fn clear(&mut self) {
         for (_, space) in std::mem::take(&mut self.spaces) {
             self.release(space);
@@ -212,8 +220,19 @@ impl Backend for Runners {
         self.is_full = false;
     }
 
-    fn crossing_factor(&self) -> u32 {
-        if self.manner.spins() { 1 } else { 4 }
+    fn crossing_factor(&self, space: Frame) -> u32 {
+        let factor = if self.last_space != Some(space) {
+            SWITCH_FACTOR
+        } else if self.manner.would_spin() {
+            1
+        } else {
+            SHARED_CORE_FACTOR
+        };
+        // With one core, sharing it is the best there is.
+        match self.manner.has_one_core() {
+            true => factor / SHARED_CORE_FACTOR,
+            false => factor,
+        }
     }
 
     fn can_map(&self, page: u64) -> bool {
@@ -322,10 +341,10 @@ impl Backend for Runners {
                         .saturating_sub(work)
                         .clamp(COLD_CROSSING, COLDEST_CROSSING),
                 };
-                work -= (work * 3 / 4).min(cold);
                 return Ok(Some(Burst {
                     time,
-                    work,
+                    cold_work: work,
+                    work: work - (work * 3 / 4).min(cold),
                     ..burst
                 }));
             }

@@ -11,6 +11,7 @@
 
 mod backend;
 mod control;
+mod cores;
 mod filter;
 mod frame;
 mod handover;
@@ -20,6 +21,7 @@ mod stopwatch;
 mod stub;
 
 use backend::Runners;
+pub use cores::{Cores, Helper, Task};
 use std::sync::Arc;
 use tracefan_cpu::{Layout, Model, Ram};
 use tracefan_native::{Backend, Bench, Capabilities, Error};
@@ -28,12 +30,12 @@ use tracefan_native::{Backend, Bench, Capabilities, Error};
 pub fn probe(model: Model, layout: Layout) -> Result<Capabilities, Error> {
     let layout = Layout::new(layout.bytes().max(Bench::BYTES)).expect("both sizes are valid");
     let ram = Arc::new(Ram::shared(layout).map_err(Error::call("memfd_create"))?);
-    Bench::new(start(ram.clone(), model)?, &ram).probe("kernel")
+    Bench::new(start(ram.clone(), model, Cores::of_this_thread())?, &ram).probe("kernel")
 }
 
 /// A back end on `ram`, which must be [shared](Ram::shared). Its runners end with the calling thread.
-pub fn start(ram: Arc<Ram>, model: Model) -> Result<Box<dyn Backend>, Error> {
-    Ok(Box::new(Runners::new(ram, model)?))
+pub fn start(ram: Arc<Ram>, model: Model, cores: Arc<Cores>) -> Result<Box<dyn Backend>, Error> {
+    Ok(Box::new(Runners::new(ram, model, cores)?))
 }
 
 #[cfg(test)]

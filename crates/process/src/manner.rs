@@ -4,11 +4,15 @@
 //! and loses a whole time slice if another thread wants the core. *Together*, each wakes the other on the same core. That
 //! takes five times as long, but a third of what waking an idle core does, and it leaves the other cores free.
 
+use crate::cores::{Cores, THIS_THREAD};
 use nix::{
-    sched::{CpuSet, sched_getaffinity, sched_getcpu, sched_setaffinity},
+    sched::{CpuSet, sched_getcpu, sched_setaffinity},
     unistd::Pid,
 };
-use std::time::{Duration, Instant};
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 /// The two come together once bursts start this far from each other, and part again once they are this close.
 const LONG_CYCLE: Duration = Duration::from_micros(700);
@@ -19,11 +23,11 @@ const LONGEST_CYCLE: Duration = Duration::from_micros(2000);
 const STALL: Duration = Duration::from_millis(1);
 const FIRST_REST: Duration = Duration::from_millis(4);
 const LONGEST_REST: Duration = Duration::from_millis(256);
-const THIS_THREAD: Pid = Pid::from_raw(0);
 
 pub struct Manner {
-    /// The cores that the user allows. `None` if that is one.
-    allowed: Option<CpuSet>,
+    cores: Arc<Cores>,
+    /// Whether the two are apart in the burst that started last.
+    spins: bool,
     last_start: Instant,
     typical_cycle: Duration,
     has_long_cycles: bool,
@@ -59,10 +63,10 @@ fn only(core: usize) -> CpuSet {
 
 /// A host that does not let a thread choose its core loses only speed.
 impl Manner {
-    pub fn new() -> Self {
-        let has_several_cores = std::thread::available_parallelism().is_ok_and(|it| it.get() > 1);
+    pub fn new(cores: Arc<Cores>) -> Self {
         Self {
-            allowed: (sched_getaffinity(THIS_THREAD).ok()).filter(|_| has_several_cores),
+            spins: false,
+            cores,
             last_start: Instant::now(),
             typical_cycle: Duration::ZERO,
             has_long_cycles: false,
@@ -87,24 +91,35 @@ impl Manner {
             LONG_CYCLE
         };
         self.has_long_cycles = self.typical_cycle > border;
+        self.spins = self.would_spin();
     }
 
     fn is_resting(&self) -> bool {
         self.last_start < self.rests_until
     }
 
+    pub fn has_one_core(&self) -> bool {
+        self.cores.allowed.is_none()
+    }
+
+    pub fn would_spin(&self) -> bool {
+        self.cores.has_one_for_a_runner() && !self.has_long_cycles && !self.is_resting()
+    }
+
     pub fn spins(&self) -> bool {
-        self.allowed.is_some() && !self.has_long_cycles && !self.is_resting()
+        self.spins
     }
 
     /// Places the runner `process`, which has `binding`, and this thread for one burst.
     pub fn place(&mut self, process: u32, binding: &mut Option<Binding>) -> Option<Stay> {
-        let (allowed, core) = (self.allowed?, sched_getcpu().ok()?);
+        let (allowed, core) = (self.cores.allowed?, sched_getcpu().ok()?);
+        self.cores.note_producer(core);
         let is_apart = self.spins();
         if binding.replace(Binding { core, is_apart }) != *binding {
-            let mut others = allowed;
-            _ = others.unset(core);
-            let cores = if is_apart { others } else { only(core) };
+            let cores = match is_apart {
+                true => self.cores.all_but(core)?,
+                false => only(core),
+            };
             _ = sched_setaffinity(Pid::from_raw(process as i32), &cores);
         }
         // If its core is crowded, this thread may wake on an idle one. The runner follows it next time.
@@ -133,6 +148,7 @@ impl Manner {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use nix::sched::sched_getaffinity;
 
     fn after(manner: &mut Manner, bursts: u32, microseconds: u64) -> bool {
         for _ in 0..bursts {
@@ -144,10 +160,7 @@ mod tests {
 
     #[test]
     fn the_two_spin_while_crossings_are_frequent_and_nothing_stalls() {
-        let mut manner = Manner {
-            allowed: Some(only(0)),
-            ..Manner::new()
-        };
+        let mut manner = Manner::new(Cores::counting(2));
         assert!(after(&mut manner, 1, 4000) && after(&mut manner, 100, 500));
         assert!(!after(&mut manner, 10, 4000) && !after(&mut manner, 100, 500));
         assert!(after(&mut manner, 40, 20));
@@ -156,9 +169,19 @@ mod tests {
     }
 
     #[test]
+    fn the_two_share_a_core_while_a_helper_needs_the_other() {
+        let cores = Cores::counting(2);
+        let mut manner = Manner::new(cores.clone());
+        let task = cores.helper().task();
+        assert!(!after(&mut manner, 1, 20));
+        drop(task);
+        assert!(after(&mut manner, 1, 20));
+    }
+
+    #[test]
     fn this_thread_is_free_again_after_a_burst() {
         let before = sched_getaffinity(THIS_THREAD).unwrap();
-        let mut manner = Manner::new();
+        let mut manner = Manner::new(Cores::of_this_thread());
         assert!(!after(&mut manner, 100, 4000));
         let stay = manner.place(0, &mut None);
         assert_eq!(

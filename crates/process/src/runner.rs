@@ -343,6 +343,7 @@ impl Runner {
         Ok(Burst {
             stop,
             time,
+            cold_work: work,
             work,
             writes,
         })

@@ -27,7 +27,8 @@ impl Guest {
     fn new(code: &[u8]) -> Self {
         let ram = shared_ram();
         ram.write(Physical(0), code);
-        let mut runners = Runners::new(ram.clone(), Model::V2).unwrap();
+        let mut runners =
+            Runners::new(ram.clone(), Model::V2, crate::Cores::of_this_thread()).unwrap();
         let table = runners.add_table(Frame(0), CODE >> 21);
         runners.replace(table, 0, pte::PRESENT);
         runners.replace(
@@ -87,7 +88,10 @@ fn at(rip: u64) -> UserState {
 #[test]
 fn a_deadline_never_falls_between_an_instruction_and_its_exception() {
     let ram = shared_ram();
-    let mut bench = Bench::new(crate::start(ram.clone(), Model::V2).unwrap(), &ram);
+    let mut bench = Bench::new(
+        crate::start(ram.clone(), Model::V2, crate::Cores::of_this_thread()).unwrap(),
+        &ram,
+    );
     let crossing = bench.probe("kernel").unwrap().crossing_time;
     assert_eq!(bench.count_torn_stops(crossing, 3000).unwrap(), 0);
 }

@@ -15,6 +15,7 @@ use std::{
     time::{Duration, Instant},
 };
 use tracefan_cpu::{FrameSet, State, Usage};
+use tracefan_process::{Cores, Helper, Task};
 use tracefan_store::{ChangeFilter, IntervalStats, LogWriter, UsedFrames, WorkingSet, Writer};
 
 /// No checkpoint starts while this many chunks wait for the store: 256 MiB.
@@ -33,7 +34,7 @@ pub(crate) struct Closed {
 }
 
 enum Work {
-    Pages(Chunk),
+    Pages(Chunk, Task),
     /// All pages are through, after `copy` nanoseconds. The interval comes on a channel of its own.
     Close {
         copy: u64,
@@ -42,7 +43,8 @@ enum Work {
 
 pub(crate) struct Checkpointer {
     copy_on_write: Arc<CopyOnWrite>,
-    to_copy: Sender<FrameSet>,
+    to_copy: Sender<(FrameSet, Task)>,
+    copy_helper: Arc<Helper>,
     copied: Receiver<()>,
     /// Only its length is looked at.
     work: Receiver<Work>,
@@ -66,14 +68,15 @@ fn write(
 ) -> Result<Writer, tracefan_store::Error> {
     for work in work {
         match work {
-            Work::Pages(chunk) => {
+            Work::Pages(chunk, task) => task.run(|| {
                 for (frame, page) in chunk.pages() {
                     if let Some(digest) = filter.changed(frame, page) {
                         writer.put_page(frame, digest, page)?;
                     }
                 }
                 copy_on_write.recycle(chunk);
-            }
+                Ok::<_, tracefan_store::Error>(())
+            })?,
             Work::Close { copy } => {
                 let Ok(Closed {
                     end,
@@ -101,8 +104,14 @@ fn write(
 }
 
 impl Checkpointer {
-    pub fn new(copy_on_write: Arc<CopyOnWrite>, filter: ChangeFilter, writer: Writer) -> Self {
-        let (to_copy, jobs) = bounded(1);
+    pub fn new(
+        copy_on_write: Arc<CopyOnWrite>,
+        filter: ChangeFilter,
+        writer: Writer,
+        cores: &Arc<Cores>,
+    ) -> Self {
+        let (to_copy, jobs) = bounded::<(_, Task)>(1);
+        let store_helper = cores.helper();
         let (done, copied) = bounded(1);
         let (work, works) = unbounded();
         let waiting = works.clone();
@@ -111,9 +120,10 @@ impl Checkpointer {
         let [copies, stored_copies] = [(); 2].map(|()| copy_on_write.clone());
         let copier = thread::spawn(move || {
             crate::host::never_preempt();
-            for frames in jobs {
+            for (frames, task) in jobs {
                 let start = Instant::now();
-                copies.copy_all(&frames, |chunk| _ = work.send(Work::Pages(chunk)));
+                let store = |chunk| _ = work.send(Work::Pages(chunk, store_helper.task()));
+                task.run(|| copies.copy_all(&frames, store));
                 let copy = start.elapsed().as_nanos() as u64;
                 let _ = work.send(Work::Close { copy });
                 let _ = done.send(());
@@ -133,6 +143,7 @@ impl Checkpointer {
         Self {
             copy_on_write,
             to_copy,
+            copy_helper: cores.helper(),
             copied,
             work: waiting,
             copying: false,
@@ -175,7 +186,7 @@ impl Checkpointer {
     /// Starts copying the frames of a checkpoint, after [`Self::wait_for_room`].
     pub fn start_copy(&mut self, frames: FrameSet) {
         self.copy_on_write.protect(&frames);
-        self.copying = self.to_copy.send(frames).is_ok();
+        self.copying = self.to_copy.send((frames, self.copy_helper.task())).is_ok();
     }
 
     pub fn empty_log(&self) -> LogWriter {

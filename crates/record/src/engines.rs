@@ -1,10 +1,11 @@
 //! Which engine runs user mode.
 
-use crate::{EngineChoice, Error, Notice, host};
+use crate::{DirtyTracking, EngineChoice, Error, Notice, host, native::Native};
 use std::sync::Arc;
-use tracefan_cpu::{Layout, Model, Ram};
+use tracefan_cpu::{Cpu, Dialect, Layout, Model, Ram, host_behaviour};
 use tracefan_kvm::Kvm;
 use tracefan_native::{Backend, Capabilities};
+use tracefan_process::Cores;
 use tracefan_store::Engine;
 
 /// A native engine that this host can run.
@@ -50,10 +51,14 @@ impl Offer {
         (it.crossing_time + it.first_touch_time) * if it.has_execute_only_pages { 2 } else { 3 }
     }
 
-    pub(crate) fn start(&self, ram: Arc<Ram>) -> Result<Box<dyn Backend>, tracefan_native::Error> {
+    fn start(
+        &self,
+        ram: Arc<Ram>,
+        cores: Arc<Cores>,
+    ) -> Result<Box<dyn Backend>, tracefan_native::Error> {
         match &self.kvm {
             Some(kvm) => kvm.start(ram, &self.capabilities),
-            None => tracefan_process::start(ram, self.model),
+            None => tracefan_process::start(ram, self.model, cores),
         }
     }
 }
@@ -73,31 +78,94 @@ impl Offers {
             .min_by_key(|it| it.price())
             .map_or(Engine::Interpreter, Offer::engine)
     }
+
+    /// The faster engine, and KVM too if that is the slower.
+    fn rank(self, notify: &mut dyn FnMut(Notice)) -> Option<(Offer, Option<Offer>)> {
+        match (self.best(), self.process, self.kvm) {
+            (Engine::Process, process, kvm) => Some((process.ok()?, kvm.ok())),
+            (_, Ok(_), kvm) => Some((kvm.ok()?, None)),
+            (_, Err(process), Ok(kvm)) => {
+                notify(Notice::NoProcesses(process));
+                Some((kvm, None))
+            }
+            (_, Err(process), Err(kvm)) => {
+                notify(Notice::NoNativeEngine { process, kvm });
+                None
+            }
+        }
+    }
 }
 
-/// `None` for the interpreter.
-pub(crate) fn choose(
-    choice: EngineChoice,
-    model: Model,
-    layout: Layout,
-    notify: &mut dyn FnMut(Notice),
-) -> Result<Option<Offer>, Error> {
-    let offers = match choice {
-        EngineChoice::Interpreter => return Ok(None),
-        EngineChoice::Kvm => return Ok(Some(Offer::kvm(model)?)),
-        EngineChoice::Process => return Ok(Some(Offer::process(model, layout)?)),
-        EngineChoice::Auto => Offers::probe(model, layout),
-    };
-    Ok(match (offers.best(), offers.process, offers.kvm) {
-        (Engine::Process, process, _) => process.ok(),
-        (_, Ok(_), kvm) => kvm.ok(),
-        (_, Err(process), Ok(kvm)) => {
-            notify(Notice::NoProcesses(process));
-            Some(kvm)
+/// The engines of a recording.
+pub(crate) struct Engines {
+    usual: Offer,
+    /// Takes over while an address space needs more mappings than the host allows a process.
+    roomy: Option<Offer>,
+    is_roomy: bool,
+    has_told: bool,
+    dialect: Dialect,
+    tracking: DirtyTracking,
+    cores: Arc<Cores>,
+}
+
+impl Engines {
+    /// `None` for the interpreter.
+    pub fn choose(
+        choice: EngineChoice,
+        (model, layout): (Model, Layout),
+        tracking: DirtyTracking,
+        cores: Arc<Cores>,
+        notify: &mut dyn FnMut(Notice),
+    ) -> Result<Option<Self>, Error> {
+        let offers = match choice {
+            EngineChoice::Interpreter => None,
+            EngineChoice::Kvm => Some((Offer::kvm(model)?, None)),
+            EngineChoice::Process => Some((Offer::process(model, layout)?, None)),
+            EngineChoice::Auto => Offers::probe(model, layout).rank(notify),
+        };
+        Ok(offers.map(|(usual, roomy)| Self {
+            usual,
+            roomy,
+            is_roomy: false,
+            has_told: false,
+            dialect: host_behaviour().dialect.clone(),
+            tracking,
+            cores,
+        }))
+    }
+
+    pub fn usual(&self) -> Engine {
+        self.usual.engine()
+    }
+
+    pub fn start(&self, cpu: &mut Cpu) -> Result<Native, Error> {
+        let roomy = self.roomy.as_ref().filter(|_| self.is_roomy);
+        let offer = roomy.unwrap_or(&self.usual);
+        let backend = offer.start(cpu.ram().clone(), self.cores.clone())?;
+        let costs = &offer.capabilities;
+        let engine =
+            tracefan_native::Engine::new(cpu, &self.dialect, backend, costs, self.tracking);
+        Ok(Native::new(engine, costs))
+    }
+
+    /// Replaces `native` if the other engine suits the guest better now. Call it right after a checkpoint, when all
+    /// that an engine knows has been taken from it.
+    pub fn review(&mut self, native: &mut Native, cpu: &mut Cpu, notify: &mut dyn FnMut(Notice)) {
+        let outgrown_by = native.outgrown_by;
+        if self.roomy.is_some() && outgrown_by.is_some() != self.is_roomy {
+            self.is_roomy = !self.is_roomy;
+            match self.start(cpu) {
+                Ok(other) => {
+                    *native = other;
+                    native.outgrown_by = outgrown_by;
+                }
+                // The one that runs loses only speed.
+                Err(_) => self.roomy = None,
+            }
         }
-        (_, Err(process), Err(kvm)) => {
-            notify(Notice::NoNativeEngine { process, kvm });
-            None
+        if outgrown_by.is_some() && !std::mem::replace(&mut self.has_told, true) {
+            let moves_to_kvm = self.roomy.is_some();
+            notify(Notice::TooManyMappings { moves_to_kvm });
         }
-    })
+    }
 }

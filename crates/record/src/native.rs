@@ -1,6 +1,9 @@
 //! The native engine, and what its bursts say about when to use it again.
 
-use crate::{budget::Budget, patience::Patience};
+use crate::{
+    budget::{Budget, Interpreted},
+    patience::Patience,
+};
 use std::time::{Duration, Instant};
 use tracefan_cpu::{Cpu, Frame};
 use tracefan_native::{Burst, Capabilities, Engine, Hazard, Stop};
@@ -16,6 +19,8 @@ const AFTERMATH: u32 = 2;
 pub(crate) struct Native {
     pub engine: Engine,
     pub budget: Budget,
+    /// An address space that uses more pages than the first choice of engine has room for, until it ends.
+    pub outgrown_by: Option<Frame>,
     crossing: Duration,
     first_touch: Duration,
     /// Tests set this, so that even their smallest programs run natively.
@@ -23,6 +28,8 @@ pub(crate) struct Native {
     patience: Patience,
     /// That of the page where the last burst that bounced has ended, if it is known.
     bounced_off: Option<Hazard>,
+    /// The address space of that burst.
+    bounced_in: Frame,
     /// The frames of the last few such pages, the latest first.
     watched: Vec<Frame>,
 }
@@ -34,7 +41,8 @@ impl Native {
         let is_eager = std::env::var_os("TRACEFAN_EAGER").is_some();
         Self {
             engine,
-            budget: Budget::new(capabilities.first_touch_time * u32::from(!is_eager)),
+            budget: Budget::new(capabilities.start_time() * u32::from(!is_eager)),
+            outgrown_by: None,
             is_eager,
             crossing,
             first_touch: capabilities.first_touch_time,
@@ -43,6 +51,7 @@ impl Native {
                 false => Patience::new(crossing),
             },
             bounced_off: None,
+            bounced_in: Frame::default(),
             watched: Vec::new(),
         }
     }
@@ -53,15 +62,19 @@ impl Native {
         self.engine.follow(cpu);
         for space in self.engine.ended_spaces.drain(..) {
             self.budget.close(space);
+            self.outgrown_by.take_if(|it| *it == space);
         }
     }
 
-    pub fn note_interpreted(&mut self, space: Frame, time: Duration) {
+    /// User mode was interpreted for `time` and `steps`, in which native execution would have made so many `crossings`.
+    pub fn note_interpreted(&mut self, space: Frame, time: Duration, steps: u64, crossings: u32) {
         // Most of what a process uses while it starts is never used again.
         if !self.budget.allows(space) {
             self.engine.forget_used();
         }
-        self.budget.note_interpreted(space, time);
+        let saved = self.crossing * AFTERMATH * crossings * u32::from(!self.is_eager);
+        self.budget
+            .note_interpreted(space, Interpreted { time, steps, saved });
     }
 
     /// Books a try to run `space` natively, which took `time` and did `work`.
@@ -75,6 +88,9 @@ impl Native {
         self.budget.note_native(space, work);
         if !self.is_eager {
             self.budget.charge(space, mapping + crossing * AFTERMATH);
+        }
+        if self.engine.has_overflowed() && self.budget.note_overflow(space) {
+            self.outgrown_by = Some(space);
         }
     }
 
@@ -91,15 +107,19 @@ impl Native {
     /// The hazard for whose sake user mode is interpreted on other pages too: bursts keep bouncing off its page, and
     /// that has run since the last call.
     pub fn nearby_hazard(&mut self, cpu: &mut Cpu, now: Instant) -> Option<Hazard> {
-        if !self.patience.keeps_bouncing() || !self.has_called_hazard(cpu) {
+        let keeps_bouncing = self.patience.keeps_bouncing() && self.bounced_in == cpu.root();
+        if !keeps_bouncing || !self.has_called_hazard(cpu) {
             return None;
         }
         self.patience.note_call(now);
         self.bounced_off
     }
 
-    /// How long user mode is still to be interpreted.
-    pub fn time_to_wait(&self, now: Instant) -> Duration {
+    /// How long user mode in `space` is still to be interpreted.
+    pub fn time_to_wait(&mut self, space: Frame, now: Instant) -> Duration {
+        if !self.is_eager {
+            self.patience.factor = self.engine.crossing_factor(space);
+        }
         self.patience.time_left(now)
     }
 
@@ -123,11 +143,11 @@ impl Native {
     }
 
     pub fn learn(&mut self, burst: Burst, cpu: &mut Cpu, now: Instant) {
-        self.patience.factor = self.engine.crossing_factor();
         let has_bounced = burst.stop == Stop::PageFault(cpu.rip()) && burst.work < self.crossing;
         if !has_bounced {
             return self.patience.note_burst(burst, now);
         }
+        self.bounced_in = cpu.root();
         self.bounced_off = self.engine.hazard_at_rip(cpu);
         if let Some(code) = self.bounced_off.and_then(|_| cpu.probe(cpu.rip())) {
             self.watch(code.frame());

@@ -110,6 +110,10 @@ pub enum Notice {
     },
     /// User mode is going to run on KVM.
     NoProcesses(tracefan_native::Error),
+    /// An address space uses more scattered pages than a host process may map.
+    TooManyMappings {
+        moves_to_kvm: bool,
+    },
     FetchingKernel,
     /// There is no cached state for this kernel, these CPUs and this memory size.
     Booting,

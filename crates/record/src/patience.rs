@@ -1,7 +1,7 @@
 //! How long user mode is interpreted before it is handed to the native engine.
 //!
 //! A crossing costs as much as thousands of interpreted instructions. So user mode is first interpreted for
-//! a while, in case it is about to enter the kernel again: briefly while bursts pay, and for a few crossings'
+//! a while, in case it is about to enter the kernel again: briefly while bursts pay, and for two crossings'
 //! time while they do not. The measure is time, because cold code interprets ten times slower than hot code.
 
 use std::time::{Duration, Instant};
@@ -10,15 +10,18 @@ use tracefan_native::{Burst, Stop};
 /// The steps before the clock is first looked at. They are fewer while bursts are long, since cold code is slow.
 const FIRST_STEPS: u64 = 600;
 const FEW_STEPS: u64 = 30;
+/// In crossings: how long user mode waits while bursts do not pay, and the most that one burst counts for.
+const WAIT: u32 = 2;
+const LONG_BURST: u32 = 6;
 const MAX_BOUNCES: u32 = 6;
 /// No burst pays between two calls of a hazard page that the interpreter makes within the time of so many crossings.
 const CLOSE_CALLS: u32 = 3;
 
 pub(crate) struct Patience {
     crossing: Duration,
-    /// How many times more a crossing costs just now. Bursts that pay make it cheap again.
+    /// How many times more a crossing costs just now.
     pub factor: u32,
-    /// The time of recent bursts, with their crossings.
+    /// The work of recent bursts.
     typical_burst: Duration,
     /// Rises while short bursts end at code that must be interpreted, as when a sort on a hazard page
     /// calls a comparison on another.
@@ -34,7 +37,7 @@ impl Patience {
         Self {
             crossing,
             factor: 1,
-            typical_burst: crossing,
+            typical_burst: Duration::ZERO,
             bounces: 0,
             last_call: None,
             waiting_since: None,
@@ -44,24 +47,25 @@ impl Patience {
     /// Starts as if the last bursts had paid.
     pub fn hopeful(crossing: Duration) -> Self {
         Self {
-            typical_burst: crossing * 6,
+            typical_burst: crossing * LONG_BURST,
             ..Self::new(crossing)
         }
     }
 
     fn length(&self) -> Duration {
-        // A burst leaves the interpreter's caches cold, so it gains only if its work is well over a crossing.
-        let bursts_pay = self.typical_burst > self.crossing * 5 / 2;
+        // The interpreter would take some four times as long. But a burst also leaves its caches cold.
+        let crossing = self.crossing * self.factor;
+        let bursts_pay = self.typical_burst > crossing;
         let usual = if bursts_pay {
             Duration::ZERO
         } else {
-            self.crossing * 6 * self.factor
+            crossing * WAIT
         };
         usual.max(self.crossing * ((1 << self.bounces) - 1) / 8)
     }
 
     pub fn first_steps(&self) -> u64 {
-        if self.typical_burst > self.crossing * 4 {
+        if self.typical_burst > self.crossing * 3 {
             FEW_STEPS
         } else {
             FIRST_STEPS
@@ -96,12 +100,12 @@ impl Patience {
     }
 
     /// Any other burst has ended.
-    pub fn note_burst(&mut self, Burst { stop, work, .. }: Burst, now: Instant) {
-        let time = work + self.crossing;
+    pub fn note_burst(&mut self, burst: Burst, now: Instant) {
         self.bounces = self.bounces.saturating_sub(2);
-        self.waiting_since = (stop != Stop::Timeout).then_some(now);
+        self.waiting_since = (burst.stop != Stop::Timeout).then_some(now);
         // One long burst says little about the next.
-        self.typical_burst = (self.typical_burst * 3 + time.min(self.crossing * 6)) / 4;
+        let work = burst.cold_work.min(self.crossing * LONG_BURST);
+        self.typical_burst = (self.typical_burst * 3 + work) / 4;
     }
 }
 
@@ -117,6 +121,7 @@ mod tests {
         Burst {
             stop,
             time,
+            cold_work: work,
             work,
             writes: None,
         }
@@ -135,7 +140,7 @@ mod tests {
         let now = Instant::now();
         let mut patience = Patience::new(CROSSING);
         patience.restart(now);
-        assert_eq!(patience.time_left(now), CROSSING * 6);
+        assert_eq!(patience.time_left(now), CROSSING * 2);
         patience.note_burst(burst(Stop::Timeout, 1), now);
         assert_eq!(patience.time_left(now), Duration::ZERO);
     }
@@ -146,18 +151,30 @@ mod tests {
         let mut patience = after_long_bursts(now);
         patience.note_burst(burst(Stop::Exception, 1), now);
         assert_eq!(patience.time_left(now), Duration::ZERO);
-        for _ in 0..4 {
+        for _ in 0..6 {
             patience.note_burst(burst(Stop::Exception, 1), now);
         }
-        assert_eq!(patience.time_left(now + CROSSING), CROSSING * 5);
+        assert_eq!(patience.time_left(now + CROSSING), CROSSING);
     }
 
     #[test]
-    fn one_long_burst_does_not_end_the_waiting() {
+    fn bursts_that_repay_a_cheap_crossing_do_not_repay_a_dear_one() {
+        let now = Instant::now();
+        let mut patience = after_long_bursts(now);
+        patience.factor = 4;
+        assert_eq!(patience.time_left(now), Duration::ZERO);
+        patience.factor = 16;
+        assert_eq!(patience.time_left(now), CROSSING * 32);
+    }
+
+    #[test]
+    fn one_long_burst_is_soon_forgotten() {
         let now = Instant::now();
         let mut patience = Patience::new(CROSSING);
-        patience.note_burst(burst(Stop::Exception, 1_000_000), now);
-        assert_eq!(patience.time_left(now), CROSSING * 6);
+        for crossings in [1_000_000, 1, 1] {
+            patience.note_burst(burst(Stop::Exception, crossings), now);
+        }
+        assert_eq!(patience.time_left(now), CROSSING * 2);
     }
 
     #[test]

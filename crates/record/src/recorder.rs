@@ -5,9 +5,9 @@ use crate::{
     booted::{Booted, STATES, store_frames},
     checkpointer::Checkpointer,
     copy_on_write::CopyOnWrite,
-    engines, host,
+    engines::Engines,
+    host,
     kernel_code::KernelCode,
-    native::Native,
     originals::Originals,
     pace::Pace,
     producer::{Guest, Producer, ProducerPager},
@@ -21,6 +21,7 @@ use tracefan_cpu::{Cpu, Layout, MAX_CPUS, host_behaviour};
 use tracefan_machine::{
     Job, Kernel, Machine, Milestone, Peripherals, Streams, VirtualTime, find_kernel,
 };
+use tracefan_process::Cores;
 use tracefan_store::{
     ChangeFilter, Clock, Engine, Header, KERNEL_LOG, Writer, check_output, create_private,
 };
@@ -119,14 +120,15 @@ impl Recorder {
         )?;
         let kernel = Kernel::open(&kernel_path, &options.setup.kernel_arguments)?;
         too_small(&job, layout).map_or(Ok(()), Err)?;
-        let offer = engines::choose(engine, model, layout, notify)?;
+        let (cores, tracking) = (Cores::of_this_thread(), options.dirty_tracking);
+        let engines = Engines::choose(engine, (model, layout), tracking, cores.clone(), notify)?;
         let is_interactive = options.setup.terminal.is_some() || !options.setup.forwards.is_empty();
         let mut header = Header {
             model,
             behaviour: host_behaviour().clone(),
             cpus: options.cpus.into(),
             memory_bytes,
-            engine: offer.as_ref().map_or(Engine::Interpreter, |it| it.engine()),
+            engine: engines.as_ref().map_or(Engine::Interpreter, Engines::usual),
             interval: options.interval.nominal().as_nanos() as u64,
             command: options
                 .setup
@@ -174,7 +176,7 @@ impl Recorder {
         let pager = ProducerPager {
             copy_on_write: copy_on_write.clone(),
             originals: originals.clone(),
-            reserve: Reserve::new(ram.clone()),
+            reserve: Reserve::new(ram.clone(), cores.helper()),
         };
         let mut cpu = Cpu::new(model, ram.clone(), Box::new(pager), &state);
         cpu.set_behaviour(&header.behaviour);
@@ -196,14 +198,7 @@ impl Recorder {
         if !options.from_boot {
             unpacking.run_until(Milestone::Started, &mut cpu, &mut machine)?;
         }
-        let native = offer.map(|offer| {
-            let (dialect, costs) = (&header.behaviour.dialect, &offer.capabilities);
-            let backend = offer.start(ram.clone())?;
-            let tracking = options.dirty_tracking;
-            let engine = tracefan_native::Engine::new(&mut cpu, dialect, backend, costs, tracking);
-            Ok::<_, Error>(Native::new(engine, costs))
-        });
-        let native = native.transpose()?;
+        let native = engines.as_ref().map(|it| it.start(&mut cpu)).transpose()?;
         used.union_with(&cpu.take_usage().written);
 
         let mut writer = Writer::create(&options.out, options.force, &header)?;
@@ -220,12 +215,13 @@ impl Recorder {
         let mut filter = ChangeFilter::new(layout);
         store_frames(&ram, used.iter(), &mut filter, &mut writer)?;
         writer.start(&cpu.state())?;
-        let checkpointer = Checkpointer::new(copy_on_write, filter, writer);
+        let checkpointer = Checkpointer::new(copy_on_write, filter, writer, &cores);
         Ok(Self {
             guest: Guest {
                 cpu,
                 machine,
                 native,
+                engines,
                 originals,
             },
             checkpointer,

@@ -6,6 +6,7 @@
 use crossbeam::channel::{Sender, bounded};
 use std::{ops::Range, sync::Arc, thread};
 use tracefan_cpu::{Frame, Ram};
+use tracefan_process::{Helper, Task};
 
 const HUGE_PAGE_FRAMES: usize = 512;
 /// Huge pages this near to each other are a run, and so many are committed on either side of one.
@@ -25,24 +26,26 @@ pub(crate) struct Reserve {
     /// Then a write alone does not bring a huge page.
     is_shared: bool,
     /// The thread ends when this is dropped.
-    wanted: Sender<Range<usize>>,
+    wanted: Sender<(Range<usize>, Task)>,
+    helper: Arc<Helper>,
 }
 
 impl Reserve {
-    pub fn new(ram: Arc<Ram>) -> Self {
-        let (wanted, ranges) = bounded(MAX_WAITING);
+    pub fn new(ram: Arc<Ram>, helper: Arc<Helper>) -> Self {
+        let (wanted, ranges) = bounded::<(_, Task)>(MAX_WAITING);
         let huge_pages = ram.layout().frame_limit().div_ceil(HUGE_PAGE_FRAMES);
         let is_shared = ram.file().is_some();
         thread::spawn(move || {
             crate::host::never_preempt();
-            for frames in ranges {
-                ram.commit(frames);
+            for (frames, task) in ranges {
+                task.run(|| ram.commit(frames));
             }
         });
         Self {
             uses: vec![Use::Unused; huge_pages],
             is_shared,
             wanted,
+            helper,
         }
     }
 
@@ -76,7 +79,9 @@ impl Reserve {
     /// If the thread is behind, the guest's own write commits the page.
     fn want(&self, page: usize) {
         let first = page * HUGE_PAGE_FRAMES;
-        let _ = self.wanted.try_send(first..first + HUGE_PAGE_FRAMES);
+        let _ = self
+            .wanted
+            .try_send((first..first + HUGE_PAGE_FRAMES, self.helper.task()));
     }
 }
 
@@ -90,11 +95,12 @@ mod tests {
             uses: vec![Use::Unused; 40],
             is_shared: false,
             wanted,
+            helper: tracefan_process::Cores::of_this_thread().helper(),
         };
         for page in written {
             reserve.note(Frame((page * HUGE_PAGE_FRAMES) as u32));
         }
-        let firsts = ranges.try_iter().map(|frames| frames.start);
+        let firsts = ranges.try_iter().map(|(frames, _)| frames.start);
         firsts.map(|frame| frame / HUGE_PAGE_FRAMES).collect()
     }
 

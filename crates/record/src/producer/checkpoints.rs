@@ -99,6 +99,20 @@ impl Producer<'_> {
         self.schedule.advance(&stats, resumed);
         if !is_last {
             self.spend(Activity::Copying);
+            self.review_engine();
+        }
+    }
+
+    fn review_engine(&mut self) {
+        if let Guest {
+            cpu,
+            native: Some(native),
+            engines: Some(engines),
+            ..
+        } = &mut *self.guest
+        {
+            engines.review(native, cpu, self.notify);
+            self.spend(Activity::Crossing);
         }
     }
 }

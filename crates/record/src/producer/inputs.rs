@@ -15,6 +15,8 @@ pub(super) struct Inputs<'a> {
     pub last_time: u64,
     pub clock_read_at: &'a mut u64,
     pub has_answered: bool,
+    /// The answers for which native code would have stopped.
+    pub crossings: u32,
 }
 
 impl Answers for Inputs<'_> {
@@ -35,6 +37,7 @@ impl Answers for Inputs<'_> {
         };
         self.log.push_counted_input(steps, cpu, input, value);
         self.has_answered = true;
+        self.crossings += u32::from(cpu.user_fpu.is_some());
         Some(value)
     }
 }

@@ -15,16 +15,19 @@ mod checkpoints;
 mod clock;
 mod inputs;
 mod landmarks;
+mod rounding;
 mod running;
 mod switches;
 
 use crate::{
     Activity, Error, Length, Notice, Options, Spending, checkpointer::Checkpointer,
-    copy_on_write::CopyOnWrite, cover::Undecided, log::Log, namer::Namer, native::Native,
-    originals::Originals, pace::Pace, reserve::Reserve, schedule::Schedule, turn::Turn,
+    copy_on_write::CopyOnWrite, cover::Undecided, engines::Engines, log::Log, namer::Namer,
+    native::Native, originals::Originals, pace::Pace, reserve::Reserve, schedule::Schedule,
+    turn::Turn,
 };
 use checkpoints::Open;
 use clock::Clock;
+use rounding::Rounding;
 use std::{
     sync::{
         Arc,
@@ -92,6 +95,7 @@ pub(crate) struct Guest {
     pub cpu: Box<Cpu>,
     pub machine: Machine,
     pub native: Option<Native>,
+    pub engines: Option<Engines>,
     pub originals: Originals,
 }
 
@@ -109,6 +113,7 @@ pub(crate) struct Producer<'a> {
     undecided: Option<Undecided>,
     namer: Namer,
     clock: Clock,
+    rounding: Rounding,
     /// The last time that the guest has read within a pass.
     seen_time: u64,
     /// The step count at which user mode last read the clock.
@@ -158,6 +163,7 @@ impl<'a> Producer<'a> {
             spending: Spending::new(guest.native.is_some()),
             namer: Namer::new(&options.out),
             clock,
+            rounding: Rounding::default(),
             seen_time: 0,
             clock_read_at: 0,
             counted_work: 0,

@@ -20,8 +20,6 @@ const COLD_STEP_NANOSECONDS: u64 = 6;
 const WARM_STEPS: u64 = 100_000;
 /// A burst looks this often whether the host has something for the guest.
 pub(super) const LONGEST_BURST: u64 = 10_000_000;
-/// A burst counts for no more than this beyond its deadline.
-const LATENESS: u64 = 50_000;
 
 /// After a read of the clock, the vDSO reads the page with the time within so many steps. They are interpreted: after
 /// native code, that read would make the next tick's landmark hash all that the task may have written.
@@ -77,7 +75,7 @@ impl Producer<'_> {
         let has_waited = cpu.user_steps() >= first_steps;
         let mut steps = if self.taking_over { first_steps } else { SLICE };
         if is_ready && has_waited && native.budget.allows(cpu.root()) {
-            let wait = native.time_to_wait(self.now);
+            let wait = native.time_to_wait(cpu.root(), self.now);
             if wait.is_zero() && self.run_natively()? {
                 return Ok(());
             }
@@ -154,9 +152,9 @@ impl Producer<'_> {
     /// Says whether anything ran.
     fn run_natively(&mut self) -> Result<bool, Error> {
         let length = self.burst_length();
-        // Not all of a burst's time is the guest's, and what is missing would take another.
-        let deadline = self.now + Duration::from_nanos(length + LATENESS / 2);
+        let deadline = self.now + Duration::from_nanos(self.rounding.time_for(length));
         let deadline = deadline.min(self.latest_cut());
+        let is_copying = self.checkpointer.is_copying();
         let Guest {
             cpu,
             native: Some(native),
@@ -173,19 +171,27 @@ impl Producer<'_> {
             .engine
             .run(cpu, deadline, self.interrupt_due.is_some())?;
         let now = Instant::now();
-        let work = burst.map_or(Duration::ZERO, |burst| burst.work);
-        native.account_for(space, now - self.now, work);
+        let cold_work = burst.map_or(Duration::ZERO, |burst| burst.cold_work);
+        // The interpreter too would have had to copy each page before its first write.
+        let time = if is_copying {
+            cold_work
+        } else {
+            now - self.now
+        };
+        native.account_for(space, time, cold_work);
         let Some(burst) = burst else {
             native.wait(now);
             self.spend(Activity::Crossing);
             return Ok(false);
         };
         native.learn(burst, cpu, now);
+        let work = burst.work;
         self.log
             .lose_count(cpu, self.clock.running_time(), burst.time);
-        // A burst that has ended late must not make the interrupt late.
-        self.clock
-            .add_work(nanoseconds(work).min(length + LATENESS));
+        let is_whole = nanoseconds(burst.time) >= length;
+        let most = nanoseconds(native.shortest_burst()) * u64::from(is_whole);
+        let counted = self.rounding.count(nanoseconds(work), length, most);
+        self.clock.add_work(counted);
         self.open.stats.native += nanoseconds(burst.time);
         self.open.stats.native_work += nanoseconds(work);
         self.open.stats.crossings += 1;
@@ -250,12 +256,14 @@ impl Producer<'_> {
             last_time: 0,
             clock_read_at: &mut self.clock_read_at,
             has_answered: false,
+            crossings: 0,
         };
         let exit = match pass {
             Pass::Steps(steps) => cpu.run_with(steps.min(to_demand.max(LAST_SLICE)), &mut inputs),
             Pass::OneStep => cpu.run_exactly(1),
         };
         let had_event = inputs.has_answered || exit != Exit::Limit;
+        let crossings = inputs.crossings;
         self.seen_time = inputs.last_time;
         self.clock.add_work(inputs.reading);
         let (tally, user_time) = self.end_pass(start, user);
@@ -267,7 +275,7 @@ impl Producer<'_> {
         } = &mut *self.guest
         {
             native.follow(cpu);
-            native.note_interpreted(cpu.root(), user_time);
+            native.note_interpreted(cpu.root(), user_time, tally.user_steps, crossings);
             if tally.kernel_steps > 0 || !cpu.in_user_mode() || had_event {
                 native.wait(self.now);
             }
