@@ -182,7 +182,8 @@ def soak(name: str, root: Path, options: argparse.Namespace) -> int:
     directory.mkdir(parents=True)
     workload = WORKLOADS[name](directory, options.short)
     tracefan = [options.tracefan, "--json", str(summary)]
-    record = ["record", "--engine", options.engine, "--interval", options.interval, "--out", recording]
+    record = ["record", f"--out={recording}"]
+    record += [f"--{name}={getattr(options, name)}" for name in ("engine", "cpus", "interval")]
     kept = {key: value for key, value in os.environ.items() if key.startswith(("TRACEFAN_", "XDG_", "HOME"))}
     # The guest goes first, so that it does not find the host's results.
     guest = output_of(
@@ -224,6 +225,7 @@ def main() -> int:
     parser.add_argument("--tracefan", type=os.path.abspath, default="target/release/tracefan", metavar="FILE")
     parser.add_argument("--foreign", action="store_true", help="replay on an emulated Haswell; needs qemu-user")
     parser.add_argument("--engine", default="auto")
+    parser.add_argument("--cpus", default="1")
     parser.add_argument("--interval", default="20ms")
     options = parser.parse_args()
     if unknown := set(options.names) - set(WORKLOADS):
