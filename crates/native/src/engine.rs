@@ -70,6 +70,7 @@ impl Engine {
             dialect: dialect.clone(),
             has_several_cpus: cpu.cpus().are_several(),
             traps_cpuid: capabilities.traps_cpuid,
+            traps_transactions: capabilities.traps_transactions,
         };
         let mut engine = Self {
             shadow: Shadow::new(backend, cpu.ram().layout().frame_limit()),

@@ -17,7 +17,10 @@ const SPIN: u64 = CODE + 0x30;
 const TOUCH: u64 = CODE + 0x40;
 const CPUID: u64 = CODE + 0x50;
 const READ: u64 = CODE + 0x60;
-const PROGRAMS: [(u64, &[u8]); 7] = [
+const TRANSACTION: u64 = CODE + 0x70;
+const PROGRAMS: [(u64, &[u8]); 8] = [
+    // xbegin to the next instruction; ud2
+    (TRANSACTION, &[0xc7, 0xf8, 0, 0, 0, 0, 0x0f, 0x0b]),
     // mov al, [rip]; ud2
     (READ, &[0x8a, 0x05, 0, 0, 0, 0, 0x0f, 0x0b]),
     (CPUID, &[0x0f, 0xa2, 0x0f, 0x0b]),
@@ -41,6 +44,8 @@ const PATIENCE: Duration = Duration::from_secs(5);
 pub struct Capabilities {
     /// `cpuid` faults, and so is no hazard.
     pub traps_cpuid: bool,
+    /// The same for the transactions of TSX, which lie beside the C library's locks.
+    pub traps_transactions: bool,
     /// Otherwise a page counts as used once it is mapped, and as written once it is mapped writable.
     pub has_dirty_bits: bool,
     /// A hazard then costs an instruction, not a page.
@@ -179,6 +184,7 @@ impl Bench {
             "runs pages that are not executable",
         )?;
         let traps_cpuid = self.stops_at_once(CPUID)?;
+        let traps_transactions = self.stops_at_once(TRANSACTION)?;
         let mut crossing_time = Duration::MAX;
         for _ in 0..16 {
             crossing_time = crossing_time.min(self.run(SYSCALL, 0, PATIENCE)?.2);
@@ -201,6 +207,7 @@ impl Bench {
         self.map([entry(CODE, 0)]);
         Ok(Capabilities {
             traps_cpuid,
+            traps_transactions,
             has_dirty_bits: written == touched,
             has_execute_only_pages,
             crossing_time,

@@ -64,6 +64,7 @@ pub struct Rules {
     /// `pause` then offers the turn to another, at a place that a consumer finds without a landmark.
     pub has_several_cpus: bool,
     pub traps_cpuid: bool,
+    pub traps_transactions: bool,
 }
 
 impl Rules {
@@ -74,6 +75,7 @@ impl Rules {
             dialect: Dialect::default(),
             has_several_cpus: false,
             traps_cpuid: false,
+            traps_transactions: false,
         }
     }
 
@@ -85,6 +87,7 @@ impl Rules {
     pub fn forbid(&self, instruction: &Instruction, page: Option<&[u8]>) -> bool {
         match instruction.mnemonic() {
             Cpuid if self.traps_cpuid => false,
+            Xbegin | Xend | Xabort if self.traps_transactions => false,
             Pause if self.has_several_cpus => true,
             _ => is_hazard(instruction, self.model) || logs_flags(instruction, page, &self.dialect),
         }
@@ -458,6 +461,17 @@ mod tests {
         let before_xgetbv = pages_with(500, &[0x0f, 0xa2, 0x0f, 0x01, 0xd0]);
         scanner.forget(Frame(1));
         assert!(scanner.has_hazard(&before_xgetbv, Frame(1), PAGE, [Unknown; 2]));
+    }
+
+    #[test]
+    fn a_transaction_is_no_hazard_where_it_faults() {
+        let xbegin = pages_with(500, &[0xc7, 0xf8, 0, 0, 0, 0]);
+        let mut scanner = Scanner::new(Rules {
+            traps_transactions: true,
+            ..Rules::plain(Model::V2)
+        });
+        assert!(!scanner.has_hazard(&xbegin, Frame(1), PAGE, [Unknown; 2]));
+        assert!(scan(&xbegin, [Unknown; 2]));
     }
 
     fn scan(ram: &Ram, neighbours: [Neighbour; 2]) -> bool {
