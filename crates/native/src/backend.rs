@@ -66,6 +66,11 @@ pub trait Backend {
         1
     }
 
+    /// The same once many crossings into one address space have followed each other.
+    fn steady_crossing_factor(&self) -> u32 {
+        1
+    }
+
     /// Whether the page at this address of the lower half can have an entry.
     fn can_map(&self, _page: u64) -> bool {
         true

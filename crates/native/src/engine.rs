@@ -255,6 +255,11 @@ impl Engine {
         self.shadow.backend.crossing_factor(space)
     }
 
+    /// See [`Backend::steady_crossing_factor`].
+    pub fn steady_crossing_factor(&self) -> u32 {
+        self.shadow.backend.steady_crossing_factor()
+    }
+
     /// See [`Backend::has_overflowed`].
     pub fn has_overflowed(&self) -> bool {
         self.shadow.backend.has_overflowed()

@@ -174,6 +174,14 @@ impl Runners {
         }
     }
 
+    /// With one core, sharing it is the best there is.
+    fn against_best(&self, factor: u32) -> u32 {
+        match self.manner.has_one_core() {
+            true => factor / SHARED_CORE_FACTOR,
+            false => factor,
+        }
+    }
+
     /// Gives `space` a runner. Says whether it has one.
     fn provide(&mut self, space: Frame) -> Result<bool, Error> {
         let Some(space) = self.spaces.get_mut(&space) else {
@@ -221,17 +229,19 @@ impl Backend for Runners {
     }
 
     fn crossing_factor(&self, space: Frame) -> u32 {
-        let factor = if self.last_space != Some(space) {
+        self.against_best(if self.last_space != Some(space) {
             SWITCH_FACTOR
-        } else if self.manner.would_spin() {
-            1
-        } else {
+        } else if self.manner.has_long_cycles() {
             SHARED_CORE_FACTOR
-        };
-        // With one core, sharing it is the best there is.
-        match self.manner.has_one_core() {
-            true => factor / SHARED_CORE_FACTOR,
-            false => factor,
+        } else {
+            return self.steady_crossing_factor();
+        })
+    }
+
+    fn steady_crossing_factor(&self) -> u32 {
+        match self.manner.has_free_core(Instant::now()) {
+            true => 1,
+            false => self.against_best(SHARED_CORE_FACTOR),
         }
     }
 

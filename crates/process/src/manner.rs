@@ -91,19 +91,20 @@ impl Manner {
             LONG_CYCLE
         };
         self.has_long_cycles = self.typical_cycle > border;
-        self.spins = self.would_spin();
-    }
-
-    fn is_resting(&self) -> bool {
-        self.last_start < self.rests_until
+        self.spins = self.has_free_core(now) && !self.has_long_cycles;
     }
 
     pub fn has_one_core(&self) -> bool {
         self.cores.allowed.is_none()
     }
 
-    pub fn would_spin(&self) -> bool {
-        self.cores.has_one_for_a_runner() && !self.has_long_cycles && !self.is_resting()
+    /// Whether a runner can have a core to itself.
+    pub fn has_free_core(&self, now: Instant) -> bool {
+        self.cores.has_one_for_a_runner() && now >= self.rests_until
+    }
+
+    pub fn has_long_cycles(&self) -> bool {
+        self.has_long_cycles
     }
 
     pub fn spins(&self) -> bool {
@@ -166,6 +167,15 @@ mod tests {
         assert!(after(&mut manner, 40, 20));
         manner.learn(3 * STALL, manner.last_start);
         assert!(!after(&mut manner, 100, 20) && after(&mut manner, 200, 20));
+    }
+
+    #[test]
+    fn a_rest_ends_without_a_burst() {
+        let mut manner = Manner::new(Cores::counting(2));
+        assert!(after(&mut manner, 1, 4000));
+        let now = manner.last_start;
+        manner.learn(3 * STALL, now);
+        assert!(!manner.has_free_core(now) && manner.has_free_core(now + LONGEST_REST));
     }
 
     #[test]

@@ -22,6 +22,8 @@ pub(crate) struct Native {
     /// An address space that uses more pages than the first choice of engine has room for, until it ends.
     pub outgrown_by: Option<Frame>,
     crossing: Duration,
+    /// How many times more the next crossing costs.
+    factor: u32,
     first_touch: Duration,
     /// Tests set this, so that even their smallest programs run natively.
     is_eager: bool,
@@ -45,6 +47,7 @@ impl Native {
             outgrown_by: None,
             is_eager,
             crossing,
+            factor: 1,
             first_touch: capabilities.first_touch_time,
             patience: match is_eager {
                 true => Patience::hopeful(crossing),
@@ -68,6 +71,7 @@ impl Native {
 
     /// User mode was interpreted for `time` and `steps`, in which native execution would have made so many `crossings`.
     pub fn note_interpreted(&mut self, space: Frame, time: Duration, steps: u64, crossings: u32) {
+        self.patience.note_interpreted(space, time);
         // Most of what a process uses while it starts is never used again.
         if !self.budget.allows(space) {
             self.engine.forget_used();
@@ -83,7 +87,7 @@ impl Native {
         let mapping = time
             .saturating_sub(work)
             .min(self.first_touch * 2 * entries);
-        let most = self.crossing * MOST_CROSSINGS * self.patience.factor;
+        let most = self.crossing * MOST_CROSSINGS * self.factor;
         let crossing = time.saturating_sub(work + mapping).min(most);
         self.budget.note_native(space, work);
         if !self.is_eager {
@@ -96,7 +100,7 @@ impl Native {
 
     /// With less time than this before an interrupt, it is cheaper and more punctual to interpret up to it.
     pub fn shortest_burst(&self) -> Duration {
-        self.crossing * self.patience.factor * 3 / 2
+        self.crossing * self.factor * 3 / 2
     }
 
     /// User mode is interpreted for this many steps before the clock is looked at.
@@ -118,7 +122,9 @@ impl Native {
     /// How long user mode in `space` is still to be interpreted.
     pub fn time_to_wait(&mut self, space: Frame, now: Instant) -> Duration {
         if !self.is_eager {
-            self.patience.factor = self.engine.crossing_factor(space);
+            self.factor = self.engine.crossing_factor(space);
+            let steady = self.engine.steady_crossing_factor();
+            self.patience.set_factors(space, self.factor, steady);
         }
         self.patience.time_left(now)
     }

@@ -5,6 +5,7 @@
 //! time while they do not. The measure is time, because cold code interprets ten times slower than hot code.
 
 use std::time::{Duration, Instant};
+use tracefan_cpu::Frame;
 use tracefan_native::{Burst, Stop};
 
 /// The steps before the clock is first looked at. They are fewer while bursts are long, since cold code is slow.
@@ -16,11 +17,16 @@ const LONG_BURST: u32 = 6;
 const MAX_BOUNCES: u32 = 6;
 /// No burst pays between two calls of a hazard page that the interpreter makes within the time of so many crossings.
 const CLOSE_CALLS: u32 = 3;
+/// The first crossings into an address space are dear, and those that follow closely are cheap. One that has been
+/// interpreted for so long with no other in between will repay the first.
+const LONG_STAY: Duration = Duration::from_millis(1);
 
 pub(crate) struct Patience {
     crossing: Duration,
-    /// How many times more a crossing costs just now.
-    pub factor: u32,
+    /// How many times more a crossing is expected to cost.
+    factor: u32,
+    /// The address space that was interpreted last, and for how long since another was.
+    stay: (Frame, Duration),
     /// The work of recent bursts.
     typical_burst: Duration,
     /// Rises while short bursts end at code that must be interpreted, as when a sort on a hazard page
@@ -37,6 +43,7 @@ impl Patience {
         Self {
             crossing,
             factor: 1,
+            stay: Default::default(),
             typical_burst: Duration::ZERO,
             bounces: 0,
             last_call: None,
@@ -50,6 +57,20 @@ impl Patience {
             typical_burst: crossing * LONG_BURST,
             ..Self::new(crossing)
         }
+    }
+
+    /// User mode in `space` was interpreted for `time`.
+    pub fn note_interpreted(&mut self, space: Frame, time: Duration) {
+        if self.stay.0 != space {
+            self.stay = (space, Duration::ZERO);
+        }
+        self.stay.1 += time;
+    }
+
+    /// Says how many times more than at best the `next` crossing into `space` costs, and each of a `steady` run of them.
+    pub fn set_factors(&mut self, space: Frame, next: u32, steady: u32) {
+        let stays = self.stay.0 == space && self.stay.1 >= LONG_STAY;
+        self.factor = if stays { steady } else { next };
     }
 
     fn length(&self) -> Duration {
@@ -161,10 +182,21 @@ mod tests {
     fn bursts_that_repay_a_cheap_crossing_do_not_repay_a_dear_one() {
         let now = Instant::now();
         let mut patience = after_long_bursts(now);
-        patience.factor = 4;
+        patience.set_factors(Frame(1), 4, 1);
         assert_eq!(patience.time_left(now), Duration::ZERO);
-        patience.factor = 16;
+        patience.set_factors(Frame(1), 16, 1);
         assert_eq!(patience.time_left(now), CROSSING * 32);
+    }
+
+    #[test]
+    fn a_dear_first_crossing_counts_only_while_address_spaces_take_turns() {
+        let now = Instant::now();
+        let mut patience = after_long_bursts(now);
+        for (space, crossings) in [(1, 32), (2, 32), (1, 32), (1, 0), (1, 0), (2, 32)] {
+            patience.note_interpreted(Frame(space), LONG_STAY / 2);
+            patience.set_factors(Frame(space), 16, 1);
+            assert_eq!(patience.time_left(now), CROSSING * crossings);
+        }
     }
 
     #[test]

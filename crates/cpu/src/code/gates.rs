@@ -6,7 +6,7 @@
 use crate::{Frame, mmu::half, parked::Parked, room::write_fields};
 
 const PAGES: usize = 1 << u16::BITS;
-/// A database server runs some hundred pages for each query. Parking one costs a hundredth of what checking it does.
+/// A database server runs some hundred pages for each query. Parking one is far cheaper than checking it again.
 const MAX_PARKED: usize = 2048;
 
 const CLOSED: i32 = 0;

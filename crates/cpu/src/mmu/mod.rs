@@ -20,7 +20,7 @@ pub use watch::Change;
 use crate::{Physical, Ram, parked::Parked, room::write_fields};
 use std::sync::Arc;
 
-/// Parking an entry of the TLB costs a fifth of a walk, so more would be a loss.
+/// Each switch copies the parked entries, used or not, so more would be a loss.
 const MAX_PARKED: usize = 256;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
