@@ -13,6 +13,8 @@ const SHORT_TRIAL: u64 = 20_000;
 const LONG_TRIAL: u64 = 16;
 /// After a long trial has failed, this many times its steps pass before the next.
 const WAIT: u64 = 24;
+/// So many trials of an interval may nearly succeed, and cause no wait.
+const NEAR_MISSES: u8 = 8;
 /// Each is half of the one before.
 const RATES: usize = 12;
 
@@ -22,6 +24,7 @@ pub(super) struct Restraint {
     waits: [u64; RATES],
     /// The steps of the round that the last trial found, or zero.
     period: u64,
+    near_misses: u8,
 }
 
 impl Restraint {
@@ -50,7 +53,11 @@ impl Restraint {
         }
         self.period = match trial(longest) {
             Outcome::Period(period) => period,
-            Outcome::GaveUpAfter(made) => {
+            Outcome::NearlyAfter(_) if self.near_misses < NEAR_MISSES => {
+                self.near_misses += u8::from(longest > SHORT_TRIAL);
+                0
+            }
+            Outcome::GaveUpAfter(made) | Outcome::NearlyAfter(made) => {
                 if *wait == 0 && longest > SHORT_TRIAL {
                     *wait = made.max(steps / 4).saturating_mul(WAIT);
                 }
@@ -100,6 +107,17 @@ mod tests {
         let mut restraint = Restraint::default();
         waste(&mut restraint, TICK / 2, 100);
         assert!(finds(&mut restraint, 100_000, 260_000));
+    }
+
+    #[test]
+    fn a_loop_is_found_after_a_first_round_that_changes_memory_but_not_tried_for_ever() {
+        for (near_misses, is_found) in [(NEAR_MISSES, true), (NEAR_MISSES + 1, false)] {
+            let mut restraint = Restraint::default();
+            for _ in 0..near_misses {
+                restraint.permit(TICK / 4, TICK, Outcome::NearlyAfter);
+            }
+            assert_eq!(finds(&mut restraint, TICK / 4, TICK), is_found);
+        }
     }
 
     #[test]

@@ -38,10 +38,12 @@ impl Pager for Keeper {
     }
 }
 
-/// Both are in steps.
+/// All are in steps.
 pub(super) enum Outcome {
     Period(u64),
     GaveUpAfter(u64),
+    /// The same, but the registers have come again. A loop's first round may change memory that later ones leave alone.
+    NearlyAfter(u64),
 }
 
 pub(super) struct Trial {
@@ -111,6 +113,7 @@ impl Trial {
             cpu.set_breakpoint(Some(cpu.rip()));
             cpu.narrow_breakpoint(at.landmark.gpr, &at.landmark.witnesses);
             cpu.pass_breakpoint();
+            let mut failure: fn(u64) -> Outcome = Outcome::GaveUpAfter;
             for _ in 0..MAX_VISITS {
                 let left = longest.checked_sub(cpu.steps() - start)?;
                 if cpu.run_exactly(left) != Exit::Breakpoint {
@@ -118,13 +121,14 @@ impl Trial {
                 }
                 let is_as_it_was =
                     |(frame, original): &(Frame, Box<Page>)| cpu.ram().page(*frame) == **original;
-                if comparable(cpu.user_state()) == comparable(state.user.clone())
-                    && journal.borrow().originals.iter().all(is_as_it_was)
-                {
-                    return Some(Outcome::Period(cpu.steps() - start));
+                if comparable(cpu.user_state()) == comparable(state.user.clone()) {
+                    if journal.borrow().originals.iter().all(is_as_it_was) {
+                        return Some(Outcome::Period(cpu.steps() - start));
+                    }
+                    failure = Outcome::NearlyAfter;
                 }
             }
-            Some(Outcome::GaveUpAfter(cpu.steps() - start))
+            Some(failure(cpu.steps() - start))
         });
         outcome.unwrap_or(Outcome::GaveUpAfter(longest))
     }
