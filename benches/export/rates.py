@@ -1,7 +1,7 @@
 """Exports one recording with the last release and with today's binary, and prints Markdown tables.
 
 The release makes the recording, so that both can read it. Each export is measured from the stored trace, and with a
-replay. The release cannot compress, so compressed files are only compared between one job and two.
+replay. Compressed files are only compared between one job and two.
 Needs GNU time and xz.
 """
 

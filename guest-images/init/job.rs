@@ -17,7 +17,7 @@ use alloc::{format, string::String, vec, vec::Vec};
 use core::{ops::Range, time::Duration};
 
 #[derive(Default)]
-pub struct Job {
+pub struct Launch {
     pub command: Command,
     pub descriptors: Descriptors,
     pub unsaved: Unsaved,
@@ -86,7 +86,7 @@ impl Head {
     }
 }
 
-impl Job {
+impl Launch {
     /// Makes a directory, a file or a link.
     fn create(&mut self, head: &Head, stream: &mut Stream) -> Result<()> {
         let path = &head.name;
@@ -164,15 +164,15 @@ impl Job {
 }
 
 /// `drivers` are those that the kernel has.
-pub fn unpack(host: Host, drivers: u8) -> Result<Job> {
+pub fn unpack(host: Host, drivers: u8) -> Result<Launch> {
     let mut stream = Stream {
         host,
         buffer: vec![0; BUFFER_BYTES],
         unread: 0..0,
     };
-    let mut job = Job {
+    let mut job = Launch {
         unsaved: Unsaved::in_first_root()?,
-        ..Job::default()
+        ..Launch::default()
     };
     loop {
         let head = Head::read(&mut stream)?;

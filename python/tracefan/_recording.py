@@ -72,12 +72,14 @@ class Recording:
         symbols: bool = False,
         rows: int = 1 << 18,
         jobs: int | None = None,
+        resume: bool = False,
     ) -> Generator[Batch, None, None]:
         """Yields what passes the filters, in the order of execution.
 
         The filters, from `only` to `instructions`, are those of `tracefan export`. The stored trace is read if it has
         all that is needed. Otherwise `jobs` threads replay, and an interval is yielded only once it has verified.
-        Closing or dropping the generator stops them.
+        Closing or dropping the generator stops them. With `resume`, replayed intervals stay in the recording until a
+        stream has come to its end, and need no second replay.
 
         Args:
             fetches: Whether each instruction has a row, beside those of its data accesses.
@@ -104,6 +106,7 @@ class Recording:
             symbols=bool(symbols),
             rows=rows,
             jobs=jobs,
+            resume=bool(resume),
         )
         return read_batches(self._native.stream(request))
 

@@ -29,6 +29,7 @@ class Request:
     symbols: bool
     rows: int
     jobs: int | None
+    resume: bool
 
     def __post_init__(self) -> None:
         for argument in ("only", "process", "function", "region"):

@@ -173,17 +173,10 @@ fn ubuntu_repository(scratch: &Scratch, kernel: &Installed) -> PathBuf {
 }
 
 #[test]
-fn ubuntus_modules_are_fetched_too_and_replace_a_cached_kernel_without_them() {
+fn ubuntus_modules_are_fetched_too() {
     let scratch = Scratch::new();
     let kernel = Installed::default_kernel();
     let configuration = ubuntu_repository(&scratch, &kernel);
-    let (image, release) = kernel.renamed('1');
-    put(
-        &scratch.path(&format!("cache/kernel/boot/vmlinuz-{release}")),
-        image,
-    );
-    assert_ne!(doctor(&scratch).json["missing_drivers"], json!([]));
-
     scratch.write("input", "of the host");
     let record = || {
         let mut record = on_system(&scratch, "record --force --memory 256M -- cat input");

@@ -45,8 +45,14 @@ pub fn flip_a_byte(path: &Path) -> Vec<u8> {
 }
 
 fn mix_results(recording: &Path) -> Results {
-    let key = r#"{"trace":false,"analyses":{"mix":null},"filter":{"only":null,"process":null,"values":false,"window":null}}"#;
-    Results::of(&Recording::open(recording).unwrap(), vec![key.into()])
+    let filter = serde_json::to_string(&tracefan_job::Filter::default()).unwrap();
+    let key = format!(
+        r#"{{"trace":false,"analyses":{{"mix":null}},"filter":{filter},"is_interim":false}}"#
+    );
+    Results::of(
+        &Recording::open(recording).unwrap(),
+        vec!["results 3".into(), key],
+    )
 }
 
 #[test]
@@ -92,17 +98,8 @@ fn results_of_other_options_are_not_resumed() {
 const FIRST_RELEASE: &str = "--only kernel --analysis mix --analysis profile --analysis cache \
                              --analysis working-sets --cache l2=none,l3=none --warm-up 20";
 
-/// The first release counted only each function's own instructions.
-fn without_stacks(mut ran: Ran) -> Ran {
-    for row in ran.json["profile"].as_array_mut().unwrap() {
-        let row = row.as_object_mut().unwrap();
-        row.retain(|key, _| key != "inclusive" && key != "calls");
-    }
-    ran
-}
-
 #[test]
-fn results_of_the_first_release_resume_and_merge() {
+fn results_of_the_first_release_are_made_again() {
     let scratch = Scratch::new();
     copy_fixture(&scratch);
     let stored = concat!(
@@ -110,24 +107,68 @@ fn results_of_the_first_release_resume_and_merge() {
         "/../../tests/fixtures/results-1"
     );
     let replay = |more: &str| {
-        without_stacks(
-            scratch
-                .run(&format!("replay rec {FIRST_RELEASE} {more}"))
-                .succeeded(),
-        )
+        scratch
+            .run(&format!("replay rec {FIRST_RELEASE} {more}"))
+            .succeeded()
     };
-    let part = replay("--intervals 1..3");
     let whole = replay("");
 
     scratch.on_host(&["cp", "-r", &format!("{stored}/results"), "rec"]);
     let resumed = replay("--resume");
-    assert_eq!(resumed.json["resumed"], 2);
+    assert_eq!(resumed.json["resumed"], 0);
     assert_same_results(&resumed, &whole);
-    assert!(!scratch.path("rec/results").exists());
 
     scratch.on_host(&["cp", "-r", stored, "bundle"]);
-    let merged = scratch.run("merge rec bundle --intervals 1..3").succeeded();
-    assert_same_results(&without_stacks(merged), &part);
+    scratch
+        .run("merge rec bundle")
+        .failed(1, &["from another version", "`tracefan replay` it again"]);
+}
+
+#[test]
+fn an_export_simpoints_and_the_report_go_on_where_they_failed() {
+    let scratch = Scratch::new();
+    let recording = copy_fixture(&scratch);
+    fs::remove_dir_all(recording.join("trace")).unwrap();
+    let output = |name: &str| {
+        let path = scratch.path(name);
+        let mut files = if path.is_dir() {
+            files_below(&path)
+        } else {
+            vec![path]
+        };
+        files.sort();
+        Vec::from_iter(files.iter().map(|it| fs::read(it).unwrap()))
+    };
+    for command in [
+        "export rec --format simpoint --slice 100k --only user --output",
+        "simpoints rec --format dinero --slice 20k --warm-up 1k --max-points 2 --out",
+        "report rec --output",
+    ] {
+        let name = &command[..3];
+        let [whole, resumed] = ["whole", "resumed"].map(|it| format!("{name}-{it}"));
+        assert_eq!(
+            scratch.run(&format!("{command} {whole}")).succeeded().json["resumed"],
+            0
+        );
+        assert!(!recording.join("results").exists());
+
+        let log = recording.join("intervals/00000002");
+        let intact = flip_a_byte(&log);
+        scratch
+            .run(&format!("{command} {resumed}"))
+            .failed(1, &["interval 2"]);
+        fs::write(log, intact).unwrap();
+        let ran = scratch
+            .run(&format!("{command} {resumed} --resume"))
+            .succeeded();
+        assert!(ran.number("resumed") >= 2.0, "{command}");
+        assert!(!recording.join("results").exists());
+        match name {
+            // Its times are its own.
+            "rep" => assert_eq!(ran.json["verified"], 5),
+            _ => assert!(output(&whole) == output(&resumed), "{command}"),
+        }
+    }
 }
 
 #[test]

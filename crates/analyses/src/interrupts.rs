@@ -7,8 +7,8 @@ use std::{cmp::Reverse, collections::BTreeMap};
 use tracefan_job::Portable;
 use tracefan_text::words::grouped;
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Recording, Storable,
-    are_possible, blocks::Record,
+    AnalysisError, Batch, Collector, Error, Interval, Observer, PartReader, PartWriter, Recording,
+    Resumable, are_possible, blocks::Record,
 };
 
 /// Intel SDM, volume 3, "Exception and Interrupt Vectors".
@@ -18,15 +18,22 @@ const EXCEPTIONS: [&str; 20] = [
 ];
 
 #[derive(PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-struct Taken {
+pub struct Taken {
     process: String,
     vector: u8,
 }
 
+type Counts = BTreeMap<Taken, u64>;
+
+#[derive(Default)]
+pub struct Counter {
+    running: Option<String>,
+    counts: Counts,
+}
+
 #[derive(Default)]
 pub struct Interrupts {
-    running: Option<String>,
-    counts: BTreeMap<Taken, u64>,
+    counts: Counts,
 }
 
 impl Interrupts {
@@ -38,12 +45,10 @@ impl Interrupts {
     }
 }
 
-impl Analysis for Interrupts {
-    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self::default())
-    }
+impl Observer for Counter {
+    type Part = Counts;
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         for (task, records) in batch.stretches() {
             if let Some(task) = task {
                 self.running = Some(task.name.clone());
@@ -61,26 +66,35 @@ impl Analysis for Interrupts {
         Ok(())
     }
 
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        for (taken, count) in later.counts {
+    fn finish(self) -> Result<Counts, AnalysisError> {
+        Ok(self.counts)
+    }
+}
+
+impl Collector for Interrupts {
+    type Observer = Counter;
+
+    fn observer(&self, _: Interval) -> Result<Counter, AnalysisError> {
+        Ok(Counter::default())
+    }
+
+    fn add_part(&mut self, counts: Counts) -> Result<(), AnalysisError> {
+        for (taken, count) in counts {
             *self.counts.entry(taken).or_default() += count;
         }
         Ok(())
     }
 }
 
-impl Storable for Interrupts {
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        part.put(&self.counts)
+impl Resumable for Interrupts {
+    fn write_part(counts: &mut Counts, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(counts)
     }
 
-    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        let counts: BTreeMap<Taken, u64> = part.get()?;
-        part.require(are_possible(counts.values().copied()))?;
-        Ok(Self {
-            running: None,
-            counts,
-        })
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Counts, Error> {
+        let counts: Counts = file.get()?;
+        file.require(are_possible(counts.values().copied()))?;
+        Ok(counts)
     }
 }
 

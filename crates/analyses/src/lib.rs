@@ -20,7 +20,6 @@ mod working_sets;
 
 mod choice;
 mod registry;
-pub mod stacks;
 mod table;
 
 pub use choice::Choice;
@@ -30,7 +29,6 @@ pub use table::Table;
 pub use mix::{Mix, MixReport};
 pub use profile::{Call, Function, Profile};
 pub use syscalls::{Syscall, Syscalls};
-pub use tracefan_trace::Storable;
 pub use working_sets::{Fit, IntervalSets, REGION_PAGES, WorkingSets};
 
-const NEEDS_CONSUMER: &str = "this analysis runs only inside a consumer";
+const NEEDS_GUEST: &str = "this analysis reads the guest, which a stored trace does not have";

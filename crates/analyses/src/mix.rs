@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use tracefan_job::Portable;
 use tracefan_text::words::{grouped, percent};
 use tracefan_trace::{
-    Access, Analysis, AnalysisError, Batch, Error, Instruction, Interval, PartReader, PartWriter,
-    Privilege, Recording, Storable, are_possible,
+    Access, AnalysisError, Batch, Collector, Error, Instruction, Interval, Observer, PartReader,
+    PartWriter, Privilege, Recording, Resumable, are_possible,
     blocks::{Block, PerBlock, Record},
 };
 
@@ -20,6 +20,10 @@ pub struct Mix {
     user: u64,
     reads: u64,
     writes: u64,
+}
+
+pub struct Counter {
+    mix: Mix,
     blocks: PerBlock<Box<[Code]>>,
 }
 
@@ -44,27 +48,6 @@ fn decode(instruction: Instruction) -> Code {
 }
 
 impl Mix {
-    #[inline(always)]
-    fn count_instructions(&mut self, block: Block, completed: usize) {
-        let codes = self
-            .blocks
-            .get_or_insert_with(block, || block.instructions().map(decode).collect());
-        for &code in &codes[..completed] {
-            self.codes[code as usize] += 1;
-        }
-        if block.privilege() == Privilege::User {
-            self.user += completed as u64;
-        }
-    }
-
-    #[inline(always)]
-    fn count_accesses(&mut self, accesses: impl Iterator<Item = Access>, times: u64) {
-        for access in accesses {
-            self.reads += times * u64::from(access.kind.reads());
-            self.writes += times * u64::from(access.kind.writes());
-        }
-    }
-
     /// The codes that ran, and how often.
     fn counted(&self) -> impl Iterator<Item = (Code, u64)> {
         let counts = Code::values().zip(self.codes.iter().copied());
@@ -102,15 +85,33 @@ impl Mix {
     }
 }
 
-impl Analysis for Mix {
-    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self {
-            codes: vec![0; Code::values().len()],
-            ..Self::default()
-        })
+impl Counter {
+    #[inline(always)]
+    fn count_instructions(&mut self, block: Block, completed: usize) {
+        let codes = self
+            .blocks
+            .get_or_insert_with(block, || block.instructions().map(decode).collect());
+        for &code in &codes[..completed] {
+            self.mix.codes[code as usize] += 1;
+        }
+        if block.privilege() == Privilege::User {
+            self.mix.user += completed as u64;
+        }
     }
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+    #[inline(always)]
+    fn count_accesses(&mut self, accesses: impl Iterator<Item = Access>, times: u64) {
+        for access in accesses {
+            self.mix.reads += times * u64::from(access.kind.reads());
+            self.mix.writes += times * u64::from(access.kind.writes());
+        }
+    }
+}
+
+impl Observer for Counter {
+    type Part = Mix;
+
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         for record in batch.records() {
             match record {
                 Record::Run(run) => {
@@ -128,12 +129,26 @@ impl Analysis for Mix {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        self.blocks = PerBlock::default();
-        Ok(())
+    fn finish(self) -> Result<Mix, AnalysisError> {
+        Ok(self.mix)
+    }
+}
+
+impl Collector for Mix {
+    type Observer = Counter;
+
+    fn observer(&self, _: Interval) -> Result<Counter, AnalysisError> {
+        let codes = vec![0; Code::values().len()];
+        Ok(Counter {
+            mix: Self {
+                codes,
+                ..Self::default()
+            },
+            blocks: PerBlock::default(),
+        })
     }
 
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+    fn add_part(&mut self, later: Self) -> Result<(), AnalysisError> {
         self.codes.resize(later.codes.len(), 0);
         for (sum, count) in self.codes.iter_mut().zip(later.codes) {
             *sum += count;
@@ -146,28 +161,27 @@ impl Analysis for Mix {
 }
 
 /// Codes are stored by name, because their numbers change with iced's version.
-impl Storable for Mix {
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        let named: BTreeMap<_, _> = self
+impl Resumable for Mix {
+    fn write_part(mix: &mut Self, file: &mut PartWriter) -> Result<(), Error> {
+        let named: BTreeMap<_, _> = mix
             .counted()
             .map(|(code, count)| (format!("{code:?}"), count))
             .collect();
-        part.put(&(named, self.user, self.reads, self.writes))
+        file.put(&(named, mix.user, mix.reads, mix.writes))
     }
 
-    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        let (mut named, user, reads, writes): (BTreeMap<String, u64>, _, _, _) = part.get()?;
-        part.require(are_possible(named.values().copied().chain([reads, writes])))?;
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Self, Error> {
+        let (mut named, user, reads, writes): (BTreeMap<String, u64>, _, _, _) = file.get()?;
+        file.require(are_possible(named.values().copied().chain([reads, writes])))?;
         let codes: Vec<_> = Code::values()
             .map(|code| named.remove(&format!("{code:?}")).unwrap_or(0))
             .collect();
-        part.require(named.is_empty() && user <= codes.iter().sum())?;
+        file.require(named.is_empty() && user <= codes.iter().sum())?;
         Ok(Self {
             codes,
             user,
             reads,
             writes,
-            ..Self::default()
         })
     }
 }

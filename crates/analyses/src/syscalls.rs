@@ -10,8 +10,8 @@ use std::{cmp::Reverse, collections::BTreeMap, sync::Arc};
 use tracefan_job::Portable;
 use tracefan_text::words::grouped;
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Privilege, Recording,
-    Storable, are_possible,
+    AnalysisError, Batch, Collector, Error, Interval, Observer, PartReader, PartWriter, Privilege,
+    Recording, Resumable, are_possible,
     blocks::{PerBlock, Record, Records},
     guest::Guest,
 };
@@ -63,10 +63,15 @@ struct Running {
     process: Arc<str>,
 }
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Syscalls {
     counts: BTreeMap<Call, Counts>,
     threads: FxHashMap<u32, Thread>,
+}
+
+#[derive(Default)]
+pub struct Counter {
+    seen: Syscalls,
     running: Option<Running>,
     /// The names of the calls, by the address of their functions.
     handlers: FxHashMap<u64, Arc<str>>,
@@ -120,42 +125,43 @@ impl Syscalls {
         calls.sort_by_key(|call| Reverse(call.instructions));
         calls
     }
+}
 
+impl Counter {
     /// Counts records of the running thread.
     fn count(&mut self, records: Records) {
         let Some(running) = &self.running else {
             return;
         };
-        let thread = self.threads.entry(running.tid).or_default();
+        let Syscalls { counts, threads } = &mut self.seen;
+        let thread = threads.entry(running.tid).or_default();
         let mut uncharged = 0;
         for (block, completed) in records.filter_map(Record::completed) {
             let look_up = || self.handlers.get(&block.address()).cloned();
             if let Some(name) = self.blocks.get_or_insert_with(block, look_up) {
-                thread.charge(std::mem::take(&mut uncharged), &mut self.counts);
+                thread.charge(std::mem::take(&mut uncharged), counts);
                 let call = Call {
                     process: running.process.clone(),
                     name: name.clone(),
                 };
-                self.counts.entry(call.clone()).or_default().calls += 1;
+                counts.entry(call.clone()).or_default().calls += 1;
                 thread.call = Some(Some(call));
             } else if thread.may_be_in_a_call() && block.privilege() == Privilege::User {
-                thread.charge(std::mem::take(&mut uncharged), &mut self.counts);
+                thread.charge(std::mem::take(&mut uncharged), counts);
                 thread.call = Some(None);
             }
             uncharged += completed as u64;
         }
-        thread.charge(uncharged, &mut self.counts);
+        thread.charge(uncharged, counts);
     }
 }
 
-impl Analysis for Syscalls {
-    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self::default())
-    }
+impl Observer for Counter {
+    type Part = Syscalls;
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         if self.handlers.is_empty() {
-            self.handlers = handlers(batch.guest().ok_or(crate::NEEDS_CONSUMER)?);
+            self.handlers = handlers(batch.guest().ok_or(crate::NEEDS_GUEST)?);
         }
         for (task, records) in batch.stretches() {
             if let Some(task) = task {
@@ -172,13 +178,19 @@ impl Analysis for Syscalls {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        self.blocks = PerBlock::default();
-        self.handlers = FxHashMap::default();
-        Ok(())
+    fn finish(self) -> Result<Syscalls, AnalysisError> {
+        Ok(self.seen)
+    }
+}
+
+impl Collector for Syscalls {
+    type Observer = Counter;
+
+    fn observer(&self, _: Interval) -> Result<Counter, AnalysisError> {
+        Ok(Counter::default())
     }
 
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+    fn add_part(&mut self, later: Self) -> Result<(), AnalysisError> {
         for (tid, Thread { call, inherited }) in later.threads {
             let thread = self.threads.entry(tid).or_default();
             thread.charge(inherited, &mut self.counts);
@@ -195,23 +207,20 @@ impl Analysis for Syscalls {
     }
 }
 
-impl Storable for Syscalls {
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        part.put(&(&self.counts, &self.threads))
+impl Resumable for Syscalls {
+    fn write_part(part: &mut Self, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(part)
     }
 
-    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        let (counts, threads): (BTreeMap<Call, Counts>, FxHashMap<u32, Thread>) = part.get()?;
-        let counted = counts
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Self, Error> {
+        let part: Self = file.get()?;
+        let counted = part
+            .counts
             .values()
-            .flat_map(|counts| [counts.calls, counts.instructions]);
-        let inherited = threads.values().map(|thread| thread.inherited);
-        part.require(are_possible(counted.chain(inherited)))?;
-        Ok(Self {
-            counts,
-            threads,
-            ..Self::default()
-        })
+            .flat_map(|it| [it.calls, it.instructions]);
+        let inherited = part.threads.values().map(|thread| thread.inherited);
+        file.require(are_possible(counted.chain(inherited)))?;
+        Ok(part)
     }
 }
 

@@ -2,12 +2,12 @@
 
 use crate::{Shown, Table, registry::register};
 use fixedbitset::FixedBitSet;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use tracefan_job::Portable;
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Event, Interval, PartReader, PartWriter, Recording,
-    Storable,
+    AnalysisError, Batch, Collector, Error, Event, Interval, Observer, PartReader, PartWriter,
+    Recording, Resumable,
     guest::{Guest, Ram, Recorded},
 };
 
@@ -51,53 +51,32 @@ struct Windows {
     unpaired: Option<(f64, FixedBitSet)>,
 }
 
-pub struct WorkingSets {
-    recording: Recording,
+pub struct Toucher {
+    interval: Interval,
     ram: Ram,
     read: FixedBitSet,
     written: FixedBitSet,
-    seconds: f64,
+}
+
+/// The frames of one interval: how many were read and written, and all of them in order.
+#[derive(Serialize, Deserialize)]
+pub struct Touched {
+    interval: u32,
+    read: usize,
+    written: usize,
+    total: Vec<usize>,
+}
+
+pub struct WorkingSets {
+    recording: Recording,
+    ram: Ram,
     intervals: Vec<IntervalSets>,
     windows: Vec<Windows>,
 }
 
 impl WorkingSets {
-    pub fn new(recording: &Recording) -> Self {
-        let ram = Ram::of(recording);
-        Self {
-            recording: recording.clone(),
-            ram,
-            read: FixedBitSet::with_capacity(ram.frame_limit()),
-            written: FixedBitSet::with_capacity(ram.frame_limit()),
-            seconds: 0.0,
-            intervals: Vec::new(),
-            windows: Vec::new(),
-        }
-    }
-
     pub fn intervals(&self) -> &[IntervalSets] {
         &self.intervals
-    }
-
-    /// Describes the interval of a fork whose `read` holds the total.
-    fn conclude(&mut self, interval: Interval, read: usize, written: usize) -> Result<(), Error> {
-        let recorded = Recorded::read(&self.recording, interval)?;
-        self.seconds = recorded.duration().as_nanos() as f64 / 1e9;
-        let total: Vec<usize> = self.read.ones().collect();
-        let regions = total.chunk_by(|a, b| a / REGION_PAGES == b / REGION_PAGES);
-        let outside = total.iter().filter(|&&frame| !recorded.has_frame(frame));
-        self.intervals.push(IntervalSets {
-            interval: interval.0,
-            read,
-            written,
-            total: total.len(),
-            recorded: recorded.frames(),
-            outside_recorded: outside.count(),
-            regions: regions
-                .map(|frames| (frames[0] / REGION_PAGES, frames.len()))
-                .collect(),
-        });
-        Ok(())
     }
 
     /// `None` for a single interval.
@@ -112,11 +91,18 @@ impl WorkingSets {
     }
 }
 
+/// By least squares.
 fn fit(points: Vec<(f64, f64)>) -> Option<Fit> {
-    let fitted = tracefan_model::predict::WorkingSet::fit(&points).ok()?;
-    // The model's lengths are in milliseconds.
-    let a = fitted.slope;
-    let b = fitted.intercept + fitted.slope * 1e3_f64.ln();
+    let mean = |term: &dyn Fn(f64, f64) -> f64| {
+        points
+            .iter()
+            .map(|&(seconds, pages)| term(seconds.ln(), pages))
+            .sum::<f64>()
+            / points.len() as f64
+    };
+    let (mean_x, mean_y) = (mean(&|x, _| x), mean(&|_, y| y));
+    let a = mean(&|x, y| (x - mean_x) * (y - mean_y)) / mean(&|x, _| (x - mean_x).powi(2));
+    let b = mean_y - a * mean_x;
     a.is_finite().then_some(Fit { a, b, points })
 }
 
@@ -152,20 +138,11 @@ fn touch(
     }
 }
 
-impl Analysis for WorkingSets {
-    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        let intervals = vec![IntervalSets {
-            interval: interval.0,
-            ..Default::default()
-        }];
-        Ok(Self {
-            intervals,
-            ..Self::new(&self.recording)
-        })
-    }
+impl Observer for Toucher {
+    type Part = Touched;
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        let guest = batch.guest().ok_or(crate::NEEDS_CONSUMER)?;
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        let guest = batch.guest().ok_or(crate::NEEDS_GUEST)?;
         batch.for_each(|event| match event {
             Event::Instruction(fetch) | Event::PartialInstruction(fetch) => {
                 let addresses = [fetch.address, fetch.physical];
@@ -192,19 +169,44 @@ impl Analysis for WorkingSets {
         Ok(())
     }
 
-    /// Leaves the total in `read`.
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        let interval = self.intervals.pop().ok_or(crate::NEEDS_CONSUMER)?.interval;
-        let read = self.read.count_ones(..);
-        let written = self.written.count_ones(..);
-        self.read.union_with(&self.written);
-        Ok(self.conclude(Interval(interval), read, written)?)
+    fn finish(self) -> Result<Touched, AnalysisError> {
+        Ok(Touched {
+            interval: self.interval.0,
+            read: self.read.count_ones(..),
+            written: self.written.count_ones(..),
+            total: (&self.read | &self.written).ones().collect(),
+        })
+    }
+}
+
+impl Collector for WorkingSets {
+    type Observer = Toucher;
+
+    fn observer(&self, interval: Interval) -> Result<Toucher, AnalysisError> {
+        let none = FixedBitSet::with_capacity(self.ram.frame_limit());
+        Ok(Toucher {
+            interval,
+            ram: self.ram,
+            read: none.clone(),
+            written: none,
+        })
     }
 
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.intervals.extend(later.intervals);
-        let mut seconds = later.seconds;
-        let mut total = later.read;
+    fn add_part(&mut self, touched: Touched) -> Result<(), AnalysisError> {
+        let recorded = Recorded::read(&self.recording, Interval(touched.interval))?;
+        let frames = touched.total;
+        let regions = frames.chunk_by(|a, b| a / REGION_PAGES == b / REGION_PAGES);
+        self.intervals.push(IntervalSets {
+            interval: touched.interval,
+            read: touched.read,
+            written: touched.written,
+            total: frames.len(),
+            recorded: recorded.frames(),
+            outside_recorded: frames.iter().filter(|&&it| !recorded.has_frame(it)).count(),
+            regions: regions.map(|it| (it[0] / REGION_PAGES, it.len())).collect(),
+        });
+        let mut seconds = recorded.duration().as_nanos() as f64 / 1e9;
+        let mut total = FixedBitSet::from_iter(frames);
         for level in 0.. {
             self.windows
                 .resize_with(self.windows.len().max(level + 1), Windows::default);
@@ -223,24 +225,17 @@ impl Analysis for WorkingSets {
     }
 }
 
-impl Storable for WorkingSets {
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        let total: Vec<u32> = self.read.ones().map(|frame| frame as u32).collect();
-        self.intervals
-            .iter()
-            .try_for_each(|sets| part.put(&(sets.read, sets.written, &total)))
+impl Resumable for WorkingSets {
+    fn write_part(touched: &mut Touched, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(touched)
     }
 
-    fn restore(&self, interval: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        let (read, written, total): (usize, usize, Vec<u32>) = part.get()?;
-        part.require(read.max(written) <= total.len())?;
-        let mut fork = Self::new(&self.recording);
-        for frame in total {
-            part.require(self.ram.contains(frame as usize))?;
-            fork.read.insert(frame as usize);
-        }
-        fork.conclude(interval, read, written)?;
-        Ok(fork)
+    fn read_part(&self, interval: Interval, file: &mut PartReader) -> Result<Touched, Error> {
+        let it: Touched = file.get()?;
+        file.require(it.interval == interval.0 && it.read.max(it.written) <= it.total.len())?;
+        file.require(it.total.is_sorted_by(|a, b| a < b))?;
+        file.require(it.total.iter().all(|&frame| self.ram.contains(frame)))?;
+        Ok(it)
     }
 }
 
@@ -255,7 +250,12 @@ impl Portable for WorkingSets {
     type Options = ();
 
     fn create((): (), recording: &Recording) -> Result<Self, AnalysisError> {
-        Ok(Self::new(recording))
+        Ok(Self {
+            recording: recording.clone(),
+            ram: Ram::of(recording),
+            intervals: Vec::new(),
+            windows: Vec::new(),
+        })
     }
 }
 

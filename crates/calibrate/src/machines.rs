@@ -1,7 +1,7 @@
 //! Measures this host, and through Slurm each kind of node of a cluster.
 
 use crate::node::{self, Findings, Measurement, Plan};
-use crate::slurm::{self, Hardware, Job, Nodes};
+use crate::slurm::{self, Allocation, Hardware, Nodes};
 use crate::{speed, storage};
 use anyhow::Context;
 use serde::de::DeserializeOwned;
@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant, SystemTime};
 use tracefan_job::Slurm;
-use tracefan_job::internal::{Configuration, MAX_FILE_DELAY};
+use tracefan_job::slurm::{Configuration, MAX_FILE_DELAY};
 use tracefan_model::calibration::{Calibration, NetworkFit, NodeKind};
 use tracefan_model::predict::Batch;
 
@@ -124,7 +124,7 @@ impl Survey<'_> {
     /// Waits for the job, and reads what its tasks have left.
     fn collect<T: DeserializeOwned>(
         &self,
-        job: Job,
+        job: Allocation,
         directory: &Path,
         tasks: usize,
     ) -> anyhow::Result<Vec<T>> {

@@ -1,7 +1,7 @@
 //! Turns what is known of a run into a prediction: its recording, its intervals' costs, or only its length.
 
 use crate::{Answer, Costs, Effort, Site};
-use tracefan_job::{Analyses, Notice, Work, internal::TASK_SECONDS};
+use tracefan_job::{Notice, Replayer, Work, slurm::TASK_SECONDS};
 use tracefan_model::predict::{self, MAX_JOBS, Machines, Sizes, Timing, WorkingSet};
 use tracefan_replay::{Recording, default_jobs};
 
@@ -122,15 +122,15 @@ impl Question {
             Some(_) => Effort::Trial,
             None => Effort::Sample,
         };
-        let mut analyses = Analyses::dry_run(&trial.work, trial.recording, trial.notify)?;
         // The sample shares this machine as the replay's jobs would, as far as it has cores for them.
         let jobs = default_jobs().min(self.jobs.unwrap_or(MAX_JOBS));
-        let costs = Costs::measure(trial.recording, &mut analyses, jobs, effort, trial.notify)?;
+        let replayer = Replayer::new(trial.recording, trial.notify);
+        let costs = Costs::measure(replayer, &trial.work, jobs, effort)?;
         (trial.notify)(Notice::Progress {
             phase: "simulating",
             share: None,
         });
-        let trace_bytes = analyses.trace_bytes().unwrap_or(0) as f64 / costs.sampled_share;
+        let trace_bytes = costs.sampled_trace_bytes as f64 / costs.sampled_share;
         if let Some(batch) = &mut self.machines.batch {
             batch.task_seconds = TASK_SECONDS * costs.over_estimate;
         }

@@ -2,9 +2,9 @@
 //! replaying a sample of them.
 
 use tracefan_cpu::PAGE_SIZE;
-use tracefan_job::{Notice, internal::Meter};
+use tracefan_job::{Keeping, Pass, Replayer, Selection, Work};
 use tracefan_model::predict;
-use tracefan_replay::{Analysis, Interval, IntervalReport, Recording, Replay, Summary};
+use tracefan_replay::{Interval, IntervalReport, Summary};
 use tracefan_store::IntervalStats;
 
 /// The least part of the estimated work that is replayed.
@@ -36,6 +36,7 @@ pub struct Costs {
     pub over_estimate: f64,
     /// What the recording takes on disk.
     pub stored_bytes: u64,
+    pub(crate) sampled_trace_bytes: u64,
     pub(crate) stats: Vec<IntervalStats>,
     pub(crate) warm_up: WarmUp,
 }
@@ -141,14 +142,14 @@ fn extrapolate(stats: &[IntervalStats], sample: &[IntervalReport]) -> Vec<predic
 }
 
 impl Costs {
-    /// Measures the replay of `recording` with `analysis`, when `jobs` consumers share this machine.
+    /// Measures a replay with `work`, when `jobs` consumers share this machine.
     pub fn measure(
-        recording: &Recording,
-        analysis: &mut impl Analysis,
+        mut replayer: Replayer,
+        work: &Work,
         jobs: usize,
         effort: Effort,
-        notify: &(dyn Fn(Notice) + Sync),
     ) -> anyhow::Result<Self> {
+        let recording = replayer.recording;
         anyhow::ensure!(
             !recording.is_bundle(),
             "a bundle is only part of a run; predict from its recording"
@@ -169,22 +170,13 @@ impl Costs {
         };
         let picked = sample(&estimates, share, jobs);
         let is_picked = |interval| picked.contains(&interval);
-        let intervals = 0..stats.len() as u32;
-        let meter = Meter::start(
-            "replaying a sample",
-            recording,
-            intervals.clone(),
-            is_picked,
-            notify,
-        );
-        let summary = Replay::new(recording)
-            .jobs(jobs)
-            .intervals(intervals)
-            .only(is_picked)
-            .on_interval(|report| meter.done(report.interval))
-            .run(analysis)?;
-        check_verified(&summary)?;
-
+        let selection = Selection::new(work.filters().clone(), 0..stats.len() as u32);
+        let mut pass = Pass::new("replaying a sample", &selection, work.clone());
+        (pass.is_wanted, pass.keeping) = (&is_picked, Keeping::Nothing);
+        replayer.jobs = Some(jobs);
+        let outcome = replayer.run(&pass)?;
+        let summary = &outcome.summary;
+        check_verified(summary)?;
         let intervals = extrapolate(&stats, &summary.intervals);
         let total: f64 = intervals.iter().map(|it| it.replay_seconds).sum();
         let seconds = |part: fn(&IntervalStats) -> u64| {
@@ -201,6 +193,7 @@ impl Costs {
             sampled_share: summary.intervals.iter().map(replay_seconds).sum::<f64>() / total,
             over_estimate: total / estimated,
             stored_bytes: recording.stored_bytes(),
+            sampled_trace_bytes: outcome.analyses.trace_bytes().unwrap_or(0),
             stats,
             warm_up: WarmUp::of(&summary.intervals),
         })

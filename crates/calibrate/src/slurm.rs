@@ -8,7 +8,7 @@ use std::process::Command;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 use tracefan_job::Slurm;
-use tracefan_job::internal::{MAX_SILENCE, call};
+use tracefan_job::slurm::{MAX_SILENCE, call};
 
 /// Paths reach the job as arguments, never as a script's text. The script opens the log, because
 /// Slurm would take a `%` in its directory for a pattern.
@@ -31,7 +31,7 @@ pub(crate) struct Hardware {
 pub(crate) type Nodes = BTreeMap<String, String>;
 
 /// Cancelled when it is dropped, unless it has ended.
-pub(crate) struct Job {
+pub(crate) struct Allocation {
     id: String,
     has_ended: bool,
 }
@@ -91,7 +91,7 @@ pub(crate) fn submit(
     directory: &Path,
     options: &[String],
     command: &[&OsStr],
-) -> anyhow::Result<Job> {
+) -> anyhow::Result<Allocation> {
     let script = directory.join("job.sh");
     std::fs::write(&script, SCRIPT)
         .with_context(|| format!("cannot write {}", script.display()))?;
@@ -115,7 +115,7 @@ pub(crate) fn submit(
         .split(';')
         .next()
         .filter(|id| id.parse::<u64>().is_ok());
-    Ok(Job {
+    Ok(Allocation {
         id: id
             .with_context(|| format!("sbatch answered {answer:?}"))?
             .into(),
@@ -123,7 +123,7 @@ pub(crate) fn submit(
     })
 }
 
-impl Job {
+impl Allocation {
     fn is_queued(&self) -> anyhow::Result<bool> {
         let states = "--states=pending,configuring,running,suspended";
         let queue = call(Command::new("squeue").args(["--me", "--all", "-h", "-o%F", states]))?;
@@ -159,7 +159,7 @@ impl Job {
     }
 }
 
-impl Drop for Job {
+impl Drop for Allocation {
     fn drop(&mut self) {
         if !self.has_ended {
             // If this fails, the job's time limit ends it.

@@ -99,6 +99,7 @@ mod tests {
             ..predict::Interval::default()
         };
         Costs {
+            sampled_trace_bytes: 0,
             recording: predict::Recording {
                 recorded_seconds: stats.len() as f64,
                 downtime_seconds: 0.0,

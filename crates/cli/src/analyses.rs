@@ -3,7 +3,7 @@
 use clap::builder::{NonEmptyStringValueParser, OsStringValueParser, TypedValueParser};
 use std::ffi::OsString;
 use tracefan_analyses::Choice;
-use tracefan_job::{Filter, Privilege, Task, Window, Work};
+use tracefan_job::{Filter, Privilege, Task, Work};
 
 #[derive(Clone, Copy, PartialEq, clap::ValueEnum)]
 enum Mode {
@@ -71,17 +71,13 @@ impl FilterArguments {
 pub struct Arguments {
     #[command(flatten)]
     filter: FilterArguments,
-    /// What `--instructions` comes to, once they are counted
-    #[arg(long, hide = true)]
-    window: Option<Window>,
     #[command(flatten)]
     pub choice: Choice,
 }
 
 impl Arguments {
     pub fn work(&self) -> anyhow::Result<Work> {
-        let mut filter = self.filter.filter();
-        filter.window = self.window;
+        let filter = self.filter.filter();
         if filter.values && !self.choice.has_trace() {
             anyhow::bail!("--values needs --analysis trace");
         }
@@ -91,7 +87,7 @@ impl Arguments {
 
     /// Whether anything is given beside `--analysis`.
     pub fn has_options(&self) -> bool {
-        self.filter != Default::default() || self.window.is_some() || self.choice.has_options()
+        self.filter != Default::default() || self.choice.has_options()
     }
 
     /// Fails for a flag without effect. Filters have one without an analysis if they `count_instructions`.

@@ -7,7 +7,7 @@ use crate::{
 };
 use serde_json::json;
 use std::path::Path;
-use tracefan_job::{Trace, internal::damaged_intervals};
+use tracefan_job::{Trace, damaged_intervals};
 
 pub fn run(directory: &Path) -> anyhow::Result<Outcome> {
     let trace = Trace::open(directory)?;

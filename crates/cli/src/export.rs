@@ -6,6 +6,7 @@ use crate::{
     paths::OutputFile,
     progress::Progress,
     replay::{existing, interval_range},
+    replayer,
 };
 use anyhow::{anyhow, ensure};
 use nix::sys::resource::{Resource, getrlimit, setrlimit};
@@ -13,14 +14,15 @@ use serde_json::json;
 use std::{
     fs::File,
     io::{self, IsTerminal},
-    num::{NonZeroU64, NonZeroUsize},
+    num::NonZeroU64,
     ops::Range,
     os::{fd::AsFd, unix::fs::FileTypeExt},
     path::{Path, PathBuf},
 };
 use tracefan_analyses::cache::{CacheFlag, Config};
 use tracefan_export::{Compression, Destination, Error, Export, Format, Split, Target, Written};
-use tracefan_job::Trace;
+use tracefan_job::{Notice, Selection, Trace};
+use tracefan_stream::Request;
 use tracefan_text::{ranges::instruction_range, units::count};
 
 #[derive(Clone, Copy, clap::ValueEnum)]
@@ -76,9 +78,9 @@ pub struct Arguments {
     /// The instructions in each line of simpoint
     #[arg(long, value_name = "N", default_value = "100M", value_parser = slice)]
     slice: NonZeroU64,
-    /// How many cores replay, format and compress
-    #[arg(long, value_name = "N")]
-    jobs: Option<NonZeroUsize>,
+    #[command(flatten)]
+    replayer: replayer::Arguments,
+
     #[command(flatten)]
     filter: FilterArguments,
     /// Only these intervals, counted from 0; B is excluded, and either may be left out
@@ -124,7 +126,7 @@ fn run_split(
     export: &Export,
     trace: &Trace,
     unit: Unit,
-    ranges: &[Range<u64>],
+    arguments: &Arguments,
     path: &Path,
 ) -> anyhow::Result<Outcome> {
     let split = match unit {
@@ -132,8 +134,15 @@ fn run_split(
         Unit::Thread => Split::Thread,
     };
     let progress = Progress::new("preparing");
-    let exported =
-        export.run_split(trace, split, ranges.into(), path, &|it| progress.notice(it))?;
+    let notify = |notice: Notice| progress.notice(notice);
+    let replayer = arguments.replayer.replayer(trace.recording(), &notify);
+    let exported = export.run_split(
+        trace,
+        split,
+        arguments.instructions.clone(),
+        path,
+        &replayer,
+    )?;
     progress.finish();
     if split == Split::Thread || export.format.shows_tasks() {
         crate::kernel_gaps::warn(trace.recording());
@@ -149,7 +158,7 @@ fn run_split(
     }
     let records: u64 = exported.files.iter().map(|file| file.records).sum();
     Ok(Outcome::done(
-        json!({"instructions": exported.instructions, "records": records, "replayed": !exported.stored, "files": files}),
+        json!({"instructions": exported.instructions, "records": records, "replayed": !exported.stored, "resumed": exported.resumed, "files": files}),
     ))
 }
 
@@ -164,16 +173,19 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         arguments
             .format
             .format(arguments.physical, arguments.slice, arguments.levels.cache);
-    let export = Export {
+    let intervals = existing(trace.recording(), arguments.intervals.clone())?;
+    let mut export = Export {
         format,
         compression: path
             .map_or(Ok(None), |path| format.compression_for(path))
             .map_err(cannot_write)?,
-        filter: arguments.filter.filter(),
-        intervals: existing(trace.recording(), arguments.intervals.clone())?,
-        symbols: arguments.symbols,
-        counts: None,
-        jobs: arguments.jobs.map(NonZeroUsize::get),
+        request: Request {
+            selection: Selection::new(arguments.filter.filter(), intervals),
+            instructions: Vec::new(),
+            symbols: arguments.symbols,
+            counts: None,
+            is_resumable: true,
+        },
     };
     if let (Format::ChampSim, Some(Compression::Zstd)) = (format, export.compression) {
         tell(
@@ -181,7 +193,7 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         );
     }
     if let (Some(unit), Some(path)) = (arguments.split, path) {
-        return run_split(&export, &trace, unit, &arguments.instructions, path);
+        return run_split(&export, &trace, unit, arguments, path);
     }
     let destination = match path {
         Some(path) => Destination::create(path)?,
@@ -191,14 +203,20 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         !export.format.is_binary() || !destination.file().is_terminal(),
         "this format is binary; give --output or a pipe"
     );
+    export.request.is_resumable = matches!(destination, Destination::Regular(..));
     let kind = destination.file().metadata()?.file_type();
     let progress = match kind.is_fifo() || kind.is_socket() || destination.file().is_terminal() {
         true => Progress::hidden(),
         false => Progress::new("preparing"),
     };
     let target = Target::new(arguments.instructions.clone(), destination.file());
+    let notify = |notice: Notice| progress.notice(notice);
     let exported = export
-        .run(&trace, vec![target], &|notice| progress.notice(notice))
+        .run(
+            &trace,
+            vec![target],
+            &arguments.replayer.replayer(trace.recording(), &notify),
+        )
         .map_err(|error| match error {
             Error::Output(cause) => cannot_write(cause.to_string()),
             other => other.into(),
@@ -218,6 +236,6 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         ));
     }
     Ok(Outcome::done(
-        json!({"instructions": exported.instructions, "records": records, "replayed": !exported.stored}),
+        json!({"instructions": exported.instructions, "records": records, "replayed": !exported.stored, "resumed": exported.resumed}),
     ))
 }

@@ -172,7 +172,7 @@ impl<'a> Overview<'a> {
 
 /// Prints what the stored trace holds, and gives it as JSON.
 fn show_trace(recording: &Recording) -> anyhow::Result<Value> {
-    let parts = match Trace::unopened(recording).parts() {
+    let parts = match Trace::lazy(recording).parts() {
         Ok(parts) => parts,
         // The recording is of use without it.
         Err(error) => {

@@ -1,7 +1,7 @@
 //! Warns of the names that a recording's kernel does not give away.
 
 use crate::output::tell;
-use tracefan_job::{Recording, internal::kernel_gaps};
+use tracefan_job::{Recording, kernel_gaps};
 
 /// A recording that is too damaged to tell is left to the replay, which names the file.
 pub fn warn(recording: &Recording) {

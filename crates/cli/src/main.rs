@@ -21,9 +21,9 @@ mod paths;
 mod progress;
 mod record;
 mod replay;
+mod replayer;
 mod report;
 mod simpoints;
-mod slurm;
 
 use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser, Subcommand, error::ErrorKind};
 use output::{Outcome, complain};
@@ -175,7 +175,7 @@ fn asks_to_record() -> bool {
 }
 
 fn main() -> ExitCode {
-    if let Some(served) = tracefan_job::serve_task(&tracefan_analyses::kinds()) {
+    if let Some(served) = tracefan_job::serve_task(&replayer::kinds()) {
         if let Err(error) = served {
             complain(error);
             return FAILED.into();

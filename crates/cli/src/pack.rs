@@ -8,7 +8,7 @@ use crate::{
 };
 use indicatif::HumanBytes;
 use std::{ops::Range, path::PathBuf};
-use tracefan_job::{Recording, internal::pack};
+use tracefan_job::{Recording, pack};
 
 #[derive(clap::Args)]
 pub struct Arguments {
@@ -19,7 +19,7 @@ pub struct Arguments {
     #[arg(long, value_name = "A..B", value_parser = interval_range)]
     intervals: Option<Range<u32>>,
     /// The directory to write the bundle into
-    #[arg(long, alias = "output", value_name = "BUNDLE")]
+    #[arg(long, value_name = "BUNDLE")]
     out: PathBuf,
     /// Replace a bundle or a recording that is in BUNDLE already
     #[arg(long)]

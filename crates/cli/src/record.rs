@@ -222,13 +222,13 @@ pub fn run(
 ) -> anyhow::Result<Outcome> {
     let jobs = replay
         .as_ref()
-        .and_then(replay::Arguments::jobs)
+        .and_then(|it| it.replayer.jobs())
         .unwrap_or_else(tracefan_replay::default_jobs);
     let replay = replay.map(replay::Arguments::tracing_by_default);
     if let Some(replay) = &replay {
         replay.check()?;
     }
-    let on_slurm = replay.as_ref().is_some_and(replay::Arguments::on_slurm);
+    let on_slurm = replay.as_ref().is_some_and(|it| it.replayer.on_slurm());
     let is_auto = arguments.interval.is_auto();
     let mut options = arguments.into_options(jobs)?;
     if is_auto {
@@ -245,7 +245,7 @@ pub fn run(
     let recorder = started.inspect_err(|_| progress.finish())?;
     let recording = Recording::open(&directory)?;
     let replay = replay
-        .map(|arguments| replay::Job::new(&recording, &arguments, false))
+        .map(|arguments| anyhow::Ok(arguments.job(&recording)?.prepare()?))
         .transpose()?;
     let stop = terminal::stop_on_signals().context("cannot handle signals")?;
     let (stdout, stderr) = (
@@ -264,7 +264,7 @@ pub fn run(
     let streams = Streams::new(&descriptors, stdin, stdout, stderr, waker)?;
 
     let (recorded, replayed) = thread::scope(|scope| {
-        let replaying = replay.map(|job| scope.spawn(|| job.run(&progress)));
+        let replaying = replay.map(|job| scope.spawn(|| replay::run_job(job, &progress)));
         let recorded = recorder.record(streams, &stop, &mut |notice| {
             progress.around(|| announce(notice))
         });

@@ -5,7 +5,7 @@ mod summary;
 
 pub use arguments::Arguments;
 pub use summary::{Replayed, failures, to_json};
-pub use tracefan_job::internal::existing;
+pub use tracefan_job::existing;
 pub use tracefan_text::ranges::interval_range;
 
 use crate::{
@@ -13,28 +13,16 @@ use crate::{
     progress::Progress,
 };
 use std::path::Path;
-use tracefan_job::internal::Prepared;
+use tracefan_job::Prepared;
 use tracefan_store::{Recording, Status};
 
-/// A replay that is ready to start, and shows its progress.
-pub struct Job<'a>(Prepared<'a>);
-
-impl<'a> Job<'a> {
-    pub fn new(
-        recording: &'a Recording,
-        arguments: &Arguments,
-        force: bool,
-    ) -> anyhow::Result<Self> {
-        Ok(Self(arguments.job(recording)?.force(force).prepare()?))
-    }
-
-    pub fn run(self, progress: &Progress) -> anyhow::Result<Replayed> {
-        let outcome = self.0.run(&|notice| progress.notice(notice))?;
-        let resumed = outcome.resumed;
-        let mut replayed = Replayed::new(outcome);
-        replayed.json.insert("resumed".into(), resumed.into());
-        Ok(replayed)
-    }
+/// Shows the job's progress.
+pub fn run_job(job: Prepared, progress: &Progress) -> anyhow::Result<Replayed> {
+    let outcome = job.run(&|notice| progress.notice(notice))?;
+    let resumed = outcome.resumed;
+    let mut replayed = Replayed::new(outcome);
+    replayed.json.insert("resumed".into(), resumed.into());
+    Ok(replayed)
 }
 
 pub fn run(directory: &Path, arguments: &Arguments, force: bool) -> anyhow::Result<Outcome> {
@@ -44,12 +32,12 @@ pub fn run(directory: &Path, arguments: &Arguments, force: bool) -> anyhow::Resu
         "--force works only with --analysis trace"
     );
     let recording = Recording::open(directory)?;
-    let job = Job::new(&recording, arguments, force)?;
+    let job = arguments.job(&recording)?.force(force).prepare()?;
     let progress = Progress::new("replaying");
     if recording.status()? == Status::Recording {
         progress.recording(true);
     }
-    let replayed = job.run(&progress);
+    let replayed = run_job(job, &progress);
     progress.finish();
     let replayed = replayed?;
     replayed.present_with(&recording, show);

@@ -6,12 +6,12 @@ use crate::{
     paths::OutputFile,
     progress::Progress,
     replay::{self, interval_range},
+    replayer,
 };
 use anyhow::Context;
-use std::{io::Write, num::NonZeroUsize, ops::Range, path::PathBuf};
+use std::{io::Write, ops::Range, path::PathBuf};
 use tracefan_export::Destination;
-use tracefan_job::{Notice, internal::Meter};
-use tracefan_replay::{Recording, Replay};
+use tracefan_job::{Filter, Notice, Recording, Selection};
 use tracefan_report::Report;
 
 #[derive(clap::Args)]
@@ -22,12 +22,12 @@ pub struct Arguments {
     /// Where to write it [default: DIR/report.html]
     #[arg(long, value_name = "FILE.html")]
     output: Option<OutputFile>,
-    /// How many intervals to replay at once
-    #[arg(long, value_name = "N")]
-    jobs: Option<NonZeroUsize>,
     /// Only these intervals, counted from 0; B is excluded, and either may be left out
     #[arg(long, value_name = "A..B", value_parser = interval_range)]
     intervals: Option<Range<u32>>,
+
+    #[command(flatten)]
+    replayer: replayer::Arguments,
 }
 
 pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
@@ -41,22 +41,17 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
 
     let progress = Progress::new("replaying");
     let notify = |notice: Notice| progress.notice(notice);
-    let meter = Meter::start(
-        "replaying",
-        &recording,
-        intervals.clone(),
-        |_| true,
-        &notify,
+    let selection = Selection::new(Filter::default(), intervals);
+    let report = Report::make(
+        &selection,
+        &arguments.replayer.replayer(&recording, &notify),
     );
-    let mut replay = Replay::new(&recording)
-        .intervals(intervals)
-        .on_interval(|report| meter.done(report.interval));
-    if let Some(jobs) = arguments.jobs {
-        replay = replay.jobs(jobs.get());
-    }
-    let report = Report::make(&recording, replay);
     progress.finish();
-    let Report { html, summary } = report?;
+    let Report {
+        html,
+        summary,
+        resumed,
+    } = report?;
 
     destination
         .file()
@@ -72,8 +67,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     } else {
         FAILED
     };
+    let mut json = replay::to_json(&summary);
+    json.insert("resumed".into(), resumed.into());
     Ok(Outcome {
-        summary: replay::to_json(&summary).into(),
+        summary: json.into(),
         code,
     })
 }

@@ -6,15 +6,13 @@ use crate::{
     output::{Outcome, counted, show, tell},
     progress::Progress,
     replay::{existing, interval_range},
+    replayer,
 };
 use serde_json::json;
-use std::{
-    num::{NonZeroU64, NonZeroUsize},
-    ops::Range,
-    path::PathBuf,
-};
+use std::{num::NonZeroU64, ops::Range, path::PathBuf};
 use tracefan_analyses::cache::CacheFlag;
-use tracefan_simpoints::{Choice, Comparison, Point, SimPoints};
+use tracefan_export::simpoints::{Choice, Comparison, Point, SimPoints};
+use tracefan_job::{Notice, Selection};
 use tracefan_text::{
     layout::table,
     ranges::instruction_range,
@@ -59,9 +57,9 @@ pub struct Arguments {
     /// Give physical addresses in lackey and dinero
     #[arg(long)]
     physical: bool,
-    /// How many cores replay, format and compress
-    #[arg(long, value_name = "N")]
-    jobs: Option<NonZeroUsize>,
+    #[command(flatten)]
+    replayer: replayer::Arguments,
+
     #[command(flatten)]
     filter: FilterArguments,
     /// Only these intervals, counted from 0; B is excluded, and either may be left out
@@ -98,8 +96,10 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
     let trace = open_trace(&arguments.directory)?;
     let caches = arguments.levels.cache;
     let simpoints = SimPoints {
-        filter: arguments.filter.filter(),
-        intervals: existing(trace.recording(), arguments.intervals.clone())?,
+        selection: Selection::new(
+            arguments.filter.filter(),
+            existing(trace.recording(), arguments.intervals.clone())?,
+        ),
         instructions: arguments.instructions.clone().unwrap_or(0..u64::MAX),
         slice: arguments.slice,
         warm_up: arguments.warm_up,
@@ -115,10 +115,13 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
             .format(arguments.physical, arguments.slice, caches),
         folder: arguments.out.clone(),
         force: arguments.force,
-        jobs: arguments.jobs.map(NonZeroUsize::get),
     };
     let progress = Progress::new("preparing");
-    let outcome = simpoints.run(&trace, &|notice| progress.notice(notice));
+    let notify = |notice: Notice| progress.notice(notice);
+    let outcome = simpoints.run(
+        &trace,
+        &arguments.replayer.replayer(trace.recording(), &notify),
+    );
     progress.finish();
     let outcome = outcome?;
 
@@ -147,5 +150,6 @@ pub fn run(arguments: &Arguments) -> anyhow::Result<Outcome> {
         "slices": outcome.slices,
         "instructions": outcome.instructions,
         "accuracy": outcome.accuracy,
+        "resumed": outcome.resumed,
     })))
 }

@@ -115,6 +115,7 @@ pub(crate) mod offset {
     use crate::{
         Cpu, fpu,
         mmu::{Intent, TlbEntry},
+        trace::Access,
     };
     use std::mem::offset_of;
 
@@ -162,6 +163,11 @@ pub(crate) mod offset {
     pub const GATE_BASES: i32 = of!(code.gates.table.bases);
     pub const JUMPS: i32 = of!(code.jumps);
     pub const SITES: i32 = of!(tracer.sites);
+
+    /// These three are within an access of the trace.
+    pub const ACCESS_ADDRESS: i32 = offset_of!(Access, address) as i32;
+    pub const ACCESS_PHYSICAL: i32 = offset_of!(Access, physical) as i32;
+    pub const ACCESS_SHAPE: i32 = offset_of!(Access, shape) as i32;
 
     fn first_tlb_entry(user: bool) -> i32 {
         of!(mmu.tlb.entries) + (TlbEntry::place(0, user) * size_of::<TlbEntry>()) as i32

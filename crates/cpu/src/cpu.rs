@@ -122,7 +122,7 @@ impl Cpu {
     /// Frees every block. The caller must hold no reference to one.
     pub(crate) fn clear_blocks(&mut self) {
         self.code.clear();
-        self.tracer.forget_stretches();
+        self.tracer.forget_fragments();
     }
 
     /// Call it before the CPU first runs.

@@ -1,19 +1,17 @@
 //! The file that `--output` names.
 
 use anyhow::Context;
-use signal_hook::{
-    consts::{SIGINT, SIGTERM},
-    iterator::Signals,
-    low_level::emulate_default_handler,
-};
 use std::{
     fs::{self, File},
     io,
     path::{Path, PathBuf},
-    sync::{Mutex, PoisonError},
-    thread,
+    sync::{
+        Mutex, PoisonError,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 use tempfile::NamedTempFile;
+use tracefan_job::before_signal_ends;
 use tracefan_store::outputs;
 
 /// A regular file is written under another name and replaced at the end, so a failure leaves it as it was.
@@ -23,30 +21,23 @@ pub enum Destination {
     Stream(File),
 }
 
-/// The temporary files of this process. There is no list until a thread waits for signals.
-static UNFINISHED: Mutex<Option<Vec<PathBuf>>> = Mutex::new(None);
+/// The temporary files of this process.
+static UNFINISHED: Mutex<Vec<PathBuf>> = Mutex::new(Vec::new());
 
-fn remove_unfinished_on_signals() -> io::Result<()> {
-    let mut signals = Signals::new([SIGINT, SIGTERM])?;
-    thread::Builder::new().spawn(move || {
-        for signal in &mut signals {
-            let paths = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
-            for path in paths.iter().flatten() {
-                let _ = fs::remove_file(path);
-            }
-            let _ = emulate_default_handler(signal);
-        }
-    })?;
-    Ok(())
+fn remove_unfinished() {
+    let paths = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
+    paths.iter().for_each(|path| _ = fs::remove_file(path));
+    // No other may be made before the process ends.
+    std::mem::forget(paths);
 }
 
 /// A temporary file that also goes away if Ctrl-C ends the process.
 fn unfinished_in(directory: &Path) -> io::Result<NamedTempFile> {
-    let mut paths = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
-    if paths.is_none() {
-        remove_unfinished_on_signals()?;
+    static IS_HANDLED: AtomicBool = AtomicBool::new(false);
+    if !IS_HANDLED.swap(true, Relaxed) {
+        before_signal_ends(remove_unfinished)?;
     }
-    let paths = paths.get_or_insert_default();
+    let mut paths = UNFINISHED.lock().unwrap_or_else(PoisonError::into_inner);
     let file = tempfile::Builder::new()
         .prefix("tracefan-unfinished-")
         .tempfile_in(directory)?;

@@ -11,6 +11,7 @@ mod formats;
 mod output;
 mod pool;
 mod run;
+pub mod simpoints;
 mod split;
 
 pub use compression::Compression;
@@ -24,12 +25,13 @@ use std::{
     ops::Range,
     path::Path,
 };
-use tracefan_replay::Filter;
+use tracefan_job::JobError;
+use tracefan_stream::Request;
 
 #[derive(Debug, thiserror::Error)]
 pub enum Error {
     #[error(transparent)]
-    Source(#[from] tracefan_stream::Error),
+    Source(#[from] JobError),
     #[error("{0}")]
     Output(#[from] io::Error),
     #[error("this format has no place for --values; text and parquet have")]
@@ -41,15 +43,8 @@ pub enum Error {
 pub struct Export {
     pub format: Format,
     pub compression: Option<Compression>,
-    /// Whether functions are shown. A stored trace does not have them.
-    pub symbols: bool,
-    /// Without a window.
-    pub filter: Filter,
-    /// They must exist.
-    pub intervals: Range<u32>,
-    /// How many instructions of each of them pass the filter, if the caller knows. That spares a survey.
-    pub counts: Option<Vec<u64>>,
-    pub jobs: Option<usize>,
+    /// Its `instructions` are set from the targets.
+    pub request: Request,
 }
 
 /// One file, and what goes into it.
@@ -80,6 +75,8 @@ pub struct Exported {
     pub cut_short: bool,
     /// Whether the trace was stored, so that nothing was replayed.
     pub stored: bool,
+    /// How many intervals an earlier replay had left.
+    pub resumed: usize,
 }
 
 impl Format {

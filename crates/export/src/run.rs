@@ -6,10 +6,10 @@ use crate::{
     output::{Order, Output, Piece, Place, Pool},
     pool::Crew,
 };
-use std::{io, ops::Range, sync::atomic::AtomicBool};
-use tracefan_job::Notice;
+use std::{io, ops::Range};
+use tracefan_job::Replayer;
 use tracefan_replay::{Trace, default_jobs};
-use tracefan_stream::{Cutter, Delivery, Position, Selection, Share, Source, chunk::Chunk};
+use tracefan_stream::{Cutter, Delivery, Position, Request, Share, Source, chunk::Chunk};
 
 /// The instructions and accesses of a chunk. Plain output is best written while it is in the host's cache, while a
 /// compressor and a table's readers need large pieces.
@@ -89,7 +89,7 @@ impl<'a, 'w> Stream<'a, 'w> {
             _ => PLAIN_ITEMS,
         };
         Self {
-            cutter: Cutter::new(ranges, capacity, export.filter.values),
+            cutter: Cutter::new(ranges, capacity, export.has_values()),
             submitter: Submitter {
                 pool,
                 place: Place { target, range: 0 },
@@ -132,7 +132,7 @@ impl<'a, 'w> Stream<'a, 'w> {
 }
 
 /// Gives all batches to the streams, and waits until their pieces are in the outputs.
-fn pour(source: &Source, streams: &mut [Stream], pool: &Pool) -> Result<(), Error> {
+fn pour(source: &Source, streams: &mut [Stream], pool: &Pool) -> Result<usize, Error> {
     let mut written = Ok(());
     let read = source.read(&mut |delivery| {
         let mut unfinished = streams.iter_mut().filter(|it| it.cutter.wants_more());
@@ -154,11 +154,11 @@ impl Export {
         &self,
         trace: &Trace,
         targets: Vec<Target>,
-        notify: &(dyn Fn(Notice) + Sync),
+        replayer: &Replayer,
     ) -> Result<Exported, Error> {
         self.check()?;
         let mut exported = Exported::default();
-        match self.write(trace, targets, notify, &mut exported) {
+        match self.write(trace, targets, replayer, &mut exported) {
             Err(Error::Output(error)) if error.kind() == io::ErrorKind::BrokenPipe => {
                 exported.cut_short = true
             }
@@ -168,37 +168,30 @@ impl Export {
     }
 
     pub(crate) fn check(&self) -> Result<(), Error> {
-        if self.filter.values && !self.format.can_hold_values() {
+        if self.has_values() && !self.format.can_hold_values() {
             return Err(Error::NoPlaceForValues);
         }
-        if self.symbols && !matches!(self.format, Format::Text | Format::Perfetto) {
+        if self.request.symbols && !matches!(self.format, Format::Text | Format::Perfetto) {
             return Err(Error::NoPlaceForSymbols);
         }
         Ok(())
     }
 
-    pub(crate) fn crew(&self) -> Crew {
+    pub(crate) fn crew(&self, replayer: &Replayer) -> Crew {
         let is_plain = self.compression.is_none() && !matches!(self.format, Format::Parquet);
         Crew {
-            jobs: self.jobs.unwrap_or_else(default_jobs),
+            jobs: replayer.local_jobs().unwrap_or_else(default_jobs),
             backlog: if is_plain { PLAIN_BACKLOG } else { 1 },
         }
     }
 
-    pub(crate) fn selection(&self, instructions: Vec<Range<u64>>) -> Selection {
-        Selection {
-            filter: self.filter.clone(),
-            intervals: self.intervals.clone(),
-            instructions,
-            symbols: self.symbols,
-            counts: self.counts.clone(),
-            jobs: self.crew().jobs,
-        }
+    fn has_values(&self) -> bool {
+        self.request.selection.filter().values
     }
 
     pub(crate) fn extras(&self, trace: &Trace) -> Extras {
         Extras {
-            values: self.filter.values,
+            values: self.has_values(),
             cpu: trace.recording().header().cpus > 1,
         }
     }
@@ -207,14 +200,16 @@ impl Export {
         &self,
         trace: &Trace,
         targets: Vec<Target>,
-        notify: &(dyn Fn(Notice) + Sync),
+        replayer: &Replayer,
         exported: &mut Exported,
     ) -> Result<(), Error> {
         let ranges: Vec<_> = targets.iter().map(|it| it.instructions.clone()).collect();
-        let selection = self.selection(ranges.concat());
+        let request = Request {
+            instructions: ranges.concat(),
+            ..self.request.clone()
+        };
         let extras = self.extras(trace);
-        let never_stop = AtomicBool::new(false);
-        let source = Source::new(trace, &selection, &never_stop, notify)?;
+        let source = Source::new(trace, &request, replayer)?;
         exported.stored = source.is_stored();
         exported.records = ranges.iter().map(|ranges| vec![0; ranges.len()]).collect();
         let mut outputs = Vec::new();
@@ -228,20 +223,17 @@ impl Export {
             exported.records[target][range] += piece.records;
             outputs[target].add(piece)
         };
-        let reached = Pool::run(self.crew(), &make, &mut join, |pool| {
+        let reached = Pool::run(self.crew(replayer), &make, &mut join, |pool| {
             let streams = ranges.into_iter().enumerate();
             let streams = streams.map(|(target, ranges)| Stream::new(self, pool, target, ranges));
             let mut streams: Vec<_> = streams.collect();
             let poured = pour(&source, &mut streams, pool);
             let cutters = streams.iter().map(|stream| &stream.cutter);
             exported.instructions = cutters.clone().map(Cutter::taken).sum();
-            poured?;
+            exported.resumed = poured?;
             Ok::<_, Error>(cutters.map(Cutter::number).max().unwrap_or(0))
         })??;
-        source.check_reach(reached)?;
-        for output in outputs {
-            output.finish()?;
-        }
-        Ok(())
+        source.finish(reached)?;
+        Ok(outputs.into_iter().try_for_each(Output::finish)?)
     }
 }

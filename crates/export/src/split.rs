@@ -13,11 +13,11 @@ use std::{
     ops::Range,
     os::unix::ffi::{OsStrExt, OsStringExt},
     path::{Path, PathBuf},
-    sync::{Mutex, PoisonError, atomic::AtomicBool},
+    sync::{Mutex, PoisonError},
 };
-use tracefan_job::Notice;
+use tracefan_job::Replayer;
 use tracefan_replay::Trace;
-use tracefan_stream::{Position, Share, Source, Split, count_before, united};
+use tracefan_stream::{Position, Request, Share, Source, Split, count_before, united};
 
 /// One of the files.
 pub struct Written {
@@ -31,6 +31,7 @@ pub struct SplitExported {
     pub files: Vec<Written>,
     pub instructions: u64,
     pub stored: bool,
+    pub resumed: usize,
 }
 
 struct Open {
@@ -57,15 +58,16 @@ impl Export {
         split: Split,
         instructions: Vec<Range<u64>>,
         path: &Path,
-        notify: &(dyn Fn(Notice) + Sync),
+        replayer: &Replayer,
     ) -> Result<SplitExported, Error> {
         self.check()?;
         let ranges = united(instructions);
-        let selection = self.selection(ranges.clone());
+        let request = Request {
+            instructions: ranges.clone(),
+            ..self.request.clone()
+        };
         let extras = self.extras(trace);
-        let never_stop = AtomicBool::new(false);
-        let source = Source::new(trace, &selection, &never_stop, notify)?;
-
+        let source = Source::new(trace, &request, replayer)?;
         let files = Mutex::new(Vec::<Open>::new());
         let lock = || files.lock().unwrap_or_else(PoisonError::into_inner);
         let make = |order: &mut Order, piece: &mut Piece| piece.make(order, self, extras);
@@ -79,16 +81,17 @@ impl Export {
             files.push(self.open(trace, share, path_for(path, share))?);
             Ok(files.len() - 1)
         };
-        let reached = Pool::run(self.crew(), &make, &mut join, |pool| {
+        let (reached, resumed) = Pool::run(self.crew(replayer), &make, &mut join, |pool| {
             self.pour_shares(&source, split, &ranges, pool, add_file)
         })??;
-        source.check_reach(reached)?;
+        source.finish(reached)?;
 
         let files = files.into_inner().unwrap_or_else(PoisonError::into_inner);
         Ok(SplitExported {
             files: close(files)?,
             instructions: count_before(&ranges, reached),
             stored: source.is_stored(),
+            resumed,
         })
     }
 
@@ -103,7 +106,8 @@ impl Export {
         })
     }
 
-    /// Gives the number of the first instruction that it has not seen. `add_file` gives the new file's index.
+    /// Gives the number of the first instruction that it has not seen, and how many intervals were resumed.
+    /// `add_file` gives the new file's index.
     fn pour_shares(
         &self,
         source: &Source,
@@ -111,7 +115,7 @@ impl Export {
         ranges: &[Range<u64>],
         pool: &Pool,
         add_file: impl Fn(Share) -> io::Result<usize> + Sync,
-    ) -> Result<u64, Error> {
+    ) -> Result<(u64, usize), Error> {
         let end = ranges.last().map_or(0, |last| last.end);
         let mut streams = BTreeMap::new();
         let mut position = Position::default();
@@ -130,12 +134,12 @@ impl Export {
             written.is_ok() && position.number < end
         });
         written?;
-        read?;
+        let resumed = read?;
         for stream in streams.values_mut() {
             stream.finish(true)?;
         }
         pool.drain()?;
-        Ok(position.number)
+        Ok((position.number, resumed))
     }
 }
 

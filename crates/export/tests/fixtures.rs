@@ -1,8 +1,10 @@
 //! Exports the stored recordings of `guest-images/workloads/tiny_kernel.S`, which needs neither KVM nor Linux.
 
+use parquet::file::reader::{FileReader, SerializedFileReader};
 use std::{fs, io, ops::Range, path::Path};
 use tracefan_export::{Export, Exported, Format, Target};
-use tracefan_replay::{Cursor, Filter, Privilege, Trace};
+use tracefan_job::{Cursor, Event, Filter, Privilege, Replayer, Selection, Trace};
+use tracefan_stream::Request;
 
 const FIXTURES: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../../tests/fixtures");
 /// It reaches beyond the first interval.
@@ -33,18 +35,22 @@ fn export_to(
 ) -> Exported {
     let export = Export {
         format,
-        filter,
-        intervals: 0..trace.recording().intervals().unwrap(),
         compression: None,
-        symbols: false,
-        counts: None,
-        jobs: Some(1),
+        request: Request {
+            selection: Selection::new(filter, trace.recording().range().unwrap()),
+            instructions: Vec::new(),
+            symbols: false,
+            counts: None,
+            is_resumable: false,
+        },
     };
     let target = Target {
         instructions: vec![instructions],
         output: Box::new(output),
     };
-    export.run(trace, vec![target], &|_| {}).unwrap()
+    let mut replayer = Replayer::new(trace.recording(), &|_| {});
+    replayer.jobs = Some(1);
+    export.run(trace, vec![target], &replayer).unwrap()
 }
 
 fn text(trace: &Trace, format: Format, filter: Filter, instructions: Range<u64>) -> String {
@@ -73,21 +79,56 @@ fn a_replay_exports_the_same_bytes_as_the_stored_trace() {
     }
 }
 
-/// The checksums are of what the first release writes. The files also name the version of the `parquet` crate.
+/// The `parquet` crate reads the rows, and the trace that the first release stored says what they must be.
 #[test]
-fn parquet_has_the_bytes_of_the_first_release() {
-    // A replay keeps its counts in the recording.
+fn parquet_has_a_row_for_each_fetch_and_access_of_the_trace() {
+    let mut expected = Vec::new();
+    let (mut next, mut number, mut ip, mut is_kernel) = (0, 0, 0, true);
+    let note = |event: Event| {
+        let (kind, address, physical, size) = match event {
+            Event::Instruction(it) | Event::PartialInstruction(it) => {
+                (number, ip, is_kernel) = (next, it.address, it.privilege == Privilege::Kernel);
+                if matches!(event, Event::PartialInstruction(_)) {
+                    return;
+                }
+                next += 1;
+                ("fetch".into(), it.address, it.physical, it.bytes.len())
+            }
+            Event::Access(it) => (
+                format!("{:?}", it.kind).to_lowercase(),
+                it.address,
+                it.physical,
+                it.size.into(),
+            ),
+            Event::Interrupt { .. } => return (number, ip, is_kernel) = (next, 0, true),
+            _ => return,
+        };
+        if number < 200_000 {
+            expected.push(format!(
+                "{number} {is_kernel} {ip} {kind:?} {address} {physical} {size}"
+            ));
+        }
+    };
+    stored("version-1").for_each(note).unwrap();
+
     let copy = tempfile::tempdir().unwrap();
     copy_without_trace(&Path::new(FIXTURES).join("version-1"), copy.path());
     let trace = Trace::open(copy.path()).unwrap();
-    for (values, checksum) in [(false, 0x38a7_2ae2), (true, 0x650d_627c)] {
+    for values in [false, true] {
         let filter = Filter {
             values,
             ..Filter::default()
         };
         let mut output = Vec::new();
-        export_to(&mut output, &trace, Format::Parquet, filter, 5..1_000_000);
-        assert_eq!(crc32fast::hash(&output), checksum, "values: {values}");
+        export_to(&mut output, &trace, Format::Parquet, filter, 0..200_000);
+        let table = SerializedFileReader::new(bytes::Bytes::from(output)).unwrap();
+        let rows = table.get_row_iter(None).unwrap().map(|row| {
+            let fields = row.unwrap().into_columns();
+            [0, 5, 6, 7, 8, 9, 10]
+                .map(|it| fields[it].1.to_string())
+                .join(" ")
+        });
+        assert!(rows.eq(expected.iter().cloned()), "values: {values}");
     }
 }
 

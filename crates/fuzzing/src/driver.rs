@@ -3,7 +3,7 @@
 use crate::guest::{self, DATA};
 use std::{collections::HashMap, path::Path};
 use tracefan_cpu::{Cpu, Model, Output, Physical};
-use tracefan_machine::{Dma, Job, Machine, MachineState, Peripherals, Root, Setup, Transfer};
+use tracefan_machine::{Dma, Launch, Machine, MachineState, Peripherals, Root, Setup, Transfer};
 use xxhash_rust::xxh3::xxh3_64;
 
 pub const REQUEST: u64 = DATA;
@@ -82,7 +82,7 @@ impl Driver {
         let cpu = guest::cpu(Model::V2);
         let mut machine = Machine::new(MachineState::default());
         // This job is not isolated, which spares it a copy of the program and its libraries.
-        let job = Job::new(&Setup {
+        let job = Launch::new(&Setup {
             root: Root::Host,
             ..setup.clone()
         })

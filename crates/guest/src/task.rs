@@ -27,7 +27,6 @@ pub struct Task {
     pub thread_name: String,
 }
 
-#[doc(hidden)]
 impl Task {
     pub fn new(pid: u32, tid: u32, name: &[u8], thread_name: &[u8]) -> Self {
         Self {

@@ -1,6 +1,6 @@
 //! Why a job as a whole fails. An interval that fails is in the summary instead.
 
-use tracefan_replay::{AnalysisError, Error};
+use tracefan_replay::{AnalysisError, Error, Failure, Interval};
 
 /// Why a [`Job`](crate::Job) or a [`Merge`](crate::Merge) has no outcome.
 #[derive(Debug, thiserror::Error)]
@@ -17,6 +17,9 @@ pub enum JobError {
         /// What it said.
         cause: AnalysisError,
     },
+    /// A pass that needs every interval has met one that fails.
+    #[error("interval {0}: {1}")]
+    Interval(Interval, Failure),
     /// Slurm is out of reach or refuses the job, or a signal has ended it.
     #[error("{0}")]
     Slurm(String),
@@ -26,6 +29,16 @@ pub enum JobError {
 }
 
 impl JobError {
+    /// Says what an interval that has failed makes impossible.
+    pub(crate) fn hindering(self, what: &str) -> Self {
+        match self {
+            Self::Interval(interval, failure) => {
+                Self::Request(format!("{what} past interval {interval}: {failure}"))
+            }
+            other => other,
+        }
+    }
+
     pub(crate) fn slurm(error: anyhow::Error) -> Self {
         Self::Slurm(format!("{error:#}"))
     }

@@ -1,22 +1,26 @@
-//! Hides the type of an analysis, so that a job can hold any number of them.
+//! Hides the type of an analysis, so that a pass can hold any number of them.
 
 use crate::{JobError, Portable};
 use serde_json::Value;
 use std::any::Any;
 use tracefan_replay::{
-    Analysis, AnalysisError, Batch, Error, Filter, Filtered, Interval, Recording,
+    AnalysisError, Batch, Detail, Error, Interval, Observer, PartOf, PartReader, PartWriter,
+    Recording,
 };
-use tracefan_store::{PartReader, PartWriter};
 
-type Create = fn(&Value, &Recording, &Filter) -> Result<Box<dyn Erased>, AnalysisError>;
+pub(crate) type AnyPart = Box<dyn Any + Send>;
+type Create = fn(&Value, &Recording) -> Result<Box<dyn AnyCollector>, AnalysisError>;
 
 /// A type of analysis. A task and a merge find only its name in their files, so they are given a list of these.
 #[derive(Clone, Copy, Debug)]
 pub struct Kind {
     pub(crate) name: &'static str,
     pub(crate) sees_both_modes: bool,
+    pub(crate) write_part: fn(&mut AnyPart, &mut PartWriter) -> Result<(), Error>,
     create: Create,
 }
+
+const OWN_PART: &str = "a part goes to the analysis that has made it";
 
 impl Kind {
     /// That of `A`.
@@ -24,7 +28,11 @@ impl Kind {
         Self {
             name: A::NAME,
             sees_both_modes: A::SEES_BOTH_MODES,
-            create: create::<A>,
+            write_part: |part, file| A::write_part(part.downcast_mut().expect(OWN_PART), file),
+            create: |options, recording| {
+                let options = serde_json::from_value(options.clone())?;
+                Ok(Box::new(A::create(options, recording)?))
+            },
         }
     }
 
@@ -32,80 +40,55 @@ impl Kind {
         self,
         options: &Value,
         recording: &Recording,
-        filter: &Filter,
-    ) -> Result<Box<dyn Erased>, JobError> {
-        (self.create)(options, recording, filter).map_err(|cause| JobError::Analysis {
-            name: self.name,
-            cause,
-        })
+    ) -> Result<Box<dyn AnyCollector>, JobError> {
+        let name = self.name;
+        (self.create)(options, recording).map_err(|cause| JobError::Analysis { name, cause })
     }
 }
 
-fn create<A: Portable>(
-    options: &Value,
-    recording: &Recording,
-    filter: &Filter,
-) -> Result<Box<dyn Erased>, AnalysisError> {
-    let analysis = A::create(serde_json::from_value(options.clone())?, recording)?;
-    let mut filtered = Filtered::new(analysis, filter);
-    if A::SEES_BOTH_MODES {
-        filtered = filtered.in_both_modes();
+/// The methods of a [`Portable`], without `Self` in their types.
+pub(crate) trait AnyCollector: Any + Send {
+    fn start(&self, interval: Interval) -> Result<Box<dyn AnyObserver>, AnalysisError>;
+    fn add(&mut self, part: AnyPart) -> Result<(), AnalysisError>;
+    fn read(&self, interval: Interval, file: &mut PartReader) -> Result<AnyPart, Error>;
+    fn end(&mut self, recording: &Recording) -> Result<(), Error>;
+}
+
+impl<A: Portable> AnyCollector for A {
+    fn start(&self, interval: Interval) -> Result<Box<dyn AnyObserver>, AnalysisError> {
+        Ok(Box::new(self.observer(interval)?))
     }
-    Ok(Box::new(filtered))
-}
 
-/// The methods of a filtered [`Portable`], without `Self` in their types.
-pub(crate) trait Erased: Any + Send {
-    fn fork(&self, interval: Interval) -> Result<Box<dyn Erased>, AnalysisError>;
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError>;
-    fn finish(&mut self) -> Result<(), AnalysisError>;
-    fn merge(&mut self, later: Box<dyn Erased>) -> Result<(), AnalysisError>;
-    fn wants_values(&self) -> bool;
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error>;
-    fn restore(&self, interval: Interval, part: &mut PartReader) -> Result<Box<dyn Erased>, Error>;
-    fn conclude(&mut self, recording: &Recording) -> Result<(), Error>;
-}
+    fn add(&mut self, part: AnyPart) -> Result<(), AnalysisError> {
+        self.add_part(*part.downcast::<PartOf<A>>().expect(OWN_PART))
+    }
 
-impl dyn Erased {
-    pub fn get<A: Portable>(&self) -> Option<&A> {
-        let filtered: &Filtered<A> = (self as &dyn Any).downcast_ref()?;
-        Some(&filtered.analysis)
+    fn read(&self, interval: Interval, file: &mut PartReader) -> Result<AnyPart, Error> {
+        Ok(Box::new(self.read_part(interval, file)?))
+    }
+
+    fn end(&mut self, recording: &Recording) -> Result<(), Error> {
+        self.conclude(recording)
     }
 }
 
-impl<A: Portable> Erased for Filtered<A> {
-    fn fork(&self, interval: Interval) -> Result<Box<dyn Erased>, AnalysisError> {
-        Ok(Box::new(Analysis::fork(self, interval)?))
+/// The same for an [`Observer`].
+pub(crate) trait AnyObserver {
+    fn take(&mut self, batch: Batch) -> Result<(), AnalysisError>;
+    fn into_part(self: Box<Self>) -> Result<AnyPart, AnalysisError>;
+    fn wanted(&self) -> Detail;
+}
+
+impl<O: Observer + 'static> AnyObserver for O {
+    fn take(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.observe(batch)
     }
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        Analysis::observe_batch(self, batch)
+    fn into_part(self: Box<Self>) -> Result<AnyPart, AnalysisError> {
+        Ok(Box::new(self.finish()?))
     }
 
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        Analysis::finish(self)
-    }
-
-    fn merge(&mut self, later: Box<dyn Erased>) -> Result<(), AnalysisError> {
-        let later = (later as Box<dyn Any>).downcast::<Self>();
-        Analysis::merge(self, *later.expect("a fork has the type of its origin"))
-    }
-
-    fn wants_values(&self) -> bool {
-        Analysis::wants_values(self)
-    }
-
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        self.analysis.store(part)
-    }
-
-    fn restore(&self, interval: Interval, part: &mut PartReader) -> Result<Box<dyn Erased>, Error> {
-        let fork = self.analysis.restore(interval, part)?;
-        // It sees no more events, so it needs no filter.
-        Ok(Box::new(Filtered::new(fork, &Filter::default())))
-    }
-
-    fn conclude(&mut self, recording: &Recording) -> Result<(), Error> {
-        self.analysis.conclude(recording)
+    fn wanted(&self) -> Detail {
+        self.detail()
     }
 }

@@ -1,12 +1,17 @@
 //! What a replay has finished: the receipts and the stored parts of its intervals.
 
-use crate::{Analyses, Work, shelf::Shelf};
-use std::{collections::HashSet, ops::Range};
-use tracefan_replay::{
-    Analysis, Error, Failure, Filter, Interval, IntervalReport, Recording, Trace,
+use crate::{Analyses, Work, guard::Guard, observers::Parts};
+use std::{
+    collections::HashSet,
+    ops::Range,
+    sync::atomic::{AtomicI64, Ordering::Relaxed},
 };
+use tracefan_replay::{Error, Failure, Filter, Interval, IntervalReport, Recording, Trace};
 use tracefan_store::{Claim, Node, Receipt, Results, TRACE_DIRECTORY};
 use tracefan_text::words::printable;
+
+/// Parts that nobody has asked for take at most one in so many of the disk's free bytes.
+const SPARE_SHARE: u64 = 10;
 
 pub struct Ledger<'a> {
     pub recording: &'a Recording,
@@ -14,13 +19,14 @@ pub struct Ledger<'a> {
     trace: Option<Filter>,
     /// Without them, the recording's own receipts tell all.
     results: Option<Results>,
-    /// What the first release has stored of the same work.
-    former: Option<Shelf>,
+    /// How many more bytes of parts it may write.
+    room: AtomicI64,
+    is_read_only: bool,
     /// Others rely on it. If not, a recording that is read-only or full can still be replayed.
     is_needed: bool,
     /// Where a task runs.
     node: Option<Node>,
-    _claim: Option<Claim>,
+    claim: Option<Claim>,
 }
 
 pub fn receipt_to_report(interval: Interval, receipt: Receipt) -> IntervalReport {
@@ -46,25 +52,18 @@ pub fn failed(interval: Interval, failure: Failure) -> IntervalReport {
     report
 }
 
-/// If it cannot be read, its intervals are only replayed again.
-fn find_former(recording: &Recording, work: &Work) -> Option<Shelf> {
-    let key = Some(work.key());
-    let mut shelves = Shelf::all_in(recording.directory()).ok()?.into_iter();
-    shelves
-        .find(|it| it.former_places.is_some() && it.key == key && it.results.belong_to(recording))
-}
-
 impl<'a> Ledger<'a> {
-    fn unclaimed(recording: &'a Recording, work: &Work) -> Self {
+    pub fn read_only(recording: &'a Recording, work: &Work) -> Self {
         let has_results = !work.analyses.is_empty() || recording.is_bundle();
         Self {
             recording,
             trace: work.trace.then(|| work.filter.clone()),
             results: has_results.then(|| Results::of(recording, work.key().encode())),
-            former: None,
-            is_needed: true,
+            room: i64::MAX.into(),
+            is_read_only: true,
+            is_needed: false,
             node: None,
-            _claim: None,
+            claim: None,
         }
     }
 
@@ -72,42 +71,62 @@ impl<'a> Ledger<'a> {
     pub fn for_task(recording: &'a Recording, work: &Work, node: Node) -> Self {
         Self {
             node: Some(node),
-            ..Self::unclaimed(recording, work)
+            is_read_only: false,
+            is_needed: true,
+            ..Self::read_only(recording, work)
         }
     }
 
-    /// If the results cannot be claimed and the ledger is not needed, the replay does without them.
+    /// If the results cannot be claimed and the ledger is not needed, the replay stores none.
     pub fn open(recording: &'a Recording, work: &Work, is_needed: bool) -> Result<Self, Error> {
-        let mut ledger = Self::unclaimed(recording, work);
-        ledger.is_needed = is_needed;
+        let mut ledger = Self {
+            is_read_only: false,
+            is_needed,
+            ..Self::read_only(recording, work)
+        };
         match ledger.results.as_ref().map(Results::claim) {
             None => {}
-            Some(Ok(claim)) => {
-                ledger._claim = Some(claim);
-                ledger.former = find_former(recording, work);
-            }
+            Some(Ok(claim)) => ledger.claim = Some(claim),
             Some(Err(error)) if is_needed => return Err(error),
-            Some(Err(_)) => ledger.results = None,
+            Some(Err(_)) => ledger.room = 0.into(),
+        }
+        if !is_needed {
+            ledger
+                .room
+                .fetch_min((recording.free_bytes() / SPARE_SHARE) as i64, Relaxed);
         }
         Ok(ledger)
+    }
+
+    /// Removes what is stored of `work`, unless another process has claimed it.
+    pub fn forget(recording: &Recording, work: &Work) {
+        let results = Results::of(recording, work.key().encode());
+        if let Ok(_claim) = results.claim() {
+            results.remove();
+        }
+    }
+
+    fn writable_results(&self) -> Option<&Results> {
+        (self.results.as_ref()).filter(|_| !self.is_read_only && self.room.load(Relaxed) > 0)
     }
 
     fn if_needed(&self, written: Result<(), Error>) -> Result<(), Error> {
         if self.is_needed { written } else { Ok(()) }
     }
 
-    /// Stores a finished fork. The interval's receipt follows.
-    pub fn store(&self, interval: Interval, fork: &mut Analyses) -> Result<(), Error> {
-        self.if_needed(self.write_part(interval, fork))
+    /// The interval's receipt follows.
+    pub fn store(&self, interval: Interval, parts: &mut Parts) -> Result<(), Error> {
+        self.if_needed(self.write_parts(interval, parts))
     }
 
-    fn write_part(&self, interval: Interval, fork: &mut Analyses) -> Result<(), Error> {
-        let Some(results) = &self.results else {
+    fn write_parts(&self, interval: Interval, parts: &mut Parts) -> Result<(), Error> {
+        let Some(results) = self.writable_results() else {
             return Ok(());
         };
-        let mut part = results.write_part(interval)?;
-        fork.store(&mut part)?;
-        part.finish()
+        let mut file = results.write_part(interval)?;
+        parts.write(&mut file)?;
+        self.room.fetch_sub(file.bytes() as i64, Relaxed);
+        file.finish()
     }
 
     pub fn note(&self, report: &IntervalReport) -> Result<(), Error> {
@@ -127,12 +146,12 @@ impl<'a> Ledger<'a> {
     }
 
     fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {
-        if let Some(results) = &self.results {
+        if let Some(results) = self.writable_results() {
             results.write_receipt(interval, receipt)?;
         }
         // A replay that only verifies leaves the receipt of a trace as it is.
         let is_news = || receipt.failure.is_some() || !self.is_done(interval);
-        if self.trace.is_some() || self.results.is_none() && is_news() {
+        if !self.is_read_only && (self.trace.is_some() || self.results.is_none() && is_news()) {
             self.recording.write_receipt(interval, receipt)?;
         }
         Ok(())
@@ -182,7 +201,7 @@ impl<'a> Ledger<'a> {
     /// Whether the interval has verified, and has left all that this replay would, intact.
     pub fn is_done(&self, interval: Interval) -> bool {
         let has_trace = |receipt: &Receipt, filter: &Filter| {
-            let stored = Trace::unopened(self.recording).filter(interval);
+            let stored = Trace::lazy(self.recording).filter(interval);
             receipt.trace_bytes.is_some()
                 && receipt.trace_bytes == self.recording.trace_bytes(interval)
                 && stored.is_ok_and(|stored| stored == *filter)
@@ -202,32 +221,21 @@ impl<'a> Ledger<'a> {
         })
     }
 
-    /// Traces are not synced, so a power cut may have damaged one and left its receipt.
-    fn can_resume(&self, interval: Interval) -> bool {
-        let is_intact = |_| Trace::unopened(self.recording).check(interval).is_ok();
-        self.is_done(interval) && self.trace.as_ref().is_none_or(is_intact)
-    }
-
     /// The report of an interval that needs no replay.
-    pub fn resume(&self, analyses: &Analyses, interval: Interval) -> Option<IntervalReport> {
-        if !self.can_resume(interval) {
-            let former = self.former.as_ref()?;
-            let is_adopted = self.adopt(former, analyses, interval).ok()?;
-            if !is_adopted || !self.can_resume(interval) {
-                return None;
-            }
-        }
-        self.report(interval)
+    pub fn resume(&self, interval: Interval) -> Option<IntervalReport> {
+        // Traces are not synced, so a power cut may have damaged one and left its receipt.
+        let is_intact = |_| Trace::lazy(self.recording).check(interval).is_ok();
+        let can_resume = self.is_done(interval) && self.trace.as_ref().is_none_or(is_intact);
+        can_resume.then(|| self.report(interval))?
     }
 
-    /// Copies what another replay has left of an interval, and says whether there was anything.
+    /// Copies what a replay of a bundle has left of an interval, and says whether there was anything.
     pub fn adopt(
         &self,
-        shelf: &Shelf,
+        source: &Results,
         analyses: &Analyses,
         interval: Interval,
     ) -> Result<bool, Failure> {
-        let source = &shelf.results;
         let Some(receipt) = source.receipt(interval)? else {
             return Ok(false);
         };
@@ -239,36 +247,28 @@ impl<'a> Ledger<'a> {
             )));
         }
         if let Some(results) = &self.results {
-            if shelf.former_places.is_some() {
-                let mut part = source.part(interval)?;
-                let mut fork = analyses.restore(interval, &mut part, shelf.former_places)?;
-                part.check()?;
-                self.write_part(interval, &mut fork)?;
-            } else {
-                results.adopt_part(source, interval)?;
-            }
+            results.adopt_part(source, interval)?;
         }
         if let Some(trace) = &analyses.trace
             && source.home() != self.recording.directory()
         {
-            trace.analysis.adopt(source.home(), interval)?;
+            trace.adopt(source.home(), interval)?;
         }
         self.write_receipt(interval, &receipt)?;
         Ok(true)
     }
 
-    /// Merges into `analyses` what a verified interval has left.
-    pub fn merge_into(&self, analyses: &mut Analyses, interval: Interval) -> Result<(), Failure> {
-        if let Some(trace) = &mut analyses.trace {
-            trace
-                .analysis
-                .add_bytes(self.recording.trace_bytes(interval).unwrap_or(0));
-        }
-        let Some(results) = &self.results else {
-            return Ok(());
+    /// What a verified interval has left.
+    pub fn parts(&self, analyses: &Analyses, interval: Interval) -> Result<Parts, Error> {
+        let mut parts = Parts {
+            guard: Guard::default(),
+            trace_bytes: self.recording.trace_bytes(interval).unwrap_or(0),
+            members: Vec::new(),
         };
-        let fork = analyses.restore(interval, &mut results.part(interval)?, None)?;
-        analyses.merge(fork).map_err(Failure::Analysis)
+        if let Some(results) = &self.results {
+            analyses.read(interval, &mut results.part(interval)?, &mut parts)?;
+        }
+        Ok(parts)
     }
 
     /// After a replay in which all verified. Only the receipts of traces are of further use, and the results
@@ -285,15 +285,12 @@ impl<'a> Ledger<'a> {
         }
         self.recording.tidy_receipts();
         let is_whole = self.recording.range().is_ok_and(|whole| whole == verified);
-        if !is_whole || self.recording.is_bundle() {
-            return;
-        }
-        if let Some(former) = &self.former
-            && let Ok(_claim) = former.results.claim()
+        let is_done = is_whole && !self.recording.is_bundle();
+        if let Some(results) = self
+            .results
+            .as_ref()
+            .filter(|_| is_done && self.claim.is_some())
         {
-            former.results.remove();
-        }
-        if let Some(results) = &self.results {
             results.remove();
         }
     }

@@ -1,6 +1,8 @@
 //! Replays as the `tracefan` command runs them: filtered, resumed after an interruption, spread over a Slurm
 //! cluster, or merged from bundles. An analysis gets all that by being [`Portable`].
 //!
+//! Every replay of tracefan is a [`Pass`] of the one [`Replayer`]. A [`Job`] is the usual way to make one.
+//!
 //! It knows no particular analysis and no command line, and it re-exports all of `tracefan-replay`.
 //!
 //! ```no_run
@@ -29,43 +31,35 @@ mod ledger;
 mod locate;
 mod merge;
 mod meter;
+mod observers;
 mod outcome;
 mod pack;
+mod pass;
 mod portable;
-mod range;
+mod replayer;
 mod scope;
-mod shelf;
-mod slurm;
-mod survey;
+mod selection;
+mod signals;
+pub mod slurm;
 mod task;
 mod work;
 
 pub use analyses::Analyses;
+pub use check::{damaged_intervals, kernel_gaps};
 pub use error::JobError;
-pub use job::Job;
+pub use job::{Job, Prepared};
 pub use kind::Kind;
+pub use locate::{check_reach, nothing_passes};
 pub use merge::Merge;
-pub use outcome::{Notice, Outcome};
+pub use meter::Meter;
+pub use outcome::{Notice, Notify, Outcome};
+pub use pack::pack;
+pub use pass::{Keeping, Pass};
 pub use portable::Portable;
+pub use replayer::Replayer;
+pub use selection::{Selection, existing};
+pub use signals::before_signal_ends;
 pub use slurm::Slurm;
 pub use task::serve_task;
 pub use tracefan_replay::*;
 pub use work::Work;
-
-/// For tracefan's own crates.
-#[doc(hidden)]
-pub mod internal {
-    pub use crate::{
-        check::{damaged_intervals, kernel_gaps},
-        job::Prepared,
-        locate::{check_reach, count, nothing_passes},
-        meter::Meter,
-        pack::pack,
-        range::existing,
-        scope::Borders,
-        slurm::{
-            Configuration, MAX_FILE_DELAY, MAX_SILENCE, TASK_SECONDS, call, check_sbatch_option,
-        },
-        survey::Survey,
-    };
-}

@@ -1,32 +1,51 @@
 //! Finds a range of instructions. Nobody counts them while they run natively, so this takes a replay.
 
 use crate::{
-    JobError, Notice,
-    error::refuse,
-    key::StoredFilter,
-    outcome::Notify,
-    survey::{Probe, Survey},
+    JobError, Keeping, Notice, Notify, Pass, Portable, Replayer, Selection, Work, error::refuse,
 };
 use std::ops::{ControlFlow, Range};
-use tracefan_replay::{AnalysisError, Batch, Filter, Sieve, Window};
-use tracefan_store::Receipt;
+use tracefan_replay::{
+    Analysis, AnalysisError, Batch, Error, Filter, Interval, PartReader, PartWriter, Recording,
+    Storable, Window, are_possible,
+};
 use tracefan_text::words::{counted, grouped};
 
-struct Counter {
-    sieve: Sieve,
-    count: u64,
-}
+/// The instructions so far.
+struct Count(u64);
 
-impl Probe for Counter {
-    type Finding = u64;
+impl Analysis for Count {
+    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
+        Ok(Self(0))
+    }
 
-    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.count += self.sieve.apply(batch)?.instructions();
+    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.0 += batch.instructions();
         Ok(())
     }
 
-    fn finding(self) -> u64 {
-        self.count
+    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+        self.0 += later.0;
+        Ok(())
+    }
+}
+
+impl Storable for Count {
+    fn store(&mut self, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(&self.0)
+    }
+
+    fn restore(&self, _: Interval, file: &mut PartReader) -> Result<Self, Error> {
+        let count = file.get()?;
+        file.require(are_possible([count])).map(|()| Self(count))
+    }
+}
+
+impl Portable for Count {
+    const NAME: &str = "count";
+    type Options = ();
+
+    fn create((): (), _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self(0))
     }
 }
 
@@ -73,35 +92,6 @@ pub fn nothing_passes(filter: &Filter) -> String {
     message
 }
 
-/// How many instructions pass `filter` in each interval, up to the one that makes them `enough`.
-pub fn count(survey: &Survey, filter: &Filter, enough: u64) -> Result<Vec<u64>, JobError> {
-    let filter = filter.counted();
-    let topic = format!("counts {}", serde_json::json!(StoredFilter::from(&filter)));
-    let counter = |interval| Counter {
-        sieve: Sieve::new(&filter, interval),
-        count: 0,
-    };
-    let mut counts = Vec::new();
-    let mut missing = enough;
-    let take = |_, count: u64| {
-        let count = count.min(Receipt::MAX_COUNT);
-        counts.push(count);
-        missing = missing.saturating_sub(count);
-        match missing {
-            0 => ControlFlow::Break(()),
-            _ => ControlFlow::Continue(1.0 - missing as f64 / enough as f64),
-        }
-    };
-    survey.run(
-        "counting instructions",
-        &topic,
-        "the instructions cannot be counted",
-        counter,
-        take,
-    )?;
-    Ok(counts)
-}
-
 /// Fails if the `total` that pass `filter` end before all of `ranges`, and warns if they end before some.
 /// The ranges are in order.
 pub fn check_reach(
@@ -131,26 +121,43 @@ pub fn check_reach(
     Ok(())
 }
 
-/// Finds `instructions` among those of the survey's intervals that pass `filter`.
-pub fn locate(
-    survey: &Survey,
-    filter: &Filter,
-    instructions: Range<u64>,
-) -> Result<Window, JobError> {
-    let counts = count(survey, filter, instructions.end)?;
-    let total = counts.iter().sum();
-    check_reach(
-        std::slice::from_ref(&instructions),
-        total,
-        filter,
-        survey.notify,
-    )?;
-    let mut window = window(survey.intervals.start, &counts, instructions.clone())
-        .expect("the range starts among the counts");
-    if window.intervals().end >= survey.recording.intervals()? {
-        window.numbers.1 = instructions.end;
+impl Replayer<'_> {
+    /// How many instructions are selected in each interval, up to the one that makes them `enough`.
+    pub fn count(&self, selection: &Selection, enough: u64) -> Result<Vec<u64>, JobError> {
+        let work = Work::new().analysis::<Count>(&())?;
+        let mut pass = Pass::new("counting instructions", selection, work);
+        pass.keeping = Keeping::Always;
+        let (mut counts, mut before) = (Vec::new(), 0);
+        let take = |&mut Count(total): &mut Count| {
+            counts.push(total - std::mem::replace(&mut before, total));
+            match total < enough {
+                true => ControlFlow::Continue(total as f64 / enough as f64),
+                false => ControlFlow::Break(()),
+            }
+        };
+        let counted = self.here().stream(&pass, take);
+        counted.map_err(|error| error.hindering("the instructions cannot be counted"))?;
+        self.check_not_stopped().map(|()| counts)
     }
-    Ok(window)
+
+    /// Leaves only these of its instructions in `selection`.
+    pub(crate) fn narrow(
+        &self,
+        selection: &mut Selection,
+        instructions: Range<u64>,
+    ) -> Result<(), JobError> {
+        let counts = self.count(selection, instructions.end)?;
+        let ranges = std::slice::from_ref(&instructions);
+        check_reach(ranges, counts.iter().sum(), &selection.filter, self.notify)?;
+        let mut window = window(selection.intervals.start, &counts, instructions.clone())
+            .expect("the range starts among the counts");
+        if window.intervals().end >= self.recording.intervals()? {
+            window.numbers.1 = instructions.end;
+        }
+        selection.intervals = window.intervals();
+        selection.filter.window = Some(window);
+        Ok(())
+    }
 }
 
 #[cfg(test)]

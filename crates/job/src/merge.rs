@@ -3,16 +3,21 @@
 use crate::{
     Analyses, JobError, Kind, Notice, Outcome, Work,
     error::refuse,
-    gather::Gatherer,
+    existing,
+    gather::{Gatherer, Horizon, Take},
     key::Key,
     ledger::{Ledger, failed},
     meter::Meter,
-    range::existing,
-    shelf::Shelf,
+    scope::Borders,
 };
-use std::{collections::HashSet, ops::Range, path::Path, time::Instant};
+use std::{
+    collections::HashSet,
+    ops::{ControlFlow, Range},
+    path::Path,
+    time::Instant,
+};
 use tracefan_replay::{Interval, IntervalReport, Recording, Summary};
-use tracefan_text::words::printable;
+use tracefan_store::Results;
 
 /// Copies into a recording what jobs on its bundles have stored, and merges it as one job would have.
 pub struct Merge<'a> {
@@ -80,15 +85,12 @@ impl<'a> Merge<'a> {
         }
         let mut sources = Vec::new();
         for bundle in &bundles {
-            sources.extend(bundle.shelves_of(&work.key())?);
+            sources.push(bundle.results_of(&work.key())?);
         }
 
-        let offered: HashSet<_> = sources
-            .iter()
-            .flat_map(|it| it.results.list_receipts())
-            .collect();
+        let offered: HashSet<_> = sources.iter().flat_map(|it| it.list_receipts()).collect();
         let written = intervals.clone().filter(|it| offered.contains(it));
-        let analyses = Analyses::claiming(&work, recording, self.force, written)?;
+        let mut analyses = Analyses::claiming(&work, recording, self.force, written)?;
         let ledger = Ledger::open(recording, &work, true)?;
         let mut reports = Vec::new();
         let mut gaps: Vec<Range<u32>> = Vec::new();
@@ -107,10 +109,14 @@ impl<'a> Merge<'a> {
             notify(Notice::Incomplete(reason));
         }
         meter.pass_on("gathering the results");
-        let mut gatherer = Gatherer::new(analyses, &ledger);
+        let take: Take =
+            &mut |analyses, parts| analyses.add(parts).map(|()| ControlFlow::Continue(0.0));
+        let (borders, horizon) = (Borders::default(), Horizon::past_failures(None));
+        let mut gatherer = Gatherer::new(&mut analyses, &borders, &ledger, &horizon, take);
         gatherer.add_stored(reports);
         let mut summary = Summary::default();
-        let analyses = gatherer.conclude(&mut summary)?;
+        gatherer.conclude(&mut summary);
+        analyses.conclude(recording)?;
         summary.time = start.elapsed();
         let outcome = Outcome {
             work,
@@ -126,50 +132,47 @@ impl<'a> Merge<'a> {
     }
 }
 
-/// The results that one bundle holds of the recording. At least one has a key.
+/// The results that one bundle holds of the recording. There is at least one set.
 struct Bundle<'a> {
     path: &'a Path,
-    shelves: Vec<Shelf>,
+    sets: Vec<(Key, Results)>,
 }
 
 impl<'a> Bundle<'a> {
     fn open(path: &'a Path, recording: &Recording) -> Result<Self, JobError> {
         let name = path.display();
-        let mut shelves = Shelf::all_in(path)?;
-        if shelves.is_empty() {
+        let mut all = Results::all_in(path)?;
+        all.retain(|it| Key::decode(it.options()).is_none_or(|key| !key.is_interim));
+        if all.is_empty() {
             refuse!("{name} holds no results; `tracefan replay` a bundle first");
         }
-        shelves.retain(|shelf| shelf.results.belong_to(recording));
-        if shelves.is_empty() {
+        all.retain(|it| it.belong_to(recording));
+        if all.is_empty() {
             let ours = recording.directory().display();
             refuse!("{name} holds the results of another recording than {ours}");
         }
-        if shelves.iter().all(|shelf| shelf.key.is_none()) {
-            let options = printable(&shelves[0].results.options().join(" "));
-            refuse!("the options `{options}` in {name} are from another version of tracefan");
+        let keyed = all
+            .into_iter()
+            .filter_map(|it| Some((Key::decode(it.options())?, it)));
+        let sets: Vec<_> = keyed.collect();
+        if sets.is_empty() {
+            refuse!(
+                "the results in {name} are from another version of tracefan; `tracefan replay` it again"
+            );
         }
-        Ok(Self { path, shelves })
+        Ok(Self { path, sets })
     }
 
-    /// Each once, though two versions of tracefan may have stored results under it.
     fn keys(&self) -> Vec<&Key> {
-        let mut keys = Vec::new();
-        for key in self.shelves.iter().flat_map(|shelf| &shelf.key) {
-            if !keys.contains(&key) {
-                keys.push(key);
-            }
-        }
-        keys
+        self.sets.iter().map(|(key, _)| key).collect()
     }
 
-    fn shelves_of(&self, key: &Key) -> Result<Vec<&Shelf>, JobError> {
-        if !self.keys().contains(&key) {
-            let name = self.path.display();
-            let theirs = quoted(&self.keys());
+    fn results_of(&self, key: &Key) -> Result<&Results, JobError> {
+        let Some((_, results)) = self.sets.iter().find(|(theirs, _)| theirs == key) else {
+            let (name, theirs) = (self.path.display(), quoted(&self.keys()));
             refuse!("{name} was replayed with other options: {theirs}, not `{key}`");
-        }
-        let shelves = self.shelves.iter();
-        Ok(shelves.filter(|it| it.key.as_ref() == Some(key)).collect())
+        };
+        Ok(results)
     }
 }
 
@@ -205,10 +208,10 @@ fn shared_key<'a>(bundles: &'a [Bundle]) -> Result<&'a Key, JobError> {
 fn fetch(
     ledger: &Ledger,
     analyses: &Analyses,
-    sources: &[&Shelf],
+    sources: &[&Results],
     interval: Interval,
 ) -> Option<IntervalReport> {
-    if let Some(report) = ledger.resume(analyses, interval) {
+    if let Some(report) = ledger.resume(interval) {
         return Some(report);
     }
     let mut report = None;

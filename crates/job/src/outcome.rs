@@ -25,7 +25,8 @@ pub enum Notice<'a> {
     },
 }
 
-pub(crate) type Notify<'a> = &'a (dyn Fn(Notice) + Sync);
+/// What gets the notices.
+pub type Notify<'a> = &'a (dyn Fn(Notice) + Sync);
 
 /// What became of a job or a merge.
 #[non_exhaustive]
@@ -49,9 +50,8 @@ impl Outcome {
     }
 
     /// Whether a trace was written, and an instruction is in it.
-    #[doc(hidden)]
     pub fn has_traced_anything(&self, recording: &Recording) -> bool {
-        let trace = Trace::unopened(recording);
+        let trace = Trace::lazy(recording);
         // The reader stops at the first error, and one without a cause stands for the first instruction.
         let search = |batch: Batch| match batch.instructions() {
             0 => Ok(()),

@@ -1,6 +1,6 @@
 //! Writes a range of intervals as a bundle that replays alone.
 
-use crate::{JobError, Notice, error::refuse, meter::Meter, outcome::Notify, range::existing};
+use crate::{JobError, Notice, error::refuse, existing, meter::Meter, outcome::Notify};
 use std::{fs, ops::Range, path::Path, sync::Arc};
 use tracefan_guest::{Kernel, Snapshot};
 use tracefan_store::{Bundle, Error, Interval, Recording, check_output};

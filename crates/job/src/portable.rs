@@ -1,11 +1,11 @@
 //! Analyses that another process can make again.
 
 use serde::{Serialize, de::DeserializeOwned};
-use tracefan_replay::{AnalysisError, Error, Recording, Storable};
+use tracefan_replay::{AnalysisError, Error, Recording, Resumable};
 
-/// An analysis that follows from a name and options. With its stored forks, that lets a replay resume, and merge
+/// An analysis that follows from a name and options. With its stored parts, that lets a replay resume, and merge
 /// what other hosts have computed.
-pub trait Portable: Storable + 'static {
+pub trait Portable: Resumable + Sized + 'static {
     /// Tells its stored results from those of other analyses. Change it when the old ones no longer hold.
     const NAME: &'static str;
 

@@ -1,20 +1,21 @@
 //! What one task of a Slurm array does: it replays its intervals, and leaves their results and receipts.
 
 use crate::{
-    Analyses, JobError, Kind, Work,
+    Analyses, JobError, Kind, Replayer, Work,
     error::refuse,
-    gather::Gatherer,
+    gather::{Gatherer, Horizon, Take},
     ledger::Ledger,
     slurm::{MAX_FILE_DELAY, Plan, TASK_ARGUMENT},
 };
 use std::{
     env, fs,
+    ops::ControlFlow,
     path::Path,
     sync::OnceLock,
     thread,
     time::{Duration, Instant},
 };
-use tracefan_replay::{Error, Load, Recording, Replay, TraceWriter};
+use tracefan_replay::{Error, Load, Recording, TraceWriter};
 use tracefan_store::Node;
 
 /// What this program would run as a task, once it is known to be none.
@@ -85,26 +86,32 @@ fn run(directory: &Path, plan: &Path, index: &str, kinds: &[Kind]) -> Result<(),
     let end = last.map_or(0, |last| last.saturating_add(1));
     await_intervals(&recording, end)?;
 
-    let mut work = Work::from_key(&plan.key, kinds)?;
-    work.set_borders(plan.borders);
+    let work = Work::from_key(&plan.key, kinds)?;
     let ledger = Ledger::for_task(&recording, &work, this_node(&recording));
-    let analyses = Analyses::new(&work, &recording, |it| Ok(TraceWriter::for_task(it)))?;
-    let load = if plan.full_load {
-        Load::Full
-    } else {
-        Load::Sparse
+    let mut analyses = Analyses::new(&work, &recording, |it| Ok(TraceWriter::unclaimed(it)))?;
+    let replayer = Replayer {
+        jobs: Some(1),
+        load: if plan.full_load {
+            Load::Full
+        } else {
+            Load::Sparse
+        },
+        ..Replayer::new(&recording, &|_| {})
     };
+    // Another process adds the parts up.
+    let take: Take = &mut |_, _| Ok(ControlFlow::Continue(0.0));
+    let horizon = Horizon::past_failures(None);
+    let mut gatherer = Gatherer::new(&mut analyses, &plan.borders, &ledger, &horizon, take);
     let mut noted = Ok(());
-    Replay::new(&recording)
-        .jobs(1)
-        .load(load)
-        .intervals(0..end)
-        .only(|interval| intervals.contains(&interval))
-        .on_interval(|report| {
+    replayer.replay_here(
+        0..end,
+        &|it| intervals.contains(&it),
+        &mut gatherer,
+        |report| {
             if let Err(error) = ledger.note(report) {
                 noted = Err(error);
             }
-        })
-        .run(&mut Gatherer::storing_only(analyses, &ledger))?;
+        },
+    )?;
     Ok(noted?)
 }

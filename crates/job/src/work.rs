@@ -1,6 +1,6 @@
 //! What a job computes, apart from where and how.
 
-use crate::{JobError, Kind, Portable, error::refuse, key::Key, scope::Borders};
+use crate::{JobError, Kind, Portable, error::refuse, key::Key};
 use serde_json::Value;
 use std::{collections::BTreeMap, fmt};
 use tracefan_replay::{Filter, Task};
@@ -11,8 +11,8 @@ pub struct Work {
     pub(crate) trace: bool,
     pub(crate) analyses: BTreeMap<&'static str, (Kind, Value)>,
     pub(crate) filter: Filter,
-    /// Those of the filter, once they are found.
-    pub(crate) borders: Borders,
+    /// Its results serve another command, such as an export, and so are nothing to merge.
+    pub(crate) is_interim: bool,
 }
 
 impl Work {
@@ -65,11 +65,6 @@ impl Work {
                 .any(|(kind, _)| !kind.sees_both_modes)
     }
 
-    pub(crate) fn set_borders(&mut self, borders: Borders) {
-        borders.attach_to(&mut self.filter);
-        self.borders = borders;
-    }
-
     pub(crate) fn key(&self) -> Key {
         if self.only_verifies() {
             return Key::default();
@@ -80,7 +75,8 @@ impl Work {
             analyses: analyses
                 .map(|(&name, (_, options))| (name.into(), options.clone()))
                 .collect(),
-            filter: (&self.filter).into(),
+            filter: self.filter.clone(),
+            is_interim: self.is_interim,
         }
     }
 
@@ -96,8 +92,8 @@ impl Work {
         Ok(Self {
             trace: key.trace,
             analyses,
-            filter: (&key.filter).into(),
-            borders: Borders::default(),
+            filter: key.filter.clone(),
+            is_interim: key.is_interim,
         })
     }
 }

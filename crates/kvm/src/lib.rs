@@ -2,6 +2,18 @@
 //!
 //! KVM gets the private page tables in a memory slot of their own, with a few supervisor pages. This crate knows
 //! no policy, no device and no recording. It is internal to tracefan and promises no stable interface.
+//!
+//! Some cloud machines have a KVM that is built on page tables, without the CPU's virtualisation. It:
+//!
+//! - emulates ring 0, at a microsecond for each instruction;
+//! - runs `syscall` even where the guest has it switched off;
+//! - moves RIP past an `int3` whose exception it has not delivered yet, and does not report that exception;
+//! - cannot trap `cpuid`, and ignores protection keys;
+//! - traps `rdtsc` only if the host's thread has it switched off too;
+//! - does not notice when the host changes a present entry of the private tables.
+//!
+//! Because of the last, a few instructions in the guest's ring 0 rewrite each changed entry, and a private table is never
+//! reused before its memory slot is reset.
 
 mod alarm;
 mod backend;

@@ -25,7 +25,7 @@ pub use descriptors::Descriptors;
 pub use devices::Processors;
 pub use dma::{Dma, Transfer};
 pub use error::Error;
-pub use job::{Job, Limits};
+pub use job::{Launch, Limits};
 pub use machine::{Machine, MachineState, Milestone};
 pub use network::Forward;
 pub use peripherals::Peripherals;

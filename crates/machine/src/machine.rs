@@ -1,7 +1,7 @@
 //! Routes the CPU's inputs and outputs to the devices.
 
 use crate::{
-    Dma, Error, Job, Peripherals, Remark, Streams,
+    Dma, Error, Launch, Peripherals, Remark, Streams,
     boot::{Stall, start_up},
     devices::{
         Activity, Channel, Console, ConsoleState, IoApic, Processors, apic, console, io_apic,
@@ -114,7 +114,7 @@ impl Machine {
         self.console.log_to(log);
     }
 
-    pub fn give_job(&mut self, mut job: Job, peripherals: Peripherals) {
+    pub fn give_job(&mut self, mut job: Launch, peripherals: Peripherals) {
         job.announce_devices(peripherals.count());
         self.channel.window = job.window.clone();
         self.channel.job = Some(job);

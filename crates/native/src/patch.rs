@@ -2,6 +2,10 @@
 //!
 //! The copy holds only instructions that are known to be such: those that follow from a place at which the guest
 //! has been. All else in it is a trap, and so is each hazard. A trap at an unknown place makes that place known.
+//!
+//! A copy also keeps its first few bytes, for an instruction that reaches in from the page before. If a hazard lies among
+//! them, that page gets a copy too, in which the instruction faults. A page whose hazard lies within another instruction
+//! gets none, and is interpreted.
 
 use crate::scan::{MAX_INSTRUCTION, Rules};
 use iced_x86::{Decoder, FlowControl, Instruction};

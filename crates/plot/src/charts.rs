@@ -1,10 +1,10 @@
 //! Charts over time or over intervals, each an `<svg>` element for a page.
 
-pub use crate::frame::Key;
+pub use crate::axes::Key;
 
 use crate::{
+    axes::{Axes, Axis, TOP},
     colour,
-    frame::{Axis, Frame, TOP},
 };
 use std::{collections::BTreeMap, ops::Range};
 
@@ -24,19 +24,19 @@ pub fn steps(title: &str, unit: &str, first: u32, series: &[(&str, Vec<f64>)]) -
         .collect();
     let legend = if keys.len() > 1 { &keys[..] } else { &[] };
     let intervals = series.first().map_or(0, |(_, values)| values.len());
-    let mut frame = Frame::new(title, 150.0, Axis::of_intervals(first, intervals), legend);
+    let mut axes = Axes::new(title, 150.0, Axis::of_intervals(first, intervals), legend);
 
     let all_values = series.iter().flat_map(|(_, values)| values).copied();
-    let y = frame.grid(all_values.fold(LEAST_EXTENT, f64::max), unit);
+    let y = axes.grid(all_values.fold(LEAST_EXTENT, f64::max), unit);
     for ((_, values), colour) in series.iter().zip(colours) {
         let mut corners = Vec::new();
         for (&value, interval) in values.iter().zip(first..) {
-            corners.push([frame.x(f64::from(interval) - 0.5), y(value)]);
-            corners.push([frame.x(f64::from(interval) + 0.5), y(value)]);
+            corners.push([axes.x(f64::from(interval) - 0.5), y(value)]);
+            corners.push([axes.x(f64::from(interval) + 0.5), y(value)]);
         }
-        frame.svg.line(&corners, colour, 2.0);
+        axes.svg.line(&corners, colour, 2.0);
     }
-    frame.finish()
+    axes.finish()
 }
 
 pub struct Bar {
@@ -54,16 +54,16 @@ pub fn timeline(lanes: &[Lane], legend: &[Key]) -> String {
     let bars = lanes.iter().flat_map(|lane| &lane.bars);
     let end = bars.map(|bar| bar.seconds.end).fold(LEAST_EXTENT, f64::max);
     let height = LANE_HEIGHT * lanes.len() as f64;
-    let mut frame = Frame::new("Timeline", height, Axis::of_seconds(end), legend);
+    let mut axes = Axes::new("Timeline", height, Axis::of_seconds(end), legend);
     for (row, lane) in lanes.iter().enumerate() {
         let y = TOP + LANE_HEIGHT * row as f64;
-        frame.label(y + LANE_HEIGHT / 2.0, &lane.name);
+        axes.label(y + LANE_HEIGHT / 2.0, &lane.name);
         for bar in &lane.bars {
             let seconds = bar.seconds.clone();
-            frame.bar(seconds, y + 3.0, LANE_HEIGHT - 6.0, bar.colour, &bar.hint);
+            axes.bar(seconds, y + 3.0, LANE_HEIGHT - 6.0, bar.colour, &bar.hint);
         }
     }
-    frame.finish()
+    axes.finish()
 }
 
 /// Even the least share shows, and small ones can be told apart.
@@ -86,14 +86,14 @@ pub fn heat_map(first: u32, intervals: &[Vec<(usize, f64)>], region_mib: usize) 
 
     let axis = Axis::of_intervals(first, intervals.len());
     let mut start = axis.range.start;
-    let mut frame = Frame::new("Physical memory", 320.0, axis, &[]);
-    let bottom = TOP + frame.height;
-    let height = frame.height / rows.max(1) as f64;
+    let mut axes = Axes::new("Physical memory", 320.0, axis, &[]);
+    let bottom = TOP + axes.height;
+    let height = axes.height / rows.max(1) as f64;
     let y = |row: usize| bottom - height * (row + 1) as f64;
     for row in (0..rows).step_by(rows.div_ceil(HEAT_LABELS).max(1)) {
-        frame.label(y(row) + height / 2.0, &format!("{} MiB", mebibyte_of(row)));
+        axes.label(y(row) + height / 2.0, &format!("{} MiB", mebibyte_of(row)));
     }
-    frame.svg.start_seamless();
+    axes.svg.start_seamless();
     for column in intervals.chunks(intervals_per_column) {
         let mut shares = BTreeMap::<usize, f64>::new();
         for (region, share) in column.iter().flatten() {
@@ -104,10 +104,10 @@ pub fn heat_map(first: u32, intervals: &[Vec<(usize, f64)>], region_mib: usize) 
         for (row, share) in shares {
             let percent = 100.0 * share;
             let hint = format!("{percent:.1}% of the pages from {} MiB", mebibyte_of(row));
-            frame.bar(start..end, y(row), height, &heat_colour(share), &hint);
+            axes.bar(start..end, y(row), height, &heat_colour(share), &hint);
         }
         start = end;
     }
-    frame.svg.end_seamless();
-    frame.finish()
+    axes.svg.end_seamless();
+    axes.finish()
 }

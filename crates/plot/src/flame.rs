@@ -1,7 +1,7 @@
 //! A flame graph that grows downwards: each function is as wide as its share, under its caller.
 
 use crate::{
-    frame::WIDTH,
+    axes::WIDTH,
     svg::{Anchor, CHARACTER_WIDTH, Rectangle, Svg},
 };
 

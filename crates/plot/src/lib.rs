@@ -4,9 +4,9 @@
 
 #![forbid(unsafe_code)]
 
+mod axes;
 pub mod charts;
 pub mod flame;
-mod frame;
 pub mod speedup;
 pub mod svg;
 

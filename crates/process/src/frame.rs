@@ -22,14 +22,14 @@ const INTERRUPTS_ON: u64 = 0x202;
 const VSYSCALL_PAGE: u64 = 0xffff_ffff_ff60_0000;
 
 /// The parts of a frame, by their offsets in the control pages.
-pub struct Frame<'a> {
+pub struct SignalFrame<'a> {
     control: &'a Control,
     info: usize,
     registers: usize,
     xsave: usize,
 }
 
-impl<'a> Frame<'a> {
+impl<'a> SignalFrame<'a> {
     /// `None` if the runner points to something that is not on its stack.
     pub fn find(control: &'a Control, place: Place) -> Option<Self> {
         let on_stack = |address: u64, len: usize| {

@@ -3,7 +3,7 @@
 use crate::{
     control::{self, Call, Control, call, state},
     filter::{self, ARCH_SET_FS, ARCH_SET_GS},
-    frame::Frame,
+    frame::SignalFrame,
     manner::{Binding, Manner},
     stopwatch::Stopwatch,
     stub::{self, Place},
@@ -247,8 +247,9 @@ impl Runner {
         }
     }
 
-    fn frame(&self, rip: u64) -> Result<Frame<'_>, Error> {
-        Frame::find(&self.control, self.place).ok_or_else(|| broken("has lost its registers", rip))
+    fn frame(&self, rip: u64) -> Result<SignalFrame<'_>, Error> {
+        SignalFrame::find(&self.control, self.place)
+            .ok_or_else(|| broken("has lost its registers", rip))
     }
 
     /// The call that sets the timer, unless that is going to fire in time. Setting it costs more than a stop too soon.

@@ -60,7 +60,6 @@ fn instructions(chunk: &Chunk) -> usize {
 
 impl Columns {
     fn with_capacity(rows: usize, order: &Order) -> Self {
-        let selection = &order.selection;
         Self {
             instruction: Vec::with_capacity(rows),
             interval: Vec::with_capacity(rows),
@@ -72,9 +71,14 @@ impl Columns {
             address: Vec::with_capacity(rows),
             physical: Vec::with_capacity(rows),
             size: Vec::with_capacity(rows),
-            value: selection.filter.values.then(|| Vec::with_capacity(rows)),
-            symbol: selection.symbols.then(|| Vec::with_capacity(rows)),
-            line: selection.symbols.then(|| Vec::with_capacity(rows)),
+            value: order
+                .request
+                .selection
+                .filter()
+                .values
+                .then(|| Vec::with_capacity(rows)),
+            symbol: order.request.symbols.then(|| Vec::with_capacity(rows)),
+            line: order.request.symbols.then(|| Vec::with_capacity(rows)),
             news: News::default(),
         }
     }
@@ -86,7 +90,7 @@ impl Columns {
             0
         };
         let mut columns = Self::with_capacity(fetches + chunk.accesses.len(), order);
-        let wants_symbols = order.selection.symbols;
+        let wants_symbols = order.request.symbols;
         let locations: Option<Vec<&Location>> =
             wants_symbols.then(|| chunk.prepared(|code| names.locate(code)));
         let mut origin = Origin::default();

@@ -6,6 +6,8 @@
 //! It knows nothing of Arrow or of the command line. This crate is internal to tracefan and promises no stable
 //! interface.
 
+#![forbid(unsafe_code)]
+
 mod columns;
 mod names;
 mod reader;

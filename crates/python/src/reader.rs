@@ -3,14 +3,19 @@
 use crate::{columns::Columns, names::Names};
 use std::{
     io,
-    sync::{atomic::AtomicBool, mpsc::SyncSender},
+    sync::{
+        atomic::{AtomicBool, Ordering::Relaxed},
+        mpsc::SyncSender,
+    },
 };
-use tracefan_job::{Notice, internal::kernel_gaps};
+use tracefan_job::{JobError, Notice, Replayer, kernel_gaps};
 use tracefan_replay::Trace;
-use tracefan_stream::{Cutter, Error, Selection, Source, chunk::Chunk};
+use tracefan_stream::{Cutter, Request, Source, chunk::Chunk};
 
 pub struct Order {
-    pub selection: Selection,
+    pub request: Request,
+    pub jobs: Option<usize>,
+    pub resume: bool,
     /// Whether instructions get rows, beside their accesses.
     pub fetches: bool,
     /// A batch is full with this many instructions and accesses.
@@ -20,7 +25,7 @@ pub struct Order {
 pub enum Message {
     Batch(Box<Columns>),
     Warning(String),
-    End(Result<(), Error>),
+    End(Result<(), JobError>),
 }
 
 /// Sends the batches, and last the end. It returns early once `stop` is set, or nobody receives.
@@ -34,7 +39,7 @@ fn send_batches(
     order: &Order,
     stop: &AtomicBool,
     sender: &SyncSender<Message>,
-) -> Result<(), Error> {
+) -> Result<(), JobError> {
     let warn = |text: String| _ = sender.send(Message::Warning(text));
     let notify = |notice: Notice| {
         if let Notice::Remark(remark) = notice {
@@ -50,10 +55,11 @@ fn send_batches(
         warn(gap.to_string());
     }
 
-    let selection = &order.selection;
-    let source = Source::new(trace, selection, stop, &notify)?;
+    let mut replayer = Replayer::new(trace.recording(), &notify);
+    (replayer.jobs, replayer.resume, replayer.stop) = (order.jobs, order.resume, Some(stop));
+    let source = Source::new(trace, &order.request, &replayer)?;
     let ranges = source.ranges().to_vec();
-    let mut cutter = Cutter::new(ranges, order.rows, selection.filter.values);
+    let mut cutter = Cutter::new(ranges, order.rows, order.request.selection.filter().values);
     let mut names = Names::default();
     let mut emit = |chunk: &mut Chunk, _range| {
         let columns = Columns::of(chunk, order, &mut names)?;
@@ -68,5 +74,8 @@ fn send_batches(
     // What came before an interval that failed is sent too. Sending fails only if nobody is left to be told.
     _ = cutter.finish(&mut emit);
     read?;
-    source.check_reach(cutter.number())
+    if stop.load(Relaxed) {
+        return Ok(());
+    }
+    source.finish(cutter.number())
 }

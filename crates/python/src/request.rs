@@ -3,9 +3,8 @@
 use crate::{failed, reader::Order};
 use pyo3::{exceptions::PyValueError, prelude::*};
 use std::ffi::OsString;
-use tracefan_job::internal::existing;
-use tracefan_replay::{Filter, Privilege, Recording, Task, default_jobs};
-use tracefan_stream::Selection;
+use tracefan_job::{Selection, existing};
+use tracefan_replay::{Filter, Privilege, Recording, Task};
 use tracefan_text::ranges::{instruction_range, interval_range};
 
 /// The attributes of `Request` in `_request.py`. Ranges are written as on the command line.
@@ -25,6 +24,7 @@ pub struct Request {
     symbols: bool,
     rows: usize,
     jobs: Option<usize>,
+    resume: bool,
 }
 
 fn wrong(argument: &'static str) -> impl Fn(String) -> PyErr {
@@ -62,16 +62,17 @@ impl Request {
         for text in &self.instructions {
             instructions.push(instruction_range(text).map_err(wrong("instructions"))?);
         }
-        let selection = Selection {
-            filter: self.filter()?,
-            intervals: existing(recording, intervals).map_err(failed)?,
-            instructions,
-            symbols: self.symbols,
-            counts: None,
-            jobs: self.jobs.unwrap_or_else(default_jobs),
-        };
+        let intervals = existing(recording, intervals).map_err(failed)?;
         Ok(Order {
-            selection,
+            request: tracefan_stream::Request {
+                selection: Selection::new(self.filter()?, intervals),
+                instructions,
+                symbols: self.symbols,
+                counts: None,
+                is_resumable: false,
+            },
+            jobs: self.jobs,
+            resume: self.resume,
             fetches: self.fetches,
             rows: self.rows,
         })

@@ -7,6 +7,14 @@
 //! the task without having changed any of its memory, a consumer may as well take the interrupt at an
 //! earlier visit, as long as the pages that the kernel looked at agree. So the producer lets the kernel
 //! run, keeps what it overwrites, and decides when user mode is next entered.
+//!
+//! Two more cases are cheap. At the end of an interval, the next checkpoint is the cover. And if the instructions that were
+//! interpreted for the landmark have changed a page that the task had not written since its last exact place, no visit
+//! before them has that page's digest, so the pages that they wrote are enough. To bring that about, the `process` engine
+//! takes the right to write from a large cover's pages, and later interrupts wait for such a first write.
+//!
+//! Digests draw on the address space's account. So a task that keeps writing all over a large heap is mostly interpreted,
+//! which needs no landmark.
 
 use crate::originals::Pages;
 use tracefan_cpu::{Cpu, Frame, UserState};

@@ -19,7 +19,7 @@ use std::{
 };
 use tracefan_cpu::{Cpu, Layout, MAX_CPUS, host_behaviour};
 use tracefan_machine::{
-    Job, Kernel, Machine, Milestone, Peripherals, Streams, VirtualTime, find_kernel,
+    Kernel, Launch, Machine, Milestone, Peripherals, Streams, VirtualTime, find_kernel,
 };
 use tracefan_process::Cores;
 use tracefan_store::{
@@ -64,7 +64,7 @@ fn engine_for_turns(options: &Options) -> Result<EngineChoice, Error> {
     }
 }
 
-fn too_small(job: &Job, layout: Layout) -> Option<Error> {
+fn too_small(job: &Launch, layout: Layout) -> Option<Error> {
     // The guest's root file system may take half of its memory.
     let reason = || {
         format!(
@@ -87,7 +87,7 @@ impl Recorder {
                 "--dirty-tracking works only with a native engine, and this --engine or --quantum leaves them out".into(),
             ));
         }
-        let mut job = Job::new(&options.setup)?;
+        let mut job = Launch::new(&options.setup)?;
         let mut peripherals = Peripherals::open(&options.setup)?;
         let memory_bytes = options
             .memory_bytes
@@ -157,7 +157,7 @@ impl Recorder {
         if options.setup.adapt_to(booted.devices.drivers)? {
             notify(Notice::NoHostFiles);
             peripherals.close();
-            job = Job::new(&options.setup)?;
+            job = Launch::new(&options.setup)?;
             peripherals = Peripherals::open(&options.setup)?;
             too_small(&job, layout).map_or(Ok(()), Err)?;
         }

@@ -3,7 +3,7 @@
 use crate::{
     Divergence, Failure, Load,
     interval::Plan,
-    introspection::Observer,
+    introspection::Feed,
     landmark::Matcher,
     memory::{Memory, Shared},
     rounds::{History, Trials},
@@ -92,9 +92,9 @@ pub(crate) struct Consumer<'a> {
     pub cpu: Box<Cpu>,
     pub memory: Rc<RefCell<Memory>>,
     pub plan: Rc<Plan>,
-    observer: Option<Observer<'a>>,
+    feed: Option<Feed<'a>>,
     place: Place,
-    /// The CPU's step count when the observer last saw the trace.
+    /// The CPU's step count when the feed last saw the trace.
     observed_at: u64,
     /// Frames written before the CPU's own tracking last started afresh.
     pub written: FrameSet,
@@ -103,26 +103,21 @@ pub(crate) struct Consumer<'a> {
 }
 
 impl<'a> Consumer<'a> {
-    pub fn new(
-        plan: &Rc<Plan>,
-        load: Load,
-        observer: Option<Observer<'a>>,
-    ) -> Result<Self, Failure> {
+    pub fn new(plan: &Rc<Plan>, load: Load, feed: Option<Feed<'a>>) -> Result<Self, Failure> {
         let memory = Memory::load(&plan.start, plan.layout, &plan.data.working_set, load)?;
         let ram = memory.ram.clone();
         let memory = Rc::new(RefCell::new(memory));
         let pager = Box::new(Shared(memory.clone()));
         let mut cpu = Cpu::new(plan.model, ram, pager, &plan.start.state);
         cpu.set_behaviour(&plan.behaviour);
-        (plan.prepare)(&mut cpu);
-        if let Some(observer) = &observer {
-            cpu.start_tracing(observer.detail);
+        if let Some(feed) = &feed {
+            cpu.start_tracing(feed.detail);
         }
         Ok(Self {
             cpu,
             memory,
             plan: plan.clone(),
-            observer,
+            feed,
             place: Place::default(),
             observed_at: 0,
             written: FrameSet::new(plan.layout.frame_limit()),
@@ -220,13 +215,13 @@ impl<'a> Consumer<'a> {
     }
 
     /// Consumes a row of inputs before event number `end` in one run, if there is one, and gives how that ended.
-    /// An observer must see the trace at each event, so it rules this out.
+    /// An feed must see the trace at each event, so it rules this out.
     fn run_through_inputs(&mut self, end: usize) -> Option<Exit> {
         let mut script = Script {
             events: &self.plan.data.events[self.place.event..end],
             steps: self.cpu.steps() - self.place.steps,
         };
-        if self.observer.is_some() || script.next_input().is_none() {
+        if self.feed.is_some() || script.next_input().is_none() {
             return None;
         }
         self.cpu.set_breakpoint(None);
@@ -314,18 +309,16 @@ impl<'a> Consumer<'a> {
 
     fn observe(&mut self) -> Result<(), Failure> {
         self.observed_at = self.cpu.steps();
-        let Some(observer) = &mut self.observer else {
+        let Some(feed) = &mut self.feed else {
             return Ok(());
         };
-        observer.observe(&mut self.cpu, &self.memory.borrow())
+        feed.observe(&mut self.cpu, &self.memory.borrow())
     }
 
     /// The most steps between two looks at the trace.
     fn batch_steps(&self) -> u64 {
-        match &self.observer {
-            Some(observer) if observer.detail == tracefan_cpu::trace::Detail::Values => {
-                VALUE_BATCH_STEPS
-            }
+        match &self.feed {
+            Some(feed) if feed.detail == tracefan_cpu::trace::Detail::Values => VALUE_BATCH_STEPS,
             Some(_) => BATCH_STEPS,
             None => ENDLESS,
         }
@@ -463,8 +456,8 @@ impl<'a> Consumer<'a> {
         if let Err(problem) = apply(&event.kind, &mut self.cpu) {
             return Err(self.diverged(problem.into(), vec![]));
         }
-        if let (EventKind::Switch(_), Some(observer)) = (&event.kind, &mut self.observer) {
-            observer.switch_cpu(&self.cpu, &self.memory.borrow());
+        if let (EventKind::Switch(_), Some(feed)) = (&event.kind, &mut self.feed) {
+            feed.switch_cpu(&self.cpu, &self.memory.borrow());
         }
         if let EventKind::Landmark(_) = event.kind {
             self.landmarks.push(Passed {

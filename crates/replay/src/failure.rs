@@ -1,6 +1,9 @@
 //! Why an interval does not verify.
 
-use std::fmt;
+use std::{
+    fmt,
+    panic::{AssertUnwindSafe, catch_unwind},
+};
 use tracefan_cpu::Frame;
 use tracefan_trace::{AnalysisError, Error};
 
@@ -20,6 +23,15 @@ pub enum Failure {
     /// This host cannot replay the interval, or its consumer crashed.
     #[error("{0}")]
     Consumer(String),
+}
+
+/// Does `work`, and gives the message if it panics.
+pub fn catch_panic<T>(work: impl FnOnce() -> T) -> Result<T, String> {
+    catch_unwind(AssertUnwindSafe(work)).map_err(|panic| {
+        let message = panic.downcast_ref::<String>().map(String::as_str);
+        let message = message.or(panic.downcast_ref::<&str>().copied());
+        message.unwrap_or("no message").into()
+    })
 }
 
 /// Where a replay first differed from the recording.

@@ -3,16 +3,16 @@
 use crate::{
     Failure, Load,
     consumer::{Consumer, MAX_STEPS_PER_NANOSECOND, Skips, most_steps},
-    introspection::{Observer, SharedKernel, detail_for},
-    search,
+    introspection::{Feed, SharedKernel},
+    v1,
 };
 use std::{
     rc::Rc,
     time::{Duration, Instant},
 };
-use tracefan_cpu::{Behaviour, Cpu, Frame, Layout, Model, Translations};
+use tracefan_cpu::{Behaviour, Frame, Layout, Model, Translations};
 use tracefan_store::{Checkpoint, Cover, Distance, Event, IntervalData};
-use tracefan_trace::{Analysis, AnalysisError, Batch, Error, Interval, Recording};
+use tracefan_trace::{AnalysisError, Batch, Error, Interval, Observer, Recording};
 
 /// The producer's interpreter makes fewer steps than this in a nanosecond.
 const MAX_INTERPRETED_PER_NANOSECOND: u64 = 8;
@@ -40,10 +40,8 @@ pub struct IntervalReport {
     /// How long its consumer took, loading and verification included.
     pub time: Duration,
     /// The part of that which went into new code, and so grows far less than the interval's length.
-    #[doc(hidden)]
     pub warm_up_time: Duration,
     /// The part in which it read the kernel's symbols, or waited for them. A replay reads them once.
-    #[doc(hidden)]
     pub symbols_time: Duration,
 }
 
@@ -62,15 +60,10 @@ pub(crate) struct Plan {
     pub max_steps: u64,
     /// Its landmarks have no cover, as in format version 1. Any task may then be behind, at any event.
     pub is_ambiguous: bool,
-    pub prepare: fn(&mut Cpu),
 }
 
 impl Plan {
-    pub fn read(
-        recording: &Recording,
-        interval: Interval,
-        prepare: fn(&mut Cpu),
-    ) -> Result<Rc<Self>, Failure> {
+    pub fn read(recording: &Recording, interval: Interval) -> Result<Rc<Self>, Failure> {
         let model = recording.header().model;
         if !model.runs_on_this_host() {
             return Err(Failure::Consumer(format!(
@@ -103,7 +96,6 @@ impl Plan {
             end,
             data,
             max_steps,
-            prepare,
         }))
     }
 }
@@ -119,28 +111,26 @@ fn most_steps_before(event: &Event) -> u64 {
     }
 }
 
-/// Replays and verifies an interval, and gives the fork of the analysis that observed it. `translations` go from one
+/// Replays and verifies an interval, and gives the part of its observer. `translations` go from one
 /// interval of a recording to the next.
-pub(crate) fn replay<A: Analysis>(
+pub(crate) fn replay<O: Observer>(
     plan: &Rc<Plan>,
     load: Load,
     kernel: &SharedKernel,
-    fork: impl Fn() -> Result<A, AnalysisError>,
+    observer: impl Fn() -> Result<O, AnalysisError>,
     translations: &mut Option<Translations>,
     report: &mut IntervalReport,
-) -> Result<A, Failure> {
+) -> Result<O::Part, Failure> {
     let mut skips = Skips::new();
     loop {
-        let mut analysis = fork().map_err(Failure::Analysis)?;
-        let detail = detail_for(&analysis);
-        let mut observe = |batch: Batch| analysis.observe_batch(batch);
+        let mut observer = observer().map_err(Failure::Analysis)?;
+        let detail = observer.detail();
+        let mut observe = |batch: Batch| observer.observe(batch);
         let reading = Instant::now();
-        let observer = detail
-            .map(|detail| Observer::new(plan, kernel, &mut observe, detail))
-            .transpose()?;
+        let feed = Feed::new(plan, kernel, &mut observe, detail)?;
         report.symbols_time = reading.elapsed();
         let loading = Instant::now();
-        let mut consumer = Consumer::new(plan, load, observer)?;
+        let mut consumer = Consumer::new(plan, load, feed)?;
         if let Some(translations) = translations.take() {
             consumer.cpu.adopt(translations);
         }
@@ -154,13 +144,10 @@ pub(crate) fn replay<A: Analysis>(
         let landmarks = std::mem::take(&mut consumer.landmarks);
         *translations = consumer.into_translations();
         match verdict {
-            Ok(()) => {
-                analysis.finish().map_err(Failure::Analysis)?;
-                return Ok(analysis);
-            }
+            Ok(()) => return observer.finish().map_err(Failure::Analysis),
             Err(Failure::Diverged(divergence)) if skips.is_empty() && plan.is_ambiguous => {
-                drop(analysis);
-                skips = search::resolve(plan, divergence.clone(), landmarks)?
+                drop(observer);
+                skips = v1::resolve(plan, divergence.clone(), landmarks)?
                     .ok_or(Failure::Diverged(divergence))?;
             }
             Err(failure) => return Err(failure),

@@ -5,10 +5,10 @@ use std::{
     cell::OnceCell,
     sync::{Arc, Mutex, PoisonError},
 };
-use tracefan_cpu::{Cpu, trace::Detail};
+use tracefan_cpu::{Cpu, trace};
 use tracefan_guest::{Kernel, Running, Snapshot, Symbols, TaskWatch};
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Privilege,
+    AnalysisError, Batch, Detail, Privilege,
     guest::{Guest, Stopped},
 };
 
@@ -30,45 +30,39 @@ impl SharedKernel {
     }
 }
 
-/// What the CPU must trace for `analysis`, if anything.
-pub(crate) fn detail_for(analysis: &impl Analysis) -> Option<Detail> {
-    if !analysis.wants_events() {
-        None
-    } else if analysis.wants_values() {
-        Some(Detail::Values)
-    } else if analysis.looks_into_batches() {
-        Some(Detail::Accesses)
-    } else {
-        Some(Detail::Compact)
-    }
-}
-
 type Take<'a> = &'a mut dyn FnMut(Batch) -> Result<(), AnalysisError>;
 
-pub(crate) struct Observer<'a> {
+pub(crate) struct Feed<'a> {
     take: Take<'a>,
     start: Snapshot<'a>,
     watch: TaskWatch,
     modules: OnceCell<Symbols>,
-    pub detail: Detail,
+    pub detail: trace::Detail,
 }
 
-impl<'a> Observer<'a> {
+impl<'a> Feed<'a> {
+    /// `None` if the analysis wants no batches.
     pub fn new(
         plan: &'a Plan,
         kernel: &SharedKernel,
         take: Take<'a>,
         detail: Detail,
-    ) -> Result<Self, Failure> {
+    ) -> Result<Option<Self>, Failure> {
+        let detail = match detail {
+            Detail::Nothing => return Ok(None),
+            Detail::Compact => trace::Detail::Compact,
+            Detail::Events => trace::Detail::Accesses,
+            Detail::Values => trace::Detail::Values,
+        };
         let start = Snapshot::new(&plan.start, plan.layout);
         let watch = TaskWatch::new(kernel.get(&start)?, &plan.start.state, &start);
-        Ok(Self {
+        Ok(Some(Self {
             take,
             start,
             watch,
             modules: OnceCell::new(),
             detail,
-        })
+        }))
     }
 
     /// Must be called when another CPU has got the turn, before it runs.
@@ -102,16 +96,14 @@ impl<'a> Observer<'a> {
                 Privilege::Kernel
             },
         };
-        let is_searched = self.detail == Detail::Compact && self.watch.has_changed(&memory);
+        let is_searched = self.detail == trace::Detail::Compact && self.watch.has_changed(&memory);
         let expanded = is_searched.then(|| cpu.expanded_trace());
         let taken = cpu.drain_trace(|raw| {
             let (tasks, live) = self
                 .watch
                 .after(expanded.as_ref().unwrap_or(raw.buffer), &memory);
-            let mut batch = Batch::from(raw);
-            batch.tasks = tasks;
-            batch.live = Some(Guest::new(live, &stopped, &self.modules));
-            (self.take)(batch)
+            let guest = Guest::new(live, &stopped, &self.modules);
+            (self.take)(Batch::new(raw, tasks, Some(guest)))
         });
         self.start.check()?;
         taken.map_err(Failure::Analysis)

@@ -25,20 +25,16 @@ mod pool;
 mod room;
 mod rounds;
 mod script;
-mod search;
+#[cfg(test)]
+mod tampering;
+mod v1;
 mod verify;
 
 pub use cursor::{Accessor, Cursor, Hit, Position, Triggers, Watch, Watchpoint};
-pub use failure::{Divergence, Failure};
+pub use failure::{Divergence, Failure, catch_panic};
+pub use host::{CONSUMER_BYTES, default_jobs, jobs_for};
 pub use interval::IntervalReport;
-pub use memory::Load;
-pub use pool::{Replay, Summary};
+pub use memory::{Load, LoadCost, measure_load};
+pub use pool::{Replay, Summary, demand_of};
 pub use tracefan_cpu::{Frame, UserState, gpr};
 pub use tracefan_trace::*;
-
-#[doc(hidden)]
-pub use {
-    host::{CONSUMER_BYTES, default_jobs, jobs_for},
-    memory::{LoadCost, measure_load},
-    pool::job,
-};

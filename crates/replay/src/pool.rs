@@ -1,7 +1,7 @@
 //! Replays intervals in parallel, and merges their results in order.
 
 use crate::{
-    Failure, IntervalReport, Load, host,
+    Failure, IntervalReport, Load, catch_panic, host,
     interval::{self, Plan},
     introspection::SharedKernel,
 };
@@ -9,15 +9,14 @@ use crossbeam::channel::{Receiver, Sender, unbounded};
 use std::{
     collections::{BTreeMap, VecDeque},
     ops::Range,
-    panic::{AssertUnwindSafe, catch_unwind},
     sync::{Mutex, PoisonError},
     thread,
     time::{Duration, Instant},
 };
-use tracefan_cpu::{Cpu, PAGE_SIZE};
-use tracefan_schedule::{Assignment, Job, Node, Scheduler};
+use tracefan_cpu::PAGE_SIZE;
+use tracefan_schedule::{Assignment, Demand, Node, Scheduler};
 use tracefan_store::Status;
-use tracefan_trace::{Analysis, Error, Interval, Recording};
+use tracefan_trace::{Collector, Error, Interval, PartOf, Recording};
 
 /// How often a live recording is looked at for new intervals.
 const POLL: Duration = Duration::from_millis(20);
@@ -26,7 +25,9 @@ const WINDOW: usize = 16;
 /// Without the optimiser, the interpreter's handlers call each other a thousand deep.
 const STACK_BYTES: usize = 32 << 20;
 
-/// A replay of a recording. One that is still being recorded is followed to its end.
+/// The pool of consumers on this host. A recording that is still being made is followed to its end.
+///
+/// It stores nothing and knows no filter. The crate `tracefan-job` adds those.
 pub struct Replay<'a> {
     recording: &'a Recording,
     jobs: Option<usize>,
@@ -35,7 +36,6 @@ pub struct Replay<'a> {
     is_in_order: bool,
     load: Load,
     progress: Box<dyn FnMut(&IntervalReport) + Send + 'a>,
-    prepare: fn(&mut Cpu),
 }
 
 /// What became of a replay.
@@ -70,24 +70,16 @@ impl Summary {
 }
 
 /// What a consumer hands back.
-struct Done<A> {
+struct Done<A: Collector> {
     assignment: Assignment,
     report: IntervalReport,
     /// `None` if the interval has failed.
-    fork: Option<A>,
+    part: Option<PartOf<A>>,
 }
 
 fn unwinding<T>(work: impl FnOnce() -> Result<T, Failure>) -> Result<T, Failure> {
-    catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|panic| {
-        let message = panic
-            .downcast_ref::<String>()
-            .map(String::as_str)
-            .or(panic.downcast_ref::<&str>().copied());
-        Err(Failure::Consumer(format!(
-            "its consumer crashed: {}",
-            message.unwrap_or("no message")
-        )))
-    })
+    let crashed = |message| Failure::Consumer(format!("its consumer crashed: {message}"));
+    catch_panic(work).map_err(crashed)?
 }
 
 impl<'a> Replay<'a> {
@@ -101,7 +93,6 @@ impl<'a> Replay<'a> {
             is_in_order: false,
             load: Load::Sparse,
             progress: Box::new(|_| {}),
-            prepare: |_| {},
         }
     }
 
@@ -119,7 +110,6 @@ impl<'a> Replay<'a> {
     }
 
     /// Leaves out the intervals that are not wanted.
-    #[doc(hidden)]
     pub fn only(self, is_wanted: impl Fn(u32) -> bool + Send + 'a) -> Self {
         Self {
             is_wanted: Box::new(is_wanted),
@@ -128,7 +118,6 @@ impl<'a> Replay<'a> {
     }
 
     /// Starts the earliest interval first, and not the costliest. For a merge that is much of the work.
-    #[doc(hidden)]
     pub fn in_order(self) -> Self {
         Self {
             is_in_order: true,
@@ -149,21 +138,14 @@ impl<'a> Replay<'a> {
         }
     }
 
-    /// Lets tests tamper with each consumer's CPU.
-    #[doc(hidden)]
-    pub fn prepare_cpu(self, prepare: fn(&mut Cpu)) -> Self {
-        Self { prepare, ..self }
-    }
-
     /// Replays, and merges each verified interval into `analysis`. One that fails is reported in the
     /// summary and does not stop the others.
-    pub fn run<A: Analysis>(mut self, analysis: &mut A) -> Result<Summary, Error> {
+    pub fn run<A: Collector>(mut self, analysis: &mut A) -> Result<Summary, Error> {
         let jobs = host::jobs_for(self.recording, self.jobs);
         let analysis = Mutex::new(analysis);
         let worker = Worker {
             recording: self.recording,
             load: self.load,
-            prepare: self.prepare,
             analysis: &analysis,
             kernel: SharedKernel::default(),
             start: Instant::now(),
@@ -201,7 +183,7 @@ impl<'a> Replay<'a> {
         })
     }
 
-    fn coordinate<A: Analysis>(
+    fn coordinate<A: Collector>(
         &mut self,
         jobs: usize,
         analysis: &Mutex<&mut A>,
@@ -215,7 +197,7 @@ impl<'a> Replay<'a> {
         let first = self.recording.first_interval();
         // The intervals that were submitted and are not merged yet, in order.
         let mut unmerged = VecDeque::new();
-        // Those of them that are done, with their forks.
+        // Those of them that are done, with their parts.
         let mut waiting = BTreeMap::new();
         let mut reports = Vec::new();
         let mut next = self.intervals.start.max(first);
@@ -236,7 +218,7 @@ impl<'a> Replay<'a> {
                 && unmerged.len() < jobs.saturating_mul(WINDOW)
             {
                 if (self.is_wanted)(next) {
-                    let mut job = job(self.recording, Interval(next), self.load);
+                    let mut job = demand_of(self.recording, Interval(next), self.load);
                     if self.is_in_order {
                         job.cost = f64::from(u32::MAX - next);
                     }
@@ -256,7 +238,7 @@ impl<'a> Replay<'a> {
             let Ok(Done {
                 assignment,
                 report,
-                fork,
+                part,
             }) = done.recv_timeout(patience)
             else {
                 continue;
@@ -264,14 +246,14 @@ impl<'a> Replay<'a> {
             running -= 1;
             scheduler.finish(assignment);
             (self.progress)(&report);
-            waiting.insert(report.interval.0, (report, fork));
+            waiting.insert(report.interval.0, (report, part));
             while let Some(first) = unmerged.front()
-                && let Some((mut report, fork)) = waiting.remove(first)
+                && let Some((mut report, part)) = waiting.remove(first)
             {
-                if let Some(fork) = fork {
+                if let Some(part) = part {
                     let mut analysis = analysis.lock().unwrap_or_else(PoisonError::into_inner);
                     report.failure =
-                        unwinding(|| analysis.merge(fork).map_err(Failure::Analysis)).err();
+                        unwinding(|| analysis.add_part(part).map_err(Failure::Analysis)).err();
                 }
                 reports.push(report);
                 unmerged.pop_front();
@@ -281,7 +263,7 @@ impl<'a> Replay<'a> {
 }
 
 /// An interval as the scheduler sees it.
-pub fn job(recording: &Recording, interval: Interval, load: Load) -> Job {
+pub fn demand_of(recording: &Recording, interval: Interval, load: Load) -> Demand {
     // An interval whose file is damaged fails in its consumer.
     let stats = recording.stats(interval).unwrap_or_default();
     let pages = match load {
@@ -289,7 +271,7 @@ pub fn job(recording: &Recording, interval: Interval, load: Load) -> Job {
             .map_or(0, |set| set.committed_frames() * PAGE_SIZE as u64),
         Load::Full => recording.layout().bytes(),
     };
-    Job {
+    Demand {
         interval: interval.0 as usize,
         cost: stats.estimated_replay_seconds(),
         footprint_bytes: pages.saturating_add(host::CONSUMER_BYTES),
@@ -299,7 +281,6 @@ pub fn job(recording: &Recording, interval: Interval, load: Load) -> Job {
 struct Worker<'a, 'b, A> {
     recording: &'a Recording,
     load: Load,
-    prepare: fn(&mut Cpu),
     analysis: &'a Mutex<&'b mut A>,
     kernel: SharedKernel,
     start: Instant,
@@ -307,7 +288,7 @@ struct Worker<'a, 'b, A> {
     background: bool,
 }
 
-impl<A: Analysis> Worker<'_, '_, A> {
+impl<A: Collector> Worker<'_, '_, A> {
     fn serve(&self, assignments: &Receiver<Assignment>, finished: &Sender<Done<A>>) {
         if self.background {
             host::yield_to_others();
@@ -321,33 +302,29 @@ impl<A: Analysis> Worker<'_, '_, A> {
                 ..Default::default()
             };
             let replayed = unwinding(|| {
-                let plan = Plan::read(self.recording, interval, self.prepare)?;
-                let fork = || {
+                let plan = Plan::read(self.recording, interval)?;
+                let observer = || {
                     self.analysis
                         .lock()
                         .unwrap_or_else(PoisonError::into_inner)
-                        .fork(interval)
+                        .observer(interval)
                 };
                 interval::replay(
                     &plan,
                     self.load,
                     &self.kernel,
-                    fork,
+                    observer,
                     &mut translations,
                     &mut report,
                 )
             });
-            let mut fork = None;
-            match replayed {
-                Ok(finished) => fork = Some(finished),
-                Err(failure) => report.failure = Some(failure),
-            }
+            let part = replayed.map_err(|it| report.failure = Some(it)).ok();
             report.time = self.start.elapsed() - report.started;
             if finished
                 .send(Done {
                     assignment,
                     report,
-                    fork,
+                    part,
                 })
                 .is_err()
             {

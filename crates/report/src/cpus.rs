@@ -1,13 +1,17 @@
 //! What each CPU ran.
 
 use crate::html::{escape, section};
+use serde::{Deserialize, Serialize};
 use std::{cmp::Reverse, collections::BTreeMap};
-use tracefan_replay::{Analysis, AnalysisError, Batch, Interval, Privilege, blocks::Record};
+use tracefan_job::{
+    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Portable, Privilege,
+    Recording, Storable, are_possible, blocks::Record,
+};
 use tracefan_text::words::{grouped, percent};
 
 const PROCESSES: usize = 3;
 
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 struct Counts {
     turns: u64,
     interrupts: u64,
@@ -17,7 +21,7 @@ struct Counts {
 }
 
 /// It counts nothing if the guest has one CPU.
-#[derive(Default)]
+#[derive(Default, Serialize, Deserialize)]
 pub struct Cpus {
     first: Option<u8>,
     running: Option<u8>,
@@ -82,6 +86,31 @@ impl Analysis for Cpus {
         }
         self.running = later.running;
         Ok(())
+    }
+}
+
+impl Storable for Cpus {
+    fn store(&mut self, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(self)
+    }
+
+    fn restore(&self, _: Interval, file: &mut PartReader) -> Result<Self, Error> {
+        let part: Self = file.get()?;
+        let is_possible = |it: &Counts| {
+            let others = [it.turns, it.interrupts, it.kernel_instructions];
+            it.turns > 0 && are_possible(it.instructions.values().copied().chain(others))
+        };
+        file.require(part.counts.values().all(is_possible))?;
+        Ok(part)
+    }
+}
+
+impl Portable for Cpus {
+    const NAME: &str = "cpus";
+    type Options = ();
+
+    fn create((): (), _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self::default())
     }
 }
 

@@ -2,6 +2,8 @@
 //!
 //! It knows nothing of the command line. This crate is internal to tracefan and promises no stable interface.
 
+#![forbid(unsafe_code)]
+
 mod cpus;
 mod functions;
 mod html;
@@ -10,29 +12,41 @@ mod page;
 mod speedup;
 mod timeline;
 
-use cpus::Cpus;
+pub use cpus::Cpus;
+
 use std::{fs, path::PathBuf};
 use tracefan_analyses::{Profile, WorkingSets};
-use tracefan_replay::{Error, Recording, Replay, Summary};
+use tracefan_job::{JobError, Pass, Recording, Replayer, Selection, Summary, Work};
 
 pub struct Report {
     pub html: String,
     /// Of the replay that was made for it.
     pub summary: Summary,
+    /// How many of its intervals an earlier one had left.
+    pub resumed: usize,
 }
 
 impl Report {
-    /// Runs `replay`, which must be one of `recording`. The page names the intervals that fail.
-    pub fn make(recording: &Recording, replay: Replay) -> Result<Self, Error> {
-        let mut analyses = (
-            (Profile::default(), WorkingSets::new(recording)),
-            Cpus::default(),
-        );
-        let summary = replay.run(&mut analyses)?;
-        let ((profile, sets), cpus) = analyses;
+    /// The page names the intervals that fail.
+    pub fn make(selection: &Selection, replayer: &Replayer) -> Result<Self, JobError> {
+        let work = Work::new()
+            .analysis::<Profile>(&())?
+            .analysis::<WorkingSets>(&())?;
+        let pass = Pass::new("replaying", selection, work.analysis::<Cpus>(&())?);
+        let outcome = replayer.run(&pass)?;
+        if outcome.is_complete() {
+            replayer.forget(&pass);
+        }
+        let all = &outcome.analyses;
+        let ((profile, sets), cpus) = all
+            .get()
+            .zip(all.get())
+            .zip(all.get())
+            .expect("they are the work");
         Ok(Self {
-            html: page::render(recording, &summary, &profile, &sets, &cpus),
-            summary,
+            html: page::render(replayer.recording, &outcome.summary, profile, sets, cpus),
+            summary: outcome.summary,
+            resumed: outcome.resumed,
         })
     }
 

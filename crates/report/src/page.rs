@@ -59,17 +59,20 @@ pub fn render(
     if let Ok(Some(reason)) = recording.why_incomplete() {
         failures += &format!(r#"<p class="failure">The recording is incomplete: {reason}.</p>"#);
     }
+    // An interval that was replayed earlier or elsewhere has no times.
+    let is_timed = summary.intervals.iter().all(|it| !it.time.is_zero());
+    let if_timed = |section: &dyn Fn() -> String| if is_timed { section() } else { String::new() };
     let sections = [
-        timeline(&rows),
+        timeline(&rows, is_timed),
         intervals::pauses(&rows),
         intervals::set_sizes(&rows, sets),
         intervals::physical_memory(&rows),
-        intervals::load_times(&rows),
+        if_timed(&|| intervals::load_times(&rows)),
         cpus::table(cpus),
         functions::flame_graph(profile),
         functions::hottest(profile),
-        speedup::measured(summary, recorded_seconds),
-        speedup::predicted(recording, summary),
+        if_timed(&|| speedup::measured(summary, recorded_seconds)),
+        if_timed(&|| speedup::predicted(recording, summary)),
     ]
     .concat();
     let style = include_str!("style.css");

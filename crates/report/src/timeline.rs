@@ -76,9 +76,11 @@ fn consumers(rows: &[Row]) -> Vec<Lane> {
     lanes
 }
 
-pub fn timeline(rows: &[Row]) -> String {
+pub fn timeline(rows: &[Row], has_consumers: bool) -> String {
     let mut lanes = vec![producer(rows)];
-    lanes.extend(consumers(rows));
+    if has_consumers {
+        lanes.extend(consumers(rows));
+    }
     section(
         "Timeline",
         "The recording, and the replay that was made for this report, each from its own start.",

@@ -20,7 +20,7 @@ pub struct Node {
 
 /// An interval that is ready to be replayed.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Job {
+pub struct Demand {
     /// The interval's number. Among equal costs the lower number goes first.
     pub interval: usize,
     /// Its estimated cost, in any unit that all jobs share.
@@ -32,7 +32,7 @@ pub struct Job {
 /// A job that holds a core until it is given to [`Scheduler::finish`].
 #[derive(Debug)]
 pub struct Assignment {
-    job: Job,
+    job: Demand,
     node: usize,
 }
 
@@ -51,11 +51,11 @@ impl Assignment {
 /// Orders and places intervals, whether all are known at the start or they arrive one by one.
 ///
 /// ```
-/// use tracefan_schedule::{Job, Scheduler};
+/// use tracefan_schedule::{Demand, Scheduler};
 ///
 /// let mut scheduler = Scheduler::local(1);
-/// scheduler.submit(Job { interval: 0, cost: 1.0, footprint_bytes: 0 });
-/// scheduler.submit(Job { interval: 1, cost: 5.0, footprint_bytes: 0 });
+/// scheduler.submit(Demand { interval: 0, cost: 1.0, footprint_bytes: 0 });
+/// scheduler.submit(Demand { interval: 1, cost: 5.0, footprint_bytes: 0 });
 /// let first = scheduler.assign().unwrap();
 /// assert_eq!(first.interval(), 1);
 /// assert!(scheduler.assign().is_none(), "the only core is taken");
@@ -78,7 +78,7 @@ struct Occupancy {
 }
 
 impl Occupancy {
-    fn holds(&self, job: &Job) -> bool {
+    fn holds(&self, job: &Demand) -> bool {
         self.running == 0
             || self.used_bytes + u128::from(job.footprint_bytes) <= self.node.memory_bytes.into()
     }
@@ -115,7 +115,7 @@ impl Scheduler {
     }
 
     /// Adds an interval to those that wait.
-    pub fn submit(&mut self, job: Job) {
+    pub fn submit(&mut self, job: Demand) {
         self.waiting.push(ByUrgency(job));
     }
 
@@ -160,7 +160,7 @@ impl Scheduler {
 }
 
 #[derive(Debug)]
-struct ByUrgency(Job);
+struct ByUrgency(Demand);
 
 impl Ord for ByUrgency {
     fn cmp(&self, other: &Self) -> Ordering {
@@ -191,7 +191,7 @@ mod tests {
 
     fn submit(scheduler: &mut Scheduler, jobs: &[(f64, u64)]) {
         for (interval, &(cost, footprint_bytes)) in jobs.iter().enumerate() {
-            scheduler.submit(Job {
+            scheduler.submit(Demand {
                 interval,
                 cost,
                 footprint_bytes,

@@ -2,6 +2,18 @@
 //!
 //! A page is kept or left out for the whole bundle, and not for one checkpoint. So two checkpoints differ
 //! in the same frames as they do in the recording, and verification compares just what it compares there.
+//!
+//! | File | In a bundle |
+//! |---|---|
+//! | `bundle` | one section with A as a `u32`; written before the header |
+//! | `intervals/N` | unchanged, for N from A to B − 1 |
+//! | `checkpoints/N` | for N from A to B, with the same state and a root into the bundle's own `pages` |
+//! | `pages` | the pages that are needed, and the leaves |
+//! | `ending` | B as the number of intervals, and an exit code only if the bundle has the whole run; written last |
+//!
+//! In a leaf, the reference with all bits set stands for a page that was left out. Reading it is an error. Zero still
+//! stands for a page of zeros. A stored page is kept or left out in all checkpoints alike, so the references of two
+//! consecutive checkpoints differ for the same frames as in the recording.
 
 use crate::{
     Checkpoint, Ending, Error, FileKind, Interval, Recording, Status, Unfinished, WorkingSet,

@@ -4,7 +4,7 @@ use crate::{
     Error, FileKind, WorkingSet,
     file::{self, Sections, encode},
     pages::{LEAF_FRAMES, PageReader, PageRef},
-    v1::Registers,
+    registers::Registers,
 };
 use serde::{Deserialize, Serialize};
 use std::{collections::BTreeMap, path::Path, sync::Arc};
@@ -22,10 +22,19 @@ pub struct Checkpoint {
 }
 
 #[derive(Serialize, Deserialize)]
-struct StoredCpu {
+pub(crate) struct StoredCpu {
     registers: Registers,
     /// Room for further state, each part under its number.
     extensions: Vec<(u32, Vec<u8>)>,
+}
+
+impl From<Registers> for StoredCpu {
+    fn from(registers: Registers) -> Self {
+        Self {
+            registers,
+            extensions: Vec::new(),
+        }
+    }
 }
 
 /// An extension without bytes, for the CPU whose turn it is. If none has it, that is the first.
@@ -38,11 +47,8 @@ pub(crate) fn write(
     root: &[PageRef],
     durable: bool,
 ) -> Result<(), Error> {
-    let stored = state.each_cpu().into_iter().map(|registers| StoredCpu {
-        registers: registers.into(),
-        extensions: Vec::new(),
-    });
-    let mut cpus: Vec<_> = stored.collect();
+    let registers = state.each_cpu().into_iter().map(Registers::from);
+    let mut cpus: Vec<_> = registers.map(StoredCpu::from).collect();
     if state.cpus.running != 0 {
         let running = &mut cpus[usize::from(state.cpus.running)];
         running.extensions.push((RUNS, Vec::new()));
@@ -53,17 +59,9 @@ pub(crate) fn write(
 
 /// Gives the state of a guest with `count` CPUs, and the root of the page map.
 pub(crate) fn read(file: &mut Sections, count: u32) -> Result<(State, Vec<PageRef>), Error> {
-    if file.version == 1 {
-        let (registers, root) = file.next_value()?;
-        let cpu = StoredCpu {
-            registers,
-            extensions: Vec::new(),
-        };
-        let state = state_of(vec![cpu], count).map_err(|reason| file.damaged(reason))?;
-        return Ok((state, root));
-    }
-    let state = state_of(file.next_value()?, count).map_err(|reason| file.damaged(reason))?;
-    Ok((state, file.next_value()?))
+    let (cpus, root) = file.checkpoint()?;
+    let state = state_of(cpus, count).map_err(|reason| file.damaged(reason))?;
+    Ok((state, root))
 }
 
 fn state_of(stored: Vec<StoredCpu>, count: u32) -> Result<State, &'static str> {

@@ -85,7 +85,7 @@ pub fn create_subdirectory(recording: &Path, name: &str) -> Result<PathBuf, Erro
 /// The producer holds a lock on `pages` for as long as it runs.
 pub(crate) fn is_being_written(directory: &Path) -> bool {
     let pages = FileKind::Pages.open(&directory.join(PAGES));
-    pages.is_ok_and(|pages| matches!(pages.try_lock_shared(), Err(TryLockError::WouldBlock)))
+    pages.is_ok_and(|(pages, _)| matches!(pages.try_lock_shared(), Err(TryLockError::WouldBlock)))
 }
 
 /// The letter of its [`FileKind`], if `path` is a file of a recording.

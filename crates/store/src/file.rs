@@ -1,4 +1,20 @@
 //! The framing of files: a magic, a format version, and sections that each have a checksum.
+//!
+//! | Field | |
+//! |---|---|
+//! | u32 | compressed length |
+//! | u32 | length, at most 256 MiB |
+//! | bytes | one LZ4 block |
+//! | u64 | checksum of the three fields above |
+//!
+//! The checksum's seed is 0 for the header, the id for `ending` and `bundle`, and the id plus N for numbered files, so a
+//! file from another place or recording is noticed.
+//!
+//! A working set is a Roaring bitmap of frame numbers in the portable serialisation. A second one may follow it, of the
+//! frames that may have been written; without it, all count as such. All else is bincode 2 in its
+//! standard configuration, of these types: `(u64, Header)`; `Vec<StoredCpu>`; `Vec<u64>`;
+//! `IntervalStats`; `Ending`; `Receipt`. There is a `StoredCpu` for each CPU, with its registers and a list for further
+//! state. That is empty, but for an entry 1 without bytes at the CPU whose turn it is, unless that is the first.
 
 use crate::{Error, create_private};
 use serde::{Serialize, de::DeserializeOwned};
@@ -34,8 +50,8 @@ impl FileKind {
     /// The format version in which files of this kind are written. All earlier ones are read too.
     fn version(self) -> u32 {
         match self {
-            Self::Header | Self::Interval => 3,
-            Self::Checkpoint | Self::Receipt | Self::Trace => 2,
+            Self::Header | Self::Interval | Self::Trace => 3,
+            Self::Checkpoint | Self::Receipt => 2,
             Self::Pages
             | Self::Ending
             | Self::Attachment
@@ -52,12 +68,8 @@ impl FileKind {
         header
     }
 
-    /// Opens a file of this kind, and reads past its magic and version.
-    pub fn open(self, path: &Path) -> Result<File, Error> {
-        self.open_with_version(path).map(|(file, _)| file)
-    }
-
-    fn open_with_version(self, path: &Path) -> Result<(File, u32), Error> {
+    /// Opens a file of this kind, and reads past its magic and its version, which it gives too.
+    pub fn open(self, path: &Path) -> Result<(File, u32), Error> {
         // Opening a named pipe would wait for ever.
         if !fs::metadata(path)
             .map_err(Error::io("open", path))?
@@ -164,7 +176,7 @@ pub(crate) struct Sections {
 
 impl Sections {
     pub fn open(path: PathBuf, kind: FileKind, seed: u64) -> Result<Self, Error> {
-        let (file, version) = kind.open_with_version(&path)?;
+        let (file, version) = kind.open(&path)?;
         Ok(Self {
             file,
             version,
@@ -204,18 +216,6 @@ impl Sections {
 
     pub fn decode<T: DeserializeOwned>(&self, bytes: &mut &[u8]) -> Result<T, Error> {
         decode(bytes).map_err(|error| self.damaged(error))
-    }
-
-    /// The next section's value, which is an `Old` in a file of version 1.
-    pub fn next_migrated<Old, T>(&mut self) -> Result<T, Error>
-    where
-        Old: DeserializeOwned + Into<T>,
-        T: DeserializeOwned,
-    {
-        match self.version {
-            1 => self.next_value().map(Old::into),
-            _ => self.next_value(),
-        }
     }
 
     pub fn next_value<T: DeserializeOwned>(&mut self) -> Result<T, Error> {

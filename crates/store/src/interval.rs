@@ -15,7 +15,6 @@ impl Interval {
         Self(self.0.saturating_add(1))
     }
 
-    #[doc(hidden)]
     pub fn file_name(self) -> String {
         format!("{:01$}", self.0, Self::DIGITS)
     }

@@ -1,4 +1,4 @@
-//! The recording on disk: pages, checkpoints, working sets and the event log. `docs/formats.md` specifies it.
+//! The recording on disk: pages, checkpoints, working sets and the event log. `docs/formats.md` lists the files.
 //!
 //! It knows no device and runs no guest. A recording is untrusted input: every byte is under a checksum,
 //! and every size is checked before anything is allocated. This crate is internal to tracefan and promises
@@ -18,10 +18,12 @@ mod pages;
 mod part;
 mod receipt;
 mod recording;
+mod registers;
 mod results;
 mod unfinished;
 mod v1;
 mod v2;
+mod versions;
 mod working_set;
 mod writer;
 

@@ -1,7 +1,16 @@
-//! The coding of the event log; `docs/formats.md` specifies it.
+//! The coding of the event log.
 //!
 //! A guest can read the clock or enter its kernel millions of times in a second. Those two events have a short
 //! form of fixed layout, and all others are bincode.
+//!
+//! The log is one event after another, the last of them `End`. Each starts with a byte:
+//!
+//! | Byte | Event | Then |
+//! |---|---|---|
+//! | 0 | any | an `Event` |
+//! | 1 | a read of the time | u32 steps since the last event, u64 RIP, 17 bytes of register digests, u64 time |
+//! | 2 | an entry into the kernel | the same without the time |
+//! | 3 | a landmark | u64 nanoseconds of work since the last event, and an `Event` |
 
 use crate::{Distance, Event, EventKind, Fingerprint, file};
 use tracefan_arch::{Input, Virtual};

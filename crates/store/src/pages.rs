@@ -3,6 +3,15 @@
 //! A checkpoint finds a frame's page through two levels: its own root, and a leaf for each 512 frames.
 //! Leaves are stored like any other page, so checkpoints share the ones that did not change, and a
 //! look-up costs the same however long the recording is.
+//!
+//! A *reference* is a u64: an offset into `pages` in the upper 48 bits, and a length in the lower 16. Zero stands
+//! for a page of zeros. At the offset lie that many bytes, which are an LZ4 block unless there are 4,096, and then
+//! their checksum, seeded with the id XOR the reference.
+//!
+//! A checkpoint's root has a reference for each 2 MiB of the physical address space. It leads to a *leaf*: a
+//! page of 512 references, one for each frame. Checkpoints share the leaves that did not change, so finding a
+//! page costs the same in every checkpoint. Equal pages are stored once, as long as the producer remembers them:
+//! it keeps digests for at least a tenth of the guest's frames.
 
 use crate::{Error, FileKind, HEADER_BYTES, file::read_error};
 use rustc_hash::FxHashMap;
@@ -199,7 +208,7 @@ pub(crate) struct PageReader {
 impl PageReader {
     pub fn open(path: PathBuf, seed: u64) -> Result<Self, Error> {
         Ok(Self {
-            file: FileKind::Pages.open(&path)?,
+            file: FileKind::Pages.open(&path)?.0,
             path,
             seed,
         })

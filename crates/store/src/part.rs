@@ -65,6 +65,11 @@ impl PartWriter {
         })
     }
 
+    /// How many it has written so far.
+    pub fn bytes(&self) -> u64 {
+        self.file.metadata().map_or(0, |it| it.len())
+    }
+
     pub fn finish(mut self) -> Result<(), Error> {
         self.put_section(&[])?;
         self.unfinished.finish()

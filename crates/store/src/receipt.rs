@@ -4,7 +4,6 @@ use crate::{
     Error, FileKind, Interval, Recording, TRACE_DIRECTORY, create_subdirectory,
     directory::{RECEIPTS, numbered},
     file::{self, Sections, encode},
-    v1,
 };
 use serde::{Deserialize, Serialize};
 use std::{
@@ -57,7 +56,7 @@ impl Receipt {
 
     pub(crate) fn read(path: PathBuf, seed: u64) -> Result<Self, Error> {
         let mut file = Sections::open(path, FileKind::Receipt, seed)?;
-        let receipt = file.next_migrated::<v1::Receipt, Self>()?;
+        let receipt = file.receipt()?;
         if receipt
             .instructions
             .max(receipt.sparse_misses)
@@ -74,8 +73,6 @@ impl Receipt {
     }
 }
 
-/// For tracefan's own crates.
-#[doc(hidden)]
 impl Recording {
     /// `None` if there is none, or it is damaged: the interval is then simply replayed again.
     pub fn receipt(&self, interval: Interval) -> Option<Receipt> {

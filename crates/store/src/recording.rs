@@ -7,7 +7,6 @@ use crate::{
     file::{self, Sections},
     log::SHORTEST_EVENT,
     pages::{LEAF_FRAMES, PageReader},
-    read_event, v1, v2,
 };
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use std::{
@@ -113,17 +112,7 @@ impl Recording {
             return Err(Error::NoRecording(directory.into()));
         }
         let mut file = Sections::open(path, FileKind::Header, 0)?;
-        let (id, header): (u64, Header) = match file.version {
-            1 => {
-                let (id, old): (u64, v1::Header) = file.next_value()?;
-                (id, old.into())
-            }
-            2 => {
-                let (id, old): (u64, v2::Header) = file.next_value()?;
-                (id, old.into())
-            }
-            _ => file.next_value()?,
-        };
+        let (id, header) = file.header()?;
         if !(1..=MAX_CPUS.into()).contains(&header.cpus) {
             return Err(file.damaged("its number of CPUs is impossible"));
         }
@@ -199,8 +188,6 @@ impl Recording {
     }
 }
 
-/// For tracefan's own crates.
-#[doc(hidden)]
 impl Recording {
     pub fn header(&self) -> &Header {
         &self.header
@@ -269,7 +256,7 @@ impl Recording {
     }
 
     pub fn stats(&self, interval: Interval) -> Result<IntervalStats, Error> {
-        read_stats(&mut self.open_interval(interval)?)
+        self.open_interval(interval)?.stats()
     }
 
     fn read_used_frames(&self, file: &mut Sections) -> Result<UsedFrames, Error> {
@@ -289,7 +276,7 @@ impl Recording {
 
     pub fn interval(&self, interval: Interval) -> Result<IntervalData, Error> {
         let mut file = self.open_interval(interval)?;
-        let stats = read_stats(&mut file)?;
+        let stats = file.stats()?;
         let working_set = self.read_used_frames(&mut file)?.touched;
         let log = file.next_bytes()?;
         let mut rest = log.as_slice();
@@ -297,11 +284,7 @@ impl Recording {
             stats.events.min(log.len() as u64 / SHORTEST_EVENT) as usize,
         );
         while !rest.is_empty() {
-            events.push(match file.version {
-                1 => file.decode::<v1::Event>(&mut rest)?.into(),
-                _ => read_event(&mut rest)
-                    .ok_or_else(|| file.damaged("its log has an invalid event"))?,
-            });
+            events.push(file.event(&mut rest)?);
         }
         if events.last().is_none_or(|last| last.kind != EventKind::End) {
             return Err(file.damaged("its log has no end"));
@@ -339,19 +322,19 @@ impl Recording {
         paths.chain([HEADER, BUNDLE, PAGES, ENDING].map(|name| self.directory.join(name)))
     }
 
+    /// What its file system has left for this user. Zero if that cannot be told.
+    pub fn free_bytes(&self) -> u64 {
+        let disk = nix::sys::statvfs::statvfs(&self.directory);
+        disk.map_or(0, |it| {
+            it.blocks_available().saturating_mul(it.fragment_size())
+        })
+    }
+
     pub fn stored_bytes(&self) -> u64 {
         self.files()
             .flat_map(fs::metadata)
             .map(|metadata| metadata.len())
             .sum()
-    }
-}
-
-fn read_stats(file: &mut Sections) -> Result<IntervalStats, Error> {
-    match file.version {
-        // Version 2 has those of version 1.
-        1 | 2 => file.next_value().map(v1::IntervalStats::into),
-        _ => file.next_value(),
     }
 }
 

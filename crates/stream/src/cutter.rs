@@ -193,7 +193,7 @@ impl Cutter {
         let batch = delivery.batch;
         let start = self.wanted().start;
         let is_skipped = self.number < start && self.number + delivery.instructions() < start;
-        let mut values = batch.raw.buffer.values.as_slice();
+        let mut values = batch.values();
         for (task, mut records) in batch.stretches() {
             if let Some(task) = task {
                 self.task = Some(task.clone());
@@ -423,7 +423,6 @@ impl Cutter {
             self.chunk.cpu_before = self.written_cpu;
             self.chunk_range = self.range;
             self.written_interval = None;
-            self.fill.add_name(self.written_task.as_ref());
         } else if self.has_gap {
             let index = self.chunk.numbers.len() as u32;
             self.chunk.entries.push(Entry::Number(index));
@@ -450,7 +449,7 @@ impl Cutter {
                 .entries
                 .push(Entry::Task(self.chunk.tasks.len() as u32));
             self.chunk.tasks.push(task.clone());
-            self.fill.add_name(Some(task));
+            self.fill.add_task();
         }
         let has_room = self.fill.is_below(self.capacity);
         if self.waiting_range.is_none() && !self.wants_values && has_room {

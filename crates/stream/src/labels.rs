@@ -2,10 +2,11 @@
 
 use addr2line::Loader;
 use rustc_hash::FxHashMap;
+use serde::{Deserialize, Serialize};
 use std::{path::PathBuf, sync::Arc};
 use tracefan_replay::{
     Batch, Place, Symbol, Symbols,
-    blocks::{Block, OwnedBlock, PerBlock, Record},
+    blocks::{Block, PerBlock, Record},
 };
 
 #[derive(PartialEq, Eq)]
@@ -22,11 +23,33 @@ fn key(block: Block) -> Key {
     (block.address(), block.bytes().into())
 }
 
+/// A block, and where it comes from.
+#[derive(Serialize, Deserialize)]
+pub struct Located {
+    key: Key,
+    /// Those of its instructions.
+    offsets: Vec<u16>,
+    place: Place,
+}
+
+impl Located {
+    fn new(block: Block, place: Place) -> Self {
+        let offsets = block
+            .instructions()
+            .map(|it| it.address.wrapping_sub(block.address()) as u16);
+        Self {
+            key: key(block),
+            offsets: offsets.collect(),
+            place,
+        }
+    }
+}
+
 /// Where the blocks of one interval come from, which only its consumer can see.
 #[derive(Default)]
 pub struct Places {
     seen: PerBlock<()>,
-    blocks: Vec<(OwnedBlock, Place)>,
+    pub blocks: Vec<Located>,
 }
 
 impl Places {
@@ -35,7 +58,10 @@ impl Places {
             return;
         };
         for (block, _) in batch.records().filter_map(Record::completed) {
-            let locate = || self.blocks.push((block.into(), guest.locate_block(block)));
+            let locate = || {
+                self.blocks
+                    .push(Located::new(block, guest.locate_block(block)))
+            };
             self.seen.get_or_insert_with(block, locate);
         }
     }
@@ -59,26 +85,27 @@ pub struct Labeller {
 }
 
 impl Labeller {
-    pub fn label(&mut self, places: Places) -> Labels {
-        let labels = places.blocks.iter().map(|(block, place)| {
+    pub fn label(&mut self, blocks: Vec<Located>) -> Labels {
+        let labels = blocks.into_iter().map(|block| {
             let label = Label {
-                symbol: self.symbols.at(place),
-                lines: self.lines(block.get(), place).unwrap_or_default(),
+                symbol: self.symbols.at(&block.place),
+                lines: self.lines(&block).unwrap_or_default(),
             };
-            (key(block.get()), Arc::new(label))
+            (block.key, Arc::new(label))
         });
         Labels(labels.collect())
     }
 
-    fn lines(&mut self, block: Block, place: &Place) -> Option<Vec<Option<String>>> {
-        let (path, start) = self.symbols.in_debug_file(place)?;
+    fn lines(&mut self, block: &Located) -> Option<Vec<Option<String>>> {
+        let (path, start) = self.symbols.in_debug_file(&block.place)?;
         let dwarf = self.dwarf.entry(path);
         let dwarf = dwarf
             .or_insert_with_key(|path| Loader::new(path).ok())
             .as_ref()?;
-        let lines = block.instructions().map(|instruction| {
-            let offset = instruction.address.wrapping_sub(block.address());
-            let location = dwarf.find_location(start.wrapping_add(offset)).ok()??;
+        let lines = block.offsets.iter().map(|&offset| {
+            let location = dwarf
+                .find_location(start.wrapping_add(offset.into()))
+                .ok()??;
             Some(format!("{}:{}", location.file?, location.line?))
         });
         Some(lines.collect())

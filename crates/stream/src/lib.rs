@@ -14,6 +14,7 @@ mod progress;
 mod route;
 mod source;
 mod split;
+mod spooler;
 pub mod step;
 
 pub use cutter::Cutter;
@@ -22,33 +23,22 @@ pub use route::{count_before, united};
 pub use source::{Delivery, Source};
 pub use split::{Position, Share, Split};
 
-use std::ops::Range;
-use tracefan_job::JobError;
-use tracefan_replay::{AnalysisError, Failure, Filter, Interval};
+pub use spooler::Spooler;
 
-#[derive(Debug, thiserror::Error)]
-pub enum Error {
-    #[error(transparent)]
-    Store(#[from] tracefan_replay::Error),
-    #[error(transparent)]
-    Job(#[from] JobError),
-    #[error("interval {0}: {1}")]
-    Interval(Interval, Failure),
-    #[error("{0}")]
-    Filter(AnalysisError),
-}
+use std::ops::Range;
+use tracefan_job::Selection;
 
 /// What is wanted of a recording.
-pub struct Selection {
-    /// Without a window.
-    pub filter: Filter,
-    /// They must exist.
-    pub intervals: Range<u32>,
-    /// Among those that pass the filter, from the first of the intervals. None stands for all.
+#[derive(Clone)]
+pub struct Request {
+    /// Without a window. Its intervals must exist.
+    pub selection: Selection,
+    /// Among those that are selected. None stands for all.
     pub instructions: Vec<Range<u64>>,
     /// Whether code gets a [`Label`]. A stored trace does not have them.
     pub symbols: bool,
-    /// How many instructions of each interval pass the filter, if the caller knows. That spares a survey.
+    /// How many instructions are selected in each interval, if the caller knows. That spares a replay.
     pub counts: Option<Vec<u64>>,
-    pub jobs: usize,
+    /// Whether a replay keeps its intervals for a later one to resume from, even if its replayer does not resume.
+    pub is_resumable: bool,
 }

@@ -1,7 +1,7 @@
 //! How far the reading of a selection has come.
 
 use crate::{Delivery, count_before, route::Route};
-use tracefan_job::{Notice, internal::Meter};
+use tracefan_job::{Meter, Notice};
 use tracefan_replay::{Interval, Recording};
 
 pub(crate) struct Progress<'a> {

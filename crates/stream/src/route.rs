@@ -1,12 +1,8 @@
 //! Which intervals a selection needs, and whether from the stored trace or from a replay.
 
-use crate::{Error, Selection};
-use std::{ops::Range, sync::atomic::AtomicBool};
-use tracefan_job::{
-    Notice,
-    internal::{Borders, Survey, count},
-};
-use tracefan_replay::{Filter, Interval, Trace};
+use crate::Request;
+use std::ops::Range;
+use tracefan_job::{Filter, Interval, JobError, Replayer, Trace};
 
 pub struct Route {
     pub is_stored: bool,
@@ -42,51 +38,42 @@ pub fn count_before(ranges: &[Range<u64>], end: u64) -> u64 {
 }
 
 impl Route {
-    /// For a replay, this surveys as far as the start of the last range.
-    pub fn plan(
-        trace: &Trace,
-        selection: &Selection,
-        stop: &AtomicBool,
-        notify: &(dyn Fn(Notice) + Sync),
-    ) -> Result<Self, Error> {
+    /// For a replay, this counts as far as the start of the last range. Slurm is also told where that ends.
+    pub fn plan(trace: &Trace, request: &Request, replayer: &Replayer) -> Result<Self, JobError> {
         let mut route = Self {
             is_stored: false,
-            filter: selection.filter.clone(),
-            ranges: united(selection.instructions.clone()),
-            intervals: selection.intervals.clone(),
+            filter: request.selection.filter().clone(),
+            ranges: united(request.instructions.clone()),
+            intervals: request.selection.intervals(),
             numbers: vec![0],
         };
-        for &count in selection.counts.iter().flatten() {
-            route.numbers.push(route.counted() + count);
-        }
-        if !selection.symbols && route.take_stored(trace)? {
+        route.add_counts(request.counts.iter().flatten().copied());
+        if !request.symbols && route.take_stored(trace)? {
             route.is_stored = true;
             // The trace was written with these.
             route.filter.function = None;
             route.filter.region = None;
             return Ok(route);
         }
-        let survey = Survey {
-            recording: trace.recording(),
-            intervals: selection.intervals.clone(),
-            jobs: Some(selection.jobs),
-            stop: Some(stop),
-            notify,
-        };
-        Borders::find(&route.filter, &survey)?.attach_to(&mut route.filter);
-        if selection.counts.is_none()
-            && let Some(last) = route.ranges.last().filter(|last| last.start > 0)
-        {
-            for count in count(&survey, &route.filter, last.start)? {
-                route.numbers.push(route.counted().saturating_add(count));
-            }
+        let reach = route.ranges.last().map_or(0, |last| match replayer.slurm {
+            Some(_) if last.end < u64::MAX => last.end,
+            _ => last.start,
+        });
+        if request.counts.is_none() && reach > 0 {
+            route.add_counts(replayer.count(&request.selection, reach)?);
         }
         Ok(route)
     }
 
+    fn add_counts(&mut self, counts: impl IntoIterator<Item = u64>) {
+        for count in counts {
+            self.numbers.push(self.counted().saturating_add(count));
+        }
+    }
+
     /// Says whether the stored trace will do. One that was written with a narrower filter does not. One of a range
     /// of instructions does if it has all that are wanted, and numbers them alike.
-    fn take_stored(&mut self, trace: &Trace) -> Result<bool, Error> {
+    fn take_stored(&mut self, trace: &Trace) -> Result<bool, JobError> {
         let mut filters = Vec::new();
         for interval in self.intervals.clone().map(Interval) {
             let filter = trace.has(interval).then(|| trace.filter(interval));
@@ -129,16 +116,9 @@ impl Route {
 
     /// Whether a range may reach into it. What comes after its last instruction has the number of the next one.
     pub fn needs(&self, interval: Interval) -> bool {
-        match (
-            self.first_number(interval),
-            self.first_number(interval.next()),
-        ) {
-            (Some(first), Some(next)) => {
-                let mut ranges = self.ranges.iter();
-                ranges.any(|range| range.start <= next && first < range.end)
-            }
-            _ => true,
-        }
+        let first = self.first_number(interval).unwrap_or(self.counted());
+        let next = self.first_number(interval.next()).unwrap_or(u64::MAX);
+        (self.ranges.iter()).any(|range| range.start <= next && first < range.end)
     }
 }
 

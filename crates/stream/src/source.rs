@@ -1,14 +1,15 @@
 //! The batches of a recording in order: from its stored trace, or from a parallel replay.
 
 use crate::{
-    Error, Selection,
-    labels::{Labeller, Labels, Places},
+    Request, Spooler,
+    labels::{Labeller, Labels},
     progress::Progress,
     route::Route,
+    spooler::{Extras, Spooled},
 };
 use std::{
     cell::OnceCell,
-    ops::Range,
+    ops::{ControlFlow, Range},
     panic::resume_unwind,
     sync::{
         Arc,
@@ -17,9 +18,9 @@ use std::{
     },
     thread,
 };
-use tracefan_job::{Notice, internal::check_reach};
-use tracefan_replay::{
-    Analysis, AnalysisError, Batch, Filtered, Interval, Replay, Sieve, Spool, Summary, Trace,
+use tracefan_job::{
+    Batch, Interval, JobError, Keeping, Pass, Replayer, Sieve, Trace, Work, check_reach,
+    default_jobs,
 };
 
 /// What has passed the filter of one batch.
@@ -44,7 +45,7 @@ type Take<'a> = &'a mut (dyn FnMut(&Delivery) -> bool + Send);
 
 enum Stop {
     Enough,
-    Failed(Error),
+    Failed(JobError),
 }
 
 impl From<tracefan_replay::Error> for Stop {
@@ -55,28 +56,25 @@ impl From<tracefan_replay::Error> for Stop {
 
 pub struct Source<'a> {
     trace: &'a Trace,
-    selection: &'a Selection,
+    request: &'a Request,
+    replayer: &'a Replayer<'a>,
     route: Route,
-    stop: &'a AtomicBool,
-    notify: &'a (dyn Fn(Notice) + Sync),
 }
 
 impl<'a> Source<'a> {
-    /// Makes the surveys that the selection needs.
+    /// Counts the instructions, as far as the request needs that.
     ///
-    /// Once another thread sets `stop`, this and [`Self::read`] end soon, with a result that means nothing.
+    /// Once another thread stops the replayer, this and [`Self::read`] end soon, with a result that means nothing.
     pub fn new(
         trace: &'a Trace,
-        selection: &'a Selection,
-        stop: &'a AtomicBool,
-        notify: &'a (dyn Fn(Notice) + Sync),
-    ) -> Result<Self, Error> {
+        request: &'a Request,
+        replayer: &'a Replayer,
+    ) -> Result<Self, JobError> {
         Ok(Self {
-            route: Route::plan(trace, selection, stop, notify)?,
+            route: Route::plan(trace, request, replayer)?,
             trace,
-            selection,
-            stop,
-            notify,
+            request,
+            replayer,
         })
     }
 
@@ -90,16 +88,19 @@ impl<'a> Source<'a> {
         &self.route.ranges
     }
 
-    /// Fails if the run has ended before all of the ranges, and warns if before some. The cutters have come as far as
-    /// the number `reached`.
-    pub fn check_reach(&self, reached: u64) -> Result<(), Error> {
+    /// Call it once the output is whole, and the cutters have come as far as the number `reached`. Fails if the run has
+    /// ended before all of the ranges, and warns if before some.
+    pub fn finish(&self, reached: u64) -> Result<(), JobError> {
+        if !self.route.is_stored {
+            self.replayer.forget(&self.pass()?);
+        }
         let seen = reached.max(self.route.counted());
-        Ok(check_reach(
+        check_reach(
             self.ranges(),
             seen,
-            &self.selection.filter,
-            self.notify,
-        )?)
+            self.request.selection.filter(),
+            self.replayer.notify,
+        )
     }
 
     fn give(
@@ -116,32 +117,34 @@ impl<'a> Source<'a> {
             labels,
             instructions: OnceCell::new(),
         };
-        if self.stop.load(Ordering::Relaxed) || !take(&delivery) {
+        if self
+            .replayer
+            .stop
+            .is_some_and(|it| it.load(Ordering::Relaxed))
+            || !take(&delivery)
+        {
             return Err(Stop::Enough);
         }
         Ok(())
     }
 
-    fn intervals(&self) -> impl Iterator<Item = Interval> {
-        let all = self.route.intervals.clone().map(Interval);
-        all.filter(|&interval| self.route.needs(interval))
-    }
-
-    /// Gives `take` what passes the filter, until it has enough.
-    pub fn read(&self, take: Take) -> Result<(), Error> {
-        let mut progress = Progress::start(&self.route, self.trace.recording(), self.notify);
+    /// Gives `take` what passes the filter, until it has enough. Says how many intervals a replay has found stored.
+    pub fn read(&self, take: Take) -> Result<usize, JobError> {
+        let mut progress =
+            Progress::start(&self.route, self.trace.recording(), self.replayer.notify);
         let take = &mut |delivery: &Delivery| {
             let wants_more = take(delivery);
             progress.note(delivery);
             wants_more
         };
-        let read = if self.route.is_stored {
-            self.read_stored(take)
-        } else {
-            self.replay(take)
+        let (read, resumed) = match self.route.is_stored {
+            true => (self.read_stored(take), Ok(0)),
+            false => self.replay(take),
         };
         match read {
-            Ok(()) | Err(Stop::Enough) => Ok(()),
+            Ok(()) => resumed,
+            // The replay may have run ahead, into an interval that fails.
+            Err(Stop::Enough) => Ok(resumed.unwrap_or(0)),
             Err(Stop::Failed(error)) => Err(error),
         }
     }
@@ -149,147 +152,77 @@ impl<'a> Source<'a> {
     fn read_stored(&self, take: Take) -> Result<(), Stop> {
         let no_labels = Arc::default();
         let mut sieve = Sieve::new(&self.route.filter, Interval(self.route.intervals.start));
-        for interval in self.intervals() {
+        let all = self.route.intervals.clone().map(Interval);
+        for interval in all.filter(|&it| self.route.needs(it)) {
             self.trace.read_interval(interval, |batch| {
-                let passed = sieve.apply(batch).map_err(Error::Filter);
-                self.give(take, interval, passed.map_err(Stop::Failed)?, &no_labels)
+                let passed = sieve.apply(batch, &[]);
+                let passed =
+                    passed.map_err(|cause| Stop::Failed(JobError::Request(cause.to_string())))?;
+                self.give(take, interval, passed, &no_labels)
             })?;
         }
         Ok(())
     }
 
-    fn replay(&self, take: Take) -> Result<(), Stop> {
+    fn pass(&self) -> Result<Pass<'a>, JobError> {
+        let extras = Extras {
+            values: self.route.filter.values,
+            symbols: self.request.symbols,
+        };
+        let work = Work::new().analysis::<Spooler>(&extras)?;
+        let mut pass = Pass::new("replaying", &self.request.selection, work);
+        // Here, the replay and the reading are one phase.
+        pass.phase.take_if(|_| self.replayer.slurm.is_none());
+        if !self.request.is_resumable {
+            pass.keeping = Keeping::Nothing;
+        }
+        Ok(pass)
+    }
+
+    /// Gives how the reading has ended, and how the replay has.
+    fn replay(&self, take: Take) -> (Result<(), Stop>, Result<usize, JobError>) {
         let has_ended = AtomicBool::new(false);
-        let goes_on = || !has_ended.load(Ordering::Relaxed) && !self.stop.load(Ordering::Relaxed);
-        let mut expected = self.intervals();
         let mut read = Ok(());
         let mut labeller = Labeller::default();
-        let mut deliver = |fork: Fork| {
-            if has_ended.load(Ordering::Relaxed) {
-                return;
+        let mut deliver = |Spooled {
+                               interval,
+                               spool,
+                               blocks,
+                           }| {
+            if read.is_ok() {
+                let labels = Arc::new(labeller.label(blocks));
+                read = spool.read(|batch| self.give(take, interval, batch, &labels));
+                has_ended.store(read.is_err(), Ordering::Relaxed);
             }
-            // An interval that fails leaves a gap, at which the stream ends.
-            let is_next = expected.next() == Some(fork.interval);
-            if is_next {
-                let labels = Arc::new(labeller.label(fork.places));
-                let give = |batch: Batch| self.give(take, fork.interval, batch, &labels);
-                read = fork.spool.read(give);
-            }
-            has_ended.store(!is_next || read.is_err(), Ordering::Relaxed);
         };
-        let summary = if self.selection.jobs == 1 {
-            self.replay_into(&mut deliver, &goes_on)
-        } else {
-            self.replay_beside(&mut deliver, &goes_on)
-        };
-        read?;
-        for report in summary?.intervals {
-            if let Some(failure) = report.failure {
-                return Err(Stop::Failed(Error::Interval(report.interval, failure)));
-            }
-        }
-        Ok(())
-    }
-
-    /// The replay waits while an interval is delivered.
-    fn replay_into<'r>(&self, deliver: Deliver<'r>, goes_on: GoesOn<'r>) -> Replayed {
-        let relay = Relay {
-            role: Role::Merge(deliver),
-            goes_on,
-            values: self.route.filter.values,
-            symbols: self.selection.symbols,
-        };
-        let is_wanted = |interval| self.route.needs(Interval(interval)) && goes_on();
-        Replay::new(self.trace.recording())
-            .intervals(self.route.intervals.clone())
-            .only(is_wanted)
-            .in_order()
-            .jobs(self.selection.jobs)
-            .run(&mut Filtered::new(relay, &self.route.filter))
-    }
-
-    /// The replay goes on meanwhile, since delivering is work for one thread.
-    fn replay_beside(&self, deliver: Deliver, goes_on: GoesOn) -> Replayed {
-        let (sender, forks) = mpsc::sync_channel(self.selection.jobs);
-        thread::scope(|scope| {
-            let replay = scope.spawn(move || {
-                // The receiver is gone only after a panic.
-                self.replay_into(&mut |fork| drop(sender.send(fork)), goes_on)
+        let replay = |deliver: &mut (dyn FnMut(Spooled) + Send)| {
+            let is_wanted = |interval| self.route.needs(Interval(interval));
+            let mut pass = self.pass()?;
+            pass.is_wanted = &is_wanted;
+            let mut replayer = self.replayer.clone();
+            replayer.stop.get_or_insert(&has_ended);
+            let outcome = replayer.stream(&pass, |spooler: &mut Spooler| {
+                spooler.latest.take().map(&mut *deliver);
+                match has_ended.load(Ordering::Relaxed) {
+                    true => ControlFlow::Break(()),
+                    false => ControlFlow::Continue(0.0),
+                }
             });
-            forks.into_iter().for_each(deliver);
-            replay.join().unwrap_or_else(|panic| resume_unwind(panic))
-        })
-    }
-}
-
-type Deliver<'a> = &'a mut (dyn FnMut(Fork) + Send);
-type GoesOn<'a> = &'a (dyn Fn() -> bool + Sync);
-type Replayed = Result<Summary, tracefan_replay::Error>;
-
-/// Keeps each interval as a compressed trace in a temporary file until it has verified and its turn has come. In an
-/// export's format it could fill the disk.
-struct Relay<'a> {
-    role: Role<'a>,
-    goes_on: GoesOn<'a>,
-    values: bool,
-    symbols: bool,
-}
-
-struct Fork {
-    interval: Interval,
-    spool: Spool,
-    places: Places,
-}
-
-enum Role<'a> {
-    Merge(Deliver<'a>),
-    Fork(Box<Fork>),
-}
-
-impl Relay<'_> {
-    fn go_on(&self) -> Result<(), AnalysisError> {
-        if !(self.goes_on)() {
-            return Err("the reader has left".into());
-        }
-        Ok(())
-    }
-}
-
-impl Analysis for Relay<'_> {
-    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        self.go_on()?;
-        Ok(Self {
-            role: Role::Fork(Box::new(Fork {
-                interval,
-                spool: Spool::with_values(self.values)?,
-                places: Places::default(),
-            })),
-            ..*self
-        })
-    }
-
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.go_on()?;
-        if let Role::Fork(fork) = &mut self.role {
-            fork.spool.push(batch)?;
-            if self.symbols {
-                fork.places.observe(batch);
-            }
-        }
-        Ok(())
-    }
-
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.go_on()?;
-        if let Role::Merge(deliver) = &mut self.role
-            && let Role::Fork(fork) = later.role
-        {
-            deliver(*fork);
-        }
-        Ok(())
-    }
-
-    fn looks_into_batches(&self) -> bool {
-        self.symbols
+            outcome.map(|it| it.resumed)
+        };
+        let jobs = self.replayer.local_jobs().unwrap_or_else(default_jobs);
+        let replayed = if jobs == 1 {
+            replay(&mut deliver)
+        } else {
+            // Delivering is work for one thread, so the replay goes on meanwhile.
+            let (sender, parts) = mpsc::sync_channel(jobs);
+            thread::scope(|scope| {
+                // The receiver is gone only after a panic.
+                let replay = scope.spawn(move || replay(&mut |part| drop(sender.send(part))));
+                parts.into_iter().for_each(deliver);
+                replay.join().unwrap_or_else(|panic| resume_unwind(panic))
+            })
+        };
+        (read, replayed)
     }
 }

@@ -1,6 +1,6 @@
-//! Analyses that run inside the consumers.
+//! The short form of an analysis, in which one type is the observer, the part and the result.
 
-use crate::{Batch, Event, Interval};
+use crate::{Batch, Collector, Detail, Event, Interval, Observer};
 
 /// Why an analysis cannot go on. It fails its interval and no other.
 pub type AnalysisError = Box<dyn std::error::Error + Send + Sync>;
@@ -8,7 +8,8 @@ pub type AnalysisError = Box<dyn std::error::Error + Send + Sync>;
 /// An analysis of a whole recording, computed one interval at a time and in parallel.
 ///
 /// The value given to a replay gathers the result. It is forked for each interval; the fork observes that
-/// interval, and is merged back in the order of execution once the interval has verified.
+/// interval, and is merged back in the order of execution once the interval has verified. If a fork needs
+/// other fields than the result does, implement [`Collector`] instead.
 pub trait Analysis: Send + Sized {
     /// An empty result for `interval`.
     fn fork(&self, interval: Interval) -> Result<Self, AnalysisError>;
@@ -45,12 +46,6 @@ pub trait Analysis: Send + Sized {
     fn wants_values(&self) -> bool {
         false
     }
-
-    /// If not, its batches are compact, and good only for a [`crate::TraceWriter`].
-    #[doc(hidden)]
-    fn looks_into_batches(&self) -> bool {
-        self.wants_events()
-    }
 }
 
 /// No analysis: the replay only verifies.
@@ -58,8 +53,6 @@ impl Analysis for () {
     fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
         Ok(())
     }
-
-    fn observe(&mut self, _: Event) {}
 
     fn merge(&mut self, (): Self) -> Result<(), AnalysisError> {
         Ok(())
@@ -70,84 +63,37 @@ impl Analysis for () {
     }
 }
 
-/// An analysis that may be switched off.
-impl<A: Analysis> Analysis for Option<A> {
-    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        self.as_ref()
-            .map(|analysis| analysis.fork(interval))
-            .transpose()
+/// The observer of an [`Analysis`].
+pub struct Fork<A>(A);
+
+impl<A: Analysis> Observer for Fork<A> {
+    type Part = A;
+
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.0.observe_batch(batch)
     }
 
-    fn observe(&mut self, event: Event) {
-        if let Some(analysis) = self {
-            analysis.observe(event);
+    fn finish(mut self) -> Result<A, AnalysisError> {
+        self.0.finish().map(|()| self.0)
+    }
+
+    fn detail(&self) -> Detail {
+        match (self.0.wants_events(), self.0.wants_values()) {
+            (false, _) => Detail::Nothing,
+            (true, false) => Detail::Events,
+            (true, true) => Detail::Values,
         }
-    }
-
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        match (self, later) {
-            (Some(analysis), Some(later)) => analysis.merge(later),
-            _ => Ok(()),
-        }
-    }
-
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.as_mut()
-            .map_or(Ok(()), |analysis| analysis.observe_batch(batch))
-    }
-
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        self.as_mut().map_or(Ok(()), A::finish)
-    }
-
-    fn wants_events(&self) -> bool {
-        self.as_ref().is_some_and(A::wants_events)
-    }
-
-    fn wants_values(&self) -> bool {
-        self.as_ref().is_some_and(A::wants_values)
-    }
-
-    fn looks_into_batches(&self) -> bool {
-        self.as_ref().is_some_and(A::looks_into_batches)
     }
 }
 
-/// Two analyses in one replay. Pairs nest.
-impl<A: Analysis, B: Analysis> Analysis for (A, B) {
-    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
-        Ok((self.0.fork(interval)?, self.1.fork(interval)?))
+impl<A: Analysis> Collector for A {
+    type Observer = Fork<A>;
+
+    fn observer(&self, interval: Interval) -> Result<Fork<A>, AnalysisError> {
+        self.fork(interval).map(Fork)
     }
 
-    fn observe(&mut self, event: Event) {
-        self.0.observe(event);
-        self.1.observe(event);
-    }
-
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.0.merge(later.0)?;
-        self.1.merge(later.1)
-    }
-
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.0.observe_batch(batch)?;
-        self.1.observe_batch(batch)
-    }
-
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        self.0.finish()?;
-        self.1.finish()
-    }
-
-    fn wants_events(&self) -> bool {
-        self.0.wants_events() || self.1.wants_events()
-    }
-
-    fn wants_values(&self) -> bool {
-        self.0.wants_values() || self.1.wants_values()
-    }
-
-    fn looks_into_batches(&self) -> bool {
-        self.0.looks_into_batches() || self.1.looks_into_batches()
+    fn add_part(&mut self, part: A) -> Result<(), AnalysisError> {
+        self.merge(part)
     }
 }

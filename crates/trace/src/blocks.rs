@@ -337,7 +337,6 @@ impl<'a> Records<'a> {
     }
 
     /// For each of those, the index of its instruction in its block.
-    #[doc(hidden)]
     #[inline(always)]
     pub fn owners_since(&self, earlier: &Self) -> impl ExactSizeIterator<Item = u8> + use<'a> {
         let accesses = self.taken_since(earlier).iter();

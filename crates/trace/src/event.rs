@@ -4,6 +4,7 @@ use crate::{
     blocks::{Record, Records},
     guest::Guest,
 };
+use serde::{Deserialize, Serialize};
 use tracefan_arch::trace as raw;
 use tracefan_guest::{Task, TaskChange};
 
@@ -54,7 +55,8 @@ pub enum Event<'a> {
 }
 
 /// The mode of the CPU.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
 pub enum Privilege {
     /// Ring 3.
     User,
@@ -130,27 +132,11 @@ pub enum InterruptKind {
 /// Some thousand consecutive events of one interval, in a compact form. They can be gone through one by one, or
 /// [block by block](crate::blocks).
 #[derive(Clone, Copy)]
-#[non_exhaustive]
 pub struct Batch<'a> {
-    #[doc(hidden)]
-    pub raw: raw::Batch<'a>,
+    pub(crate) raw: raw::Batch<'a>,
     /// In the order of their records.
-    #[doc(hidden)]
-    pub tasks: &'a [TaskChange],
-    /// The guest after these events; only within a consumer.
-    #[doc(hidden)]
-    pub live: Option<Guest<'a>>,
-}
-
-#[doc(hidden)]
-impl<'a> From<raw::Batch<'a>> for Batch<'a> {
-    fn from(raw: raw::Batch<'a>) -> Self {
-        Self {
-            raw,
-            tasks: &[],
-            live: None,
-        }
-    }
+    pub(crate) tasks: &'a [TaskChange],
+    pub(crate) live: Option<Guest<'a>>,
 }
 
 /// Gives the access, and its part of `values` if there are any.
@@ -210,10 +196,25 @@ fn give_events<'a>(record: Record<'a>, values: &mut &'a [u8], take: &mut impl Fn
 }
 
 impl<'a> Batch<'a> {
+    /// From what a traced CPU has noted, the changes of task among that, and the guest after it.
+    pub fn new(raw: raw::Batch<'a>, tasks: &'a [TaskChange], live: Option<Guest<'a>>) -> Self {
+        Self { raw, tasks, live }
+    }
+
+    /// How many [records](Self::records) it has.
+    pub fn record_count(self) -> usize {
+        self.raw.buffer.records.len()
+    }
+
+    /// The bytes of all its [`Event::Values`], in order.
+    pub fn values(self) -> &'a [u8] {
+        &self.raw.buffer.values
+    }
+
     /// Gives `take` each event.
     #[inline]
     pub fn for_each(self, mut take: impl FnMut(Event<'a>)) {
-        let mut values = self.raw.buffer.values.as_slice();
+        let mut values = self.values();
         for (task, records) in self.stretches() {
             if let Some(task) = task {
                 take(Event::Task(task));

@@ -35,11 +35,14 @@ pub struct Registers {
 }
 
 /// What a consumer has of its CPU after a batch.
-#[doc(hidden)]
 pub struct Stopped {
+    /// In the order of their encodings.
     pub gpr: [u64; 16],
+    /// The address of the next instruction.
     pub rip: u64,
+    /// Without RF.
     pub rflags: u64,
+    /// That of the next instruction.
     pub privilege: Privilege,
 }
 
@@ -56,7 +59,7 @@ pub struct Guest<'a> {
 }
 
 impl<'a> Guest<'a> {
-    #[doc(hidden)]
+    /// From a consumer's view of memory and its CPU. `modules` keeps their symbols for the rest of the interval.
     pub fn new(live: Live<'a>, cpu: &'a Stopped, modules: &'a OnceCell<Symbols>) -> Self {
         Self { live, cpu, modules }
     }

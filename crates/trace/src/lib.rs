@@ -18,29 +18,27 @@
 
 mod analysis;
 pub mod blocks;
+mod collector;
 mod event;
 mod filter;
 mod format;
-mod gate;
 pub mod guest;
+mod sieve;
+pub mod stacks;
 mod storable;
 mod stored;
 mod symbols;
 mod window;
 
-pub use analysis::{Analysis, AnalysisError};
+pub use analysis::{Analysis, AnalysisError, Fork};
+pub use collector::{Collector, Detail, Observer, PartOf};
 pub use event::{Access, AccessKind, Batch, Event, Instruction, InterruptKind, Privilege};
 pub use filter::Filter;
-pub use storable::{Storable, are_possible};
-pub use stored::{Spool, Trace, TracePart, TraceWriter};
+pub use sieve::Sieve;
+pub use storable::{Resumable, Storable, are_possible};
+pub use stored::{IntervalWriter, Spool, Trace, TracePart, TraceWriter};
 pub use symbols::{Place, Symbol, Symbols};
+pub use tracefan_arch::MAX_CPUS;
 pub use tracefan_guest::Task;
 pub use tracefan_store::{Error, Interval, PartReader, PartWriter, Recording};
-
-#[doc(hidden)]
-pub use {
-    filter::{Filtered, Sieve},
-    gate::{Gate, Gates},
-    tracefan_arch::MAX_CPUS,
-    window::{Position, Window},
-};
+pub use window::Window;

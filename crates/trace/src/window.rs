@@ -1,26 +1,24 @@
 //! A range of instructions, located in the intervals so that each consumer knows its part.
 
 use crate::Interval;
-use std::{fmt, ops::Range, str::FromStr};
+use serde::{Deserialize, Serialize};
+use std::ops::Range;
 use tracefan_arch::{
     Physical,
     trace::{Access, Buffer, Code, Record, Shape},
 };
 
-/// An interval, and how many of its instructions come before.
-pub type Position = (u32, u64);
-
 /// A range of instructions, and the intervals in which it starts and ends.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Window {
     /// The interval at whose start the counting began.
     pub origin: u32,
     /// The numbers of the first instruction, and of the one after the last.
     pub numbers: (u64, u64),
-    /// Where the first is.
-    pub start: Position,
-    /// Where the one after the last is.
-    pub end: Position,
+    /// The interval of the first, and how many of its instructions come before.
+    pub start: (u32, u64),
+    /// The same for the one after the last.
+    pub end: (u32, u64),
 }
 
 impl Window {
@@ -31,7 +29,7 @@ impl Window {
 
     /// The instructions of `interval` that are in the window.
     pub fn within(self, Interval(interval): Interval) -> Range<u64> {
-        let offset = |(place, offset): Position| match place.cmp(&interval) {
+        let offset = |(place, offset): (u32, u64)| match place.cmp(&interval) {
             std::cmp::Ordering::Less => 0,
             std::cmp::Ordering::Equal => offset,
             std::cmp::Ordering::Greater => u64::MAX,
@@ -69,24 +67,6 @@ impl Window {
             start,
             end,
         })
-    }
-}
-
-/// For the command line of a task.
-impl fmt::Display for Window {
-    fn fmt(&self, formatter: &mut fmt::Formatter) -> fmt::Result {
-        formatter.write_str(&self.to_words().map(|word| word.to_string()).join(","))
-    }
-}
-
-impl FromStr for Window {
-    type Err = &'static str;
-
-    fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let words: Option<Vec<u64>> = text.split(',').map(|word| word.parse().ok()).collect();
-        words
-            .and_then(|words| Self::from_words(&words))
-            .ok_or("a window is seven numbers")
     }
 }
 

@@ -21,139 +21,136 @@ use crate::registry::register;
 use batches::Batches;
 use tracefan_job::Portable;
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Interval, MAX_CPUS, PartReader, PartWriter, Recording,
-    Spool, Storable,
+    AnalysisError, Batch, Collector, Error, Interval, MAX_CPUS, Observer, PartReader, PartWriter,
+    Recording, Resumable, Spool,
 };
 
 /// A warm-up that no interval outlasts.
 pub const FULL_WARM_UP: u64 = u64::MAX;
 
-// What a part holds after its spool. With several CPUs, their count is added to the second.
-const NOT_COUNTED: u8 = 0;
-const ONE_CPU: u8 = 1;
-
 pub struct Caches {
     config: Config,
-    /// In instructions. In a fork: how many are left.
+    /// In instructions.
     warm_up: u64,
-    /// A fork has none if its warm-up is full.
+    hierarchy: Hierarchy,
+}
+
+pub struct Simulator {
+    /// How many instructions of it are left.
+    warm_up: u64,
+    set_aside: Spool,
+    /// There is none if the warm-up is full.
     hierarchy: Option<Hierarchy>,
     batches: Batches,
-    set_aside: Option<Spool>,
-    /// A fork has run beyond its warm-up.
-    counting: bool,
+    is_counting: bool,
+}
+
+pub struct Simulated {
+    set_aside: Spool,
+    /// `None` if the interval has ended within its warm-up.
+    counted: Option<Hierarchy>,
 }
 
 impl Caches {
-    pub fn new(config: Config, warm_up: u64) -> Self {
-        Self {
-            config,
-            warm_up,
-            hierarchy: Some(Hierarchy::new(&config)),
-            batches: Batches::default(),
-            set_aside: None,
-            counting: false,
-        }
-    }
-
     pub fn counts(&self) -> impl Iterator<Item = (&'static str, Counts)> {
-        self.hierarchy.iter().flat_map(Hierarchy::counts)
+        self.hierarchy.counts()
     }
 }
 
-impl Analysis for Caches {
-    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        let hierarchy = (self.warm_up != FULL_WARM_UP).then(|| Hierarchy::new(&self.config));
-        Ok(Self {
-            hierarchy,
-            batches: Batches::default(),
-            set_aside: Some(Spool::new()?),
-            ..*self
-        })
-    }
+impl Observer for Simulator {
+    type Part = Simulated;
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        if self.warm_up > 0 {
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        let is_warm = self.warm_up == 0;
+        if !is_warm {
             self.warm_up = self.warm_up.saturating_sub(batch.instructions());
-            self.set_aside
-                .as_mut()
-                .ok_or(crate::NEEDS_CONSUMER)?
-                .push(batch)?;
-        } else if !self.counting {
-            self.counting = true;
-            if let Some(hierarchy) = &mut self.hierarchy {
-                hierarchy.start_counting();
-            }
+            self.set_aside.push(batch)?;
         }
         if let Some(hierarchy) = &mut self.hierarchy {
+            if is_warm && !std::mem::replace(&mut self.is_counting, true) {
+                hierarchy.start_counting();
+            }
             self.batches.observe(hierarchy, batch);
         }
         Ok(())
     }
 
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        let ours = self.hierarchy.as_mut().ok_or(crate::NEEDS_CONSUMER)?;
-        let set_aside = later.set_aside.ok_or(crate::NEEDS_CONSUMER)?;
+    fn finish(self) -> Result<Simulated, AnalysisError> {
+        Ok(Simulated {
+            set_aside: self.set_aside,
+            counted: self.hierarchy.filter(|_| self.is_counting),
+        })
+    }
+}
+
+impl Collector for Caches {
+    type Observer = Simulator;
+
+    fn observer(&self, _: Interval) -> Result<Simulator, AnalysisError> {
+        Ok(Simulator {
+            warm_up: self.warm_up,
+            set_aside: Spool::new()?,
+            hierarchy: (self.warm_up != FULL_WARM_UP).then(|| Hierarchy::new(&self.config)),
+            batches: Batches::default(),
+            is_counting: false,
+        })
+    }
+
+    fn add_part(&mut self, part: Simulated) -> Result<(), AnalysisError> {
         let mut batches = Batches::default();
-        set_aside.read(|batch| {
-            batches.observe(ours, batch);
+        part.set_aside.read(|batch| {
+            batches.observe(&mut self.hierarchy, batch);
             Ok::<_, Error>(())
         })?;
-        if let Some(theirs) = later.hierarchy
-            && later.counting
-        {
-            ours.continue_with(theirs);
+        if let Some(counted) = part.counted {
+            self.hierarchy.continue_with(counted);
         }
         Ok(())
     }
 }
 
-/// An interval that ends within its warm-up leaves only what it has set aside.
-impl Storable for Caches {
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        if let Some(spool) = &mut self.set_aside {
-            spool.store(part)?;
-        }
-        let counted = self.hierarchy.as_mut().filter(|_| self.counting);
-        let Some(hierarchy) = counted else {
-            return part.put(&NOT_COUNTED);
+/// After the spool comes the number of CPUs, if anything is counted. It is 0 for a guest with only one.
+impl Resumable for Caches {
+    fn write_part(part: &mut Simulated, file: &mut PartWriter) -> Result<(), Error> {
+        part.set_aside.store(file)?;
+        let Some(hierarchy) = &mut part.counted else {
+            return file.put(&None::<u8>);
         };
-        if hierarchy.cores.is_none() {
-            part.put(&ONE_CPU)?;
-            return hierarchy.levels().try_for_each(|level| level.store(part));
+        let cpus = if hierarchy.cores.is_some() {
+            hierarchy.cpu_count()
+        } else {
+            0
+        };
+        file.put(&Some(cpus))?;
+        for level in hierarchy.levels() {
+            level.store(file)?;
+            if cpus > 0 {
+                level.store_coherence(file)?;
+            }
         }
-        part.put(&(ONE_CPU + hierarchy.cpu_count()))?;
-        hierarchy.levels().try_for_each(|level| {
-            level.store(part)?;
-            level.store_coherence(part)
-        })
+        Ok(())
     }
 
-    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        let set_aside = Some(Spool::restore(part)?);
-        let tag: u8 = part.get()?;
-        let counting = tag != NOT_COUNTED;
-        let mut hierarchy = counting.then(|| Hierarchy::new(&self.config));
-        if let Some(hierarchy) = &mut hierarchy {
-            let cores = tag - ONE_CPU;
-            part.require(cores <= MAX_CPUS)?;
-            if let Some(last) = cores.checked_sub(1) {
-                hierarchy.switch_cpu(last);
-            }
-            for level in hierarchy.levels() {
-                level.restore(part)?;
-                if cores > 0 {
-                    level.restore_coherence(part)?;
-                }
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Simulated, Error> {
+        let mut part = Simulated {
+            set_aside: Spool::restore(file)?,
+            counted: None,
+        };
+        let Some(cpus) = file.get::<Option<u8>>()? else {
+            return Ok(part);
+        };
+        file.require(cpus <= MAX_CPUS)?;
+        let hierarchy = part.counted.insert(Hierarchy::new(&self.config));
+        if let Some(last) = cpus.checked_sub(1) {
+            hierarchy.switch_cpu(last);
+        }
+        for level in hierarchy.levels() {
+            level.restore(file)?;
+            if cpus > 0 {
+                level.restore_coherence(file)?;
             }
         }
-        Ok(Self {
-            hierarchy,
-            batches: Batches::default(),
-            set_aside,
-            counting,
-            ..*self
-        })
+        Ok(part)
     }
 }
 
@@ -164,6 +161,11 @@ impl Portable for Caches {
     type Options = Options;
 
     fn create(options: Options, _: &Recording) -> Result<Self, AnalysisError> {
-        Ok(Self::new(options.levels.cache, options.warm_up.0))
+        let config = options.levels.cache;
+        Ok(Self {
+            config,
+            warm_up: options.warm_up.0,
+            hierarchy: Hierarchy::new(&config),
+        })
     }
 }

@@ -1,6 +1,6 @@
 //! The counts of the caches, as JSON and as a table.
 
-use super::{Caches, Hierarchy, cores::Tally};
+use super::{Caches, cores::Tally};
 use crate::{Shown, Table};
 use serde_json::{Value, json};
 use tracefan_text::words::{grouped, percent};
@@ -36,14 +36,11 @@ fn row_of_cpu(cpu: &str, tally: &Tally) -> String {
 
 impl Caches {
     fn totals(&self) -> impl Iterator<Item = Tally> {
-        self.hierarchy.iter().flat_map(Hierarchy::totals)
+        self.hierarchy.totals()
     }
 
     fn tallies_of_each_cpu(&self) -> Vec<Vec<Tally>> {
-        self.hierarchy
-            .iter()
-            .flat_map(Hierarchy::tallies_of_each_cpu)
-            .collect()
+        self.hierarchy.tallies_of_each_cpu().into_iter().collect()
     }
 }
 

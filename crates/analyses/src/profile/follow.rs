@@ -6,12 +6,12 @@ use super::{
     perf_map::{Generated, PerfMaps},
     tally::{Change, Counted, Counts, Handover, Tally},
 };
-use crate::stacks::{Ending, Exit, Node, Stack, Tree, is_within};
 use rustc_hash::FxHashMap;
 use std::sync::{Arc, Mutex, PoisonError};
+use tracefan_trace::stacks::{Effects, Ending, LongJumps, Node, Stack, Transfer, Tree, is_within};
 use tracefan_trace::{
-    Batch, Place, Privilege, Symbol, Symbols, Task,
-    blocks::{Block, PerBlock, Record, Records},
+    AnalysisError, Batch, Observer, Place, Privilege, Symbol, Symbols, Task,
+    blocks::{Block, PerBlock, Record, Records, Run},
     guest::Guest,
 };
 
@@ -20,8 +20,8 @@ const FORK_FUNCTION: &str = "wake_up_new_task";
 const START_FUNCTION: &str = "schedule_tail";
 /// With page-table isolation, a process has two top-level tables that differ in this bit of their address.
 const ISOLATION_BIT: u64 = 1 << 12;
-/// The stack pointer after a long jump is looked for in this many records.
-const LOOK_AHEAD: usize = 256;
+/// An entry into the kernel is looked for among this many frames.
+const LOOK_BACK: usize = 256;
 
 /// What tells a function from others.
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -48,6 +48,7 @@ struct Known {
     role: Role,
     privilege: Privilege,
     ending: Option<Ending>,
+    loads_stack_pointer: bool,
 }
 
 #[derive(Default)]
@@ -58,6 +59,7 @@ struct Thread {
     space: Option<u64>,
     /// The merge has ended all older frames within this slot.
     unwound: Option<u64>,
+    long_jumps: LongJumps,
 }
 
 /// The functions that have run.
@@ -97,6 +99,7 @@ impl Functions {
             role,
             privilege: block.privilege(),
             ending: Ending::of(block),
+            loads_stack_pointer: Effects::loads_stack_pointer(block),
         }
     }
 }
@@ -104,6 +107,7 @@ impl Functions {
 pub struct Follower {
     functions: Functions,
     known: PerBlock<Known>,
+    effects: Effects,
     tree: Tree,
     handovers: Vec<Handover>,
     processes: Numbering<String>,
@@ -130,6 +134,7 @@ impl Follower {
                 generated: FxHashMap::default(),
             },
             known: PerBlock::default(),
+            effects: Effects::default(),
             tree: Tree::default(),
             handovers: Vec::new(),
             process: processes.number(&UNKNOWN.to_owned()),
@@ -206,7 +211,7 @@ impl Follower {
         let is_in_known_kernel_entry = frames
             .iter()
             .rev()
-            .take(LOOK_AHEAD)
+            .take(LOOK_BACK)
             .any(|it| it.slot.is_none());
         let is_unwound = self.thread.unwound.is_some_and(|it| is_within(slot, it));
         let is_under_known_frame = frames
@@ -231,35 +236,16 @@ impl Follower {
         }
     }
 
-    /// Ends the frames that a long jump has left. The next call or return among `later` shows which.
+    /// Ends the frames that a long jump has left. The stack pointer before `later` shows which.
     #[cold]
-    fn long_jump(&mut self, later: Records, guest: Guest) {
-        let mut runs = later.take(LOOK_AHEAD).map_while(|record| match record {
-            Record::Run(run) => Some(run),
-            _ => None,
-        });
-        let mut dead = None;
-        while dead.is_none()
-            && let Some(run) = runs.next()
-        {
-            let known = self.known(run.block(), guest);
-            if Some(known.privilege) != self.thread.mode {
-                return;
-            }
-            dead = known.ending.and_then(|ending| {
-                let slot = ending.slot(run.indexed_accesses())?;
-                Some(if ending.exit == Exit::Call {
-                    slot
-                } else {
-                    slot.wrapping_sub(1)
-                })
-            });
-        }
-        // If the batch ends first, the guest stands in the function that was jumped to.
-        let is_at_end = runs.next().is_none() && Some(guest.privilege()) == self.thread.mode;
-        let Some(slot) = dead.or(is_at_end.then(|| guest.registers().rsp.wrapping_sub(1))) else {
+    fn long_jump(&mut self, later: Records, last_pointer: Option<u64>) {
+        let Some(landing) = self
+            .effects
+            .pointer_before(later, Privilege::User, last_pointer)
+        else {
             return;
         };
+        let slot = landing.lowest.wrapping_sub(1);
         self.thread.stack.unwind(slot);
         if self.may_reach_older_frames(slot) {
             self.hand_over_slot(Change::Unwind(slot), slot);
@@ -349,29 +335,41 @@ impl Follower {
         counts.calls += u64::from(is_entered && !may_be_jump_within);
     }
 
-    fn follow(&mut self, mut records: Records, guest: Guest) {
+    #[inline(always)]
+    fn transfer(&mut self, run: Run, known: Known) {
+        let Some(ending) = known.ending.filter(|it| it.index < run.completed()) else {
+            return;
+        };
+        match (ending.transfer, ending.slot(run.indexed_accesses())) {
+            (Transfer::Call, Some(slot)) => {
+                if matches!(known.role, Role::Generated) {
+                    self.leave_generated_block();
+                }
+                self.thread.stack.call(slot)
+            }
+            (_, Some(slot)) if !self.thread.stack.leave(slot) => self.leave_unknown_frame(slot),
+            // Under `--only kernel`, nothing else shows the return.
+            (Transfer::SystemReturn, _) => self.change_mode(Privilege::User),
+            _ => {}
+        }
+    }
+
+    /// `last_pointer` is user mode's stack pointer after `records`, if it is known.
+    fn follow(&mut self, mut records: Records, guest: Guest, last_pointer: Option<u64>) {
         while let Some(record) = records.next() {
             match record {
                 Record::Run(run) if run.completed() > 0 => {
                     let known = self.known(run.block(), guest);
                     self.run_block(known, run.completed());
-                    let Some(ending) = known.ending.filter(|it| it.index < run.completed()) else {
-                        continue;
-                    };
-                    match (ending.exit, ending.slot(run.indexed_accesses())) {
-                        (Exit::Call, Some(slot)) => {
-                            if matches!(known.role, Role::Generated) {
-                                self.leave_generated_block();
-                            }
-                            self.thread.stack.call(slot)
-                        }
-                        (Exit::Return, Some(slot)) if !self.thread.stack.leave(slot) => {
-                            self.leave_unknown_frame(slot)
-                        }
-                        (Exit::LongJump, _) => self.long_jump(records.clone(), guest),
-                        // Under `--only kernel`, nothing else shows the return.
-                        (Exit::SystemReturn, _) => self.change_mode(Privilege::User),
-                        _ => {}
+                    self.transfer(run, known);
+                    if known.privilege == Privilege::User
+                        && (self.thread.long_jumps).ends(
+                            run,
+                            known.loads_stack_pointer,
+                            &mut self.effects,
+                        )
+                    {
+                        self.long_jump(records.clone(), last_pointer);
                     }
                 }
                 Record::Repeat(repeat) => {
@@ -389,18 +387,31 @@ impl Follower {
             }
         }
     }
+}
 
-    pub fn observe(&mut self, batch: Batch, guest: Guest) {
-        for (task, records) in batch.stretches() {
+impl Observer for Follower {
+    type Part = Tally;
+
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        let guest = batch.guest().ok_or(crate::NEEDS_GUEST)?;
+        let mut stretches = batch.stretches().peekable();
+        while let Some((task, records)) = stretches.next() {
             if let Some(task) = task {
                 self.switch_to(task);
             }
-            self.follow(records, guest);
+            let ends_in_user_mode =
+                stretches.peek().is_none() && guest.privilege() == Privilege::User;
+            self.follow(
+                records,
+                guest,
+                ends_in_user_mode.then(|| guest.registers().rsp),
+            );
         }
         self.perf_maps.note_write(guest);
+        Ok(())
     }
 
-    pub fn finish(mut self) -> Tally {
+    fn finish(mut self) -> Result<Tally, AnalysisError> {
         self.hand_over(Change::Nothing);
         let mut threads = Vec::from_iter(std::mem::take(&mut self.threads));
         threads.sort_unstable_by_key(|&(key, _)| key);
@@ -415,7 +426,7 @@ impl Follower {
             node,
             counts,
         }));
-        Tally {
+        Ok(Tally {
             processes: self.processes.into_values(),
             functions: self.functions.places,
             generated: self.functions.generated.into_iter().collect(),
@@ -423,6 +434,6 @@ impl Follower {
             nodes: self.tree.nodes().into(),
             handovers: self.handovers,
             counted,
-        }
+        })
     }
 }

@@ -5,8 +5,8 @@ use super::{
     perf_map::{Generated, PerfMaps},
     tally::{Change, Counts, Handover, Tally},
 };
-use crate::stacks::{Frame, Position, Stack, Tree};
 use rustc_hash::FxHashMap;
+use tracefan_trace::stacks::{Site, Stack, StackFrame, Tree};
 use tracefan_trace::{Symbol, Symbols};
 
 #[derive(Default)]
@@ -79,11 +79,11 @@ impl Grafted {
             .collect();
 
         // For each of the interval's nodes: where it is in our tree, and whether it is entered there as it was in its own.
-        let mut positions: Vec<Position> = Vec::new();
+        let mut positions: Vec<Site> = Vec::new();
         let mut is_entered = Vec::new();
         let mut handovers = tally.handovers.into_iter();
         for node in &tally.nodes {
-            let mut position = Position::default();
+            let mut position = Site::default();
             let mut enters = false;
             if let Some(function) = node.function {
                 position = positions[node.parent as usize];
@@ -136,9 +136,9 @@ impl Grafted {
         }
 
         // For each of our nodes: where it is in the new tree, and whether it is entered there.
-        let mut places: Vec<(Position, bool)> = Vec::new();
+        let mut places: Vec<(Site, bool)> = Vec::new();
         for node in self.tree.nodes() {
-            let mut position = Position::default();
+            let mut position = Site::default();
             let mut enters = false;
             if let Some(function) = node.function {
                 (position, _) = places[node.parent as usize];
@@ -159,10 +159,10 @@ impl Grafted {
     }
 
     /// Gives where the thread is afterwards.
-    fn take_over(&mut self, handover: Handover, positions: &[Position]) -> Position {
+    fn take_over(&mut self, handover: Handover, positions: &[Site]) -> Site {
         let thread = self.threads.entry(handover.thread).or_default();
         if let Some(stack) = handover.stack {
-            let ours = |theirs: Position| {
+            let ours = |theirs: Site| {
                 let mut position = positions[theirs.node as usize];
                 position.is_calling |= theirs.is_calling;
                 position
@@ -172,7 +172,7 @@ impl Grafted {
             thread
                 .stack
                 .frames
-                .extend(stack.frames.iter().map(|frame| Frame {
+                .extend(stack.frames.iter().map(|frame| StackFrame {
                     slot: frame.slot,
                     resume: ours(frame.resume),
                 }));

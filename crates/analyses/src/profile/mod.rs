@@ -24,7 +24,7 @@ use tracefan_job::Portable;
 use tracefan_store::{CALLGRIND, PROFILE, Unfinished, outputs};
 use tracefan_text::words::{grouped, percent};
 use tracefan_trace::{
-    Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Recording, Storable,
+    AnalysisError, Collector, Error, Interval, PartReader, PartWriter, Recording, Resumable,
     Symbols,
 };
 
@@ -33,11 +33,8 @@ const UNKNOWN: &str = "[unknown]";
 
 #[derive(Default)]
 pub struct Profile {
-    /// All forks share them, so that each file is read once.
+    /// All observers share them, so that each file is read once.
     symbols: Arc<Mutex<Symbols>>,
-    /// A fork has the first while it runs, and then the second.
-    follower: Option<Box<Follower>>,
-    tally: Tally,
     /// What is merged.
     grafted: Grafted,
     named: OnceLock<Option<Grafted>>,
@@ -60,46 +57,29 @@ impl Profile {
     }
 }
 
-impl Analysis for Profile {
-    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self {
-            follower: Some(Follower::new(self.symbols.clone()).into()),
-            ..Self::default()
-        })
+impl Collector for Profile {
+    type Observer = Follower;
+
+    fn observer(&self, _: Interval) -> Result<Follower, AnalysisError> {
+        Ok(Follower::new(self.symbols.clone()))
     }
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        let guest = batch.guest().ok_or(crate::NEEDS_CONSUMER)?;
-        let follower = self.follower.as_mut().ok_or(crate::NEEDS_CONSUMER)?;
-        follower.observe(batch, guest);
-        Ok(())
-    }
-
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        if let Some(follower) = self.follower.take() {
-            self.tally = follower.finish();
-        }
-        Ok(())
-    }
-
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
+    fn add_part(&mut self, tally: Tally) -> Result<(), AnalysisError> {
         let mut symbols = self.symbols.lock().unwrap_or_else(PoisonError::into_inner);
-        self.grafted.add(later.tally, &mut symbols);
+        self.grafted.add(tally, &mut symbols);
         self.named = OnceLock::new();
         Ok(())
     }
 }
 
-impl Storable for Profile {
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        self.tally.store(part)
+impl Resumable for Profile {
+    fn write_part(tally: &mut Tally, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(tally)
     }
 
-    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        Ok(Self {
-            tally: Tally::restore(part)?,
-            ..Self::default()
-        })
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Tally, Error> {
+        let tally: Tally = file.get()?;
+        file.require(tally.is_possible()).map(|()| tally)
     }
 }
 

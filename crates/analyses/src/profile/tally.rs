@@ -5,13 +5,10 @@
 //! knows, and goes on under a new root. The merge, which knows all frames, works out what each root stands for.
 
 use super::perf_map::{Generated, PerfMaps};
-use crate::stacks::{Node, Stack};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
-use tracefan_trace::{Error, PartReader, PartWriter, Place, are_possible};
-
-/// Results that have no stacks consist of one section. Those with stacks name this process there, as no task can be.
-const STACKS_FOLLOW: &str = "the stacks are in the next section";
+use tracefan_trace::stacks::{Node, Stack};
+use tracefan_trace::{Place, are_possible};
 
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub enum Change {
@@ -67,58 +64,9 @@ pub struct Tally {
     pub counted: Vec<Counted>,
 }
 
-/// Places, and for each process a count for each of them.
-type Flat = (Vec<Place>, BTreeMap<String, Vec<u64>>);
-
 impl Tally {
-    pub fn store(&self, part: &mut PartWriter) -> Result<(), Error> {
-        let mark: Flat = (Vec::new(), [(STACKS_FOLLOW.into(), Vec::new())].into());
-        part.put(&mark)?;
-        part.put(self)
-    }
-
-    pub fn restore(part: &mut PartReader) -> Result<Self, Error> {
-        let flat: Flat = part.get()?;
-        let tally = if flat.1.contains_key(STACKS_FOLLOW) {
-            part.get()?
-        } else {
-            Self::without_stacks(flat)
-        };
-        part.require(tally.is_possible())?;
-        Ok(tally)
-    }
-
-    fn without_stacks((functions, processes): Flat) -> Self {
-        let in_root = |function| Node {
-            parent: 0,
-            function,
-            is_jump: false,
-        };
-        let mut tally = Self::default();
-        tally.nodes.push(in_root(None));
-        tally
-            .nodes
-            .extend((0..functions.len() as u32).map(Some).map(in_root));
-        tally.functions = functions;
-        for ((name, counts), process) in processes.into_iter().zip(0..) {
-            tally.processes.push(name);
-            for (instructions, node) in counts.into_iter().zip(1..) {
-                let counts = Counts {
-                    instructions,
-                    calls: 0,
-                };
-                tally.counted.push(Counted {
-                    process,
-                    node,
-                    counts,
-                });
-            }
-        }
-        tally
-    }
-
     /// Whether each number in it names something that comes before.
-    fn is_possible(&self) -> bool {
+    pub fn is_possible(&self) -> bool {
         let mut handovers = self.handovers.iter();
         let is_sound = |(node, number): (&Node, u32)| match node.function {
             Some(function) => node.parent < number && (function as usize) < self.functions.len(),

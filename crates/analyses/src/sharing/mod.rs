@@ -12,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use std::{cmp::Reverse, collections::BTreeMap};
 use tracefan_job::Portable;
 use tracefan_trace::{
-    Access, Analysis, AnalysisError, Batch, Error, Interval, PartReader, PartWriter, Place,
-    Recording, Storable, are_possible,
+    Access, AnalysisError, Batch, Collector, Error, Interval, Observer, PartReader, PartWriter,
+    Place, Recording, Resumable, are_possible,
     blocks::{Block, Record},
     guest::{Guest, Ram},
 };
@@ -59,7 +59,7 @@ impl Line {
 }
 
 #[derive(Default, Serialize, Deserialize)]
-struct Findings {
+pub struct Findings {
     total: Moves,
     is_incomplete: bool,
     lines: BTreeMap<Key, Line>,
@@ -67,25 +67,18 @@ struct Findings {
 
 pub struct Sharing {
     ram: Ram,
+    findings: Findings,
+}
+
+pub struct Follower {
+    ram: Ram,
     cpu: Option<u8>,
     process: String,
     directory: Directory,
     named: FxHashMap<u64, (Key, Line)>,
-    findings: Findings,
 }
 
-impl Sharing {
-    fn new(ram: Ram) -> Self {
-        Self {
-            ram,
-            cpu: None,
-            process: "[unknown]".into(),
-            directory: Directory::default(),
-            named: FxHashMap::default(),
-            findings: Findings::default(),
-        }
-    }
-
+impl Follower {
     /// An interrupt has no `block`.
     #[inline]
     fn note(&mut self, access: Access, block: Option<Block>, guest: Guest) {
@@ -163,13 +156,11 @@ fn rank<'a>(key: &'a Key, line: &Line) -> impl Ord + use<'a> {
     (Reverse((line.moves.all, line.moves.accesses)), key)
 }
 
-impl Analysis for Sharing {
-    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self::new(self.ram))
-    }
+impl Observer for Follower {
+    type Part = Findings;
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        let guest = batch.guest().ok_or(crate::NEEDS_CONSUMER)?;
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        let guest = batch.guest().ok_or(crate::NEEDS_GUEST)?;
         for (task, records) in batch.stretches() {
             if let Some(task) = task {
                 self.process.clone_from(&task.name);
@@ -179,13 +170,19 @@ impl Analysis for Sharing {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        let directory = std::mem::take(&mut self.directory);
-        let mut named = std::mem::take(&mut self.named);
-        self.findings.is_incomplete |= directory.has_overflowed;
+    fn finish(self) -> Result<Findings, AnalysisError> {
+        let Self {
+            directory,
+            mut named,
+            ..
+        } = self;
+        let mut findings = Findings {
+            is_incomplete: directory.has_overflowed,
+            ..Findings::default()
+        };
         let mut lines = Vec::new();
         for shared in directory.shared {
-            self.findings.total += shared.moves;
+            findings.total += shared.moves;
             if let Some((key, mut line)) = named.remove(&shared.line) {
                 line.moves = shared.moves;
                 lines.push((key, line));
@@ -196,17 +193,31 @@ impl Analysis for Sharing {
             .into_iter()
             .partition(|(key, _)| key.process.is_some());
         for lines in [user, kernel] {
-            self.findings
+            findings
                 .lines
                 .extend(lines.into_iter().take(LINES_PER_INTERVAL));
         }
-        Ok(())
+        Ok(findings)
+    }
+}
+
+impl Collector for Sharing {
+    type Observer = Follower;
+
+    fn observer(&self, _: Interval) -> Result<Follower, AnalysisError> {
+        Ok(Follower {
+            ram: self.ram,
+            cpu: None,
+            process: "[unknown]".into(),
+            directory: Directory::default(),
+            named: FxHashMap::default(),
+        })
     }
 
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.findings.total += later.findings.total;
-        self.findings.is_incomplete |= later.findings.is_incomplete;
-        for (key, theirs) in later.findings.lines {
+    fn add_part(&mut self, later: Findings) -> Result<(), AnalysisError> {
+        self.findings.total += later.total;
+        self.findings.is_incomplete |= later.is_incomplete;
+        for (key, theirs) in later.lines {
             let ours = self.findings.lines.entry(key).or_default();
             ours.moves += theirs.moves;
             theirs
@@ -218,21 +229,18 @@ impl Analysis for Sharing {
     }
 }
 
-impl Storable for Sharing {
-    fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
-        part.put(&self.findings)
+impl Resumable for Sharing {
+    fn write_part(findings: &mut Findings, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(findings)
     }
 
-    fn restore(&self, _: Interval, part: &mut PartReader) -> Result<Self, Error> {
-        let findings: Findings = part.get()?;
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Findings, Error> {
+        let findings: Findings = file.get()?;
         let is_possible =
             |it: Moves| it.true_sharing <= it.all && are_possible([it.all, it.accesses]);
         let lines_are_possible = findings.lines.values().all(|line| is_possible(line.moves));
-        part.require(lines_are_possible && is_possible(findings.total))?;
-        Ok(Self {
-            findings,
-            ..Self::new(self.ram)
-        })
+        file.require(lines_are_possible && is_possible(findings.total))?;
+        Ok(findings)
     }
 }
 
@@ -246,6 +254,9 @@ impl Portable for Sharing {
     type Options = ();
 
     fn create((): (), recording: &Recording) -> Result<Self, AnalysisError> {
-        Ok(Self::new(Ram::of(recording)))
+        Ok(Self {
+            ram: Ram::of(recording),
+            findings: Findings::default(),
+        })
     }
 }

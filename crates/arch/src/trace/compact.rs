@@ -1,7 +1,7 @@
 //! The compact trace of host code: only what cannot be derived.
 //!
 //! Most addresses follow from a constant, from the stack pointer, or from an address just before them. So compiled
-//! code notes only which way it took through each *stretch* (a *passage*), and an *anchor* for each address that is
+//! code notes only which way it took through each *fragment* (a *passage*), and an *anchor* for each address that is
 //! new: its distance from the last one at the same *site*. Physical addresses follow from a copy of the TLB.
 //! An [`Expander`] makes ordinary records and accesses of this.
 
@@ -16,7 +16,38 @@ pub const TLB_ENTRIES: usize = 2 << 14;
 /// The last address of each site.
 pub type Sites = [u64; SITES];
 /// The frame that each entry of the TLB was last filled with.
-pub type Frames = [Frame; TLB_ENTRIES];
+pub type Frames = Box<[Frame]>;
+
+/// The sizes of the two tables, as powers of two. A stored trace has its own, so the CPU's may change.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Geometry {
+    site_bits: u8,
+    /// For each privilege.
+    tlb_bits: u8,
+}
+
+impl Geometry {
+    pub const OF_THE_CPU: Self = Self {
+        site_bits: SITES.ilog2() as u8,
+        tlb_bits: TLB_ENTRIES.ilog2() as u8 - 1,
+    };
+
+    /// `None` for tables that would be too large.
+    pub fn from_bytes([site_bits, tlb_bits]: [u8; 2]) -> Option<Self> {
+        (site_bits.max(tlb_bits) <= 22).then_some(Self {
+            site_bits,
+            tlb_bits,
+        })
+    }
+
+    pub fn to_bytes(self) -> [u8; 2] {
+        [self.site_bits, self.tlb_bits]
+    }
+
+    pub fn frames(self) -> Frames {
+        vec![Frame(0); 2 << self.tlb_bits].into()
+    }
+}
 
 /// What an address is counted from: an index into the values that a passage knows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -24,16 +55,16 @@ pub struct Origin(pub u8);
 
 impl Origin {
     pub const ZERO: Self = Self(0);
-    /// The stack pointer at the start of the stretch.
+    /// The stack pointer at the start of the fragment.
     pub const STACK: Self = Self(1);
 
-    /// The address of the stretch's anchor with this index.
+    /// The address of the fragment's anchor with this index.
     pub fn anchor(index: u8) -> Self {
         Self(index + 2)
     }
 }
 
-/// No stretch has more anchors: two for each instruction.
+/// No fragment has more anchors: two for each instruction.
 pub const MAX_ANCHORS: u8 = 2 * super::MAX_BLOCK_STEPS as u8;
 
 /// An address, as far as it is known when code is compiled.
@@ -58,7 +89,7 @@ impl Derived {
 
 /// Compiled operations that follow one another in a block.
 #[derive(Clone, Debug, Default)]
-pub struct Stretch {
+pub struct Fragment {
     pub block: u32,
     pub user: bool,
     /// That of its first anchor. The others have the next ones.
@@ -66,11 +97,11 @@ pub struct Stretch {
     pub accesses: Vec<(Shape, Derived)>,
 }
 
-/// One way from the start of a stretch out of it.
+/// One way from the start of a fragment out of it.
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Passage {
-    pub stretch: u32,
-    /// How many of the stretch's first anchors and accesses it makes.
+    pub fragment: u32,
+    /// How many of the fragment's first anchors and accesses it makes.
     pub anchors: u8,
     pub accesses: u8,
     /// Those of the run that it ends, or 0 if the interpreter goes on with the run.
@@ -106,7 +137,7 @@ pub struct Visit {
 #[derive(Clone, Debug, Default)]
 pub struct Compact {
     /// These two last as long as the blocks.
-    pub stretches: Vec<Stretch>,
+    pub fragments: Vec<Fragment>,
     pub passages: Vec<Passage>,
 
     pub visits: Vec<Visit>,
@@ -149,8 +180,8 @@ impl Compact {
 
 /// Follows passages, and keeps what host code kept while it took them.
 pub struct Expander {
-    pub sites: Box<Sites>,
-    pub frames: Box<Frames>,
+    pub sites: Box<[u64]>,
+    pub frames: Frames,
     pub stack: u64,
     /// By [`Origin`].
     values: [u64; 256],
@@ -166,19 +197,17 @@ pub fn table<T: Clone + Default, const LEN: usize>() -> Box<[T; LEN]> {
         .unwrap_or_else(|_| unreachable!("the length is right"))
 }
 
-impl Default for Expander {
-    fn default() -> Self {
+impl Expander {
+    pub fn new(geometry: Geometry) -> Self {
         Self {
-            sites: table(),
-            frames: table(),
+            sites: vec![0; 1 << geometry.site_bits].into(),
+            frames: geometry.frames(),
             stack: 0,
             values: [0; 256],
             open_accesses: 0,
         }
     }
-}
 
-impl Expander {
     /// Whether the last accesses that were added belong to no record yet.
     pub fn has_open_run(&self) -> bool {
         self.open_accesses > 0
@@ -202,9 +231,9 @@ impl Expander {
             self.stack = self.stack.wrapping_add_signed(visit.stack_moved);
             for &number in taken {
                 let passage = &compact.passages[number as usize];
-                let stretch = &compact.stretches[passage.stretch as usize];
+                let fragment = &compact.fragments[passage.fragment as usize];
                 let own = distances.split_off(..passage.anchors.into())?;
-                self.add_passage(passage, stretch, own, &mut expanded)?;
+                self.add_passage(passage, fragment, own, &mut expanded)?;
             }
         }
         self.add_records(&buffer.records[done..], &mut accesses, &mut expanded)?;
@@ -267,26 +296,28 @@ impl Expander {
     pub fn add_passage(
         &mut self,
         passage: &Passage,
-        stretch: &Stretch,
+        fragment: &Fragment,
         distances: &[u64],
         to: &mut Buffer,
     ) -> Option<()> {
         self.values[usize::from(Origin::STACK.0)] = self.stack;
         for (index, &distance) in (0..MAX_ANCHORS).zip(distances) {
-            let site = &mut self.sites[stretch.site(index)];
+            let site = &mut self.sites[fragment.site(index, self.sites.len())];
             *site = site.wrapping_add(distance);
             self.values[usize::from(Origin::anchor(index).0)] = *site;
         }
         let value_of = |derived: Derived| {
             self.values[usize::from(derived.origin.0)].wrapping_add_signed(derived.offset)
         };
-        let accesses = &stretch.accesses[..passage.accesses.into()];
+        let accesses = &fragment.accesses[..passage.accesses.into()];
+        let slots = self.frames.len() / 2;
+        let frames = &self.frames[usize::from(fragment.user) * slots..][..slots];
         // `extend` would be a call for each passage.
         to.accesses.reserve(accesses.len());
         let room = &mut to.accesses.spare_capacity_mut()[..accesses.len()];
         for (place, &(shape, derived)) in room.iter_mut().zip(accesses) {
             let address = Virtual(value_of(derived));
-            let frame = self.frames[tlb_entry(address, stretch.user)];
+            let frame = frames[(address.0 >> 12) as usize & (slots - 1)];
             place.write(Access {
                 address,
                 physical: frame.at(address.offset()),
@@ -296,21 +327,14 @@ impl Expander {
         // SAFETY: so many more were just written.
         unsafe { to.accesses.set_len(to.accesses.len() + accesses.len()) };
         self.stack = value_of(passage.stack);
-        self.add_run(stretch.block, passage.instructions, accesses.len(), to)
+        self.add_run(fragment.block, passage.instructions, accesses.len(), to)
     }
 }
 
-impl Stretch {
-    /// The site of the anchor with this index.
+impl Fragment {
+    /// The site of the anchor with this index, among so many `sites`.
     #[inline(always)]
-    pub fn site(&self, anchor: u8) -> usize {
-        (self.first_site as usize + usize::from(anchor)) % SITES
+    pub fn site(&self, anchor: u8, sites: usize) -> usize {
+        (self.first_site as usize + usize::from(anchor)) & (sites - 1)
     }
-}
-
-/// The entry of the TLB that translates `address`.
-#[inline(always)]
-pub fn tlb_entry(address: Virtual, user: bool) -> usize {
-    const SLOTS: usize = TLB_ENTRIES / 2;
-    usize::from(user) * SLOTS + (address.0 >> 12) as usize % SLOTS
 }

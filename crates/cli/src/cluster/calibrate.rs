@@ -25,7 +25,7 @@ pub struct Args {
     #[arg(long, value_name = "DIR")]
     recording: Option<PathBuf>,
     #[command(flatten)]
-    slurm: crate::slurm::Arguments,
+    slurm: crate::replayer::SlurmArguments,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<Value> {

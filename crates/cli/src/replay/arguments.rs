@@ -1,10 +1,10 @@
 //! The flags of a replay.
 
 use super::interval_range;
-use crate::{analyses, slurm};
+use crate::{analyses, replayer};
 use clap::ValueEnum;
-use std::{num::NonZeroUsize, ops::Range};
-use tracefan_job::{Job, Load, Recording, internal::Configuration};
+use std::ops::Range;
+use tracefan_job::{Job, Load, Recording};
 use tracefan_text::ranges::instruction_range;
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -18,9 +18,6 @@ enum Loading {
 #[derive(Clone, clap::Args)]
 #[group(id = "replaying")]
 pub struct Arguments {
-    /// How many intervals to replay at once [default: what the cores and the free memory allow]
-    #[arg(long, value_name = "N", help_heading = "Replay")]
-    jobs: Option<NonZeroUsize>,
     /// Only these intervals, counted from 0; B is excluded, and either may be left out
     #[arg(long, value_name = "A..B", value_parser = interval_range, help_heading = "Replay")]
     intervals: Option<Range<u32>>,
@@ -32,11 +29,8 @@ pub struct Arguments {
     load: Loading,
     #[command(flatten)]
     analyses: analyses::Arguments,
-    /// Skip the intervals that an earlier replay has finished
-    #[arg(long, help_heading = "Replay")]
-    resume: bool,
     #[command(flatten)]
-    slurm: slurm::Arguments,
+    pub replayer: replayer::Arguments,
 }
 
 impl Arguments {
@@ -49,17 +43,10 @@ impl Arguments {
         self.analyses.choice.has_trace()
     }
 
-    pub fn on_slurm(&self) -> bool {
-        self.slurm.cluster().is_some()
-    }
-
     /// Fails for what cannot work whatever the recording, so that none is made in vain.
     pub fn check(&self) -> anyhow::Result<()> {
         self.analyses.check(self.instructions.is_some())?;
-        if self.on_slurm() {
-            Configuration::ask()?;
-        }
-        Ok(())
+        self.replayer.check()
     }
 
     pub fn job<'a>(&self, recording: &'a Recording) -> anyhow::Result<Job<'a>> {
@@ -67,24 +54,14 @@ impl Arguments {
             Loading::Sparse => Load::Sparse,
             Loading::Full => Load::Full,
         };
-        let mut job = Job::new(recording, self.analyses.work()?);
-        job = job.load(load).resume(self.resume);
+        let replayer = self.replayer.replayer(recording, &|_| {});
+        let mut job = Job::with(replayer, self.analyses.work()?).load(load);
         if let Some(intervals) = self.intervals.clone() {
             job = job.intervals(intervals);
         }
         if let Some(instructions) = self.instructions.clone() {
             job = job.instructions(instructions);
         }
-        if let Some(jobs) = self.jobs() {
-            job = job.jobs(jobs);
-        }
-        if let Some(slurm) = self.slurm.cluster() {
-            job = job.slurm(slurm);
-        }
         Ok(job)
-    }
-
-    pub fn jobs(&self) -> Option<usize> {
-        self.jobs.map(NonZeroUsize::get)
     }
 }

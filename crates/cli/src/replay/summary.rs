@@ -7,9 +7,7 @@ use crate::{
 use indicatif::HumanBytes;
 use serde_json::{Map, Value, json};
 use std::io::{self, Write};
-use tracefan_job::{
-    Failure, IntervalReport, Outcome, Recording, Summary, internal::nothing_passes,
-};
+use tracefan_job::{Failure, IntervalReport, Outcome, Recording, Summary, nothing_passes};
 
 pub struct Replayed {
     pub outcome: Outcome,
@@ -137,7 +135,7 @@ impl Replayed {
         let picks = filter.process.is_some()
             || filter.pid.or(filter.thread).is_some()
             || filter.on_cpu.is_some()
-            || filter.needs_gates();
+            || filter.has_scope();
         if picks
             && outcome.summary.verified() > 0
             && !outcome.work.only_verifies()

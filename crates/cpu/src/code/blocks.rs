@@ -98,7 +98,7 @@ pub(crate) struct Blocks {
     headers: Vec<Option<Header>>,
     /// The code page of each block.
     owners: Vec<u32>,
-    /// Those of the stretches, as their counters say.
+    /// Those of the fragments, as their counters say.
     pub templates: Vec<Template>,
     pages: Vec<CodePage>,
     /// The live code pages, by the key of their first byte.

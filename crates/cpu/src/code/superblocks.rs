@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 #[derive(Serialize, Deserialize)]
 pub(crate) struct Superblock {
     pub way: Way,
-    /// Those of its stretches, if they were compiled before it was decoded.
+    /// Those of its fragments, if they were compiled before it was decoded.
     pub places: Vec<Place>,
 }
 

@@ -2,7 +2,7 @@
 //!
 //! A stack frame or a structure may lie across a page border, and a page table may be read but not written. That would
 //! send the rest of the block through the interpreter each time. So a side exit that is often taken for such a reason gets
-//! a *bypass*: the rest of its stretch, compiled once more with a look-up for each access. The stretch itself stays as it
+//! a *bypass*: the rest of its fragment, compiled once more with a look-up for each access. The fragment itself stays as it
 //! is, for all other addresses.
 
 use super::{
@@ -58,8 +58,8 @@ impl Cpu {
             stack: passed.stack,
             recipe: resume.recipe,
         };
-        let stretch = self.stretch_after(Counter::before(op));
-        if let Some(places) = self.emit(header, &stretch, draft, |emitter| {
+        let fragment = self.fragment_after(Counter::before(op));
+        if let Some(places) = self.emit(header, &fragment, draft, |emitter| {
             emitter.bypass(op, progress)
         }) {
             let mut jump = Assembler::new(stub(exit));

@@ -1,6 +1,6 @@
 //! Turns the frequent operations of hot blocks into host code.
 //!
-//! Going from one handler to the next costs more than most instructions do. So each stretch of operations
+//! Going from one handler to the next costs more than most instructions do. So each fragment of operations
 //! that have a [`Template`] starts with a counter, and is compiled once that runs out. Compiled blocks jump
 //! straight to each other. On anything unusual, host code takes a *side exit* to the operation's ordinary handler
 //! with nothing done yet. The guest cannot tell, down to the undefined flags, and no guest byte is copied into host code.
@@ -24,7 +24,7 @@ use crate::{
     op::{Counter, Handlers, Header, Op, OpRef, run_next},
     trace::Draft,
 };
-use emit::{Body, Emitter, Places, Setting, Stretch};
+use emit::{Body, Emitter, Fragment, Places, Setting};
 use serde::{Deserialize, Serialize};
 use std::time::{Duration, Instant};
 
@@ -33,19 +33,20 @@ pub(crate) const HOT: u64 = 24;
 /// Entering and leaving host code costs about as much as interpreting this many operations.
 const WORTHWHILE: usize = 6;
 
-/// Whether a stretch that does not start its block is to be compiled.
-pub(crate) fn is_worthwhile(stretch: &[Template]) -> bool {
+/// Whether a fragment that does not start its block is to be compiled.
+pub(crate) fn is_worthwhile(fragment: &[Template]) -> bool {
     let links = |&template: &Template| template.branches() && template != Template::Transfer;
-    stretch.len() >= WORTHWHILE || stretch.iter().any(links)
+    fragment.len() >= WORTHWHILE || fragment.iter().any(links)
 }
 
-/// The operation before the stretch that has these `templates` in the cache.
+/// The operation before the fragment that has these `templates` in the cache.
 pub(crate) fn counter(hot: u64, templates: std::ops::Range<usize>) -> Op {
     let count = Handlers::same(|c, op| {
         if Counter::at(op).count_down() {
             return compile_and_run(c, op);
         }
-        run_next(c, op)
+        // SAFETY: a counter comes before its fragment.
+        unsafe { run_next(c, op) }
     });
     Counter::op(count.plain, hot, templates)
 }
@@ -58,12 +59,12 @@ fn compile_and_run(c: &mut Cpu, counter: OpRef) {
     if !is_replaced {
         c.compile(counter);
     }
-    // The stretch was interpreted for about as long: see `HOT`.
+    // The fragment was interpreted for about as long: see `HOT`.
     c.translator.warm_up_time += 2 * start.elapsed();
     counter.run(c)
 }
 
-/// Where the host code of a stretch lies.
+/// Where the host code of a fragment lies.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Place {
     /// Its far entry, if it starts its block.
@@ -72,7 +73,7 @@ pub(crate) struct Place {
     start: u32,
 }
 
-/// Makes the stretch after `counter` run as the host code at `place`.
+/// Makes the fragment after `counter` run as the host code at `place`.
 pub(crate) fn lead_to(counter: OpRef, place: Place) {
     Counter::at(counter).lead_to(place.start as usize, run::run_compiled);
     if let Some(entry) = place.entry {
@@ -109,45 +110,45 @@ impl Cpu {
     }
 
     /// The operations that `counter` counts for.
-    fn stretch_after(&self, counter: OpRef) -> Vec<(OpRef, Template)> {
+    fn fragment_after(&self, counter: OpRef) -> Vec<(OpRef, Template)> {
         let templates = &self.code.blocks.templates[Counter::at(counter).templates()];
         let ops = counter.header().ops().skip(counter.position().into());
         ops.zip(templates.iter().copied()).collect()
     }
 
-    /// Starts a stretch of the block at `header`, if the trace is compact.
+    /// Starts a fragment of the block at `header`, if the trace is compact.
     fn draft(&self, header: Header) -> Option<Draft> {
         let block = header.block_id();
         self.tracer
             .draft(block, &self.code.blocks.code[block as usize])
     }
 
-    /// Adds the host code that `make` gives for a stretch of the block at `header`, if there is room.
+    /// Adds the host code that `make` gives for a fragment of the block at `header`, if there is room.
     fn emit(
         &mut self,
         header: Header,
-        stretch: &Stretch,
+        fragment: &Fragment,
         draft: Option<Draft>,
         make: impl FnOnce(Emitter) -> Body,
     ) -> Option<Places> {
         let traced = self.tracer.enabled;
         let page = self.code.blocks.slot_of(header)?;
         let host = &mut self.code.blocks.host;
-        let frame = host.prepare(traced)?;
+        let trampolines = host.prepare(traced)?;
         let code = &self.code.blocks.code[header.block_id() as usize];
         let setting = Setting {
             user: code.user,
             traced,
             is_movable: header.is_movable(),
             page,
-            frame,
+            trampolines,
         };
         let tools = &mut self.translator.tools;
-        let body = make(Emitter::new(setting, host, tools, code, stretch, draft));
+        let body = make(Emitter::new(setting, host, tools, code, fragment, draft));
         host.arena.append_aside(&body.aside);
         host.arena.append(&body.bytes, host.exits.len());
         if let Some(draft) = body.draft {
-            self.tracer.add_stretch(draft, code);
+            self.tracer.add_fragment(draft, code);
         }
         Some(body.places)
     }
@@ -156,7 +157,7 @@ impl Cpu {
         self.model.runs_on_this_host() && !self.tracer.has_values
     }
 
-    /// If it cannot be compiled, the stretch just stays as it is.
+    /// If it cannot be compiled, the fragment just stays as it is.
     #[inline(never)]
     pub(crate) fn compile(&mut self, counter: OpRef) {
         if !self.may_compile() {
@@ -164,9 +165,9 @@ impl Cpu {
         }
         let header = counter.header();
         let starts = (counter == header.first()).then_some(header);
-        let stretch = self.stretch_after(counter);
+        let fragment = self.fragment_after(counter);
         let draft = self.draft(header);
-        let Some(places) = self.emit(header, &stretch, draft, |emitter| emitter.body(starts))
+        let Some(places) = self.emit(header, &fragment, draft, |emitter| emitter.body(starts))
         else {
             return;
         };

@@ -21,7 +21,7 @@ struct Left(usize, u64);
 const CLOSED: usize = usize::MAX;
 
 impl Cpu {
-    /// Call it before host code is entered at the start of a stretch. Says whether it may be.
+    /// Call it before host code is entered at the start of a fragment. Says whether it may be.
     #[inline(always)]
     fn prepare_host_code(&mut self) -> bool {
         let top = self.context.regs[RSP];
@@ -36,17 +36,17 @@ impl Cpu {
     }
 
     /// # Safety
-    /// `place` is the start of a stretch, with [`Self::prepare_host_code`] done, or where a mended look-up goes on. A
+    /// `place` is the start of a fragment, with [`Self::prepare_host_code`] done, or where a mended look-up goes on. A
     /// tracer has lent its room.
     #[inline(always)]
     unsafe fn run_host_code(&mut self, place: usize, mut rdx: u64) -> Left {
         let host = &self.code.blocks.host;
-        let enter = host.arena.address(host.frame().enter);
+        let enter = host.arena.address(host.trampolines().enter);
         let code = host.arena.address(place);
         self.context.call_stack = host.calls.top();
         let exit;
-        // SAFETY: only the emitter and the frame write the arena. Their code touches this CPU's context and tables, its
-        // stack of calls, the room that the tracer has lent, and RAM through the TLB. It follows `Frame::enter`.
+        // SAFETY: only the emitter and the trampolines write the arena. Their code touches this CPU's context and tables, its
+        // stack of calls, the room that the tracer has lent, and RAM through the TLB. It follows `Trampolines::enter`.
         unsafe {
             std::arch::asm!(
             "push rbx", "push rbp", "lea rax, [rip + 2f]", "push rax", "jmp rcx", "2:", "pop rbp", "pop rbx",
@@ -224,10 +224,11 @@ impl Cpu {
     }
 }
 
-/// The handler of a counter whose stretch is compiled.
+/// The handler of a counter whose fragment is compiled.
 pub(super) fn run_compiled(c: &mut Cpu, counter: OpRef) {
     if !c.prepare_host_code() {
-        return run_next(c, counter);
+        // SAFETY: a counter comes before its fragment.
+        return unsafe { run_next(c, counter) };
     }
     let Left(index, target) = if !c.tracer.enabled {
         c.run_untraced(counter)

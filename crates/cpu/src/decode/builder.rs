@@ -169,16 +169,16 @@ impl Builder {
         self.push(rules.branch_to(address), insn::jump(), Some(Template::Jump));
     }
 
-    /// Lays the block out, with a counter before each stretch that is to be compiled.
+    /// Lays the block out, with a counter before each fragment that is to be compiled.
     pub fn finish(&mut self, header: Op, hot: u64, templates: &mut Vec<Template>) -> &mut Vec<Op> {
         self.finished.push(header);
-        for (index, stretch) in self
+        for (index, fragment) in self
             .ops
             .chunk_by(|(_, a), (_, b)| a.is_some() == b.is_some())
             .enumerate()
         {
             let first = templates.len();
-            templates.extend(stretch.iter().filter_map(|&(_, template)| template));
+            templates.extend(fragment.iter().filter_map(|&(_, template)| template));
             if templates.len() > first
                 && (index == 0 || compile::is_worthwhile(&templates[first..]))
             {
@@ -188,7 +188,7 @@ impl Builder {
                 templates.truncate(first);
             }
             self.finished
-                .extend(stretch.iter().map(|(op, _)| op.clone()));
+                .extend(fragment.iter().map(|(op, _)| op.clone()));
         }
         &mut self.finished
     }

@@ -27,8 +27,7 @@ pub(crate) fn jump() -> Handlers {
 /// The operation after a call never runs. It is a direct branch to the return address.
 #[inline(always)]
 fn return_address(c: &Cpu, op: OpRef) -> u64 {
-    // SAFETY: the decoder puts that operation there.
-    c.rebased(Branch::at(unsafe { op.next() }).target())
+    c.rebased(Branch::at(op.following()).target())
 }
 
 #[inline(always)]
@@ -37,7 +36,8 @@ fn jump_if(c: &mut Cpu, op: OpRef, taken: bool) {
     if taken {
         c.follow_link(op)
     } else {
-        run_next(c, op)
+        // SAFETY: a conditional branch does not end its block.
+        unsafe { run_next(c, op) }
     }
 }
 

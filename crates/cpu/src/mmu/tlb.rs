@@ -3,8 +3,8 @@
 use super::Intent;
 use crate::{PAGE_SIZE, address::PAGE_MASK};
 
-/// For each privilege.
-const SLOTS: usize = 1 << 14;
+/// For each privilege. A compact trace keeps a copy of the TLB.
+const SLOTS: usize = crate::trace::compact::TLB_ENTRIES / 2;
 
 #[inline(always)]
 fn slot(address: u64) -> usize {
@@ -13,10 +13,6 @@ fn slot(address: u64) -> usize {
 
 /// The kernel's slots, then those of user mode.
 const ENTRIES: usize = 2 * SLOTS;
-const _: () = assert!(
-    ENTRIES == crate::trace::compact::TLB_ENTRIES,
-    "a compact trace keeps a copy of the TLB"
-);
 
 /// Within one line of the host's cache.
 #[derive(Clone, Copy)]

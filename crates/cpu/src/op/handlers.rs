@@ -55,10 +55,13 @@ fn conjure<F: Copy>() -> F {
     unsafe { std::mem::zeroed() }
 }
 
-/// Goes on after `op`, whose handler does not end its block.
+/// Goes on after `op`.
+///
+/// # Safety
+/// It is not the last of its block. That holds in each handler without `ends_block`: the decoder ends a block with one that has it.
 #[inline(always)]
-pub(crate) fn run_next(c: &mut Cpu, op: OpRef) {
-    // SAFETY: the decoder ends each block with an operation that never calls this.
+pub(crate) unsafe fn run_next(c: &mut Cpu, op: OpRef) {
+    // SAFETY: the caller's promise.
     unsafe { op.next() }.run(c)
 }
 
@@ -66,7 +69,8 @@ pub(crate) fn run_next(c: &mut Cpu, op: OpRef) {
 pub(crate) fn simple<F: Fn(&mut Cpu, OpRef) + Copy>(_: F) -> Handlers {
     Handlers::same(|c, op| {
         conjure::<F>()(c, op);
-        run_next(c, op)
+        // SAFETY: this handler does not end its block.
+        unsafe { run_next(c, op) }
     })
 }
 
@@ -74,7 +78,8 @@ pub(crate) fn simple<F: Fn(&mut Cpu, OpRef) + Copy>(_: F) -> Handlers {
 fn run_full<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
     c.current = op.count;
     match conjure::<F>()(c, op, Path::Full) {
-        Ok(()) if !c.code.gates.attention => run_next(c, op),
+        // SAFETY: this handler does not end its block.
+        Ok(()) if !c.code.gates.attention => unsafe { run_next(c, op) },
         Ok(()) => c.leave_after(op),
         Err(_) => c.leave_before(op),
     }
@@ -82,7 +87,8 @@ fn run_full<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpR
 
 fn run_fast<F: Fn(&mut Cpu, OpRef, Path) -> Outcome + Copy>(c: &mut Cpu, op: OpRef) {
     match conjure::<F>()(c, op, Path::Fast) {
-        Ok(()) => run_next(c, op),
+        // SAFETY: this handler does not end its block.
+        Ok(()) => unsafe { run_next(c, op) },
         Err(_) => run_full::<F>(c, op),
     }
 }
@@ -105,7 +111,8 @@ pub(crate) fn quick_if<const MEMORY: bool, F: Fn(&mut Cpu, OpRef, Path) -> Outco
     } else {
         Handlers::same(|c, op| {
             let _ = conjure::<F>()(c, op, Path::Fast);
-            run_next(c, op)
+            // SAFETY: this handler does not end its block.
+            unsafe { run_next(c, op) }
         })
     }
 }

@@ -195,12 +195,12 @@ impl Branch {
     }
 }
 
-/// The operation before a stretch that can be compiled. It counts down, and then leads to the host code.
+/// The operation before a fragment that can be compiled. It counts down, and then leads to the host code.
 #[derive(Clone, Copy)]
 pub(crate) struct Counter(OpRef);
 
 impl Counter {
-    /// `templates` are the stretch's among those of the cache.
+    /// `templates` are the fragment's among those of the cache.
     pub fn op(handler: Handler, entries: u64, templates: Range<usize>) -> Op {
         Op {
             handler: handler.into(),
@@ -222,11 +222,11 @@ impl Counter {
         header.ops().filter(|op| op.count == 0)
     }
 
-    /// The operation that counts for the stretch in which `op` lies.
+    /// The operation that counts for the fragment in which `op` lies.
     pub fn before(op: OpRef) -> OpRef {
         let earlier =
             Self::all_in(op.header()).take_while(|counter| counter.position < op.position);
-        earlier.last().expect("a stretch starts with one")
+        earlier.last().expect("a fragment starts with one")
     }
 
     pub fn templates(self) -> Range<usize> {

@@ -14,7 +14,8 @@ use std::time::Instant;
 fn guard(c: &mut Cpu, op: OpRef) {
     let page = Branch::at(op).note() as u16;
     if c.context.budget > op.count.into() && c.code.gates.base_if_open(page).is_some() {
-        run_next(c, op)
+        // SAFETY: a guard comes before the code that it guards.
+        unsafe { run_next(c, op) }
     } else {
         c.follow_link(op)
     }

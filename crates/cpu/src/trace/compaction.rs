@@ -3,17 +3,17 @@
 use super::{
     Buffer, Code, Tracer,
     compact::{
-        Derived, Expander, Frames, MAX_ANCHORS, Origin, Passage, Remap, SITES, Stretch, Visit,
-        table,
+        Derived, Expander, Fragment, Frames, Geometry, MAX_ANCHORS, Origin, Passage, Remap, SITES,
+        Visit,
     },
     lend_room, take_room,
 };
 use crate::{Frame, MAX_BLOCK_STEPS, context::TraceCursors};
 
-/// A trace defines each stretch again after it has started afresh, so all of them must fit into what it may hold.
+/// A trace defines each fragment again after it has started afresh, so all of them must fit into what it may hold.
 const MAX_WEIGHT: usize = 32 << 20;
-/// Roughly what the definitions of a stretch take beside its code, and what that of an access or a passage does.
-const STRETCH_WEIGHT: usize = 128;
+/// Roughly what the definitions of a fragment take beside its code, and what that of an access or a passage does.
+const FRAGMENT_WEIGHT: usize = 128;
 const PART_WEIGHT: usize = 8;
 
 /// So many remaps may wait for host code to run. On a host that compiles nothing they would wait for ever.
@@ -24,12 +24,12 @@ pub(crate) const NO_PASSAGE: u32 = 0;
 
 /// What a CPU keeps for a compact trace, beside the batch and the sites.
 pub(crate) struct Compaction {
-    frames: Box<Frames>,
+    frames: Frames,
     /// The stack pointer when host code last left, and the same at the start of the batch.
     stack: u64,
     first_stack: u64,
     next_site: u32,
-    /// Of all stretches.
+    /// Of all fragments.
     weight: usize,
     /// Kept for the sake of its tables.
     expander: Option<Box<Expander>>,
@@ -38,7 +38,7 @@ pub(crate) struct Compaction {
 impl Compaction {
     pub fn new() -> Self {
         Self {
-            frames: table(),
+            frames: Geometry::OF_THE_CPU.frames(),
             stack: 0,
             first_stack: 0,
             next_site: 0,
@@ -52,9 +52,9 @@ impl Compaction {
     }
 }
 
-/// A stretch that is being compiled.
+/// A fragment that is being compiled.
 pub(crate) struct Draft {
-    pub stretch: Stretch,
+    pub fragment: Fragment,
     number: u32,
     first_passage: u32,
     passages: Vec<Passage>,
@@ -64,7 +64,7 @@ impl Draft {
     /// Gives the number of the new passage.
     pub fn add_passage(&mut self, passage: Passage) -> u32 {
         self.passages.push(Passage {
-            stretch: self.number,
+            fragment: self.number,
             ..passage
         });
         self.first_passage + self.passages.len() as u32 - 1
@@ -85,26 +85,26 @@ impl Tracer {
             .is_some_and(|compaction| compaction.weight > MAX_WEIGHT)
     }
 
-    pub fn forget_stretches(&mut self) {
+    pub fn forget_fragments(&mut self) {
         if let Some(compaction) = &mut self.compaction {
             compaction.weight = 0;
-            self.buffer.compact.stretches.clear();
+            self.buffer.compact.fragments.clear();
             self.buffer.compact.passages = vec![Passage::default(); NO_PASSAGE as usize + 1];
         }
     }
 
-    /// Starts a stretch of the block with this number, if the trace is compact.
+    /// Starts a fragment of the block with this number, if the trace is compact.
     pub fn draft(&self, block: u32, code: &Code) -> Option<Draft> {
         let compaction = self.compaction.as_ref()?;
         let compact = &self.buffer.compact;
         Some(Draft {
-            stretch: Stretch {
+            fragment: Fragment {
                 block,
                 user: code.user,
                 first_site: compaction.next_site,
                 accesses: Vec::new(),
             },
-            number: compact.stretches.len() as u32,
+            number: compact.fragments.len() as u32,
             first_passage: compact.passages.len() as u32,
             passages: Vec::new(),
         })
@@ -120,20 +120,20 @@ impl Tracer {
         }
         let compact = &self.buffer.compact;
         let passage = compact.passages[number as usize];
-        draft.stretch = compact.stretches[passage.stretch as usize].clone();
-        draft.stretch.accesses.truncate(passage.accesses.into());
+        draft.fragment = compact.fragments[passage.fragment as usize].clone();
+        draft.fragment.accesses.truncate(passage.accesses.into());
         passage
     }
 
-    pub fn add_stretch(&mut self, draft: Draft, code: &Code) {
+    pub fn add_fragment(&mut self, draft: Draft, code: &Code) {
         let compaction = self.compaction.as_mut().expect("there is a draft");
         let anchors = draft.passages.iter().map(|passage| passage.anchors).max();
         let anchors = anchors.unwrap_or(0);
         assert!(anchors <= MAX_ANCHORS);
         compaction.next_site = (compaction.next_site + u32::from(anchors)) % SITES as u32;
-        let parts = draft.stretch.accesses.len() + draft.passages.len();
-        compaction.weight += STRETCH_WEIGHT + code.bytes.len() + PART_WEIGHT * parts;
-        self.buffer.compact.stretches.push(draft.stretch);
+        let parts = draft.fragment.accesses.len() + draft.passages.len();
+        compaction.weight += FRAGMENT_WEIGHT + code.bytes.len() + PART_WEIGHT * parts;
+        self.buffer.compact.fragments.push(draft.fragment);
         self.buffer.compact.passages.extend(draft.passages);
     }
 
@@ -222,7 +222,9 @@ impl Tracer {
         let Some(compaction) = &mut self.compaction else {
             return buffer.clone();
         };
-        let expander = compaction.expander.get_or_insert_default();
+        let expander = compaction
+            .expander
+            .get_or_insert_with(|| Expander::new(Geometry::OF_THE_CPU).into());
         std::mem::swap(&mut expander.frames, &mut compaction.frames);
         expander.stack = compaction.first_stack;
         rewind(expander, buffer, &self.sites);
@@ -243,8 +245,8 @@ fn rewind(expander: &mut Expander, buffer: &Buffer, sites: &[u64; SITES]) {
     let anchored_sites = || {
         compact.taken.iter().flat_map(|&number| {
             let passage = &compact.passages[number as usize];
-            let stretch = &compact.stretches[passage.stretch as usize];
-            (0..passage.anchors).map(|anchor| stretch.site(anchor))
+            let fragment = &compact.fragments[passage.fragment as usize];
+            (0..passage.anchors).map(|anchor| fragment.site(anchor, SITES))
         })
     };
     for site in anchored_sites() {

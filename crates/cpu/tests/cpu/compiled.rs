@@ -256,7 +256,7 @@ fn random_programs_leave_a_compact_trace_that_says_the_same() {
     compare(Some(Detail::Compact), 7);
 }
 
-/// Such code has long stretches, whose flags are deferred past moves and branches.
+/// Such code has long fragments, whose flags are deferred past moves and branches.
 #[test]
 fn random_programs_of_comparisons_moves_and_branches_run_alike() {
     let groups = [

@@ -2,8 +2,10 @@
 
 use rustc_hash::FxHashMap;
 use std::sync::Arc;
-use tracefan_analyses::stacks::{Ending, Exit, Stack, Tree};
-use tracefan_replay::{Symbol, Task};
+use tracefan_replay::{
+    Symbol, Task,
+    stacks::{Ending, Stack, Transfer, Tree},
+};
 use tracefan_stream::{
     chunk::Code,
     step::{Action, Step},
@@ -100,11 +102,11 @@ impl Calls {
         };
         let stack = &mut self.thread.stack;
         match (
-            ending.exit,
+            ending.transfer,
             ending.slot(step.accesses.iter().map(|&it| (index, it))),
         ) {
-            (Exit::Call, Some(slot)) => stack.call(slot),
-            (Exit::Return, Some(slot)) if !stack.leave(slot) => stack.leave_function(&self.tree),
+            (Transfer::Call, Some(slot)) => stack.call(slot),
+            (_, Some(slot)) if !stack.leave(slot) => stack.leave_function(&self.tree),
             _ => {}
         }
     }

@@ -10,8 +10,8 @@ use std::{
     collections::BTreeSet,
     io::{self, Write},
 };
-use tracefan_analyses::stacks::Ending;
 use tracefan_replay::Task;
+use tracefan_replay::stacks::Ending;
 use tracefan_stream::{chunk::Chunk, step::Step};
 
 const HEAD: &[u8] = br#"{"displayTimeUnit":"ns","traceEvents":["#;

@@ -4,33 +4,27 @@
 //! no care. It is left by the `ret` that reads this place, which no signal handler does on whatever stack it runs; or
 //! by a jump that loads the stack pointer and lands above it, as `longjmp` and the unwinding of an exception do.
 
-use super::{
-    NEEDS_GUEST, NEEDS_TASKS,
-    stack::{Effect, Stack, StackPointer},
-};
-use crate::{
-    JobError,
-    error::refuse,
-    survey::{Probe, Survey},
-};
+use super::{NEEDS_GUEST, NEEDS_TASKS, search};
+use crate::{JobError, Portable, Replayer, error::refuse};
 use rustc_hash::{FxHashMap, FxHashSet};
 use serde::{Deserialize, Serialize};
 use std::{
     collections::BTreeMap,
-    ops::ControlFlow,
     sync::{Arc, Mutex, PoisonError},
 };
 use tracefan_replay::{
-    AnalysisError, Batch, Interval, Place, Privilege, Symbols,
+    AnalysisError, Batch, Collector, Error, Interval, Observer, PartReader, PartWriter, Place,
+    Privilege, Recording, Resumable, Symbols,
     blocks::{Block, PerBlock, Record, Records, Run},
     guest::Guest,
+    stacks::{Effects, Ending, LongJumps, StackPointer, Transfer},
 };
 
 /// The last function of the kernel that a thread runs. Its id may then be given to another.
 const THREAD_END: &str = "do_task_dead";
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
-struct Frame {
+struct Outermost {
     /// The return address lies here, or at most `slack` above.
     slot: u64,
     slack: u64,
@@ -40,12 +34,12 @@ struct Frame {
 
 /// What a thread does that may end a frame.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
-enum Exit {
+enum Leaving {
     Return {
         slot: u64,
     },
     /// In user mode.
-    FarJump {
+    LongJump {
         stack_pointer: u64,
     },
     /// This ends a function of the kernel, and after `exec` one of the old program.
@@ -55,55 +49,34 @@ enum Exit {
     Death,
 }
 
-impl Frame {
-    fn is_left_by(self, exit: Exit) -> bool {
+impl Outermost {
+    fn is_left_by(self, exit: Leaving) -> bool {
         match exit {
-            Exit::Return { slot } => slot.wrapping_sub(self.slot) <= self.slack,
-            Exit::FarJump { stack_pointer } => {
+            Leaving::Return { slot } => slot.wrapping_sub(self.slot) <= self.slack,
+            Leaving::LongJump { stack_pointer } => {
                 self.root.is_some() && stack_pointer > self.slot.saturating_add(self.slack)
             }
-            Exit::ToUserMode { root } => self.root != Some(root),
-            Exit::Death => true,
+            Leaving::ToUserMode { root } => self.root != Some(root),
+            Leaving::Death => true,
         }
     }
 }
 
 #[derive(Default, Serialize, Deserialize)]
 struct Thread {
-    frame: Option<Frame>,
-    /// In a survey: all that could have ended a frame from before the interval.
-    exits: Option<FxHashSet<Exit>>,
-    /// Whether its user mode has loaded the stack pointer since the last branch. `None` until the interval shows it.
+    frame: Option<Outermost>,
+    /// In a search: all that could have ended a frame from before the interval.
+    exits: Option<FxHashSet<Leaving>>,
     #[serde(skip)]
-    has_loaded: Option<bool>,
+    long_jumps: LongJumps,
 }
 
 impl Thread {
-    fn take(&mut self, exit: Exit) {
+    fn take(&mut self, exit: Leaving) {
         self.frame.take_if(|frame| frame.is_left_by(exit));
         if let Some(exits) = &mut self.exits {
             exits.insert(exit);
         }
-    }
-
-    /// Says whether these instructions end in a jump onto another frame.
-    fn jumps_far(&mut self, effects: &[Effect], block_loads: bool) -> bool {
-        if !block_loads && self.has_loaded == Some(false) {
-            return false;
-        }
-        let mut jumps_far = false;
-        for &effect in effects {
-            jumps_far = match effect {
-                // The interval may have started between the load and the jump.
-                Effect::JumpsIndirectly => self.has_loaded != Some(false),
-                Effect::Returns => self.has_loaded == Some(true),
-                _ => false,
-            };
-            if effect == Effect::Loads || effect.ends_straight_code() {
-                self.has_loaded = Some(effect == Effect::Loads);
-            }
-        }
-        jumps_far
     }
 }
 
@@ -113,34 +86,32 @@ struct Traits {
     starts_function: bool,
     ends_thread: bool,
     loads_stack_pointer: bool,
+    ending: Option<Ending>,
 }
 
 /// Follows the threads through one interval.
-struct Tracker<E> {
-    /// Whether the function starts at a place, or in the kernel holds it.
-    is_entry: E,
-    notes_exits: bool,
+struct Tracker {
+    entries: Entries,
     threads: FxHashMap<u32, Thread>,
     running: Option<u32>,
     root: u64,
     is_in_user_mode: bool,
     thread_end: Option<Option<u64>>,
     blocks: PerBlock<Traits>,
-    stack: Stack,
+    effects: Effects,
 }
 
-impl<E: FnMut(&Place) -> bool> Tracker<E> {
-    fn new(is_entry: E, notes_exits: bool) -> Self {
+impl Tracker {
+    fn new(entries: Entries) -> Self {
         Self {
-            is_entry,
-            notes_exits,
+            entries,
             threads: FxHashMap::default(),
             running: None,
             root: 0,
             is_in_user_mode: false,
             thread_end: None,
             blocks: PerBlock::default(),
-            stack: Stack::default(),
+            effects: Effects::default(),
         }
     }
 
@@ -148,7 +119,7 @@ impl<E: FnMut(&Place) -> bool> Tracker<E> {
         *self.blocks.get_or_insert_with(block, || {
             let address = block.address();
             let place = guest.locate(address);
-            let mut starts_function = (self.is_entry)(&place);
+            let mut starts_function = self.entries.has(&place);
             if starts_function && block.privilege() == Privilege::Kernel {
                 starts_function = guest.locate(address.wrapping_sub(1)) != place;
             }
@@ -159,7 +130,8 @@ impl<E: FnMut(&Place) -> bool> Tracker<E> {
             Traits {
                 starts_function,
                 ends_thread: *thread_end == Some(address),
-                loads_stack_pointer: self.stack.effects(block).contains(&Effect::Loads),
+                loads_stack_pointer: Effects::loads_stack_pointer(block),
+                ending: Ending::of(block),
             }
         })
     }
@@ -178,7 +150,7 @@ impl<E: FnMut(&Place) -> bool> Tracker<E> {
                 continue;
             };
             let mut thread = self.threads.remove(&tid).unwrap_or_default();
-            if self.notes_exits {
+            if let Entries::Named(..) = self.entries {
                 thread.exits.get_or_insert_default();
             }
             let last_pointer = stretches.peek().is_none().then(|| guest.registers().rsp);
@@ -212,16 +184,16 @@ impl<E: FnMut(&Place) -> bool> Tracker<E> {
             let is_user = mode == Privilege::User;
             let traits = self.traits(block, guest);
             if is_user && !self.is_in_user_mode {
-                thread.take(Exit::ToUserMode { root: self.root });
+                thread.take(Leaving::ToUserMode { root: self.root });
             }
             self.is_in_user_mode = is_user;
             if traits.ends_thread {
-                thread.take(Exit::Death);
+                thread.take(Leaving::Death);
             }
             if traits.starts_function && thread.frame.is_none() {
-                let pointer = self.stack.pointer_before(from_here, mode, last_pointer);
+                let pointer = self.effects.pointer_before(from_here, mode, last_pointer);
                 let StackPointer { lowest, slack } = pointer.unwrap_or_default();
-                thread.frame = Some(Frame {
+                thread.frame = Some(Outermost {
                     slot: lowest,
                     slack,
                     root: is_user.then_some(self.root),
@@ -243,19 +215,18 @@ impl<E: FnMut(&Place) -> bool> Tracker<E> {
         later: &Records,
         last_pointer: Option<u64>,
     ) {
-        let effects = &self.stack.effects(run.block())[..run.completed()];
-        if effects.last() == Some(&Effect::Returns)
-            && let Some(read) = run.accesses().last()
+        if let Some(ending) = traits.ending.filter(|it| it.transfer == Transfer::Return)
+            && let Some(slot) = ending.slot(run.indexed_accesses())
         {
-            thread.take(Exit::Return { slot: read.address });
+            thread.take(Leaving::Return { slot });
         }
         if self.is_in_user_mode
-            && thread.jumps_far(effects, traits.loads_stack_pointer)
+            && (thread.long_jumps).ends(run, traits.loads_stack_pointer, &mut self.effects)
             && let Some(landing) =
-                self.stack
+                self.effects
                     .pointer_before(later.clone(), Privilege::User, last_pointer)
         {
-            thread.take(Exit::FarJump {
+            thread.take(Leaving::LongJump {
                 stack_pointer: landing.lowest,
             });
         }
@@ -265,51 +236,114 @@ impl<E: FnMut(&Place) -> bool> Tracker<E> {
 /// What becomes of the threads in an interval, if none of them is in the function at its start.
 #[derive(Serialize, Deserialize)]
 struct Finding {
+    interval: u32,
     threads: FxHashMap<u32, Thread>,
     entries: FxHashSet<Place>,
 }
 
-type IsEntry<'a> = Box<dyn FnMut(&Place) -> bool + Send + 'a>;
-
-struct Search<'a> {
-    tracker: Tracker<IsEntry<'a>>,
-    entries: Arc<Mutex<FxHashSet<Place>>>,
+/// Tells where the function starts.
+enum Entries {
+    /// By the host's files, which all consumers share. It notes those that it finds.
+    Named(String, Arc<Mutex<Symbols>>, FxHashSet<Place>),
+    Known(FxHashSet<Place>),
 }
 
-impl<'a> Search<'a> {
-    fn new(name: &'a str, symbols: &'a Mutex<Symbols>) -> Self {
-        let entries = Arc::<Mutex<FxHashSet<Place>>>::default();
-        let found = entries.clone();
-        let is_entry = move |place: &Place| {
-            let is_entry = lock(symbols).is_entry_of(place, name);
-            if is_entry {
-                lock(&found).insert(place.clone());
+impl Entries {
+    /// In the kernel, whether the function holds `place`.
+    fn has(&mut self, place: &Place) -> bool {
+        match self {
+            Self::Named(name, symbols, found) => {
+                let mut symbols = symbols.lock().unwrap_or_else(PoisonError::into_inner);
+                let is_entry = symbols.is_entry_of(place, name);
+                found.extend(is_entry.then(|| place.clone()));
+                is_entry
             }
-            is_entry
-        };
-        Self {
-            tracker: Tracker::new(Box::new(is_entry), true),
-            entries,
+            Self::Known(places) => places.contains(place),
         }
     }
 }
 
-fn lock<T>(mutex: &Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
+struct Searcher(Interval, Tracker);
 
-impl Probe for Search<'_> {
-    type Finding = Finding;
+impl Observer for Searcher {
+    type Part = Finding;
 
     fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.tracker.follow(batch, |_| {})
+        self.1.follow(batch, |_| {})
     }
 
-    fn finding(self) -> Finding {
-        Finding {
-            threads: self.tracker.threads,
-            entries: std::mem::take(&mut lock(&self.entries)),
+    fn finish(self) -> Result<Finding, AnalysisError> {
+        let Self(Interval(interval), tracker) = self;
+        let (Entries::Named(_, _, entries) | Entries::Known(entries)) = tracker.entries;
+        Ok(Finding {
+            interval,
+            threads: tracker.threads,
+            entries,
+        })
+    }
+}
+
+#[derive(Default)]
+struct Search {
+    name: String,
+    symbols: Arc<Mutex<Symbols>>,
+    borders: Borders,
+    /// Of the threads that are inside after the last interval.
+    frames: FxHashMap<u32, Outermost>,
+    knows_tasks: bool,
+}
+
+impl Collector for Search {
+    type Observer = Searcher;
+
+    fn observer(&self, interval: Interval) -> Result<Searcher, AnalysisError> {
+        let entries = Entries::Named(
+            self.name.clone(),
+            self.symbols.clone(),
+            FxHashSet::default(),
+        );
+        Ok(Searcher(interval, Tracker::new(entries)))
+    }
+
+    fn add_part(&mut self, finding: Finding) -> Result<(), AnalysisError> {
+        self.knows_tasks |= !finding.threads.is_empty();
+        self.borders.entries.extend(finding.entries);
+        for (tid, thread) in finding.threads {
+            let inherited = self.frames.remove(&tid);
+            if let Some(frame) = inherited {
+                let inside = self.borders.inside.entry(finding.interval);
+                inside.or_default().push((tid, frame));
+            }
+            let exits = thread.exits.unwrap_or_default();
+            let lasts = |frame: &Outermost| !exits.iter().any(|&exit| frame.is_left_by(exit));
+            // Whatever was entered within the inherited frame has ended with it.
+            if let Some(frame) = inherited.filter(lasts).or(thread.frame) {
+                self.frames.insert(tid, frame);
+            }
         }
+        Ok(())
+    }
+}
+
+impl Resumable for Search {
+    fn write_part(finding: &mut Finding, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(finding)
+    }
+
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Finding, Error> {
+        file.get()
+    }
+}
+
+impl Portable for Search {
+    const NAME: &str = "function";
+    type Options = String;
+
+    fn create(name: String, _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self {
+            name,
+            ..Self::default()
+        })
     }
 }
 
@@ -318,63 +352,28 @@ pub struct Borders {
     /// Where the function starts. With these, a consumer needs no symbols from its host.
     entries: FxHashSet<Place>,
     /// By interval, the threads that run in it and are inside the function at its start.
-    inside: BTreeMap<u32, Vec<(u32, Frame)>>,
+    inside: BTreeMap<u32, Vec<(u32, Outermost)>>,
 }
 
 impl Borders {
-    pub fn find(name: &str, survey: &Survey) -> Result<Self, JobError> {
-        let mut borders = Self::default();
-        let mut frames = FxHashMap::<u32, Frame>::default();
-        let mut knows_tasks = false;
-        let take = |Interval(interval), finding: Finding| {
-            knows_tasks |= !finding.threads.is_empty();
-            borders.entries.extend(finding.entries);
-            for (tid, thread) in finding.threads {
-                let inherited = frames.remove(&tid);
-                if let Some(frame) = inherited {
-                    borders
-                        .inside
-                        .entry(interval)
-                        .or_default()
-                        .push((tid, frame));
-                }
-                let exits = thread.exits.unwrap_or_default();
-                let lasts = |frame: &Frame| !exits.iter().any(|&exit| frame.is_left_by(exit));
-                // Whatever was entered within the inherited frame has ended with it.
-                if let Some(frame) = inherited.filter(lasts).or(thread.frame) {
-                    frames.insert(tid, frame);
-                }
-            }
-            ControlFlow::Continue(0.0)
-        };
-        let symbols = Mutex::default();
-        let topic = format!("function {name}");
-        let search = |_| Search::new(name, &symbols);
-        survey.run(
-            "finding the function",
-            &topic,
-            "the function cannot be followed",
-            search,
-            take,
-        )?;
-        if borders.entries.is_empty() {
-            // The host may yet get the program or its symbols.
-            survey.forget(&topic);
-            if !knows_tasks {
+    pub fn find(name: &str, end: u32, replayer: &Replayer) -> Result<Self, JobError> {
+        let words = ("finding the function", "the function cannot be followed");
+        search(words, name, end, replayer, |found: &mut Search| {
+            if !found.knows_tasks {
                 refuse!("{NEEDS_TASKS}");
             }
-            refuse!(
-                "no function named {name:?} is entered; it may be inlined, or its program stripped or changed \
-                 since. `tracefan replay --analysis profile` shows the names"
-            );
-        }
-        Ok(borders)
+            if found.borders.entries.is_empty() {
+                refuse!(
+                    "no function named {name:?} is entered; it may be inlined, or its program stripped or changed \
+                     since. `tracefan replay --analysis profile` shows the names"
+                );
+            }
+            Ok(std::mem::take(&mut found.borders))
+        })
     }
 
-    pub fn gate(&self, Interval(interval): Interval) -> Inside {
-        let entries = self.entries.clone();
-        let is_entry: IsEntry = Box::new(move |place| entries.contains(place));
-        let mut tracker = Tracker::new(is_entry, false);
+    pub fn inside(&self, Interval(interval): Interval) -> Inside {
+        let mut tracker = Tracker::new(Entries::Known(self.entries.clone()));
         for &(tid, frame) in self.inside.get(&interval).into_iter().flatten() {
             tracker.threads.entry(tid).or_default().frame = Some(frame);
         }
@@ -383,7 +382,7 @@ impl Borders {
 }
 
 /// Tells which records of an interval are inside the function.
-pub struct Inside(Tracker<IsEntry<'static>>);
+pub struct Inside(Tracker);
 
 impl Inside {
     pub fn bar(&mut self, batch: Batch, passes: &mut [bool]) -> Result<(), AnalysisError> {

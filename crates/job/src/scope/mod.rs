@@ -1,16 +1,15 @@
 //! The filters that depend on what ran before: a function, and a region between markers.
 //!
-//! A consumer can follow both through its interval, but cannot tell whether it starts inside. So a survey first
+//! A consumer can follow both through its interval, but cannot tell whether it starts inside. So a pass first
 //! notes how each interval enters and leaves them, and works out in order the state at each border.
 
 mod function;
 mod region;
-mod stack;
 
-use crate::{JobError, Notice, error::refuse, survey::Survey};
+use crate::{JobError, Keeping, Pass, Portable, Replayer, Selection, Work, error::refuse};
 use serde::{Deserialize, Serialize};
-use std::sync::Arc;
-use tracefan_replay::{AnalysisError, Batch, Filter, Gate, Gates, Interval};
+use std::ops::ControlFlow;
+use tracefan_replay::{AnalysisError, Batch, Filter, Interval};
 
 const NEEDS_GUEST: &str = "--function and --region can be followed only in a replay";
 const NEEDS_TASKS: &str = "--function and --region need a guest kernel with BTF (CONFIG_DEBUG_INFO_BTF); record with another --kernel";
@@ -22,60 +21,82 @@ pub struct Borders {
     region: Option<region::Borders>,
 }
 
+/// Runs the analysis `A` for `name` over the intervals before `end`, and gives what `judge` makes of it. If that is an
+/// error, nothing is kept: the host may yet get the program or its symbols.
+fn search<A: Portable<Options = String>, T>(
+    (phase, hindrance): (&'static str, &str),
+    name: &str,
+    end: u32,
+    replayer: &Replayer,
+    judge: impl FnOnce(&mut A) -> Result<T, JobError>,
+) -> Result<T, JobError> {
+    let everything = Selection::new(Filter::default(), 0..end);
+    let mut pass = Pass::new(phase, &everything, Work::new().analysis::<A>(&name.into())?);
+    pass.keeping = Keeping::Always;
+    let outcome = replayer
+        .here()
+        .stream(&pass, |_: &mut A| ControlFlow::Continue(0.0));
+    let mut analyses = outcome
+        .map_err(|error| error.hindering(hindrance))?
+        .analyses;
+    replayer.check_not_stopped()?;
+    judge(analyses.get_mut().expect("it is the pass's work"))
+        .inspect_err(|_| replayer.forget(&pass))
+}
+
 impl Borders {
-    /// Surveys from the start of the run, wherever the intervals of `survey` start.
-    pub fn find(filter: &Filter, survey: &Survey) -> Result<Self, JobError> {
-        let mut borders = Self::default();
-        if !filter.needs_gates() {
-            return Ok(borders);
-        }
-        if survey.recording.first_interval() > 0 {
-            let bundle = survey.recording.directory().display();
+    /// For the intervals before `end`.
+    pub fn find(filter: &Filter, end: u32, replayer: &Replayer) -> Result<Self, JobError> {
+        if filter.has_scope() && replayer.recording.first_interval() > 0 {
+            let bundle = replayer.recording.directory().display();
             refuse!(
                 "--function and --region need the run from its start, which the bundle {bundle} lacks"
             );
         }
-        let mut survey = survey.clone();
-        survey.intervals.start = 0;
-        if let Some(name) = &filter.function {
-            borders.function = Some(function::Borders::find(name, &survey)?);
-        }
-        if let Some(name) = &filter.region {
-            let remark = |remark: &str| (survey.notify)(Notice::Remark(remark));
-            borders.region = Some(region::Borders::find(name, &survey, remark)?);
-        }
-        Ok(borders)
-    }
-
-    /// Lets `filter`, which they were found for, work in any consumer.
-    pub fn attach_to(&self, filter: &mut Filter) {
-        if filter.needs_gates() {
-            let borders = Arc::new(self.clone());
-            filter.gates = Gates::new(move |interval| borders.gate(interval));
-        }
-    }
-
-    fn gate(&self, interval: Interval) -> Box<dyn Gate> {
-        Box::new(Both {
-            function: self.function.as_ref().map(|it| it.gate(interval)),
-            region: self.region.as_ref().map(|it| it.gate(interval)),
+        let function = filter
+            .function
+            .as_ref()
+            .map(|it| function::Borders::find(it, end, replayer));
+        let function = function.transpose()?;
+        let region = filter
+            .region
+            .as_ref()
+            .map(|it| region::Borders::find(it, end, replayer));
+        Ok(Self {
+            function,
+            region: region.transpose()?,
         })
     }
+
+    pub fn scope(&self, interval: Interval) -> Scope {
+        Scope {
+            function: self.function.as_ref().map(|it| it.inside(interval)),
+            region: self.region.as_ref().map(|it| it.inside(interval)),
+            is_inside: Vec::new(),
+        }
+    }
 }
 
-struct Both {
+/// Follows the function and the region through one interval.
+pub struct Scope {
     function: Option<function::Inside>,
     region: Option<region::Inside>,
+    is_inside: Vec<bool>,
 }
 
-impl Gate for Both {
-    fn bar(&mut self, batch: Batch, passes: &mut [bool]) -> Result<(), AnalysisError> {
+impl Scope {
+    /// Whether each record of the next batch is inside both. Nothing if there is neither.
+    pub fn follow(&mut self, batch: Batch) -> Result<&[bool], AnalysisError> {
+        self.is_inside.clear();
+        if self.function.is_some() || self.region.is_some() {
+            self.is_inside.resize(batch.record_count(), true);
+        }
         if let Some(function) = &mut self.function {
-            function.bar(batch, passes)?;
+            function.bar(batch, &mut self.is_inside)?;
         }
         if let Some(region) = &mut self.region {
-            region.bar(batch, passes)?;
+            region.bar(batch, &mut self.is_inside)?;
         }
-        Ok(())
+        Ok(&self.is_inside)
     }
 }

@@ -3,18 +3,14 @@
 //! A marker is a `write` of its name to a descriptor that cannot exist. A batch ends before each system call, so
 //! the registers and the name can be read there.
 
-use super::{NEEDS_GUEST, NEEDS_TASKS};
-use crate::{
-    JobError,
-    error::refuse,
-    survey::{Probe, Survey},
-};
+use super::{NEEDS_GUEST, NEEDS_TASKS, search};
+use crate::{JobError, Notice, Portable, Replayer, error::refuse};
 use serde::{Deserialize, Serialize};
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    ops::ControlFlow,
+use std::collections::{BTreeMap, BTreeSet};
+use tracefan_replay::{
+    AnalysisError, Batch, Collector, Error, Interval, Observer, PartReader, PartWriter, Privilege,
+    Recording, Resumable, guest::Guest,
 };
-use tracefan_replay::{AnalysisError, Batch, Interval, Privilege, guest::Guest};
 
 const BEGIN_DESCRIPTOR: i32 = -29798;
 const END_DESCRIPTOR: i32 = -29799;
@@ -173,25 +169,80 @@ struct Finding {
     knows_tasks: bool,
 }
 
-struct Search {
+struct Searcher {
     tracker: Tracker,
     steps: Vec<Step>,
 }
 
-impl Probe for Search {
-    type Finding = Finding;
+impl Observer for Searcher {
+    type Part = Finding;
 
     fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         self.tracker
             .follow(batch, |_, steps| self.steps.extend_from_slice(steps))
     }
 
-    fn finding(self) -> Finding {
-        Finding {
+    fn finish(self) -> Result<Finding, AnalysisError> {
+        Ok(Finding {
             steps: self.steps,
             other_names: self.tracker.other_names,
             knows_tasks: self.tracker.running.is_some(),
+        })
+    }
+}
+
+#[derive(Default)]
+struct Search {
+    name: String,
+    /// At the start of each interval, and after the last.
+    states: Vec<State>,
+    state: State,
+    other_names: BTreeSet<String>,
+    knows_tasks: bool,
+    has_begun: bool,
+}
+
+impl Collector for Search {
+    type Observer = Searcher;
+
+    fn observer(&self, _: Interval) -> Result<Searcher, AnalysisError> {
+        Ok(Searcher {
+            tracker: Tracker::new(&self.name),
+            steps: Vec::new(),
+        })
+    }
+
+    fn add_part(&mut self, finding: Finding) -> Result<(), AnalysisError> {
+        self.states.push(self.state.clone());
+        self.other_names.extend(finding.other_names);
+        self.knows_tasks |= finding.knows_tasks;
+        for step in finding.steps {
+            self.has_begun |= matches!(step, Step::Announces(_));
+            self.state.take(step);
         }
+        Ok(())
+    }
+}
+
+impl Resumable for Search {
+    fn write_part(finding: &mut Finding, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(finding)
+    }
+
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Finding, Error> {
+        file.get()
+    }
+}
+
+impl Portable for Search {
+    const NAME: &str = "region";
+    type Options = String;
+
+    fn create(name: String, _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self {
+            name,
+            ..Self::default()
+        })
     }
 }
 
@@ -203,58 +254,34 @@ pub struct Borders {
 }
 
 impl Borders {
-    /// `survey` starts at interval 0.
-    pub fn find(name: &str, survey: &Survey, remark: impl Fn(&str)) -> Result<Self, JobError> {
-        let mut states = Vec::new();
-        let mut state = State::default();
-        let mut other_names = BTreeSet::new();
-        let mut knows_tasks = false;
-        let mut has_begun = false;
-        let take = |_, finding: Finding| {
-            states.push(state.clone());
-            other_names.extend(finding.other_names);
-            knows_tasks |= finding.knows_tasks;
-            for step in finding.steps {
-                has_begun |= matches!(step, Step::Announces(_));
-                state.take(step);
-            }
-            ControlFlow::Continue(0.0)
-        };
-        let search = |_| Search {
-            tracker: Tracker::new(name),
-            steps: Vec::new(),
-        };
-        let topic = format!("region {name}");
-        survey.run(
-            "finding the region",
-            &topic,
-            "the region cannot be followed",
-            search,
-            take,
-        )?;
-        if !knows_tasks {
+    pub fn find(name: &str, end: u32, replayer: &Replayer) -> Result<Self, JobError> {
+        let words = ("finding the region", "the region cannot be followed");
+        let found = search(words, name, end, replayer, |found| {
+            Ok(std::mem::take::<Search>(found))
+        })?;
+        if !found.knows_tasks {
             refuse!("{NEEDS_TASKS}");
         }
-        if !has_begun {
-            let others: Vec<_> = other_names.iter().take(NAMED).collect();
+        if !found.has_begun {
+            let others: Vec<_> = found.other_names.iter().take(NAMED).collect();
             if others.is_empty() {
                 refuse!("the marker TRACEFAN_BEGIN({name:?}) never comes, nor any other");
             }
             refuse!("the marker TRACEFAN_BEGIN({name:?}) never comes, only those of {others:?}");
         }
-        let has_seen_all = survey.intervals.end >= survey.recording.intervals()?;
-        if has_seen_all && let Some(pid) = state.depths.keys().next() {
-            remark(&format!(
+        let has_seen_all = end >= replayer.recording.intervals()?;
+        if has_seen_all && let Some(pid) = found.state.depths.keys().next() {
+            (replayer.notify)(Notice::Remark(&format!(
                 "warning: the marker TRACEFAN_END({name:?}) never comes in process {pid}, so the region lasts to its end"
-            ));
+            )));
         }
         Ok(Self {
-            name: name.into(),
-            states,
+            name: found.name,
+            states: found.states,
         })
     }
 
-    pub fn gate(&self, Interval(interval): Interval) -> Inside {
+    pub fn inside(&self, Interval(interval): Interval) -> Inside {
         Inside {
             tracker: Tracker::new(&self.name),
             state: self

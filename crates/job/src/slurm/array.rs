@@ -2,14 +2,14 @@
 
 use super::{
     MAX_FILE_DELAY,
-    client::Job,
+    client::ArrayId,
     grouping::Task,
     queue::{Queue, State},
 };
 use std::time::Instant;
 
 pub struct Array {
-    pub job: Job,
+    pub job: ArrayId,
     /// The intervals of each task that have no receipt yet.
     pub missing: Vec<Vec<u32>>,
     /// The nodes that it was told to avoid.
@@ -19,7 +19,7 @@ pub struct Array {
 }
 
 impl Array {
-    pub fn new(job: Job, tasks: impl Iterator<Item = Task>, avoided: &[&str]) -> Self {
+    pub fn new(job: ArrayId, tasks: impl Iterator<Item = Task>, avoided: &[&str]) -> Self {
         Self {
             job,
             missing: tasks.map(|task| task.intervals).collect(),

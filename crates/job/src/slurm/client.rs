@@ -26,13 +26,13 @@ pub const MAX_SILENCE: Duration = Duration::from_secs(300);
 
 /// An id means something only on its own cluster.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Job {
+pub struct ArrayId {
     pub id: u64,
     /// `None` for the one that this host belongs to.
     pub cluster: Option<String>,
 }
 
-impl Job {
+impl ArrayId {
     /// From the answer of `sbatch --parsable`, before which a site's wrapper may have had its say.
     fn parse(answer: &str) -> Option<Self> {
         answer.lines().rev().find_map(|line| {
@@ -45,7 +45,7 @@ impl Job {
     }
 }
 
-impl fmt::Display for Job {
+impl fmt::Display for ArrayId {
     fn fmt(&self, f: &mut fmt::Formatter) -> fmt::Result {
         match &self.cluster {
             Some(cluster) => write!(f, "{} on {cluster}", self.id),
@@ -185,13 +185,13 @@ impl<'a> Client<'a> {
         &mut self,
         tasks: &[Task],
         avoided: &[&str],
-    ) -> anyhow::Result<Result<Job, Refused>> {
+    ) -> anyhow::Result<Result<ArrayId, Refused>> {
         self.plans += 1;
         let plan = Plan {
             tasks: tasks.iter().map(|task| task.intervals.clone()).collect(),
             full_load: self.order.load == Load::Full,
             key: self.order.work.key(),
-            borders: self.order.work.borders.clone(),
+            borders: self.order.borders.clone(),
         };
         let name = format!("{}-{}", std::process::id(), self.plans);
         let script = self.write(&format!("{name}.sh"), SCRIPT.as_bytes())?;
@@ -226,7 +226,7 @@ impl<'a> Client<'a> {
                 return Ok(Err(refused));
             }
         };
-        let job = Job::parse(&answer).with_context(|| format!("sbatch answered {answer:?}"))?;
+        let job = ArrayId::parse(&answer).with_context(|| format!("sbatch answered {answer:?}"))?;
         self.cluster.clone_from(&job.cluster);
         Ok(Ok(job))
     }
@@ -254,7 +254,7 @@ impl<'a> Client<'a> {
         Ok(queue.is_some_and(|queue| !queue.is_empty()))
     }
 
-    pub fn cancel<'b>(&self, jobs: impl Iterator<Item = &'b Job>) {
+    pub fn cancel<'b>(&self, jobs: impl Iterator<Item = &'b ArrayId>) {
         let mut jobs: Vec<_> = jobs.collect();
         jobs.sort_by_key(|job| &job.cluster);
         for jobs in jobs.chunk_by(|a, b| a.cluster == b.cluster) {

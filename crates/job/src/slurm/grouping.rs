@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use tracefan_replay::{Interval, Load, Recording};
-use tracefan_schedule::{Job, Node, Scheduler};
+use tracefan_schedule::{Demand, Node, Scheduler};
 
 /// Without `--jobs`, a task gets about this many seconds of work: enough to outweigh its start.
 pub const TASK_SECONDS: f64 = 10.0;
@@ -15,14 +15,14 @@ pub struct Task {
 }
 
 /// Plays the replay through on `tasks` single cores, and gives what each core got.
-fn deal(jobs: &[Job], tasks: usize) -> Vec<Vec<u32>> {
+fn deal(jobs: &[Demand], tasks: usize) -> Vec<Vec<u32>> {
     let core = Node {
         cores: 1,
         memory_bytes: u64::MAX,
     };
     let mut scheduler = Scheduler::new(vec![core; tasks]);
     for (index, &job) in jobs.iter().enumerate() {
-        scheduler.submit(Job {
+        scheduler.submit(Demand {
             interval: index,
             ..job
         });
@@ -62,9 +62,9 @@ pub fn group(
     if intervals.is_empty() {
         return Vec::new();
     }
-    let jobs: Vec<Job> = intervals
+    let jobs: Vec<Demand> = intervals
         .iter()
-        .map(|&interval| tracefan_replay::job(recording, Interval(interval), load))
+        .map(|&interval| tracefan_replay::demand_of(recording, Interval(interval), load))
         .collect();
     let by_work = (jobs.iter().map(|job| job.cost).sum::<f64>() / TASK_SECONDS).ceil() as usize;
     let tasks = by_work
@@ -90,7 +90,7 @@ mod tests {
 
     #[test]
     fn tasks_get_equal_work() {
-        let jobs = [(10, 1.0), (11, 6.0), (12, 2.0), (13, 3.0)].map(|(interval, cost)| Job {
+        let jobs = [(10, 1.0), (11, 6.0), (12, 2.0), (13, 3.0)].map(|(interval, cost)| Demand {
             interval,
             cost,
             footprint_bytes: 0,

@@ -12,7 +12,6 @@ mod options;
 mod plan;
 mod queue;
 mod refusal;
-mod signals;
 
 pub use client::{Configuration, MAX_SILENCE, call};
 pub use grouping::TASK_SECONDS;
@@ -23,13 +22,14 @@ use crate::{
     Notice, Work,
     ledger::{Ledger, failed, receipt_to_report},
     outcome::Notify,
+    scope::Borders,
+    signals::Watch,
 };
 use array::Array;
 use backlog::Backlog;
 use client::Client;
 use nodes::Nodes;
 use queue::Queue;
-use signals::Watch;
 use std::{
     collections::{BTreeMap, HashSet},
     ops::Range,
@@ -46,9 +46,10 @@ const PAUSES: Range<Duration> = Duration::from_secs(1)..Duration::from_secs(30);
 pub const MAX_FILE_DELAY: Duration = Duration::from_secs(90);
 
 /// What is the same for all arrays of a replay.
-pub struct Order<'a> {
+pub(crate) struct Order<'a> {
     pub slurm: &'a Slurm,
     pub work: &'a Work,
+    pub borders: &'a Borders,
     /// How many tasks may run at once.
     pub jobs: Option<usize>,
     pub load: Load,
@@ -57,7 +58,7 @@ pub struct Order<'a> {
 /// By cluster, for those that have answered.
 type Queues = BTreeMap<Option<String>, Queue>;
 
-pub struct Dispatcher<'a> {
+pub(crate) struct Dispatcher<'a> {
     client: Client<'a>,
     ledger: &'a Ledger<'a>,
     notify: Notify<'a>,
@@ -235,8 +236,13 @@ impl<'a> Dispatcher<'a> {
         Ok(())
     }
 
-    /// Replays those of `range` that are not `done`, following a live recording to its end.
-    pub fn run(mut self, range: Range<u32>, done: &HashSet<u32>) -> anyhow::Result<Summary> {
+    /// Replays those of `range` that are due, following a live recording to its end.
+    pub fn run(
+        mut self,
+        range: Range<u32>,
+        is_due: &dyn Fn(u32) -> bool,
+        note_done: &dyn Fn(Interval),
+    ) -> anyhow::Result<Summary> {
         let recording = self.ledger.recording;
         let start = Instant::now();
         let mut next = range.start;
@@ -244,9 +250,9 @@ impl<'a> Dispatcher<'a> {
             let live = recording.status()? == Status::Recording;
             let closed = recording.intervals()?.min(range.end).max(next);
             let reported = self.reports.len();
-            self.round((next..closed).filter(|it| !done.contains(it)).collect())?;
+            self.round((next..closed).filter(|&it| is_due(it)).collect())?;
             for report in &self.reports[reported..] {
-                (self.notify)(Notice::Done(report.interval));
+                note_done(report.interval);
             }
             next = closed;
             if self.arrays.is_empty() && self.backlog.is_empty() && (!live || next >= range.end) {

@@ -39,7 +39,6 @@ impl Slurm {
     }
 
     /// Our `--mem`, unless the user sets the memory in a way that `sbatch` refuses beside it.
-    #[doc(hidden)]
     pub fn memory_option(&self, size: &str) -> Option<String> {
         let variables = ["SBATCH_MEM_PER_CPU", "SBATCH_MEM_PER_GPU"];
         let is_set = self.options.iter().any(|it| it.starts_with("--mem-per-"))
@@ -48,7 +47,6 @@ impl Slurm {
     }
 
     /// All that the user has asked for.
-    #[doc(hidden)]
     pub fn users_options(&self) -> Vec<String> {
         let partition = self.partition.iter().map(|it| format!("--partition={it}"));
         let account = self.account.iter().map(|it| format!("--account={it}"));

@@ -89,16 +89,6 @@ impl Apt<'_> {
     }
 }
 
-/// Whether `root` has modules. A cache that an earlier version filled on Ubuntu has only the image.
-pub fn is_whole(root: &Path) -> bool {
-    let releases = ["lib/modules", "usr/lib/modules"]
-        .into_iter()
-        .flat_map(|modules| fs::read_dir(root.join(modules)).into_iter().flatten());
-    releases
-        .flatten()
-        .any(|release| release.path().join("modules.order").exists())
-}
-
 /// Unpacks the kernel as `target`, which is in `cache`.
 pub fn fetch(cache: &Path, target: &Path) -> Result<(), String> {
     let unwritable =
@@ -127,9 +117,6 @@ pub fn fetch(cache: &Path, target: &Path) -> Result<(), String> {
     File::open(scratch.path())
         .and_then(|files| Ok(nix::unistd::syncfs(files)?))
         .map_err(unwritable)?;
-    if !is_whole(target) {
-        let _ = fs::rename(target, scratch.path().join("replaced"));
-    }
     match fs::rename(root, target) {
         // Another run may have been faster.
         Err(error) if !target.exists() => Err(unwritable(error)),

@@ -60,23 +60,14 @@ fn system_root() -> PathBuf {
 pub fn find_kernel(cache: &Path, may_fetch: impl FnOnce() -> bool) -> Result<PathBuf, Error> {
     let fetched = cache.join("kernel");
     let mut kernels = kernels_in(&system_root());
-    let host_has_one = !kernels.is_empty();
     kernels.extend(kernels_in(&fetched));
-    let best = fittest(&kernels);
-    if let Some(kernel) = &best
-        && (host_has_one || package::is_whole(&fetched))
-    {
-        return Ok(kernel.clone());
+    if let Some(kernel) = fittest(&kernels) {
+        return Ok(kernel);
     }
-    let outcome = if may_fetch() {
-        package::fetch(cache, &fetched)
-    } else {
-        Err("none has been fetched yet".into())
-    };
-    match outcome {
-        Ok(()) => fittest(&kernels_in(&fetched))
-            .ok_or_else(|| Error::NoKernel(format!("{} holds none", fetched.display()))),
-        // A kernel without its modules still runs a command.
-        Err(reason) => best.ok_or(Error::NoKernel(reason)),
+    if !may_fetch() {
+        return Err(Error::NoKernel("none has been fetched yet".into()));
     }
+    package::fetch(cache, &fetched).map_err(Error::NoKernel)?;
+    fittest(&kernels_in(&fetched))
+        .ok_or_else(|| Error::NoKernel(format!("{} holds none", fetched.display())))
 }

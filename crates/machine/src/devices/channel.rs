@@ -1,13 +1,13 @@
 //! The host's end of init's calls; see [`tracefan_guest_images::protocol`].
 
-use crate::{Dma, Error, Job, Milestone, Remark, Streams, Window};
+use crate::{Dma, Error, Launch, Milestone, Remark, Streams, Window};
 use std::io;
 use tracefan_cpu::{PAGE_SIZE, Physical, Virtual, gpr};
 use tracefan_guest_images::protocol::{ARGUMENT_SHIFT, BUFFER_BYTES, call, result};
 
 #[derive(Default)]
 pub struct Channel {
-    pub job: Option<Job>,
+    pub job: Option<Launch>,
     pub streams: Option<Streams>,
     pub result: u32,
     /// What init said that the kernel has drivers for.

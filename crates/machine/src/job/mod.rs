@@ -82,7 +82,7 @@ impl Item {
     }
 }
 
-pub struct Job {
+pub struct Launch {
     items: VecDeque<Item>,
     /// The item that is being sent.
     current: Option<(OsString, io::Take<Box<dyn Read>>)>,
@@ -174,7 +174,7 @@ fn files_and_program(setup: &Setup) -> Result<(Vec<Item>, PathBuf, PathBuf), Err
     ))
 }
 
-impl Job {
+impl Launch {
     pub fn new(setup: &Setup) -> Result<Self, Error> {
         let steps = [
             (setup.root == Root::Host, item::HOST_ROOT),

@@ -81,9 +81,9 @@ impl Plug {
     }
 }
 
-pub struct Frame(Vec<u8>);
+pub struct Packet(Vec<u8>);
 
-impl RxToken for Frame {
+impl RxToken for Packet {
     fn consume<R, F: FnOnce(&[u8]) -> R>(self, read: F) -> R {
         read(&self.0)
     }
@@ -100,11 +100,11 @@ impl TxToken for &Plug {
 }
 
 impl Device for Plug {
-    type RxToken<'a> = Frame;
+    type RxToken<'a> = Packet;
     type TxToken<'a> = &'a Self;
 
-    fn receive(&mut self, _: Instant) -> Option<(Frame, &Self)> {
-        Some((Frame(self.incoming.try_recv().ok()?), self))
+    fn receive(&mut self, _: Instant) -> Option<(Packet, &Self)> {
+        Some((Packet(self.incoming.try_recv().ok()?), self))
     }
 
     fn transmit(&mut self, _: Instant) -> Option<&Self> {

@@ -58,13 +58,13 @@ impl Kernel {
         }
     }
 
-    pub fn touch_operation(&mut self, slot: u32) {
+    pub fn touch_operation(&mut self, slot: usize) {
         if self.footprint.is_some() {
             self.touch(Resource::Operation(self.slots[slot].id()));
         }
     }
 
-    pub fn note_opening(&mut self, slot: u32) {
+    pub fn note_opening(&mut self, slot: usize) {
         let Some(footprint) = &mut self.footprint else {
             return;
         };
@@ -82,7 +82,7 @@ impl Kernel {
     }
 
     /// A transfer that is called off may or may not have met its other side by then.
-    pub fn note_end(&mut self, slot: u32, has_failed: bool) {
+    pub fn note_end(&mut self, slot: usize, has_failed: bool) {
         let Some(footprint) = &mut self.footprint else {
             return;
         };

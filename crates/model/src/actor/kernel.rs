@@ -2,10 +2,10 @@
 
 use super::footprint::{Footprint, OperationId, Resource};
 use super::mailbox::Post;
-use crate::engine::slab::Slab;
 use crate::engine::{ActivityId, Engine, Event, Place, vm::VmId};
 use crate::error::{Failure, Result};
 use crate::{platform::Platform, vm::MigrationReport};
+use slab::Slab;
 use std::{any::Any, collections::VecDeque, pin::Pin};
 
 pub type Body = Pin<Box<dyn Future<Output = Result<(), Failure>>>>;
@@ -19,10 +19,10 @@ pub struct Actor {
     is_suspended: bool,
     is_queued: bool,
     /// The operations that it started and that have not ended.
-    operations: Vec<u32>,
+    operations: Vec<usize>,
     /// How many it has started in all.
     opened: u32,
-    joiners: Vec<u32>,
+    joiners: Vec<usize>,
 }
 
 #[derive(Clone, Copy, PartialEq)]
@@ -45,7 +45,7 @@ pub struct Slot {
     pub waiter: Option<u32>,
     pub activity: Option<ActivityId>,
     /// The other side of a transfer.
-    pub peer: Option<u32>,
+    pub peer: Option<usize>,
     pub value: Option<Box<dyn Any>>,
     pub result: Option<Result<(), Failure>>,
     /// The handle, and the engine while it has an activity with this tag, each keep the slot.
@@ -192,7 +192,7 @@ impl Kernel {
     pub fn handle(&mut self, event: Event) {
         match event {
             Event::Ended(tag, result) => {
-                let slot = tag as u32;
+                let slot = tag as usize;
                 if let Task::Migrate(vm) = self.slots[slot].task {
                     let report: MigrationReport =
                         self.engine.vm(vm).last_migration.unwrap_or_default();
@@ -266,7 +266,7 @@ impl Kernel {
         self.wake(actor);
     }
 
-    pub fn pause_with_owners(&mut self, slot: u32) {
+    pub fn pause_with_owners(&mut self, slot: usize) {
         let it = &self.slots[slot];
         let sides = [Some(slot), it.peer].into_iter().flatten();
         let is_paused = sides
@@ -277,7 +277,7 @@ impl Kernel {
         }
     }
 
-    pub fn open(&mut self, owner: u32, task: Task, value: Option<Box<dyn Any>>) -> u32 {
+    pub fn open(&mut self, owner: u32, task: Task, value: Option<Box<dyn Any>>) -> usize {
         let opened = &mut self.actors[owner as usize].opened;
         let number = std::mem::replace(opened, opened.wrapping_add(1));
         let slot = Slot {
@@ -309,16 +309,16 @@ impl Kernel {
     }
 
     /// Has the engine carry out the operation. `start` gets the tag to use.
-    pub fn delegate(&mut self, slot: u32, start: impl FnOnce(&mut Engine, u64) -> ActivityId) {
+    pub fn delegate(&mut self, slot: usize, start: impl FnOnce(&mut Engine, u64) -> ActivityId) {
         if self.slots[slot].result.is_none() {
-            let activity = start(&mut self.engine, slot.into());
+            let activity = start(&mut self.engine, slot as u64);
             self.slots[slot].activity = Some(activity);
             self.slots[slot].holders += 1;
         }
     }
 
     /// Ends an operation and the other side of its transfer, unless it has ended already.
-    pub fn conclude(&mut self, slot: u32, result: Result<(), Failure>) {
+    pub fn conclude(&mut self, slot: usize, result: Result<(), Failure>) {
         self.touch_operation(slot);
         if self.slots[slot].result.is_some() {
             return;
@@ -352,7 +352,7 @@ impl Kernel {
         }
     }
 
-    pub fn release(&mut self, slot: u32) {
+    pub fn release(&mut self, slot: usize) {
         self.slots[slot].holders -= 1;
         if self.slots[slot].holders == 0 {
             self.dead.extend(self.slots.remove(slot).value);
@@ -361,7 +361,7 @@ impl Kernel {
 
     /// Says what each living actor waits for.
     pub fn blocked(&self) -> Vec<String> {
-        let describe = |&slot: &u32| match self.slots[slot].task {
+        let describe = |&slot: &usize| match self.slots[slot].task {
             Task::Compute => "to compute".into(),
             Task::Sleep => "to wake".into(),
             Task::Disk => "for a disk".into(),

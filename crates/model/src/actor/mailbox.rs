@@ -25,7 +25,7 @@ pub struct Post {
 struct Queue {
     name: String,
     /// Operations, which are all sends or all receives.
-    waiting: VecDeque<u32>,
+    waiting: VecDeque<usize>,
 }
 
 impl Post {
@@ -60,7 +60,7 @@ impl Post {
         &self.boxes[mailbox as usize].name
     }
 
-    pub fn withdraw(&mut self, mailbox: u32, slot: u32) {
+    pub fn withdraw(&mut self, mailbox: u32, slot: usize) {
         self.boxes[mailbox as usize]
             .waiting
             .retain(|&it| it != slot);
@@ -69,7 +69,7 @@ impl Post {
 
 impl Kernel {
     /// Pairs a new send or receive with the oldest opposite one, or queues it.
-    pub fn meet(&mut self, mailbox: u32, slot: u32) {
+    pub fn meet(&mut self, mailbox: u32, slot: usize) {
         let queue = &mut self.post.boxes[mailbox as usize].waiting;
         let pair = queue.front().and_then(|&first| {
             match (self.slots[first].task, self.slots[slot].task) {

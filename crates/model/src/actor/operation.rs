@@ -9,12 +9,12 @@ use std::{any::Any, future::poll_fn, marker::PhantomData, pin::Pin};
 #[must_use = "dropping an operation cancels it"]
 pub struct Operation<T> {
     kernel: Shared,
-    slot: u32,
+    slot: usize,
     result: PhantomData<fn() -> T>,
 }
 
 impl<T: 'static> Operation<T> {
-    pub(super) fn new(kernel: &Shared, slot: u32) -> Self {
+    pub(super) fn new(kernel: &Shared, slot: usize) -> Self {
         Self {
             kernel: kernel.clone(),
             slot,

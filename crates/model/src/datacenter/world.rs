@@ -3,9 +3,10 @@
 use super::entities::{Broker, Centre, Cloudlet, Group, Host, Vm};
 use super::scenario::{self, Dispatch, VmGroup};
 use super::{BrokerReport, DatacenterReport, Report, Scenario, Selector, message::Message};
-use crate::engine::{Engine, Event, slab::Slab};
+use crate::engine::{Engine, Event};
 use crate::error::{Error, Result};
 use crate::{platform::Platform, random::Random};
+use slab::Slab;
 use std::collections::VecDeque;
 
 /// How many messages may be handled and sensors read, together, in one scenario.
@@ -169,7 +170,7 @@ impl<'a> World<'a> {
         if message.is_vital() {
             self.vital_messages += 1;
         }
-        self.messages.insert(message).into()
+        self.messages.insert(message) as u64
     }
 
     pub fn post(&mut self, delay: f64, message: Message) {
@@ -185,7 +186,7 @@ impl<'a> World<'a> {
             }
             match event.map_or_else(|| self.engine.next_event(), |event| Ok(Some(event)))? {
                 Some(Event::Ended(tag, result)) => {
-                    let message = self.messages.remove(tag as u32);
+                    let message = self.messages.remove(tag as usize);
                     if message.is_vital() {
                         self.vital_messages -= 1;
                     }

@@ -180,7 +180,7 @@ impl Engine {
     }
 
     /// Makes the phase agree with whether the activity is paused or one of its VMs is frozen.
-    pub(super) fn freeze_or_thaw(&mut self, slot: u32) {
+    pub(super) fn freeze_or_thaw(&mut self, slot: usize) {
         let activity = &self.activities[slot];
         let is_held = activity.is_paused || activity.places().any(|place| self.is_frozen(place));
         match (activity.phase, is_held) {
@@ -204,12 +204,12 @@ impl Engine {
         }
     }
 
-    fn delay(&mut self, slot: u32, seconds: f64) {
+    fn delay(&mut self, slot: usize, seconds: f64) {
         self.activities[slot].phase = Phase::Delayed;
         self.calendar.set(slot, self.now + seconds);
     }
 
-    fn run(&mut self, slot: u32) {
+    fn run(&mut self, slot: usize) {
         let variable = match self.activities[slot].work {
             Work::Compute(place, computation) => self.enter_cpu(slot, place, computation),
             Work::Disk(access) => self.enter_disk(slot, access),
@@ -220,7 +220,7 @@ impl Engine {
     }
 
     /// Takes the activity out of the solver and the calendar.
-    fn halt(&mut self, slot: u32) {
+    fn halt(&mut self, slot: usize) {
         if let Phase::Running(variable) = self.activities[slot].phase {
             self.settle(slot);
             let activity = &mut self.activities[slot];
@@ -241,7 +241,7 @@ impl Engine {
             .min(activity.remaining)
     }
 
-    pub(super) fn settle(&mut self, slot: u32) {
+    pub(super) fn settle(&mut self, slot: usize) {
         let done = self.progress(&self.activities[slot]);
         let activity = &mut self.activities[slot];
         activity.remaining -= done;
@@ -251,7 +251,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn set_rate(&mut self, slot: u32, rate: f64) {
+    pub(super) fn set_rate(&mut self, slot: usize, rate: f64) {
         self.settle(slot);
         let activity = &mut self.activities[slot];
         activity.rate = if let Work::Flow(flow) = &activity.work {
@@ -263,7 +263,7 @@ impl Engine {
     }
 
     /// For a running activity that has just been settled.
-    pub(super) fn schedule_end(&mut self, slot: u32) {
+    pub(super) fn schedule_end(&mut self, slot: usize) {
         let activity = &self.activities[slot];
         let seconds = if activity.remaining > 0.0 {
             activity.remaining / activity.rate
@@ -275,7 +275,7 @@ impl Engine {
     }
 
     /// The activity's date in the calendar has come.
-    pub(super) fn end_phase(&mut self, slot: u32) {
+    pub(super) fn end_phase(&mut self, slot: usize) {
         let activity = &mut self.activities[slot];
         let has_bytes = matches!(&activity.work, Work::Flow(flow) if flow.has_links() && activity.remaining > 0.0);
         match activity.phase {
@@ -288,7 +288,7 @@ impl Engine {
         }
     }
 
-    pub(super) fn end(&mut self, slot: u32, result: Result<(), Failure>) {
+    pub(super) fn end(&mut self, slot: usize, result: Result<(), Failure>) {
         self.halt(slot);
         let activity = self.activities.remove(slot);
         for vm in activity.vms() {

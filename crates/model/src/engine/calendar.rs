@@ -2,7 +2,7 @@
 
 #[derive(Debug, Default)]
 pub struct Calendar {
-    heap: Vec<(f64, u32)>,
+    heap: Vec<(f64, usize)>,
     /// By key.
     positions: Vec<u32>,
 }
@@ -15,22 +15,22 @@ impl Calendar {
     }
 
     /// Removes and returns the earliest key, if it is due by `date`.
-    pub fn pop_due(&mut self, date: f64) -> Option<u32> {
+    pub fn pop_due(&mut self, date: f64) -> Option<usize> {
         let &(_, key) = self.heap.first().filter(|entry| entry.0 <= date)?;
         self.remove(key);
         Some(key)
     }
 
     /// A date that is not finite never comes, and removes the entry.
-    pub fn set(&mut self, key: u32, date: f64) {
+    pub fn set(&mut self, key: usize, date: f64) {
         if !date.is_finite() {
             self.remove(key);
             return;
         }
-        if self.positions.len() <= key as usize {
-            self.positions.resize(key as usize + 1, ABSENT);
+        if self.positions.len() <= key {
+            self.positions.resize(key + 1, ABSENT);
         }
-        let position = match self.positions[key as usize] {
+        let position = match self.positions[key] {
             ABSENT => {
                 self.heap.push((date, key));
                 self.heap.len() - 1
@@ -41,8 +41,8 @@ impl Calendar {
     }
 
     /// Returns the date that the key had.
-    pub fn remove(&mut self, key: u32) -> Option<f64> {
-        let position = std::mem::replace(self.positions.get_mut(key as usize)?, ABSENT) as usize;
+    pub fn remove(&mut self, key: usize) -> Option<f64> {
+        let position = std::mem::replace(self.positions.get_mut(key)?, ABSENT) as usize;
         let date = self.heap.get(position)?.0;
         let last = self.heap.pop()?;
         if position < self.heap.len() {
@@ -52,7 +52,7 @@ impl Calendar {
     }
 
     /// Puts `entry` where it belongs, starting from the hole at `position`.
-    fn sift(&mut self, mut position: usize, entry: (f64, u32)) {
+    fn sift(&mut self, mut position: usize, entry: (f64, usize)) {
         while position > 0 && entry.0 < self.heap[(position - 1) / 2].0 {
             self.put(position, self.heap[(position - 1) / 2]);
             position = (position - 1) / 2;
@@ -73,8 +73,8 @@ impl Calendar {
         self.put(position, entry);
     }
 
-    fn put(&mut self, position: usize, entry: (f64, u32)) {
+    fn put(&mut self, position: usize, entry: (f64, usize)) {
         self.heap[position] = entry;
-        self.positions[entry.1 as usize] = position as u32;
+        self.positions[entry.1] = position as u32;
     }
 }

@@ -36,7 +36,7 @@ pub struct Host {
     /// Of one core, with the profile's scale.
     pub speed: f64,
     /// The speed profile that is integrated instead of played, and so leaves `speed` nominal.
-    pub integrated: Option<u32>,
+    pub integrated: Option<usize>,
     pub cores: u32,
     pub is_on: bool,
     pub constraint: ConstraintId,
@@ -95,7 +95,7 @@ impl Engine {
 
     pub(super) fn enter_cpu(
         &mut self,
-        slot: u32,
+        slot: usize,
         place: Place,
         computation: Computation,
     ) -> VariableId {
@@ -119,7 +119,7 @@ impl Engine {
         )
     }
 
-    pub(super) fn reweigh_computation(&mut self, slot: u32) {
+    pub(super) fn reweigh_computation(&mut self, slot: usize) {
         let activity = &self.activities[slot];
         if let (&Work::Compute(place, computation), Phase::Running(variable)) =
             (&activity.work, activity.phase)

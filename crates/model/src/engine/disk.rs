@@ -50,7 +50,7 @@ impl Engine {
         self.start(Owner::Driver(tag), Work::Disk(access), bytes)
     }
 
-    pub(super) fn enter_disk(&mut self, slot: u32, access: Access) -> VariableId {
+    pub(super) fn enter_disk(&mut self, slot: usize, access: Access) -> VariableId {
         let disk = &self.disks[access.disk.0 as usize];
         let own = match access.direction {
             Direction::Read => disk.read,

@@ -38,7 +38,7 @@ impl Engine {
             self.settle(slot);
         }
         self.hosts[host.index()].integrated = None;
-        let profile = &self.platform.0.profiles[key as usize].profile;
+        let profile = &self.platform.0.profiles[key].profile;
         let last = profile.last_change(self.now + PRECISION);
         self.profiles
             .cue(key, profile, last.map_or(0, |last| last + 1));
@@ -56,7 +56,7 @@ impl Engine {
         let Work::Compute(Place::Host(host), _) = work else {
             return None;
         };
-        Some(&self.platform.0.profiles[self.hosts[host.index()].integrated? as usize].profile)
+        Some(&self.platform.0.profiles[self.hosts[host.index()].integrated?].profile)
     }
 
     /// For how many seconds this work has progressed at its rate since that date.

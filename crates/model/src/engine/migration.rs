@@ -243,7 +243,7 @@ impl Engine {
     }
 
     /// The migration activity in `slot` has ended, in whichever way.
-    pub(super) fn close_migration(&mut self, vm: VmId, slot: u32) {
+    pub(super) fn close_migration(&mut self, vm: VmId, slot: usize) {
         let Some(migration) = self
             .vm_mut(vm)
             .migration

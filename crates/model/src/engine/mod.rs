@@ -13,7 +13,6 @@ pub mod migration;
 mod network;
 mod paje;
 mod profiles;
-pub mod slab;
 mod solver;
 pub mod vm;
 
@@ -55,7 +54,7 @@ impl From<VmId> for Place {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct ActivityId {
     serial: u64,
-    slot: u32,
+    slot: usize,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -71,12 +70,12 @@ pub enum Event {
 /// Whom a variable of the solver gives its rate to.
 #[derive(Clone, Copy, Debug)]
 enum Consumer {
-    Activity(u32),
+    Activity(usize),
     Vm(VmId),
 }
 
 impl Consumer {
-    fn activity(self) -> Option<u32> {
+    fn activity(self) -> Option<usize> {
         if let Self::Activity(slot) = self {
             Some(slot)
         } else {
@@ -105,7 +104,7 @@ pub struct Engine {
     /// Scratch space, kept for its capacity.
     changes: Vec<(VariableId, Consumer, f64)>,
     due: Vec<ActivityId>,
-    rivals: Vec<u32>,
+    rivals: Vec<usize>,
 }
 
 impl Engine {

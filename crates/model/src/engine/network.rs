@@ -149,7 +149,7 @@ impl Engine {
     }
 
     /// Routes the flow, and returns how long it waits before its first byte.
-    pub(super) fn open_flow(&mut self, slot: u32) -> Result<f64, Failure> {
+    pub(super) fn open_flow(&mut self, slot: usize) -> Result<f64, Failure> {
         let platform = &self.platform.0;
         let flow = flow_of(&self.activities[slot]);
         let hosts = flow.ends.map(|end| self.host_of(end));
@@ -175,7 +175,7 @@ impl Engine {
 
     /// Settles the flows that a new one is going to slow down. Only rounding depends on it: SimGrid
     /// does so, and the dates of a long run stay equal to its dates only if every bit does.
-    fn settle_rivals(&mut self, slot: u32) {
+    fn settle_rivals(&mut self, slot: usize) {
         let mut rivals = std::mem::take(&mut self.rivals);
         let flow = flow_of(&self.activities[slot]);
         let owners = flow.route.links[..flow.forward]
@@ -236,7 +236,7 @@ impl Engine {
         )
     }
 
-    pub(super) fn enter_network(&mut self, slot: u32) -> VariableId {
+    pub(super) fn enter_network(&mut self, slot: usize) -> VariableId {
         let flow = flow_of(&self.activities[slot]);
         let (weight, bound) = self.flow_weight_and_bound(flow);
         let links = flow.route.links.iter().enumerate();

@@ -32,8 +32,8 @@ impl Player {
     }
 
     /// Makes the change with this number the profile's next.
-    pub fn cue(&mut self, key: u32, profile: &Profile, number: usize) {
-        self.cursors[key as usize] = number;
+    pub fn cue(&mut self, key: usize, profile: &Profile, number: usize) {
+        self.cursors[key] = number;
         self.calendar.set(
             key,
             profile
@@ -43,7 +43,7 @@ impl Player {
     }
 
     /// Leaves the profile unplayed until it is cued.
-    pub fn hold(&mut self, key: u32) {
+    pub fn hold(&mut self, key: usize) {
         self.calendar.remove(key);
     }
 
@@ -82,8 +82,8 @@ impl Engine {
                 quantity,
                 resource,
                 ref profile,
-            } = &self.platform.0.profiles[key as usize];
-            let cursor = self.profiles.cursors[key as usize];
+            } = &self.platform.0.profiles[key];
+            let cursor = self.profiles.cursors[key];
             let Some((_, value)) = profile.change(cursor) else {
                 continue;
             };

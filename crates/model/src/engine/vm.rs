@@ -109,7 +109,7 @@ pub struct Vm {
     /// On its host, while it has a running thread.
     variable: Option<VariableId>,
     pub(super) threads: u64,
-    pub(super) activities: Vec<u32>,
+    pub(super) activities: Vec<usize>,
     pub(super) settled_flops: f64,
     pub(super) migration: Option<Box<Migration>>,
     /// Below 1 while a post-copy migration makes it wait for pages.
@@ -250,7 +250,7 @@ impl Engine {
     }
 
     fn activities_of(&self, vm: VmId) -> Vec<ActivityId> {
-        let id = |&slot: &u32| ActivityId {
+        let id = |&slot: &usize| ActivityId {
             serial: self.activities[slot].serial,
             slot,
         };

@@ -1,14 +1,14 @@
 //! Reads JSON one value at a time, so that a huge workload is never in memory as text.
 //! `//` and `/* */` comments are allowed.
 
-use super::{MAX_FILE_BYTES, count_lines, text::TextFile};
+use super::{MAX_FILE_BYTES, comments::Uncommented, count_lines, text::TextFile};
 use crate::error::{Error, Result};
 use serde::Deserialize;
 use serde::de::{DeserializeOwned, IgnoredAny};
 use std::path::Path;
 
 pub struct JsonFile<'a> {
-    file: TextFile<'a>,
+    text: Uncommented<'a>,
     buffer: String,
     /// Always between two tokens.
     position: usize,
@@ -54,7 +54,7 @@ pub fn error_at(path: &Path, pointer: &str, cause: impl ToString) -> Error {
 impl<'a> JsonFile<'a> {
     pub fn open(path: &'a Path, limit: u64) -> Result<Self> {
         Ok(Self {
-            file: TextFile::open(path, limit)?,
+            text: Uncommented::new(TextFile::open(path, limit)?),
             buffer: String::new(),
             position: 0,
             line: 1,
@@ -62,7 +62,7 @@ impl<'a> JsonFile<'a> {
     }
 
     pub fn error(&self, cause: impl ToString) -> Error {
-        Error::at_line(self.file.path, self.line, cause)
+        Error::at_line(self.text.file.path, self.line, cause)
     }
 
     /// Checks that an object comes next, and returns its line.
@@ -89,13 +89,9 @@ impl<'a> JsonFile<'a> {
                 }
                 Err(error) => error,
             };
-            if !(if error.is_eof() {
-                self.refill()?
-            } else {
-                self.blank_comments()?
-            }) {
+            if !error.is_eof() || !self.refill()? {
                 return Err(Error::at_line(
-                    self.file.path,
+                    self.text.file.path,
                     self.line + error.line().max(1) - 1,
                     cause(&error),
                 ));
@@ -196,7 +192,6 @@ impl<'a> JsonFile<'a> {
                     self.line += usize::from(byte == b'\n');
                     self.position += 1;
                 }
-                Some(b'/') if self.blank_comments()? => {}
                 None if self.refill()? => {}
                 next => return Ok(next),
             }
@@ -214,36 +209,8 @@ impl<'a> JsonFile<'a> {
                 MAX_FILE_BYTES >> 20
             )));
         }
-        while self.buffer.len() <= 2 * before && self.file.append_to(&mut self.buffer)? {}
+        while self.buffer.len() <= 2 * before && self.text.append_to(&mut self.buffer)? {}
         Ok(self.buffer.len() > before)
-    }
-
-    /// Turns the comments ahead into spaces. Returns whether the text ahead has changed.
-    fn blank_comments(&mut self) -> Result<bool> {
-        let mut blanked = String::new();
-        let mut copied = 0;
-        let ahead = &self.buffer[self.position..];
-        let (comments, is_cut) = find_comments(ahead.as_bytes());
-        for comment in comments {
-            blanked.push_str(&ahead[copied..comment.start]);
-            blanked.extend(
-                ahead[comment.clone()]
-                    .bytes()
-                    .map(|byte| if byte == b'\n' { '\n' } else { ' ' }),
-            );
-            copied = comment.end;
-        }
-        self.buffer
-            .replace_range(self.position..self.position + copied, &blanked);
-        if copied > 0 || !is_cut || self.refill()? {
-            return Ok(copied > 0 || is_cut);
-        }
-        // The end of the file also ends a line comment.
-        let lacks_newline = !self.buffer.ends_with('\n');
-        if lacks_newline {
-            self.buffer.push('\n');
-        }
-        Ok(lacks_newline)
     }
 }
 
@@ -262,37 +229,6 @@ fn cause(error: &serde_json::Error) -> String {
         }
         cause => cause.into(),
     }
-}
-
-/// The whole comments of `text`, and whether it ends inside one.
-fn find_comments(text: &[u8]) -> (Vec<std::ops::Range<usize>>, bool) {
-    let mut comments = Vec::new();
-    let mut at = 0;
-    let mut in_string = false;
-    while at < text.len() {
-        let length = match (&text[at..], in_string) {
-            ([b'/'], false) => None,
-            ([b'/', b'/', rest @ ..], false) => rest
-                .iter()
-                .position(|byte| b"\r\n".contains(byte))
-                .map(|n| n + 2),
-            ([b'/', b'*', rest @ ..], false) => rest
-                .windows(2)
-                .position(|pair| pair == b"*/")
-                .map(|n| n + 4),
-            (other, _) => {
-                at += if in_string && other[0] == b'\\' { 2 } else { 1 };
-                in_string ^= other[0] == b'"';
-                continue;
-            }
-        };
-        let Some(length) = length else {
-            return (comments, true);
-        };
-        comments.push(at..at + length);
-        at += length;
-    }
-    (comments, false)
 }
 
 #[cfg(test)]
@@ -316,6 +252,17 @@ mod tests {
                 parse(&padded).unwrap(),
                 json!({"a": "x\"//y", "b": [1500.0, true]}),
                 "cut at {cut}"
+            );
+        }
+    }
+
+    #[test]
+    fn lines_are_counted_through_comments() {
+        for wrong in ["1 / 2", "nothing"] {
+            let parsed = parse(&format!("{{ /* one\ntwo */\n\"a\": {wrong}\n\n}}"));
+            assert!(
+                matches!(parsed, Err(Error::File { line: Some(3), .. })),
+                "{parsed:?}"
             );
         }
     }

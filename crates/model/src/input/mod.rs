@@ -1,8 +1,8 @@
 //! Files as people save them. Every format of the model is read through here.
 
+mod comments;
 pub mod json;
 pub mod number;
-pub mod plain;
 pub mod text;
 
 /// The largest platform, profile, scenario or topology file, and the largest single JSON value.

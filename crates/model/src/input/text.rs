@@ -1,52 +1,44 @@
-//! Decodes a file piece by piece, whatever its encoding.
-//!
-//! A byte-order mark decides; then zero bytes, which betray UTF-16; then an XML declaration.
-//! Otherwise the file is UTF-8, and bytes that are not are Latin-1 (Windows-1252).
+//! Decodes a file piece by piece. It is UTF-8, unless a byte-order mark says UTF-16.
 
-use super::MAX_FILE_BYTES;
+use super::{MAX_FILE_BYTES, count_lines};
 use crate::error::{Error, Result};
-use encoding_rs::{Decoder, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use encoding_rs::{Decoder, DecoderResult, UTF_8};
 use std::{fs::File, io::Read, path::Path};
 
 const CHUNK_BYTES: usize = 1 << 16;
+const NO_TEXT: &str =
+    "this is neither UTF-8 nor UTF-16 with a byte-order mark; save the file as UTF-8";
 
 pub struct TextFile<'a> {
     pub path: &'a Path,
     file: File,
     limit: u64,
     bytes_read: u64,
-    /// Read, but not yet decoded.
-    raw: Vec<u8>,
-    /// `None` for UTF-8.
+    /// `None` once the file has ended.
     decoder: Option<Decoder>,
-    ended: bool,
+    line: usize,
+    follows_return: bool,
 }
 
 /// Reads a whole file of at most [`MAX_FILE_BYTES`].
 pub fn read(path: &Path) -> Result<String> {
     let mut file = TextFile::open(path, MAX_FILE_BYTES)?;
-    let mut text = String::new();
-    while file.append_to(&mut text)? {}
-    // Lone carriage returns end lines too.
-    Ok(if text.contains('\r') {
-        text.replace("\r\n", "\n").replace('\r', "\n")
-    } else {
-        text
-    })
+    std::iter::from_fn(|| file.next_piece().transpose()).collect()
 }
 
 impl<'a> TextFile<'a> {
     pub fn open(path: &'a Path, limit: u64) -> Result<Self> {
         let file = File::open(path).map_err(|error| Error::in_file(path, error))?;
         let size = file.metadata().map_or(0, |metadata| metadata.len());
+        let decoder = Some(UTF_8.new_decoder());
         let text = Self {
             path,
             file,
             limit,
             bytes_read: 0,
-            raw: Vec::new(),
-            decoder: None,
-            ended: false,
+            decoder,
+            line: 1,
+            follows_return: false,
         };
         text.check_size(size)?;
         Ok(text)
@@ -62,85 +54,39 @@ impl<'a> TextFile<'a> {
         Ok(())
     }
 
-    /// Appends the next piece. Returns `false` if the file had ended before.
-    pub fn append_to(&mut self, text: &mut String) -> Result<bool> {
-        if self.ended {
-            return Ok(false);
-        }
-        let count = (&self.file)
-            .take(CHUNK_BYTES as u64)
-            .read_to_end(&mut self.raw);
-        let count = count.map_err(|error| Error::in_file(self.path, error))?;
-        if self.bytes_read == 0 {
-            self.detect_encoding()?;
-        }
-        self.bytes_read += count as u64;
+    /// That on which the next piece starts.
+    pub fn line(&self) -> usize {
+        self.line
+    }
+
+    /// Its lines end in `\n`, however they do in the file.
+    pub fn next_piece(&mut self) -> Result<Option<String>> {
+        let Some(mut decoder) = self.decoder.take() else {
+            return Ok(None);
+        };
+        let mut raw = Vec::with_capacity(CHUNK_BYTES);
+        let read = (&self.file).take(CHUNK_BYTES as u64).read_to_end(&mut raw);
+        self.bytes_read += read.map_err(|error| Error::in_file(self.path, error))? as u64;
         self.check_size(self.bytes_read)?;
-        self.ended = count < CHUNK_BYTES;
-        let decoded = match &mut self.decoder {
-            Some(decoder) => {
-                // No encoding takes more than three bytes of UTF-8 for one of its own.
-                text.reserve(3 * self.raw.len() + 16);
-                decoder.decode_to_string(&self.raw, text, self.ended).1
-            }
-            None => append_utf8_or_latin1(&self.raw, self.ended, text),
-        };
-        self.raw.drain(..decoded);
-        Ok(true)
-    }
+        let is_last = raw.len() < CHUNK_BYTES;
+        let mut text = String::with_capacity(2 * CHUNK_BYTES);
+        let (result, _) = decoder.decode_to_string_without_replacement(&raw, &mut text, is_last);
+        self.decoder = (!is_last).then_some(decoder);
 
-    fn detect_encoding(&mut self) -> Result<()> {
-        let (encoding, mark_bytes) = match self.raw[..] {
-            [0xff, 0xfe, 0, 0, ..] | [0, 0, ..] | [_, 0, 0, 0, ..] => {
-                return Err(Error::in_file(
-                    self.path,
-                    "is binary or UTF-32; save it as UTF-8",
-                ));
-            }
-            [0, _, ..] => (UTF_16BE, 0),
-            [_, 0, ..] => (UTF_16LE, 0),
-            _ => Encoding::for_bom(&self.raw)
-                .unwrap_or((declared_encoding(&self.raw).unwrap_or(UTF_8), 0)),
-        };
-        self.raw.drain(..mark_bytes);
-        self.decoder = (encoding != UTF_8).then(|| encoding.new_decoder_without_bom_handling());
-        Ok(())
-    }
-}
-
-/// The encoding that an XML declaration names, unless the bytes belie it: editors convert a file
-/// to UTF-8 and leave its declaration alone.
-fn declared_encoding(raw: &[u8]) -> Option<&'static Encoding> {
-    let head = raw.utf8_chunks().next()?.valid();
-    let declaration = head.strip_prefix("<?xml")?.split("?>").next()?;
-    let label = declaration
-        .split_once("encoding")?
-        .1
-        .split(['"', '\''])
-        .nth(1)?;
-    let is_utf8 = !head.is_ascii() && raw.len() - head.len() < 4;
-    Encoding::for_label(label.as_bytes())
-        .filter(|encoding| encoding.is_ascii_compatible() && !is_utf8)
-}
-
-/// Returns how many bytes it decoded: a character that the piece cuts in two is left for later.
-fn append_utf8_or_latin1(raw: &[u8], is_last: bool, text: &mut String) -> usize {
-    let mut rest = raw;
-    loop {
-        let error = match std::str::from_utf8(rest) {
-            Ok(valid) => {
-                text.push_str(valid);
-                return raw.len();
-            }
-            Err(error) => error,
-        };
-        let (valid, invalid) = rest.split_at(error.valid_up_to());
-        text.push_str(&String::from_utf8_lossy(valid));
-        if error.error_len().is_none() && !is_last {
-            return raw.len() - invalid.len();
+        if std::mem::replace(&mut self.follows_return, text.ends_with('\r'))
+            && text.starts_with('\n')
+        {
+            text.remove(0);
         }
-        text.push_str(&WINDOWS_1252.decode_without_bom_handling(&invalid[..1]).0);
-        rest = &invalid[1..];
+        if text.contains('\r') {
+            text = text.replace("\r\n", "\n").replace('\r', "\n");
+        }
+        let valid = text.find('\0').map_or(&*text, |zero| &text[..zero]);
+        self.line += count_lines(valid);
+        if result != DecoderResult::InputEmpty || valid.len() < text.len() {
+            return Err(Error::at_line(self.path, self.line, NO_TEXT));
+        }
+        Ok(Some(text))
     }
 }
 
@@ -148,27 +94,26 @@ fn append_utf8_or_latin1(raw: &[u8], is_last: bool, text: &mut String) -> usize 
 mod tests {
     use super::*;
 
-    fn decode(bytes: &[u8]) -> String {
+    fn decode(bytes: &[u8]) -> Result<String> {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, bytes).unwrap();
-        read(file.path()).unwrap()
+        read(file.path())
     }
 
     #[test]
-    fn a_character_may_straddle_two_pieces() {
-        for padding in CHUNK_BYTES - 3..=CHUNK_BYTES {
-            let text = "x".repeat(padding) + "😀é";
-            assert_eq!(decode(text.as_bytes()), text);
+    fn a_character_or_a_line_end_may_straddle_two_pieces() {
+        for padding in CHUNK_BYTES - 8..=CHUNK_BYTES {
+            let text = "x".repeat(padding) + "😀é\r\n";
+            assert_eq!(decode(text.as_bytes()).unwrap(), text.replace('\r', ""));
         }
     }
 
     #[test]
-    fn a_declared_code_page_is_honoured() {
-        let head = "<?xml version='1.0' encoding='ISO-8859-2'?>";
-        assert_eq!(
-            decode(&[head.as_bytes(), b"\xb3"].concat()),
-            format!("{head}ł")
+    fn another_code_page_is_an_error_on_its_line() {
+        let error = decode(b"<?xml version='1.0' encoding='ISO-8859-2'?>\n\xb3").unwrap_err();
+        assert!(
+            error.to_string().ends_with(&format!(":2: {NO_TEXT}")),
+            "{error}"
         );
-        assert_eq!(decode(format!("{head}ł").as_bytes()), format!("{head}ł"));
     }
 }

@@ -5,7 +5,7 @@ use super::{Cluster, Interval, Transfer};
 use crate::engine::{Computation, Engine, Event, Place, disk::Direction};
 use crate::error::{Error, Failure, Result};
 use crate::platform::{HostId, Platform};
-use crate::schedule::{Assignment, Job, Scheduler};
+use crate::schedule::{Assignment, Demand, Scheduler};
 use crate::view::Usage;
 use crate::vm::{Strategy, VmSpec};
 use std::collections::VecDeque;
@@ -244,7 +244,7 @@ impl<'a> Pipeline<'a> {
             footprint_bytes,
             ..
         } = self.intervals[interval];
-        self.scheduler.submit(Job {
+        self.scheduler.submit(Demand {
             interval,
             cost: load_seconds + replay_seconds,
             footprint_bytes,

@@ -5,7 +5,6 @@ use super::table::Workload;
 use crate::engine::{Place, vm::VmId};
 use crate::error::{Error, Result};
 use crate::input::json::{self, JsonFile};
-use crate::input::plain;
 use crate::{
     names::Names,
     platform::{DiskId, Platform},
@@ -91,9 +90,8 @@ impl Reader<'_> {
             self.add(entry, line)
                 .map_err(|cause| format!("activity `{}`: {cause}", entry.id.0))
         };
-        file.value_with(|text| match &mut plain::parse_prefix(text) {
-            Some((entry, length)) => Ok((add(entry), *length)),
-            None => json::parse_prefix(text).map(|(mut entry, length)| (add(&mut entry), length)),
+        file.value_with(|text| {
+            json::parse_prefix(text).map(|(mut entry, length)| (add(&mut entry), length))
         })?
         .map_err(|cause| Error::at_line(self.path, line, cause))
     }

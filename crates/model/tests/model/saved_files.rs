@@ -29,7 +29,7 @@ fn assert_works(platform: &[u8], workload: &[u8]) {
 
 #[test]
 fn encodings_and_line_ends_do_not_matter() {
-    let savers: [fn(&str) -> Vec<u8>; 9] = [
+    let savers: [fn(&str) -> Vec<u8>; 7] = [
         |text| text.into(),
         |text| format!("\u{feff}{text}").into(),
         |text| {
@@ -44,8 +44,6 @@ fn encodings_and_line_ends_do_not_matter() {
                 .flat_map(u16::to_be_bytes)
                 .collect()
         },
-        |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
-        |text| text.chars().map(|it| it as u8).collect(),
         |text| text.replace('\n', "\r\n").into(),
         |text| text.replace('\n', "\r").into(),
         |text| format!("\n  {text}").into(),
@@ -53,6 +51,26 @@ fn encodings_and_line_ends_do_not_matter() {
     for save in savers {
         assert_works(&save(PLATFORM), WORKLOAD.as_bytes());
         assert_works(PLATFORM.as_bytes(), &save(WORKLOAD));
+    }
+}
+
+#[test]
+fn an_encoding_that_would_have_to_be_guessed_is_named() {
+    let savers: [fn(&str) -> Vec<u8>; 2] = [
+        |text| text.encode_utf16().flat_map(u16::to_le_bytes).collect(),
+        |text| text.chars().map(|it| it as u8).collect(),
+    ];
+    for save in savers {
+        for (platform, workload) in [
+            (save(PLATFORM), WORKLOAD.into()),
+            (PLATFORM.into(), save(WORKLOAD)),
+        ] {
+            let error = try_files(&platform, &workload, &Options::default()).unwrap_err();
+            assert!(
+                error.to_string().ends_with("save the file as UTF-8"),
+                "{error}"
+            );
+        }
     }
 }
 

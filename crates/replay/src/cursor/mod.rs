@@ -225,7 +225,7 @@ impl Cursor {
         if let Some(count) = self.known_count(interval) {
             return Ok(count);
         }
-        let mut other = Run::start(interval, Plan::read(&self.recording, interval, |_| {})?)?;
+        let mut other = Run::start(interval, Plan::read(&self.recording, interval)?)?;
         other.go_to(u64::MAX)?;
         self.set_count(interval, other.instructions());
         Ok(other.instructions())
@@ -244,8 +244,7 @@ impl Cursor {
     }
 }
 
-/// For tracefan's debugger, which searches each interval by itself.
-#[doc(hidden)]
+/// For a debugger that searches each interval by itself.
 impl Cursor {
     /// A cursor before even the events at step 0 of `interval`, so that [`Self::advance`] reports what they hit.
     pub fn before(recording: &Recording, interval: Interval) -> Result<Self, Failure> {
@@ -254,7 +253,7 @@ impl Cursor {
             let reason = "it has no closed interval";
             return Err(Error::damaged(recording.directory(), reason).into());
         }
-        let mut run = Run::start(interval, Plan::read(recording, interval, |_| {})?)?;
+        let mut run = Run::start(interval, Plan::read(recording, interval)?)?;
         run.keep_history();
         Ok(Self {
             recording: recording.clone(),
@@ -272,7 +271,7 @@ impl Cursor {
 
     /// Goes to before the events at step 0 of `interval`.
     pub fn enter(&mut self, interval: Interval) -> Result<(), Failure> {
-        let plan = Plan::read(&self.recording, interval, |_| {})?;
+        let plan = Plan::read(&self.recording, interval)?;
         let next = Run::start(interval, plan)?;
         let previous = std::mem::replace(&mut self.run, next);
         self.run.succeed(previous);
@@ -325,10 +324,12 @@ impl Cursor {
         *count
     }
 
+    /// Tells it how many instructions `interval` has, which spares it a replay.
     pub fn set_count(&mut self, interval: Interval, instructions: u64) {
         self.counts[(interval.0 - self.intervals.start) as usize] = Some(instructions);
     }
 
+    /// The address of the next instruction.
     pub fn rip(&self) -> u64 {
         self.run.consumer.cpu.rip().0
     }
@@ -343,6 +344,7 @@ impl Cursor {
         self.run.last_cpu()
     }
 
+    /// How many CPUs the guest has.
     pub fn cpu_count(&self) -> u8 {
         self.run.consumer.cpu.cpus().count()
     }
@@ -358,6 +360,7 @@ impl Cursor {
         self.run.last_kernel_entry(cpu)
     }
 
+    /// The guest's physical memory.
     pub fn memory(&self) -> &dyn Memory {
         &self.run.consumer
     }

@@ -9,7 +9,7 @@ use crate::{
     Failure, Load,
     consumer::{Approach, Consumer, Halt, Reach, Skips},
     interval::Plan,
-    search,
+    v1,
 };
 use std::{collections::BTreeMap, rc::Rc};
 use tracefan_cpu::{Input, Stops, UserState};
@@ -58,7 +58,7 @@ pub(super) struct Run {
 
 impl Run {
     pub fn start(interval: Interval, plan: Rc<Plan>) -> Result<Self, Failure> {
-        let skips = search::skips_of(&plan)?;
+        let skips = v1::skips_of(&plan)?;
         let mut consumer = Consumer::new(&plan, Load::Sparse, None)?;
         consumer.cpu.set_code_probes(&[]);
         let progress = Progress {

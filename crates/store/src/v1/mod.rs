@@ -4,17 +4,19 @@
 //! reordered, and it must not name a type that can change. Only the conversions follow the rest of the code.
 
 mod event;
-mod registers;
 
 pub(crate) use event::Event;
-pub(crate) use registers::Registers;
 
+use crate::{pages::PageRef, registers::Registers};
 use serde::Deserialize;
 use tracefan_arch::{Behaviour, Revision};
 
 /// Version 1 does not store it, since it was always this one.
 const KERNEL_COMMAND_LINE: &str = "console=ttyS0 earlycon=uart8250,io,0x3f8 panic=-1 oops=panic reboot=t \
     mitigations=off tsc=reliable no_timer_check nowatchdog pci=off 8250.nr_uarts=1 cryptomgr.notests audit=0 nokaslr";
+
+/// It has one CPU.
+pub(crate) type Checkpoint = (Registers, Vec<PageRef>);
 
 #[derive(Deserialize)]
 enum Model {

@@ -8,7 +8,7 @@ use tracefan_arch::{
     Frame, MAX_CPUS, Physical, Virtual,
     trace::{
         Access, Batch, Buffer, Code, InterruptKind,
-        compact::{Expander, MAX_ANCHORS, Passage, Stretch},
+        compact::{Expander, Fragment, Geometry, MAX_ANCHORS, Passage},
     },
 };
 
@@ -26,7 +26,7 @@ pub struct Decoder {
     code: Vec<Code>,
     buffer: Buffer,
     generation: u32,
-    stretches: Vec<Stretch>,
+    fragments: Vec<Fragment>,
     /// Passage 0 is the one before the first, and is never taken.
     passages: Vec<(Passage, Successors)>,
     previous_passage: u32,
@@ -35,16 +35,16 @@ pub struct Decoder {
 }
 
 impl Decoder {
-    pub fn new() -> Self {
+    pub fn new(geometry: Geometry) -> Self {
         Self {
             predictor: Predictor::new(),
             code: Vec::new(),
             buffer: Buffer::default(),
             generation: 0,
-            stretches: Vec::new(),
+            fragments: Vec::new(),
             passages: vec![Default::default()],
             previous_passage: 0,
-            expander: Expander::default(),
+            expander: Expander::new(geometry),
         }
     }
 
@@ -52,7 +52,7 @@ impl Decoder {
         self.generation = self.generation.wrapping_add(1);
         self.predictor = Predictor::new();
         self.code.clear();
-        self.stretches.clear();
+        self.fragments.clear();
         self.passages = vec![Default::default()];
         self.previous_passage = 0;
     }
@@ -99,8 +99,8 @@ impl Decoder {
                     self.take_passages(passage, &mut flow, &mut anchors)?;
                     continue;
                 }
-                NEW_STRETCH => {
-                    self.define_stretch(&mut definitions)?;
+                NEW_FRAGMENT => {
+                    self.define_fragment(&mut definitions)?;
                     continue;
                 }
                 STACK_MOVED => {
@@ -204,10 +204,10 @@ impl Decoder {
         loop {
             let known = self.passages.get(number as usize);
             let (passage, successors) = known.filter(|_| number != 0)?;
-            let stretch = &self.stretches[passage.stretch as usize];
+            let fragment = &self.fragments[passage.fragment as usize];
             let distances = anchors.take(passage.anchors)?;
             self.expander
-                .add_passage(passage, stretch, distances, &mut self.buffer)?;
+                .add_passage(passage, fragment, distances, &mut self.buffer)?;
             match rest {
                 [symbol @ FIRST_SUCCESSOR..=LAST_SUCCESSOR, later @ ..]
                     if !self.is_batch_full() =>
@@ -228,7 +228,7 @@ impl Decoder {
         self.buffer.records.len().max(self.buffer.accesses.len()) >= BATCH
     }
 
-    fn define_stretch(&mut self, stream: &mut Stream) -> Option<()> {
+    fn define_fragment(&mut self, stream: &mut Stream) -> Option<()> {
         let block = self.code.len().checked_sub(stream.number()?)?;
         let user = self.code.get(block)?.user;
         let first_site = stream.number()?;
@@ -236,8 +236,8 @@ impl Decoder {
             .map(|_| Some((stream.shape()?, stream.derived()?)))
             .collect();
         let accesses = accesses?;
-        self.predictor.count_parts(STRETCH_PARTS + accesses.len());
-        self.stretches.push(Stretch {
+        self.predictor.count_parts(FRAGMENT_PARTS + accesses.len());
+        self.fragments.push(Fragment {
             block: block as u32,
             user,
             first_site,
@@ -247,18 +247,18 @@ impl Decoder {
     }
 
     fn define_passage(&mut self, stream: &mut Stream) -> Option<u32> {
-        let number = self.stretches.len().checked_sub(stream.number()?)?;
-        let stretch = self.stretches.get(number)?;
+        let number = self.fragments.len().checked_sub(stream.number()?)?;
+        let fragment = self.fragments.get(number)?;
         let passage = Passage {
-            stretch: number as u32,
+            fragment: number as u32,
             anchors: stream.byte()?,
             accesses: stream.byte()?,
             instructions: stream.byte()?,
             stack: stream.derived()?,
         };
         let is_valid = passage.anchors <= MAX_ANCHORS
-            && usize::from(passage.accesses) <= stretch.accesses.len()
-            && usize::from(passage.instructions) <= self.code[stretch.block as usize].ends.len();
+            && usize::from(passage.accesses) <= fragment.accesses.len()
+            && usize::from(passage.instructions) <= self.code[fragment.block as usize].ends.len();
         self.predictor.count_parts(1);
         self.passages.push((passage, Successors::default()));
         (is_valid && !self.predictor.is_over(2)).then_some(self.passages.len() as u32 - 1)

@@ -1,4 +1,4 @@
-//! The coding of a trace; `docs/formats.md` specifies it.
+//! The coding of a trace.
 //!
 //! A *path* is one way through a block: how many instructions ran, and how many data accesses. It
 //! is defined once. After that a record is the path's number, or less if the same path came next before,
@@ -7,6 +7,85 @@
 //!
 //! What ran as host code comes as the *passages* of a [compact](tracefan_arch::trace::compact) trace, which are
 //! predicted like paths.
+//!
+//! # The file
+//!
+//! After its header a trace file is a series of chunks: a u32 length, the body, and a checksum of the body. The
+//! first checksum is seeded with the id plus N, and each later one with the one before. An empty body ends the
+//! file. The first body is the filter. Its first byte is 0 for both modes, 1 for user and 2 for kernel mode, plus 4
+//! if the trace has values, plus 8 if it is of a range of instructions, plus 16, plus 128. The *geometry* follows: two bytes, the logarithms
+//! of the number of anchor sites, and of the TLB's entries for each mode. Before version 3 there is no 128, and they are 17
+//! and 14. A range follows as seven u64: the
+//! interval from which it counts, its two numbers, and for each of them its interval and its number within that.
+//! With 32 in the first byte, the pid, the thread, the function and the region follow as texts, each after its u32 length.
+//! With 64, a byte for the CPU follows.
+//! The rest is the name of the process in UTF-8, if there is one.
+//!
+//! Any other body has streams 0 to 7, then stream 8 if the trace has values, then streams 9 and 10. Each is its
+//! compressed length and its length (two u32) and a zstd frame. Stream 8 has the bytes that each access reads and then
+//! those that it writes, for every iteration. Version 1 lacks the 16, streams 9 and 10, and passages.
+//!
+//! Stream 7 has the changes of task: three u32 (the number of records in the chunk before it, the process id and the
+//! thread id), then the names of the process and the thread, each ended by a zero byte. A *record* is a load of CR3, a turn,
+//! or a path or passage taken, unless that is a run of no instructions.
+//!
+//! A *block* is up to 48 consecutive instructions. A *path* is one way through a block, and has a *site* for each
+//! data access. Blocks are numbered from 0 and paths from 1 as they are defined, and last over all chunks of the
+//! file. A *number* is an unsigned LEB128; *zigzag* maps 0, −1, 1, … to 0, 1, 2, ….
+//!
+//! Stream 0, the flow, has one byte for each step of the reader:
+//!
+//! | Byte | Meaning |
+//! |---|---|
+//! | 0, 1 | Take the path that last followed the previous path, or the different one before that. |
+//! | 2 | Take the path whose number is next in stream 3. |
+//! | 3 | Define a path from stream 4 and take it: kind, detail (a byte each), the number of accesses, and how many blocks back its block was defined (1 is the latest). |
+//! | 4 | Define a block from stream 4: zigzag address, frame number, a byte that is 1 for user mode, a byte for the count of instructions, a length byte for each, and their bytes. |
+//! | 5 | CR3 is loaded with the frame whose number is next in stream 5. |
+//! | 6 | Forget all blocks, paths, fragments, passages and predictions, but not what passages know. |
+//! | 7 to 15 | See passages. |
+//! | 16 | The turn of the CPU whose number is next in stream 5 starts. |
+//!
+//! | Kind | The path is | Detail |
+//! |---|---|---|
+//! | 0 | a *run*: the first instructions of its block | their count; with 0, the next run has these accesses too |
+//! | 1 | a repeated string instruction; the iterations are next in stream 5, the accesses are those of the first, and each later one moves them by their size | bit 0: backward; bit 1: it completed |
+//! | 2, 3, 4 | a device interrupt, an exception, a software interrupt; its block is ignored | the vector |
+//!
+//! Each site of a path that is taken reads from stream 1:
+//!
+//! | Byte | Meaning |
+//! |---|---|
+//! | 254 | The site's new shape is in stream 6: the position of its instruction in the block from 1, the kind (0 read, 1 write, 2 modify), and the size as a number. Read another byte. |
+//! | 255 | The number of the access's frame is in stream 6. Read another byte. |
+//! | 246 to 253 | The distance is the next 1 to 8 bytes of stream 2. |
+//! | below 246 | The distance itself. |
+//!
+//! The distance is the zigzag difference from the site's last virtual address, which starts at 0. The physical
+//! address is the virtual one plus an offset from a table of 65,536, indexed by `(address >> 12 ^ address >> 28)`
+//! modulo its size. Offsets start at 0, and byte 255 sets one.
+//!
+//! # Passages
+//!
+//! What ran as host code is stored without the addresses that a reader can derive. A *fragment* is a part of a block, with
+//! its accesses. A *passage* is one way from the start of a fragment out of it, and is a run. Both are numbered like
+//! blocks and paths. A reader knows a stack pointer, the last address of each *anchor site*, and the frame of each
+//! entry of a TLB, all 0 at first.
+//!
+//! | Byte of the flow | Meaning |
+//! |---|---|
+//! | 7 | Add the zigzag number that is next in stream 5 to the stack pointer. |
+//! | 8 | The next two numbers of stream 5 are an entry of the TLB, and its new frame. |
+//! | 9 | Define a fragment from stream 4: how many blocks back its block was defined, its first anchor site, a byte for the count of its accesses, and for each a shape as in stream 6 and a derived address. |
+//! | 10 | Define a passage from stream 4 and take it: how many fragments back its fragment was defined; a byte each for its anchors, its accesses and its instructions; and the derived stack pointer at its end. |
+//! | 11 | Take the passage whose number is next in stream 3. |
+//! | 12 to 15 | Take one of the last four passages that byte 10 or 11 took after the previous passage. 12 is the newest. |
+//!
+//! A passage may leave its fragment early, so it says how many of the fragment's anchors and accesses it makes. Anchor *k* has the fragment's first site plus *k*, modulo
+//! the number of sites. It reads a distance from streams 9 and 10, as a site of a path does from 1 and 2, and its address
+//! is the site's new one. A *derived* address is a byte for its origin and a zigzag number for its offset. Origin 0 is
+//! zero, 1 the stack pointer at the start of the passage, and 2 + *k* the address of anchor *k*. An access lies in the frame of
+//! the entry `address >> 12`, modulo the entries of one mode; those of user mode come after the kernel's.
 
 mod decode;
 mod encode;
@@ -49,11 +128,11 @@ const KNOWN_PATH: u8 = 2;
 const NEW_PATH: u8 = 3;
 const NEW_BLOCK: u8 = 4;
 const ADDRESS_SPACE: u8 = 5;
-/// Forgets all blocks, paths, stretches and passages.
+/// Forgets all blocks, paths, fragments and passages.
 const RESET: u8 = 6;
 const STACK_MOVED: u8 = 7;
 const TLB_FILLED: u8 = 8;
-const NEW_STRETCH: u8 = 9;
+const NEW_FRAGMENT: u8 = 9;
 const NEW_PASSAGE: u8 = 10;
 const KNOWN_PASSAGE: u8 = 11;
 /// These stand for the [`Successors`] of the previous passage.
@@ -73,8 +152,8 @@ const PAGE_SLOTS: usize = 1 << 16;
 /// Writers reset before they define more, which bounds the memory that a reader needs.
 const MAX_SITES: usize = 1 << 22;
 const MAX_CODE_BYTES: usize = 64 << 20;
-/// A stretch weighs as much as this many of its accesses.
-const STRETCH_PARTS: usize = 4;
+/// A fragment weighs as much as this many of its accesses.
+const FRAGMENT_PARTS: usize = 4;
 
 /// One access of a path.
 #[derive(Clone, Copy)]
@@ -163,7 +242,7 @@ impl Predictor {
         self.code_bytes += bytes + 64;
     }
 
-    /// Counts the definition of a stretch or a passage that has this many parts.
+    /// Counts the definition of a fragment or a passage that has this many parts.
     fn count_parts(&mut self, parts: usize) {
         self.code_bytes += 8 * parts;
     }

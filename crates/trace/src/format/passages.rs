@@ -14,16 +14,16 @@ const UNDEFINED: u32 = 0;
 /// The successors of a large program do not fit into the host's cache, so they are fetched this many passages early.
 const LOOK_AHEAD: usize = 16;
 
-/// What is known of the CPU's passages and stretches, by the CPU's numbers for them.
+/// What is known of the CPU's passages and fragments, by the CPU's numbers for them.
 #[derive(Default)]
 pub(super) struct PassageWriter {
     successors: Vec<Successors>,
     previous: u32,
     /// The trace's numbers, from 1.
     passages: Vec<u32>,
-    stretches: Vec<u32>,
+    fragments: Vec<u32>,
     defined_passages: u32,
-    defined_stretches: u32,
+    defined_fragments: u32,
 }
 
 fn put_derived(stream: &mut Vec<u8>, derived: Derived) {
@@ -58,8 +58,8 @@ impl Encoder {
                 .passages
                 .resize(compact.passages.len(), UNDEFINED);
             self.passages
-                .stretches
-                .resize(compact.stretches.len(), UNDEFINED);
+                .fragments
+                .resize(compact.fragments.len(), UNDEFINED);
         }
         loop {
             let done = self.put_defined_passages(taken);
@@ -108,7 +108,7 @@ impl Encoder {
 
     fn put_new_passage(&mut self, number: u32, batch: Batch) {
         let passage = batch.buffer.compact.passages[number as usize];
-        let back = self.stretches_back(passage.stretch, batch);
+        let back = self.fragments_back(passage.fragment, batch);
         self.streams[FLOW].push(NEW_PASSAGE);
         let stream = &mut self.streams[DEFINITIONS];
         put_number(stream, back.into());
@@ -123,27 +123,27 @@ impl Encoder {
         known.previous = number;
     }
 
-    /// How many stretches back a stretch was defined. Defines it if it is new.
-    fn stretches_back(&mut self, number: u32, batch: Batch) -> u32 {
-        if self.passages.stretches[number as usize] == UNDEFINED {
-            let stretch = &batch.buffer.compact.stretches[number as usize];
-            let back = self.blocks_back(stretch.block, batch.code);
-            self.streams[FLOW].push(NEW_STRETCH);
+    /// How many fragments back a fragment was defined. Defines it if it is new.
+    fn fragments_back(&mut self, number: u32, batch: Batch) -> u32 {
+        if self.passages.fragments[number as usize] == UNDEFINED {
+            let fragment = &batch.buffer.compact.fragments[number as usize];
+            let back = self.blocks_back(fragment.block, batch.code);
+            self.streams[FLOW].push(NEW_FRAGMENT);
             let stream = &mut self.streams[DEFINITIONS];
             put_number(stream, back.into());
-            put_number(stream, stretch.first_site.into());
-            stream.push(stretch.accesses.len() as u8);
-            for &(shape, address) in &stretch.accesses {
+            put_number(stream, fragment.first_site.into());
+            stream.push(fragment.accesses.len() as u8);
+            for &(shape, address) in &fragment.accesses {
                 stream.extend([shape.instruction, shape.kind as u8]);
                 put_number(stream, shape.size.into());
                 put_derived(stream, address);
             }
             self.predictor
-                .count_parts(STRETCH_PARTS + stretch.accesses.len());
-            self.passages.defined_stretches += 1;
-            self.passages.stretches[number as usize] = self.passages.defined_stretches;
+                .count_parts(FRAGMENT_PARTS + fragment.accesses.len());
+            self.passages.defined_fragments += 1;
+            self.passages.fragments[number as usize] = self.passages.defined_fragments;
         }
-        self.passages.defined_stretches + 1 - self.passages.stretches[number as usize]
+        self.passages.defined_fragments + 1 - self.passages.fragments[number as usize]
     }
 
     pub(super) fn put_anchors(&mut self, distances: &[u64]) {

@@ -5,7 +5,8 @@ use tracefan_arch::{
     trace::{
         Access, Batch, Buffer, Code, InterruptKind,
         compact::{
-            Compact, Derived, Expander, Origin, Passage, Remap, Stretch, TLB_ENTRIES, Visit,
+            Compact, Derived, Expander, Fragment, Geometry, Origin, Passage, Remap, TLB_ENTRIES,
+            Visit,
         },
     },
 };
@@ -94,7 +95,7 @@ fn derived(random: &mut Random, anchors: u8) -> Derived {
     }
 }
 
-/// A stretch in each block, with passages that leave it at each instruction. The first leaves the run open.
+/// A fragment in each block, with passages that leave it at each instruction. The first leaves the run open.
 fn compiled() -> Compact {
     let random = &mut Random(3);
     let mut compact = Compact {
@@ -107,7 +108,7 @@ fn compiled() -> Compact {
             kind: AccessKind::Write,
             instruction,
         };
-        compact.stretches.push(Stretch {
+        compact.fragments.push(Fragment {
             block,
             user: code.user,
             first_site: 2 * block,
@@ -116,7 +117,7 @@ fn compiled() -> Compact {
                 .collect(),
         });
         compact.passages.extend((0..=3).map(|instructions| Passage {
-            stretch: block,
+            fragment: block,
             anchors: instructions.max(1),
             accesses: instructions,
             instructions,
@@ -155,12 +156,12 @@ fn add_visits(buffer: &mut Buffer, random: &mut Random) {
 }
 
 fn describe(batch: Batch, into: &mut Vec<String>) {
-    crate::Batch::from(batch).for_each(|event: Event| into.push(format!("{event:?}")));
+    crate::Batch::new(batch, &[], None).for_each(|event: Event| into.push(format!("{event:?}")));
 }
 
 fn encoded(random: &mut Random) -> ([Vec<u8>; STREAMS], Vec<String>) {
     let mut encoder = Encoder::new();
-    let mut expander = Expander::default();
+    let mut expander = Expander::new(Geometry::OF_THE_CPU);
     let code = code();
     let mut events = Vec::new();
     for generation in [0, 0, 1, 1] {
@@ -193,7 +194,7 @@ fn what_is_encoded_is_decoded() {
         Ok::<(), ()>(())
     };
     assert_eq!(
-        Decoder::new().decode(&streams, None, &mut take),
+        Decoder::new(Geometry::OF_THE_CPU).decode(&streams, None, &mut take),
         Some(Ok(()))
     );
     assert!(events == expected);
@@ -205,7 +206,7 @@ fn a_block_of_too_many_instructions_is_refused() {
         let mut streams: [Vec<u8>; STREAMS] = Default::default();
         streams[FLOW] = vec![NEW_BLOCK];
         streams[DEFINITIONS] = [vec![0, 0, 0, count], vec![1; 2 * usize::from(count)]].concat();
-        Decoder::new()
+        Decoder::new(Geometry::OF_THE_CPU)
             .decode(&streams, None, &mut |_| Ok::<(), ()>(()))
             .is_some()
     });
@@ -222,10 +223,12 @@ fn forged_streams_are_refused_or_read_without_a_panic() {
         let at = random.below(stream.len() as u64) as usize;
         stream[at] = random.below(256) as u8;
         let mut take = |batch: Batch| {
-            crate::Batch::from(batch).for_each(|event| _ = std::hint::black_box(event));
+            crate::Batch::new(batch, &[], None).for_each(|event| _ = std::hint::black_box(event));
             Ok::<(), ()>(())
         };
-        Decoder::new().decode(&forged, None, &mut take).is_none()
+        Decoder::new(Geometry::OF_THE_CPU)
+            .decode(&forged, None, &mut take)
+            .is_none()
     });
     assert!((1..2000).contains(&refused.count()));
 }

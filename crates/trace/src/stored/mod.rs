@@ -11,7 +11,7 @@ mod write;
 
 pub use spool::Spool;
 pub use trace::{Trace, TracePart};
-pub use write::TraceWriter;
+pub use write::{IntervalWriter, TraceWriter};
 
 use crate::Interval;
 use std::path::{Path, PathBuf};

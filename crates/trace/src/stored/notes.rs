@@ -1,6 +1,7 @@
-//! The coding of what a trace holds beside the CPU's records: its filter, and the changes of task.
+//! The coding of what a trace holds beside the CPU's records: its filter and geometry, and the changes of task.
 
 use crate::{Filter, Privilege, Task, Window};
+use tracefan_arch::trace::compact::Geometry;
 use tracefan_guest::TaskChange;
 
 const PRIVILEGES: [Option<Privilege>; 3] = [None, Some(Privilege::User), Some(Privilege::Kernel)];
@@ -9,10 +10,12 @@ const HAS_VALUES: u8 = 4;
 const HAS_WINDOW: u8 = 8;
 const HAS_SCOPE: u8 = 32;
 const HAS_CPU: u8 = 64;
-/// Format version 1 lacks them.
 const HAS_ANCHOR_STREAMS: u8 = 16;
+const HAS_GEOMETRY: u8 = 128;
+/// That of a trace which states none.
+const DEFAULT_GEOMETRY: [u8; 2] = [17, 14];
 
-/// A byte for the privilege and the options, the window, the scope and the CPU, if any, then the name of the process, if any.
+/// A byte for the privilege and the options, the geometry, the window, the scope and the CPU, if any, then the name of the process, if any.
 pub fn put_filter(filter: &Filter) -> Vec<u8> {
     let only = PRIVILEGES
         .iter()
@@ -28,8 +31,9 @@ pub fn put_filter(filter: &Filter) -> Vec<u8> {
         .into_iter()
         .flat_map(Window::to_words)
         .flat_map(u64::to_le_bytes);
-    [only + options + HAS_ANCHOR_STREAMS]
+    [only + options + HAS_ANCHOR_STREAMS + HAS_GEOMETRY]
         .into_iter()
+        .chain(Geometry::OF_THE_CPU.to_bytes())
         .chain(window)
         .chain(scope)
         .chain(filter.on_cpu)
@@ -44,8 +48,14 @@ pub fn has_anchor_streams(bytes: &[u8]) -> bool {
         .is_some_and(|first| first & HAS_ANCHOR_STREAMS != 0)
 }
 
-pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
+/// The reverse of [`put_filter`]. A file's version is under no checksum, so the bytes must agree with what it says.
+pub fn filter(mut bytes: &[u8], has_geometry: bool) -> Option<(Filter, Geometry)> {
     let &first = bytes.split_off_first()?;
+    let geometry = Geometry::from_bytes(match (first & HAS_GEOMETRY != 0, has_geometry) {
+        (false, false) => DEFAULT_GEOMETRY,
+        (true, true) => bytes.split_off(..2)?.try_into().ok()?,
+        _ => return None,
+    })?;
     let mut window = None;
     if first & HAS_WINDOW != 0 {
         let words = bytes
@@ -57,7 +67,8 @@ pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
         window = Some(Window::from_words(&Vec::from_iter(words))?);
     }
     let only = *PRIVILEGES.get(usize::from(
-        first & !(HAS_VALUES | HAS_WINDOW | HAS_SCOPE | HAS_CPU | HAS_ANCHOR_STREAMS),
+        first
+            & !(HAS_VALUES | HAS_WINDOW | HAS_SCOPE | HAS_CPU | HAS_ANCHOR_STREAMS | HAS_GEOMETRY),
     ))?;
     let mut scope = Filter::default();
     if first & HAS_SCOPE != 0 {
@@ -67,13 +78,14 @@ pub fn filter(mut bytes: &[u8]) -> Option<Filter> {
         scope.on_cpu = Some(*bytes.split_off_first()?);
     }
     let process = Some(str::from_utf8(bytes).ok()?.to_owned()).filter(|name| !name.is_empty());
-    Some(Filter {
+    let filter = Filter {
         only,
         process,
         window,
         values: first & HAS_VALUES != 0,
         ..scope
-    })
+    };
+    Some((filter, geometry))
 }
 
 /// The pid, the thread, the function and the region as texts, each after its length. Nothing if none is set.
@@ -141,4 +153,17 @@ pub fn tasks(mut stream: &[u8]) -> Option<Vec<TaskChange>> {
     changes
         .is_sorted_by_key(|change| change.record)
         .then_some(changes)
+}
+
+#[test]
+fn a_trace_is_read_with_the_geometry_that_it_states() {
+    let mut bytes = put_filter(&Filter::default());
+    assert_eq!(
+        filter(&bytes, true),
+        Some((Filter::default(), Geometry::OF_THE_CPU))
+    );
+    bytes[2] = 9;
+    assert_eq!(filter(&bytes, true).unwrap().1.frames().len(), 2 * 512);
+    bytes[2] = 40;
+    assert_eq!(filter(&bytes, true), None);
 }

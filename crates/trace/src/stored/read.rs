@@ -12,8 +12,12 @@ use std::{
     path::PathBuf,
     sync::Arc,
 };
+use tracefan_arch::trace::compact::Geometry;
 use tracefan_store::FileKind;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+/// Traces state their geometry from this format version on.
+const GEOMETRY_VERSION: u32 = 3;
 
 /// An open file, with an offset for each clone.
 #[derive(Clone)]
@@ -37,6 +41,7 @@ pub(super) struct Reader {
     path: PathBuf,
     checksum: u64,
     pub filter: Filter,
+    geometry: Geometry,
     has_anchor_streams: bool,
 }
 
@@ -49,7 +54,7 @@ struct Chunk {
 }
 
 impl Reader {
-    pub fn new(file: File, path: PathBuf, seed: u64) -> Result<Self, Error> {
+    pub fn new(file: File, path: PathBuf, seed: u64, has_geometry: bool) -> Result<Self, Error> {
         let offset = (&file)
             .stream_position()
             .map_err(Error::io("read", &path))?;
@@ -59,16 +64,19 @@ impl Reader {
             path,
             checksum: seed,
             filter: Filter::default(),
+            geometry: Geometry::OF_THE_CPU,
             has_anchor_streams: false,
         };
         let first = reader.next()?;
-        reader.filter = notes::filter(&first).ok_or_else(|| reader.invalid())?;
+        (reader.filter, reader.geometry) =
+            notes::filter(&first, has_geometry).ok_or_else(|| reader.invalid())?;
         reader.has_anchor_streams = notes::has_anchor_streams(&first);
         Ok(reader)
     }
 
     pub fn open(path: PathBuf, seed: u64) -> Result<Self, Error> {
-        Self::new(FileKind::Trace.open(&path)?, path, seed)
+        let (file, version) = FileKind::Trace.open(&path)?;
+        Self::new(file, path, seed, version >= GEOMETRY_VERSION)
     }
 
     pub fn of(recording: &Recording, interval: Interval) -> Result<Self, Error> {
@@ -118,7 +126,7 @@ impl Reader {
         mut self,
         mut take: impl FnMut(Batch) -> Result<(), E>,
     ) -> Result<(), E> {
-        let mut decoder = Decoder::new();
+        let mut decoder = Decoder::new(self.geometry);
         loop {
             let chunk = self.next()?;
             if chunk.is_empty() {

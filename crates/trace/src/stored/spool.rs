@@ -62,7 +62,7 @@ impl Spool {
             .map_err(failed)
     }
 
-    /// Copies the batches into the result of a [`crate::Storable`] analysis.
+    /// Copies the batches into the file of a part.
     pub fn store(&mut self, part: &mut PartWriter) -> Result<(), Error> {
         self.close()?;
         part.put_file(&self.file)
@@ -83,6 +83,6 @@ impl Spool {
     ) -> Result<(), E> {
         self.close()?;
         self.file.rewind().map_err(failed)?;
-        Reader::new(self.file, temp_dir(), 0)?.read(take)
+        Reader::new(self.file, temp_dir(), 0, true)?.read(take)
     }
 }

@@ -28,7 +28,7 @@ pub struct TracePart {
 impl Trace {
     /// Opens the recording in `directory`.
     pub fn open(directory: impl AsRef<Path>) -> Result<Self, Error> {
-        let trace = Self::unopened(&Recording::open(directory)?);
+        let trace = Self::lazy(&Recording::open(directory)?);
         // Damage is an error once it is read.
         for interval in trace.recording.range().unwrap_or_default() {
             let _ = trace.filter(Interval(interval));
@@ -37,8 +37,7 @@ impl Trace {
     }
 
     /// Opens each interval only when it is first used.
-    #[doc(hidden)]
-    pub fn unopened(recording: &Recording) -> Self {
+    pub fn lazy(recording: &Recording) -> Self {
         Self {
             recording: recording.clone(),
             pieces: Pieces::default(),
@@ -115,7 +114,6 @@ impl Trace {
     }
 
     /// Tests the checksums of one interval, without decoding it.
-    #[doc(hidden)]
     pub fn check(&self, interval: Interval) -> Result<(), Error> {
         self.pieces.open(&self.recording, interval)?.check()
     }

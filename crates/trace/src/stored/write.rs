@@ -2,7 +2,7 @@
 
 use super::{CHUNK_BYTES, notes, packing::Packer, path_of, read::Reader};
 use crate::{
-    Analysis, AnalysisError, Batch, Error, Filter, Filtered, Interval, Recording,
+    AnalysisError, Batch, Collector, Detail, Error, Filter, Interval, Observer, Recording,
     format::{Encoder, PLAIN_STREAMS},
 };
 use std::{
@@ -10,7 +10,7 @@ use std::{
     io::{self, Write},
     path::{Path, PathBuf},
 };
-use tracefan_store::{Claim, FileKind, TRACE_DIRECTORY, Unfinished, outputs};
+use tracefan_store::{Claim, FileKind, HEADER_BYTES, TRACE_DIRECTORY, Unfinished, outputs};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 /// The analysis `trace`: writes every event into the recording's directory, for [`crate::Trace`] to read.
@@ -19,7 +19,6 @@ pub struct TraceWriter {
     is_dry_run: bool,
     force: bool,
     filter: Filter,
-    piece: Option<Piece>,
     bytes: u64,
     _claim: Option<Claim>,
 }
@@ -112,7 +111,7 @@ impl Writer {
 }
 
 /// One interval's file. It gets its name only once the interval has verified.
-struct Piece {
+pub struct IntervalWriter {
     path: PathBuf,
     /// `None` in a dry run.
     unfinished: Option<Unfinished>,
@@ -126,7 +125,7 @@ impl TraceWriter {
         Ok(Self {
             _claim: Some(claim),
             force: false,
-            ..Self::for_task(recording)
+            ..Self::unclaimed(recording)
         })
     }
 
@@ -136,7 +135,6 @@ impl TraceWriter {
     }
 
     /// Fails if writing `interval` would lose what its trace has. A damaged trace has nothing to lose.
-    #[doc(hidden)]
     pub fn check_replacing(&self, interval: Interval) -> Result<(), Error> {
         if self.force {
             return Ok(());
@@ -152,43 +150,35 @@ impl TraceWriter {
         }
     }
 
-    /// For a task that works for the replay that holds the lock, and has checked what it replaces.
-    #[doc(hidden)]
-    pub fn for_task(recording: &Recording) -> Self {
+    /// For a process that works for another, which holds the lock and has checked what is replaced.
+    pub fn unclaimed(recording: &Recording) -> Self {
         Self {
             recording: recording.clone(),
             is_dry_run: false,
             force: true,
             filter: Filter::default(),
-            piece: None,
             bytes: 0,
             _claim: None,
         }
     }
 
     /// Does all the work of writing a trace, and keeps nothing.
-    #[doc(hidden)]
     pub fn dry_run(recording: &Recording) -> Self {
         Self {
             is_dry_run: true,
-            ..Self::for_task(recording)
+            ..Self::unclaimed(recording)
         }
     }
 
-    /// Writes only what passes `filter`, and notes the filter in each file.
-    #[doc(hidden)]
-    pub fn filtered(self, filter: &Filter) -> Filtered<Self> {
-        Filtered::new(
-            Self {
-                filter: filter.clone(),
-                ..self
-            },
-            filter,
-        )
+    /// Notes in each file that its batches have passed `filter`.
+    pub fn behind(self, filter: &Filter) -> Self {
+        Self {
+            filter: filter.clone(),
+            ..self
+        }
     }
 
     /// Copies the trace of `interval` from the directory of a bundle, if it is intact and has our filter.
-    #[doc(hidden)]
     pub fn adopt(&self, bundle: &Path, interval: Interval) -> Result<(), Error> {
         let source = path_of(bundle, interval);
         let reader = Reader::open(source.clone(), self.recording.seed(interval))?;
@@ -202,20 +192,16 @@ impl TraceWriter {
         Unfinished::copy(&source, &path_of(self.recording.directory(), interval))
     }
 
-    /// Counts a file that an earlier replay or a task wrote.
-    #[doc(hidden)]
-    pub fn add_bytes(&mut self, bytes: u64) {
-        self.bytes += bytes;
-    }
-
     /// The size of the files written.
     pub fn bytes(&self) -> u64 {
         self.bytes
     }
 }
 
-impl Analysis for TraceWriter {
-    fn fork(&self, interval: Interval) -> Result<Self, AnalysisError> {
+impl Collector for TraceWriter {
+    type Observer = IntervalWriter;
+
+    fn observer(&self, interval: Interval) -> Result<IntervalWriter, AnalysisError> {
         self.check_replacing(interval)?;
         let path = path_of(self.recording.directory(), interval);
         let header = FileKind::Trace.header();
@@ -231,52 +217,40 @@ impl Analysis for TraceWriter {
         let writer = (file.write_all(&header))
             .and_then(|()| Writer::new(file, self.recording.seed(interval), &self.filter))
             .map_err(Error::io("write", &path))?;
-        Ok(Self {
-            recording: self.recording.clone(),
-            is_dry_run: self.is_dry_run,
-            force: self.force,
-            filter: self.filter.clone(),
-            piece: Some(Piece {
-                path,
-                unfinished,
-                writer,
-            }),
-            bytes: header.len() as u64,
-            _claim: None,
+        Ok(IntervalWriter {
+            path,
+            unfinished,
+            writer,
         })
     }
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        let piece = self
-            .piece
-            .as_mut()
-            .ok_or("only a fork of a TraceWriter can observe")?;
-        piece
-            .writer
-            .write(batch)
-            .map_err(|error| Error::io("write", &piece.path)(error).into())
-    }
-
-    fn finish(&mut self) -> Result<(), AnalysisError> {
-        let Some(mut piece) = self.piece.take() else {
-            return Ok(());
-        };
-        piece
-            .writer
-            .close()
-            .and_then(|()| outputs::confirm(&piece.writer.file))
-            .map_err(Error::io("write", &piece.path))?;
-        piece.unfinished.map(Unfinished::finish).transpose()?;
-        self.bytes += piece.writer.bytes;
+    fn add_part(&mut self, bytes: u64) -> Result<(), AnalysisError> {
+        self.bytes += bytes;
         Ok(())
     }
+}
 
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        self.bytes += later.bytes;
-        Ok(())
+impl Observer for IntervalWriter {
+    /// The size of the file.
+    type Part = u64;
+
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        let written = self.writer.write(batch);
+        written.map_err(|error| Error::io("write", &self.path)(error).into())
     }
 
-    fn looks_into_batches(&self) -> bool {
-        false
+    fn finish(mut self) -> Result<u64, AnalysisError> {
+        (self.writer.close())
+            .and_then(|()| outputs::confirm(&self.writer.file))
+            .map_err(Error::io("write", &self.path))?;
+        self.unfinished.map(Unfinished::finish).transpose()?;
+        Ok(HEADER_BYTES as u64 + self.writer.bytes)
+    }
+
+    fn detail(&self) -> Detail {
+        match self.writer.values {
+            Some(_) => Detail::Values,
+            None => Detail::Compact,
+        }
     }
 }

@@ -1,6 +1,7 @@
 //! The functions and variables of the host's programs and libraries, which the guest has under the same paths.
 
 use super::{go, plt};
+use gimli::{BaseAddresses, EhFrameHdr, LittleEndian};
 use object::{
     Object, ObjectSection, ObjectSegment, ObjectSymbol, ReadCache, SegmentFlags, SymbolKind,
     elf::PF_X,
@@ -12,8 +13,6 @@ use std::{
 use tracefan_guest::{Symbol, Symbols};
 
 const DEBUG_FILES: &str = "/usr/lib/debug/.build-id";
-/// Version 1, and the encodings that all linkers use: 32 bits each, and in the table from the section's start.
-const UNWIND_HEADER: [u8; 4] = [1, 0x1b, 0x03, 0x3b];
 const MAX_SEGMENTS: usize = 16;
 
 struct Segment {
@@ -88,19 +87,12 @@ fn separate_functions_and_variables(path: &Path) -> Option<(Vec<Symbol>, Vec<Sym
 /// Where functions start, from the table for unwinding, which a stripped file has too.
 fn unwound_functions<'a>(file: &impl Object<'a>) -> Option<Vec<u64>> {
     let section = file.section_by_name(".eh_frame_hdr")?;
-    let table = section
-        .data()
-        .ok()?
-        .strip_prefix(&UNWIND_HEADER)?
-        .get(8..)?
-        .as_chunks::<8>()
-        .0;
-    let start = |&[a, b, c, d, ..]: &[u8; 8]| {
-        section
-            .address()
-            .wrapping_add_signed(i32::from_le_bytes([a, b, c, d]).into())
-    };
-    Some(table.iter().map(start).collect())
+    let bases = BaseAddresses::default().set_eh_frame_hdr(section.address());
+    let header = EhFrameHdr::new(section.data().ok()?, LittleEndian);
+    let header = header.parse(&bases, 8).ok()?;
+    let table = header.table()?;
+    let entries = table.iter(&bases).map_while(Result::ok);
+    Some(entries.map(|(start, _)| start.pointer()).collect())
 }
 
 impl Elf {

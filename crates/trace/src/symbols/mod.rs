@@ -114,7 +114,6 @@ impl Symbols {
     }
 
     /// Whether a function called `name` starts at `place`. A place in the kernel tells only which function holds it.
-    #[doc(hidden)]
     pub fn is_entry_of(&mut self, place: &Place, name: &str) -> bool {
         match &place.0 {
             Source::Named { function, .. } => function != UNKNOWN && is_called(function, name),
@@ -127,7 +126,6 @@ impl Symbols {
     }
 
     /// The file in which to look for the DWARF of `place`, and its address there.
-    #[doc(hidden)]
     pub fn in_debug_file(&mut self, place: &Place) -> Option<(PathBuf, u64)> {
         let Source::InFile { path, offset, code } = &place.0 else {
             return None;

@@ -7,14 +7,14 @@ use crate::{
         host::{
             Address, STACK,
             assembler::{RAX, RCX, Reg, alu, at},
-            frame::{CURSOR, field},
+            trampolines::{CURSOR, field},
         },
     },
     context::offset,
     op::{OpRef, slot},
     trace::{
         Shape,
-        compact::{Derived, Origin},
+        compact::{Derived, Origin, SITES},
     },
 };
 
@@ -60,7 +60,7 @@ impl Emitter<'_> {
         }
         let index = self.progress.anchors;
         knowledge.learn(address, Derived::at(Origin::anchor(index)));
-        let site = field(offset::SITES + 8 * knowledge.draft.stretch.site(index) as i32);
+        let site = field(offset::SITES + 8 * knowledge.draft.fragment.site(index, SITES) as i32);
         self.asm.load(8, RAX, value);
         self.asm.alu(alu::SUB, 8, RAX, site);
         self.asm.store(8, site, value);
@@ -99,7 +99,7 @@ impl Emitter<'_> {
     pub(super) fn note_access(&mut self, address: Address, shape: Shape) {
         let knowledge = self.knowledge.as_mut().expect("the trace is compact");
         let derived = knowledge.derive(address).expect("it was looked up");
-        knowledge.draft.stretch.accesses.push((shape, derived));
+        knowledge.draft.fragment.accesses.push((shape, derived));
         self.progress.accesses += 1;
     }
 

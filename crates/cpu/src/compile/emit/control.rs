@@ -10,7 +10,7 @@ use crate::{
         host::{
             Address, STACK,
             assembler::{Place, RAX, RDX, alu, condition},
-            frame::{field, look_up_jump, test_gate},
+            trampolines::{field, look_up_jump, test_gate},
         },
     },
     context::offset,
@@ -58,7 +58,8 @@ impl Emitter<'_> {
         self.close_run(op);
         let code = look_up_jump(&mut self.asm);
         // The host's call is made on a miss too, or the returns of all callers would be out of step.
-        self.asm.address_into_rax(self.setting.frame.missed_jump);
+        self.asm
+            .address_into_rax(self.setting.trampolines.missed_jump);
         self.asm.move_if(condition::ZERO, 8, RAX, code);
         self.asm.call_through(RAX);
         self.after_call(op.following());
@@ -106,7 +107,7 @@ impl Emitter<'_> {
                 self.close_run(op);
                 let code = look_up_jump(&mut self.asm);
                 self.asm
-                    .jump_if_to(condition::NOT_ZERO, self.setting.frame.missed_jump);
+                    .jump_if_to(condition::NOT_ZERO, self.setting.trampolines.missed_jump);
                 self.asm.jump_through(code);
             }
             Template::Call => {

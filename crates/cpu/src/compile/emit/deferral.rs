@@ -1,6 +1,6 @@
 //! Flags that are not stored, because the registers can give them again.
 //!
-//! Storing the flags costs three instructions. Many are replaced within their stretch, and would be seen only after a
+//! Storing the flags costs three instructions. Many are replaced within their fragment, and would be seen only after a
 //! side exit or a branch that is seldom taken. Those work them out from the operands, if these are still there.
 
 use super::state::Emitter;

@@ -1,4 +1,4 @@
-//! The code that conditional jumps lead to. It comes after its stretch, or lies aside if it seldom runs.
+//! The code that conditional jumps lead to. It comes after its fragment, or lies aside if it seldom runs.
 
 use super::{
     links::Leap,
@@ -32,7 +32,7 @@ impl Emitter<'_> {
                 last_offset,
                 stub,
             } => {
-                let refills = self.setting.frame.refill_stack[usize::from(self.setting.user)];
+                let refills = self.setting.trampolines.refill_stack[usize::from(self.setting.user)];
                 self.asm.call_to(refills[usize::from(writes)]);
                 self.asm.alu_immediate(alu::CMP, 8, RDX, last_offset);
                 self.asm.jump_if_to(condition::BELOW_OR_EQUAL, detour.back);

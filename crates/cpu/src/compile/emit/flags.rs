@@ -7,7 +7,7 @@ use crate::{
     compile::host::{
         assembler::{Place, RAX, RCX, Reg, alu, at, bit, condition, shift},
         flags::{Kind, OVERFLOW, Recipe, WITHOUT_AF},
-        frame::{BUDGET, field},
+        trampolines::{BUDGET, field},
     },
     context::offset,
     flags::{AF, FIXED, OF, ZF},

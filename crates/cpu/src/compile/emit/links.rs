@@ -6,7 +6,7 @@ use crate::{
     compile::host::{
         Address, Link, Reach, Reason,
         assembler::{RAX, RCX, RDX, Reg, alu, at, condition},
-        frame::{BUDGET, field},
+        trampolines::{BUDGET, field},
     },
     context::{LOWER_HALF_END, offset},
     op::{Branch, OpRef, slot},
@@ -106,7 +106,7 @@ impl Emitter<'_> {
         let address = Branch::at(back).target();
         // A gate is open for either privilege. Only the half of a return's target tells whose return it is.
         if !self.setting.is_movable && (address < LOWER_HALF_END) != self.setting.user {
-            return self.asm.jump_to(self.setting.frame.jump);
+            return self.asm.jump_to(self.setting.trampolines.jump);
         }
         match i32::try_from(address as i64) {
             Ok(short) if !self.setting.is_movable => {
@@ -118,7 +118,7 @@ impl Emitter<'_> {
             }
         }
         self.asm
-            .jump_if_to(condition::NOT_ZERO, self.setting.frame.jump);
+            .jump_if_to(condition::NOT_ZERO, self.setting.trampolines.jump);
         let reach = if self.setting.is_movable {
             Reach::Far
         } else {

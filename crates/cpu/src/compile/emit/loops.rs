@@ -14,7 +14,7 @@ use crate::{
         Template,
         host::{
             assembler::condition,
-            frame::{BUDGET, BUDGET_TEST, field},
+            trampolines::{BUDGET, BUDGET_TEST, field},
         },
     },
     context::offset,
@@ -59,21 +59,21 @@ impl Emitter<'_> {
 
     /// Call it before the first operation of the block at `header`.
     pub(super) fn open_loop(&mut self, header: Header) {
-        let stretch = self.rest;
+        let fragment = self.rest;
         let leads_back = |&(op, template): &(OpRef, Template)| {
             matches!(template, Template::Jump | Template::JumpIf(_))
                 && Branch::at(op).target() == header.address()
         };
-        let Some(last) = stretch.iter().position(leads_back) else {
+        let Some(last) = fragment.iter().position(leads_back) else {
             return;
         };
-        let Some(demands) = self.demands_of(&stretch[..last]) else {
+        let Some(demands) = self.demands_of(&fragment[..last]) else {
             return;
         };
         self.require_units(demands.units);
         self.load_parts(demands.used);
         self.unsaved = demands.written;
-        self.progress.recipe = self.carried_recipe(&stretch[..last]);
+        self.progress.recipe = self.carried_recipe(&fragment[..last]);
         let carries_flags = self.progress.recipe.is_some();
         if carries_flags {
             let kept = field(offset::BUDGET_BEFORE_LOOP);
@@ -81,7 +81,7 @@ impl Emitter<'_> {
         }
         self.own_loop = Some(Loop {
             carries_flags,
-            branch: stretch[last].0,
+            branch: fragment[last].0,
             head: self.asm.here(),
             budget_test: None,
         });

@@ -8,7 +8,7 @@ use crate::{
         host::{
             Address, STACK,
             assembler::{Place, RAX, RDX, alu, at, condition},
-            frame::{CURSOR, element, field, index_tlb},
+            trampolines::{CURSOR, element, field, index_tlb},
         },
     },
     context::offset,
@@ -16,7 +16,7 @@ use crate::{
     op::{Branch, OpRef, slot},
     trace::{Access, AccessKind, Shape},
 };
-use std::{mem::offset_of, ops::Range};
+use std::ops::Range;
 
 /// A wider window would too often lie across a page border, which is a miss.
 const WIDEST_WINDOW: i64 = 128;
@@ -329,16 +329,12 @@ impl Emitter<'_> {
             }
         };
         self.asm
-            .store(8, entry.plus(offset_of!(Access, address) as i32), address);
+            .store(8, entry.plus(offset::ACCESS_ADDRESS), address);
         self.asm.lea(8, RAX, host);
         self.asm.alu(alu::SUB, 8, RAX, field(offset::RAM));
+        self.asm.store(8, entry.plus(offset::ACCESS_PHYSICAL), RAX);
         self.asm
-            .store(8, entry.plus(offset_of!(Access, physical) as i32), RAX);
-        self.asm.store_immediate(
-            4,
-            entry.plus(offset_of!(Access, shape) as i32),
-            shape.bits() as i32,
-        );
+            .store_immediate(4, entry.plus(offset::ACCESS_SHAPE), shape.bits() as i32);
         self.progress.accesses += 1;
         self.progress.pending += 1;
         self.has_flags = false;

@@ -1,4 +1,4 @@
-//! Emits the host code of a stretch.
+//! Emits the host code of a fragment.
 //!
 //! Each module adds methods to the [`Emitter`], and uses only those of the modules before it in this list:
 //!
@@ -9,7 +9,7 @@
 //! | its memory | `stack`, `memory`, `operands` |
 //! | templates | `moves`, `shifts`, `bits`, `arithmetic`, `same`, `system` |
 //! | ways out | `links`, `deferral`, `loops`, `strings`, `control`, `detours` |
-//! | the stretch | this one |
+//! | the fragment | this one |
 
 mod anchors;
 mod arithmetic;
@@ -34,14 +34,14 @@ mod system;
 mod vectors;
 
 pub(crate) use state::Tools;
-pub(super) use state::{Emitter, Progress, Setting, Stretch};
+pub(super) use state::{Emitter, Fragment, Progress, Setting};
 
 use super::{
     Template,
     host::{
         Reason, STACK,
         assembler::{RAX, RDX, alu, condition},
-        frame::{near_entry, test_gate},
+        trampolines::{near_entry, test_gate},
     },
 };
 use crate::{
@@ -50,7 +50,7 @@ use crate::{
 };
 use deferral::Fate;
 
-/// The places in the code of a stretch that other code needs to know.
+/// The places in the code of a fragment that other code needs to know.
 pub(super) struct Places {
     /// Its far entry, if it starts its block.
     pub entry: Option<usize>,
@@ -60,7 +60,7 @@ pub(super) struct Places {
     pub loop_test: Option<usize>,
 }
 
-/// The code of a stretch.
+/// The code of a fragment.
 pub(super) struct Body {
     pub places: Places,
     pub bytes: Vec<u8>,
@@ -107,11 +107,11 @@ impl Emitter<'_> {
         }
     }
 
-    /// `starts` is the block, if the stretch is its first.
+    /// `starts` is the block, if the fragment is its first.
     pub fn body(mut self, starts: Option<Header>) -> Body {
         let entry = starts.map(|header| self.entry(header));
         let start = self.asm.here();
-        let &(last, ending) = self.rest.last().expect("a stretch is not empty");
+        let &(last, ending) = self.rest.last().expect("a fragment is not empty");
         self.note_stack();
         if let Some(header) = starts {
             self.start_operation();

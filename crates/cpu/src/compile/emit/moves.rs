@@ -7,7 +7,7 @@ use crate::{
         host::{
             Address, STACK,
             assembler::{Place, RAX, RCX, Reg, at, shift},
-            frame::place_of,
+            trampolines::place_of,
         },
     },
     flags::truncate,

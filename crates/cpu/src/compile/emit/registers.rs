@@ -5,7 +5,7 @@ use crate::{
     compile::host::{
         Address, STACK,
         assembler::{Place, RAX, RCX, Reg, at},
-        frame::{home, place_of},
+        trampolines::{home, place_of},
     },
     op::slot,
 };

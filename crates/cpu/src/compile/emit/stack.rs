@@ -1,6 +1,6 @@
 //! The stack in host code. Every call and return goes there, so it has a copy of one entry of the TLB to itself.
 //!
-//! A look-up in that needs no index, and serves all accesses nearby until the stretch ends. If it fails, the entry is
+//! A look-up in that needs no index, and serves all accesses nearby until the fragment ends. If it fails, the entry is
 //! copied anew.
 
 use super::state::{Checked, Emitter, Goal};
@@ -9,7 +9,7 @@ use crate::{
     compile::host::{
         Address, STACK,
         assembler::{Place, RAX, RCX, RDX, alu, at, condition},
-        frame::{field, stack_tag},
+        trampolines::{field, stack_tag},
     },
     context::offset,
 };

@@ -1,4 +1,4 @@
-//! What is known between the operations of a stretch, and the side exits that depend on it.
+//! What is known between the operations of a fragment, and the side exits that depend on it.
 
 use super::knowledge::Knowledge;
 use crate::{
@@ -8,7 +8,7 @@ use crate::{
             Address, HostCode, LookUp, Reason, Resume, STACK, SideExit, arena,
             assembler::{Assembler, Jump, Place},
             flags::Recipe,
-            frame::{Frame, field},
+            trampolines::{Trampolines, field},
         },
     },
     context::{KEPT_WINDOWS, offset},
@@ -23,7 +23,7 @@ use iced_x86::{Decoder, DecoderOptions, Encoder, Instruction, InstructionInfoFac
 use std::ops::Range;
 
 /// Compiled operations that follow one another in a block.
-pub(crate) type Stretch = [(OpRef, Template)];
+pub(crate) type Fragment = [(OpRef, Template)];
 
 #[derive(Clone, Copy)]
 pub(crate) struct Setting {
@@ -32,7 +32,7 @@ pub(crate) struct Setting {
     pub is_movable: bool,
     /// The number of the block's code page.
     pub page: u16,
-    pub frame: Frame,
+    pub trampolines: Trampolines,
 }
 
 impl Setting {
@@ -158,7 +158,7 @@ pub(crate) struct Emitter<'a> {
     pub(super) tools: &'a mut Tools,
     code: &'a Code,
     /// The operation at hand, and those after it.
-    pub(super) rest: &'a Stretch,
+    pub(super) rest: &'a Fragment,
     pub(super) progress: Progress,
     pub(super) resumption: Resumption,
     /// `None` unless the trace is compact.
@@ -192,7 +192,7 @@ impl<'a> Emitter<'a> {
         host: &'a mut HostCode,
         tools: &'a mut Tools,
         code: &'a Code,
-        stretch: &'a Stretch,
+        fragment: &'a Fragment,
         draft: Option<Draft>,
     ) -> Self {
         Self {
@@ -202,7 +202,7 @@ impl<'a> Emitter<'a> {
             setting,
             tools,
             code,
-            rest: stretch,
+            rest: fragment,
             progress: Progress::default(),
             resumption: Resumption::default(),
             knowledge: draft.map(Knowledge::new),

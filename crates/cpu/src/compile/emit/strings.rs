@@ -7,7 +7,7 @@ use crate::{
         host::{
             Address,
             assembler::{RAX, RCX, RDI, RDX, RSI, alu, condition, shift, unary},
-            frame::{field, home},
+            trampolines::{field, home},
         },
         template::Repeated,
     },

@@ -5,7 +5,7 @@ use crate::{
     compile::{
         host::{
             assembler::{RAX, RCX, alu, at, bit, condition, shift},
-            frame::{BUDGET, field, home},
+            trampolines::{BUDGET, field, home},
         },
         template::System,
     },

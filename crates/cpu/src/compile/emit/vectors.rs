@@ -1,11 +1,11 @@
 //! The guest's vector registers in host code.
 //!
-//! Each is loaded into the host's register of the same number when a stretch first needs it. Those that it has
-//! written are saved on each way out of the stretch.
+//! Each is loaded into the host's register of the same number when a fragment first needs it. Those that it has
+//! written are saved on each way out of the fragment.
 
 use super::state::{Emitter, NO_PARTS, Part, Parts};
 use crate::{
-    compile::host::{assembler::condition, frame::field},
+    compile::host::{assembler::condition, trampolines::field},
     context::offset,
     fpu::{self, Unit},
 };
@@ -79,7 +79,7 @@ impl Emitter<'_> {
         }
     }
 
-    /// For one way out of the stretch. Leaves the flags alone.
+    /// For one way out of the fragment. Leaves the flags alone.
     pub(super) fn save_parts(&mut self, parts: Parts) {
         for (number, part) in parts.into_iter().enumerate() {
             self.save_part(number, part);
@@ -123,7 +123,8 @@ impl Emitter<'_> {
     pub(super) fn clear_upper_halves(&mut self) {
         self.require_units(fpu::AVX);
         self.save_vectors();
-        self.asm.call_to(self.setting.frame.clear_upper_halves);
+        self.asm
+            .call_to(self.setting.trampolines.clear_upper_halves);
         self.loaded = NO_PARTS;
     }
 }

@@ -15,7 +15,7 @@ const ASIDE: usize = 72 << 20;
 /// The stubs of side exits lie from here on.
 const STUBS: usize = 100 << 20;
 const STUB_BYTES: usize = 10;
-/// More than the code of any one stretch, or its stubs, or what all code pages need to be armed.
+/// More than the code of any one fragment, or its stubs, or what all code pages need to be armed.
 const RESERVE: usize = 1 << 20;
 
 /// Less code has few enough pages for the host's TLB.

@@ -5,7 +5,7 @@ use super::{
     arena::{self, Arena},
     assembler::{Assembler, RAX, RCX, RDX, alu, condition},
     call_stack::CallStack,
-    frame::{BUDGET_TEST, FAILING_TEST, Frame, GATE_TEST_BYTES, near_entry, test_gate},
+    trampolines::{BUDGET_TEST, FAILING_TEST, GATE_TEST_BYTES, Trampolines, near_entry, test_gate},
 };
 use crate::op::Header;
 use rustc_hash::FxHashMap;
@@ -22,7 +22,7 @@ const LONG_NOP: [u8; JUMP_BYTES] = [0x0f, 0x1f, 0x44, 0, 0];
 pub(crate) struct HostCode {
     pub arena: Arena,
     /// `Some(None)` on a host that allows no host code.
-    frame: Option<Option<Frame>>,
+    trampolines: Option<Option<Trampolines>>,
     pub(in crate::compile) exits: Vec<SideExit>,
     /// For each block, the first of the side exits whose jumps lead straight to it.
     links: Vec<u32>,
@@ -47,11 +47,11 @@ pub(crate) struct Image {
 }
 
 impl HostCode {
-    /// Gives the shared code, if there is room to compile another stretch.
-    pub(in crate::compile) fn prepare(&mut self, traced: bool) -> Option<Frame> {
-        let frame = self.frame.get_or_insert_with(|| {
+    /// Gives the shared code, if there is room to compile another fragment.
+    pub(in crate::compile) fn prepare(&mut self, traced: bool) -> Option<Trampolines> {
+        let trampolines = self.trampolines.get_or_insert_with(|| {
             self.arena.open()?;
-            let (frame, code) = Frame::assemble(traced);
+            let (trampolines, code) = Trampolines::assemble(traced);
             self.exits.push(SideExit {
                 block: Header::NO_BLOCK,
                 position: 0,
@@ -59,24 +59,24 @@ impl HostCode {
                 reason: Reason::Indirect,
             });
             self.arena.append(&code, self.exits.len());
-            let outermost_return = self.arena.address(frame.outermost_return);
+            let outermost_return = self.arena.address(trampolines.outermost_return);
             self.calls = CallStack::new(outermost_return.expose_provenance());
-            Some(frame)
+            Some(trampolines)
         });
-        frame.filter(|_| !self.arena.is_full())
+        trampolines.filter(|_| !self.arena.is_full())
     }
 
     #[inline(always)]
-    pub(in crate::compile) fn frame(&self) -> Frame {
-        self.frame.flatten().expect("there is code")
+    pub(in crate::compile) fn trampolines(&self) -> Trampolines {
+        self.trampolines.flatten().expect("there is code")
     }
 
     /// `None` unless something was compiled, and all had room.
     pub fn into_image(self) -> Option<Image> {
-        let frame = self.frame?.filter(|_| !self.arena.is_full())?;
+        let trampolines = self.trampolines?.filter(|_| !self.arena.is_full())?;
         let [code, aside] = self.arena.contents();
         Some(Image {
-            code: code[frame.end..].to_vec(),
+            code: code[trampolines.end..].to_vec(),
             aside: aside.to_vec(),
             exits: self.exits,
             links: self.links,
@@ -107,7 +107,7 @@ impl HostCode {
         if let Some(&place) = self.breakpoint_tests.get(&page) {
             return place;
         }
-        let shared = self.frame().breakpoint;
+        let shared = self.trampolines().breakpoint;
         let place = self.put_aside(|asm| {
             asm.constant(RCX, page.into());
             asm.jump_to(shared);

@@ -27,17 +27,17 @@ pub(crate) enum Reason {
     Misplaced,
 }
 
-/// What a stretch has done before an operation.
+/// What a fragment has done before an operation.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub(crate) struct Resume {
     /// Taken from the budget for the part of the block before it.
     pub charged: u8,
     /// What is yet to be added to the stack pointer.
     pub stack_lag: i16,
-    /// The accesses that the stretch has traced, and how many of them lie beyond the cursor.
+    /// The accesses that the fragment has traced, and how many of them lie beyond the cursor.
     pub accesses: u8,
     pub pending: u8,
-    /// What the stretch has added to a compact trace.
+    /// What the fragment has added to a compact trace.
     pub passage: u32,
     /// Gives the flags, if those that are stored are out of date.
     pub recipe: Option<Recipe>,

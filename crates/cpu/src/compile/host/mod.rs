@@ -7,7 +7,7 @@ mod call_stack;
 mod code;
 mod exits;
 pub(super) mod flags;
-pub(super) mod frame;
+pub(super) mod trampolines;
 
 pub(super) use address::{Address, STACK};
 pub(crate) use code::{HostCode, Image};

@@ -1,6 +1,6 @@
 //! A column that the `parquet` crate encodes.
 
-use super::{BATCH_ROWS, Column, properties};
+use super::{Column, properties};
 use parquet::{
     column::{
         page::{CompressedPage, PageWriteSpec, PageWriter},
@@ -59,16 +59,14 @@ impl<T: DataType> Encoded<T> {
         self.pending.push(value);
     }
 
-    /// A page can end wherever a batch does, so these must be whole.
-    pub fn write_full_batches(&mut self) -> Result<()> {
-        let rows = self.pending.len() / BATCH_ROWS * BATCH_ROWS;
-        self.writer.write_batch(&self.pending[..rows], None, None)?;
-        self.pending.drain(..rows);
+    pub fn write_pending(&mut self) -> Result<()> {
+        self.writer.write_batch(&self.pending, None, None)?;
+        self.pending.clear();
         Ok(())
     }
 
     pub fn close(mut self) -> Result<Column> {
-        self.writer.write_batch(&self.pending, None, None)?;
+        self.write_pending()?;
         let closed = self.writer.close()?;
         let sink = self
             .sink

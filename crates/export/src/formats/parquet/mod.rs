@@ -1,28 +1,19 @@
 //! A Parquet table with a row for each fetch and each data access. Each chunk is a group of rows.
 
+mod dictionary;
 mod encoded;
-mod hybrid;
-mod indexed;
-mod pages;
 mod rows;
-#[cfg(test)]
-mod tests;
-mod value;
 
 use bytes::Bytes;
 use parquet::{
-    basic::{Compression, Encoding},
+    basic::{Compression, Encoding, ZstdLevel},
     column::writer::ColumnCloseResult,
     errors::ParquetError,
     file::{
-        metadata::{ColumnChunkMetaData, ColumnChunkMetaDataBuilder},
         properties::{EnabledStatistics, WriterProperties, WriterPropertiesPtr},
         writer::SerializedFileWriter,
     },
-    schema::{
-        parser::parse_message_type,
-        types::{ColumnDescPtr, TypePtr},
-    },
+    schema::{parser::parse_message_type, types::TypePtr},
 };
 use std::io::{self, Write};
 use tracefan_stream::chunk::Chunk;
@@ -44,10 +35,10 @@ const VALUE_COLUMNS: &str = "
     required binary read;
     required binary written;";
 const CPU_COLUMN: &str = "required int64 cpu;";
-/// The `parquet` crate takes so many rows at a time, and ends a page once it has so many.
-const BATCH_ROWS: usize = 1024;
-const ENOUGH_ROWS: usize = 20_000;
-const PAGE_ROWS: usize = ENOUGH_ROWS.next_multiple_of(BATCH_ROWS);
+/// A program repeats its addresses, so zstd makes far more of a long page of them than a dictionary does.
+const PAGE_ROWS: usize = 1 << 17;
+/// Below this level, zstd misses most repetitions in a column of addresses.
+const ADDRESS_LEVEL: i32 = 3;
 
 /// The columns that not every table has.
 #[derive(Clone, Copy)]
@@ -65,19 +56,20 @@ fn schema(extras: Extras) -> Result<TypePtr, ParquetError> {
 
 /// For the columns that the `parquet` crate encodes.
 fn properties() -> WriterPropertiesPtr {
-    let properties = WriterProperties::builder()
+    let mut properties = WriterProperties::builder()
         .set_compression(Compression::ZSTD(Default::default()))
-        .set_column_dictionary_enabled("instruction".into(), false)
+        .set_dictionary_enabled(false)
         .set_column_encoding("instruction".into(), Encoding::DELTA_BINARY_PACKED)
-        .set_write_batch_size(BATCH_ROWS)
-        .set_data_page_row_count_limit(ENOUGH_ROWS)
-        .set_statistics_enabled(EnabledStatistics::Chunk)
+        .set_data_page_row_count_limit(PAGE_ROWS)
+        .set_data_page_size_limit(PAGE_ROWS * size_of::<u64>())
+        .set_statistics_enabled(EnabledStatistics::None)
+        .set_column_statistics_enabled("instruction".into(), EnabledStatistics::Chunk)
         .set_offset_index_disabled(true);
+    let level = ZstdLevel::try_new(ADDRESS_LEVEL).expect("zstd has this level");
+    for name in ["ip", "address", "physical"] {
+        properties = properties.set_column_compression(name.into(), Compression::ZSTD(level));
+    }
     properties.build().into()
-}
-
-fn metadata(descriptor: ColumnDescPtr) -> ColumnChunkMetaDataBuilder {
-    ColumnChunkMetaData::builder(descriptor).set_compression(Compression::ZSTD(Default::default()))
 }
 
 /// Keeps the kind of an error of the output, so that a closed pipe is known.

@@ -1,9 +1,12 @@
 //! From a chunk to the columns of a group of rows.
 
 use super::{
-    BATCH_ROWS, Column, Extras, RowGroup,
+    Column, Extras, RowGroup,
+    dictionary::{
+        Indexed, Steady,
+        Value::{Number, Text},
+    },
     encoded::Encoded,
-    indexed::{Indexed, Kept, Steady},
     schema,
 };
 use bytes::Bytes;
@@ -12,25 +15,23 @@ use parquet::{
     errors::Result,
     schema::types::{ColumnDescPtr, SchemaDescriptor},
 };
-use tracefan_replay::{Access, AccessKind, Privilege, Task, blocks::Block};
+use tracefan_replay::{Access, AccessKind, Instruction, Privilege, Task};
 use tracefan_stream::{
     chunk::{Chunk, Part},
     step::{as_number, claim_values},
 };
 
 const KINDS: [&str; 4] = ["fetch", "read", "write", "modify"];
-const FETCH: usize = 0;
-/// Nearly all sizes are below this.
-const KEPT_SIZES: usize = 65;
+const FETCH: u16 = 0;
 /// Rows are handed to the encoders while they are still in the host's cache.
-const ROWS_AT_ONCE: usize = 2 * BATCH_ROWS;
+const ROWS_AT_ONCE: usize = 2048;
 
 type Descriptors<'a> = &'a dyn Fn(&str) -> ColumnDescPtr;
 
 /// The columns of `--values`.
 struct Values<'a> {
     rest: &'a [u8],
-    number: Indexed<u64>,
+    number: Encoded<Int64Type>,
     read: Encoded<ByteArrayType>,
     written: Encoded<ByteArrayType>,
 }
@@ -40,7 +41,7 @@ impl Values<'_> {
     #[inline(never)]
     fn push(&mut self, access: Option<&Access>) {
         let [read, written] = access.map_or([&[][..]; 2], |it| claim_values(&mut self.rest, it));
-        self.number.push(as_number([read, written]));
+        self.number.push(as_number([read, written]) as i64);
         self.read.push(byte_array(read));
         self.written.push(byte_array(written));
     }
@@ -55,43 +56,23 @@ fn byte_array(bytes: &[u8]) -> ByteArray {
     bytes.into()
 }
 
-/// The indices of one instruction of the chunk's codes.
-#[derive(Clone, Copy)]
-struct Fetch {
-    ip: Kept,
-    address: Kept,
-    physical: Kept,
-    size: Kept,
-}
-
-impl Fetch {
-    const NEW: Self = Self {
-        ip: Kept::NONE,
-        address: Kept::NONE,
-        physical: Kept::NONE,
-        size: Kept::NONE,
-    };
-}
-
 struct Rows<'a> {
     count: usize,
     /// That of the next instruction.
     number: u64,
-    kinds: [Kept; KINDS.len()],
-    sizes: [Kept; KEPT_SIZES],
     instruction: Encoded<Int64Type>,
-    interval: Steady<i64>,
-    pid: Steady<i64>,
-    tid: Steady<i64>,
-    process: Steady<&'a str>,
+    interval: Steady<'a>,
+    pid: Steady<'a>,
+    tid: Steady<'a>,
+    process: Steady<'a>,
     kernel: Encoded<BoolType>,
-    ip: Indexed<u64>,
-    kind: Indexed<&'static str>,
-    address: Indexed<u64>,
-    physical: Indexed<u64>,
-    size: Indexed<i64>,
+    ip: Encoded<Int64Type>,
+    kind: Indexed,
+    address: Encoded<Int64Type>,
+    physical: Encoded<Int64Type>,
+    size: Indexed,
     values: Option<Values<'a>>,
-    cpu: Option<Steady<i64>>,
+    cpu: Steady<'a>,
 }
 
 impl<'a> Rows<'a> {
@@ -99,23 +80,21 @@ impl<'a> Rows<'a> {
         Self {
             count: 0,
             number: chunk.number,
-            kinds: [Kept::NONE; KINDS.len()],
-            sizes: [Kept::NONE; KEPT_SIZES],
             instruction: Encoded::new(descriptor("instruction")),
             interval: Steady::default(),
             pid: Steady::default(),
             tid: Steady::default(),
             process: Steady::default(),
             kernel: Encoded::new(descriptor("kernel")),
-            ip: Indexed::default(),
+            ip: Encoded::new(descriptor("ip")),
             kind: Indexed::default(),
-            address: Indexed::default(),
-            physical: Indexed::default(),
+            address: Encoded::new(descriptor("address")),
+            physical: Encoded::new(descriptor("physical")),
             size: Indexed::default(),
-            cpu: extras.cpu.then(Steady::default),
+            cpu: Steady::default(),
             values: extras.values.then(|| Values {
                 rest: &chunk.values,
-                number: Indexed::default(),
+                number: Encoded::new(descriptor("value")),
                 read: Encoded::new(descriptor("read")),
                 written: Encoded::new(descriptor("written")),
             }),
@@ -123,123 +102,98 @@ impl<'a> Rows<'a> {
     }
 
     fn set_task(&mut self, task: Option<&'a Task>) {
-        self.pid
-            .set(self.count, task.map_or(0, |task| task.pid.into()));
-        self.tid
-            .set(self.count, task.map_or(0, |task| task.tid.into()));
-        self.process
-            .set(self.count, task.map_or("", |task| &task.name));
+        let (pid, tid, name) = task.map_or((0, 0, ""), |it| (it.pid, it.tid, &it.name));
+        self.pid.set(self.count, Number(pid.into()));
+        self.tid.set(self.count, Number(tid.into()));
+        self.process.set(self.count, Text(name));
     }
 
-    fn set_cpu(&mut self, number: u8) {
-        if let Some(cpu) = &mut self.cpu {
-            cpu.set(self.count, number.into());
-        }
-    }
-
-    /// Adds all of a row but its `ip`, its addresses and its size.
     #[inline(always)]
-    fn start_row(&mut self, is_kernel: bool, kind: usize, access: Option<&Access>) {
+    fn push_row(
+        &mut self,
+        is_kernel: bool,
+        [ip, address, physical]: [u64; 3],
+        kind: u16,
+        size: u16,
+    ) {
         self.count += 1;
         self.instruction.push(self.number as i64);
         self.kernel.push(is_kernel);
-        self.kind.push_kept(&mut self.kinds[kind], || KINDS[kind]);
-        if let Some(values) = &mut self.values {
-            values.push(access);
-        }
+        self.ip.push(ip as i64);
+        self.kind.0.push(kind);
+        self.address.push(address as i64);
+        self.physical.push(physical as i64);
+        self.size.0.push(size);
     }
 
-    /// Adds all but the `ip`.
     #[inline(always)]
-    fn push_access(&mut self, is_kernel: bool, access: &Access) {
-        let kind = match access.kind {
-            AccessKind::Read => 1,
-            AccessKind::Write => 2,
-            AccessKind::Modify => 3,
-        };
-        self.start_row(is_kernel, kind, Some(access));
-        self.address.push(access.address);
-        self.physical.push(access.physical);
-        match self.sizes.get_mut(usize::from(access.size)) {
-            Some(kept) => self.size.push_kept(kept, || access.size.into()),
-            None => self.size.push_many(access.size.into(), 1),
+    fn push_accesses(&mut self, is_kernel: bool, ip: u64, accesses: &[Access]) {
+        for access in accesses {
+            let kind = match access.kind {
+                AccessKind::Read => 1,
+                AccessKind::Write => 2,
+                AccessKind::Modify => 3,
+            };
+            self.push_row(
+                is_kernel,
+                [ip, access.address, access.physical],
+                kind,
+                access.size,
+            );
+            if let Some(values) = &mut self.values {
+                values.push(Some(access));
+            }
         }
     }
 
     /// Only the part that `completes` a repeated instruction has the fetch.
     #[inline(always)]
-    fn push_instruction(
-        &mut self,
-        (block, index): (Block, usize),
-        fetch: &mut Fetch,
-        completes: bool,
-        accesses: &[Access],
-    ) {
-        let instruction = || block.instruction(index);
-        let is_kernel = block.privilege() == Privilege::Kernel;
+    fn push_instruction(&mut self, it: Instruction, completes: bool, accesses: &[Access]) {
+        let is_kernel = it.privilege == Privilege::Kernel;
         if completes {
-            self.start_row(is_kernel, FETCH, None);
-            self.ip.push_kept(&mut fetch.ip, || instruction().address);
-            self.address
-                .push_kept(&mut fetch.address, || instruction().address);
-            self.physical
-                .push_kept(&mut fetch.physical, || instruction().physical);
-            self.size
-                .push_kept(&mut fetch.size, || instruction().bytes.len() as i64);
+            self.push_row(
+                is_kernel,
+                [it.address, it.address, it.physical],
+                FETCH,
+                it.bytes.len() as u16,
+            );
+            if let Some(values) = &mut self.values {
+                values.push(None);
+            }
         }
-        for access in accesses {
-            self.ip.push_kept(&mut fetch.ip, || instruction().address);
-            self.push_access(is_kernel, access);
-        }
+        self.push_accesses(is_kernel, it.address, accesses);
         self.number += u64::from(completes);
     }
 
-    fn push_interrupt(&mut self, accesses: &[Access]) {
-        self.ip.push_many(0, accesses.len());
-        for access in accesses {
-            self.push_access(true, access);
-        }
-    }
-
     #[inline(never)]
-    fn write_what_is_full(&mut self) -> Result<()> {
-        self.instruction.write_full_batches()?;
-        self.kernel.write_full_batches()?;
-        let steady = [&mut self.interval, &mut self.pid, &mut self.tid];
-        for column in steady.into_iter().chain(&mut self.cpu) {
-            column.write_full_pages(self.count)?;
+    fn write_pending(&mut self) -> Result<()> {
+        for column in [
+            &mut self.instruction,
+            &mut self.ip,
+            &mut self.address,
+            &mut self.physical,
+        ] {
+            column.write_pending()?;
         }
-        self.process.write_full_pages(self.count)?;
-        for column in [&mut self.ip, &mut self.address, &mut self.physical] {
-            column.write_full_pages()?;
-        }
-        self.kind.write_full_pages()?;
-        self.size.write_full_pages()?;
         if let Some(values) = &mut self.values {
-            values.number.write_full_pages()?;
-            values.read.write_full_batches()?;
-            values.written.write_full_batches()?;
+            values.number.write_pending()?;
+            values.read.write_pending()?;
+            values.written.write_pending()?;
         }
-        Ok(())
+        self.kernel.write_pending()
     }
 
     fn push_chunk(&mut self, chunk: &'a Chunk) -> Result<()> {
         self.set_task(chunk.task_before.as_ref());
-        self.set_cpu(chunk.cpu_before.unwrap_or(0));
-        let mut fetches = Vec::new();
-        let mut first_fetches = Vec::new();
-        for code in &chunk.codes {
-            first_fetches.push(fetches.len());
-            fetches.extend(code.block().instructions().map(|_| Fetch::NEW));
-        }
+        self.cpu
+            .set(0, Number(chunk.cpu_before.unwrap_or(0).into()));
         let mut handed_over = 0;
         for part in chunk.parts() {
             match part {
                 Part::Run(run) => {
                     let block = chunk.codes[run.code].block();
-                    let fetches = &mut fetches[first_fetches[run.code]..];
                     for (index, accesses) in run.each_instruction() {
-                        self.push_instruction((block, index), &mut fetches[index], true, accesses);
+                        self.push_instruction(block.instruction(index), true, accesses);
                     }
                 }
                 Part::Repeat {
@@ -247,18 +201,22 @@ impl<'a> Rows<'a> {
                     is_finished,
                     accesses,
                 } => {
-                    let first = (chunk.codes[code].block(), 0);
-                    let fetch = &mut fetches[first_fetches[code]];
-                    self.push_instruction(first, fetch, is_finished, accesses);
+                    self.push_instruction(
+                        chunk.codes[code].block().instruction(0),
+                        is_finished,
+                        accesses,
+                    );
                 }
-                Part::Interrupt { accesses, .. } => self.push_interrupt(accesses),
+                Part::Interrupt { accesses, .. } => self.push_accesses(true, 0, accesses),
                 Part::Task(task) => self.set_task(Some(task)),
-                Part::Cpu(number) => self.set_cpu(number),
-                Part::Interval(interval) => self.interval.set(self.count, interval.0.into()),
+                Part::Cpu(number) => self.cpu.set(self.count, Number(number.into())),
+                Part::Interval(interval) => {
+                    self.interval.set(self.count, Number(interval.0.into()))
+                }
                 Part::Number(number) => self.number = number,
             }
             if self.count - handed_over >= ROWS_AT_ONCE {
-                self.write_what_is_full()?;
+                self.write_pending()?;
                 handed_over = self.count;
             }
         }
@@ -266,7 +224,7 @@ impl<'a> Rows<'a> {
     }
 
     /// In the order of the schema.
-    fn close(self, descriptor: Descriptors) -> Result<Vec<Column>> {
+    fn close(self, extras: Extras, descriptor: Descriptors) -> Result<Vec<Column>> {
         let count = self.count;
         let mut columns = vec![
             self.instruction.close()?,
@@ -275,19 +233,23 @@ impl<'a> Rows<'a> {
             self.tid.close(descriptor("tid"), count)?,
             self.process.close(descriptor("process"), count)?,
             self.kernel.close()?,
-            self.ip.close(descriptor("ip"))?,
-            self.kind.close(descriptor("kind"))?,
-            self.address.close(descriptor("address"))?,
-            self.physical.close(descriptor("physical"))?,
-            self.size.close(descriptor("size"))?,
+            self.ip.close()?,
+            self.kind
+                .close(descriptor("kind"), |kind| Text(KINDS[usize::from(kind)]))?,
+            self.address.close()?,
+            self.physical.close()?,
+            self.size
+                .close(descriptor("size"), |size| Number(size.into()))?,
         ];
         if let Some(values) = self.values {
-            columns.push(values.number.close(descriptor("value"))?);
-            columns.push(values.read.close()?);
-            columns.push(values.written.close()?);
+            columns.extend([
+                values.number.close()?,
+                values.read.close()?,
+                values.written.close()?,
+            ]);
         }
-        if let Some(cpu) = self.cpu {
-            columns.push(cpu.close(descriptor("cpu"), count)?);
+        if extras.cpu {
+            columns.push(self.cpu.close(descriptor("cpu"), count)?);
         }
         Ok(columns)
     }
@@ -303,6 +265,6 @@ pub fn encode(chunk: &Chunk, extras: Extras) -> Result<RowGroup> {
     rows.push_chunk(chunk)?;
     Ok(RowGroup {
         rows: rows.count,
-        columns: rows.close(&descriptor)?,
+        columns: rows.close(extras, &descriptor)?,
     })
 }

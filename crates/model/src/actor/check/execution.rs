@@ -15,14 +15,14 @@ pub struct Execution {
 }
 
 /// The operations that could end now. A transfer goes by its send.
-fn under_way(kernel: &Kernel) -> impl Iterator<Item = (OperationId, u32, ActivityId)> {
+fn under_way(kernel: &Kernel) -> impl Iterator<Item = (OperationId, usize, ActivityId)> {
     kernel.slots.iter().filter_map(|(number, slot)| {
         let activity = slot.activity.filter(|&it| kernel.engine.is_under_way(it))?;
         (!matches!(slot.task, Task::Receive { .. })).then(|| (slot.id(), number, activity))
     })
 }
 
-fn find(kernel: &Kernel, id: OperationId) -> (u32, ActivityId) {
+fn find(kernel: &Kernel, id: OperationId) -> (usize, ActivityId) {
     let found = under_way(kernel).find(|it| it.0 == id);
     let (_, slot, activity) = found.expect("the step is enabled");
     (slot, activity)

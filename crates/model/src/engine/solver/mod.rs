@@ -2,13 +2,13 @@
 
 mod filling;
 
-use super::slab::Slab;
 use filling::{Filling, Limit};
+use slab::Slab;
 use std::cmp::Reverse;
 use std::collections::BinaryHeap;
 
 pub type ConstraintId = u32;
-pub type VariableId = u32;
+pub type VariableId = usize;
 
 #[derive(Debug, Default)]
 struct Constraint {

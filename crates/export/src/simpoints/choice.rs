@@ -1,6 +1,6 @@
 //! Picks a slice from each cluster, and tells how well the picks stand for the run.
 
-use crate::{
+use super::{
     clustering::{self, squared_distance},
     slices::Measure,
 };

@@ -1,6 +1,6 @@
 //! The two files of the SimPoint tool. Each has a line for each cluster: its slice or its weight, and its label.
 
-use crate::choice::Pick;
+use super::choice::Pick;
 use anyhow::{Context, bail, ensure};
 use std::{collections::BTreeMap, fs::File, io::Read, path::Path};
 
@@ -15,10 +15,12 @@ fn text_of(path: &Path) -> anyhow::Result<String> {
         bytes.len() as u64 <= MAX_FILE_BYTES,
         "it is larger than 1 MiB"
     );
-    let text = String::from_utf8(bytes)
-        .ok()
-        .filter(|text| !text.contains('\0'));
-    text.context("it is not text in ASCII or UTF-8")
+    let (text, _, is_malformed) = encoding_rs::UTF_8.decode(&bytes);
+    ensure!(
+        !is_malformed && !text.contains('\0'),
+        "it is not text in UTF-8, or in UTF-16 with a byte-order mark"
+    );
+    Ok(text.into())
 }
 
 /// The values by their labels. `parse` gives `None` for one that is not `what`.
@@ -29,7 +31,7 @@ fn column<T>(
 ) -> anyhow::Result<BTreeMap<u64, T>> {
     let name = path.display();
     let text = text_of(path).with_context(|| format!("cannot read {name}"))?;
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+    let text = text.replace("\r\n", "\n");
     let mut values = BTreeMap::new();
     for (line, number) in text.split(['\n', '\r']).zip(1..) {
         let parsed = match line.split_whitespace().collect::<Vec<_>>()[..] {

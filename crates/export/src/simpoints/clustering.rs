@@ -1,6 +1,6 @@
 //! k-means, with the number of clusters chosen by the Bayesian information criterion.
 
-use crate::slices::{DIMENSIONS, Vector};
+use super::slices::{DIMENSIONS, Vector};
 use fastrand::Rng;
 
 const SEED: u64 = 1;

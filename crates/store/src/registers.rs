@@ -1,4 +1,5 @@
-//! A CPU's registers in a checkpoint. Version 2 stores them the same way.
+//! A CPU's registers in a checkpoint. Bincode stores fields by position, so these never change: further state goes into
+//! a checkpoint's extensions.
 
 use serde::{Deserialize, Serialize};
 use tracefan_arch::{DescriptorTable, Fpu, System, UserState, Waiting, X87};

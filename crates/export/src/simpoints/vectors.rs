@@ -3,11 +3,12 @@
 //! A slice's basic block vector has a dimension for each block. Its random projection is a sum over the instructions,
 //! so the vector itself is never kept, and consumers need not agree on numbers for the blocks.
 
-use crate::slices::{DIMENSIONS, Measure, Slices};
+use super::slices::{DIMENSIONS, Measure};
 use iced_x86::{Decoder, DecoderOptions, FlowControl, Mnemonic};
 use tracefan_analyses::cache::{Config, Counts, Hierarchy};
-use tracefan_replay::{
-    Access, Analysis, AnalysisError, Batch, Event, Instruction, Interval,
+use tracefan_job::{
+    Access, AnalysisError, Batch, Collector, Error, Event, Instruction, Interval, Observer,
+    PartReader, PartWriter, Portable, Recording, Resumable, are_possible,
     blocks::{Block, PerBlock, Record},
 };
 use xxhash_rust::xxh3::xxh3_64_with_seed;
@@ -62,39 +63,27 @@ struct Grain {
 }
 
 pub struct Vectors {
-    /// What is merged. It stays empty in a fork.
-    pub slices: Slices,
     config: Config,
+    grain_length: u64,
+    /// Those of the last interval.
+    pub(super) latest: Vec<Measure>,
+}
+
+pub struct Measurer {
     grain_length: u64,
     grains: Vec<Measure>,
     open: Grain,
     known: PerBlock<Known>,
-    /// Only a fork that is running has them.
-    caches: Option<Hierarchy>,
+    caches: Hierarchy,
     /// Those of the first data cache when the open grain began.
     counted: Counts,
 }
 
-impl Vectors {
-    pub fn new(slices: Slices, config: Config) -> Self {
-        Self {
-            grain_length: slices.grain_length(),
-            slices,
-            config,
-            grains: Vec::new(),
-            open: Grain::default(),
-            known: PerBlock::default(),
-            caches: None,
-            counted: Counts::default(),
-        }
-    }
-
+impl Measurer {
     #[inline(always)]
     fn access(&mut self, accesses: impl Iterator<Item = Access>) {
-        if let Some(caches) = &mut self.caches {
-            for access in accesses {
-                caches.observe(Event::Access(access), &mut |_, _| {});
-            }
+        for access in accesses {
+            self.caches.observe(Event::Access(access), &mut |_, _| {});
         }
     }
 
@@ -113,8 +102,7 @@ impl Vectors {
 
     #[cold]
     fn close_grain(&mut self) {
-        let mut levels = self.caches.iter().flat_map(Hierarchy::counts);
-        let first = levels.find(|&(name, _)| name == "l1d");
+        let first = self.caches.counts().find(|&(name, _)| name == "l1d");
         let counts = first.map(|(_, counts)| counts).unwrap_or_default();
         let grain = std::mem::take(&mut self.open);
         self.grains.push(Measure {
@@ -128,16 +116,10 @@ impl Vectors {
     }
 }
 
-impl Analysis for Vectors {
-    fn fork(&self, _: Interval) -> Result<Self, AnalysisError> {
-        Ok(Self {
-            grain_length: self.grain_length,
-            caches: Some(Hierarchy::new(&self.config)),
-            ..Self::new(Slices::new(0..0, 1), self.config)
-        })
-    }
+impl Observer for Measurer {
+    type Part = Vec<Measure>;
 
-    fn observe_batch(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+    fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         for record in batch.records() {
             match record {
                 Record::Run(run) => {
@@ -157,14 +139,55 @@ impl Analysis for Vectors {
         Ok(())
     }
 
-    fn finish(&mut self) -> Result<(), AnalysisError> {
+    fn finish(mut self) -> Result<Vec<Measure>, AnalysisError> {
         self.close_grain();
-        self.caches = None;
-        self.known = PerBlock::default();
-        Ok(())
+        Ok(self.grains)
+    }
+}
+
+impl Collector for Vectors {
+    type Observer = Measurer;
+
+    fn observer(&self, _: Interval) -> Result<Measurer, AnalysisError> {
+        Ok(Measurer {
+            grain_length: self.grain_length,
+            grains: Vec::new(),
+            open: Grain::default(),
+            known: PerBlock::default(),
+            caches: Hierarchy::new(&self.config),
+            counted: Counts::default(),
+        })
     }
 
-    fn merge(&mut self, later: Self) -> Result<(), AnalysisError> {
-        Ok(self.slices.add_interval(&later.grains)?)
+    fn add_part(&mut self, grains: Vec<Measure>) -> Result<(), AnalysisError> {
+        self.latest = grains;
+        Ok(())
+    }
+}
+
+impl Resumable for Vectors {
+    fn write_part(grains: &mut Vec<Measure>, file: &mut PartWriter) -> Result<(), Error> {
+        file.put(grains)
+    }
+
+    fn read_part(&self, _: Interval, file: &mut PartReader) -> Result<Vec<Measure>, Error> {
+        let grains: Vec<Measure> = file.get()?;
+        let counts = grains.iter().map(|it| it.instructions as u64);
+        file.require(grains.iter().all(Measure::is_possible) && are_possible(counts))?;
+        Ok(grains)
+    }
+}
+
+impl Portable for Vectors {
+    const NAME: &str = "vectors";
+    /// The length of a grain, and the caches.
+    type Options = (u64, Config);
+
+    fn create((grain_length, config): (u64, Config), _: &Recording) -> Result<Self, AnalysisError> {
+        Ok(Self {
+            config,
+            grain_length,
+            latest: Vec::new(),
+        })
     }
 }

@@ -68,13 +68,13 @@ pub struct Key<'a> {
     pub name: &'a str,
 }
 
-pub struct Frame {
+pub struct Axes {
     pub svg: Svg,
     pub height: f64,
     across: Range<f64>,
 }
 
-impl Frame {
+impl Axes {
     pub fn new(title: &str, height: f64, axis: Axis, legend: &[Key]) -> Self {
         let bottom = TOP + height;
         let legend_height = if legend.is_empty() {
@@ -82,20 +82,20 @@ impl Frame {
         } else {
             LEGEND_HEIGHT
         };
-        let mut frame = Self {
+        let mut axes = Self {
             svg: Svg::inline([WIDTH, bottom + AXIS_HEIGHT + legend_height], title),
             height,
             across: axis.range.clone(),
         };
         let distance = tick_distance(axis.range.end - axis.range.start, 10.0);
         for (value, label) in ticks(axis.range, distance.max(axis.least_tick)) {
-            let position = [frame.x(value), bottom + 16.0];
-            frame.svg.text(position, Anchor::Middle, &label);
+            let position = [axes.x(value), bottom + 16.0];
+            axes.svg.text(position, Anchor::Middle, &label);
         }
         let under_ticks = [(LEFT + RIGHT) / 2.0, bottom + 34.0];
-        frame.svg.text(under_ticks, Anchor::Middle, axis.unit);
-        frame.draw_legend(bottom + AXIS_HEIGHT, legend);
-        frame
+        axes.svg.text(under_ticks, Anchor::Middle, axis.unit);
+        axes.draw_legend(bottom + AXIS_HEIGHT, legend);
+        axes
     }
 
     fn draw_legend(&mut self, y: f64, legend: &[Key]) {

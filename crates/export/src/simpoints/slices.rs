@@ -3,6 +3,7 @@
 //! A consumer does not know how many instructions came before its interval, and so not where slices start. It measures
 //! *grains* of a hundredth of a slice. A grain that lies across a border is shared out in proportion.
 
+use serde::{Deserialize, Serialize};
 use std::ops::Range;
 
 /// Those of the random projection.
@@ -13,7 +14,7 @@ const MAX_SLICES: usize = 1 << 20;
 pub type Vector = [f64; DIMENSIONS];
 
 /// All are sums over the stretch's instructions.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Measure {
     pub instructions: f64,
     pub branches: f64,
@@ -41,6 +42,17 @@ impl Measure {
             sum.add(measure, 1.0);
         }
         sum
+    }
+
+    /// Whether a replay can have measured it.
+    pub fn is_possible(&self) -> bool {
+        let counts = [self.instructions, self.branches, self.accesses, self.misses];
+        counts.iter().all(|it| (0.0..=1e15).contains(it))
+            && self.instructions.fract() == 0.0
+            && self
+                .projection
+                .iter()
+                .all(|it| it.abs() <= self.instructions)
     }
 
     /// That of its mean instruction.
@@ -98,12 +110,13 @@ impl Slices {
     pub fn add_interval(&mut self, grains: &[Measure]) -> Result<(), String> {
         let before = self.seen;
         for grain in grains {
-            self.add_grain(grain);
-            if self.slices.len() > MAX_SLICES {
+            let end = self.range.end.min(self.seen + grain.instructions as u64);
+            if end.saturating_sub(self.range.start).div_ceil(self.length) > MAX_SLICES as u64 {
                 return Err(format!(
                     "the run has more than {MAX_SLICES} slices; give a longer --slice"
                 ));
             }
+            self.add_grain(grain);
         }
         self.counts.push(self.seen - before);
         Ok(())

@@ -96,7 +96,7 @@ pub(crate) fn place_of(number: u8, traced: bool) -> Place {
 
 /// The places of the shared code.
 #[derive(Clone, Copy)]
-pub(crate) struct Frame {
+pub(crate) struct Trampolines {
     /// Runs the host code at RSI for the CPU at RDI, and hands it RDX. It leaves by popping the address to jump to,
     /// with the number of its side exit in RCX and its own RDX, and preserves no register.
     pub enter: usize,
@@ -157,7 +157,7 @@ fn put_missed_jump(asm: &mut Assembler) {
     asm.jump_through(RAX);
 }
 
-impl Frame {
+impl Trampolines {
     pub fn assemble(traced: bool) -> (Self, Vec<u8>) {
         let asm = &mut Assembler::new(0);
         let host_stack = field(offset::HOST_STACK);
@@ -220,7 +220,7 @@ impl Frame {
                 start
             })
         });
-        let frame = Self {
+        let places = Self {
             refill_stack,
             enter,
             jump,
@@ -230,7 +230,7 @@ impl Frame {
             breakpoint,
             clear_upper_halves,
         };
-        (frame, std::mem::take(&mut asm.bytes))
+        (places, std::mem::take(&mut asm.bytes))
     }
 }
 

@@ -1,6 +1,7 @@
 //! The folder that gets a trace for each point, and the lists of them.
 
-use crate::{choice::Pick, slices::Slices};
+use super::{choice::Pick, slices::Slices};
+use crate::{Destination, Error, Export, Format, Target};
 use anyhow::{Context, anyhow, ensure};
 use serde::Serialize;
 use std::{
@@ -8,8 +9,7 @@ use std::{
     io::Write,
     path::{Path, PathBuf},
 };
-use tracefan_export::{Destination, Error, Export, Format, Target};
-use tracefan_job::Notice;
+use tracefan_job::{Notice, Replayer};
 use tracefan_replay::Trace;
 
 const TRACE_PREFIX: &str = "point-";
@@ -91,7 +91,7 @@ impl Folder {
         slices: &Slices,
         picks: &[Pick],
         warm_up: u64,
-        notify: &(dyn Fn(Notice) + Sync),
+        replayer: &Replayer,
     ) -> anyhow::Result<Vec<Point>> {
         let digits = slices.all().len().to_string().len();
         let mut points = Vec::new();
@@ -117,7 +117,7 @@ impl Folder {
                 champsim_arguments: None,
             });
         }
-        let mut files = self.export(trace, &export, &mut points, notify)?;
+        let mut files = self.export(trace, &export, &mut points, replayer)?;
         let mut paths: Vec<_> = points.iter().map(|point| point.file.clone()).collect();
         for (name, text) in [
             (TABLE, table(&points)),
@@ -146,7 +146,7 @@ impl Folder {
         trace: &Trace,
         export: &Export,
         points: &mut [Point],
-        notify: &(dyn Fn(Notice) + Sync),
+        replayer: &Replayer,
     ) -> anyhow::Result<Vec<Destination>> {
         let files = points.iter().map(|point| Destination::create(&point.file));
         let files = files.collect::<anyhow::Result<Vec<_>>>()?;
@@ -157,15 +157,17 @@ impl Folder {
             ],
             output: Box::new(file.file()),
         });
-        // The first replay has made all remarks.
-        let progress = |notice: Notice| {
-            if matches!(notice, Notice::Progress { .. }) {
-                notify(notice);
+        // The first replay has warned of a range that reaches too far.
+        let without_warnings = |notice: Notice| {
+            if !matches!(notice, Notice::Remark(remark) if remark.starts_with("warning:")) {
+                (replayer.notify)(notice);
             }
         };
+        let mut replayer = replayer.clone();
+        replayer.notify = &without_warnings;
         let exported =
             export
-                .run(trace, targets.collect(), &progress)
+                .run(trace, targets.collect(), &replayer)
                 .map_err(|error| match error {
                     Error::Output(cause) => {
                         anyhow!("cannot write into {}: {cause}", self.path.display())

@@ -1,14 +1,17 @@
-//! Follows a thread's call stack through its blocks, from user code through the kernel.
+//! Follows a thread's call stack through its blocks, from user code through the kernel. The profile, the exports and
+//! the filter for a function all build on this.
 //!
 //! A frame is known by its *slot*: the address at which its return address lies. So a return ends the right frames
 //! even after a `longjmp`. A jump into another function, as in a tail call, nests that function under the one that
 //! jumped, until control comes back to that one or the frame ends.
 
+mod effects;
 mod ending;
 mod tree;
 
-pub use ending::{Ending, Exit};
-pub use tree::{Node, Position, Tree};
+pub use effects::{Effects, LongJumps, StackPointer};
+pub use ending::{Ending, Transfer};
+pub use tree::{Node, Site, Tree};
 
 use serde::{Deserialize, Serialize};
 
@@ -23,18 +26,22 @@ const MAX_FOREIGN_FRAMES: usize = 64;
 /// Beyond this, the older half of the frames is forgotten. A stack of 8 MiB holds no more.
 const MAX_FRAMES: usize = 1 << 20;
 
+/// A call, an interrupt or an entry into the kernel that has not ended.
 #[derive(Clone, Copy, Serialize, Deserialize)]
-pub struct Frame {
+pub struct StackFrame {
     /// `None` for the entry into the kernel, which only the return to user mode ends.
     pub slot: Option<u64>,
     /// Where the thread is once the frame has ended.
-    pub resume: Position,
+    pub resume: Site,
 }
 
+/// That of one thread.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Stack {
-    pub frames: Vec<Frame>,
-    pub position: Position,
+    /// The outermost first.
+    pub frames: Vec<StackFrame>,
+    /// Where the thread is now.
+    pub position: Site,
 }
 
 /// Whether `slot` is deeper than `other` in the same stack, or the same.
@@ -54,7 +61,7 @@ impl Stack {
             self.frames.drain(..MAX_FRAMES / 2);
         }
         let resume = self.position;
-        self.frames.push(Frame { slot, resume });
+        self.frames.push(StackFrame { slot, resume });
         self.position.is_calling = true;
     }
 
@@ -62,7 +69,7 @@ impl Stack {
     #[inline(always)]
     pub fn unwind(&mut self, slot: u64) -> Option<u64> {
         let mut last = None;
-        let is_dead = |frame: &mut Frame| frame.slot.is_some_and(|it| is_within(it, slot));
+        let is_dead = |frame: &mut StackFrame| frame.slot.is_some_and(|it| is_within(it, slot));
         while let Some(frame) = self.frames.pop_if(is_dead) {
             self.position = frame.resume;
             last = frame.slot;
@@ -123,6 +130,7 @@ impl Stack {
         self.frames.iter().rposition(|frame| frame.slot.is_none())
     }
 
+    /// The thread leaves user mode.
     pub fn enter_kernel(&mut self) {
         self.push(None);
     }

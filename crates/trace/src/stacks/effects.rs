@@ -1,14 +1,15 @@
 //! Works out the stack pointer, which a trace does not hold, from the accesses of the instructions that use it.
 
-use iced_x86::{Decoder, DecoderOptions, FlowControl, Mnemonic, OpKind, Register};
-use tracefan_replay::{
+use super::Transfer::{self, Call, InterruptReturn, Return, SystemReturn};
+use crate::{
     Instruction, Privilege,
     blocks::{Block, PerBlock, Record, Records, Run},
 };
+use iced_x86::{Decoder, DecoderOptions, FlowControl, Mnemonic, OpKind, Register};
 
 /// What an instruction does with the stack pointer and the flow of control.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Effect {
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Effect {
     None,
     /// Adds this to the stack pointer.
     Moves(i64),
@@ -20,8 +21,7 @@ pub enum Effect {
     Loads,
     Pushes,
     Pops,
-    Calls,
-    Returns,
+    Transfers(Transfer),
     /// Jumps to an address in a register or in memory.
     JumpsIndirectly,
     Branches,
@@ -31,8 +31,10 @@ impl Effect {
     pub fn of(instruction: Instruction) -> Self {
         let it = Decoder::new(64, instruction.bytes, DecoderOptions::NONE).decode();
         match it.mnemonic() {
-            Mnemonic::Call => return Self::Calls,
-            Mnemonic::Ret => return Self::Returns,
+            Mnemonic::Call => return Self::Transfers(Call),
+            Mnemonic::Ret => return Self::Transfers(Return),
+            Mnemonic::Iretq => return Self::Transfers(InterruptReturn),
+            Mnemonic::Sysretq => return Self::Transfers(SystemReturn),
             Mnemonic::Push | Mnemonic::Pushfq | Mnemonic::Enter => return Self::Pushes,
             Mnemonic::Pop | Mnemonic::Popfq => return Self::Pops,
             Mnemonic::Leave => return Self::Adjusts,
@@ -63,30 +65,69 @@ impl Effect {
             _ => Self::Adjusts,
         }
     }
-
-    pub fn ends_straight_code(self) -> bool {
-        matches!(
-            self,
-            Self::Calls | Self::Returns | Self::JumpsIndirectly | Self::Branches
-        )
-    }
 }
 
-/// The stack pointer is at least `lowest`, and at most `slack` more.
+/// What is known of the stack pointer.
 #[derive(Clone, Copy, Default)]
 pub struct StackPointer {
+    /// It is at least this,
     pub lowest: u64,
+    /// and at most so much more.
     pub slack: u64,
 }
 
+/// Finds a thread's jumps onto another frame, as at the end of `longjmp` and of an exception's unwinding.
 #[derive(Default)]
-pub struct Stack(PerBlock<Box<[Effect]>>);
+pub struct LongJumps {
+    /// Whether it has loaded the stack pointer since its last branch. `None` until the interval shows it.
+    has_loaded: Option<bool>,
+}
 
-impl Stack {
-    /// That of each instruction.
-    pub fn effects(&mut self, block: Block) -> &[Effect] {
+impl LongJumps {
+    /// Whether the thread's next `run` in user mode ends in one. `loads` is [`Effects::loads_stack_pointer`] of its block.
+    #[inline(always)]
+    pub fn ends(&mut self, run: Run, loads: bool, effects: &mut Effects) -> bool {
+        (loads || self.has_loaded != Some(false))
+            && self.follow(&effects.of(run.block())[..run.completed()])
+    }
+
+    #[cold]
+    fn follow(&mut self, effects: &[Effect]) -> bool {
+        let mut is_long = false;
+        for &effect in effects {
+            is_long = match effect {
+                // The interval may have started between the load and the jump.
+                Effect::JumpsIndirectly => self.has_loaded != Some(false),
+                Effect::Transfers(Return) => self.has_loaded == Some(true),
+                _ => false,
+            };
+            match effect {
+                Effect::Loads => self.has_loaded = Some(true),
+                Effect::Transfers(_) | Effect::JumpsIndirectly | Effect::Branches => {
+                    self.has_loaded = Some(false)
+                }
+                _ => {}
+            }
+        }
+        is_long
+    }
+}
+
+/// What the instructions of an interval's blocks do to the stack pointer.
+#[derive(Default)]
+pub struct Effects(PerBlock<Box<[Effect]>>);
+
+impl Effects {
+    fn of(&mut self, block: Block) -> &[Effect] {
         let decode = || block.instructions().map(Effect::of).collect();
         self.0.get_or_insert_with(block, decode)
+    }
+
+    /// Whether the block sets it to something that may lie in another frame.
+    pub fn loads_stack_pointer(block: Block) -> bool {
+        block
+            .instructions()
+            .any(|it| Effect::of(it) == Effect::Loads)
     }
 
     /// The stack pointer before `records`, which start in `mode`. `last` is the one after them, if it is known.
@@ -105,13 +146,13 @@ impl Stack {
             match record {
                 Record::Run(run) if run.block().privilege() != mode => return None,
                 Record::Run(run) => {
-                    let effects = &self.effects(run.block())[..run.completed()];
+                    let effects = &self.of(run.block())[..run.completed()];
                     for (index, &effect) in effects.iter().enumerate() {
                         match effect {
                             Effect::Moves(bytes) => moved = moved.wrapping_add(bytes),
                             Effect::Aligns(most) => slack = slack.saturating_add(most),
                             Effect::Adjusts | Effect::Loads => moved = 0,
-                            Effect::Pushes | Effect::Calls | Effect::Pops | Effect::Returns => {
+                            Effect::Pushes | Effect::Pops | Effect::Transfers(Call | Return) => {
                                 later = pointer_at(run, index, effect);
                                 break 'search;
                             }
@@ -138,7 +179,7 @@ impl Stack {
 fn pointer_at(run: Run, index: usize, effect: Effect) -> Option<u64> {
     let own = run.indexed_accesses().filter(|&(owner, _)| owner == index);
     let mut accesses = own.map(|(_, access)| access);
-    if matches!(effect, Effect::Pops | Effect::Returns) {
+    if matches!(effect, Effect::Pops | Effect::Transfers(Return)) {
         return Some(accesses.next()?.address);
     }
     let pushed = accesses.find(|access| access.kind.writes())?;

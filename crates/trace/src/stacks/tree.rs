@@ -5,12 +5,14 @@ use serde::{Deserialize, Serialize};
 
 /// Where a thread is in a tree. The default is the first root.
 #[derive(Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Position {
+pub struct Site {
+    /// Its number.
     pub node: u32,
     /// The next block is the start of a function that this one has called.
     pub is_calling: bool,
 }
 
+/// A function under its caller.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Node {
     /// It comes earlier in the tree. A root is its own.
@@ -21,6 +23,7 @@ pub struct Node {
     pub is_jump: bool,
 }
 
+/// Its user numbers the functions.
 pub struct Tree {
     nodes: Vec<Node>,
     numbers: FxHashMap<Node, u32>,
@@ -38,23 +41,26 @@ impl Default for Tree {
 }
 
 impl Tree {
+    /// By their numbers.
     pub fn nodes(&self) -> &[Node] {
         &self.nodes
     }
 
+    /// The one with this number.
     #[inline(always)]
     pub fn node(&self, number: u32) -> Node {
         self.nodes[number as usize]
     }
 
-    pub fn add_root(&mut self) -> Position {
+    /// For stacks whose callers are not known.
+    pub fn add_root(&mut self) -> Site {
         let node = self.nodes.len() as u32;
         self.nodes.push(Node {
             parent: node,
             function: None,
             is_jump: false,
         });
-        Position {
+        Site {
             node,
             is_calling: false,
         }
@@ -69,6 +75,7 @@ impl Tree {
         all.take_while(|(_, node)| node.function.is_some())
     }
 
+    /// The number of that node, which is added if it is new.
     pub fn child(&mut self, parent: u32, function: u32, is_jump: bool) -> u32 {
         let node = Node {
             parent,
@@ -83,7 +90,7 @@ impl Tree {
 
     /// Moves `position` to a block of `function`. Says whether that enters the function anew.
     #[inline(always)]
-    pub fn enter(&mut self, position: &mut Position, function: u32) -> bool {
+    pub fn enter(&mut self, position: &mut Site, function: u32) -> bool {
         let is_jump = !position.is_calling;
         position.is_calling = false;
         if is_jump && let Some(node) = self.in_frame(position.node, function) {
