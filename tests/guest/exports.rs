@@ -182,8 +182,7 @@ fn the_dram_formats_have_what_passes_the_last_cache() {
         );
         writes += u64::from(kind == "WRITE");
     }
-    let last =
-        &scratch.analyse(&format!("--analysis cache --warm-up full {caches}"))["cache"]["l2"];
+    let last = &scratch.analyse(&format!("--analysis cache {caches}"))["cache"]["l2"];
     assert!(
         writes > 1000
             && last["write_backs"] == writes

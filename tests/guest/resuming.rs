@@ -51,7 +51,7 @@ fn mix_results(recording: &Path) -> Results {
     );
     Results::of(
         &Recording::open(recording).unwrap(),
-        vec!["results 3".into(), key],
+        vec!["results 4".into(), key],
     )
 }
 
@@ -60,7 +60,7 @@ fn resumed_and_replayed_intervals_merge_to_the_result_of_one_replay() {
     let (scratch, _) = recorded("tasks", "--analysis none");
     let replay = |more: &str| {
         scratch
-            .run(&format!("replay rec {ALL} --warm-up full {more}"))
+            .run(&format!("replay rec {ALL} {more}"))
             .succeeded()
             .verified()
     };
@@ -89,7 +89,7 @@ fn results_of_other_options_are_not_resumed() {
         scratch.run(&replay).succeeded().number("resumed")
     };
     assert_eq!(
-        ["", "--cache l3=none", "--warm-up 5", "--warm-up 10M"].map(resumed),
+        ["", "--cache l3=none", "--warm-up 5", "--warm-up 0"].map(resumed),
         [0.0, 0.0, 0.0, 1.0]
     );
 }

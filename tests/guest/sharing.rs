@@ -1,6 +1,6 @@
 //! Lines that several CPUs use: the analysis `sharing`, and coherence in the caches.
 
-use crate::harness::Scratch;
+use crate::{caches::CACHES, harness::Scratch};
 use serde_json::Value;
 
 const ONLY_THE_PROGRAM: &str = "--only user --process neighbours";
@@ -48,50 +48,64 @@ fn the_padded_twin_shares_only_truly() {
 }
 
 #[test]
-fn each_move_within_one_interval_is_a_coherence_miss_of_a_cache_that_holds_everything() {
-    let scratch = neighbours("-UPADDED");
-    let intervals = scratch.run("info rec").number("intervals") as u32;
-    let mut all_moves = 0;
-    for interval in 0..intervals {
-        let caches = "--analysis cache --cache l1d=4M:64,l2=8M:64 --warm-up full";
-        let range = format!("--intervals {interval}..{}", interval + 1);
-        let json = scratch.analyse(&format!(
-            "{caches} --analysis sharing {ONLY_THE_PROGRAM} {range}"
-        ));
-        let moves = json["sharing"]["moves"].as_u64().unwrap();
-        assert_eq!(
-            json["cache"]["l1d"]["coherence_misses"].as_u64().unwrap(),
-            moves
+fn each_move_is_a_coherence_miss_of_a_cache_that_holds_everything() {
+    let caches = "--analysis cache --cache l1d=64M:16,l2=none";
+    let json =
+        neighbours("-UPADDED").analyse(&format!("{caches} --analysis sharing {ONLY_THE_PROGRAM}"));
+    let moves = json["sharing"]["moves"].as_u64().unwrap();
+    assert_eq!(json["cache"]["l1d"]["coherence_misses"], moves);
+    assert!(moves > 400, "{moves}");
+}
+
+#[test]
+fn a_move_counts_though_the_write_before_it_lies_in_another_interval_or_outside_the_filter() {
+    let scratch = Scratch::new();
+    scratch.parallel_case("handovers", "-UPADDED");
+    let ran = scratch.run("record --cpus 2 --interval 2ms --out rec -- ./handovers");
+    assert!(ran.succeeded().number("intervals") > 5.0);
+    for (cpus, turns) in [("", 38), ("--on-cpu 1", 19)] {
+        let sharing = &scratch.analyse(&format!(
+            "--analysis sharing --function write_all --only user {cpus}"
+        ))["sharing"];
+        // The second turn moves a line too if its frame has served that CPU before.
+        let is_right = |moves: &Value| *moves == turns || *moves == turns + 1;
+        let lines = sharing["lines"].as_array().unwrap();
+        assert!(
+            lines.len() == 512 && lines.iter().all(|it| is_right(&it["true_moves"])),
+            "{}",
+            lines[0]
         );
-        all_moves += moves;
+        let moves = sharing["moves"].as_u64().unwrap();
+        assert!(
+            (turns * 4096..(turns + 1) * 4096 + 100).contains(&moves),
+            "{moves}"
+        );
     }
-    assert!(all_moves > 400, "{all_moves}");
 }
 
 #[test]
 fn each_cpu_has_its_own_levels_whatever_the_warm_up() {
     let scratch = neighbours("-UPADDED");
-    let exact = &scratch.analyse("--analysis cache --warm-up full")["cache"];
-    let parallel = &scratch.analyse("--analysis cache --warm-up 5k")["cache"];
+    let counts = |how: &str| scratch.analyse(&format!("{CACHES}{how}"))["cache"].take();
+    let whole = counts("");
+    assert_eq!(whole, counts(" --warm-up full"));
+    assert_eq!(whole, counts(" --warm-up 5k"));
+    assert_eq!(counts(",l2=none"), counts(",l2=none --warm-up full"));
     for cpu in 0..2 {
-        let own = &exact["cpus"][cpu];
+        let own = &whole["cpus"][cpu];
         assert!(
-            own["l2"]["coherence_misses"].as_u64() > Some(200) && own["l3"].is_null(),
+            own["l1d"]["coherence_misses"].as_u64() > Some(200) && own["l3"].is_null(),
             "{own}"
         );
-        // Other CPUs take nothing from a TLB, so it misses as if its CPU were alone.
-        let alone =
-            &scratch.analyse(&format!("--analysis cache --warm-up full --on-cpu {cpu}"))["cache"];
-        assert_eq!(own["dtlb"], alone["dtlb"]);
-        assert_eq!(alone["l1d"]["coherence_misses"], 0);
-        assert_eq!(
-            own["l1d"]["accesses"],
-            parallel["cpus"][cpu]["l1d"]["accesses"]
-        );
+        let alone = counts(&format!(" --on-cpu {cpu}"));
+        for key in ["accesses", "misses", "coherence_misses", "write_backs"] {
+            assert_eq!(own["l2"][key], alone["l2"][key], "{key}");
+        }
     }
-    // Without a first TLB the events are simulated one by one.
-    let one_by_one = &scratch.analyse("--analysis cache --cache itlb=none --warm-up full")["cache"];
-    for level in ["l1i", "l1d", "l2", "l3"] {
-        assert_eq!(one_by_one[level], exact[level], "{level}");
-    }
+    // The export simulates the events one by one.
+    let levels = CACHES.strip_prefix("--analysis cache ").unwrap();
+    let requests = scratch.export_text(&format!("ramulator {levels}"));
+    let count = |kind| requests.lines().filter(|it| it.ends_with(kind)).count();
+    assert_eq!(whole["l3"]["misses"], count('R'));
+    assert_eq!(whole["l3"]["write_backs"], count('W'));
 }

@@ -134,7 +134,7 @@ mod tests {
     fn flags_that_give_the_same_results_are_the_same_work() {
         assert_eq!(
             work("--analysis mix --analysis cache --analysis mix"),
-            work("--analysis none --analysis cache --analysis mix --warm-up 10M --cache l2=1M:16")
+            work("--analysis none --analysis cache --analysis mix --warm-up 0 --cache l2=1M:16")
         );
     }
 

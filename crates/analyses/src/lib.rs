@@ -19,6 +19,7 @@ mod syscalls;
 mod working_sets;
 
 mod choice;
+mod queue;
 mod registry;
 mod table;
 

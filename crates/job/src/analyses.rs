@@ -67,8 +67,11 @@ impl Analyses {
     ) -> Result<Self, JobError> {
         let analyses = Self::new(work, recording, |it| Ok(TraceWriter::new(it)?.force(force)))?;
         if let Some(trace) = &analyses.trace {
-            for interval in intervals {
-                trace.check_replacing(Interval(interval))?;
+            for interval in intervals
+                .map(Interval)
+                .filter(|&it| work.filter.reaches(it))
+            {
+                trace.check_replacing(interval)?;
             }
         }
         Ok(analyses)
@@ -80,13 +83,15 @@ impl Analyses {
         borders: &Borders,
     ) -> Result<Observers, AnalysisError> {
         let mut all = Observers::new(&self.filter, borders.scope(interval), interval);
-        all.trace = all
-            .guard
-            .attempt(TRACE, || self.trace.observer(interval))
-            .flatten();
+        let is_reached = self.filter.reaches(interval);
+        if is_reached {
+            let trace = all.guard.attempt(TRACE, || self.trace.observer(interval));
+            all.trace = trace.flatten();
+        }
         for (kind, member) in &self.members {
-            let observer = all.guard.attempt(kind.name, || member.start(interval));
-            all.members.push((*kind, observer));
+            let observer = (is_reached || kind.sees_everything)
+                .then(|| all.guard.attempt(kind.name, || member.start(interval)));
+            all.members.push((*kind, observer.flatten()));
         }
         all.go_on().map(|()| all)
     }

@@ -167,6 +167,9 @@ impl Prepared<'_> {
         let mut selection = Selection::new(job.work.filter.clone(), job.intervals.clone());
         if let Some(instructions) = job.instructions.take() {
             replayer.narrow(&mut selection, instructions)?;
+            if job.work.sees_everything() {
+                selection.intervals.start = job.intervals.start;
+            }
             job.intervals = selection.intervals();
             job.work.filter = selection.filter.clone();
             notify(Notice::Narrowed(selection.intervals()));

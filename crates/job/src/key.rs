@@ -7,7 +7,7 @@ use tracefan_replay::Filter;
 use tracefan_text::words::printable;
 
 /// Results are a cache. Change this with the form or the meaning of any built-in part, and old ones are made again.
-const EDITION: &str = "results 3";
+const EDITION: &str = "results 4";
 
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 pub struct Key {

@@ -16,6 +16,7 @@ type Create = fn(&Value, &Recording) -> Result<Box<dyn AnyCollector>, AnalysisEr
 pub struct Kind {
     pub(crate) name: &'static str,
     pub(crate) sees_both_modes: bool,
+    pub(crate) sees_everything: bool,
     pub(crate) write_part: fn(&mut AnyPart, &mut PartWriter) -> Result<(), Error>,
     create: Create,
 }
@@ -28,6 +29,7 @@ impl Kind {
         Self {
             name: A::NAME,
             sees_both_modes: A::SEES_BOTH_MODES,
+            sees_everything: A::SEES_EVERYTHING,
             write_part: |part, file| A::write_part(part.downcast_mut().expect(OWN_PART), file),
             create: |options, recording| {
                 let options = serde_json::from_value(options.clone())?;
@@ -74,14 +76,18 @@ impl<A: Portable> AnyCollector for A {
 
 /// The same for an [`Observer`].
 pub(crate) trait AnyObserver {
-    fn take(&mut self, batch: Batch) -> Result<(), AnalysisError>;
+    fn take(&mut self, batch: Batch, passes: bool) -> Result<(), AnalysisError>;
     fn into_part(self: Box<Self>) -> Result<AnyPart, AnalysisError>;
     fn wanted(&self) -> Detail;
 }
 
 impl<O: Observer + 'static> AnyObserver for O {
-    fn take(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        self.observe(batch)
+    fn take(&mut self, batch: Batch, passes: bool) -> Result<(), AnalysisError> {
+        if passes {
+            self.observe(batch)
+        } else {
+            self.pass_over(batch)
+        }
     }
 
     fn into_part(self: Box<Self>) -> Result<AnyPart, AnalysisError> {

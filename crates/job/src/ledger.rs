@@ -130,7 +130,7 @@ impl<'a> Ledger<'a> {
     }
 
     pub fn note(&self, report: &IntervalReport) -> Result<(), Error> {
-        let traced = self.trace.is_some() && report.failure.is_none();
+        let traced = self.traces(report.interval) && report.failure.is_none();
         let receipt = Receipt {
             failure: report.failure.as_ref().map(Failure::to_string),
             instructions: report.instructions,
@@ -145,13 +145,17 @@ impl<'a> Ledger<'a> {
         self.if_needed(self.write_receipt(report.interval, &receipt))
     }
 
+    fn traces(&self, interval: Interval) -> bool {
+        self.trace.as_ref().is_some_and(|it| it.reaches(interval))
+    }
+
     fn write_receipt(&self, interval: Interval, receipt: &Receipt) -> Result<(), Error> {
         if let Some(results) = self.writable_results() {
             results.write_receipt(interval, receipt)?;
         }
         // A replay that only verifies leaves the receipt of a trace as it is.
         let is_news = || receipt.failure.is_some() || !self.is_done(interval);
-        if !self.is_read_only && (self.trace.is_some() || self.results.is_none() && is_news()) {
+        if !self.is_read_only && (self.traces(interval) || self.results.is_none() && is_news()) {
             self.recording.write_receipt(interval, receipt)?;
         }
         Ok(())
@@ -216,7 +220,7 @@ impl<'a> Ledger<'a> {
                 && self
                     .trace
                     .as_ref()
-                    .is_none_or(|filter| has_trace(&receipt, filter))
+                    .is_none_or(|it| !it.reaches(interval) || has_trace(&receipt, it))
                 && self.results.as_ref().is_none_or(has_part)
         })
     }
@@ -224,8 +228,8 @@ impl<'a> Ledger<'a> {
     /// The report of an interval that needs no replay.
     pub fn resume(&self, interval: Interval) -> Option<IntervalReport> {
         // Traces are not synced, so a power cut may have damaged one and left its receipt.
-        let is_intact = |_| Trace::lazy(self.recording).check(interval).is_ok();
-        let can_resume = self.is_done(interval) && self.trace.as_ref().is_none_or(is_intact);
+        let is_intact = || Trace::lazy(self.recording).check(interval).is_ok();
+        let can_resume = self.is_done(interval) && (!self.traces(interval) || is_intact());
         can_resume.then(|| self.report(interval))?
     }
 
@@ -250,6 +254,7 @@ impl<'a> Ledger<'a> {
             results.adopt_part(source, interval)?;
         }
         if let Some(trace) = &analyses.trace
+            && self.traces(interval)
             && source.home() != self.recording.directory()
         {
             trace.adopt(source.home(), interval)?;
@@ -262,7 +267,11 @@ impl<'a> Ledger<'a> {
     pub fn parts(&self, analyses: &Analyses, interval: Interval) -> Result<Parts, Error> {
         let mut parts = Parts {
             guard: Guard::default(),
-            trace_bytes: self.recording.trace_bytes(interval).unwrap_or(0),
+            trace_bytes: self
+                .recording
+                .trace_bytes(interval)
+                .filter(|_| self.traces(interval))
+                .unwrap_or(0),
             members: Vec::new(),
         };
         if let Some(results) = &self.results {

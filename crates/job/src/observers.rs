@@ -22,6 +22,8 @@ pub struct Observers {
     sieve: Sieve,
     /// For the members that see both modes, if the filter keeps only one.
     wide_sieve: Option<Sieve>,
+    /// For those that see everything.
+    splitter: Sieve,
     least_detail: Detail,
 }
 
@@ -42,6 +44,7 @@ impl Observers {
             scope,
             sieve: sieve(),
             wide_sieve: filter.only.map(|_| sieve().in_both_modes()),
+            splitter: sieve(),
             least_detail: match filter {
                 Filter { values: true, .. } => Detail::Values,
                 _ if *filter == Filter::default() => Detail::Nothing,
@@ -69,21 +72,38 @@ impl Observer for Observers {
 
     fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         let in_scope = self.scope.follow(batch)?;
+        if self.members.iter().any(|(kind, _)| kind.sees_everything) {
+            self.splitter.split(batch, in_scope, |piece, passes| {
+                for (kind, member) in self.members.iter_mut().filter(|(it, _)| it.sees_everything) {
+                    self.guard
+                        .drive(kind.name, member, |it| it.take(piece, passes));
+                }
+            })?;
+        }
+        let sifted = Vec::from_iter(
+            self.members
+                .iter_mut()
+                .filter(|(it, _)| !it.sees_everything),
+        );
+        if self.trace.is_none() && sifted.is_empty() {
+            return self.go_on();
+        }
         let passed = self.sieve.apply(batch, in_scope)?;
-        let is_needed = self.members.iter().any(|(kind, _)| kind.sees_both_modes);
+        self.guard
+            .drive(TRACE, &mut self.trace, |it| it.observe(passed));
+        let is_needed = sifted.iter().any(|(kind, _)| kind.sees_both_modes);
         let in_both_modes = match self.wide_sieve.as_mut().filter(|_| is_needed) {
             Some(sieve) => sieve.apply(batch, in_scope)?,
             None => passed,
         };
-        self.guard
-            .drive(TRACE, &mut self.trace, |it| it.observe(passed));
-        for (kind, member) in &mut self.members {
+        for (kind, member) in sifted {
             let batch = if kind.sees_both_modes {
                 in_both_modes
             } else {
                 passed
             };
-            self.guard.drive(kind.name, member, |it| it.take(batch));
+            self.guard
+                .drive(kind.name, member, |it| it.take(batch, true));
         }
         self.go_on()
     }

@@ -12,6 +12,10 @@ pub trait Portable: Resumable + Sized + 'static {
     /// Set this to see both privileges although the filter keeps only one.
     const SEES_BOTH_MODES: bool = false;
 
+    /// Set this if it simulates a state that all code changes. Its observer then gets what the filter leaves out too, in
+    /// [`pass_over`](tracefan_replay::Observer::pass_over), also from the intervals before a range of instructions.
+    const SEES_EVERYTHING: bool = false;
+
     /// All that changes its result, or `()`. Results are stored under their options, and tasks get them as JSON.
     type Options: Serialize + DeserializeOwned;
 

@@ -65,6 +65,10 @@ impl Work {
                 .any(|(kind, _)| !kind.sees_both_modes)
     }
 
+    pub(crate) fn sees_everything(&self) -> bool {
+        self.analyses.values().any(|(kind, _)| kind.sees_everything)
+    }
+
     pub(crate) fn key(&self) -> Key {
         if self.only_verifies() {
             return Key::default();

@@ -23,6 +23,12 @@ pub trait Observer {
     /// Takes the next events.
     fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError>;
 
+    /// Takes the next events that the filter leaves out, if its analysis has asked to see everything.
+    fn pass_over(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        let _ = batch;
+        Ok(())
+    }
+
     /// Called once the interval has verified, still in its consumer.
     fn finish(self) -> Result<Self::Part, AnalysisError>;
 
@@ -56,6 +62,10 @@ impl<O: Observer> Observer for Option<O> {
         self.as_mut().map_or(Ok(()), |it| it.observe(batch))
     }
 
+    fn pass_over(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.as_mut().map_or(Ok(()), |it| it.pass_over(batch))
+    }
+
     fn finish(self) -> Result<Self::Part, AnalysisError> {
         self.map(O::finish).transpose()
     }
@@ -84,6 +94,11 @@ impl<A: Observer, B: Observer> Observer for (A, B) {
     fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
         self.0.observe(batch)?;
         self.1.observe(batch)
+    }
+
+    fn pass_over(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.0.pass_over(batch)?;
+        self.1.pass_over(batch)
     }
 
     fn finish(self) -> Result<Self::Part, AnalysisError> {

@@ -74,6 +74,12 @@ impl Filter {
         self.function.is_some() || self.region.is_some()
     }
 
+    /// Whether `interval` has a part in its window, if it has one.
+    pub fn reaches(&self, Interval(interval): Interval) -> bool {
+        self.window
+            .is_none_or(|it| it.intervals().contains(&interval))
+    }
+
     pub(crate) fn picks_tasks(&self) -> bool {
         self.process.is_some() || self.pid.is_some() || self.thread.is_some()
     }

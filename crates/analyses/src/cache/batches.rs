@@ -1,33 +1,32 @@
-//! Simulates a whole batch, with the same result as its events one by one.
+//! Takes a batch through the first levels of one CPU, with the same result as its events one by one.
 //!
-//! The first levels do not depend on those below. So the data accesses go through theirs in one flat pass and
-//! the fetches in another, and only the misses are then merged in the order of execution. Of the fetches, only
-//! the first of a run and those that enter another line are looked up.
+//! The data accesses go through theirs in one flat pass and the fetches in another, and only the misses are then merged
+//! in the order of execution. Of the fetches, only the first of a run and those that enter another line are looked up.
 
 use super::{
-    hierarchy::{DATA, FETCH, Hierarchy, PAGE_BITS, Request, Route, page_key},
-    level::Level,
+    front::{Front, Passes},
+    hierarchy::{PAGE_BITS, covered, page_key},
+    step::Use,
 };
 use tracefan_trace::{
-    Access, Batch, Event,
-    blocks::{Block, PerBlock, Record, Records},
+    Access,
+    blocks::{Block, PerBlock, Records, Repeat},
 };
 
-/// A request that a first level passes on.
+/// In the order of [`super::hierarchy::ROUTES`].
+pub type Fronts = [Front; 4];
+
 #[derive(Clone, Copy)]
 struct Miss {
     /// How many data accesses of the stretch come before it.
     position: usize,
-    route: Route,
-    key: u64,
-    written_back: Option<u64>,
+    used: Use,
 }
 
 /// The first levels of the fetches or of the data.
 struct Side<'a> {
-    cache: &'a mut Level,
-    tlb: &'a mut Level,
-    routes: (Route, Route),
+    cache: &'a mut Front,
+    tlb: &'a mut Front,
     line_bits: u32,
     address_space: u64,
     misses: &'a mut Vec<Miss>,
@@ -46,7 +45,7 @@ impl Side<'_> {
         let beyond = size.saturating_sub(1);
         let line = physical >> self.line_bits;
         if physical.wrapping_add(beyond) >> self.line_bits != line {
-            return self.access_across_lines([address, physical], beyond, write, position());
+            return self.access_across_lines([address, physical], size, write, position());
         }
         self.use_page(address >> PAGE_BITS, address, &position);
         self.use_line(line, write, &position);
@@ -57,15 +56,14 @@ impl Side<'_> {
     fn access_across_lines(
         &mut self,
         [address, physical]: [u64; 2],
-        beyond: u64,
+        size: u64,
         write: bool,
         position: usize,
     ) {
-        let covered = |start: u64, bits| start >> bits..=start.saturating_add(beyond) >> bits;
-        for page in covered(address, PAGE_BITS) {
+        for page in covered(address, size, PAGE_BITS) {
             self.use_page(page, address, || position);
         }
-        for line in covered(physical, self.line_bits) {
+        for line in covered(physical, size, self.line_bits) {
             self.use_line(line, write, || position);
         }
     }
@@ -74,43 +72,26 @@ impl Side<'_> {
     fn use_page(&mut self, page: u64, address: u64, position: impl Fn() -> usize) {
         let key = page_key(page, address, self.address_space);
         if !self.tlb.hits_as_before(key, false) {
-            look_up(self.tlb, self.routes.1, key, false, position(), self.misses);
+            look_up(self.tlb, key, false, position(), self.misses);
         }
     }
 
     #[inline(always)]
     fn use_line(&mut self, key: u64, write: bool, position: impl Fn() -> usize) {
         if !self.cache.hits_as_before(key, write) {
-            look_up(
-                self.cache,
-                self.routes.0,
-                key,
-                write,
-                position(),
-                self.misses,
-            );
+            look_up(self.cache, key, write, position(), self.misses);
         }
     }
 }
 
 #[cold]
 #[inline(never)]
-fn look_up(
-    level: &mut Level,
-    route: Route,
-    key: u64,
-    write: bool,
-    position: usize,
-    misses: &mut Vec<Miss>,
-) {
-    if let Err(written_back) = level.hit_or_fill(key, write) {
-        misses.push(Miss {
-            position,
-            route,
-            key,
-            written_back,
-        });
-    }
+fn look_up(front: &mut Front, key: u64, write: bool, position: usize, misses: &mut Vec<Miss>) {
+    misses.extend(
+        front
+            .look_up(key, write)
+            .map(|used| Miss { position, used }),
+    );
 }
 
 /// What a block's fetches need, apart from its code, which is larger and lies elsewhere in the host's memory.
@@ -150,67 +131,12 @@ impl Fetches {
     }
 }
 
-#[derive(Default)]
 pub struct Batches {
+    line_bits: u32,
+    pub address_space: u64,
     blocks: PerBlock<Option<Fetches>>,
     fetch_misses: Vec<Miss>,
     data_misses: Vec<Miss>,
-    /// Only with several CPUs.
-    written: Vec<Access>,
-}
-
-impl Hierarchy {
-    fn side<'a>(
-        &'a mut self,
-        routes: (Route, Route),
-        misses: &'a mut Vec<Miss>,
-    ) -> Option<Side<'a>> {
-        let Ok([Some(cache), Some(tlb)]) = self.levels.get_disjoint_mut([routes.0[0], routes.1[0]])
-        else {
-            return None;
-        };
-        Some(Side {
-            cache,
-            tlb,
-            routes,
-            line_bits: self.line_bits,
-            address_space: self.address_space,
-            misses,
-        })
-    }
-
-    fn pass_on(&mut self, miss: Miss) {
-        let below = &miss.route[1..];
-        self.request(below, miss.key, Request::Read, &mut |_, _| {});
-        if let Some(key) = miss.written_back {
-            self.request(below, key, Request::WriteBack, &mut |_, _| {});
-        }
-    }
-
-    /// Any record but a run of a block.
-    fn observe_rare(&mut self, record: Record) {
-        match record {
-            Record::Repeat(repeat) => {
-                let instruction = repeat.block().instruction(0);
-                let addresses = [instruction.address, instruction.physical];
-                let len = instruction.bytes.len() as u64;
-                self.access(FETCH, addresses, len, Request::Read, &mut |_, _| {});
-                for iteration in 0..repeat.iterations() {
-                    for access in repeat.accesses(iteration) {
-                        self.observe(Event::Access(access), &mut |_, _| {});
-                    }
-                }
-            }
-            Record::Interrupt(interrupt) => {
-                for access in interrupt.accesses() {
-                    self.observe(Event::Access(access), &mut |_, _| {});
-                }
-            }
-            Record::AddressSpace { root, .. } => self.switch_to(root),
-            Record::Cpu { number, .. } => self.switch_cpu(number),
-            _ => {}
-        }
-    }
 }
 
 /// Goes through the runs at the start of `records`, and gives the records after them.
@@ -224,6 +150,7 @@ fn fetch_runs<'a>(
     // Fetches from the page and the line of the one before hit, and change nothing.
     let mut same_page = 0;
     let mut same_line = 0;
+    let repeats_hit = side.cache.passes != Passes::All && side.tlb.passes != Passes::All;
     while let Some(run) = records.next_run() {
         let block = run.block();
         let position = |instruction: usize| {
@@ -234,7 +161,8 @@ fn fetch_runs<'a>(
                     .count()
         };
         let completed = run.completed();
-        match *blocks.get_or_insert_with(block, || Fetches::of(block, side.line_bits)) {
+        let summed_up = || Fetches::of(block, side.line_bits).filter(|_| repeats_hit);
+        match *blocks.get_or_insert_with(block, summed_up) {
             Some(fetches) if completed > 0 => {
                 side.use_page(fetches.address >> PAGE_BITS, fetches.address, || {
                     earlier_accesses
@@ -263,8 +191,8 @@ fn fetch_runs<'a>(
         }
         earlier_accesses += run.accesses().len();
     }
-    side.tlb.counts.accesses += same_page;
-    side.cache.counts.accesses += same_line;
+    side.tlb.uses += same_page;
+    side.cache.uses += same_line;
     records
 }
 
@@ -279,50 +207,71 @@ fn access_data(mut side: Side, accesses: impl Iterator<Item = Access>) {
 }
 
 impl Batches {
-    pub fn observe(&mut self, hierarchy: &mut Hierarchy, batch: Batch) {
-        if !hierarchy.has_all_first_levels() {
-            return batch.for_each(|event| hierarchy.observe(event, &mut |_, _| {}));
-        }
-        let mut records = batch.records();
-        loop {
-            self.observe_runs(hierarchy, &mut records);
-            match records.next() {
-                Some(record) => hierarchy.observe_rare(record),
-                None => return,
-            }
+    pub fn new(line_bits: u32) -> Self {
+        Self {
+            line_bits,
+            address_space: 0,
+            blocks: PerBlock::default(),
+            fetch_misses: Vec::new(),
+            data_misses: Vec::new(),
         }
     }
 
-    /// Takes the runs at the start of `records`.
-    fn observe_runs(&mut self, hierarchy: &mut Hierarchy, records: &mut Records) {
-        let side = hierarchy
-            .side(FETCH, &mut self.fetch_misses)
-            .expect("the first levels are there");
-        let rest = fetch_runs(side, records.clone(), &mut self.blocks);
-        let side = hierarchy
-            .side(DATA, &mut self.data_misses)
-            .expect("the first levels are there");
-        access_data(side, rest.accesses_since(records));
-        if hierarchy.cores.is_some() {
-            self.written
-                .extend(rest.accesses_since(records).filter(|it| it.kind.writes()));
-        }
-        *records = rest;
+    fn sides<'a>(
+        &'a mut self,
+        fronts: &'a mut Fronts,
+    ) -> (Side<'a>, Side<'a>, &'a mut PerBlock<Option<Fetches>>) {
+        let [l1i, itlb, l1d, dtlb] = fronts;
+        let side = |cache, tlb, misses| Side {
+            cache,
+            tlb,
+            line_bits: self.line_bits,
+            address_space: self.address_space,
+            misses,
+        };
+        let fetches = side(l1i, itlb, &mut self.fetch_misses);
+        (
+            fetches,
+            side(l1d, dtlb, &mut self.data_misses),
+            &mut self.blocks,
+        )
+    }
 
-        let mut data_misses = self.data_misses.drain(..).peekable();
-        for fetch_miss in self.fetch_misses.drain(..) {
-            while let Some(earlier) =
-                data_misses.next_if(|miss| miss.position < fetch_miss.position)
-            {
-                hierarchy.pass_on(earlier);
-            }
-            hierarchy.pass_on(fetch_miss);
-        }
-        for miss in data_misses {
-            hierarchy.pass_on(miss);
-        }
-        for access in self.written.drain(..) {
-            hierarchy.invalidate_copies(access);
-        }
+    /// Takes the runs at the start of `records`.
+    pub fn observe_runs(&mut self, fronts: &mut Fronts, records: &mut Records) {
+        let (fetches, data, blocks) = self.sides(fronts);
+        let rest = fetch_runs(fetches, records.clone(), blocks);
+        access_data(data, rest.accesses_since(records));
+        *records = rest;
+    }
+
+    pub fn observe_repeat(&mut self, fronts: &mut Fronts, repeat: Repeat) {
+        let (mut fetches, data, _) = self.sides(fronts);
+        let instruction = repeat.block().instruction(0);
+        let addresses = [instruction.address, instruction.physical];
+        fetches.access(addresses, instruction.bytes.len() as u64, false, || 0);
+        access_data(
+            data,
+            (0..repeat.iterations()).flat_map(|it| repeat.accesses(it)),
+        );
+    }
+
+    pub fn observe_accesses(
+        &mut self,
+        fronts: &mut Fronts,
+        accesses: impl Iterator<Item = Access>,
+    ) {
+        access_data(self.sides(fronts).1, accesses);
+    }
+
+    /// What the first levels have passed on since the last call, which comes after each of the others.
+    pub fn drain(&mut self) -> impl Iterator<Item = Use> {
+        let mut fetches = self.fetch_misses.drain(..).peekable();
+        let mut data = self.data_misses.drain(..).peekable();
+        std::iter::from_fn(move || {
+            let next_fetch = fetches.peek().map_or(usize::MAX, |miss| miss.position);
+            let earlier = data.next_if(|miss| miss.position < next_fetch);
+            Some(earlier.or_else(|| fetches.next())?.used)
+        })
     }
 }

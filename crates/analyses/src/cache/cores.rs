@@ -9,7 +9,6 @@ use super::{
     hierarchy::{Hierarchy, Levels, Request, SHARED},
     level::{Coherence, Counts, Level},
 };
-use tracefan_trace::Access;
 
 const OWNED_SLOTS: usize = 1 << 12;
 
@@ -43,7 +42,6 @@ fn tally<'a>(name: &'static str, levels: impl Iterator<Item = &'a Level>) -> Opt
          }| {
             sum.counts.accesses += counts.accesses;
             sum.counts.misses += counts.misses;
-            sum.counts.uncertain_misses += counts.uncertain_misses;
             sum.counts.write_backs += counts.write_backs;
             sum.coherence.invalidations += coherence.invalidations;
             sum.coherence.coherence_misses += coherence.coherence_misses;
@@ -81,7 +79,7 @@ impl Hierarchy {
             private[SHARED] = None;
             cores
                 .waiting
-                .push(private.map(|level| level.map(Level::new)));
+                .push(private.map(|level| Some(Level::new(level?, self.is_counting))));
         }
         let shared = self.levels[SHARED].take();
         std::mem::swap(&mut self.levels, &mut cores.waiting[cores.running]);
@@ -89,13 +87,6 @@ impl Hierarchy {
         std::mem::swap(&mut self.levels, &mut cores.waiting[cores.running]);
         self.levels[SHARED] = shared;
         cores.turn += 1;
-    }
-
-    /// Up to the highest that has run.
-    pub(super) fn cpu_count(&self) -> u8 {
-        self.cores
-            .as_ref()
-            .map_or(1, |cores| cores.waiting.len() as u8)
     }
 
     /// The running CPU is about to get `line` from the shared level.
@@ -110,22 +101,15 @@ impl Hierarchy {
         }
     }
 
-    /// The running CPU has made `access`.
+    /// The running CPU has written `line`.
     #[inline]
-    pub(super) fn invalidate_copies(&mut self, access: Access) {
-        let Some(cores) = self.cores.as_mut().filter(|_| access.kind.writes()) else {
-            return;
-        };
-        let last_byte = access
-            .physical
-            .saturating_add(u64::from(access.size).saturating_sub(1));
-        for line in access.physical >> self.line_bits..(last_byte >> self.line_bits) + 1 {
-            let owned = (line, cores.turn);
-            if std::mem::replace(&mut cores.owned[line as usize % OWNED_SLOTS], owned) != owned {
-                cores
-                    .other_caches()
-                    .for_each(|cache| cache.invalidate(line));
-            }
+    pub(super) fn invalidate_copies(&mut self, line: u64) {
+        let Some(cores) = &mut self.cores else { return };
+        let owned = (line, cores.turn);
+        if std::mem::replace(&mut cores.owned[line as usize % OWNED_SLOTS], owned) != owned {
+            cores
+                .other_caches()
+                .for_each(|cache| cache.invalidate(line));
         }
     }
 

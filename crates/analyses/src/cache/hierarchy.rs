@@ -1,12 +1,15 @@
 //! Write-back, write-allocate caches by physical address, and TLBs by virtual page.
 
 use super::{Config, Counts, LEVELS, cores::Cores, level::Level};
+use std::ops::Range;
 use tracefan_trace::Event;
 
 /// The levels that a request passes, as indices into [`LEVELS`].
 pub(super) type Route = &'static [usize];
-pub(super) const FETCH: (Route, Route) = (&[0, 2, 3], &[4, 6]);
-pub(super) const DATA: (Route, Route) = (&[1, 2, 3], &[5, 6]);
+/// Through the caches and through the TLBs, for fetches and then for data.
+pub(super) const ROUTES: [Route; 4] = [&[0, 2, 3], &[4, 6], &[1, 2, 3], &[5, 6]];
+const FETCH: (Route, Route) = (ROUTES[0], ROUTES[1]);
+const DATA: (Route, Route) = (ROUTES[2], ROUTES[3]);
 /// The one level that all CPUs share.
 pub(super) const SHARED: usize = 3;
 pub(super) const PAGE_BITS: u32 = 12;
@@ -20,6 +23,24 @@ pub(super) enum Request {
     WriteBack,
 }
 
+impl Request {
+    #[inline(always)]
+    pub(super) fn of(write: bool) -> Self {
+        if write { Self::Write } else { Self::Read }
+    }
+}
+
+/// The units of `1 << bits` bytes that an access covers.
+#[inline(always)]
+pub(super) fn covered(start: u64, size: u64, bits: u32) -> Range<u64> {
+    start >> bits..(start.saturating_add(size.saturating_sub(1)) >> bits) + 1
+}
+
+/// Tells the pages of the process with this page table from those of others.
+pub(super) fn address_space(root: u64) -> u64 {
+    root >> PAGE_BITS << PAGE_NUMBER_BITS & u64::MAX >> 2
+}
+
 /// A page's key in a TLB, for an access that starts at `address`. The kernel's pages are the same in all spaces.
 #[inline(always)]
 pub(super) fn page_key(page: u64, address: u64, address_space: u64) -> u64 {
@@ -31,26 +52,27 @@ pub(super) type Levels = [Option<Level>; LEVELS.len()];
 
 pub struct Hierarchy {
     pub(super) config: Config,
-    pub(super) line_bits: u32,
+    line_bits: u32,
     /// Those of the running CPU, and the shared one.
     pub(super) levels: Levels,
     /// Only if there are several.
     pub(super) cores: Option<Box<Cores>>,
-    /// Tells the pages of the running process from those of others.
-    pub(super) address_space: u64,
+    address_space: u64,
+    pub(super) is_counting: bool,
     /// The virtual and the physical line of the last fetch, where another one can only hit and changes nothing.
     pub(super) fetched: Option<[u64; 2]>,
 }
 
 impl Hierarchy {
     pub fn new(config: &Config) -> Self {
-        let levels = config.levels.map(|level| level.map(Level::new));
+        let levels = config.levels.map(|level| Some(Level::new(level?, true)));
         Self {
             line_bits: config.line_bytes.ilog2(),
             config: *config,
             levels,
             cores: None,
             address_space: 0,
+            is_counting: true,
             fetched: None,
         }
     }
@@ -68,37 +90,26 @@ impl Hierarchy {
                 self.fetch([it.address, it.physical], it.bytes.len() as u64, memory);
             }
             Event::Access(it) => {
-                let request = if it.kind.writes() {
-                    Request::Write
-                } else {
-                    Request::Read
-                };
+                let (size, write) = (it.size.into(), it.kind.writes());
                 self.access(
                     DATA,
                     [it.address, it.physical],
-                    it.size.into(),
-                    request,
+                    size,
+                    Request::of(write),
                     memory,
                 );
-                if self.cores.is_some() {
-                    self.invalidate_copies(it);
+                if write && self.cores.is_some() {
+                    covered(it.physical, size, self.line_bits)
+                        .for_each(|line| self.invalidate_copies(line));
                 }
             }
-            Event::AddressSpace { root, .. } => self.switch_to(root),
+            Event::AddressSpace { root, .. } => {
+                self.fetched = None;
+                self.address_space = address_space(root);
+            }
             Event::Cpu { number, .. } => self.switch_cpu(number),
             _ => {}
         }
-    }
-
-    pub(super) fn switch_to(&mut self, root: u64) {
-        self.fetched = None;
-        self.address_space = root >> PAGE_BITS << PAGE_NUMBER_BITS & u64::MAX >> 2;
-    }
-
-    pub(super) fn has_all_first_levels(&self) -> bool {
-        [FETCH.0, FETCH.1, DATA.0, DATA.1]
-            .iter()
-            .all(|route| self.levels[route[0]].is_some())
     }
 
     #[inline(always)]
@@ -109,8 +120,8 @@ impl Hierarchy {
         let last = lines(size.saturating_sub(1));
         match &mut self.levels {
             [Some(l1i), _, _, _, Some(itlb), ..] if first == self.fetched && last == first => {
-                l1i.counts.accesses += 1;
-                itlb.counts.accesses += 1;
+                l1i.count_hits(1);
+                itlb.count_hits(1);
             }
             _ => {
                 self.access(FETCH, addresses, size, Request::Read, memory);
@@ -120,7 +131,7 @@ impl Hierarchy {
     }
 
     #[inline(always)]
-    pub(super) fn access(
+    fn access(
         &mut self,
         (caches, tlbs): (Route, Route),
         [address, physical]: [u64; 2],
@@ -128,11 +139,7 @@ impl Hierarchy {
         request: Request,
         memory: &mut dyn FnMut(u64, bool),
     ) {
-        let covered = |start: u64, bits| {
-            start >> bits..(start.saturating_add(size.saturating_sub(1)) >> bits) + 1
-        };
-
-        for page in covered(address, PAGE_BITS) {
+        for page in covered(address, size, PAGE_BITS) {
             self.request(
                 tlbs,
                 page_key(page, address, self.address_space),
@@ -140,7 +147,7 @@ impl Hierarchy {
                 &mut |_, _| {},
             );
         }
-        for line in covered(physical, self.line_bits) {
+        for line in covered(physical, size, self.line_bits) {
             self.request(caches, line, request, memory);
         }
     }
@@ -179,37 +186,30 @@ impl Hierarchy {
             return self.request(below, key, request, memory);
         };
         let evicted = level.fill(key, request != Request::Read);
+        self.pass_on(below, key, evicted, memory);
+    }
+
+    /// After a miss of `key` in the level above `below`.
+    #[inline(always)]
+    pub(super) fn pass_on(
+        &mut self,
+        below: Route,
+        key: u64,
+        written_back: Option<u64>,
+        memory: &mut dyn FnMut(u64, bool),
+    ) {
         self.request(below, key, Request::Read, memory);
-        if let Some(key) = evicted {
+        if let Some(key) = written_back {
             self.request(below, key, Request::WriteBack, memory);
         }
     }
 
-    /// Those of each CPU in turn. The shared one is among the first CPU's.
-    pub(super) fn levels(&mut self) -> impl Iterator<Item = &mut Level> {
-        if self.cores.is_some() {
-            self.switch_cpu(0);
-        }
+    /// While it does not count, the levels change as before.
+    pub fn set_counting(&mut self, is_counting: bool) {
+        self.is_counting = is_counting;
         let others = self.cores.iter_mut().flat_map(|cores| &mut cores.waiting);
-        self.levels.iter_mut().chain(others.flatten()).flatten()
-    }
-
-    pub(super) fn start_counting(&mut self) {
-        let others = self.cores.iter_mut().flat_map(|cores| &mut cores.waiting);
-        let levels = self.levels.iter_mut().chain(others.flatten());
-        levels.flatten().for_each(Level::start_counting);
-    }
-
-    pub(super) fn continue_with(&mut self, mut later: Self) {
-        self.fetched = None;
-        if later.cores.is_some() {
-            self.switch_cpu(later.cpu_count() - 1);
-            later.switch_cpu(0);
-        }
-        let others = later.cores.into_iter().flat_map(|cores| cores.waiting);
-        let theirs = later.levels.into_iter().chain(others.flatten()).flatten();
-        for (ours, theirs) in self.levels().zip(theirs) {
-            ours.continue_with(theirs);
+        for level in self.levels.iter_mut().chain(others.flatten()).flatten() {
+            level.is_counting = is_counting;
         }
     }
 }

@@ -23,12 +23,12 @@ pub struct Options {
     #[command(flatten)]
     #[serde(flatten)]
     pub(super) levels: CacheFlag,
-    /// How many instructions at the start of each interval are simulated in order, on warm caches; `full` is
-    /// exact and runs on one core
+    /// How many instructions at the start of each interval one core simulates alone. It checks the parallel
+    /// simulation, and changes no count
     #[arg(
         long,
         value_name = "N|full",
-        default_value = "10M",
+        default_value = "0",
         help_heading = "Caches"
     )]
     pub(super) warm_up: WarmUp,

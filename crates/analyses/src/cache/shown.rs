@@ -9,6 +9,7 @@ use tracefan_trace::Recording;
 fn to_json(tallies: impl IntoIterator<Item = Tally>, has_coherence: bool) -> Value {
     let level = |tally: Tally| {
         let mut counts = json!(tally.counts);
+        counts["uncertain_misses"] = 0.into();
         if has_coherence {
             counts["invalidations"] = tally.coherence.invalidations.into();
             counts["coherence_misses"] = tally.coherence.coherence_misses.into();
@@ -20,11 +21,10 @@ fn to_json(tallies: impl IntoIterator<Item = Tally>, has_coherence: bool) -> Val
 
 fn row(Tally { name, counts, .. }: &Tally) -> String {
     format!(
-        "{name:5} {:>16} {:>14} {:8.3}% {:>12} {:>14}",
+        "{name:5} {:>16} {:>14} {:8.3}% {:>14}",
         grouped(counts.accesses),
         grouped(counts.misses),
         percent(counts.misses, counts.accesses),
-        grouped(counts.uncertain_misses),
         grouped(counts.write_backs)
     )
 }
@@ -55,10 +55,11 @@ impl Shown for Caches {
     }
 
     fn table(&self, _: &Recording) -> Table {
-        let title = "cache: uncertain misses might be hits with --warm-up full".into();
+        let title =
+            "cache: the whole machine is simulated, and what passes the filters is counted".into();
         let head = format!(
-            "level {:>16} {:>14} miss rate {:>12} {:>14}",
-            "accesses", "misses", "uncertain", "write-backs"
+            "level {:>16} {:>14} miss rate {:>14}",
+            "accesses", "misses", "write-backs"
         );
         let cpus = self.tallies_of_each_cpu();
         if cpus.is_empty() {

@@ -3,157 +3,89 @@
 //! A line *moves* when a CPU uses it again after another has written it. The move is true sharing if that CPU
 //! uses a byte that was written meanwhile, before it loses the line again. Otherwise it is false sharing.
 
+use super::PAGE_LINES;
 use serde::{Deserialize, Serialize};
-use std::ops::AddAssign;
-
-pub const LINE_BYTES: u64 = 64;
-const PAGE_LINES: usize = 64;
-/// Bounds the memory, at some hundred bytes for each.
-const MAX_SHARED_LINES: usize = 1 << 21;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Moves {
-    pub all: u64,
-    pub true_sharing: u64,
-    /// From the first move on. On CPUs that run at the same time, each of them may be a move.
-    pub accesses: u64,
-    /// A bit for each CPU that has used the line.
-    pub cpus: u64,
-}
-
-impl Moves {
-    pub fn false_sharing(self) -> u64 {
-        self.all - self.true_sharing
-    }
-}
-
-impl AddAssign for Moves {
-    fn add_assign(&mut self, other: Self) {
-        self.all += other.all;
-        self.true_sharing += other.true_sharing;
-        self.accesses += other.accesses;
-        self.cpus |= other.cpus;
-    }
-}
 
 /// One CPU's use of a line. Bytes are bits of a word.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
 pub struct Use {
     pub cpu: u8,
-    /// The physical address divided by [`LINE_BYTES`].
+    /// Whether it passes the filter.
+    pub is_counted: bool,
+    /// The physical address divided by the size of a line.
     pub line: u64,
     pub bytes: u64,
-    pub writes: bool,
+    pub written: u64,
 }
 
-#[derive(Default)]
-struct Held {
-    cpu: u8,
-    /// What others have written since this CPU's last use.
-    stale: u64,
-    /// What was stale at the last move, until that has turned out to be true sharing.
-    fetched: u64,
-}
-
-/// A line that one CPU has written after another has used it.
-pub struct Shared {
-    pub line: u64,
-    pub moves: Moves,
-    copies: Vec<Held>,
+/// What a use adds to the counts.
+#[derive(Clone, Copy, Default)]
+pub struct Effect {
+    pub moves: bool,
+    /// This move or the last one has turned out to be true sharing.
+    pub is_true: bool,
 }
 
 #[derive(Clone, Copy, Default)]
-struct Line {
-    cpus: u64,
-    /// One more than its index among the shared lines, or 0.
-    shared: u32,
+struct Held {
+    /// What others have written since this CPU's last use.
+    stale: u64,
+    /// What was stale at the last move, if that was counted, until it has turned out to be true sharing.
+    fetched: u64,
 }
 
+struct Page {
+    /// A bit for each line that the CPU has used.
+    used: u64,
+    lines: [Held; PAGE_LINES],
+}
+
+/// It takes a quarter of the memory that each CPU has used.
 #[derive(Default)]
 pub struct Directory {
-    pages: Vec<Option<Box<[Line; PAGE_LINES]>>>,
-    pub shared: Vec<Shared>,
-    /// Some shared lines were not followed.
-    pub has_overflowed: bool,
+    /// By CPU, and then by frame.
+    cpus: Vec<Vec<Option<Box<Page>>>>,
 }
 
-impl Shared {
-    fn new(line: u64, cpus: u64) -> Self {
-        let holders = (0..u64::BITS as u8).filter(|cpu| cpus >> cpu & 1 != 0);
-        Self {
-            line,
-            moves: Moves {
-                cpus,
-                ..Moves::default()
-            },
-            copies: holders
-                .map(|cpu| Held {
-                    cpu,
-                    ..Held::default()
-                })
-                .collect(),
-        }
+fn grown<T: Default>(list: &mut Vec<T>, index: usize) -> &mut T {
+    if index >= list.len() {
+        list.resize_with(index + 1, T::default);
     }
-
-    /// Says whether the line moves.
-    fn note(
-        &mut self,
-        Use {
-            cpu, bytes, writes, ..
-        }: Use,
-    ) -> bool {
-        if self.moves.cpus >> cpu & 1 == 0 {
-            self.moves.cpus |= 1 << cpu;
-            self.copies.push(Held {
-                cpu,
-                ..Held::default()
-            });
-        }
-        let mut moves = false;
-        for copy in &mut self.copies {
-            if copy.cpu != cpu {
-                copy.stale |= if writes { bytes } else { 0 };
-                continue;
-            }
-            if copy.stale != 0 {
-                moves = true;
-                self.moves.all += 1;
-                copy.fetched = std::mem::take(&mut copy.stale);
-            }
-            if copy.fetched & bytes != 0 {
-                copy.fetched = 0;
-                self.moves.true_sharing += 1;
-            }
-        }
-        self.moves.accesses += u64::from(self.moves.all > 0);
-        moves
-    }
+    &mut list[index]
 }
 
 impl Directory {
-    /// The line must be in RAM. If it moves, gives how often it has.
-    #[inline]
-    pub fn note(&mut self, used: Use) -> Option<u64> {
-        let frame = used.line as usize / PAGE_LINES;
-        if frame >= self.pages.len() {
-            self.pages.resize_with(frame + 1, || None);
+    /// The line must be in RAM.
+    pub fn note(&mut self, used: Use) -> Effect {
+        let (frame, index) = (
+            used.line as usize / PAGE_LINES,
+            used.line as usize % PAGE_LINES,
+        );
+        let page = grown(grown(&mut self.cpus, used.cpu.into()), frame).get_or_insert_with(|| {
+            let lines = [Held::default(); PAGE_LINES];
+            Box::new(Page { used: 0, lines })
+        });
+        page.used |= 1 << index;
+        let held = &mut page.lines[index];
+        let mut effect = Effect::default();
+        let stale = std::mem::take(&mut held.stale);
+        if stale != 0 {
+            effect.moves = used.is_counted;
+            held.fetched = if used.is_counted { stale } else { 0 };
         }
-        let page = self.pages[frame].get_or_insert_with(|| Box::new([Line::default(); PAGE_LINES]));
-        let line = &mut page[used.line as usize % PAGE_LINES];
-        if line.shared == 0 {
-            line.cpus |= 1 << used.cpu;
-            if !used.writes || line.cpus == 1 << used.cpu {
-                return None;
-            }
-            if self.shared.len() == MAX_SHARED_LINES {
-                self.has_overflowed = true;
-                return None;
-            }
-            self.shared.push(Shared::new(used.line, line.cpus));
-            line.shared = self.shared.len() as u32;
+        if held.fetched & used.bytes != 0 {
+            held.fetched = 0;
+            effect.is_true = true;
         }
-        let shared = &mut self.shared[line.shared as usize - 1];
-        shared.note(used).then_some(shared.moves.all)
+        for (cpu, pages) in self.cpus.iter_mut().enumerate() {
+            if cpu != usize::from(used.cpu)
+                && let Some(Some(page)) = pages.get_mut(frame)
+                && page.used >> index & 1 != 0
+            {
+                page.lines[index].stale |= used.written;
+            }
+        }
+        effect
     }
 }
 
@@ -164,20 +96,19 @@ mod tests {
     /// All moves and the true ones, of uses that are a CPU, its bytes, and whether it writes them.
     fn moves(uses: &[(u8, u64, bool)]) -> (u64, u64) {
         let mut directory = Directory::default();
+        let (mut all, mut true_sharing) = (0, 0);
         for &(cpu, bytes, writes) in uses {
-            directory.note(Use {
+            let effect = directory.note(Use {
                 cpu,
+                is_counted: true,
                 line: 7,
                 bytes,
-                writes,
+                written: if writes { bytes } else { 0 },
             });
+            all += u64::from(effect.moves);
+            true_sharing += u64::from(effect.is_true);
         }
-        let moves = directory
-            .shared
-            .first()
-            .map(|it| it.moves)
-            .unwrap_or_default();
-        (moves.all, moves.true_sharing)
+        (all, true_sharing)
     }
 
     #[test]

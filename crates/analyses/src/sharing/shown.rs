@@ -9,6 +9,8 @@ use tracefan_trace::{Recording, Symbols};
 
 /// The kernel's own lines move with every tick, so the table starts with this many of user mode.
 const FIRST_USER_LINES: usize = 8;
+/// So many of the kernel's lines are listed, and as many of user mode.
+const LISTED_LINES: usize = 512;
 
 struct Named<'a> {
     key: &'a Key,
@@ -89,8 +91,14 @@ impl<'a> Named<'a> {
 
 impl Sharing {
     fn ranked(&self) -> Vec<Named<'_>> {
-        let mut lines = Vec::from_iter(&self.findings.lines);
+        let mut lines = Vec::from_iter(self.lines.iter().filter(|(_, line)| line.moves.all > 1));
         lines.sort_by_key(|&(key, line)| rank(key, line));
+        let mut listed = [0; 2];
+        lines.retain(|(key, _)| {
+            let of_its_mode = &mut listed[usize::from(key.process.is_some())];
+            *of_its_mode += 1;
+            *of_its_mode <= LISTED_LINES
+        });
         let mut symbols = Symbols::default();
         lines
             .into_iter()
@@ -102,14 +110,9 @@ impl Sharing {
         if recording.header().cpus == 1 {
             return "sharing: the guest has one CPU; record with --cpus".into();
         }
-        let total = self.findings.total;
-        let bound = if self.findings.is_incomplete {
-            "at least "
-        } else {
-            ""
-        };
+        let total = self.total;
         format!(
-            "sharing: {bound}{} moves of lines between CPUs, {:.1}% of them false sharing",
+            "sharing: {} moves of lines between CPUs, {:.1}% of them false sharing",
             grouped(total.all),
             percent(total.false_sharing(), total.all)
         )
@@ -118,12 +121,12 @@ impl Sharing {
 
 impl Shown for Sharing {
     fn json(&self) -> Value {
-        let total = self.findings.total;
+        let total = self.total;
         json!({
             "moves": total.all,
             "true_moves": total.true_sharing,
             "false_moves": total.false_sharing(),
-            "complete": !self.findings.is_incomplete,
+            "complete": true,
             "lines": Vec::from_iter(self.ranked().iter().map(Named::json)),
         })
     }
@@ -147,6 +150,6 @@ impl Shown for Sharing {
     }
 
     fn is_empty(&self) -> bool {
-        self.findings.total.cpus == 0
+        self.total.cpus == 0
     }
 }

@@ -100,6 +100,36 @@ impl Measurer {
         }
     }
 
+    fn follow(&mut self, batch: Batch, is_counted: bool) {
+        self.caches.set_counting(is_counted);
+        for record in batch.records() {
+            let (block, completed) = match record {
+                Record::Run(run) => {
+                    self.access(run.accesses());
+                    (run.block(), run.completed())
+                }
+                Record::Repeat(repeat) => {
+                    for iteration in 0..repeat.iterations() {
+                        self.access(repeat.accesses(iteration));
+                    }
+                    (repeat.block(), repeat.is_finished().into())
+                }
+                Record::Interrupt(interrupt) => {
+                    self.access(interrupt.accesses());
+                    continue;
+                }
+                Record::Cpu { number, .. } => {
+                    self.caches.switch_cpu(number);
+                    continue;
+                }
+                _ => continue,
+            };
+            if is_counted {
+                self.count(block, completed);
+            }
+        }
+    }
+
     #[cold]
     fn close_grain(&mut self) {
         let first = self.caches.counts().find(|&(name, _)| name == "l1d");
@@ -120,22 +150,12 @@ impl Observer for Measurer {
     type Part = Vec<Measure>;
 
     fn observe(&mut self, batch: Batch) -> Result<(), AnalysisError> {
-        for record in batch.records() {
-            match record {
-                Record::Run(run) => {
-                    self.access(run.accesses());
-                    self.count(run.block(), run.completed());
-                }
-                Record::Repeat(repeat) => {
-                    for iteration in 0..repeat.iterations() {
-                        self.access(repeat.accesses(iteration));
-                    }
-                    self.count(repeat.block(), repeat.is_finished().into());
-                }
-                Record::Interrupt(interrupt) => self.access(interrupt.accesses()),
-                _ => {}
-            }
-        }
+        self.follow(batch, true);
+        Ok(())
+    }
+
+    fn pass_over(&mut self, batch: Batch) -> Result<(), AnalysisError> {
+        self.follow(batch, false);
         Ok(())
     }
 
@@ -180,6 +200,7 @@ impl Resumable for Vectors {
 
 impl Portable for Vectors {
     const NAME: &str = "vectors";
+    const SEES_EVERYTHING: bool = true;
     /// The length of a grain, and the caches.
     type Options = (u64, Config);
 
