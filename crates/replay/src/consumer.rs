@@ -215,7 +215,7 @@ impl<'a> Consumer<'a> {
     }
 
     /// Consumes a row of inputs before event number `end` in one run, if there is one, and gives how that ended.
-    /// An feed must see the trace at each event, so it rules this out.
+    /// A feed must see the trace at each event, so it rules this out.
     fn run_through_inputs(&mut self, end: usize) -> Option<Exit> {
         let mut script = Script {
             events: &self.plan.data.events[self.place.event..end],

@@ -117,15 +117,15 @@ impl Front {
 
     /// Hits that put the entries of the true level into the order of ours.
     pub fn in_order(&self) -> Vec<Use> {
+        // Otherwise the merge has had each change of their order.
+        let Passes::Misses(_) = self.passes else {
+            return Vec::new();
+        };
         let mut held = Vec::from_iter(self.sets.entries.iter().enumerate());
         held.retain(|(_, entry)| **entry != Entry::EMPTY);
         held.sort_by_key(|(_, entry)| entry.used);
-        match self.passes {
-            Passes::Misses(_) => held
-                .into_iter()
-                .map(|(place, entry)| self.use_of(place, entry.key(), false, false))
-                .collect(),
-            _ => Vec::new(),
-        }
+        held.into_iter()
+            .map(|(place, entry)| self.use_of(place, entry.key(), false, false))
+            .collect()
     }
 }

@@ -3,7 +3,7 @@
 //! A line *moves* when a CPU uses it again after another has written it. The move is true sharing if that CPU
 //! uses a byte that was written meanwhile, before it loses the line again. Otherwise it is false sharing.
 
-use super::PAGE_LINES;
+use super::{PAGE_LINES, grown};
 use serde::{Deserialize, Serialize};
 
 /// One CPU's use of a line. Bytes are bits of a word.
@@ -45,13 +45,6 @@ struct Page {
 pub struct Directory {
     /// By CPU, and then by frame.
     cpus: Vec<Vec<Option<Box<Page>>>>,
-}
-
-fn grown<T: Default>(list: &mut Vec<T>, index: usize) -> &mut T {
-    if index >= list.len() {
-        list.resize_with(index + 1, T::default);
-    }
-    &mut list[index]
 }
 
 impl Directory {

@@ -1,6 +1,6 @@
 //! A consumer's share: it sums up the uses of a line for as long as they come from one CPU.
 
-use super::{LINE_BYTES, PAGE_BYTES, PAGE_LINES, directory::Use};
+use super::{LINE_BYTES, PAGE_BYTES, PAGE_LINES, directory::Use, grown};
 use crate::queue::{Queue, QueueWriter, Queued};
 use rustc_hash::FxHashMap;
 use serde::{Deserialize, Serialize};
@@ -90,12 +90,8 @@ impl Follower {
 
     #[inline(always)]
     fn last_visit(&mut self, line: u64) -> &mut Visit {
-        let frame = line as usize / PAGE_LINES;
-        if frame >= self.pages.len() {
-            self.pages.resize_with(frame + 1, || None);
-        }
-        let page =
-            self.pages[frame].get_or_insert_with(|| Box::new([Visit::default(); PAGE_LINES]));
+        let page = grown(&mut self.pages, line as usize / PAGE_LINES)
+            .get_or_insert_with(|| Box::new([Visit::default(); PAGE_LINES]));
         &mut page[line as usize % PAGE_LINES]
     }
 

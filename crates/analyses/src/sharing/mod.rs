@@ -90,6 +90,15 @@ pub struct Sharing {
     lines: FxHashMap<Key, Line>,
 }
 
+/// The item at `index` of a list that is made long enough for it.
+#[inline(always)]
+fn grown<T: Default>(list: &mut Vec<T>, index: usize) -> &mut T {
+    if index >= list.len() {
+        list.resize_with(index + 1, T::default);
+    }
+    &mut list[index]
+}
+
 /// The lines that move most come first, and of those the busiest.
 fn rank<'a>(key: &'a Key, line: &Line) -> impl Ord + use<'a> {
     (Reverse((line.moves.all, line.moves.accesses)), key)
